@@ -197,7 +197,7 @@ def batched(
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         @functools.wraps(function)
         def call(shared: Any, *rows: Any) -> T:
-            count, most = len(jax.tree.leaves(rows)[0]), cpu_rows * (1 if jax.default_backend() == "cpu" else 128)
+            count, most = len(jax.tree.leaves(rows)[0]), _rows_on_a_device(cpu_rows)
             if is_traced(shared, rows):
                 return _in_blocks(jax.vmap(functools.partial(function, shared)), rows, most if pad else count)
             devices = _mesh().size
@@ -215,6 +215,15 @@ def batched(
         return call
 
     return decorate
+
+
+def _rows_on_a_device(cpu_rows: int) -> int:
+    return cpu_rows * (1 if jax.default_backend() == "cpu" else 128)
+
+
+def rows_at_once(cpu_rows: int) -> int:
+    """How many rows one call of a `batched` piece takes. In a traced program there is one device."""
+    return _rows_on_a_device(cpu_rows) * (1 if is_traced() else _mesh().size)
 
 
 def _in_blocks(function: Callable[..., T], rows: Any, most: int) -> T:

@@ -23,6 +23,7 @@ class Code(enum.IntEnum):
     NOT_IDENTIFIED = 7
     UNDEFINED = 8
     UNRELIABLE = 9
+    EMPTY = 10
 
     @property
     def label(self) -> str:
@@ -40,6 +41,7 @@ _MESSAGES = {
     Code.NOT_IDENTIFIED: "The criterion is flat in some direction.",
     Code.UNDEFINED: "The function is not finite at these parameters.",
     Code.UNRELIABLE: "The diagnostics do not support this figure.",
+    Code.EMPTY: "The test rejects every value of the parameters.",
 }
 
 

@@ -60,6 +60,8 @@ class Target(eqx.Module):
         replications: The number of bootstrap draws behind the covariance, if it came from a bootstrap.
         normalisation: `(shock, variable, horizon, size)` for each shock that is not of one standard deviation, but
             scaled so that this response equals `size`. A model's responses are then scaled in the same way.
+        var_parameters: The number of slopes and distinct residual covariances of the VAR behind the responses. With more
+            responses than that, some errors and tests do not hold, and results then say which.
     """
 
     estimate: Any
@@ -69,6 +71,9 @@ class Target(eqx.Module):
     labels: tuple[Any, ...] | None = eqx.field(static=True)
     replications: int | None = eqx.field(static=True)
     normalisation: tuple[Normalisation, ...] = eqx.field(static=True)
+    var_parameters: int | None = eqx.field(static=True)
+    _origin: Any
+    """The VAR and its data, as an `Origin`, if `VAR.target` made this. A saved target has lost it."""
 
     def __init__(
         self,
@@ -80,6 +85,7 @@ class Target(eqx.Module):
         labels: Iterable[tuple[str, str, int]] | None = None,
         replications: int | None = None,
         normalisation: Iterable[tuple[str, str, int, float]] = (),
+        var_parameters: int | None = None,
     ) -> None:
         if (covariance is None) == (se is None):
             raise InputError("A target needs either covariance (the full matrix) or se (standard errors), not both.")
@@ -91,6 +97,8 @@ class Target(eqx.Module):
         self.labels = None if labels is None else _labels(labels, size)
         self.replications = None if replications is None else check_count(replications, "replications", 2)
         self.normalisation = as_normalisation(normalisation, [label[0] for label in self.labels or ()])
+        self.var_parameters = None if var_parameters is None else check_count(var_parameters, "var_parameters")
+        self._origin = None
         spread = _numbers(se, "se") if covariance is None else _numbers(covariance, "covariance")
         expected = (size,) if covariance is None else (size, size)
         if spread.shape != expected:
@@ -137,6 +145,21 @@ class Target(eqx.Module):
     def __len__(self) -> int:
         return len(self.estimate)
 
+    def _surplus(self) -> str:
+        """A clause on the responses' number, if they outnumber the VAR's parameters."""
+        if self.var_parameters is None or len(self) <= self.var_parameters:
+            return ""
+        return f"The {len(self)} responses outnumber the {self.var_parameters} parameters of their VAR"
+
+    def _var(self, purpose: str) -> Any:
+        """The origin, which `purpose` needs."""
+        if self._origin is None:
+            raise InputError(
+                f"{purpose} needs the VAR and the data behind the target, and this one has none. Build it with "
+                "qb.VAR(...).target(...). Under jit, give that VAR a fixed number of lags."
+            )
+        return self._origin
+
     def to_frame(self) -> "pd.DataFrame":
         """One row for each moment, in the layout that `read_target` reads."""
         import pandas as pd
@@ -146,6 +169,7 @@ class Target(eqx.Module):
 
     def __repr__(self) -> str:
         spread = "standard errors only" if self.covariance is None else "full covariance"
+        spread += f", {self.var_parameters} VAR parameters" if self.var_parameters else ""
         if self.labels is None:
             return f"Target({len(self)} moments, nobs={self.nobs}, {spread})"
         if isinstance(self.labels[0], Pair):

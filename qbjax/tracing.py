@@ -30,6 +30,18 @@ def to_python(value: Any) -> Any:
     return value if isinstance(value, jax.core.Tracer) else np.asarray(value).tolist()
 
 
+def same_values(first: Any, second: Any) -> bool:
+    """Whether two trees are known to be equal. A traced array equals only itself."""
+
+    def same(a: Any, b: Any) -> bool:
+        if a is b or isinstance(a, jax.core.Tracer) or isinstance(b, jax.core.Tracer):
+            return a is b
+        return bool(np.array_equal(a, b, equal_nan=True) if eqx.is_array(a) else a == b)
+
+    (ours, structure), (theirs, other) = jax.tree.flatten(first), jax.tree.flatten(second)
+    return bool(structure == other) and all(map(same, ours, theirs))  # type: ignore[operator]
+
+
 def traceable(front: Callable[P, T]) -> Callable[P, T]:
     """Let a front be mapped without `jit`. Its loops must be all in Python or all traced."""
 

@@ -53,6 +53,14 @@ class Criterion(eqx.Module):
         """Why there is no sandwich covariance, or nothing if there is one."""
         return f"{type(self).__name__} does not define a sandwich covariance."
 
+    def _sandwich_doubt(self) -> str:
+        """Why the sandwich covariance, though it exists, does not describe the estimate."""
+        return ""
+
+    def _lean(self) -> Self:
+        """Without what an evaluation does not need, so that kernels neither carry it nor depend on it."""
+        return self
+
     def _derivatives(self, params: Params, names: Sequence[str]) -> Derivatives | None:
         """In the parameters `names`."""
         return None

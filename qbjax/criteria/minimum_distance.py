@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,10 +10,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from qbjax.criteria.base import Derivatives
 from qbjax.criteria.quadratic import Quadratic, check_reads, digest, digest_weights, linearise, log_constant
-from qbjax.criteria.weights import STANDARD_ERRORS_ONLY, half_square, weight_root
+from qbjax.criteria.weights import STANDARD_ERRORS_ONLY, half_square, validity, weight_root
 from qbjax.errors import InputError, check_names
 from qbjax.linalg import scalars
-from qbjax.parameters import Params, WatchedParams
+from qbjax.parameters import Params, WatchedParams, replace_field
 from qbjax.status import Status
 from qbjax.target import Target
 
@@ -90,6 +90,13 @@ class MinimumDistance(Quadratic):
 
     def _sandwich_obstacle(self) -> str:
         return STANDARD_ERRORS_ONLY if self.target.covariance is None else ""
+
+    def _sandwich_doubt(self) -> str:
+        return validity(self.target, self.weighting) if self.weighting == "optimal" else ""
+
+    def _lean(self) -> Self:
+        lean = replace_field(replace_field(self.target, "_origin", None), "var_parameters", None)
+        return replace_field(self, "target", lean)
 
     def _derivatives(self, params: Params, names: Sequence[str]) -> Derivatives:
         return linearise(self._moments, params, names, self._root, self.target.covariance)

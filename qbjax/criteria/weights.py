@@ -34,6 +34,21 @@ def weight_root(weighting: Any, target: Target) -> Any:
     return matrix_root(weighting, len(target), '"diagonal", "optimal"')
 
 
+def validity(target: Target, weighting: str | None) -> str:
+    """Which intervals hold if the responses outnumber the VAR's parameters (Guerron-Quintana and others, 2017)."""
+    if not (surplus := target._surplus()):
+        return ""
+    if weighting == "optimal":
+        return (
+            f"{surplus}, so under optimal weights the estimate is not normal in large samples. Standard errors, posterior "
+            "intervals and chi-squared tests do not hold. The intervals, J test and Wald set from double_bootstrap do."
+        )
+    return (
+        f"{surplus}. Under these weights sandwich errors still hold, as do the intervals and Wald set from "
+        "double_bootstrap. Posterior intervals and chi-squared tests do not."
+    )
+
+
 def inverse_root(covariance: Any) -> Any:
     """The root of the inverse of `covariance`."""
     algebra = scipy.linalg if isinstance(covariance, np.ndarray) else jax.scipy.linalg

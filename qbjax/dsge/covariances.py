@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from qbjax.dsge.counterpart import UNIT_ROOT, Counterpart
 from qbjax.errors import InputError, check_names
 from qbjax.parameters import Params
 from qbjax.statespace.moments import autocovariances
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from qbjax.dsge.model import Model
 
 
-class Covariances(eqx.Module):
+class Covariances(Counterpart):
     """The pure function from parameters to the model's covariances, in the target's order.
 
     The vector is NaN where the model has no unique stationary solution, and `status` says why.
@@ -27,6 +28,8 @@ class Covariances(eqx.Module):
     model: "Model"
     labels: tuple[Pair, ...] = eqx.field(static=True)
 
+    _undefined = UNIT_ROOT
+
     def __init__(self, model: "Model", target: Target) -> None:
         if not isinstance(target, Target) or target.labels is None or not isinstance(target.labels[0], Pair):
             raise InputError("A model's covariances need a target from qb.covariance_target.")
@@ -34,23 +37,8 @@ class Covariances(eqx.Module):
         check_names(names, model.variables, "variable", "the target, for this model")
         self.model, self.labels = model, target.labels
 
-    @property
-    def parameter_names(self) -> tuple[str, ...]:
-        return self.model._solver.equations.parameters
-
-    def _review(self, names: Sequence[str]) -> None:
-        self.model._warn_of_constants(names)
-
-    def status(self, params: Params | None = None) -> Status:
-        status = self.model.solve(params).status
-        unit_root = "The model has a unit root, so it has no covariances. Write it in stationary variables."
-        return verdict(inherited(status), (jnp.isnan(self(params)).any(), Code.UNDEFINED, unit_root))
-
     def __call__(self, params: Params | None = None) -> Float[Array, " moment"]:
         return _covariances(self, self.model._complete(params))
-
-    def __repr__(self) -> str:
-        return f"Covariances({len(self.labels)} entries of {self.model!r})"
 
 
 @eqx.filter_jit

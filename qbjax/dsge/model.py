@@ -17,6 +17,7 @@ from qbjax.dsge.information import Information, parse_information
 from qbjax.dsge.responses import Responses
 from qbjax.dsge.solution import ShockSize, Solution, Solver
 from qbjax.dsge.steady_state import SteadyState, Values
+from qbjax.dsge.var_responses import VARResponses
 from qbjax.errors import InputError, check_names, warn
 from qbjax.expressions.formula import steady_state_of
 from qbjax.expressions.responses import NamedResponses
@@ -174,6 +175,17 @@ class Model(eqx.Module):
     def responses(self, target: Target, *, size: ShockSize = "sd") -> Responses:
         """The function from parameters to the responses that `target` lists."""
         return Responses(replace_field(self, "file", None), target, size)
+
+    def var_responses(self, target: Target, *, observables: Mapping[str, str] | None = None) -> VARResponses:
+        """The function from parameters to the responses that the target's VAR would find in endless data from the model.
+
+        It has the same lags and identification, so both sides of the match share their truncation bias.
+
+        Args:
+            observables: Formulas for the VAR's variables, such as `{"growth": "100*diff(y)"}`. One that is left out is
+                the model's response or variable of its name.
+        """
+        return VARResponses(replace_field(self, "file", None), target, observables)
 
     def covariances(self, target: Target) -> Covariances:
         """The function from parameters to the covariances that `target` lists."""

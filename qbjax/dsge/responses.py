@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from qbjax.dsge.counterpart import Counterpart
 from qbjax.dsge.solution import ShockSize
 from qbjax.errors import InputError, check_names, warn
 from qbjax.expressions.formula import steady_state_of
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from qbjax.dsge.model import Model
 
 
-class Responses(eqx.Module):
+class Responses(Counterpart):
     """The pure function from parameters to the model's responses, in the target's order.
 
     The vector is NaN where the model has no unique stable solution, and `status` says why.
@@ -46,12 +47,7 @@ class Responses(eqx.Module):
         check_names([size], ("sd", "unit"), "shock size")
         self.model, self.labels, self.size = model, target.labels, size
 
-    @property
-    def parameter_names(self) -> tuple[str, ...]:
-        return self.model._solver.equations.parameters
-
     def _review(self, names: Sequence[str]) -> None:
-        """Warn of what would make estimates of these parameters misleading."""
         model = self.model
         model._warn_of_constants(names)
         for shock, sd in zip(model.shocks, model._solver.shock_sd, strict=True):
@@ -60,14 +56,8 @@ class Responses(eqx.Module):
             if silent and any(label.shock == shock for label in self.labels):
                 warn(f"The shock {shock} has no variance, so its responses are zero. Give it one, or estimate {sd}.")
 
-    def status(self, params: Params | None = None) -> Status:
-        return self.model.solve(params).status
-
     def __call__(self, params: Params | None = None) -> Float[Array, " moment"]:
         return _responses(self, self.model._complete(params))
-
-    def __repr__(self) -> str:
-        return f"Responses({len(self.labels)} entries of {self.model!r})"
 
 
 @eqx.filter_jit
@@ -75,10 +65,8 @@ def _responses(f: Responses, params: Params) -> Array:
     shocks, variables, horizons = zip(*f.labels, strict=True)
     names = list(dict.fromkeys([*variables, *(entry[1] for entry in f.normalisation)]))
     solution = f.model._solver.solve(params)
-    levels = zip(f.model._solver.equations.variables, jnp.unstack(solution._steady_state), strict=True)
-    constants = solution._params | {steady_state_of(name): level for name, level in levels}
     last = max([*horizons, *(entry[2] for entry in f.normalisation)])
-    paths = f.model._responses.evaluate(names, solution._paths(last, f.size), constants)
+    paths = f.model._responses.evaluate(names, solution._paths(last, f.size), solution._constants())
     for shock, variable, horizon, size in f.normalisation:
         column = f.model.shocks.index(shock)
         own = jnp.where(solution.ok, paths[horizon, names.index(variable), column], 1.0)

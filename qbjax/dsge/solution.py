@@ -14,6 +14,7 @@ from qbjax.dsge.equations import Equations
 from qbjax.dsge.information import Restriction
 from qbjax.dsge.steady_state import SteadyState
 from qbjax.errors import check_count, check_names
+from qbjax.expressions.formula import steady_state_of
 from qbjax.linalg.first_order import first_order, impact_matrix
 from qbjax.parameters import Params, replace_field
 from qbjax.statespace.moments import simulate
@@ -82,6 +83,11 @@ class Solution(eqx.Module):
         if size == "sd":
             impact = impact * self.shock_sd if self._shock_root is None else impact * self.shock_sd @ self._shock_root
         return self._policy, impact, self._solver.equations.structure.blocks.first_state
+
+    def _constants(self) -> dict[str, Array]:
+        """What a formula may use besides variables."""
+        levels = zip(self._solver.equations.variables, jnp.unstack(self._steady_state), strict=True)
+        return self._params | {steady_state_of(name): level for name, level in levels}
 
     def _paths(self, max_horizon: int, size: ShockSize) -> Array:
         """Responses in the solver's order. They stay finite on failure, so that derivatives do."""

@@ -1,6 +1,7 @@
 """The kernels of a structural VAR: its estimate, its named responses, and their bootstrap."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from qbjax.empirical.identification import Identification
 from qbjax.empirical.regression import ReducedForm, Regression
 from qbjax.empirical.resampling import Resampling
 from qbjax.empirical.wanted import Wanted
-from qbjax.linalg.stein import spectral_radius
+from qbjax.linalg.stein import is_explosive, spectral_radius
 from qbjax.statespace.responses import companion, var_responses
 from qbjax.tracing import is_traced, namespace, repeat
 
@@ -39,12 +40,15 @@ class Sample(NamedTuple):
 
 
 @compiled
-def estimate_var(specification: Specification, sample: Sample) -> tuple[ReducedForm, Array]:
-    """The identified VAR, and the modulus of its largest root."""
+def estimate_var(specification: Specification, sample: Sample) -> ReducedForm:
     regression = Regression.of(sample.data, sample.deterministic, specification.lags)
     regression = regression._replace(instrument=sample.instrument)
-    form = specification.identification._estimate(regression, specification.variables)
-    return form, spectral_radius(companion(form.coefficients))
+    return specification.identification._estimate(regression, specification.variables)
+
+
+@compiled
+def largest_root(form: ReducedForm) -> Array:
+    return spectral_radius(companion(form.coefficients))
 
 
 @compiled
@@ -67,16 +71,19 @@ def simulate(form: ReducedForm, sample: Sample, residuals: Float[Array, "kept n"
     return jnp.concatenate([sample.data[:lags], values])
 
 
+def resample(form: ReducedForm, sample: Sample, resampling: Resampling, key: PRNGKeyArray) -> Sample:
+    residuals, instrument = resampling.draw(key, form.residuals, sample.instrument)
+    return sample._replace(data=simulate(form, sample, residuals), instrument=instrument)
+
+
 @batched(cpu_rows=32, pad=True)
 def bootstrap_draw(
     shared: tuple[Specification, Sample, ReducedForm, Wanted, Resampling, PRNGKeyArray], index: Array
 ) -> tuple[Array, Array]:
-    """For each index, the responses of a VAR fitted to data from resampled residuals, and its largest root."""
+    """For each index, the responses of a VAR fitted to data from resampled residuals, and whether it is explosive."""
     specification, sample, form, wanted, resampling, key = shared
-    residuals, instrument = resampling.draw(jax.random.fold_in(key, index), form.residuals, sample.instrument)
-    data = simulate(form, sample, residuals)
-    drawn, radius = estimate_var(specification, sample._replace(data=data, instrument=instrument))
-    return named_responses(drawn, wanted)[1].ravel(), radius
+    drawn = estimate_var(specification, resample(form, sample, resampling, jax.random.fold_in(key, index)))
+    return named_responses(drawn, wanted)[1].ravel(), is_explosive(companion(drawn.coefficients))
 
 
 class Tally(NamedTuple):
@@ -103,23 +110,33 @@ def bootstrap_responses(
 
     The covariance is NaN if too few are.
     """
-    form, xp = estimate_var(specification, sample)[0], namespace(sample, key)
-    estimate = named_responses(form, wanted)[1]
+    form = estimate_var(specification, sample)
+    estimate, shared = named_responses(form, wanted)[1], (specification, sample, form, wanted, resampling, key)
 
-    def add_batch(now: Tally) -> Tally:
+    def batch(now: Tally) -> tuple[Any, Any]:
         if not is_traced(now):
             progress.report("Bootstrapping the VAR", now.kept / replications)
-        draws, radii = bootstrap_draw(
-            (specification, sample, form, wanted, resampling, key), now.made + np.arange(_BATCH)
-        )
+        return bootstrap_draw(shared, now.made + np.arange(_BATCH))
+
+    return estimate, *covariance_of_draws(batch, estimate.ravel(), replications, redraw)
+
+
+def covariance_of_draws(
+    batch: Callable[[Tally], tuple[Any, Any]], estimate: Any, replications: int, redraw: bool
+) -> tuple[Any, Tally]:
+    """`batch` gives more draws, and whether each is explosive. Only sums are held, so memory does not grow."""
+    xp = namespace(estimate)
+
+    def add_batch(now: Tally) -> Tally:
+        draws, explosive = batch(now)
         finite = xp.isfinite(draws).all(1)
-        usable = finite & ~(radii > 1) if redraw else finite
+        usable = finite & ~explosive if redraw else finite
         kept = usable & (now.kept + xp.cumsum(usable) <= replications)
-        gaps = xp.where(kept[:, None], draws - estimate.ravel(), 0.0)
-        return Tally(*map(xp.add, now, (_BATCH, kept.sum(), (~finite).sum(), gaps.sum(0), gaps.T @ gaps)))
+        gaps = xp.where(kept[:, None], draws - estimate, 0.0)
+        return Tally(*map(xp.add, now, (len(draws), kept.sum(), (~finite).sum(), gaps.sum(0), gaps.T @ gaps)))
 
     none = np.int64(0)
     start = Tally(none, none, none, np.zeros(estimate.size), np.zeros((estimate.size,) * 2))
     tally = repeat(lambda now: (now.kept < replications) & (now.kept >= _FEWEST_KEPT * now.made), add_batch, start)
     covariance = (tally.products - xp.outer(tally.total, tally.total) / replications) / (replications - 1)
-    return estimate, xp.where(tally.kept == replications, covariance, np.nan), tally
+    return xp.where(tally.kept == replications, covariance, np.nan), tally

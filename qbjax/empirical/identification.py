@@ -44,38 +44,51 @@ class Identification(abc.ABC):
 
     def _estimate(self, regression: Regression, variables: Sequence[str]) -> ReducedForm:
         slopes, impact = self._identify(regression, variables)
+        return regression.reduced_form(slopes, self._select(impact, variables))
+
+    def _select(self, impact: Array, variables: Sequence[str]) -> Array:
+        """The named shocks' columns, with their signs."""
         named = self._named(variables)
         signs = np.array([-1.0 if name in self.flip else 1.0 for name in named])
-        return regression.reduced_form(
-            slopes, impact[:, np.array([variables.index(v) for v in named.values()])] * signs
-        )
+        return impact[:, np.array([variables.index(v) for v in named.values()])] * signs
+
+    def _divisor(self, periods: int, regressors: int) -> int:
+        """What the residuals' sums of squares are divided by, for shocks of one standard deviation."""
+        return periods - regressors
 
     @abc.abstractmethod
     def _identify(self, regression: Regression, variables: Sequence[str]) -> tuple[Array, Array]:
         """The reduced form's slopes, and the impact of a one-sd shock for each variable."""
 
 
-def _cholesky(regression: Regression) -> Array:
-    return regression.residual_factor.T / np.sqrt(len(regression.columns) - regression.regressors)
-
-
-class Recursive(Identification):
-    """On impact, a shock moves its own variable up, and does not move the variables before it."""
+class _Rotation(Identification):
+    """A scheme that needs only the slopes of least squares, and the residuals' covariance."""
 
     def _identify(self, regression: Regression, variables: Sequence[str]) -> tuple[Array, Array]:
-        return regression.slopes, _cholesky(regression)
+        slopes = regression.slopes
+        return slopes, self._rotate(slopes[regression.terms :], regression.residual_root)
+
+    @abc.abstractmethod
+    def _rotate(self, slopes: Array, root: Array) -> Array:
+        """The impact, from the slopes on the lags and the Cholesky factor of the covariance."""
 
 
-class LongRun(Identification):
+class Recursive(_Rotation):
+    """On impact, a shock moves its own variable up, and does not move the variables before it."""
+
+    def _rotate(self, slopes: Array, root: Array) -> Array:
+        return root
+
+
+class LongRun(_Rotation):
     """Blanchard and Quah's scheme: a shock raises the cumulative sum of its own variable for good, and leaves
     those of the variables before it unchanged. Give the restricted variables as growth rates.
     """
 
-    def _identify(self, regression: Regression, variables: Sequence[str]) -> tuple[Array, Array]:
-        slopes, root, size = regression.slopes, _cholesky(regression), regression.size
-        at_one = jnp.eye(size) - slopes[regression.terms :].reshape(regression.lags, size, size).sum(0).T
+    def _rotate(self, slopes: Array, root: Array) -> Array:
+        at_one = jnp.eye(len(root)) - slopes.reshape(-1, *root.shape).sum(0).T
         rotation, triangle = jnp.linalg.qr(jnp.linalg.solve(at_one, root).T)
-        return slopes, root @ rotation * jnp.sign(jnp.diagonal(triangle))
+        return root @ rotation * jnp.sign(jnp.diagonal(triangle))
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -126,7 +139,10 @@ class Mixed(Identification):
         rest = current[:, self.long_run :]
         equations = jnp.concatenate([equations, jnp.concatenate([-regression.slopes @ rest, rest])], 1)
         inverse = jnp.linalg.inv(current)
-        return -equations[:k] @ inverse, inverse.T * jnp.std(regression.columns @ equations, 0, ddof=1)
+        return -equations[:k] @ inverse, inverse.T * regression.spread(equations)
+
+    def _divisor(self, periods: int, regressors: int) -> int:
+        return periods - 1
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -150,12 +166,9 @@ class External(Identification):
         object.__setattr__(self, "instrument", instrument)
 
     def _identify(self, regression: Regression, variables: Sequence[str]) -> tuple[Array, Array]:
-        assert regression.instrument is not None
-        k, slopes = regression.regressors, regression.slopes
-        residuals = regression.columns[:, k:] - regression.columns[:, :k] @ slopes
-        direction = jnp.nan_to_num(regression.instrument - jnp.nanmean(regression.instrument)) @ residuals
-        impact = direction / jnp.linalg.norm(solve_triangular(_cholesky(regression), direction, lower=True))
-        return slopes, jnp.outer(impact, jnp.sign(impact))
+        direction = regression.instrumented()
+        impact = direction / jnp.linalg.norm(solve_triangular(regression.residual_root, direction, lower=True))
+        return regression.slopes, jnp.outer(impact, jnp.sign(impact))
 
 
 def _long_run_equation(regression: Regression, earlier: Array, own: int, policy: int) -> Array:

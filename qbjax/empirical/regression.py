@@ -1,8 +1,10 @@
 """Least squares for a VAR, through one QR factorisation."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
@@ -19,13 +21,21 @@ class Regression(NamedTuple):
     lags: int
     size: int
     instrument: Float[Array, " time"] | None = None
-    """An external instrument, with NaN where it is missing."""
+    """An external instrument, with NaN where it is missing. In a population, its covariance with the residuals."""
+    population: bool = False
 
     @classmethod
     def of(cls, data: Float[Array, "time n"], deterministic: Float[Array, "kept term"], lags: int) -> "Regression":
         lagged = [data[lags - k : len(data) - k] for k in range(1, lags + 1)]
         columns = jnp.concatenate([deterministic, *lagged, data[lags:]], 1)
         return cls(columns, jnp.linalg.qr(columns, mode="r"), deterministic.shape[1], lags, data.shape[1])
+
+    @classmethod
+    def in_population(cls, autocovariances: Float[Array, "lag n n"], instrument: Array | None) -> "Regression":
+        """The limit in a long sample, from `E y(t) y(t-lag)'` at lags 0 to p. Its slopes solve Yule-Walker's equations."""
+        lags, size = len(autocovariances) - 1, autocovariances.shape[1]
+        factor = jnp.linalg.cholesky(toeplitz(autocovariances, [*range(1, lags + 1), 0])).T
+        return cls(factor, factor, 0, lags, size, instrument, population=True)
 
     @property
     def regressors(self) -> int:
@@ -42,6 +52,24 @@ class Regression(NamedTuple):
         block = self.factor[self.regressors :, self.regressors :]
         return block * jnp.sign(jnp.diagonal(block))[:, None]
 
+    @property
+    def residual_root(self) -> Float[Array, "n n"]:
+        """The Cholesky factor of the residuals' covariance."""
+        return self.residual_factor.T / (1 if self.population else len(self.columns) - self.regressors) ** 0.5
+
+    def spread(self, weights: Float[Array, "column k"]) -> Float[Array, " k"]:
+        """The standard deviations of combinations of the columns."""
+        series = self.columns @ weights
+        return jnp.linalg.norm(series, axis=0) if self.population else jnp.std(series, 0, ddof=1)
+
+    def instrumented(self) -> Float[Array, " n"]:
+        """The covariance of the instrument with the residuals, up to scale."""
+        assert self.instrument is not None
+        if self.population:
+            return self.instrument
+        residuals = self.columns[:, self.regressors :] - self.columns[:, : self.regressors] @ self.slopes
+        return jnp.nan_to_num(self.instrument - jnp.nanmean(self.instrument)) @ residuals
+
     def reduced_form(self, slopes: Float[Array, "regressor n"], impact: Float[Array, "n shock"]) -> "ReducedForm":
         k = self.regressors
         return ReducedForm(
@@ -50,6 +78,13 @@ class Regression(NamedTuple):
             self.columns[:, k:] - self.columns[:, :k] @ slopes,
             impact,
         )
+
+
+def toeplitz(autocovariances: Float[Array, "lag n n *lanes"], lags: Sequence[int]) -> Float[Array, "k k *lanes"]:
+    """The covariance matrix of y at these lags."""
+    both = jnp.concatenate([autocovariances, autocovariances[:0:-1].swapaxes(1, 2)])
+    blocks = both[np.array(lags) - np.array(lags)[:, None]].swapaxes(1, 2)
+    return blocks.reshape(len(lags) * both.shape[1], len(lags) * both.shape[1], *both.shape[3:])
 
 
 class ReducedForm(NamedTuple):

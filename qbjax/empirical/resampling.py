@@ -1,6 +1,7 @@
 """Ways to draw a VAR's residuals again, together with its instrument."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -57,3 +58,17 @@ class Resampling:
             choices = periods - length + 1
             drawn -= ((sums[choices:] - sums[:length]) / choices)[np.arange(periods) % length]
         return drawn, None if instrument is None else instrument[rows]
+
+    def draw_many(
+        self, key: PRNGKeyArray, residuals: Float[Array, "time n"], count: int
+    ) -> Callable[[Array], Float[Array, "n draw"]]:
+        """The function from a period to its residuals, in each of `count` draws."""
+        if self.bootstrap != "residual":
+            drawn = jax.vmap(lambda own: self.draw(own, residuals, None)[0], out_axes=-1)(jax.random.split(key, count))
+            return lambda t: drawn[t]
+        # `randint` spends 128 random bits on a row, which would be most of the work. With 32, the chances of two rows
+        # differ by under a millionth in a sample of 4,000.
+        periods, pool = len(residuals), (residuals - residuals.mean(0)).T
+        words = jax.random.bits(key, (-(-periods // 2), count), np.uint64)
+        rows = (jnp.concatenate([words >> 32, words & 0xFFFFFFFF]) * periods >> 32).astype(np.int32)
+        return lambda t: pool.at[:, rows[t]].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -10,11 +10,12 @@ from jaxtyping import Float, PRNGKeyArray
 
 from qbjax import progress as bar
 from qbjax.devices import as_key
-from qbjax.empirical.bootstrap import Sample, Specification, Tally, bootstrap_responses, estimate_var, named_responses
+from qbjax.empirical.bootstrap import Sample, Specification, Tally, bootstrap_responses, estimate_var, largest_root, named_responses
 from qbjax.empirical.fitted import is_from_statsmodels, unpack
 from qbjax.empirical.identification import External, Identification, Recursive
 from qbjax.empirical.instrument import align, check_varies, residual_strength, warn_if_weak
 from qbjax.empirical.lags import Regressors
+from qbjax.empirical.origin import Origin, Recipe
 from qbjax.empirical.regression import ReducedForm
 from qbjax.empirical.resampling import Resampling
 from qbjax.empirical.series import as_series
@@ -126,7 +127,7 @@ class VAR:
     def _form(self) -> ReducedForm:
         if not isinstance(self._lags, int):
             raise InputError("Under jit, the shape of this is not known when a criterion chooses the lags. Fix them.")
-        form: ReducedForm = self._apply(estimate_var)[0]
+        form: ReducedForm = self._apply(estimate_var)
         return form
 
     @classmethod
@@ -155,7 +156,7 @@ class VAR:
     @property
     def largest_root(self) -> float:
         """The modulus of the largest root. The VAR is explosive if it exceeds one."""
-        return to_python(self._apply(lambda *problem: estimate_var(*problem)[1]))
+        return to_python(self._apply(lambda *problem: largest_root(estimate_var(*problem))))
 
     @property
     def coefficients(self) -> Float[np.ndarray, "lag equation variable"]:
@@ -168,7 +169,7 @@ class VAR:
     def irf(self, max_horizon: int) -> Float[np.ndarray, "horizon variable shock"]:
         """Responses at horizons 0 to `max_horizon`, to shocks of one standard deviation."""
         wanted = Wanted.parse(self.variables, self.shocks, max_horizon)
-        return self._apply(lambda *problem: named_responses(estimate_var(*problem)[0], wanted)[0]).T
+        return self._apply(lambda *problem: named_responses(estimate_var(*problem), wanted)[0]).T
 
     def target(
         self,
@@ -209,9 +210,18 @@ class VAR:
             options = {"replications": replications, "redraw": explosive == "redraw"}
             return bootstrap_responses(specification, sample, wanted, resampling, key, **options)  # type: ignore[arg-type]
 
+        def finish(estimate: Any, covariance: Any, varies: np.ndarray) -> Target:
+            target = wanted.target(estimate, covariance, varies, nobs=self.nobs, replications=replications)
+            if not isinstance(self._lags, int):
+                return target
+            specification, sample = self._problem(self._lags, *self._series)
+            origin, size = Origin(Recipe(specification, wanted, resampling, explosive == "redraw"), sample), len(self.variables)
+            target = replace_field(target, "var_parameters", size**2 * self._lags + size * (size + 1) // 2)
+            return replace_field(target, "_origin", origin)
+
         if is_traced(self._series, key):
             estimate, covariance, _ = self._apply(kernel, as_key(key))
-            return wanted.target(estimate, covariance, self._varying(wanted), nobs=self.nobs, replications=replications)
+            return finish(estimate, covariance, self._varying(wanted))
         if self.largest_root > 1:
             warn(
                 f"The VAR is explosive: its largest root is {self.largest_root:.4f}. Its responses at long horizons, "
@@ -221,8 +231,7 @@ class VAR:
         with bar.showing(progress):
             estimate, covariance, tally = self._apply(kernel, as_key(key))
         _check_tally(tally, replications)
-        varies = wanted.varying(estimate, covariance)
-        return wanted.target(estimate, covariance, varies, nobs=self.nobs, replications=replications)
+        return finish(estimate, covariance, wanted.varying(estimate, covariance))
 
     def _varying(self, wanted: Wanted) -> np.ndarray:
         """Which responses the scheme leaves free. Where the data are not known yet, noise shows it as well."""

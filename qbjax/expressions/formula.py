@@ -61,6 +61,17 @@ class Formula:
     def names(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(_names(self.tree)))
 
+    def memory(self, of_names: Mapping[str, int]) -> int:
+        """How many periods it reaches back through `diff` and `lag`, given how far the names that it uses do."""
+
+        def reach(node: Node) -> int:
+            if node[0] == "name":
+                return of_names.get(node[1], 0)
+            own = node[0] == "call" and node[1] in ("diff", "lag")
+            return own + max((reach(child) for child in node[1:] if isinstance(child, tuple)), default=0)
+
+        return reach(self.tree)
+
     def __call__(self, values: Mapping[str, Any]) -> Any:
         return _evaluate(self.tree, values)
 

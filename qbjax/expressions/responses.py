@@ -37,6 +37,13 @@ class NamedResponses:
     def names(self) -> tuple[str, ...]:
         return tuple(name for name, _ in self.formulas)
 
+    def memories(self, of_variables: Mapping[str, int]) -> dict[str, int]:
+        """How many periods each response reaches back."""
+        known = dict(of_variables)
+        for name, formula in self.formulas:
+            known[name] = max(known.get(name, 0), formula.memory(known))
+        return {name: known[name] for name in self.names}
+
     def evaluate(
         self, names: Sequence[str], paths: Float[Array, "horizon variable shock"], params: Mapping[str, Any]
     ) -> Float[Array, "horizon name shock"]:

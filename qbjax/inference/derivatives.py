@@ -20,7 +20,7 @@ def derivatives(criterion: Criterion, params: Params) -> Derivatives | None:
     # Differentiating by the fixed parameters too lets a model's variants share one program. Where that
     # gives NaN, as for the root of a fixed zero, they are made true constants.
     for slots in dict.fromkeys([tuple(sorted(values)), tuple(sorted(names))]):
-        whole = _derivatives(criterion._with_fixed({}), values, slots, version)
+        whole = _derivatives(criterion._lean()._with_fixed({}), values, slots, version)
         if whole is None:
             return None
         own = [slots.index(name) for name in names]

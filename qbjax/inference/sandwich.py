@@ -21,11 +21,16 @@ _SINGULAR = 1e-12  # an eigenvalue of the curvature, scaled to a unit diagonal
 
 
 class Sandwich(Result):
-    """The sampling covariance of an estimate, in the order of `names`. It is NaN unless `status.ok`."""
+    """The sampling covariance of an estimate, in the order of `names`. It is NaN if it cannot be computed."""
 
     names: tuple[str, ...] = eqx.field(static=True)
     covariance: Any
     status: Status
+    _estimates: tuple[Any, ...]
+
+    @property
+    def params(self) -> dict[str, float]:
+        return dict(zip(self.names, self._estimates, strict=True))
 
     @property
     def se(self) -> dict[str, float]:
@@ -33,7 +38,7 @@ class Sandwich(Result):
         return {name: to_python(xp.sqrt(self.covariance[..., k, k].clip(0))) for k, name in enumerate(self.names)}
 
     def to_frame(self) -> pd.DataFrame:
-        return pd.DataFrame({"se": self.se})
+        return pd.DataFrame({"estimate": self.params, "se": self.se})
 
     def _heading(self) -> str:
         return f"Sandwich errors: {self.status.name}"
@@ -68,8 +73,12 @@ def from_derivatives(criterion: Criterion, params: Params, parts: Derivatives | 
         direction = name_direction(np.asarray(flattest), tuple(params))
         return f"The criterion does not identify {direction}. Fix a parameter, or match more."
 
-    status = verdict((code == int(Code.UNDEFINED), code, undefined), (code == int(Code.NOT_IDENTIFIED), code, flat))
-    return Sandwich(tuple(params), covariance, status)
+    status = verdict(
+        (code == int(Code.UNDEFINED), code, undefined),
+        (code == int(Code.NOT_IDENTIFIED), code, flat),
+        (bool(doubt := criterion._sandwich_doubt()), Code.UNRELIABLE, doubt),
+    )
+    return Sandwich(tuple(params), covariance, status, tuple(map(to_python, params.values())))
 
 
 @compiled

@@ -72,6 +72,28 @@ def solve(a: Array, b: Array) -> tuple[Array, Array]:
     return table[:, size:], smallest
 
 
+def sweep(products: Array, count: int) -> tuple[Array, Array]:
+    """Regress on the first `count` columns of a stack of sums of products: the slopes, and the residuals' products."""
+    rows = np.arange(len(products))[:, None, None]
+
+    def eliminate(k: Array, table: Array) -> Array:
+        row = lax.dynamic_index_in_dim(table, k, 0)
+        row = row / lax.dynamic_index_in_dim(row, k, 1)
+        return jnp.where(rows == k, row, table - lax.dynamic_index_in_dim(table, k, 1) * row)
+
+    table = lax.fori_loop(0, count, eliminate, products)
+    return table[:count, count:], table[count:, count:]
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower-triangular factors of a stack of a few rows."""
+    columns, rows = [], np.arange(len(matrix))[:, None]
+    for k in range(len(matrix)):
+        columns.append(jnp.where(rows >= k, matrix[:, k] * lax.rsqrt(matrix[k, k]), 0.0))
+        matrix = matrix - columns[-1][:, None] * columns[-1]
+    return jnp.stack(columns, 1)
+
+
 def with_lanes(kernel: Callable[..., Any]) -> Callable[..., Any]:
     """Make `vmap`, however nested, call `kernel` with one trailing batch axis on every argument.
 

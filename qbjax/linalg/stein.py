@@ -3,10 +3,14 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from qbjax.linalg import lanes
+
 _MOST_STEPS = 50
+_SQUARINGS = 28
 
 
 def solve_stein(left: Float[Array, "m m"], right: Float[Array, "n n"], c: Float[Array, "m n"]) -> Float[Array, "m n"]:
@@ -44,7 +48,27 @@ def spectral_radius(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
         power = power / norm
         return power @ power, log_radius + jnp.log(norm) * 0.5**k
 
-    return jnp.exp(lax.fori_loop(0, 28, square, (matrix, jnp.zeros(())))[1])
+    return jnp.exp(lax.fori_loop(0, _SQUARINGS, square, (matrix, jnp.zeros(())))[1])
+
+
+def is_explosive(matrix: Float[Array, "n n *lanes"]) -> Array:
+    """Whether the spectral radius exceeds one. Most matrices show it within a few squarings.
+
+    A power whose norm is below one proves stability, and one whose trace exceeds the size proves the opposite.
+    """
+
+    def square(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        count, power, _, _ = state
+        power = lanes.matmul(power, power)
+        norm = jnp.sum(power**2, (0, 1))
+        stable, explosive = norm < 1, ~((jnp.abs(jnp.trace(power)) <= len(matrix)) & (norm < 1e100))
+        # A decided lane keeps its verdict, and stays clear of overflow and of slow subnormal numbers.
+        settled = 2.0 * explosive * lanes.like(np.eye(len(matrix)), matrix)
+        return count + 1, jnp.where(stable | explosive, settled, power), stable, explosive
+
+    undecided = jnp.zeros(matrix.shape[2:], bool)
+    start = jnp.asarray(0), matrix, undecided, undecided
+    return ~lax.while_loop(lambda s: (s[0] < _SQUARINGS) & ~jnp.all(s[2] | s[3]), square, start)[2]
 
 
 def is_stable(matrix: Float[Array, "*batch n n"]) -> Array:

@@ -95,7 +95,7 @@ class QuasiPosterior(eqx.Module):
     @property
     def _density(self) -> Density:
         return Density(
-            self._criterion, dict(zip(self._slots, self._priors, strict=True)), self._parked, self._fingerprint
+            self._criterion._lean(), dict(zip(self._slots, self._priors, strict=True)), self._parked, self._fingerprint
         )
 
     @property

@@ -93,7 +93,8 @@ def _sandwich(posterior: QuasiPosterior, mode: Mode, parts: Derivatives | None) 
     irregular = "They hold only at a unique interior mode, which the search did not find."
     status = verdict((mode.status.failed, mode.status.code, irregular), inherited(errors.status))
     if is_traced():
-        return Sandwich(errors.names, jax.numpy.where(status.ok, errors.covariance, np.nan), status), ""
+        covariance = jax.numpy.where(status.ok, errors.covariance, np.nan)
+        return Sandwich(errors.names, covariance, status, errors._estimates), ""
     return (errors, "") if status.ok else (None, f"There are no sandwich errors. {status.message}")
 
 

@@ -1,0 +1,46 @@
+"""What a criterion may ask of a model's counterpart of a target."""
+
+import abc
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from qbjax.parameters import Params
+from qbjax.status import Code, Status, inherited, verdict
+
+if TYPE_CHECKING:
+    from qbjax.dsge.model import Model
+
+UNIT_ROOT = "The model has a unit root, so it has no covariances. Write it in stationary variables."
+
+
+class Counterpart(eqx.Module):
+    model: eqx.AbstractVar["Model"]
+    labels: eqx.AbstractVar[tuple[Any, ...]]
+
+    _undefined: ClassVar[str] = ""
+    """Why the vector may be NaN although the model has a solution."""
+
+    @abc.abstractmethod
+    def __call__(self, params: Params | None = None) -> Float[Array, " moment"]: ...
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return self.model._solver.equations.parameters
+
+    def _review(self, names: Sequence[str]) -> None:
+        """Warn of what would make estimates of these parameters misleading."""
+        self.model._warn_of_constants(names)
+
+    def status(self, params: Params | None = None) -> Status:
+        status = self.model.solve(params).status
+        if not self._undefined:
+            return status
+        return verdict(inherited(status), (jnp.isnan(self(params)).any(), Code.UNDEFINED, self._undefined))
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        cls.__repr__ = lambda f: f"{cls.__name__}({len(f.labels)} entries of {f.model!r})"  # type: ignore[method-assign, assignment]

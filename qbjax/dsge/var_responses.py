@@ -1,0 +1,59 @@
+"""The responses of the VAR that a model implies, lined up with a target."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from qbjax.dsge.counterpart import UNIT_ROOT, Counterpart
+from qbjax.dsge.observed import Observed
+from qbjax.errors import InputError, check_names
+from qbjax.parameters import Params
+from qbjax.target import Label, Target
+
+if TYPE_CHECKING:
+    from qbjax.dsge.model import Model
+
+
+class VARResponses(Counterpart):
+    """The pure function from parameters to what the target would be in a sample without end from the model.
+
+    The vector is NaN where the model has no unique stationary solution, and `status` says why.
+    """
+
+    observed: Observed
+    labels: tuple[Label, ...] = eqx.field(static=True)
+    _recipe: Any = eqx.field(static=True)
+
+    _undefined = f"{UNIT_ROOT} Or its shocks do not move the VAR's variables independently."
+
+    def __init__(self, model: "Model", target: Target, observables: Mapping[str, str] | None) -> None:
+        if not isinstance(target, Target):
+            raise InputError(f"target must be a qb.Target, not a {type(target).__name__}.")
+        self._recipe = target._var("The VAR that a model implies").recipe
+        assert target.labels is not None
+        if shock := self._recipe.instrumented_shock:
+            check_names([shock], model.shocks, "shock", "the identification, for this model")
+        self.observed, self.labels = Observed(model, self._recipe.specification.variables, observables), target.labels
+
+    @property
+    def model(self) -> "Model":
+        return self.observed.model
+
+    def __call__(self, params: Params | None = None) -> Float[Array, " moment"]:
+        return _var_responses(self, self.model._complete(params))
+
+
+@eqx.filter_jit
+def _var_responses(f: VARResponses, params: Params) -> Array:
+    process, recipe = f.observed(params), f._recipe
+    matrices, exist = process.autocovariances(recipe.specification.lags)
+    instrument = None
+    if shock := recipe.instrumented_shock:  # a valid instrument covaries with the residuals as the shock itself does
+        instrument = jnp.where(exist, process.weights[0] @ process.impact[:, f.model.shocks.index(shock)], 1.0)
+    white_noise = np.eye(len(matrices), 1)[..., None] * np.eye(matrices.shape[1])  # keeps derivatives finite
+    responses = recipe.in_population(jnp.where(exist, matrices, white_noise), instrument)
+    return jnp.where(exist, responses[recipe.rows(f.labels)], jnp.nan)

@@ -1,0 +1,91 @@
+"""The VAR behind a target: what it takes to build that target again, from other data or from a model."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from qbjax.empirical import small_var
+from qbjax.empirical.bootstrap import (
+    Sample,
+    Specification,
+    Tally,
+    bootstrap_responses,
+    covariance_of_draws,
+    estimate_var,
+    named_responses,
+)
+from qbjax.empirical.identification import External
+from qbjax.empirical.regression import ReducedForm, Regression
+from qbjax.empirical.resampling import Resampling
+from qbjax.empirical.wanted import Wanted
+from qbjax.target import Label
+from qbjax.tracing import same_values
+
+_LANES = 256
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """All that goes into a target but the data."""
+
+    specification: Specification
+    wanted: Wanted
+    resampling: Resampling
+    redraw: bool
+
+    @property
+    def instrumented_shock(self) -> str | None:
+        return self.wanted.shocks[0] if isinstance(self.specification.identification, External) else None
+
+    def rows(self, labels: tuple[Label, ...]) -> np.ndarray:
+        """Where these lie among all the responses, which include those fixed by assumption."""
+        shocks, names, last = self.wanted.shocks, self.wanted.names, self.wanted.max_horizon
+        places = [(shocks.index(shock), names.index(name), horizon) for shock, name, horizon in labels]
+        return np.asarray(np.ravel_multi_index(tuple(np.transpose(places)), (len(shocks), len(names), last + 1)))
+
+    def in_population(self, autocovariances: Float[Array, "lag n n"], instrument: Array | None) -> Array:
+        """All the responses, as a sample without end would give them."""
+        regression = Regression.in_population(autocovariances, instrument)
+        form = self.specification.identification._estimate(regression, self.specification.variables)
+        return named_responses(form, self.wanted)[1].ravel()
+
+    def bootstrap(self, sample: Sample, form: ReducedForm, key: PRNGKeyArray, replications: int) -> tuple[Array, Array]:
+        """All the responses of the VAR `form` that was fitted to `sample`, and their covariance. It must be traced."""
+        problem = self.specification, sample
+        if not small_var.is_small(self.specification):
+            options: dict[str, Any] = {"replications": replications, "redraw": self.redraw}
+            estimate, covariance, _ = bootstrap_responses(*problem, self.wanted, self.resampling, key, **options)
+            return estimate.ravel(), covariance
+        batches = -(-replications // _LANES)
+        count = 8 * -(-replications // (8 * batches))
+
+        def batch(now: Tally) -> tuple[Array, Array]:
+            own = jax.random.fold_in(key, now.made)
+            return small_var.draw_many(*problem, form, self.wanted, self.resampling, own, count)
+
+        estimate = named_responses(form, self.wanted)[1].ravel()
+        return estimate, covariance_of_draws(batch, estimate, replications, self.redraw)[0]
+
+
+class Origin(eqx.Module):
+    recipe: Recipe = eqx.field(static=True)
+    sample: Sample
+
+    def estimated(self) -> ReducedForm:
+        """The VAR, with residuals scaled so that data drawn from them have the target's responses as their true ones."""
+        specification = self.recipe.specification
+        form = estimate_var(specification, self.sample)
+        periods, terms = self.sample.deterministic.shape
+        regressors = terms + specification.lags * len(specification.variables)
+        scale = (periods / specification.identification._divisor(periods, regressors)) ** 0.5
+        return form._replace(residuals=form.residuals * scale)
+
+    def covers(self, other: "Origin") -> bool:
+        """Whether `other` is the same but for a horizon that may be shorter."""
+        ours, theirs = self.recipe, other.recipe
+        wanted = dataclasses.replace(theirs.wanted, max_horizon=max(ours.wanted.max_horizon, theirs.wanted.max_horizon))
+        return ours == dataclasses.replace(theirs, wanted=wanted) and same_values(self.sample, other.sample)

@@ -1,0 +1,59 @@
+"""Minimum-distance estimates for many targets, starts or bounds at once."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from qbjax.criteria.minimum_distance import MinimumDistance
+from qbjax.devices import batched, compiled
+from qbjax.linalg.descent import Descent, Expansion, Vector, descend
+from qbjax.parameters import replace_field
+from qbjax.tracing import namespace
+
+ROWS = 16
+
+
+class Moments(eqx.Module):
+    """A criterion's `f`, as a function of one vector."""
+
+    _criterion: MinimumDistance
+    names: tuple[str, ...] = eqx.field(static=True)
+    _version: str = eqx.field(static=True)
+
+    def __init__(self, criterion: MinimumDistance, names: tuple[str, ...]) -> None:
+        self._criterion, self.names, self._version = criterion._lean(), names, criterion._check(names)
+        # The weights come with each row, so criteria that differ only in those share their programs.
+        for field in ("_root", "_constant", "weighting"):
+            self._criterion = replace_field(self._criterion, field, None)
+
+    def __call__(self, x: Vector) -> Float[Array, " moment"]:
+        return self._criterion._moments(self._criterion._complete(dict(zip(self.names, jnp.unstack(x), strict=True))))
+
+    def expand(self, x: Vector, estimate: Array, root: Array) -> Expansion:
+        """Of `d'Wd`, with the curvature of Gauss and Newton."""
+        values, slopes = jax.vmap(lambda way: jax.jvp(self, (x,), (way,)), out_axes=(None, 0))(jnp.eye(len(x)))
+        stacked = jnp.concatenate([(values - estimate)[None], slopes])
+        whitened = stacked * root if root.ndim == 1 else stacked @ root.T
+        products = whitened @ whitened.T
+        return Expansion(products[0, 0], 2 * products[0, 1:], 2 * products[1:, 1:])
+
+
+@compiled
+def moments_at(moments: Moments, x: Vector) -> Array:
+    return moments(x)
+
+
+@batched(cpu_rows=ROWS, pad=True)
+def _fit(moments: Moments, estimate: Array, root: Array, start: Vector, lower: Vector, upper: Vector) -> Descent:
+    return descend(lambda x: moments.expand(x, estimate, root), start, lower, upper)
+
+
+def fit_rows(moments: Moments, estimates: Any, roots: Any, starts: Any, lower: Any, upper: Any) -> Descent:
+    """Each argument has a row for each problem, or one row for all. A value is `d'Wd`."""
+    rows, xp = (estimates, roots, starts, lower, upper), namespace()
+    count = max(len(part) for part in rows)
+    return _fit(moments, *(xp.broadcast_to(part, (count, *part.shape[1:])) for part in rows))

@@ -1,0 +1,285 @@
+"""The double bootstrap of a minimum-distance estimate, and its percentile intervals."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, overload
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+from jaxtyping import PRNGKeyArray
+
+from qbjax import progress as bar
+from qbjax.criteria.weights import validity
+from qbjax.devices import as_key, compiled
+from qbjax.display import Result
+from qbjax.dsge.observed import Observed, Process
+from qbjax.dsge.responses import Responses
+from qbjax.dsge.var_responses import VARResponses
+from qbjax.empirical.bootstrap import largest_root
+from qbjax.empirical.origin import Origin
+from qbjax.errors import InputError, check_count, check_names, warn
+from qbjax.inference.interval import Interval, check_level, quantile
+from qbjax.inference.match import Match
+from qbjax.inference.resampled import Resampled, World, resampled
+from qbjax.inference.space import Function, Quantity
+from qbjax.parameters import Params
+from qbjax.status import Check, Code, Status, inherited, verdict
+from qbjax.tracing import is_traced, namespace, same_values, to_python, traceable
+
+Source = Literal["var", "model"]
+
+MOST_FAILED = 0.05
+"""The share of failed draws beyond which the others may not be typical."""
+
+
+class DoubleBootstrap(Result):
+    """A match, estimated again in many samples. `j_test` and `wald_set` take their critical values from it."""
+
+    match: Match
+    source: Source = eqx.field(static=True)
+    inner: int = eqx.field(static=True)
+    """The draws behind each sample's weights."""
+    _centre: Any
+    """The true parameters in those samples."""
+    _draws: Resampled
+    _explosive: Any
+    """Whether they came from an explosive VAR."""
+
+    @property
+    def replications(self) -> int:
+        return int(self._draws.wald.shape[-1])
+
+    @property
+    def _usable(self) -> Any:
+        return self._draws.ends.code == int(Code.OK)
+
+    @property
+    def params(self) -> dict[str, np.ndarray]:
+        """The estimate in each sample. It is NaN where it failed."""
+        return self.match._space.params(namespace(self).where(self._usable[..., None], self._draws.ends.x, np.nan))
+
+    @property
+    def failed(self) -> int:
+        """The samples with no estimate."""
+        return to_python((~self._usable).sum(-1))
+
+    @property
+    def on_a_bound(self) -> int:
+        """The samples whose estimate lies on a bound. They count in the intervals."""
+        return to_python((self._usable & self.match._space.on_a_bound(self._draws.ends.x).any(-1)).sum(-1))
+
+    @property
+    def redrawn(self) -> int:
+        """The samples that were drawn again because their VAR was explosive."""
+        return to_python(self._draws.redrawn.sum(-1))
+
+    @property
+    def status(self) -> Status:
+        """Whether the percentile intervals hold."""
+        estimate = self.match.status
+        too_many = self.failed > MOST_FAILED * self.replications, Code.UNRELIABLE, self._failures
+        return verdict(self._stationary(), too_many, inherited(estimate))
+
+    def _stationary(self) -> Check:
+        return self._explosive, Code.UNRELIABLE, "The VAR is explosive, so its bootstrap does not hold."
+
+    def _failures(self) -> str:
+        if not self.failed:
+            return ""
+        ends = self._draws.ends
+        causes = {
+            "had no usable VAR or weights": ends.code == int(Code.UNDEFINED),
+            "stalled where the model stops having a unique stable solution": ends.blocked,
+            "did not converge": (ends.code == int(Code.NOT_CONVERGED)) & ~ends.blocked,
+        }
+        counts = ", ".join(f"{np.sum(cases)} {cause}" for cause, cases in causes.items() if np.any(cases))
+        serious = " The rest may not be typical. Tighten the bounds, or fix a weakly identified parameter."
+        return (
+            f"{self.failed} of {self.replications} bootstrap estimates failed and are left out: {counts}."
+            + serious * (self.failed > MOST_FAILED * self.replications)
+        )
+
+    def _critical(self) -> list[Check]:
+        """Doubts about critical values. Noise in a covariance inflates a quadratic form, and must be alike on both levels."""
+        size, own = len(self.match.criterion.target), self.match.criterion.target.replications or self.inner
+        unlike = (
+            f"The target's covariance comes from {own} draws and those in the bootstrap from {self.inner}. With {size} "
+            "responses that distorts the critical values. Leave inner out."
+        )
+        return [self._stationary(), (size * abs(1 / own - 1 / self.inner) > 0.02, Code.UNRELIABLE, unlike)]
+
+    def interval(self, function: Function, *, level: float = 0.9) -> Interval:
+        """Hall's percentile interval for a parameter, a formula such as `"1/(1 - xi_p)"`, or a function of `params`.
+
+        It is the estimate less the quantiles of the bootstrap's errors. That of a parameter is cut at its bounds.
+        """
+        space, xp, tail = self.match._space, namespace(self), (1 - check_level(level, self.replications, tails=2)) / 2
+        points = xp.concatenate([self.match._x[None], self._centre[None], self._draws.ends.x])
+        own = space.names.index(function) if function in space.names else None
+        values = Quantity(space, function).at(points) if own is None else points[:, own]
+        errors = xp.where(self._usable, values[2:] - values[1], np.nan)
+        ends = xp.stack([values[0] - quantile(errors, p) for p in (1 - tail, tail)])
+        ends = ends if own is None else xp.clip(ends, space.lower[own], space.upper[own])
+        undefined = ~xp.isfinite(values[:2]).all() | (self._usable & ~xp.isfinite(values[2:])).any()
+        status = verdict(
+            (undefined, Code.UNDEFINED, "The function is not finite at the estimate, or at some bootstrap estimates."),
+            inherited(self.status),
+            (xp.isnan(ends).any(), Code.UNDEFINED, "Too few estimates are left for this level. Raise replications."),
+        )
+        return Interval(*(to_python(end) for end in xp.where(undefined, np.nan, ends)), status)
+
+    def to_frame(self, *, level: float = 0.9) -> pd.DataFrame:
+        """The estimates, the bias and spread of the bootstrap's, and percentile intervals."""
+        errors = pd.DataFrame(self.params) - self._centre
+        lower, upper = zip(*(self.interval(name, level=level) for name in self.match.names), strict=True)
+        return pd.DataFrame({"estimate": self.match.params, "bias": errors.mean(), "sd": errors.std()}).assign(
+            lower=lower, upper=upper
+        )
+
+    def _heading(self) -> str:
+        source = "the VAR" if self.source == "var" else "the model"
+        return f"Double bootstrap from {source}: {self.replications} × {self.inner} draws, 90% intervals, {self.status.name}"
+
+    def _remarks(self) -> list[str]:
+        criterion = self.match.criterion
+        remarks = [
+            self.status.message,
+            self._failures(),
+            f"{self.on_a_bound} bootstrap estimates lie on a bound." if self.on_a_bound else "",
+            f"{self.redrawn} samples gave an explosive VAR and were drawn again." if self.redrawn else "",
+            validity(criterion.target, criterion.weighting),
+        ]
+        return list(dict.fromkeys(remarks))
+
+
+@overload
+def double_bootstrap(
+    matched: Match,
+    key: PRNGKeyArray,
+    *,
+    replications: int = 499,
+    inner: int | None = None,
+    source: Source = "var",
+    observables: Mapping[str, str] | None = None,
+    progress: bool = True,
+) -> DoubleBootstrap: ...
+
+
+@overload
+def double_bootstrap(
+    matched: Mapping[str, Match],
+    key: PRNGKeyArray,
+    *,
+    replications: int = 499,
+    inner: int | None = None,
+    source: Source = "var",
+    observables: Mapping[str, str] | None = None,
+    progress: bool = True,
+) -> dict[str, DoubleBootstrap]: ...
+
+
+@traceable
+def double_bootstrap(
+    matched: Any,
+    key: PRNGKeyArray,
+    *,
+    replications: int = 499,
+    inner: int | None = None,
+    source: Source = "var",
+    observables: Mapping[str, str] | None = None,
+    progress: bool = True,
+) -> Any:
+    """Repeat the whole estimate, the bootstrap behind its weights included, in samples where the model is true.
+
+    Args:
+        matched: The result of `match`, for a target from `VAR.target`. Or several by name, which then share their
+            samples, at little more than the cost of one. Their targets may differ only in `max_horizon`.
+        replications: The number of samples.
+        inner: The draws behind each sample's weights. The default, which critical values need, is the target's number.
+        source: Resample the VAR's residuals, or simulate the model at the (first) estimate under normal shocks.
+        observables: With `source="model"`, the VAR's variables in the model's terms, as in `model.var_responses`.
+        progress: Show a progress bar.
+    """
+    named = matched if isinstance(matched, Mapping) else {"": matched}
+    if not named or not all(isinstance(one, Match) for one in named.values()):
+        raise InputError("double_bootstrap needs the result of qb.match, or a dict of them.")
+    check_options(replications, inner, source)
+    matches = list(named.values())
+    origin, inner = _shared_origin(matches), _inner_draws(matches, inner)
+    if source == "var":
+        if observables is not None:
+            raise InputError('observables belongs to source="model". Choose that, or leave it out.')
+        world, centres = World(origin, origin.estimated()), [one._x for one in matches]
+        explosive = _check_stable(largest_root(world.source))  # type: ignore[arg-type]
+    else:
+        world, explosive = World(origin, _fitted_process(matches, origin, observables)), False
+        centres = [matches[0]._x] * len(matches)
+    with bar.showing(progress):
+        draws = resampled(world, matches, centres, as_key(key), replications, inner)
+    results = {
+        name: DoubleBootstrap(named[name], source, inner, centre, own, explosive)
+        for name, centre, own in zip(named, centres, draws, strict=True)
+    }
+    for name, result in results.items():
+        if not is_traced() and result.failed > MOST_FAILED * replications:
+            warn(f"{name}: " * bool(name) + result._failures())
+    return results if isinstance(matched, Mapping) else results[""]
+
+
+def check_options(replications: int = 499, inner: int | None = None, source: str = "var") -> None:
+    check_count(replications, "replications", 19)
+    check_count(2 if inner is None else inner, "inner", 2)
+    check_names([source], ("var", "model"), "source")
+
+
+def _shared_origin(matches: Sequence[Match]) -> Origin:
+    origins: list[Origin] = [one.criterion.target._var("The double bootstrap") for one in matches]
+    longest = max(origins, key=lambda origin: origin.recipe.wanted.max_horizon)
+    if not all(map(longest.covers, origins)):
+        raise InputError(
+            "These matches cannot share samples: their targets differ in more than max_horizon. Bootstrap each alone."
+        )
+    return longest
+
+
+def _inner_draws(matches: Sequence[Match], inner: int | None) -> int:
+    count = inner or max(one.criterion.target.replications or 0 for one in matches)
+    for one in matches:
+        if one.criterion.weighting == "optimal" and count <= (size := len(one.criterion.target)):
+            raise InputError(
+                f"With inner={count} draws for {size} responses, every sample's covariance would be singular. Optimal "
+                'weights need many more draws than responses. Raise inner, match fewer, or use weighting="diagonal".'
+            )
+    return count
+
+
+def _check_stable(root: Any) -> Any:
+    if not is_traced(root) and root > 1:
+        raise InputError(
+            f"The VAR is explosive: its largest root is {root:.4f}. Samples from it would grow without limit, and the "
+            'bootstrap does not hold. Difference or detrend the data, or pass source="model".'
+        )
+    return root > 1
+
+
+def _fitted_process(matches: Sequence[Match], origin: Origin, observables: Mapping[str, str] | None) -> Process:
+    first, recipe = matches[0], origin.recipe
+    f = first.criterion.f
+    if not isinstance(f, Responses | VARResponses):
+        raise InputError('source="model" needs f from model.responses or model.var_responses. Use source="var".')
+    if recipe.instrumented_shock:
+        raise InputError('The model does not say how strong the instrument is, so it cannot be simulated. Use source="var".')
+    for other in matches[1:]:
+        ours, theirs = ((getattr(one.criterion.f, "model", None), one.criterion._fixed, one._space) for one in (first, other))
+        if not same_values(ours, theirs):
+            raise InputError("Matches share samples from a model only if they have one model and one set of bounds.")
+    if isinstance(f, VARResponses) and observables is None:
+        observed = f.observed
+    else:
+        observed = Observed(f.model, recipe.specification.variables, observables)
+    return _solve(observed, first.criterion._complete(first.params))
+
+
+@compiled
+def _solve(observed: Observed, params: Params) -> Process:
+    return observed(params)

@@ -1,0 +1,54 @@
+"""Confidence intervals, and the quantiles of bootstrap draws behind them."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from qbjax.display import format_number
+from qbjax.errors import InputError, check_number
+from qbjax.status import Status
+from qbjax.tracing import namespace
+
+
+class Interval(eqx.Module):
+    """A confidence interval. It unpacks as `lower, upper`, and its ends are NaN if it is empty."""
+
+    lower: float
+    upper: float
+    status: Status
+
+    def __iter__(self) -> Iterator[float]:
+        return iter((self.lower, self.upper))
+
+    def contains(self, value: Any) -> Any:
+        return (self.lower <= value) & (value <= self.upper)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.lower, float):
+            return "Interval(traced)"
+        return f"Interval({format_number(self.lower)} to {format_number(self.upper)}, {self.status})"
+
+
+def check_level(level: Any, draws: int | None = None, *, tails: int = 1) -> float:
+    """Refuse a level whose quantile would lie beyond the last of so many draws."""
+    number = check_number(level, "level", above=0, below=1)
+    if draws is not None and draws < (needed := int(np.ceil(tails / (1 - number) - 1 - 1e-9))):
+        raise InputError(
+            f"A level of {number:g} needs at least {needed} bootstrap draws, and there are {draws}. Raise replications."
+        )
+    return number
+
+
+def quantile(draws: Any, probability: float) -> Any:
+    """The order statistic of rank `(count + 1) * probability`, interpolated, among the draws that are not NaN.
+
+    For a pivotal statistic a test based on it has its exact size. It is NaN if that rank is beyond the draws.
+    """
+    xp = namespace(draws)
+    count = (~xp.isnan(draws)).sum()
+    rank = (count + 1) * probability
+    ordered, place = xp.sort(draws), xp.clip(rank, 1, xp.maximum(count, 1)) - 1
+    below, above = ordered[xp.floor(place).astype(int)], ordered[xp.ceil(place).astype(int)]
+    return xp.where((rank > 1 - 1e-9) & (rank < count + 1e-9), below + place % 1 * (above - below), np.nan)

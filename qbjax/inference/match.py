@@ -1,0 +1,129 @@
+"""The classical minimum-distance estimate."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import PRNGKeyArray
+
+from qbjax.criteria.minimum_distance import MinimumDistance
+from qbjax.criteria.weights import validity
+from qbjax.devices import as_key
+from qbjax.errors import InputError, check_count
+from qbjax.inference.derivatives import derivatives
+from qbjax.inference.distance import Moments, fit_rows
+from qbjax.inference.sandwich import Sandwich, from_derivatives
+from qbjax.inference.space import Bounds, Space, scatter
+from qbjax.linalg.descent import Descent
+from qbjax.parameters import Params, describe, replace_field
+from qbjax.posterior.minimum import Optimum
+from qbjax.status import Code, Status, inherited, verdict
+from qbjax.tracing import is_traced, namespace, to_python, traceable
+
+_SAME_VALUE = 1e-6  # relative to one plus the value
+
+
+class Match(Optimum):
+    """The parameters at which a model comes closest to its target."""
+
+    value: float
+    """`1/2 d'Wd` there."""
+    sandwich: Sandwich | None
+    """None if the target has no covariances. If its status is `unreliable`, the figures are there but do not hold."""
+    criterion: MinimumDistance
+    _space: Space
+    _moments: Moments
+    _ends: Descent
+    """Of every search."""
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        space = self._space
+        return {name: (to_python(space.lower[k]), to_python(space.upper[k])) for k, name in enumerate(self.names)}
+
+    @property
+    def _x(self) -> Any:
+        return self._space.vector(self.params)
+
+    def to_frame(self) -> pd.DataFrame:
+        return super().to_frame().assign(se=np.nan if self.sandwich is None else list(self.sandwich.se.values()))
+
+    def _heading(self) -> str:
+        values = self._ends.value
+        reached = f"reached by {np.sum(values <= 2 * self.value + _SAME_VALUE * (1 + 2 * self.value))} of {len(values)} starts"
+        return f"Minimum distance, {self.criterion.weighting} weights: {self.value:.4f}, {self.status.name}, {reached}"
+
+    def _remarks(self) -> list[str]:
+        errors = self.criterion._sandwich_obstacle() if self.sandwich is None else self.sandwich.status.message
+        remarks = [self.status.message, errors, validity(self.criterion.target, self.criterion.weighting)]
+        return list(dict.fromkeys(remarks))
+
+
+@traceable
+def match(
+    criterion: MinimumDistance, bounds: Bounds, key: PRNGKeyArray, *, start: Params | None = None, starts: int = 32
+) -> Match:
+    """Minimise a distance within bounds, with no priors.
+
+    Args:
+        bounds: `(lower, upper)` for each free parameter. A side may be infinite. An estimate can lie on a bound.
+        start: Where the first search begins. The default is a model's calibration, or else the middle of the bounds.
+        starts: The number of searches. The others begin further and further from the first.
+    """
+    if not isinstance(criterion, MinimumDistance):
+        raise InputError(f"match needs a qb.MinimumDistance, not a {type(criterion).__name__}. For others, see minimise.")
+    calibration = getattr(getattr(criterion.f, "model", None), "_calibration", {})
+    space, xp = Space.of(bounds, calibration | criterion._fixed), namespace()
+    criterion._complete(dict.fromkeys(space.names, 0.0))
+    moments, first = Moments(criterion, space.names), space.first_guess({} if start is None else start, calibration)
+    ends = search(moments, criterion, space, scatter(space, first, as_key(key), check_count(starts, "starts")))
+    best = best_end(ends)
+    if not is_traced() and best.code == int(Code.UNDEFINED):
+        raise InputError(
+            f"The distance is undefined at all {starts} starts. At the first: "
+            f"{criterion.status(space.params(first)).message} Give a start where the model has a solution."
+        )
+    params = {name: to_python(xp.where(xp.isfinite(best.value), x, np.nan)) for name, x in space.params(best.x).items()}
+    status, errors = _status(space, best), None
+    if not criterion._sandwich_obstacle():
+        errors = from_derivatives(criterion, params, derivatives(criterion, params))
+        doubt = status.failed, Code.UNRELIABLE, lambda: status.message
+        status = verdict(inherited(status), (errors.status == "not identified", errors.status.code, errors.status.detail))
+        errors = replace_field(errors, "status", verdict(inherited(errors.status), doubt))
+    parts = errors, criterion, space, moments, ends
+    return Match(space.names, tuple(params.values()), status, criterion._scale(space.names), to_python(best.value / 2), *parts)
+
+
+def search(moments: Moments, criterion: MinimumDistance, space: Space, starts: Any) -> Descent:
+    estimate, root = criterion.target.estimate, criterion._root
+    return fit_rows(moments, estimate[None], root[None], starts, space.lower[None], space.upper[None])
+
+
+def best_end(ends: Descent) -> Descent:
+    """The lowest, where one that converged wins a tie."""
+    handicap = 1 + _SAME_VALUE * (ends.code != int(Code.OK))
+    index = ((1 + ends.value) * handicap).argmin()
+    return Descent(*(values[index] for values in ends))
+
+
+def search_status(best: Descent) -> Status:
+    wall = (
+        "The search stalled at the edge of the region where the model has a unique stable solution, with the distance "
+        "still falling. The point is only the best one found. Set bounds that keep clear of that edge."
+    )
+    short = "The search stopped short of a minimum. The distance may have a kink, or fall without end. Tighten the bounds."
+    return verdict((best.blocked, best.code, wall), (best.code != int(Code.OK), best.code, short))
+
+
+def _status(space: Space, best: Descent) -> Status:
+    held = space.on_a_bound(best.x)
+
+    def on_a_bound() -> str:
+        edges = {name: x for name, x, at_edge in zip(space.names, best.x, held, strict=True) if at_edge}
+        return (
+            f"The estimate lies on a bound, at {describe(edges)}. It is not normal there, so standard errors, percentile "
+            "intervals and the J test are only rough guides. Widen the bound, fix the parameter, or use wald_set, "
+            "which holds on a bound too."
+        )
+
+    return verdict(inherited(search_status(best)), (held.any(), Code.AT_EDGE, on_a_bound))
