@@ -37,13 +37,18 @@ def sweep(function: Any, designs: Mapping[str, Any], out: Path, **options: Any) 
 
 
 def main(
-    description: str | None, cells: Callable[[argparse.Namespace], Iterable[Cell]], *, replications: int, draws: int
+    description: str | None,
+    cells: Callable[[argparse.Namespace], Iterable[Cell]],
+    *,
+    replications: int,
+    draws: int,
+    draws_are: str = "with the burn-in",
 ) -> pd.DataFrame:
     """Run the experiment, and write `table.csv` and `failures.csv`."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--out", type=Path, required=True, help="a folder; run again with it to resume")
     parser.add_argument("--replications", type=int, default=replications, help="default: %(default)s")
-    parser.add_argument("--draws", type=int, default=draws, help="with the burn-in; default: %(default)s")
+    parser.add_argument("--draws", type=int, default=draws, help=f"{draws_are}; default: %(default)s")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     qb.configure()

@@ -1,6 +1,5 @@
 """A model's covariances, lined up with a target."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import equinox as eqx
@@ -12,7 +11,6 @@ from qbjax.dsge.counterpart import UNIT_ROOT, Counterpart
 from qbjax.errors import InputError, check_names
 from qbjax.parameters import Params
 from qbjax.statespace.moments import autocovariances
-from qbjax.status import Code, Status, inherited, verdict
 from qbjax.target import Pair, Target
 
 if TYPE_CHECKING:

@@ -54,7 +54,9 @@ class Observed(eqx.Module):
     def __init__(self, model: "Model", series: Sequence[str], observables: Mapping[str, str] | None) -> None:
         given, known = {} if observables is None else observables, [*model.response_names, *model.variables]
         if not isinstance(given, Mapping):
-            raise InputError('observables must map the VAR\'s variables to formulas, such as {"growth": "100*diff(y)"}.')
+            raise InputError(
+                'observables must map the VAR\'s variables to formulas, such as {"growth": "100*diff(y)"}.'
+            )
         if len(series) > len(model.shocks):
             raise InputError(
                 f"The VAR has {len(series)} variables and the model only {len(model.shocks)} shocks, so in the model "
@@ -80,7 +82,9 @@ class Observed(eqx.Module):
 
     def _evaluate(self, paths: Array, constants: Mapping[str, Any]) -> Float[Array, "horizon series shock"]:
         """Less the series' values at rest, since a VAR's slopes do not depend on means."""
-        used = tuple(name for name in self._formulas.variables if any(name in f.names for _, f in self._formulas.formulas))
+        used = tuple(
+            name for name in self._formulas.variables if any(name in f.names for _, f in self._formulas.formulas)
+        )
         outer = NamedResponses(used, self._formulas.formulas)
         at = [self.model._responses.evaluate(used, scale * paths, constants) for scale in (1.0, 0.0)]
         moved, at_rest = (outer.evaluate(outer.names, values, constants) for values in at)

@@ -12,9 +12,7 @@ from jaxtyping import Array, Float
 from qbjax.dsge.counterpart import Counterpart
 from qbjax.dsge.solution import ShockSize
 from qbjax.errors import InputError, check_names, warn
-from qbjax.expressions.formula import steady_state_of
 from qbjax.parameters import Params
-from qbjax.status import Status
 from qbjax.target import Label, Target
 
 if TYPE_CHECKING:

@@ -1,6 +1,5 @@
 """Least squares for a VAR, through one QR factorisation."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -34,7 +33,9 @@ class Regression(NamedTuple):
     def in_population(cls, autocovariances: Float[Array, "lag n n"], instrument: Array | None) -> "Regression":
         """The limit in a long sample, from `E y(t) y(t-lag)'` at lags 0 to p. Its slopes solve Yule-Walker's equations."""
         lags, size = len(autocovariances) - 1, autocovariances.shape[1]
-        factor = jnp.linalg.cholesky(toeplitz(autocovariances, [*range(1, lags + 1), 0])).T
+        both, order = jnp.concatenate([autocovariances, autocovariances[:0:-1].mT]), np.roll(np.arange(lags + 1), -1)
+        moments = both[order - order[:, None]].swapaxes(1, 2).reshape((lags + 1) * size, -1)
+        factor = jnp.linalg.cholesky(moments).T
         return cls(factor, factor, 0, lags, size, instrument, population=True)
 
     @property
@@ -78,13 +79,6 @@ class Regression(NamedTuple):
             self.columns[:, k:] - self.columns[:, :k] @ slopes,
             impact,
         )
-
-
-def toeplitz(autocovariances: Float[Array, "lag n n *lanes"], lags: Sequence[int]) -> Float[Array, "k k *lanes"]:
-    """The covariance matrix of y at these lags."""
-    both = jnp.concatenate([autocovariances, autocovariances[:0:-1].swapaxes(1, 2)])
-    blocks = both[np.array(lags) - np.array(lags)[:, None]].swapaxes(1, 2)
-    return blocks.reshape(len(lags) * both.shape[1], len(lags) * both.shape[1], *both.shape[3:])
 
 
 class ReducedForm(NamedTuple):

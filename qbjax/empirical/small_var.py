@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from qbjax.empirical.bootstrap import Sample, Specification
 from qbjax.empirical.identification import _Rotation
-from qbjax.empirical.regression import ReducedForm, toeplitz
+from qbjax.empirical.regression import ReducedForm
 from qbjax.empirical.resampling import Resampling
 from qbjax.empirical.wanted import Wanted
 from qbjax.linalg import lanes
@@ -98,18 +98,23 @@ def _products(data: Float[Array, "time n draw"], deterministic: Array, lags: int
 
     blocks = periods // _PERIODS_AT_ONCE
     sums = lax.fori_loop(0, blocks, add_block, jnp.zeros((lags + 1, size, size, count)))
-    products = toeplitz(add(data[blocks * _PERIODS_AT_ONCE :], sums)[::-1], order)
+    sums = add(data[blocks * _PERIODS_AT_ONCE :], sums)
 
-    # Moving both columns back a period brings in one term from before the sample, and drops its last.
-    def edge(rows: Array) -> Array:
-        """For each shift, the rows that it concerns in each block of columns, and zero in the blocks that it skips."""
-        shift, lag = np.arange(1, lags + 1)[:, None], np.array(order)
-        picked = jnp.where((lag >= shift)[..., None, None], rows[np.minimum(lags - 1 - lag + shift, lags - 1)], 0.0)
-        return picked.reshape(lags, -1, count)
+    def move_back(sums: Array, back: Array) -> tuple[Array, Array]:
+        """Both columns by one period: a term from before the sample comes in, and the last one goes."""
+        gained, lost = (lax.dynamic_slice_in_dim(end, lags - back, lags + 1) for end in ends)
+        return sums + gained[-1][:, None] * gained[:, None] - lost[-1][:, None] * lost[:, None], sums
 
-    gained, lost = edge(data[:lags]), edge(data[periods:])
-    if deterministic.shape[1]:
-        basis = jnp.linalg.qr(deterministic)[0].T
-        shifted = jnp.stack([jnp.pad(basis, ((0, 0), (lags - lag, lag))) for lag in order], 1)
-        lost = jnp.concatenate([lost, jnp.tensordot(shifted, data, 1).reshape(len(basis), -1, count)])
-    return products + lanes.matmul(gained.swapaxes(0, 1), gained) - lanes.matmul(lost.swapaxes(0, 1), lost)
+    ends = [jnp.pad(end, ((lags, 0), (0, 0), (0, 0))) for end in (data[:lags], data[periods:])]
+    table = lax.scan(move_back, sums, np.arange(1, lags + 2))[1]
+    lag, variable = np.repeat(order, size)[:, None], np.tile(np.arange(size), lags + 1)[:, None]
+    nearer = lag <= lag.T
+    pair = np.where(nearer, variable, variable.T), np.where(nearer, variable.T, variable)
+    places = np.ravel_multi_index((np.minimum(lag, lag.T), lags - abs(lag - lag.T), *pair), table.shape[:-1])
+    products = table.reshape(-1, count).at[places].get(mode="promise_in_bounds")
+    if not deterministic.shape[1]:
+        return products
+    basis = jnp.linalg.qr(deterministic)[0].T
+    shifted = jnp.stack([jnp.pad(basis, ((0, 0), (lags - k, k))) for k in order], 1)
+    explained = jnp.tensordot(shifted, data, 1).reshape(len(basis), -1, count)
+    return products - lanes.matmul(explained.swapaxes(0, 1), explained)

@@ -10,7 +10,15 @@ from jaxtyping import Float, PRNGKeyArray
 
 from qbjax import progress as bar
 from qbjax.devices import as_key
-from qbjax.empirical.bootstrap import Sample, Specification, Tally, bootstrap_responses, estimate_var, largest_root, named_responses
+from qbjax.empirical.bootstrap import (
+    Sample,
+    Specification,
+    Tally,
+    bootstrap_responses,
+    estimate_var,
+    largest_root,
+    named_responses,
+)
 from qbjax.empirical.fitted import is_from_statsmodels, unpack
 from qbjax.empirical.identification import External, Identification, Recursive
 from qbjax.empirical.instrument import align, check_varies, residual_strength, warn_if_weak
@@ -215,7 +223,10 @@ class VAR:
             if not isinstance(self._lags, int):
                 return target
             specification, sample = self._problem(self._lags, *self._series)
-            origin, size = Origin(Recipe(specification, wanted, resampling, explosive == "redraw"), sample), len(self.variables)
+            origin, size = (
+                Origin(Recipe(specification, wanted, resampling, explosive == "redraw"), sample),
+                len(self.variables),
+            )
             target = replace_field(target, "var_parameters", size**2 * self._lags + size * (size + 1) // 2)
             return replace_field(target, "_origin", origin)
 

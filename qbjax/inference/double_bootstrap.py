@@ -268,9 +268,13 @@ def _fitted_process(matches: Sequence[Match], origin: Origin, observables: Mappi
     if not isinstance(f, Responses | VARResponses):
         raise InputError('source="model" needs f from model.responses or model.var_responses. Use source="var".')
     if recipe.instrumented_shock:
-        raise InputError('The model does not say how strong the instrument is, so it cannot be simulated. Use source="var".')
+        raise InputError(
+            'The model does not say how strong the instrument is, so it cannot be simulated. Use source="var".'
+        )
     for other in matches[1:]:
-        ours, theirs = ((getattr(one.criterion.f, "model", None), one.criterion._fixed, one._space) for one in (first, other))
+        ours, theirs = (
+            (getattr(one.criterion.f, "model", None), one.criterion._fixed, one._space) for one in (first, other)
+        )
         if not same_values(ours, theirs):
             raise InputError("Matches share samples from a model only if they have one model and one set of bounds.")
     if isinstance(f, VARResponses) and observables is None:

@@ -71,7 +71,9 @@ def match(
         starts: The number of searches. The others begin further and further from the first.
     """
     if not isinstance(criterion, MinimumDistance):
-        raise InputError(f"match needs a qb.MinimumDistance, not a {type(criterion).__name__}. For others, see minimise.")
+        raise InputError(
+            f"match needs a qb.MinimumDistance, not a {type(criterion).__name__}. For others, see minimise."
+        )
     calibration = getattr(getattr(criterion.f, "model", None), "_calibration", {})
     space, xp = Space.of(bounds, calibration | criterion._fixed), namespace()
     criterion._complete(dict.fromkeys(space.names, 0.0))
@@ -88,10 +90,14 @@ def match(
     if not criterion._sandwich_obstacle():
         errors = from_derivatives(criterion, params, derivatives(criterion, params))
         doubt = status.failed, Code.UNRELIABLE, lambda: status.message
-        status = verdict(inherited(status), (errors.status == "not identified", errors.status.code, errors.status.detail))
+        status = verdict(
+            inherited(status), (errors.status == "not identified", errors.status.code, errors.status.detail)
+        )
         errors = replace_field(errors, "status", verdict(inherited(errors.status), doubt))
     parts = errors, criterion, space, moments, ends
-    return Match(space.names, tuple(params.values()), status, criterion._scale(space.names), to_python(best.value / 2), *parts)
+    return Match(
+        space.names, tuple(params.values()), status, criterion._scale(space.names), to_python(best.value / 2), *parts
+    )
 
 
 def search(moments: Moments, criterion: MinimumDistance, space: Space, starts: Any) -> Descent:
@@ -111,7 +117,9 @@ def search_status(best: Descent) -> Status:
         "The search stalled at the edge of the region where the model has a unique stable solution, with the distance "
         "still falling. The point is only the best one found. Set bounds that keep clear of that edge."
     )
-    short = "The search stopped short of a minimum. The distance may have a kink, or fall without end. Tighten the bounds."
+    short = (
+        "The search stopped short of a minimum. The distance may have a kink, or fall without end. Tighten the bounds."
+    )
     return verdict((best.blocked, best.code, wall), (best.code != int(Code.OK), best.code, short))
 
 

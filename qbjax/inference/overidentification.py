@@ -51,7 +51,12 @@ class JTest(Result):
         return np.nan if self._no_chi2 else float(scipy.stats.chi2.ppf(check_level(level), self.degrees_of_freedom))
 
     def to_frame(self) -> pd.DataFrame:
-        rows = {"chi-squared": (np.nan if self._no_chi2 else scipy.stats.chi2.ppf(0.95, self.degrees_of_freedom), self.chi2_p_value)}
+        rows = {
+            "chi-squared": (
+                np.nan if self._no_chi2 else scipy.stats.chi2.ppf(0.95, self.degrees_of_freedom),
+                self.chi2_p_value,
+            )
+        }
         if self._draws is not None:
             rows = {"bootstrap": (self.critical_value(), self.p_value)} | rows
         return pd.DataFrame(rows.values(), index=list(rows), columns=["critical value, 5%", "p_value"])
@@ -88,7 +93,9 @@ def j_test(result: Match | DoubleBootstrap) -> JTest:
 
 def match_behind(result: Any, caller: str) -> tuple[Match, DoubleBootstrap | None]:
     if not isinstance(result, Match | DoubleBootstrap):
-        raise InputError(f"{caller} needs the result of qb.match or qb.double_bootstrap, not a {type(result).__name__}.")
+        raise InputError(
+            f"{caller} needs the result of qb.match or qb.double_bootstrap, not a {type(result).__name__}."
+        )
     return (result, None) if isinstance(result, Match) else (result.match, result)
 
 

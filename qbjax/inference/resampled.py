@@ -11,7 +11,6 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, PRNGKeyArray
 
-from qbjax import progress
 from qbjax.criteria.weights import inverse_root
 from qbjax.devices import Polish, batched, rows_at_once
 from qbjax.dsge.observed import Process
@@ -23,7 +22,7 @@ from qbjax.inference.match import Match
 from qbjax.linalg.descent import Descent
 from qbjax.linalg.stein import is_explosive
 from qbjax.statespace.responses import companion
-from qbjax.tracing import collect, namespace
+from qbjax.tracing import collect
 
 _MOST_TRIES = 100
 _MOST_BYTES = 2**28  # of weights, for the draws that are in hand at one time

@@ -68,11 +68,17 @@ class Space(eqx.Module):
 
 def _limits(name: str, pair: Any) -> tuple[float, float]:
     sides = list(pair) if isinstance(pair, tuple | list | np.ndarray) else []
-    if len(sides) != 2 or not all(s is None or (isinstance(s, numbers.Real) and not isinstance(s, bool)) for s in sides):
+    if len(sides) != 2 or not all(
+        s is None or (isinstance(s, numbers.Real) and not isinstance(s, bool)) for s in sides
+    ):
         raise InputError(f"The bounds of {name!r} must be two numbers, with inf for an open side, not {pair!r}.")
-    lower, upper = (limit if side is None else float(side) for side, limit in zip(sides, (-math.inf, math.inf), strict=True))
+    lower, upper = (
+        limit if side is None else float(side) for side, limit in zip(sides, (-math.inf, math.inf), strict=True)
+    )
     if not lower < upper:
-        raise InputError(f"The bounds of {name!r} are {lower:g} to {upper:g}. Put the lower first, or fix the parameter.")
+        raise InputError(
+            f"The bounds of {name!r} are {lower:g} to {upper:g}. Put the lower first, or fix the parameter."
+        )
     return lower, upper
 
 
@@ -104,7 +110,9 @@ class Quantity(eqx.Module):
         self.space, self._version = space, ""
         if isinstance(function, str):
             self._function = parse_formula(f"`{function}`" if function in space.names else function)
-            check_names(self._function.names, [*space.names, *space.constants], "parameter", f"the formula {function!r}")
+            check_names(
+                self._function.names, [*space.names, *space.constants], "parameter", f"the formula {function!r}"
+            )
         elif callable(function):
             self._function = function
         else:

@@ -1,0 +1,42 @@
+"""What a confidence set asks of the test that it inverts."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from qbjax.devices import batched, compiled
+from qbjax.linalg.descent import Descent, Vector
+
+
+class Statistic(eqx.Module):
+    """A smooth function of the free parameters. The test rejects where it is large, or not finite."""
+
+    @abc.abstractmethod
+    def __call__(self, x: Vector) -> Float[Array, ""]: ...
+
+    @abc.abstractmethod
+    def minimise(self, starts: Any, lower: Any, upper: Any) -> Descent:
+        """A search from each row of `starts`. The bounds have a row for each, or one for all."""
+
+
+def _defined(value: Array) -> Array:
+    return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+
+@compiled
+def value_at(statistic: Statistic, x: Vector) -> Array:
+    return _defined(statistic(x))
+
+
+@batched(cpu_rows=64, pad=True)
+def values_at(statistic: Statistic, x: Vector) -> Array:
+    return _defined(statistic(x))
+
+
+@compiled
+def with_slope(function: Any, x: Vector) -> tuple[Array, Vector]:
+    return jax.value_and_grad(function.__call__)(x)

@@ -1,0 +1,96 @@
+"""The confidence set that holds however weakly the parameters are identified (Guerron-Quintana and others, 2017)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import scipy.stats
+from jaxtyping import Array, PRNGKeyArray
+
+from qbjax import progress as bar
+from qbjax.criteria.weights import weight_root
+from qbjax.devices import as_key
+from qbjax.errors import InputError
+from qbjax.inference.confidence_set import ConfidenceSet, invert
+from qbjax.inference.distance import Moments, fit_rows
+from qbjax.inference.double_bootstrap import MOST_FAILED, DoubleBootstrap
+from qbjax.inference.interval import check_level, quantile
+from qbjax.inference.match import Match, best_end, search_status
+from qbjax.inference.overidentification import match_behind, obstacle_to_chi2
+from qbjax.inference.space import scatter
+from qbjax.inference.statistic import Statistic
+from qbjax.linalg.descent import Descent, Vector
+from qbjax.status import Check, Code
+from qbjax.tracing import namespace, traceable
+
+
+class Wald(Statistic):
+    moments: Moments
+    estimate: Any
+    root: Any
+
+    def __call__(self, x: Vector) -> Array:
+        return jnp.sum((self.root @ (self.estimate - self.moments(x))) ** 2)
+
+    def minimise(self, starts: Any, lower: Any, upper: Any) -> Descent:
+        return fit_rows(self.moments, self.estimate[None], self.root[None], starts, lower, upper)
+
+
+@traceable
+def wald_set(
+    result: Match | DoubleBootstrap, key: PRNGKeyArray, *, level: float = 0.9, progress: bool = True
+) -> ConfidenceSet:
+    """The parameters whose moments a Wald test does not reject as the target's true ones.
+
+    The statistic always uses the inverse of the target's covariance, whatever the weights of the match.
+
+    Args:
+        result: A double bootstrap, which gives the critical value. Or a match alone, where chi-squared holds.
+        progress: Show a progress bar.
+    """
+    match, bootstrap = match_behind(result, "wald_set")
+    criterion, space = match.criterion, match._space
+    try:
+        root = criterion._root if criterion.weighting == "optimal" else weight_root("optimal", criterion.target)
+    except InputError as error:
+        raise InputError(f"The Wald statistic has optimal weights, whatever those of the match. {error}") from None
+    critical, doubts = _chi2(match, level) if bootstrap is None else _from_draws(bootstrap, level)
+    statistic, (for_starts, for_set) = (
+        Wald(match._moments, criterion.target.estimate, root),
+        jax.random.split(as_key(key)),
+    )
+    with bar.showing(progress):
+        ends = match._ends
+        if criterion.weighting != "optimal":
+            starts = scatter(space, match._x, for_starts, len(ends.x))
+            ends = statistic.minimise(starts, space.lower[None], space.upper[None])
+        best = best_end(ends)
+        unsettled = (best.value > critical) & (best.code != int(Code.OK))
+        doubts.append((unsettled, best.code, lambda: f"No point of the set was found. {search_status(best).message}"))
+        return invert("Wald", level, statistic, critical, space, ends, doubts, for_set)
+
+
+def _chi2(match: Match, level: float) -> tuple[Any, list[Check]]:
+    target = match.criterion.target
+    if obstacle := obstacle_to_chi2(target, len(target)):
+        raise InputError(obstacle)
+    return scipy.stats.chi2.ppf(check_level(level), len(target)), []
+
+
+def _from_draws(bootstrap: DoubleBootstrap, level: float) -> tuple[Any, list[Check]]:
+    if bootstrap.inner <= (size := len(bootstrap.match.criterion.target)):
+        raise InputError(
+            f"This bootstrap has inner={bootstrap.inner} draws for {size} responses, so it has no Wald statistics. Run it "
+            "again with many more draws than responses."
+        )
+    xp, draws = namespace(bootstrap), bootstrap._draws.wald
+    critical, lost = quantile(draws, check_level(level, len(draws))), xp.isnan(draws).sum()
+
+    def singular() -> str:
+        return (
+            f"In {lost} of {len(draws)} bootstrap samples the VAR failed or the covariance was singular, so the critical "
+            "value is in doubt. Match fewer horizons."
+        )
+
+    code = xp.where(xp.isnan(critical), int(Code.UNDEFINED), int(Code.UNRELIABLE))
+    return critical, [(xp.isnan(critical) | (lost > MOST_FAILED * len(draws)), code, singular), *bootstrap._critical()]
