@@ -46,7 +46,7 @@ def _gradients(density: Density, z: Any) -> Any:
 
 def _jax_jobs(mod_file: Path) -> dict[str, Job]:
     study, keys = read_study(find_study("us-frictions")), jax.random.split(jax.random.key(0), 5)
-    variant, target = study.variants["baseline"], study.make_target(keys[0])
+    variant, target = study.variants["baseline"], study.matchings["baseline"].make_target(keys[0])
     formulas = {name: formula.text for name, formula in variant.model._responses.formulas}
     from_file = qb.read_mod(mod_file, information={"monetary": {"R": "policy"}}, responses=formulas)
     ours, plain, read = (

@@ -154,7 +154,7 @@ def _print_ranking(result: "Run") -> None:
         table.add_column(
             heading, justify="right" if heading in ("Log QML", "Difference", "Prob.") else "left", overflow="fold"
         )
-    for name, row in comparison.to_frame().iterrows():
+    for name, row in result.to_frame().iterrows():
         difference = "-" if name == comparison.reference else format_estimate(row["difference"], row["difference_se"])
         figures = format_estimate(row["log_qml"], row["se"]), difference, format_probability(row["probability"])
         table.add_row(
@@ -163,3 +163,5 @@ def _print_ranking(result: "Run") -> None:
     console.print("", table, "", soft_wrap=False)
     for remark in result._remarks():
         console.print(remark, style="yellow")
+    for name, inference in result.inference.items():
+        console.print(f"\n{name}. {inference!r}")

@@ -14,6 +14,7 @@ from qbjax.linalg import scalars
 from qbjax.target import Target
 
 _SINGULAR = 1e-12  # the smallest eigenvalue of a correlation matrix over its largest
+_SINGULAR_IN_FULL = 5e-15  # the same for one that was computed here, and has lost no digits to a file
 
 STANDARD_ERRORS_ONLY = (
     "The target has standard errors but no covariances, and treating it as diagonal would give wrong answers. "
@@ -99,7 +100,7 @@ def _check_invertible(target: Target) -> None:
             f"{len(target)} moments. Optimal weights need many more draws than moments. Raise replications, match "
             'fewer moments, or use weighting="diagonal".'
         )
-    if isinstance(target.covariance, np.ndarray) and is_singular(target.covariance):
+    if isinstance(target.covariance, np.ndarray) and is_singular(target.covariance, in_full=target._origin is not None):
         raise InputError(
             "The target's covariance is singular, so optimal weights do not exist: some moments are combinations "
             'of others. Leave those out, match fewer horizons, or use weighting="diagonal".'
@@ -110,6 +111,6 @@ def _correlation(matrix: np.ndarray, scaled_by: np.ndarray) -> Any:
     return matrix / np.sqrt(np.outer(scaled_by.diagonal(), scaled_by.diagonal()))
 
 
-def is_singular(matrix: np.ndarray) -> bool:
+def is_singular(matrix: np.ndarray, *, in_full: bool = False) -> bool:
     eigenvalues = np.linalg.eigvalsh(_correlation(matrix, matrix))
-    return bool(eigenvalues[0] <= _SINGULAR * eigenvalues[-1])
+    return bool(eigenvalues[0] <= (_SINGULAR_IN_FULL if in_full else _SINGULAR) * eigenvalues[-1])

@@ -41,6 +41,9 @@ class Counterpart(eqx.Module):
             return status
         return verdict(inherited(status), (jnp.isnan(self(params)).any(), Code.UNDEFINED, self._undefined))
 
+    def _text(self) -> str:
+        return f"{type(self).__name__}({len(self.labels)} entries of {self.model!r})"
+
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
-        cls.__repr__ = lambda f: f"{cls.__name__}({len(f.labels)} entries of {f.model!r})"  # type: ignore[method-assign, assignment]
+        cls.__repr__ = Counterpart._text  # type: ignore[method-assign, assignment]

@@ -1,5 +1,6 @@
 """The series of a data set, as a model sees them: moving sums of a few periods of its variables."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from qbjax.devices import compiled
+from qbjax.dsge.solution import Solution
 from qbjax.errors import InputError, check_names, suggest
 from qbjax.expressions.formula import steady_state_of
 from qbjax.expressions.responses import NamedResponses
@@ -44,14 +46,15 @@ class Process(eqx.Module):
         return jnp.where(self.ok, series, jnp.nan)
 
 
-class Observed(eqx.Module):
-    """The pure function from parameters to the `Process` of these series."""
+@dataclasses.dataclass(frozen=True)
+class Observed:
+    """The series of a VAR, as formulas in a model's responses and variables."""
 
-    model: "Model"
-    _formulas: NamedResponses = eqx.field(static=True)
-    """In the model's responses and variables."""
+    responses: NamedResponses
+    formulas: NamedResponses
 
-    def __init__(self, model: "Model", series: Sequence[str], observables: Mapping[str, str] | None) -> None:
+    @classmethod
+    def of(cls, model: "Model", series: Sequence[str], observables: Mapping[str, str] | None) -> "Observed":
         given, known = {} if observables is None else observables, [*model.response_names, *model.variables]
         if not isinstance(given, Mapping):
             raise InputError(
@@ -72,53 +75,44 @@ class Observed(eqx.Module):
                 )
         equations = model._solver.equations
         constants = [*equations.parameters, *map(steady_state_of, equations.variables)]
-        self.model = model
-        self._formulas = NamedResponses.parse({name: given.get(name, name) for name in series}, known, constants)
-        self._check_filters()
+        parsed = NamedResponses.parse({name: given.get(name, name) for name in series}, known, constants)
+        used = tuple(dict.fromkeys(name for _, formula in parsed.formulas for name in formula.names if name in known))
+        observed = cls(model._responses, dataclasses.replace(parsed, variables=used))
+        observed._check_filters(constants)
+        return observed
 
-    @property
-    def _memory(self) -> int:
-        return max(self._formulas.memories(self.model._responses.memories({})).values())
+    def _impulses(self, spare: int) -> Float[np.ndarray, "horizon variable variable"]:
+        """A blip in each variable, followed for as long as the formulas remember it, and for some periods to spare."""
+        memory = max(self.formulas.memories(self.responses.memories({})).values())
+        return np.eye(1 + memory + spare, 1)[..., None] * np.eye(len(self.responses.variables))
 
-    def _evaluate(self, paths: Array, constants: Mapping[str, Any]) -> Float[Array, "horizon series shock"]:
+    def _evaluate(self, paths: Any, constants: Mapping[str, Any]) -> Float[Array, "horizon series shock"]:
         """Less the series' values at rest, since a VAR's slopes do not depend on means."""
-        used = tuple(
-            name for name in self._formulas.variables if any(name in f.names for _, f in self._formulas.formulas)
+        inner = (
+            self.responses.evaluate(self.formulas.variables, jnp.asarray(x), constants) for x in (paths, 0 * paths)
         )
-        outer = NamedResponses(used, self._formulas.formulas)
-        at = [self.model._responses.evaluate(used, scale * paths, constants) for scale in (1.0, 0.0)]
-        moved, at_rest = (outer.evaluate(outer.names, values, constants) for values in at)
+        moved, at_rest = (self.formulas.evaluate(self.formulas.names, values, constants) for values in inner)
         return moved - at_rest
 
-    def _impulses(self, horizons: int) -> np.ndarray:
-        size = len(self.model._responses.variables)
-        return np.eye(horizons, 1)[..., None] * np.eye(size)
-
-    def _check_filters(self) -> None:
+    def _check_filters(self, constants: Sequence[str]) -> None:
+        """At arbitrary values of the constants, a formula must be linear and forget."""
+        noise, impulses = np.random.default_rng(0).uniform, self._impulses(spare=1)
+        values, mix = {name: noise(0.3, 0.7) for name in constants}, noise(0.1, 0.4, (impulses.shape[1], 1))
         with jax.core.eval_context():
-            weights, nonlinear = _probe(jax.tree.map(lambda _: np.float64(0), self))
-        for name, own, gap in zip(self._formulas.names, weights.swapaxes(0, 1), nonlinear, strict=True):
-            if not gap <= 1e-9 * np.abs(own).max():
+            found = compiled(Observed._evaluate)(
+                self, np.concatenate([impulses, impulses @ mix], 2), jax.tree.map(np.array, values)
+            )
+        for name, paths in zip(self.formulas.names, found.swapaxes(0, 1), strict=True):
+            weights, mixed = paths[:, :-1], paths[:, -1:]
+            if not np.abs(mixed - weights @ mix).max() <= 1e-9 * np.abs(weights).max():
                 raise InputError(f"The formula of {name!r} is not linear in the model's variables. Linearise it.")
-            if np.abs(own[-1]).max() > 1e-9 * np.abs(own).max():
+            if np.abs(weights[-1]).max() > 1e-9 * np.abs(weights).max():
                 raise InputError(
                     f"The formula of {name!r} cumulates, so in the model it is not stationary and no VAR fits it. "
                     "Put its growth rate in the VAR, and use diff(...) here."
                 )
 
-    def __call__(self, params: Mapping[str, Any]) -> Process:
-        solution = self.model._solver.solve(self.model._complete(params))
+    def process(self, solution: Solution) -> Process:
         policy, impact, first_state = solution._system()
-        weights = self._evaluate(jnp.asarray(self._impulses(self._memory + 1)), solution._constants())
+        weights = self._evaluate(self._impulses(spare=0), solution._constants())
         return Process(policy, impact, weights, solution.ok, first_state)
-
-
-@compiled
-def _probe(observed: Observed) -> tuple[Array, Array]:
-    """The weights, to one lag more than they should reach, and how far each formula is from linear."""
-    equations, noise = observed.model._solver.equations, np.random.default_rng(0).uniform
-    constants = {name: noise(0.3, 0.7) for name in (*equations.parameters, *map(steady_state_of, equations.variables))}
-    impulses = observed._impulses(observed._memory + 2)
-    mix = noise(0.1, 0.4, (impulses.shape[1], 1))
-    weights = observed._evaluate(jnp.asarray(impulses), constants)
-    return weights, jnp.abs(observed._evaluate(jnp.asarray(impulses @ mix), constants) - weights @ mix).max((0, 2))

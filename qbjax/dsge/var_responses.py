@@ -24,7 +24,8 @@ class VARResponses(Counterpart):
     The vector is NaN where the model has no unique stationary solution, and `status` says why.
     """
 
-    observed: Observed
+    model: "Model"
+    observed: Observed = eqx.field(static=True)
     labels: tuple[Label, ...] = eqx.field(static=True)
     _recipe: Any = eqx.field(static=True)
 
@@ -37,11 +38,8 @@ class VARResponses(Counterpart):
         assert target.labels is not None
         if shock := self._recipe.instrumented_shock:
             check_names([shock], model.shocks, "shock", "the identification, for this model")
-        self.observed, self.labels = Observed(model, self._recipe.specification.variables, observables), target.labels
-
-    @property
-    def model(self) -> "Model":
-        return self.observed.model
+        self.model, self.labels = model, target.labels
+        self.observed = Observed.of(model, self._recipe.specification.variables, observables)
 
     def __call__(self, params: Params | None = None) -> Float[Array, " moment"]:
         return _var_responses(self, self.model._complete(params))
@@ -49,7 +47,7 @@ class VARResponses(Counterpart):
 
 @eqx.filter_jit
 def _var_responses(f: VARResponses, params: Params) -> Array:
-    process, recipe = f.observed(params), f._recipe
+    process, recipe = f.observed.process(f.model._solver.solve(params)), f._recipe
     matrices, exist = process.autocovariances(recipe.specification.lags)
     instrument = None
     if shock := recipe.instrumented_shock:  # a valid instrument covaries with the residuals as the shock itself does

@@ -106,7 +106,7 @@ def _products(data: Float[Array, "time n draw"], deterministic: Array, lags: int
         return sums + gained[-1][:, None] * gained[:, None] - lost[-1][:, None] * lost[:, None], sums
 
     ends = [jnp.pad(end, ((lags, 0), (0, 0), (0, 0))) for end in (data[:lags], data[periods:])]
-    table = lax.scan(move_back, sums, np.arange(1, lags + 2))[1]
+    table = lax.scan(move_back, sums, jnp.arange(1, lags + 2))[1]
     lag, variable = np.repeat(order, size)[:, None], np.tile(np.arange(size), lags + 1)[:, None]
     nearer = lag <= lag.T
     pair = np.where(nearer, variable, variable.T), np.where(nearer, variable.T, variable)

@@ -29,6 +29,7 @@ def read_target(
     max_horizon: int | None = None,
     covariance: Source | np.ndarray | None = None,
     normalisation: Iterable[tuple[str, str, int, float]] = (),
+    var_parameters: int | None = None,
     sheet: str | int | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -44,6 +45,7 @@ def read_target(
         covariance: The full covariance matrix, as a table, a `.npy` file or an array. It follows the rows of
             `source`: all of them, or the kept ones. The se column may then be left out.
         normalisation: `(shock, variable, horizon, size)` for each shock that is not of one standard deviation.
+        var_parameters: The number of slopes and distinct residual covariances of the VAR behind the responses.
         sheet: A workbook's sheet, by name or by position from 0, or a MAT file's variable.
         decimal: "." or ",", for a file that could be read either way.
         encoding: For a file that is neither Unicode nor Windows-1252.
@@ -85,7 +87,8 @@ def read_target(
         else:
             within = np.searchsorted(followed, kept)
             spread = {"covariance": matrix[np.ix_(within, within)]}
-        target = Target(estimate[kept], nobs=nobs, labels=[labels[k] for k in kept], normalisation=scales, **spread)
+        options = {"nobs": nobs, "normalisation": scales, "var_parameters": var_parameters}
+        target = Target(estimate[kept], labels=[labels[k] for k in kept], **options, **spread)  # type: ignore[arg-type]
     except InputError as error:
         raise InputError(f"{table.grid.name}: {error}") from None
     if covariance is not None and se is not None:

@@ -12,9 +12,10 @@ from jaxtyping import PRNGKeyArray
 from qbjax import progress
 from qbjax.display import Result, format_number
 from qbjax.errors import InputError, check_count, check_names
-from qbjax.inference.interval import Interval
+from qbjax.inference.interval import Interval, doubts
 from qbjax.inference.outline import Outline
-from qbjax.inference.projection import End, Region, explore, extreme, profile
+from qbjax.inference.projection import End, extreme
+from qbjax.inference.region import Region, explore, profile
 from qbjax.inference.space import Function, Quantity, Space, scatter
 from qbjax.inference.statistic import Statistic, value_at, values_at
 from qbjax.linalg.descent import Descent
@@ -26,10 +27,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SCATTERED = 2048
+_GRID = 25
 _CAUSES = {
-    "bound": "is set by the bounds and not by the data",
+    "bound": "is set by a bound",
     "wall": "lies where the model stops having a unique stable solution",
-    "nothing": "does not exist, since the set runs on without limit",
+    "nothing": "is infinite: the data set no limit",
 }
 
 
@@ -88,12 +90,9 @@ class ConfidenceSet(Result):
         lower, upper = _both_ends(region, quantity) if quantity else self._ends[self.names.index(function)]
 
         def check(code: Code, words: str) -> Check:
-            sides = {side: end for side, end in (("lower", lower), ("upper", upper)) if end.code == code}
-            return (
-                bool(sides),
-                code,
-                " ".join(f"The {s} end {words or _CAUSES[end.cause]}." for s, end in sides.items()),
-            )
+            ends = {"lower": lower, "upper": upper}
+            said = [f"The {side} end {words or _CAUSES[end.cause]}." for side, end in ends.items() if end.code == code]
+            return bool(said), code, " ".join(said)
 
         status = verdict(
             check(Code.UNDEFINED, "is not known, since the function is not finite somewhere in the set"),
@@ -103,29 +102,27 @@ class ConfidenceSet(Result):
         )
         return Interval(float(lower.value), float(upper.value), status)
 
-    def _outline(self, first: str, second: str, points: int = 33) -> Outline:
+    def _outline(self, first: str, second: str, points: int = _GRID) -> Outline:
         check_names([first, second], self.names, "free parameter")
         if first == second:
             raise InputError(f"A plot needs two different parameters, not {first!r} twice.")
         if (region := self._explored()) is None:
             raise InputError(f"There is nothing to plot. {self.status.message}")
         pair = self.names.index(first), self.names.index(second)
-        across, up = (self._grid(region, k, check_count(points, "points", 5)) for k in pair)
-        known = np.vstack([region.points, *(end.x for k in pair for end in self._ends[k])])
+        across, up = (self._grid(k, check_count(points, "points", 5)) for k in pair)
+        known = np.vstack([region.chart.x(region.points), *(end.x for k in pair for end in self._ends[k])])
         values = profile(region, pair, (across, up), known)
-        return Outline.trace(
-            (first, second), across, up, values, self.minimum, self.critical_value, region.points[0, pair]
-        )
+        return Outline.trace((first, second), across, up, values, self.minimum, self.critical_value, known[0, pair])
 
-    def _grid(self, region: Region, k: int, points: int) -> np.ndarray:
+    def _grid(self, k: int, points: int) -> np.ndarray:
         """A little wider than the interval. An end that does not exist is cut off where the picture still shows much."""
-        centre, ends = region.points[0, k], np.array([end.value for end in self._ends[k]])
-        reach = 10 * max(np.abs(ends - centre)[np.isfinite(ends)].max(initial=0), abs(centre), 0.1)
-        low, high = np.where(np.isinf(ends), centre + np.sign(ends) * reach, ends)
+        space, ends = self._space, np.array([end.value for end in self._ends[k]])
+        reach = 10 * max(np.abs(ends[np.isfinite(ends)]).max(initial=0), space.scale[k])
+        low, high = np.where(np.isinf(ends), np.sign(ends) * reach, ends)
         margin = 0.06 * (high - low)
-        return np.linspace(max(low - margin, region.lower[k]), min(high + margin, region.upper[k]), points)
+        return np.linspace(max(low - margin, space.floor[k]), min(high + margin, space.ceiling[k]), points)
 
-    def plot(self, first: str, second: str, *, ax: "Axes | None" = None, points: int = 33) -> "Axes":
+    def plot(self, first: str, second: str, *, ax: "Axes | None" = None, points: int = _GRID) -> "Axes":
         """Draw the set's projection on two parameters, with a cross where the statistic is least.
 
         Args:
@@ -143,11 +140,7 @@ class ConfidenceSet(Result):
         return f"{100 * self.level:g}% {self.kind} set: {figures}, {self.status.name}"
 
     def _remarks(self) -> list[str]:
-        own = {name: self.interval(name).status.message for name in self.names}
-        return [
-            self.status.message,
-            *(f"{name}: {text}" for name, text in own.items() if text not in self.status.message),
-        ]
+        return [self.status.message, *doubts({name: self.interval(name) for name in self.names}, [self.status.message])]
 
 
 def invert(
@@ -157,7 +150,7 @@ def invert(
     critical: Any,
     space: Space,
     ends: Descent,
-    doubts: Sequence[Check],
+    checks: Sequence[Check],
     key: PRNGKeyArray,
 ) -> ConfidenceSet:
     """`ends` are those of searches for the statistic's minimum. Each one that the test accepts seeds the exploration."""
@@ -170,7 +163,7 @@ def invert(
             "precision. Widen the bounds, free more parameters, or match only the responses that the model is meant for."
         )
 
-    status = verdict(*doubts, (least > critical, Code.EMPTY, empty))
+    status = verdict(*checks, (least > critical, Code.EMPTY, empty))
     parts = kind, level, to_python(critical), to_python(least), status, space, statistic
     if is_traced(critical, least) or not least <= critical:
         return ConfidenceSet(*parts)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from qbjax.criteria.minimum_distance import MinimumDistance
 from qbjax.devices import batched, compiled
+from qbjax.inference.space import Space
 from qbjax.linalg.descent import Descent, Expansion, Vector, descend
 from qbjax.parameters import replace_field
 from qbjax.tracing import namespace
@@ -47,12 +48,13 @@ def moments_at(moments: Moments, x: Vector) -> Array:
 
 
 @batched(cpu_rows=ROWS, pad=True)
-def _fit(moments: Moments, estimate: Array, root: Array, start: Vector, lower: Vector, upper: Vector) -> Descent:
-    return descend(lambda x: moments.expand(x, estimate, root), start, lower, upper)
+def _fit(shared: tuple[Moments, Vector], estimate: Array, root: Array, start: Vector, *box: Vector) -> Descent:
+    (moments, scale), (lower, upper) = shared, box
+    return descend(lambda x: moments.expand(x, estimate, root), start, lower, upper, scale)
 
 
-def fit_rows(moments: Moments, estimates: Any, roots: Any, starts: Any, lower: Any, upper: Any) -> Descent:
-    """Each argument has a row for each problem, or one row for all. A value is `d'Wd`."""
-    rows, xp = (estimates, roots, starts, lower, upper), namespace()
+def fit_rows(moments: Moments, space: Space, estimates: Any, roots: Any, starts: Any, box: Any = None) -> Descent:
+    """Each array has a row for each problem, or one row for all. `box` holds other bounds. A value is `d'Wd`."""
+    rows, xp = (estimates, roots, starts, *(box or (space.floor[None], space.ceiling[None]))), namespace()
     count = max(len(part) for part in rows)
-    return _fit(moments, *(xp.broadcast_to(part, (count, *part.shape[1:])) for part in rows))
+    return _fit((moments, space.scale), *(xp.broadcast_to(part, (count, *part.shape[1:])) for part in rows))

@@ -12,6 +12,7 @@ from qbjax import progress as bar
 from qbjax.criteria.weights import validity
 from qbjax.devices import as_key, compiled
 from qbjax.display import Result
+from qbjax.dsge.model import Model
 from qbjax.dsge.observed import Observed, Process
 from qbjax.dsge.responses import Responses
 from qbjax.dsge.var_responses import VARResponses
@@ -115,18 +116,20 @@ class DoubleBootstrap(Result):
         """
         space, xp, tail = self.match._space, namespace(self), (1 - check_level(level, self.replications, tails=2)) / 2
         points = xp.concatenate([self.match._x[None], self._centre[None], self._draws.ends.x])
-        own = space.names.index(function) if function in space.names else None
-        values = Quantity(space, function).at(points) if own is None else points[:, own]
+        quantity = Quantity(space, function)
+        values = quantity.at(points)
         errors = xp.where(self._usable, values[2:] - values[1], np.nan)
         ends = xp.stack([values[0] - quantile(errors, p) for p in (1 - tail, tail)])
-        ends = ends if own is None else xp.clip(ends, space.lower[own], space.upper[own])
+        if quantity.is_parameter:
+            ends = xp.clip(ends, *self.match.bounds[str(function)])
         undefined = ~xp.isfinite(values[:2]).all() | (self._usable & ~xp.isfinite(values[2:])).any()
         status = verdict(
             (undefined, Code.UNDEFINED, "The function is not finite at the estimate, or at some bootstrap estimates."),
             inherited(self.status),
             (xp.isnan(ends).any(), Code.UNDEFINED, "Too few estimates are left for this level. Raise replications."),
         )
-        return Interval(*(to_python(end) for end in xp.where(undefined, np.nan, ends)), status)
+        lower, upper = map(to_python, xp.where(undefined, np.nan, ends))
+        return Interval(lower, upper, status)
 
     def to_frame(self, *, level: float = 0.9) -> pd.DataFrame:
         """The estimates, the bias and spread of the bootstrap's, and percentile intervals."""
@@ -136,9 +139,12 @@ class DoubleBootstrap(Result):
             lower=lower, upper=upper
         )
 
-    def _heading(self) -> str:
+    def _summary(self) -> str:
         source = "the VAR" if self.source == "var" else "the model"
-        return f"Double bootstrap from {source}: {self.replications} × {self.inner} draws, 90% intervals, {self.status.name}"
+        return f"Double bootstrap from {source}: {self.replications} × {self.inner} draws, {self.status.name}"
+
+    def _heading(self) -> str:
+        return f"{self._summary()}. The intervals are at 90%."
 
     def _remarks(self) -> list[str]:
         criterion = self.match.criterion
@@ -204,26 +210,38 @@ def double_bootstrap(
     if not named or not all(isinstance(one, Match) for one in named.values()):
         raise InputError("double_bootstrap needs the result of qb.match, or a dict of them.")
     check_options(replications, inner, source)
-    matches = list(named.values())
-    origin, inner = _shared_origin(matches), _inner_draws(matches, inner)
-    if source == "var":
-        if observables is not None:
-            raise InputError('observables belongs to source="model". Choose that, or leave it out.')
-        world, centres = World(origin, origin.estimated()), [one._x for one in matches]
-        explosive = _check_stable(largest_root(world.source))  # type: ignore[arg-type]
-    else:
-        world, explosive = World(origin, _fitted_process(matches, origin, observables)), False
-        centres = [matches[0]._x] * len(matches)
     with bar.showing(progress):
-        draws = resampled(world, matches, centres, as_key(key), replications, inner)
-    results = {
-        name: DoubleBootstrap(named[name], source, inner, centre, own, explosive)
-        for name, centre, own in zip(named, centres, draws, strict=True)
-    }
+        found = bootstrap_all(list(named.values()), as_key(key), replications, inner, source, observables)
+    results = dict(zip(named, found, strict=True))
     for name, result in results.items():
         if not is_traced() and result.failed > MOST_FAILED * replications:
             warn(f"{name}: " * bool(name) + result._failures())
     return results if isinstance(matched, Mapping) else results[""]
+
+
+def bootstrap_all(
+    matches: Sequence[Match],
+    key: PRNGKeyArray,
+    replications: int,
+    inner: int | None,
+    source: Source,
+    observables: Mapping[str, str] | None,
+) -> list[DoubleBootstrap]:
+    """`double_bootstrap`, for callers that show the failures themselves."""
+    origin, inner = _shared_origin(matches), _inner_draws(matches, inner)
+    if source == "var":
+        if observables is not None:
+            raise InputError('observables belongs to source="model". Choose that, or leave it out.')
+        form, centres = origin.estimated(), [one._x for one in matches]
+        world, explosive = World(origin, form), _check_stable(largest_root(form))
+    else:
+        world, explosive = World(origin, _fitted_process(matches, origin, observables)), False
+        centres = [matches[0]._x] * len(matches)
+    draws = resampled(world, matches, centres, key, replications, inner)
+    return [
+        DoubleBootstrap(one, source, inner, centre, own, explosive)
+        for one, centre, own in zip(matches, centres, draws, strict=True)
+    ]
 
 
 def check_options(replications: int = 499, inner: int | None = None, source: str = "var") -> None:
@@ -273,17 +291,19 @@ def _fitted_process(matches: Sequence[Match], origin: Origin, observables: Mappi
         )
     for other in matches[1:]:
         ours, theirs = (
-            (getattr(one.criterion.f, "model", None), one.criterion._fixed, one._space) for one in (first, other)
+            (getattr(one.criterion.f, "model", None), one.criterion._fixed, one.names) for one in (first, other)
         )
         if not same_values(ours, theirs):
-            raise InputError("Matches share samples from a model only if they have one model and one set of bounds.")
+            raise InputError(
+                "Matches share samples from a model only if they have one model and the same free parameters."
+            )
     if isinstance(f, VARResponses) and observables is None:
         observed = f.observed
     else:
-        observed = Observed(f.model, recipe.specification.variables, observables)
-    return _solve(observed, first.criterion._complete(first.params))
+        observed = Observed.of(f.model, recipe.specification.variables, observables)
+    return _process(observed, f.model, first.criterion._complete(first.params))
 
 
 @compiled
-def _solve(observed: Observed, params: Params) -> Process:
-    return observed(params)
+def _process(observed: Observed, model: Model, params: Params) -> Process:
+    return observed.process(model.solve(params))

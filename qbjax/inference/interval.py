@@ -1,6 +1,6 @@
 """Confidence intervals, and the quantiles of bootstrap draws behind them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -29,6 +29,15 @@ class Interval(eqx.Module):
         if not isinstance(self.lower, float):
             return "Interval(traced)"
         return f"Interval({format_number(self.lower)} to {format_number(self.upper)}, {self.status})"
+
+
+def doubts(intervals: Mapping[str, Interval], said: Sequence[str], preface: str = "") -> list[str]:
+    """Each message that has not been `said`, once, with the names of the intervals that have it."""
+    names: dict[str, list[str]] = {}
+    for name, interval in intervals.items():
+        if interval.status.message not in ("", *said):
+            names.setdefault(interval.status.message, []).append(name)
+    return [f"{preface}{', '.join(group)}: {message}" for message, group in names.items()]
 
 
 def check_level(level: Any, draws: int | None = None, *, tails: int = 1) -> float:

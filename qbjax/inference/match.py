@@ -49,9 +49,9 @@ class Match(Optimum):
         return super().to_frame().assign(se=np.nan if self.sandwich is None else list(self.sandwich.se.values()))
 
     def _heading(self) -> str:
-        values = self._ends.value
-        reached = f"reached by {np.sum(values <= 2 * self.value + _SAME_VALUE * (1 + 2 * self.value))} of {len(values)} starts"
-        return f"Minimum distance, {self.criterion.weighting} weights: {self.value:.4f}, {self.status.name}, {reached}"
+        reached = np.sum(1 + self._ends.value <= (1 + 2 * self.value) * (1 + _SAME_VALUE))
+        outcome = f"{self.value:.4f}, {self.status.name}, reached by {reached} of {len(self._ends.x)} starts"
+        return f"Minimum distance, {self.criterion.weighting} weights: {outcome}"
 
     def _remarks(self) -> list[str]:
         errors = self.criterion._sandwich_obstacle() if self.sandwich is None else self.sandwich.status.message
@@ -75,15 +75,18 @@ def match(
             f"match needs a qb.MinimumDistance, not a {type(criterion).__name__}. For others, see minimise."
         )
     calibration = getattr(getattr(criterion.f, "model", None), "_calibration", {})
-    space, xp = Space.of(bounds, calibration | criterion._fixed), namespace()
+    space, xp = Space.of(bounds, {} if start is None else start, calibration | criterion._fixed), namespace()
     criterion._complete(dict.fromkeys(space.names, 0.0))
-    moments, first = Moments(criterion, space.names), space.first_guess({} if start is None else start, calibration)
-    ends = search(moments, criterion, space, scatter(space, first, as_key(key), check_count(starts, "starts")))
+    moments, points = (
+        Moments(criterion, space.names),
+        scatter(space, space.guess, as_key(key), check_count(starts, "starts")),
+    )
+    ends = fit_rows(moments, space, criterion.target.estimate[None], criterion._root[None], points)
     best = best_end(ends)
     if not is_traced() and best.code == int(Code.UNDEFINED):
         raise InputError(
             f"The distance is undefined at all {starts} starts. At the first: "
-            f"{criterion.status(space.params(first)).message} Give a start where the model has a solution."
+            f"{criterion.status(space.params(space.guess)).message} Give a start where the model has a solution."
         )
     params = {name: to_python(xp.where(xp.isfinite(best.value), x, np.nan)) for name, x in space.params(best.x).items()}
     status, errors = _status(space, best), None
@@ -98,11 +101,6 @@ def match(
     return Match(
         space.names, tuple(params.values()), status, criterion._scale(space.names), to_python(best.value / 2), *parts
     )
-
-
-def search(moments: Moments, criterion: MinimumDistance, space: Space, starts: Any) -> Descent:
-    estimate, root = criterion.target.estimate, criterion._root
-    return fit_rows(moments, estimate[None], root[None], starts, space.lower[None], space.upper[None])
 
 
 def best_end(ends: Descent) -> Descent:
@@ -124,14 +122,26 @@ def search_status(best: Descent) -> Status:
 
 
 def _status(space: Space, best: Descent) -> Status:
-    held = space.on_a_bound(best.x)
+    held, escaped = space.on_a_bound(best.x), space.has_escaped(best.x)
+
+    def at(chosen: Any) -> str:
+        return describe({name: x for name, x, wanted in zip(space.names, best.x, chosen, strict=True) if wanted})
+
+    def runs_off() -> str:
+        return (
+            f"The distance keeps falling as far as the search went, to {at(escaped)}, so there is no estimate. Give "
+            "that parameter a finite bound, or fix it."
+        )
 
     def on_a_bound() -> str:
-        edges = {name: x for name, x, at_edge in zip(space.names, best.x, held, strict=True) if at_edge}
         return (
-            f"The estimate lies on a bound, at {describe(edges)}. It is not normal there, so standard errors, percentile "
+            f"The estimate lies on a bound, at {at(held)}. It is not normal there, so standard errors, percentile "
             "intervals and the J test are only rough guides. Widen the bound, fix the parameter, or use wald_set, "
             "which holds on a bound too."
         )
 
-    return verdict(inherited(search_status(best)), (held.any(), Code.AT_EDGE, on_a_bound))
+    return verdict(
+        (escaped.any(), Code.NOT_IDENTIFIED, runs_off),
+        inherited(search_status(best)),
+        (held.any(), Code.AT_EDGE, on_a_bound),
+    )

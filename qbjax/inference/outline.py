@@ -34,10 +34,10 @@ class Outline(NamedTuple):
         from matplotlib.path import Path
 
         ax = pyplot.gca() if ax is None else ax
-        (cross,) = ax.plot(*self.centre, "+", markersize=9)
+        (cross,) = ax.plot(*self.centre, "+", markersize=9, scalex=False, scaley=False)
         shape = Path.make_compound_path(*(Path(ring, closed=True) for ring in self.rings))
         ax.add_patch(PathPatch(shape, facecolor=(cross.get_color(), 0.25), edgecolor=cross.get_color(), label=label))
-        ax.update_datalim(self.window.T)
-        ax.autoscale_view()
-        ax.set(xlabel=self.names[0], ylabel=self.names[1])
+        limits = [self.window.T, *([ax.viewLim.get_points()] if len(ax.patches) > 1 else [])]
+        across, up = np.stack([np.vstack(limits).min(0), np.vstack(limits).max(0)], 1).tolist()
+        ax.set(xlim=across, ylim=up, xlabel=self.names[0], ylabel=self.names[1])
         return ax

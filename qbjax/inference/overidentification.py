@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy.stats
 
-from qbjax.display import Result, format_number
+from qbjax.display import Result, format_number, format_probability
 from qbjax.errors import InputError
 from qbjax.inference.double_bootstrap import MOST_FAILED, DoubleBootstrap
 from qbjax.inference.interval import check_level, quantile
@@ -48,15 +48,13 @@ class JTest(Result):
         """The quantile of the statistic under a true model. A test of size 5% has `level=0.95`."""
         if self._draws is not None:
             return to_python(quantile(self._draws, check_level(level, len(self._draws))))
-        return np.nan if self._no_chi2 else float(scipy.stats.chi2.ppf(check_level(level), self.degrees_of_freedom))
+        return self._chi2_quantile(check_level(level))
+
+    def _chi2_quantile(self, level: float) -> float:
+        return np.nan if self._no_chi2 else float(scipy.stats.chi2.ppf(level, self.degrees_of_freedom))
 
     def to_frame(self) -> pd.DataFrame:
-        rows = {
-            "chi-squared": (
-                np.nan if self._no_chi2 else scipy.stats.chi2.ppf(0.95, self.degrees_of_freedom),
-                self.chi2_p_value,
-            )
-        }
+        rows = {"chi-squared": (self._chi2_quantile(0.95), self.chi2_p_value)}
         if self._draws is not None:
             rows = {"bootstrap": (self.critical_value(), self.p_value)} | rows
         return pd.DataFrame(rows.values(), index=list(rows), columns=["critical value, 5%", "p_value"])
@@ -64,6 +62,10 @@ class JTest(Result):
     def _heading(self) -> str:
         size = f"{self.degrees_of_freedom} overidentifying restrictions"
         return f"J test of {size}: {format_number(self.statistic)}, {self.status.name}"
+
+    def _summary(self) -> str:
+        source = "chi-squared" if self._draws is None else "bootstrap"
+        return f"{self._heading()}. Its {source} p-value is {format_probability(self.p_value)}"
 
     def _remarks(self) -> list[str]:
         return list(dict.fromkeys([self.status.message, self._no_chi2]))

@@ -110,8 +110,8 @@ def resampled(
         results = []
         for match, centre, level, (gaps, roots, wald) in zip(matches, centres, fitted, drawn, strict=True):
             roots = match.criterion._root[None] if match.criterion.weighting == "matrix" else roots
-            box = match._space.lower[None], match._space.upper[None]
-            results.append(Resampled(fit_rows(match._moments, level + gaps, roots, centre[None], *box), wald, redrawn))
+            ends = fit_rows(match._moments, match._space, level + gaps, roots, centre[None])
+            results.append(Resampled(ends, wald, redrawn))
         return None, results
 
     _, results = collect(block, None, blocks, "Double bootstrap")

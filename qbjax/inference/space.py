@@ -13,28 +13,64 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from qbjax.devices import compiled
 from qbjax.errors import InputError, check_names
-from qbjax.expressions.formula import Formula, parse_formula
+from qbjax.expressions.formula import parse_formula
 from qbjax.parameters import Params, WatchedParams, as_finite_scalars, as_scalars
-from qbjax.tracing import namespace
+from qbjax.tracing import is_traced, namespace
 from qbjax.user_code import fingerprint, trace
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 Function = str | Callable[[Params], Any]
 
 
+_FAR = 1e6  # in units of the first guess, or of one
+
+
 class Space(eqx.Module):
+    """Searches stay between `floor` and `ceiling`. These are the bounds, with each open side closed far away."""
+
     names: tuple[str, ...] = eqx.field(static=True)
     lower: Any
     upper: Any
+    guess: Any
     constants: dict[str, Any]
     """The parameters that are not free. A function may read them too."""
 
     @classmethod
-    def of(cls, bounds: Bounds, known: Params) -> "Space":
+    def of(cls, bounds: Bounds, start: Params, known: Params) -> "Space":
+        """The guess is `start`, then what is `known` where that is inside the bounds, and otherwise their middle."""
         if not isinstance(bounds, Mapping) or not bounds:
             raise InputError('bounds must give (lower, upper) for each free parameter, as in {"rho": (0, 1)}.')
-        lower, upper = np.array([_limits(name, pair) for name, pair in bounds.items()]).T
-        return cls(tuple(bounds), lower, upper, {name: value for name, value in known.items() if name not in bounds})
+        limits = {name: as_limits(name, pair) for name, pair in bounds.items()}
+        given, guesses, xp = as_finite_scalars(start), [], namespace(start, known)
+        check_names(given, limits, "free parameter", "start")
+        for name, (lower, upper) in limits.items():
+            middle = (lower + upper) / 2 if upper - lower < np.inf else np.clip(0.0, lower + 1, upper - 1)
+            value: Any = given.get(name, known.get(name, middle))
+            inside = (value >= lower) & (value <= upper)
+            if name in given and isinstance(value, np.ndarray) and not inside:
+                raise InputError(f"The start {name}={value} is outside its bounds, {lower:g} to {upper:g}.")
+            guesses.append(xp.where(inside, value, middle))
+        lowers, uppers = np.array(list(limits.values())).T
+        constants = {name: value for name, value in known.items() if name not in bounds}
+        return cls(tuple(bounds), lowers, uppers, xp.stack(guesses), constants)
+
+    @property
+    def scale(self) -> Any:
+        """Each parameter's usual size."""
+        xp = namespace(self)
+        return xp.minimum(xp.maximum(abs(self.guess), 0.1), self.upper - self.lower)
+
+    def _closed(self, bound: Any) -> Any:
+        xp = namespace(self)
+        return xp.where(xp.isinf(bound), self.guess + xp.sign(bound) * _FAR * xp.maximum(abs(self.guess), 1), bound)
+
+    @property
+    def floor(self) -> Any:
+        return self._closed(self.lower)
+
+    @property
+    def ceiling(self) -> Any:
+        return self._closed(self.upper)
 
     def params(self, x: Any) -> dict[str, Any]:
         return {name: x[..., k] for k, name in enumerate(self.names)}
@@ -50,23 +86,14 @@ class Space(eqx.Module):
         return ((x >= self.lower) & (x <= self.upper)).all(-1)
 
     def on_a_bound(self, x: Any) -> Any:
-        return (x <= self.lower) | (x >= self.upper)
+        return (x <= self.floor) | (x >= self.ceiling)
 
-    def first_guess(self, start: Params, calibration: Params) -> Any:
-        """The given values, then the calibration where it is inside the bounds, and otherwise a point between them."""
-        given, guesses, xp = as_finite_scalars(start), [], namespace(start, calibration)
-        check_names(given, self.names, "free parameter", "start")
-        for name, lower, upper in zip(self.names, self.lower, self.upper, strict=True):
-            middle = (lower + upper) / 2 if upper - lower < np.inf else np.clip(0.0, lower + 1, upper - 1)
-            value = given.get(name, calibration.get(name, middle))
-            inside = (value >= lower) & (value <= upper)
-            if name in given and isinstance(value, np.ndarray) and not inside:
-                raise InputError(f"The start {name}={value} is outside its bounds, {lower:g} to {upper:g}.")
-            guesses.append(xp.where(inside, value, middle))
-        return xp.stack(guesses)
+    def has_escaped(self, x: Any) -> Any:
+        """For each parameter, whether it has run off through an open side."""
+        return self.on_a_bound(x) & (x > self.lower) & (x < self.upper)
 
 
-def _limits(name: str, pair: Any) -> tuple[float, float]:
+def as_limits(name: str, pair: Any) -> tuple[float, float]:
     sides = list(pair) if isinstance(pair, tuple | list | np.ndarray) else []
     if len(sides) != 2 or not all(
         s is None or (isinstance(s, numbers.Real) and not isinstance(s, bool)) for s in sides
@@ -96,38 +123,47 @@ def scatter(space: Space, centre: Array, key: PRNGKeyArray, count: int) -> Float
         ],
         centre + jnp.maximum(jnp.abs(centre), 1.0) * noise,
     )
-    return jnp.clip(centre + np.minimum(2 * np.arange(count) / count, 1)[:, None] * (far - centre), lower, upper)
+    shares = np.minimum(2 * np.arange(count) / count, 1)[:, None]
+    return jnp.clip(centre + shares * (far - centre), space.floor, space.ceiling)
 
 
 class Quantity(eqx.Module):
     """A number that depends on the free parameters, from a name, a formula or a function of the user's."""
 
     space: Space
+    _place: Any
+    """Of a parameter. It is data, so that all of them share their programs."""
     _function: Any = eqx.field(static=True)
-    _version: str = eqx.field(static=True, default="")
+    _version: str = eqx.field(static=True)
 
     def __init__(self, space: Space, function: Function) -> None:
-        self.space, self._version = space, ""
+        self.space, self._place, self._function, self._version = space, None, None, ""
+        if function in space.names:
+            self._place = np.array(space.names.index(function))
+            return
         if isinstance(function, str):
-            self._function = parse_formula(f"`{function}`" if function in space.names else function)
-            check_names(
-                self._function.names, [*space.names, *space.constants], "parameter", f"the formula {function!r}"
-            )
+            self._function, known = parse_formula(function), [*space.names, *space.constants]
+            check_names(self._function.names, known, "parameter", f"the formula {function!r}")
         elif callable(function):
             self._function = function
         else:
             raise InputError('Give a parameter\'s name, a formula such as "1/(1 - xi_p)", or a function of params.')
-        traced = trace(self.__call__, np.zeros(len(space.names)), name="The function of the parameters")
-        self._version = "" if isinstance(self._function, Formula) else fingerprint(traced)
+        self._version = fingerprint(trace(self.__call__, np.zeros(len(space.names)), name="The function of params"))
+
+    @property
+    def is_parameter(self) -> bool:
+        return self._function is None
 
     def __call__(self, x: Float[Array, " parameter"]) -> Float[Array, ""]:
+        if self.is_parameter:
+            return x[self._place]
         value = jnp.asarray(self._function(WatchedParams(self.space.constants | self.space.params(x))), float)
         if value.shape:
-            raise InputError(f"The function of the parameters must give one number, not shape {value.shape}.")
+            raise InputError(f"The function of params must give one number, not an array of shape {value.shape}.")
         return value
 
     def at(self, points: Any) -> Any:
-        return _at(self, points)
+        return points[:, self._place] if self.is_parameter and not is_traced(self) else _at(self, points)
 
 
 @compiled

@@ -19,8 +19,8 @@ class Statistic(eqx.Module):
     def __call__(self, x: Vector) -> Float[Array, ""]: ...
 
     @abc.abstractmethod
-    def minimise(self, starts: Any, lower: Any, upper: Any) -> Descent:
-        """A search from each row of `starts`. The bounds have a row for each, or one for all."""
+    def minimise(self, starts: Any, box: Any = None) -> Descent:
+        """A search from each row of `starts`. `box` holds lower and upper bounds for each, in place of the usual."""
 
 
 def _defined(value: Array) -> Array:
@@ -38,5 +38,5 @@ def values_at(statistic: Statistic, x: Vector) -> Array:
 
 
 @compiled
-def with_slope(function: Any, x: Vector) -> tuple[Array, Vector]:
+def with_slope(function: Any, x: Any) -> tuple[Array, Vector]:
     return jax.value_and_grad(function.__call__)(x)

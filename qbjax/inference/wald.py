@@ -17,7 +17,7 @@ from qbjax.inference.double_bootstrap import MOST_FAILED, DoubleBootstrap
 from qbjax.inference.interval import check_level, quantile
 from qbjax.inference.match import Match, best_end, search_status
 from qbjax.inference.overidentification import match_behind, obstacle_to_chi2
-from qbjax.inference.space import scatter
+from qbjax.inference.space import Space, scatter
 from qbjax.inference.statistic import Statistic
 from qbjax.linalg.descent import Descent, Vector
 from qbjax.status import Check, Code
@@ -26,14 +26,15 @@ from qbjax.tracing import namespace, traceable
 
 class Wald(Statistic):
     moments: Moments
+    space: Space
     estimate: Any
     root: Any
 
     def __call__(self, x: Vector) -> Array:
         return jnp.sum((self.root @ (self.estimate - self.moments(x))) ** 2)
 
-    def minimise(self, starts: Any, lower: Any, upper: Any) -> Descent:
-        return fit_rows(self.moments, self.estimate[None], self.root[None], starts, lower, upper)
+    def minimise(self, starts: Any, box: Any = None) -> Descent:
+        return fit_rows(self.moments, self.space, self.estimate[None], self.root[None], starts, box)
 
 
 @traceable
@@ -56,14 +57,13 @@ def wald_set(
         raise InputError(f"The Wald statistic has optimal weights, whatever those of the match. {error}") from None
     critical, doubts = _chi2(match, level) if bootstrap is None else _from_draws(bootstrap, level)
     statistic, (for_starts, for_set) = (
-        Wald(match._moments, criterion.target.estimate, root),
+        Wald(match._moments, space, criterion.target.estimate, root),
         jax.random.split(as_key(key)),
     )
     with bar.showing(progress):
         ends = match._ends
         if criterion.weighting != "optimal":
-            starts = scatter(space, match._x, for_starts, len(ends.x))
-            ends = statistic.minimise(starts, space.lower[None], space.upper[None])
+            ends = statistic.minimise(scatter(space, match._x, for_starts, len(ends.x)))
         best = best_end(ends)
         unsettled = (best.value > critical) & (best.code != int(Code.OK))
         doubts.append((unsettled, best.code, lambda: f"No point of the set was found. {search_status(best).message}"))

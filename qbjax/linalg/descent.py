@@ -21,6 +21,7 @@ _MOST_STEPS = 300
 _CONVERGED = 1e-9  # twice the gain that a full step promises, relative to one plus the value
 _CLOSE_ENOUGH = 1e-6  # the same, where rounding lets no step succeed
 _RIDGE = 1e-12
+_LONGEST_STEP = 2.0  # in asinh(x / scale); where the function is flat, a longer one would spoil the others' steps
 _MOST_DAMPING = 1e12
 
 
@@ -42,7 +43,7 @@ class Descent(NamedTuple):
 
 
 class _State(NamedTuple):
-    count: Array
+    steps: Array
     x: Vector
     local: Expansion
     secant: Array
@@ -69,10 +70,12 @@ def _is_free(x: Vector, gradient: Vector, lower: Vector, upper: Vector) -> Array
     return ~(((x <= lower) & (gradient >= 0)) | ((x >= upper) & (gradient <= 0)))
 
 
-def _propose(now: _State, lower: Vector, upper: Vector) -> Vector:
+def _propose(now: _State, lower: Vector, upper: Vector, scale: Vector) -> Vector:
     """The damped Newton step. A parameter that it takes past a bound stops there, and the others adjust."""
     x, (_, gradient, curvature) = now.x, now.local
     matrix = _damped(curvature + now.trust_secant * now.secant, curvature, now.damping)
+    least, most = (scale * jnp.sinh(jnp.arcsinh(x / scale) + side * _LONGEST_STEP) for side in (-1, 1))
+    free, lower, upper = _is_free(x, gradient, lower, upper), jnp.maximum(lower, least), jnp.minimum(upper, most)
 
     def refine(_: Array, state: tuple[Vector, Array]) -> tuple[Vector, Array]:
         point, free = state
@@ -80,7 +83,7 @@ def _propose(now: _State, lower: Vector, upper: Vector) -> Vector:
         point = jnp.where(free, x + _solve(matrix, -gradient - matrix @ held, free), point)
         return jnp.clip(point, lower, upper), free & (point > lower) & (point < upper)
 
-    point: Vector = lax.fori_loop(0, min(len(x), 3), refine, (x, _is_free(x, gradient, lower, upper)))[0]
+    point: Vector = lax.fori_loop(0, min(len(x), 3), refine, (x, free))[0]
     return point
 
 
@@ -94,15 +97,17 @@ def _learn(secant: Array, step: Vector, old: Expansion, new: Expansion) -> Array
     return jnp.where((change @ step > 0) & jnp.all(jnp.isfinite(half)), secant + half + half.T, secant)
 
 
-def descend(expand: Callable[[Vector], Expansion], start: Vector, lower: Vector, upper: Vector) -> Descent:
-    """A local minimum from `start`. Equal bounds hold a parameter."""
+def descend(
+    expand: Callable[[Vector], Expansion], start: Vector, lower: Vector, upper: Vector, scale: Vector
+) -> Descent:
+    """A local minimum from `start`. Equal bounds hold a parameter. `scale` is its usual size."""
 
     def unfinished(now: _State) -> Array:
         going = (now.promise > _CONVERGED) & (now.damping < _MOST_DAMPING) & jnp.isfinite(now.local.value)
-        return (now.count == 0) | (going & (now.count < _MOST_STEPS))
+        return (now.steps == 0) | (going & (now.steps < _MOST_STEPS))
 
     def improve(now: _State) -> _State:
-        first, old, proposal = now.count == 0, now.local, _propose(now, lower, upper)
+        first, old, proposal = now.steps == 0, now.local, _propose(now, lower, upper, scale)
         sound = jnp.all(jnp.isfinite(proposal)) & ~first
         x = jnp.where(sound, proposal, now.x)
         new, step = expand(x), x - now.x
@@ -119,7 +124,7 @@ def descend(expand: Callable[[Vector], Expansion], start: Vector, lower: Vector,
         tighter = jnp.maximum(now.damping * jnp.where(better, 2.0, 6.0), 1e-3)
         damping = jnp.where(better & (ratio > 0.25), now.damping / jnp.where(ratio > 0.7, 8.0, 1.0), tighter)
         return _State(
-            now.count + 1,
+            now.steps + 1,
             x,
             local,
             jnp.where(better & ~first, _learn(now.secant, step, old, new), now.secant),

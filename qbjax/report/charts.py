@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from qbjax.inference.outline import Outline
 from qbjax.target import Target
 from qbjax.workflows.fit import Fit
 
@@ -58,6 +59,15 @@ def priors_and_posteriors(fit: Fit) -> Iterator[Panel]:
         y = _Scale(0, 1.05 * max(heights.max(), np.sort(curve.density)[-5]), HEIGHT, 0)
         bars = _points(x(np.repeat(edges, 2)), y(np.pad(np.repeat(heights, 2), 1)))
         yield Panel(name, [("posterior", bars), ("dashed", _points(x(curve.grid), y(curve.density)))], x.ticks(), [])
+
+
+def confidence_set(outline: Outline) -> Panel:
+    (left, right), (bottom, top) = outline.window
+    x, y = _Scale(left, right, 0, WIDTH), _Scale(bottom, top, HEIGHT, 0)
+    across, up = x(outline.centre[:1]), y(outline.centre[1:])
+    cross = _points(across + np.array([-3, 3, 0, 0, 0]), up + np.array([0, 0, 0, -3, 3]))
+    shapes = [("set", _points(x(ring[:, 0]), y(ring[:, 1]))) for ring in outline.rings]
+    return Panel(f"{outline.names[1]} against {outline.names[0]}", [*shapes, ("model", cross)], x.ticks(), y.ticks())
 
 
 def responses(target: Target | None, band: Any) -> Iterator[tuple[str, list[Panel]]]:

@@ -18,23 +18,24 @@ def render(run: Run) -> str:
     )
     environment.filters["number"] = lambda value: "-" if pd.isna(value) else format_number(value)
     environment.filters["probability"] = format_probability
+    environment.filters["outline"] = charts.confidence_set
     environment.globals.update(estimate=format_estimate, charts=charts, coverage=_coverage)
-    ranking = run.comparison.to_frame()
-    behind = ranking["log_qml"].max() - ranking["log_qml"]
+    ranking = run.to_frame()
+    behind = ranking["difference"].max() - ranking["difference"]
     ranking["bar"] = (100 * behind / max(behind.max(), 1e-9)).fillna(0)
     parts = {"ranking": ranking, "verdict": _verdict(ranking), "averaged": _averaged(run, ranking)}
     return environment.get_template("report.html.j2").render(run=run, **parts)
 
 
 def _averaged(run: Run, ranking: pd.DataFrame) -> Average | None:
-    if ranking["probability"].count() < 2 or obstacle_to_averaging(run.fits):
+    if ranking["probability"].count() < 2 or obstacle_to_averaging(run._alike):
         return None
-    draws, labels = matched_moments(run.fits)
-    return mix(draws, ranking["probability"].to_dict(), 0.9, labels)
+    draws, labels = matched_moments(run._alike)
+    return mix(draws, ranking["probability"][list(run._alike)].to_dict(), 0.9, labels)
 
 
 def _verdict(ranking: pd.DataFrame) -> str:
-    ranked = ranking.dropna(subset="log_qml")
+    ranked = ranking.dropna(subset="probability")
     if len(ranked) < 2:
         return ""
     (best, second), lead = ranked.index[:2], ranked["log_qml"].iloc[0] - ranked["log_qml"].iloc[1]

@@ -53,17 +53,17 @@ def _number(value: float | None) -> float:
     return math.nan if value is None else value
 
 
-def _status(status: Status) -> Record:
+def write_status(status: Status) -> Record:
     return {"status": status.name, "message": status.message}
 
 
 def _figure(figure: Figure | Evidence) -> Record:
-    return {"log_qml": figure.log_qml, "se": figure.se, **_status(figure.status)}
+    return {"log_qml": figure.log_qml, "se": figure.se, **write_status(figure.status)}
 
 
 def _minimum(minimum: Minimum, modification: float | None) -> Record:
     fields = {name: getattr(minimum, name) for name in ("value", "params", "interior")}
-    return fields | {"modification": modification} | _status(minimum.status)
+    return fields | {"modification": modification} | write_status(minimum.status)
 
 
 def _identifiability(result: Identifiability) -> Record:
@@ -77,7 +77,7 @@ def _read_minimum(record: Record, names: tuple[str, ...]) -> tuple[Minimum | Non
     entry = record.get("minimum") or _minimum_behind(record, names)
     estimates = tuple(_number(entry["params"][name]) for name in names)
     minimum = Minimum(
-        names, estimates, _read_status(entry), tuple(record["scale"]), _number(entry["value"]), entry["interior"]
+        names, estimates, read_status(entry), tuple(record["scale"]), _number(entry["value"]), entry["interior"]
     )
     return minimum, _number(entry["modification"])
 
@@ -100,12 +100,12 @@ def _read_identifiability(record: Record, names: tuple[str, ...]) -> Identifiabi
     return Identifiability(names, flat, weak, np.array(record["singular_values"], float), movement)
 
 
-def _read_status(record: Record) -> Status:
+def read_status(record: Record) -> Status:
     return Status.named(record["status"], record["message"])
 
 
 def _read_figure(record: Record) -> Figure:
-    return Figure(_number(record["log_qml"]), _number(record["se"]), _read_status(record))
+    return Figure(_number(record["log_qml"]), _number(record["se"]), read_status(record))
 
 
 def write_fit(fit: Fit) -> tuple[Record, xr.DataTree]:
@@ -129,7 +129,7 @@ def write_fit(fit: Fit) -> tuple[Record, xr.DataTree]:
         "on_a_ridge": draws._on_a_ridge,
         "local_modes": [
             {"params": mode.params, "log_density": mode.log_density, "starts": mode.starts, "matters": mode.matters}
-            | _status(mode.status)
+            | write_status(mode.status)
             for mode in fit.mode.local_modes
         ],
         "weighting": fit.weighting,
@@ -138,7 +138,9 @@ def write_fit(fit: Fit) -> tuple[Record, xr.DataTree]:
             "nobs": fit.target.nobs,
             "replications": fit.target.replications,
             "normalisation": fit.target.normalisation,
+            "var_parameters": fit.target.var_parameters,
         },
+        "sandwiches": {point: {"params": one.params, "se": one.se} for point, one in fit.sandwiches.items()},
         "no_sandwich": fit._no_sandwich,
         "notes": fit.notes,
     }
@@ -151,6 +153,7 @@ def write_fit(fit: Fit) -> tuple[Record, xr.DataTree]:
     }
     if fit.sandwich is not None:
         arrays["sandwich"] = (square, fit.sandwich.covariance)
+    arrays |= {f"sandwich_{point}": (square, errors.covariance) for point, errors in fit._central.items()}
     groups = {
         "posterior": xr.Dataset({stored_as[name]: (axes, v) for name, v in draws.params.items()}, coordinates),
         "sample_stats": xr.Dataset({"lp": (axes, draws.log_density)}, coordinates),
@@ -177,7 +180,7 @@ def read_fit(record: Record, tree: xr.DataTree) -> Fit:
         LocalMode(
             {name: _number(mode["params"][name]) for name in names},
             -math.inf if mode["log_density"] is None else mode["log_density"],
-            _read_status(mode),
+            read_status(mode),
             mode["starts"],
             mode["matters"],
         )
@@ -208,11 +211,16 @@ def read_fit(record: Record, tree: xr.DataTree) -> Fit:
         tuple(record["scale"]),
     )
     curves = zip(names, summary["prior_grid"].values, summary["prior_density"].values, strict=True)
+
+    def sandwich(array: str, params: Record) -> Sandwich:
+        return Sandwich(names, summary[array].values, Status.named("ok"), tuple(params[name] for name in names))
+
+    points = {point: entry["params"] for point, entry in record.get("sandwiches", {}).items() if point != "mode"}
     return Fit(
         Mode(names, summary["hessian"].values, modes),
         draws,
         evidence,
-        Sandwich(names, summary["sandwich"].values, Status.named("ok")) if "sandwich" in summary else None,
+        sandwich("sandwich", modes[0].params) if "sandwich" in summary else None,
         record["fixed"],
         {name: PriorCurve(parameters[name]["prior"], grid, density) for name, grid, density in curves},
         _read_identifiability(record["identifiability"], names) if record.get("identifiability") else None,
@@ -221,6 +229,7 @@ def read_fit(record: Record, tree: xr.DataTree) -> Fit:
         summary["fitted"].values if "fitted" in summary else None,
         summary["moment_draws"].values if "moment_draws" in summary else None,
         record["no_sandwich"],
+        {point: sandwich(f"sandwich_{point}", params) for point, params in points.items()},
     )
 
 

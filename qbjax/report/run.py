@@ -12,6 +12,7 @@ from qbjax.display import Result
 from qbjax.errors import InputError
 from qbjax.workflows.comparison import Comparison, rank
 from qbjax.workflows.fit import Fit
+from qbjax.workflows.inference import Inference
 
 _LIBRARIES = ("jax", "jaxlib", "blackjax", "equinox", "numpyro", "optimistix", "numpy", "scipy")
 
@@ -22,7 +23,7 @@ def _versions() -> dict[str, str]:
 
 
 class Run(Result):
-    """Fits by name. `run["baseline"]` is one of them, and `failures` says why any other model has none."""
+    """Fits by name. `run["baseline"]` is one of them, and `failures` says why a model lacks a fit or its inference."""
 
     fits: dict[str, Fit]
     _: dataclasses.KW_ONLY
@@ -30,6 +31,8 @@ class Run(Result):
     credit: str = ""
     seed: int | None = None
     failures: dict[str, str] = dataclasses.field(default_factory=dict)
+    inference: dict[str, Inference] = dataclasses.field(default_factory=dict)
+    """By model, from a study that has `[inference]`."""
     versions: dict[str, str] = dataclasses.field(default_factory=_versions)
 
     def __check_init__(self) -> None:
@@ -51,10 +54,24 @@ class Run(Result):
         return rank(self.fits, reference=(usable or list(self.fits))[0])
 
     def to_frame(self) -> pd.DataFrame:
-        return self.comparison.to_frame()
+        """The ranking. A model on another target or weights than the reference is left unranked, at the end."""
+        comparison, alike = self.comparison, self._alike
+        if len(alike) == len(self.fits):
+            return comparison.to_frame()
+        ranked, every = rank(alike, reference=comparison.reference).to_frame(), comparison.to_frame()
+        return pd.concat([ranked, every.drop(ranked.index)[["log_qml", "se", "method", "status"]]])
+
+    @property
+    def _alike(self) -> dict[str, Fit]:
+        """The models whose QML is on the scale of the reference's."""
+        scale = self.fits[self.comparison.reference].evidence._scale
+        return {name: fit for name, fit in self.fits.items() if fit.evidence._scale == scale}
 
     def _heading(self) -> str:
         return self.title
 
     def _remarks(self) -> list[str]:
-        return [*self.comparison.notes, *(f"{name} was not estimated. {why}" for name, why in self.failures.items())]
+        return [*self.comparison.notes, *(self._failure(name) for name in self.failures)]
+
+    def _failure(self, name: str) -> str:
+        return f"{name} {'has no classical inference' if name in self.fits else 'was not estimated'}. {self.failures[name]}"

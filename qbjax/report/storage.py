@@ -12,6 +12,7 @@ from typing import Any
 import xarray as xr
 
 from qbjax.errors import InputError
+from qbjax.report.inference_records import read_inference, write_inference
 from qbjax.report.page import render
 from qbjax.report.records import distinct, plain, read_fit, write_fit
 from qbjax.report.run import Run
@@ -66,7 +67,7 @@ def save(run: Run | Mapping[str, Fit], folder: PathLike, *, overwrite: bool = Fa
 
 def _write(run: Run, folder: Path, taken: list[str]) -> list[str]:
     stems = distinct(run.fits, r"[^\w=.+-]|^[.-]", taken, fold_case=True)
-    ranking = run.comparison.to_frame().drop(columns=["log_qml", "se", "method", "status"])
+    ranking = run.to_frame().drop(columns=["log_qml", "se", "method", "status"])
     models = {}
     for name, fit in run.fits.items():
         record, tree = write_fit(fit)
@@ -75,6 +76,8 @@ def _write(run: Run, folder: Path, taken: list[str]) -> list[str]:
         tree.to_netcdf(file, engine="h5netcdf")
         first = {key: record[key] for key in ("log_qml", "se")}
         models[name] = first | ranking.loc[name].to_dict() | record | {"draws": file.name, "sha256": _digest(file)}
+        if name in run.inference:
+            models[name]["inference"] = write_inference(run.inference[name])
     about = {name: getattr(run, name) for name in ("title", "credit", "seed", "versions", "failures")}
     results = {"format_version": FORMAT_VERSION, **about, "reference": run.comparison.reference, "models": models}
     (folder / _REPORT).write_text(render(run), encoding="utf-8")
@@ -120,7 +123,9 @@ def load(folder: PathLike) -> Run:
     results = _read_results(folder)
     try:
         fits = {name: _load_fit(folder, record) for name, record in results["models"].items()}
-        return Run(fits, **{name: results[name] for name in ("title", "credit", "seed", "versions", "failures")})
+        about = {name: results[name] for name in ("title", "credit", "seed", "versions", "failures")}
+        found = {name: record["inference"] for name, record in results["models"].items() if "inference" in record}
+        return Run(fits, inference={name: read_inference(record) for name, record in found.items()}, **about)
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{folder / _RESULTS} is damaged at {error}. Restore it, or run the study again.") from None
 

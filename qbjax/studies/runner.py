@@ -16,21 +16,25 @@ from qbjax.posterior.mode import find_mode
 from qbjax.posterior.quasi_posterior import QuasiPosterior
 from qbjax.report.run import Run
 from qbjax.report.storage import check_destination, save
-from qbjax.studies.study import Study
+from qbjax.studies.study import Matching, Study
 from qbjax.studies.variants import Variant
 from qbjax.target import Target
 from qbjax.workflows.estimation import estimate
 from qbjax.workflows.fit import Fit
+from qbjax.workflows.inference import Inference, infer
 
 
 def run_study(study: Study, out: Path, *, overwrite: bool, quiet: bool, announce: Callable[[str], None]) -> Run:
     """Estimate every variant, and save the run. One that fails is recorded, and does not cost the others."""
     check_destination(out, overwrite=overwrite)
     for_target, for_models = jax.random.split(jax.random.key(study.seed))
-    with progress.showing(not quiet, "Target"):
-        target = study.make_target(for_target)
-    announce(repr(target))
-    posteriors = {name: _posterior(variant, target, study) for name, variant in study.variants.items()}
+    targets, posteriors = {}, {}
+    for name, matching in study.matchings.items():
+        if matching.make_target not in targets:
+            with progress.showing(not quiet, "Target"):
+                targets[matching.make_target] = matching.make_target(for_target)
+            announce(repr(targets[matching.make_target]))
+        posteriors[name] = _posterior(study.variants[name], matching, targets[matching.make_target])
     outcomes: dict[str, Fit | str] = {}
 
     def estimate_one(name: str) -> None:
@@ -54,7 +58,19 @@ def run_study(study: Study, out: Path, *, overwrite: bool, quiet: bool, announce
     failures = {name: why for name in posteriors if isinstance(why := outcomes[name], str)}
     if not fits:
         raise InputError(f"No model could be estimated. {next(iter(failures.values()))}")
-    run = Run(fits, title=study.title, credit=study.credit, seed=study.seed, failures=failures)
+    inference: dict[str, Inference] = {}
+    if (request := study.inference) is not None:
+        announce("Classical inference")
+        for_inference = jax.random.fold_in(for_models, 0)
+        questions = {
+            name: request.question(study.variants[name], posteriors[name], fit, _key_for(for_inference, name))
+            for name, fit in fits.items()
+        }
+        with progress.showing(not quiet, "Inference"):
+            found = infer(questions, request.plan, for_inference)
+        inference = {name: result for name, result in found.items() if isinstance(result, Inference)}
+        failures |= {name: why for name, why in found.items() if isinstance(why, str)}
+    run = Run(fits, title=study.title, credit=study.credit, seed=study.seed, failures=failures, inference=inference)
     with progress.showing(not quiet):
         progress.report("Writing the report")
         save(run, out, overwrite=overwrite)
@@ -82,7 +98,13 @@ def _key_for(key: PRNGKeyArray, name: str) -> PRNGKeyArray:
     return jax.random.fold_in(key, int.from_bytes(hashlib.sha256(name.encode()).digest()[:4], "little"))
 
 
-def _posterior(variant: Variant, target: Target, study: Study) -> QuasiPosterior:
+def _posterior(variant: Variant, matching: Matching, target: Target) -> QuasiPosterior:
     with variant.section.blame():
-        criterion = MinimumDistance(variant.model.responses(target), target, weighting=study.weighting)
+        model = variant.model
+        f = (
+            model.var_responses(target, observables=variant.observables)
+            if matching.through_var
+            else model.responses(target)
+        )
+        criterion = MinimumDistance(f, target, weighting=matching.weighting)
         return QuasiPosterior(criterion, variant.priors).fix(**variant.fixed)

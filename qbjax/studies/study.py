@@ -9,10 +9,11 @@ from typing import Any
 from jaxtyping import PRNGKeyArray
 
 from qbjax.dsge.model import Model
-from qbjax.errors import InputError, check_count
+from qbjax.errors import InputError, check_count, check_names
 from qbjax.posterior.from_mode import RandomWalk
 from qbjax.posterior.sampling import Sampling
 from qbjax.selection.settings import Selection
+from qbjax.studies.inference import Request, read_request
 from qbjax.studies.section import Section
 from qbjax.studies.targets import plan_target
 from qbjax.studies.variants import Variant, read_variants
@@ -34,15 +35,24 @@ _ESTIMATION = {
 
 
 @dataclasses.dataclass(frozen=True)
+class Matching:
+    """A variant's target, and how its model is held against it. Variants with one target share `make_target`."""
+
+    make_target: Callable[[PRNGKeyArray], Target]
+    weighting: Any
+    through_var: bool
+
+
+@dataclasses.dataclass(frozen=True)
 class Study:
     title: str
     credit: str
     seed: int
-    make_target: Callable[[PRNGKeyArray], Target]
-    weighting: Any
     variants: Mapping[str, Variant]
+    matchings: Mapping[str, Matching]
     estimation: Mapping[str, Any]
     """Options of `estimate`."""
+    inference: Request | None
 
 
 def read_study(file: Path) -> Study:
@@ -53,7 +63,7 @@ def read_study(file: Path) -> Study:
         raise InputError(
             f'{file.name} is not valid TOML: {error}. Text, and keys such as "b=0.1", need straight quotes.'
         ) from None
-    tables = ("target", "var", "projections", "priors", "variants", "estimation")
+    tables = ("target", "var", "projections", "priors", "variants", "estimation", "inference")
     root.expect({"model": dict}, {"title": str, "credit": str, "seed": int, **dict.fromkeys(tables, dict)})
     estimation, variants = _estimation(root.section("estimation")), read_variants(root)
     with root.blame():
@@ -63,18 +73,37 @@ def read_study(file: Path) -> Study:
         root.values.get("title", file.stem),
         root.values.get("credit", ""),
         seed,
-        _plan_target(root, next(iter(variants.values())).model),
-        root.section("target").values.get("weighting", "diagonal"),
         variants,
+        _matchings(root, variants),
         estimation,
+        read_request(root, variants),
     )
+
+
+def _matchings(root: Section, variants: Mapping[str, Variant]) -> dict[str, Matching]:
+    base, model, matchings = root.section("target"), next(iter(variants.values())).model, {}
+    plans: dict[int | None, Callable[[PRNGKeyArray], Target]] = {}
+    for name, variant in variants.items():
+        own = variant.section.section("target").expect({}, {"max_horizon": int, "weighting": str, "counterpart": str})
+        merged = {**base.values, **own.values}
+        for section in (base, own):
+            check_names(
+                [section.values.get("weighting", "diagonal")], ("diagonal", "optimal"), "weighting", section.place
+            )
+            check_names([section.values.get("counterpart", "model")], ("model", "var"), "counterpart", section.place)
+        if (horizon := own.values.get("max_horizon")) not in plans:
+            plans[horizon] = _plan_target(dataclasses.replace(root, values={**root.values, "target": merged}), model)
+        if (through_var := merged.get("counterpart") == "var") and "var" not in root:
+            raise InputError(f'In {root.place}, counterpart = "var" needs responses from [var].')
+        matchings[name] = Matching(plans[horizon], merged.get("weighting", "diagonal"), through_var)
+    return matchings
 
 
 def _plan_target(root: Section, model: Model) -> Callable[[PRNGKeyArray], Target]:
     section = root.section("target")
     if root.given("var", "projections") or "file" in section or model.file is None or not model.file._matched:
         return plan_target(root)
-    section.expect({"nobs": int}, {"weighting": str})
+    section.expect({"nobs": int}, {"weighting": str, "counterpart": str})
     with section.blame():
         target = model.file.target(nobs=section["nobs"])
     return lambda _: target

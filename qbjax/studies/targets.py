@@ -30,8 +30,8 @@ _SCHEMES: dict[str, Any] = {
 }
 _FORMAT = {"sheet": (str, int), "decimal": str, "encoding": str}
 _READING = {**_FORMAT, "columns": list, "dates": (str, list, bool), "dayfirst": bool}
-_TARGET = {"max_horizon": int, "weighting": str, "normalisation": dict}
-_TABLE = {"file": str, "nobs": int, "covariance": str, **_FORMAT}
+_TARGET = {"max_horizon": int, "weighting": str, "counterpart": str, "normalisation": dict}
+_TABLE = {"file": str, "nobs": int, "covariance": str, "var_parameters": int, **_FORMAT}
 _REQUIRED = {"data": str, "lags": (int, str)}
 _SHARED = {
     **_READING,
@@ -69,7 +69,6 @@ _SCHEME_NEEDS: dict[str, dict[str, Any]] = {
 def plan_target(root: Section) -> Callable[[PRNGKeyArray], Target]:
     """Check the keys and read the data now, and leave the computation for later."""
     section = root.section("target").expect({}, _TARGET | _TABLE)
-    check_names([section.values.get("weighting", "diagonal")], ("diagonal", "optimal"), "weighting", section.place)
     estimators = list(root.given(*_OWN))
     if len(estimators) + ("file" in section) != 1:
         raise InputError(f"{root.place} needs one source of responses: [var], [projections], or file in [target].")
@@ -82,7 +81,7 @@ def plan_target(root: Section) -> Callable[[PRNGKeyArray], Target]:
     section.expect({"file": str, "nobs": int}, _TARGET | _TABLE)
     with section.blame():
         covariance = section.locate("covariance") if "covariance" in section else None
-        options = section.given("nobs", "max_horizon", *_FORMAT)
+        options = section.given("nobs", "max_horizon", "var_parameters", *_FORMAT)
         target = read_target(section.locate("file"), covariance=covariance, normalisation=normalisation, **options)
     return lambda _: target
 

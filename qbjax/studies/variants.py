@@ -21,6 +21,7 @@ class Variant:
     model: Model
     priors: Mapping[str, priors.Prior]
     fixed: Mapping[str, float]
+    observables: Mapping[str, str] | None
     section: Section
 
 
@@ -28,7 +29,7 @@ def read_variants(root: Section) -> dict[str, Variant]:
     listed, base = root.section("variants").each(dict), root.section("model")
     sections = {name: listed.section(name) for name in listed.values} or {"baseline": listed}
     for section in sections.values():
-        section.expect({}, {"model": dict, "fix": dict, "priors": dict})
+        section.expect({}, {"model": dict, "fix": dict, "priors": dict, "target": dict})
     shared = _model(base) if any("model" not in section for section in sections.values()) else None
     chosen = {
         name: _model(_inherit(base, section.section("model"))) if shared is None or "model" in section else shared
@@ -36,36 +37,37 @@ def read_variants(root: Section) -> dict[str, Variant]:
     }
     # A prior of the study applies to every model that has its parameter.
     common = _priors(root.section("priors"), [name for model in chosen.values() for name in model._calibration])
-    return {name: _variant(sections[name], model, common) for name, model in chosen.items()}
+    return {name: _variant(sections[name], base, model, common) for name, model in chosen.items()}
 
 
 def _inherit(base: Section, own: Section) -> Section:
-    """A variant's keys over the study's. Another file or model keeps only the restrictions and the responses."""
-    kept = base.given("information", "responses") if own.given("name", "file") else base.values
+    """A variant's keys over the study's. Another file or model keeps only the restrictions and the formulas."""
+    kept = base.given("information", "responses", "observables") if own.given("name", "file") else base.values
     merged = {
         key: {**kept[key], **own[key]}
-        for key in ("macros", "parameters", "responses")
+        for key in ("macros", "parameters", "responses", "observables")
         if key in kept and isinstance(own.values.get(key), dict) and isinstance(kept[key], dict)
     }
     return dataclasses.replace(own, values={**kept, **own.values, **merged})
 
 
 def _model(section: Section) -> Model:
-    section.expect({}, {"name": str, "file": str, **_OF_ANY_MODEL, **_OF_FILES})
+    section.expect({}, {"name": str, "file": str, "observables": dict, **_OF_ANY_MODEL, **_OF_FILES})
+    section.section("observables").each(str)
     section.section("responses").each(str)
     for shock in section.section("information").each(dict).values:
         section.section("information").section(shock).each((str, int))
     if section.one_of("name", "file") == "file":
         with section.blame():
             return read_mod(section.locate("file"), **section.given(*_OF_ANY_MODEL, *_OF_FILES))
-    section.expect({"name": str}, _OF_ANY_MODEL)
+    section.expect({"name": str}, _OF_ANY_MODEL | {"observables": dict})
     check_names([section["name"]], models.__all__, "bundled model", section.place)
     with section.blame():
         model: Model = getattr(models, section["name"])().replace(**section.given(*_OF_ANY_MODEL))
     return model
 
 
-def _variant(section: Section, model: Model, common: Mapping[str, priors.Prior]) -> Variant:
+def _variant(section: Section, base: Section, model: Model, common: Mapping[str, priors.Prior]) -> Variant:
     known, fixed = list(model._calibration), section.section("fix").each(float)
     check_names(fixed.values, known, "parameter", fixed.place)
     stated = {name: prior for name, prior in common.items() if name in known} | _priors(
@@ -76,7 +78,8 @@ def _variant(section: Section, model: Model, common: Mapping[str, priors.Prior])
         from_file = model.file._priors_except([*stated, *model.file._measurement], fixed.values) if model.file else {}
         if not (from_file.keys() | stated.keys()) - fixed.values.keys():
             raise InputError("No parameter is free. Give one a prior, in [priors] or in the file's estimated_params.")
-    return Variant(model, from_file | stated, fixed.values, section)
+    observables = _inherit(base, section.section("model")).values.get("observables")
+    return Variant(model, from_file | stated, fixed.values, observables, section)
 
 
 def _priors(section: Section, known: list[str]) -> dict[str, priors.Prior]:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from qbjax import progress as bar
-from qbjax.criteria.base import Derivatives
+from qbjax.criteria.base import Criterion, Derivatives
 from qbjax.criteria.gmm import GMM
 from qbjax.criteria.minimum_distance import MinimumDistance
 from qbjax.devices import Polish, batched
@@ -50,7 +50,7 @@ def estimate(
     renormalise: bool = False,
     progress: bool = True,
 ) -> Fit:
-    """Find the mode, sample, estimate the quasi-marginal likelihood, and compute sandwich errors at the mode.
+    """Find the mode, sample, estimate the quasi-marginal likelihood, and compute sandwich errors.
 
     The options are those of `find_mode`, `sample` and `evidence`. `sampler` and `evidence` name their methods.
     It warns if the Jacobian at the mode shows that some parameters are not identified.
@@ -77,6 +77,8 @@ def estimate(
             fit = _with_moments(fit, posterior, criterion)
         elif isinstance(criterion, GMM):
             fit = dataclasses.replace(fit, weighting=criterion.weighting)
+        if not criterion._sandwich_obstacle():
+            fit = dataclasses.replace(fit, _central=_central_sandwiches(criterion, sampled))
         if parts is not None:
             fit = dataclasses.replace(fit, identifiability=diagnose(posterior, parts, sampled, for_prior))
     if fit.identifiability is not None and (status := fit.identifiability.status) == "not identified":
@@ -96,6 +98,15 @@ def _sandwich(posterior: QuasiPosterior, mode: Mode, parts: Derivatives | None) 
         covariance = jax.numpy.where(status.ok, errors.covariance, np.nan)
         return Sandwich(errors.names, covariance, status, errors._estimates), ""
     return (errors, "") if status.ok else (None, f"There are no sandwich errors. {status.message}")
+
+
+def _central_sandwiches(criterion: Criterion, draws: Draws) -> dict[str, Sandwich]:
+    found = {}
+    for point, summary in (("median", np.median), ("mean", np.mean)):
+        params = {name: float(summary(values)) for name, values in draws.params.items()}
+        if np.isfinite(list(params.values())).all():
+            found[point] = from_derivatives(criterion, params, derivatives(criterion, params))
+    return {point: errors for point, errors in found.items() if errors.status.ok}
 
 
 def _without_laplace(qml: Evidence, cause: Status) -> Evidence:

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from qbjax.criteria.weights import validity
 from qbjax.display import Result
 from qbjax.inference.identifiability import Identifiability
 from qbjax.inference.sandwich import Sandwich
@@ -50,6 +51,13 @@ class Fit(Result):
     _moments: Float[np.ndarray, "draw moment"] | None = None
     """Those counterparts at `spaced_draws`."""
     _no_sandwich: str = eqx.field(static=True, default="")
+    _central: dict[str, Sandwich] = eqx.field(default_factory=dict)
+    """At the posterior's median and mean."""
+
+    @property
+    def sandwiches(self) -> dict[str, Sandwich]:
+        """Point estimates with their sandwich errors: those of "mode", "median" and "mean" at which the errors hold."""
+        return ({} if self.sandwich is None else {"mode": self.sandwich}) | self._central
 
     @property
     def notes(self) -> list[str]:
@@ -62,7 +70,9 @@ class Fit(Result):
         rivals = self.mode._rivals() if self.mode._rivals() not in self.evidence.reason else ""
         remarks = [*self.evidence._remarks(), self.mode.status.message, rivals, *self.draws._remarks()]
         remarks += self.identifiability._remarks() if self.identifiability else []
-        return [remark for remark in dict.fromkeys([*remarks, self._no_sandwich, spread]) if remark]
+        holds = "" if self.target is None else validity(self.target, self.weighting)
+        remarks += [self._no_sandwich, spread, "" if holds in self._no_sandwich else holds]
+        return [remark for remark in dict.fromkeys(remarks) if remark]
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each free parameter."""

@@ -26,7 +26,10 @@ def simulated(periods=400, size=4, seed=0):
 
 def test_us_target_matches_the_reference():
     study = read_study(find_study("us-frictions"))
-    target, expected = study.make_target(KEY), qb.read_target(DATA / "us_var_responses.csv", nobs=229, max_horizon=14)
+    target, expected = (
+        study.matchings["baseline"].make_target(KEY),
+        qb.read_target(DATA / "us_var_responses.csv", nobs=229, max_horizon=14),
+    )
     assert (target.nobs, len(target), target.labels) == (229, 397, expected.labels)
     np.testing.assert_allclose(target.estimate, expected.estimate, atol=1e-6, rtol=0)
     # Two runs of 5,000 draws: 1.4% apart for normal responses, and more for these fat-tailed ones.

@@ -103,7 +103,7 @@ def test_a_model_file_can_be_the_whole_study(tmp_path):
         "Beta(mean=0.5, sd=0.1)",
         "Normal(mean=0.9, sd=0.1).truncated(0, 1)",
     ]
-    assert study.make_target(None).se.tolist() == [0.1, 0.1]
+    assert study.matchings["baseline"].make_target(None).se.tolist() == [0.1, 0.1]
 
 
 def test_check(tmp_path, monkeypatch):

@@ -1,0 +1,87 @@
+"""The region in which a statistic stays below a critical value, and points spread over it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from qbjax import progress
+from qbjax.inference.space import Space
+from qbjax.inference.statistic import Statistic, values_at
+
+Points = Float[np.ndarray, "point parameter"]
+
+WALKERS = 256
+
+_STEPS = 240
+
+
+class Chart(NamedTuple):
+    """Coordinates z. For a parameter with an open side they are logarithmic far out, so a long tail does not hide the rest."""
+
+    space: Space
+
+    @property
+    def _open(self) -> np.ndarray:
+        return np.asarray(np.isinf(self.space.upper - self.space.lower))
+
+    @property
+    def box(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.z(self.space.floor), self.z(self.space.ceiling)
+
+    def z(self, x: np.ndarray) -> np.ndarray:
+        return np.where(self._open, np.arcsinh(x / self.space.scale), x / self.space.scale)
+
+    def x(self, z: np.ndarray) -> np.ndarray:
+        (low, high), x = self.box, self.space.scale * np.where(self._open, np.sinh(z.clip(-50, 50)), z)
+        return np.select([z <= low, z >= high], [self.space.floor, self.space.ceiling], x)
+
+    def slope(self, z: np.ndarray) -> np.ndarray:
+        return np.asarray(self.space.scale * np.cosh(z * self._open))
+
+
+class Region(NamedTuple):
+    statistic: Statistic
+    critical: float
+    least: float
+    chart: Chart
+    points: Points
+    """Inside the region, in the chart's coordinates. The first is where the statistic is least."""
+
+    def values(self, z: Points) -> np.ndarray:
+        return np.asarray(values_at(self.statistic, self.chart.x(z)))
+
+
+def explore(
+    statistic: Statistic, critical: float, least: float, space: Space, seeds: Points, rng: np.random.Generator
+) -> Region:
+    """Differential evolution Metropolis (ter Braak, 2006) on the uniform density, from seeds in any of its pieces."""
+    chart = Chart(space)
+    region, (low, high) = Region(statistic, critical, least, chart, chart.z(seeds)), chart.box
+    walkers, visited = region.points[np.arange(WALKERS) % len(seeds)], [region.points]
+    for step in range(_STEPS):
+        progress.report("Exploring the set", step / _STEPS)
+        first, second = (walkers[rng.permutation(WALKERS)] for _ in range(2))
+        stride = 10 ** rng.uniform(-1, 0.5, (WALKERS, 1)) / walkers.shape[1] ** 0.5
+        jitter = 10 ** rng.uniform(-9, -1, (WALKERS, 1)) * rng.normal(size=walkers.shape)
+        # Some moves change only a few parameters, so that one which is free to run does not wait for the others.
+        moving = rng.uniform(size=walkers.shape) < np.where(rng.uniform(size=(WALKERS, 1)) < 0.7, 1, 0.3)
+        proposal = walkers + moving * (stride * (first - second) + jitter)
+        proposal = np.clip(proposal, 2 * low - proposal, 2 * high - proposal).clip(low, high)  # reflected
+        walkers = np.where((region.values(proposal) <= critical)[:, None], proposal, walkers)
+        if step >= _STEPS // 2 and step % 15 == 0:
+            visited.append(walkers)
+    return region._replace(points=np.concatenate(visited))
+
+
+def profile(region: Region, pair: tuple[int, int], grids: tuple[Any, Any], known: Points) -> np.ndarray:
+    """The least statistic over the other parameters, on a grid for two. Searches start at the nearest of `known`."""
+    places, space = list(pair), region.chart.space
+    cells = np.stack(np.meshgrid(*grids, indexing="ij"), -1).reshape(-1, 2)
+    gaps = (cells[:, None] - known[:, places]) / [np.ptp(grid) or 1.0 for grid in grids]
+    starts = known[(gaps**2).sum(2).argmin(1)]
+    starts[:, places] = cells
+    if starts.shape[1] == 2:
+        return np.asarray(values_at(region.statistic, starts)).reshape(len(grids[0]), -1)
+    lower, upper = (np.where(np.isin(np.arange(len(b)), places), starts, b) for b in (space.floor, space.ceiling))
+    return np.asarray(region.statistic.minimise(starts, (lower, upper)).value).reshape(len(grids[0]), -1)

@@ -1,0 +1,76 @@
+"""Classical inference as a JSON record, and back."""
+
+import math
+
+import numpy as np
+
+from qbjax.inference.interval import Interval
+from qbjax.inference.outline import Outline
+from qbjax.inference.overidentification import JTest
+from qbjax.report.records import Record, read_status, write_status
+from qbjax.workflows.inference import Inference
+
+
+def _end(value: float) -> float | str:
+    """JSON has no infinity, and null stands for an end that is not known."""
+    return str(value) if math.isinf(value) else value
+
+
+def _number(value: float | str | None) -> float:
+    return math.nan if value is None else float(value)
+
+
+def write_inference(inference: Inference) -> Record:
+    test = inference.j_test
+    return {
+        "level": inference.level,
+        **write_status(inference.status),
+        "estimates": inference.estimates,
+        "se": inference.se,
+        "intervals": {
+            kind: {
+                row: {"lower": _end(one.lower), "upper": _end(one.upper), **write_status(one.status)}
+                for row, one in intervals.items()
+            }
+            for kind, intervals in inference.intervals.items()
+        },
+        "j_test": test
+        and {name: getattr(test, name) for name in ("statistic", "degrees_of_freedom", "p_value", "chi2_p_value")}
+        | {**write_status(test.status), "no_chi2": test._no_chi2, "draws": test._draws},
+        "notes": inference.notes,
+        "findings": inference._findings,
+        "bootstrap": inference.bootstrap,
+        "outlines": [outline._asdict() for outline in inference._outlines],
+    }
+
+
+def read_inference(record: Record) -> Inference:
+    return Inference(
+        record["level"],
+        {row: _number(value) for row, value in record["estimates"].items()},
+        {row: _number(value) for row, value in record["se"].items()},
+        read_status(record),
+        {
+            kind: {row: Interval(_number(x["lower"]), _number(x["upper"]), read_status(x)) for row, x in rows.items()}
+            for kind, rows in record["intervals"].items()
+        },
+        record["j_test"] and _read_test(record["j_test"]),
+        {name: np.array(draws, float) for name, draws in record["bootstrap"].items()},
+        tuple(record["notes"]),
+        tuple(record["findings"]),
+        tuple(
+            Outline(tuple(x["names"]), [*map(np.array, x["rings"])], np.array(x["centre"]), np.array(x["window"]))
+            for x in record["outlines"]
+        ),
+    )
+
+
+def _read_test(record: Record) -> JTest:
+    return JTest(
+        _number(record["statistic"]),
+        record["degrees_of_freedom"],
+        _number(record["chi2_p_value"]),
+        read_status(record),
+        None if record["draws"] is None else np.array(record["draws"], float),
+        record["no_chi2"],
+    )

@@ -1,0 +1,203 @@
+"""Classical inference for several models at once, reduced to numbers that can be saved."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import PRNGKeyArray
+
+from qbjax.criteria.minimum_distance import MinimumDistance
+from qbjax.display import Result
+from qbjax.errors import InputError, check_count
+from qbjax.inference.confidence_set import ConfidenceSet
+from qbjax.inference.double_bootstrap import DoubleBootstrap, Source, bootstrap_all, check_options
+from qbjax.inference.interval import Interval, check_level, doubts
+from qbjax.inference.match import Match, match
+from qbjax.inference.outline import Outline
+from qbjax.inference.overidentification import JTest, j_test
+from qbjax.inference.space import Bounds, Quantity
+from qbjax.inference.statistic import with_slope
+from qbjax.inference.wald import wald_set
+from qbjax.parameters import Params
+from qbjax.status import Status
+
+
+class Inference(Result):
+    """What a study's `[inference]` found for one model. Its rows are the parameters, and then the functions of them."""
+
+    level: float = eqx.field(static=True)
+    estimates: dict[str, float]
+    se: dict[str, float]
+    """From the sandwich, and for a function by the delta method."""
+    status: Status
+    """Of the estimate."""
+    intervals: dict[str, dict[str, Interval]]
+    """By kind ("percentile", "wald") and row. A kind that could not be computed is left out, and `notes` says why."""
+    j_test: JTest | None
+    bootstrap: dict[str, np.ndarray]
+    """The estimate in each bootstrap sample."""
+    notes: tuple[str, ...] = eqx.field(static=True)
+    _findings: tuple[str, ...] = eqx.field(static=True)
+    """A line on each step."""
+    _outlines: tuple[Outline, ...]
+
+    def to_frame(self) -> pd.DataFrame:
+        frame = pd.DataFrame({"estimate": self.estimates, "se": self.se})
+        for kind, intervals in self.intervals.items():
+            for end in ("lower", "upper"):
+                frame[f"{kind}_{end}"] = pd.Series({row: getattr(one, end) for row, one in intervals.items()})
+        return frame
+
+    def _heading(self) -> str:
+        return f"Classical inference, with {100 * self.level:g}% intervals"
+
+    def _remarks(self) -> list[str]:
+        return [*self._findings, *self.notes]
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    level: float = 0.9
+    starts: int = 32
+    bootstrap: bool = True
+    replications: int = 499
+    inner: int | None = None
+    source: Source = "var"
+    j_test: bool = True
+    wald_set: bool = True
+
+    def __post_init__(self) -> None:
+        check_count(self.starts, "starts")
+        check_options(self.replications, self.inner, self.source)
+        check_level(self.level, self.replications if self.bootstrap else None, tails=2)
+
+
+@dataclasses.dataclass(frozen=True)
+class Question:
+    """What is asked of one model."""
+
+    criterion: MinimumDistance
+    bounds: Bounds
+    start: Params
+    functions: Mapping[str, str]
+    plots: Sequence[tuple[str, str]]
+    observables: Mapping[str, str] | None
+    key: PRNGKeyArray
+
+
+class _Work:
+    """One model's results so far. A step that cannot be taken leaves a note, and does not cost the others."""
+
+    def __init__(self, question: Question, plan: Plan) -> None:
+        self.question, self.plan, criterion = question, plan, question.criterion
+        self.notes: list[str] = []
+        self.bootstraps: dict[str, DoubleBootstrap] = {}
+        self.own = self._match(criterion, question.start)
+        self.matches = {criterion.weighting: self.own}
+        if criterion.weighting != "optimal" and (plan.j_test or plan.wald_set):
+            try:
+                optimal = MinimumDistance(criterion.f, criterion.target, weighting="optimal").fix(**criterion.fixed)
+                self.matches["optimal"] = self._match(optimal, question.start)
+            except InputError as error:
+                self.notes.append(f"There is no J test and no Wald set. {error}")
+
+    def _match(self, criterion: MinimumDistance, start: Params) -> Match:
+        return match(criterion, self.question.bounds, self.question.key, start=start, starts=self.plan.starts)
+
+    def to_resample(self) -> dict[str, Match]:
+        return {name: one for name, one in self.matches.items() if one is self.own or self.plan.j_test}
+
+    def _test(self) -> JTest | None:
+        if not self.plan.j_test or "optimal" not in self.matches:
+            return None
+        try:
+            test = j_test(self.bootstraps.get("optimal", self.matches["optimal"]))
+        except InputError as error:
+            self.notes.append(f"There is no J test. {error}")
+            return None
+        remarks = [test.status.message, test._no_chi2]
+        if "optimal" in self.bootstraps:
+            remarks.append(self.bootstraps["optimal"]._failures())
+        self.notes += [f"J test, under optimal weights: {remark}" for remark in remarks if remark]
+        return test
+
+    def _set(self) -> ConfidenceSet | None:
+        if not self.plan.wald_set or "optimal" not in self.matches:
+            return None
+        source = next(reversed(self.bootstraps.values()), self.matches["optimal"])
+        try:
+            return wald_set(source, self.question.key, level=self.plan.level)
+        except InputError as error:
+            self.notes.append(f"There is no Wald set. {error}")
+            return None
+
+    def finish(self) -> Inference:
+        own, level, bootstrap = self.own, self.plan.level, self.bootstraps.get(self.own.criterion.weighting)
+        rows = {name: name for name in own.names} | dict(self.question.functions)
+        test, region = self._test(), self._set()
+        findings, notes = [own._heading()], own._remarks()
+        intervals: dict[str, dict[str, Interval]] = {}
+        if bootstrap is not None:
+            intervals["percentile"] = {row: bootstrap.interval(text, level=level) for row, text in rows.items()}
+            findings.append(bootstrap._summary())
+            notes += bootstrap._remarks()
+        if test is not None:
+            findings.append(test._summary())
+        if region is not None:
+            intervals["wald"] = {row: region.interval(text) for row, text in rows.items()}
+            findings.append(region._heading())
+            notes.append(region.status.message)
+        for kind, found in intervals.items():
+            notes += doubts(found, notes, f"{kind.capitalize()} interval of ")
+        estimates, se = zip(*(_by_delta_method(own, text) for text in rows.values()), strict=True)
+        plots = () if region is None or region._region is None else self.question.plots
+        return Inference(
+            level,
+            dict(zip(rows, estimates, strict=True)),
+            dict(zip(rows, se, strict=True)),
+            own.status,
+            intervals,
+            test,
+            {} if bootstrap is None else bootstrap.params,
+            tuple(note for note in dict.fromkeys([*notes, *self.notes]) if note),
+            tuple(findings),
+            tuple(region._outline(*pair) for pair in plots if region is not None),
+        )
+
+
+def _by_delta_method(result: Match, function: str) -> tuple[float, float]:
+    value, slope = with_slope(Quantity(result._space, function), result._x)
+    return float(value), np.nan if result.sandwich is None else float(slope @ result.sandwich.covariance @ slope) ** 0.5
+
+
+def infer(questions: Mapping[str, Question], plan: Plan, key: PRNGKeyArray) -> dict[str, Inference | str]:
+    """For each model its inference, or why there is none. Samples from the VAR serve all the models."""
+    works: dict[str, _Work] = {}
+    failures: dict[str, Any] = {}
+    for name, question in questions.items():
+        try:
+            works[name] = _Work(question, plan)
+        except InputError as error:
+            failures[name] = str(error)
+    groups = [[work] for work in works.values()] if plan.source == "model" else [list(works.values())]
+    for group in groups if plan.bootstrap and works else ():
+        _resample(group, plan, key if plan.source == "var" else jax.random.fold_in(group[0].question.key, 1))
+    return failures | {name: work.finish() for name, work in works.items()}
+
+
+def _resample(group: list[_Work], plan: Plan, key: PRNGKeyArray) -> None:
+    places = [(work, name) for work in group for name in work.to_resample()]
+    try:
+        matches = [work.matches[name] for work, name in places]
+        observables = group[0].question.observables if plan.source == "model" else None
+        results = bootstrap_all(matches, key, plan.replications, plan.inner, plan.source, observables)
+    except InputError as error:
+        for work in group:
+            work.notes.append(f"There is no bootstrap. {error}")
+        return
+    for (work, name), result in zip(places, results, strict=True):
+        work.bootstraps[name] = result
