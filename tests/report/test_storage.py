@@ -51,6 +51,13 @@ def test_different_targets_are_announced():
         qb.compare(fits())
 
 
+def test_a_run_does_not_rank_across_targets(folder):
+    frame = qb.load(folder).to_frame()
+    assert frame["log_qml"].notna().all()
+    assert frame["probability"].fillna(-1).tolist() == [1, -1]
+    assert "ranks first" not in (folder / "report.html").read_text(encoding="utf-8")
+
+
 def test_results_read_well(folder):
     fit = fits()["normal"]
     for result in (fit, fit.mode, fit.draws, fit.evidence, fit.sandwich, qb.compare({"only": fit}), qb.load(folder)):

@@ -1,0 +1,58 @@
+"""Tables 4 and 5 of Guerron-Quintana, Inoue and Kilian (2017): `python -m benchmarks.us_inference --out DIR`.
+
+It runs the study `us-inference` into DIR, unless DIR already holds that run.
+"""
+
+import argparse
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import qbjax as qb
+from benchmarks.replication import published
+
+VARIANTS = {14: "15 horizons", 19: "20 horizons"}
+
+
+def _ours(run: Any, variant: str, name: str) -> dict[str, float]:
+    fit, inference = run[variant], run.inference[variant]
+    figures = {"estimate": inference.estimates[name], "se": inference.se[name], "sd": fit.draws.params[name].std()}
+    for point, errors in fit.sandwiches.items():
+        figures |= {point: errors.params[name], f"{point} se": errors.se[name]}
+    return figures | dict(zip(("wald lower", "wald upper"), inference.intervals["wald"][name], strict=True))
+
+
+def cells(run: Any) -> Iterator[tuple[str, str, float, float, float]]:
+    for _, row in published("us_inference").iterrows():
+        variant, name = VARIANTS[row.max_horizon], row.parameter
+        ours, draws = _ours(run, variant, name), run[variant].draws.params[name]
+        for column, value in row.iloc[2:].items():
+            yield (
+                "5" if "wald" in column else "4",
+                f"{variant}, {name}, {column}",
+                value,
+                ours.get(column, np.nan),
+                np.nan,
+            )
+        yield "5", f"{variant}, {name}, lowest posterior draw", row["wald lower"], draws.min(), np.nan
+        yield "5", f"{variant}, {name}, highest posterior draw", row["wald upper"], draws.max(), np.nan
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, required=True)
+    out = parser.parse_args().out
+    if not (out / "results.json").exists():
+        subprocess.run([sys.executable, "-m", "qbjax", "run", "us-inference", "--out", str(out)], check=True)
+    table = pd.DataFrame(cells(qb.load(out)), columns=["table", "cell", "published", "ours", "se"])
+    table.sort_values("table", kind="stable").to_csv(out / "table.csv", index=False, float_format="%.4f")
+    print(f"Wrote {out / 'table.csv'}")
+
+
+if __name__ == "__main__":
+    main()

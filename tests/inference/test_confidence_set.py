@@ -1,0 +1,128 @@
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from scipy import optimize, stats
+
+import qbjax as qb
+from tests.problems import gaussian, posterior_of, ridge, two_modes
+
+KEY = jax.random.key(0)
+NAMES = "abcdef"
+DESIGN = np.random.default_rng(0).normal(size=(9, 6)) @ (np.eye(6) + 3 * np.tri(6)) * 10.0 ** np.arange(-2, 4)
+
+
+def linear(p):
+    return DESIGN @ jnp.stack([p[name] for name in NAMES])
+
+
+@functools.cache
+def ellipsoid():
+    """A long, thin and tilted one, with its centre and its shape."""
+    estimate = np.random.default_rng(1).normal(size=9)
+    criterion = qb.MinimumDistance(linear, qb.Target(estimate, np.eye(9), nobs=100))
+    region = qb.wald_set(qb.match(criterion, dict.fromkeys(NAMES, (-np.inf, np.inf)), KEY), KEY, level=0.95)
+    centre, (least,), *_ = np.linalg.lstsq(DESIGN, estimate)
+    inverse = np.linalg.pinv(DESIGN)
+    return region, centre, (stats.chi2.ppf(0.95, 9) - least) * inverse @ inverse.T
+
+
+def set_of(criterion, a, b):
+    return qb.wald_set(qb.match(criterion, {"a": a, "b": b}, KEY), KEY)
+
+
+def test_projections_of_an_ellipsoid():
+    region, centre, shape = ellipsoid()
+    frame, reach = region.to_frame(), np.sqrt(np.diag(shape))
+    np.testing.assert_allclose((frame["upper"] - centre) / reach, 1, rtol=1e-5)
+    np.testing.assert_allclose((centre - frame["lower"]) / reach, 1, rtol=1e-5)
+    assert (frame["status"] == "ok").all()
+    sampled = np.ptp(region._region.chart.x(region._region.points), axis=0)
+    assert (sampled < 1.99 * reach).all()
+
+
+def test_projections_of_functions():
+    (region, centre, shape), weights = ellipsoid(), np.array([0, 0, 1, -20, 0, 0])
+    ends = weights @ centre + np.array([-1, 1]) * np.sqrt(weights @ shape @ weights)
+    assert tuple(region.interval("c - 20*d")) == pytest.approx(ends, rel=1e-5)
+    assert tuple(region.interval(lambda p: jnp.exp(p["c"] - 20 * p["d"]))) == pytest.approx(np.exp(ends), rel=1e-4)
+    square = region.interval("(c - 20*d)^2")
+    assert ends[0] < 0 < ends[1]
+    assert (square.status, *square) == ("ok", pytest.approx(0, abs=1e-6), pytest.approx(max(ends**2), rel=1e-4))
+    assert region.interval("log(c - 20*d)").status == "undefined"
+
+
+def test_membership():
+    region, centre, shape = ellipsoid()
+    to_the_border = shape[0] / np.sqrt(shape[0, 0])
+    inside, outside = (dict(zip(NAMES, centre + k * to_the_border, strict=True)) for k in (0.999, 1.001))
+    assert inside in region
+    assert outside not in region
+    both = {name: np.array([inside[name], outside[name]]) for name in NAMES}
+    assert jax.jit(jax.vmap(region.contains))(both).tolist() == [True, False]
+    with pytest.raises(qb.InputError, match="These have none: b"):
+        region.contains({"a": 0.0})
+
+
+def test_the_plot_is_the_shadow_and_not_a_slice():
+    (region, centre, shape), pair = ellipsoid(), [1, 4]
+    ax = region.plot("b", "e", ax=Figure().subplots())
+    gaps = ax.patches[0].get_path().vertices - centre[pair]
+    radii = np.sqrt(np.sum(gaps @ np.linalg.inv(shape[np.ix_(pair, pair)]) * gaps, 1))
+    assert len(radii) > 20
+    np.testing.assert_allclose(radii, 1, atol=0.03)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("b", "e")
+
+
+def test_a_ridge_reaches_the_bounds_or_has_no_end():
+    criterion = ridge().posterior.criterion
+    excess = lambda ab: 2 * criterion.distance({"a": ab, "b": 1.0}) - stats.chi2.ppf(0.9, 3)  # noqa: E731
+    low, high = optimize.brentq(excess, 0, 1), optimize.brentq(excess, 1, 2)
+    boxed, unlimited = set_of(criterion, (0.01, 3), (0.01, 2)), set_of(criterion, (0, np.inf), (0, np.inf))
+    assert tuple(boxed.interval("a")) == pytest.approx((low / 2, 3), rel=1e-5)
+    assert boxed.interval("a").status.message == "The upper end is set by a bound."
+    assert (unlimited.interval("a").upper, unlimited.interval("a").status) == (np.inf, "at edge")
+    assert tuple(boxed.interval("a*b")) == pytest.approx((low, high), rel=1e-5)
+
+
+def test_a_set_in_two_pieces_is_spanned():
+    region = set_of(two_modes().posterior.criterion, (-3, 3), (-2, 2))
+    lower, upper = region.interval("a")
+    assert lower < -1 < 1 < upper
+    assert {"a": 0.0, "b": 0.5} not in region
+    assert len(region._outline("a", "b", 101).rings) == 2
+
+
+def test_an_end_against_the_wall_of_no_solution():
+    moments, priors = [[1, 0, 0, 0], [0, 1, 0, 0], [1, 1, 0, 0]], gaussian().posterior.priors
+    region = set_of(posterior_of(moments, [1, 1, 2], 0.2, priors, 2.1).criterion, (0, 3), (0, 3))
+    total = region.interval("a + b")
+    assert (total.upper, total.status) == (pytest.approx(2.1, abs=1e-3), "at edge")
+    assert "upper end lies where the model stops" in total.status.message
+
+
+def test_an_empty_set_is_explained():
+    region = set_of(gaussian().posterior.criterion, (5, 6), (5, 6))
+    assert (region.empty, region.status, region.interval("a").status) == (True, "empty", "empty")
+    assert np.isnan(region.to_frame()[["lower", "upper"]]).all(axis=None)
+    assert "reject the model" in region.status.message
+    with pytest.raises(qb.InputError, match="nothing to plot"):
+        region.plot("a", "b")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"covariance": np.eye(9), "var_parameters": 8}, "outnumber"),
+        ({"covariance": np.eye(9), "replications": 30}, "only 30 draws"),
+        ({"covariance": np.eye(9), "replications": 9}, "singular"),
+        ({"se": np.ones(9)}, "no covariances"),
+    ],
+)
+def test_chi_squared_is_refused_where_it_fails(options, message):
+    criterion = qb.MinimumDistance(linear, qb.Target(np.ones(9), nobs=100, **options))
+    with pytest.raises(qb.InputError, match=message):
+        qb.wald_set(qb.match(criterion, dict.fromkeys(NAMES, (-np.inf, np.inf)), KEY), KEY)
