@@ -40,7 +40,7 @@ def fit_numpy(data: np.ndarray) -> Fitted:
     residuals = data[:, LAGS:] - x @ slopes
     paths = [np.linalg.cholesky(residuals.mT @ residuals / (PERIODS - 3 * LAGS)).mT]
     for _ in range(HORIZON):
-        paths.append(sum(past @ slopes[:, 2 * k : 2 * k + 2] for k, past in enumerate(paths[: -LAGS - 1 : -1])))
+        paths.append(np.sum([past @ slopes[:, 2 * k : 2 * k + 2] for k, past in enumerate(paths[::-1][:LAGS])], 0))
     return slopes, residuals, np.stack(paths, -1).reshape(len(data), -1)
 
 

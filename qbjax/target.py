@@ -60,8 +60,8 @@ class Target(eqx.Module):
         replications: The number of bootstrap draws behind the covariance, if it came from a bootstrap.
         normalisation: `(shock, variable, horizon, size)` for each shock that is not of one standard deviation, but
             scaled so that this response equals `size`. A model's responses are then scaled in the same way.
-        var_parameters: The number of slopes and distinct residual covariances of the VAR behind the responses. With more
-            responses than that, some errors and tests do not hold, and results then say which.
+        var_parameters: The number of slopes and distinct residual covariances of the VAR behind the responses. With
+            more responses than that, some errors and tests do not hold, and results then say which.
     """
 
     estimate: Any

@@ -41,8 +41,9 @@ def validity(target: Target, weighting: str | None) -> str:
         return ""
     if weighting == "optimal":
         return (
-            f"{surplus}, so under optimal weights the estimate is not normal in large samples. Standard errors, posterior "
-            "intervals and chi-squared tests do not hold. The intervals, J test and Wald set from double_bootstrap do."
+            f"{surplus}, so under optimal weights the estimate is not normal in large samples. Standard errors, "
+            "posterior intervals and chi-squared tests do not hold. The intervals, J test and Wald set from "
+            "double_bootstrap do."
         )
     return (
         f"{surplus}. Under these weights sandwich errors still hold, as do the intervals and Wald set from "

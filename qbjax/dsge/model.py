@@ -177,7 +177,7 @@ class Model(eqx.Module):
         return Responses(replace_field(self, "file", None), target, size)
 
     def var_responses(self, target: Target, *, observables: Mapping[str, str] | None = None) -> VARResponses:
-        """The function from parameters to the responses that the target's VAR would find in endless data from the model.
+        """The function from parameters to the responses that the target's VAR would find in the model's population.
 
         It has the same lags and identification, so both sides of the match share their truncation bias.
 

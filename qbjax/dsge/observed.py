@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class Process(eqx.Module):
-    """`series(t) = sum of weights[k] @ y(t-k)`, where y follows a solved model under shocks of one standard deviation."""
+    """`series(t) = sum of weights[k] @ y(t-k)`, where y follows a solved model."""
 
     policy: Float[Array, "variable state"]
     impact: Float[Array, "variable shock"]

@@ -76,7 +76,7 @@ class Origin(eqx.Module):
     sample: Sample
 
     def estimated(self) -> ReducedForm:
-        """The VAR, with residuals scaled so that data drawn from them have the target's responses as their true ones."""
+        """The VAR, with residuals scaled so that the target's responses are the true ones in its bootstrap."""
         specification = self.recipe.specification
         form = estimate_var(specification, self.sample)
         periods, terms = self.sample.deterministic.shape

@@ -31,7 +31,7 @@ class Regression(NamedTuple):
 
     @classmethod
     def in_population(cls, autocovariances: Float[Array, "lag n n"], instrument: Array | None) -> "Regression":
-        """The limit in a long sample, from `E y(t) y(t-lag)'` at lags 0 to p. Its slopes solve Yule-Walker's equations."""
+        """The limit in a long sample, from `E y(t) y(t-lag)'` at lags 0 to p. It gives the Yule-Walker slopes."""
         lags, size = len(autocovariances) - 1, autocovariances.shape[1]
         both, order = jnp.concatenate([autocovariances, autocovariances[:0:-1].mT]), np.roll(np.arange(lags + 1), -1)
         moments = both[order - order[:, None]].swapaxes(1, 2).reshape((lags + 1) * size, -1)

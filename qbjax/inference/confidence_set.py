@@ -83,7 +83,7 @@ class ConfidenceSet(Result):
         return not self.minimum <= self.critical_value
 
     def interval(self, function: Function) -> Interval:
-        """The range over the set of a parameter, a formula such as `"1/(1 - xi_p)"`, or a smooth function of `params`."""
+        """The range of a parameter, a formula such as `"1/(1 - xi_p)"`, or a smooth function of `params`."""
         quantity = None if function in self.names else Quantity(self._space, function)
         if (region := self._explored()) is None:
             return Interval(np.nan, np.nan, self.status)
@@ -115,7 +115,7 @@ class ConfidenceSet(Result):
         return Outline.trace((first, second), across, up, values, self.minimum, self.critical_value, known[0, pair])
 
     def _grid(self, k: int, points: int) -> np.ndarray:
-        """A little wider than the interval. An end that does not exist is cut off where the picture still shows much."""
+        """A little wider than the interval. An infinite end is cut off where the picture still shows much."""
         space, ends = self._space, np.array([end.value for end in self._ends[k]])
         reach = 10 * max(np.abs(ends[np.isfinite(ends)]).max(initial=0), space.scale[k])
         low, high = np.where(np.isinf(ends), np.sign(ends) * reach, ends)
@@ -153,14 +153,15 @@ def invert(
     checks: Sequence[Check],
     key: PRNGKeyArray,
 ) -> ConfidenceSet:
-    """`ends` are those of searches for the statistic's minimum. Each one that the test accepts seeds the exploration."""
+    """`ends` are those of searches for the statistic's minimum. Those that the test accepts seed the exploration."""
     least = ends.value.min()
 
     def empty() -> str:
         return (
             f"The set is empty: the statistic is at least {format_number(least)}, and its critical value is "
-            f"{format_number(critical)}. So the data reject the model at every value of its parameters. This is no sign of "
-            "precision. Widen the bounds, free more parameters, or match only the responses that the model is meant for."
+            f"{format_number(critical)}. So the data reject the model at every value of its parameters. This is no "
+            "sign of precision. Widen the bounds, free more parameters, or match only the responses that the model is "
+            "meant for."
         )
 
     status = verdict(*checks, (least > critical, Code.EMPTY, empty))

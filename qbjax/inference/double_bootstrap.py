@@ -101,7 +101,7 @@ class DoubleBootstrap(Result):
         )
 
     def _critical(self) -> list[Check]:
-        """Doubts about critical values. Noise in a covariance inflates a quadratic form, and must be alike on both levels."""
+        """Doubts about critical values. Noise in a covariance inflates a statistic, so both levels need as much."""
         size, own = len(self.match.criterion.target), self.match.criterion.target.replications or self.inner
         unlike = (
             f"The target's covariance comes from {own} draws and those in the bootstrap from {self.inner}. With {size} "

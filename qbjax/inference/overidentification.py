@@ -108,7 +108,8 @@ def obstacle_to_chi2(target: Target, freedom: int) -> str:
     # A covariance from B draws raises the statistic's mean by about freedom^2 / B.
     if target.replications is not None and target.replications < (needed := freedom**1.5 / (_NOISE * 2**0.5)):
         return (
-            f"The target's covariance comes from only {target.replications} draws, and their noise inflates the statistic. "
-            f"Chi-squared critical values need about {needed:,.0f}. Raise replications, or use double_bootstrap."
+            f"The target's covariance comes from only {target.replications} draws, and their noise inflates the "
+            f"statistic. Chi-squared critical values need about {needed:,.0f}. Raise replications, or use "
+            "double_bootstrap."
         )
     return ""

@@ -88,14 +88,14 @@ class _Search:
         if (key := z.tobytes()) not in self._seen:
             x, along = region.chart.x(z), region.chart.slope(z)[:, None] * self.shape
             value, rise = with_slope(self.quantity, z if self.quantity.is_parameter else x)
-            rise = rise @ (self.shape if self.quantity.is_parameter else along)
             statistic, slope = with_slope(region.statistic, x)
             height, depth = float(self._height(value)), max(region.critical - region.least, 1e-12)
             room = float(region.critical - statistic) / depth
             if room > -_SLACK and height > self.highest:
                 self.best, self.highest = z, height
             if np.isfinite(np.r_[value, room, rise, slope]).all():
-                rise = self.sign / self.unit / np.cosh(height) * rise
+                rise = rise @ (self.shape if self.quantity.is_parameter else along)
+                rise *= self.sign / self.unit / np.cosh(height)
                 self._seen[key] = _Local(height, rise, room, -slope @ along / depth)
             else:
                 self._seen[key] = _Local(self.heights.min(), 0 * z, -1e3, 0 * z)

@@ -17,7 +17,7 @@ _STEPS = 240
 
 
 class Chart(NamedTuple):
-    """Coordinates z. For a parameter with an open side they are logarithmic far out, so a long tail does not hide the rest."""
+    """Coordinates z. With an open side they are logarithmic far out, so that a long tail does not hide the rest."""
 
     space: Space
 

@@ -80,16 +80,16 @@ def _chi2(match: Match, level: float) -> tuple[Any, list[Check]]:
 def _from_draws(bootstrap: DoubleBootstrap, level: float) -> tuple[Any, list[Check]]:
     if bootstrap.inner <= (size := len(bootstrap.match.criterion.target)):
         raise InputError(
-            f"This bootstrap has inner={bootstrap.inner} draws for {size} responses, so it has no Wald statistics. Run it "
-            "again with many more draws than responses."
+            f"This bootstrap has inner={bootstrap.inner} draws for {size} responses, so it has no Wald statistics. "
+            "Run it again with many more draws than responses."
         )
     xp, draws = namespace(bootstrap), bootstrap._draws.wald
     critical, lost = quantile(draws, check_level(level, len(draws))), xp.isnan(draws).sum()
 
     def singular() -> str:
         return (
-            f"In {lost} of {len(draws)} bootstrap samples the VAR failed or the covariance was singular, so the critical "
-            "value is in doubt. Match fewer horizons."
+            f"In {lost} of {len(draws)} bootstrap samples the VAR failed or the covariance was singular, so the "
+            "critical value is in doubt. Match fewer horizons."
         )
 
     code = xp.where(xp.isnan(critical), int(Code.UNDEFINED), int(Code.UNRELIABLE))

@@ -74,4 +74,5 @@ class Run(Result):
         return [*self.comparison.notes, *(self._failure(name) for name in self.failures)]
 
     def _failure(self, name: str) -> str:
-        return f"{name} {'has no classical inference' if name in self.fits else 'was not estimated'}. {self.failures[name]}"
+        lack = "has no classical inference" if name in self.fits else "was not estimated"
+        return f"{name} {lack}. {self.failures[name]}"

@@ -14,13 +14,13 @@ BOUNDS = {"alpha": (0.01, 0.99)}
 SCHEME = qb.identification.Recursive({"technology": "pi", "monetary": "R"})
 
 
-def var_of(key, periods=232, lags=1):
+def var_of(key, periods=232, lags=2):
     sample = MODEL.solve().simulate(key, periods)
     return qb.VAR({"pi": sample[:, 0], "R": sample[:, 1]}, lags=lags, identification=SCHEME)
 
 
 @functools.cache
-def target_of(periods=232, max_horizon=2, replications=200):
+def target_of(periods=232, max_horizon=3, replications=200):
     return var_of(KEY, periods).target(KEY, max_horizon=max_horizon, replications=replications)
 
 
@@ -30,10 +30,10 @@ def match_of(target, weighting="diagonal", bounds=BOUNDS, **fixed):
 
 
 def _replication(key, _):
-    """The VAR has 7 parameters. Chi-squared holds for its 7 responses to horizon 1, and not for its 11 to horizon 2."""
+    """The VAR has 11 parameters. Chi-squared holds for its 7 responses to horizon 1, and not for 15 to horizon 3."""
     for_data, for_target, for_bootstrap = jax.random.split(key, 3)
     var = var_of(for_data, 400)
-    short, long = (var.target(for_target, max_horizon=h, replications=n) for h, n in ((1, 1000), (2, 100)))
+    short, long = (var.target(for_target, max_horizon=h, replications=n) for h, n in ((1, 1000), (3, 100)))
     matches = {name: match_of(long, "optimal", phi_pi=value) for name, value in (("true", 1.5), ("wrong", 2.0))}
     draws = qb.double_bootstrap(matches, for_bootstrap, replications=59)
     outputs = {name: qb.j_test(one).p_value <= 0.1 for name, one in draws.items()}
@@ -64,7 +64,7 @@ def test_percentile_intervals_cover_about_as_published():
 
 
 def test_chi_squared_would_not_hold_for_the_longer_target():
-    assert np.mean(experiment()["statistic"] > stats.chi2.ppf(0.9, 10)) > 0.1 + 3 * np.sqrt(0.09 / 600)
+    assert np.mean(experiment()["statistic"] > stats.chi2.ppf(0.9, 14)) > 0.1 + 3 * np.sqrt(0.09 / 600)
     test = qb.j_test(match_of(target_of(), "optimal"))
     assert (test.status, np.isnan(test.p_value)) == ("undefined", True)
     assert "double_bootstrap" in test.status.message
@@ -130,18 +130,18 @@ def test_bounds_and_failures_are_counted():
 
 def test_an_explosive_var_is_refused():
     noise = np.random.default_rng(0).normal(size=(232, 2))
-    var = qb.VAR({"pi": noise[:, 0] + 1.03 ** np.arange(232), "R": noise[:, 1]}, lags=1, identification=SCHEME)
+    var = qb.VAR({"pi": noise[:, 0] + 1.03 ** np.arange(232), "R": noise[:, 1]}, lags=2, identification=SCHEME)
     with pytest.warns(qb.QbjaxWarning, match="explosive"):
-        target = var.target(KEY, max_horizon=2, replications=200, explosive="keep")
+        target = var.target(KEY, max_horizon=3, replications=200, explosive="keep")
     with pytest.raises(qb.InputError, match=r"explosive.*Difference or detrend"):
         qb.double_bootstrap(match_of(target), KEY)
 
 
 def test_bad_input():
     target = target_of()
-    bare = qb.Target(target.estimate, target.covariance, nobs=231, labels=target.labels)
+    bare = qb.Target(target.estimate, target.covariance, nobs=230, labels=target.labels)
     for matched, options, message in [
-        (match_of(target, "optimal"), {"inner": 11}, "inner=11 draws for 11 responses"),
+        (match_of(target, "optimal"), {"inner": 15}, "inner=15 draws for 15 responses"),
         (match_of(bare), {}, "needs the VAR and the data"),
         (match_of(target), {"source": "dsge"}, "Unknown source"),
         (match_of(target), {"replications": 5}, "at least 19"),

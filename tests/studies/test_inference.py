@@ -15,11 +15,11 @@ STUDY = """
 name = "small_new_keynesian"
 observables = { inflation = "4*pi" }
 [target]
-max_horizon = 2
+max_horizon = 3
 counterpart = "var"
 [var]
 data = "data.csv"
-lags = 1
+lags = 2
 shocks = { technology = "inflation", monetary = "R" }
 replications = 200
 [priors]
@@ -71,14 +71,14 @@ def test_it_is_saved_whole_and_reported(finished):
         assert repr(loaded.inference[name].j_test) == repr(inference.j_test)
         np.testing.assert_array_equal(loaded.inference[name].bootstrap["kappa"], inference.bootstrap["kappa"])
         assert list(map(repr, loaded[name].sandwiches.values())) == list(map(repr, run[name].sandwiches.values()))
-    assert loaded["true"].target.var_parameters == 7
+    assert loaded["true"].target.var_parameters == 11
     for phrase in (
         "rho_r against kappa",
         "half_life",
         "The set is empty",
         "Posterior median",
         "outnumber",
-        "J test of 9",
+        "J test of 13",
     ):
         assert phrase in page
     qb.save(loaded, out.parent / "again")
