@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from qbjax.errors import InputError, check_count, check_names
+from qbjax.parameters import replace_field
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -72,6 +73,8 @@ class Target(eqx.Module):
     replications: int | None = eqx.field(static=True)
     normalisation: tuple[Normalisation, ...] = eqx.field(static=True)
     var_parameters: int | None = eqx.field(static=True)
+    _most_rank: int | None = eqx.field(static=True)
+    """How many combinations of them these responses can depend on."""
     _origin: Any
     """The VAR and its data, as an `Origin`, if `VAR.target` made this. A saved target has lost it."""
 
@@ -98,7 +101,7 @@ class Target(eqx.Module):
         self.replications = None if replications is None else check_count(replications, "replications", 2)
         self.normalisation = as_normalisation(normalisation, [label[0] for label in self.labels or ()])
         self.var_parameters = None if var_parameters is None else check_count(var_parameters, "var_parameters")
-        self._origin = None
+        self._most_rank, self._origin = self.var_parameters, None
         spread = _numbers(se, "se") if covariance is None else _numbers(covariance, "covariance")
         expected = (size,) if covariance is None else (size, size)
         if spread.shape != expected:
@@ -145,11 +148,20 @@ class Target(eqx.Module):
     def __len__(self) -> int:
         return len(self.estimate)
 
+    def _from_var(self, parameters: int | None, most_rank: int | None, origin: Any = None) -> "Target":
+        target = replace_field(replace_field(self, "var_parameters", parameters), "_most_rank", most_rank)
+        return replace_field(target, "_origin", origin)
+
     def _surplus(self) -> str:
-        """A clause on the responses' number, if they outnumber the VAR's parameters."""
-        if self.var_parameters is None or len(self) <= self.var_parameters:
+        """A clause on the responses' number, if it makes their covariance singular in large samples."""
+        if self.var_parameters is None or self._most_rank is None or len(self) <= self._most_rank:
             return ""
-        return f"The {len(self)} responses outnumber the {self.var_parameters} parameters of their VAR"
+        if len(self) > self.var_parameters:
+            return f"The {len(self)} responses outnumber the {self.var_parameters} parameters of their VAR"
+        return (
+            f"The {len(self)} responses depend on at most {self._most_rank} combinations of the "
+            f"{self.var_parameters} parameters of their VAR"
+        )
 
     def _var(self, purpose: str) -> Any:
         """The origin, which `purpose` needs."""

@@ -95,8 +95,7 @@ class MinimumDistance(Quadratic):
         return validity(self.target, self.weighting) if self.weighting == "optimal" else ""
 
     def _lean(self) -> Self:
-        lean = replace_field(replace_field(self.target, "_origin", None), "var_parameters", None)
-        return replace_field(self, "target", lean)
+        return replace_field(self, "target", self.target._from_var(None, None))
 
     def _derivatives(self, params: Params, names: Sequence[str]) -> Derivatives:
         return linearise(self._moments, params, names, self._root, self.target.covariance)

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from qbjax.dsge.solution import Solution
 from qbjax.parameters import Params
 from qbjax.status import Code, Status, inherited, verdict
 
@@ -25,7 +26,14 @@ class Counterpart(eqx.Module):
     """Why the vector may be NaN although the model has a solution."""
 
     @abc.abstractmethod
-    def __call__(self, params: Params | None = None) -> Float[Array, " moment"]: ...
+    def _of(self, solution: Solution) -> Float[Array, " moment"]: ...
+
+    def __call__(self, params: Params | None = None) -> Float[Array, " moment"]:
+        return _evaluate(self, self.model._complete(params), False)[0]
+
+    def _with_margin(self, params: Params) -> tuple[Float[Array, " moment"], Array]:
+        """Also how far the model is from indeterminacy."""
+        return _evaluate(self, self.model._complete(params), True)
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -47,3 +55,9 @@ class Counterpart(eqx.Module):
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         cls.__repr__ = Counterpart._text  # type: ignore[method-assign, assignment]
+
+
+@eqx.filter_jit
+def _evaluate(f: Counterpart, params: Params, margin: bool) -> tuple[Array, Any]:
+    solution = f.model._solver.solve(params, margin=margin)
+    return f._of(solution), solution._margin

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from qbjax.dsge.counterpart import UNIT_ROOT, Counterpart
+from qbjax.dsge.solution import Solution
 from qbjax.errors import InputError, check_names
-from qbjax.parameters import Params
 from qbjax.statespace.moments import autocovariances
 from qbjax.target import Pair, Target
 
@@ -35,14 +35,9 @@ class Covariances(Counterpart):
         check_names(names, model.variables, "variable", "the target, for this model")
         self.model, self.labels = model, target.labels
 
-    def __call__(self, params: Params | None = None) -> Float[Array, " moment"]:
-        return _covariances(self, self.model._complete(params))
-
-
-@eqx.filter_jit
-def _covariances(f: Covariances, params: Params) -> Array:
-    solver, (firsts, seconds, lags) = f.model._solver, zip(*f.labels, strict=True)
-    solution, order = solver.solve(params), [solver.equations.variables[k] for k in solver.equations.structure.order]
-    matrices, stationary = autocovariances(*solution._system(), max(lags))
-    rows, columns = (np.array([order.index(name) for name in names]) for names in (firsts, seconds))
-    return jnp.where(solution.ok & stationary, matrices[np.array(lags), rows, columns], jnp.nan)
+    def _of(self, solution: Solution) -> Float[Array, " moment"]:
+        solver, (firsts, seconds, lags) = self.model._solver, zip(*self.labels, strict=True)
+        order = [solver.equations.variables[k] for k in solver.equations.structure.order]
+        matrices, stationary = autocovariances(*solution._system(), max(lags))
+        rows, columns = (np.array([order.index(name) for name in names]) for names in (firsts, seconds))
+        return jnp.where(solution.ok & stationary, matrices[np.array(lags), rows, columns], jnp.nan)

@@ -10,9 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from qbjax.dsge.counterpart import Counterpart
-from qbjax.dsge.solution import ShockSize
+from qbjax.dsge.solution import ShockSize, Solution
 from qbjax.errors import InputError, check_names, warn
-from qbjax.parameters import Params
 from qbjax.target import Label, Target
 
 if TYPE_CHECKING:
@@ -54,23 +53,19 @@ class Responses(Counterpart):
             if silent and any(label.shock == shock for label in self.labels):
                 warn(f"The shock {shock} has no variance, so its responses are zero. Give it one, or estimate {sd}.")
 
-    def __call__(self, params: Params | None = None) -> Float[Array, " moment"]:
-        return _responses(self, self.model._complete(params))
-
-
-@eqx.filter_jit
-def _responses(f: Responses, params: Params) -> Array:
-    shocks, variables, horizons = zip(*f.labels, strict=True)
-    names = list(dict.fromkeys([*variables, *(entry[1] for entry in f.normalisation)]))
-    solution = f.model._solver.solve(params)
-    last = max([*horizons, *(entry[2] for entry in f.normalisation)])
-    paths = f.model._responses.evaluate(names, solution._paths(last, f.size), solution._constants())
-    for shock, variable, horizon, size in f.normalisation:
-        column = f.model.shocks.index(shock)
-        own = jnp.where(solution.ok, paths[horizon, names.index(variable), column], 1.0)
-        paths = paths * jnp.where(np.arange(paths.shape[2]) == column, size / own, 1.0)
-    position = (horizons, [names.index(v) for v in variables], [f.model.shocks.index(s) for s in shocks])
-    picked = (
-        paths.ravel().at[np.ravel_multi_index(position, paths.shape)].get(unique_indices=True, mode="promise_in_bounds")
-    )
-    return jnp.where(solution.ok, picked, jnp.nan)
+    def _of(self, solution: Solution) -> Float[Array, " moment"]:
+        shocks, variables, horizons = zip(*self.labels, strict=True)
+        names = list(dict.fromkeys([*variables, *(entry[1] for entry in self.normalisation)]))
+        last = max([*horizons, *(entry[2] for entry in self.normalisation)])
+        paths = self.model._responses.evaluate(names, solution._paths(last, self.size), solution._constants())
+        for shock, variable, horizon, size in self.normalisation:
+            column = self.model.shocks.index(shock)
+            own = jnp.where(solution.ok, paths[horizon, names.index(variable), column], 1.0)
+            paths = paths * jnp.where(np.arange(paths.shape[2]) == column, size / own, 1.0)
+        position = (horizons, [names.index(v) for v in variables], [self.model.shocks.index(s) for s in shocks])
+        picked = (
+            paths.ravel()
+            .at[np.ravel_multi_index(position, paths.shape)]
+            .get(unique_indices=True, mode="promise_in_bounds")
+        )
+        return jnp.where(solution.ok, picked, jnp.nan)

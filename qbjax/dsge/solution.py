@@ -1,7 +1,7 @@
 """A model's first-order solution: the kernel that computes it, and the result."""
 
 import dataclasses
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from qbjax.dsge.information import Restriction
 from qbjax.dsge.steady_state import SteadyState
 from qbjax.errors import check_count, check_names
 from qbjax.expressions.formula import steady_state_of
-from qbjax.linalg.first_order import first_order, impact_matrix
+from qbjax.linalg.first_order import determinacy_margin, first_order, impact_matrix
 from qbjax.parameters import Params, replace_field
 from qbjax.statespace.moments import simulate
 from qbjax.statespace.responses import propagate
@@ -40,6 +40,8 @@ class Solution(eqx.Module):
     """The Cholesky factor of the shocks' correlations, if they have any."""
     _params: dict[str, Array]
     _solver: "Solver" = eqx.field(static=True)
+    _margin: Any = None
+    """How far it is from indeterminacy, if that was asked for."""
 
     @property
     def ok(self) -> Array:
@@ -128,13 +130,13 @@ class Solver:
     declared: int
     """How many variables are the user's. The auxiliary ones follow them."""
 
-    def solve(self, params: Params) -> Solution:
+    def solve(self, params: Params, *, margin: bool = False) -> Solution:
         """The pure kernel. `params` is complete."""
-        return _solve(self, dict(params))
+        return _solve(self, dict(params), margin)
 
 
-@jax.jit(static_argnums=0)
-def _solve(solver: Solver, params: Params) -> Solution:
+@jax.jit(static_argnums=(0, 2))
+def _solve(solver: Solver, params: Params, margin: bool) -> Solution:
     blocks = solver.equations.structure.blocks
     steady_state, params = solver.steady_state(params)
     residuals, system = solver.equations.linearise(steady_state, params)
@@ -166,4 +168,5 @@ def _solve(solver: Solver, params: Params) -> Solution:
         root,
         dict(params),
         solver,
+        determinacy_margin(system, blocks, policy, code == int(Code.UNIQUE)) if margin else None,
     )

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from qbjax.dsge.counterpart import UNIT_ROOT, Counterpart
 from qbjax.dsge.observed import Observed
+from qbjax.dsge.solution import Solution
 from qbjax.errors import InputError, check_names
-from qbjax.parameters import Params
 from qbjax.target import Label, Target
 
 if TYPE_CHECKING:
@@ -41,17 +41,14 @@ class VARResponses(Counterpart):
         self.model, self.labels = model, target.labels
         self.observed = Observed.of(model, self._recipe.specification.variables, observables)
 
-    def __call__(self, params: Params | None = None) -> Float[Array, " moment"]:
-        return _var_responses(self, self.model._complete(params))
-
-
-@eqx.filter_jit
-def _var_responses(f: VARResponses, params: Params) -> Array:
-    process, recipe = f.observed.process(f.model._solver.solve(params)), f._recipe
-    matrices, exist = process.autocovariances(recipe.specification.lags)
-    instrument = None
-    if shock := recipe.instrumented_shock:  # a valid instrument covaries with the residuals as the shock itself does
-        instrument = jnp.where(exist, process.weights[0] @ process.impact[:, f.model.shocks.index(shock)], 1.0)
-    white_noise = np.eye(len(matrices), 1)[..., None] * np.eye(matrices.shape[1])  # keeps derivatives finite
-    responses = recipe.in_population(jnp.where(exist, matrices, white_noise), instrument)
-    return jnp.where(exist, responses[recipe.rows(f.labels)], jnp.nan)
+    def _of(self, solution: Solution) -> Float[Array, " moment"]:
+        process, recipe = self.observed.process(solution), self._recipe
+        matrices, exist = process.autocovariances(recipe.specification.lags)
+        instrument = None
+        if (
+            shock := recipe.instrumented_shock
+        ):  # a valid instrument covaries with the residuals as the shock itself does
+            instrument = jnp.where(exist, process.weights[0] @ process.impact[:, self.model.shocks.index(shock)], 1.0)
+        white_noise = np.eye(len(matrices), 1)[..., None] * np.eye(matrices.shape[1])  # keeps derivatives finite
+        responses = recipe.in_population(jnp.where(exist, matrices, white_noise), instrument)
+        return jnp.where(exist, responses[recipe.rows(self.labels)], jnp.nan)

@@ -52,6 +52,10 @@ class Identification(abc.ABC):
         signs = np.array([-1.0 if name in self.flip else 1.0 for name in named])
         return impact[:, np.array([variables.index(v) for v in named.values()])] * signs
 
+    def _free_impacts(self, variables: Sequence[str]) -> int:
+        """At most so many of the named shocks' impacts are estimated."""
+        return len(variables) * len(self._named(variables))
+
     def _divisor(self, periods: int, regressors: int) -> int:
         """What the residuals' sums of squares are divided by, for shocks of one standard deviation."""
         return periods - regressors
@@ -78,6 +82,9 @@ class Recursive(_Rotation):
 
     def _rotate(self, slopes: Array, root: Array) -> Array:
         return root
+
+    def _free_impacts(self, variables: Sequence[str]) -> int:
+        return sum(len(variables) - variables.index(own) for own in self._named(variables).values())
 
 
 class LongRun(_Rotation):

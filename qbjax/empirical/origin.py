@@ -41,6 +41,26 @@ class Recipe:
     def instrumented_shock(self) -> str | None:
         return self.wanted.shocks[0] if isinstance(self.specification.identification, External) else None
 
+    @property
+    def parameters(self) -> int:
+        size = len(self.specification.variables)
+        return size**2 * self.specification.lags + size * (size + 1) // 2
+
+    @property
+    def most_rank(self) -> int:
+        """The most combinations of those parameters that the responses can depend on.
+
+        They need only the slopes and their own shocks' impacts. And they are those of a linear system, which has no
+        more free numbers than its states times its inputs and outputs.
+        """
+        variables, lags, scheme = (
+            getattr(self.specification, name) for name in ("variables", "lags", "identification")
+        )
+        formulas = [formula for _, formula in self.wanted.responses.formulas]
+        outputs = [name for name in variables if not formulas or any(name in formula.names for formula in formulas)]
+        as_a_system = len(variables) * lags * (len(self.wanted.shocks) + len(outputs))
+        return int(min(self.parameters, len(variables) ** 2 * lags + scheme._free_impacts(variables), as_a_system))
+
     def rows(self, labels: tuple[Label, ...]) -> np.ndarray:
         """Where these lie among all the responses, which include those fixed by assumption."""
         shocks, names, last = self.wanted.shocks, self.wanted.names, self.wanted.max_horizon

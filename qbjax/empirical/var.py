@@ -223,12 +223,8 @@ class VAR:
             if not isinstance(self._lags, int):
                 return target
             specification, sample = self._problem(self._lags, *self._series)
-            origin, size = (
-                Origin(Recipe(specification, wanted, resampling, explosive == "redraw"), sample),
-                len(self.variables),
-            )
-            target = replace_field(target, "var_parameters", size**2 * self._lags + size * (size + 1) // 2)
-            return replace_field(target, "_origin", origin)
+            recipe = Recipe(specification, wanted, resampling, explosive == "redraw")
+            return target._from_var(recipe.parameters, recipe.most_rank, Origin(recipe, sample))
 
         if is_traced(self._series, key):
             estimate, covariance, _ = self._apply(kernel, as_key(key))

@@ -27,10 +27,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SCATTERED = 2048
-_GRID = 25
+_GRID, _FINEST_PROFILE, _FINEST_GRID = 25, 50, 400
 _CAUSES = {
     "bound": "is set by a bound",
     "wall": "lies where the model stops having a unique stable solution",
+    "far": "is the limit as a parameter grows without end",
     "nothing": "is infinite: the data set no limit",
 }
 
@@ -109,10 +110,14 @@ class ConfidenceSet(Result):
         if (region := self._explored()) is None:
             raise InputError(f"There is nothing to plot. {self.status.message}")
         pair = self.names.index(first), self.names.index(second)
-        across, up = (self._grid(k, check_count(points, "points", 5)) for k in pair)
         known = np.vstack([region.chart.x(region.points), *(end.x for k in pair for end in self._ends[k])])
-        values = profile(region, pair, (across, up), known)
-        return Outline.trace((first, second), across, up, values, self.minimum, self.critical_value, known[0, pair])
+        points, most = check_count(points, "points", 5), _FINEST_GRID if len(self.names) == 2 else _FINEST_PROFILE
+        while True:  # a thin set can slip between the lines of the grid
+            across, up = (self._grid(k, points) for k in pair)
+            heights = (profile(region, pair, (across, up), known) - region.least) / (region.critical - region.least)
+            outline, points = Outline.trace((first, second), across, up, heights, known[:, pair]), 2 * points - 1
+            if not len(outline.specks) or points > most:
+                return outline
 
     def _grid(self, k: int, points: int) -> np.ndarray:
         """A little wider than the interval. An infinite end is cut off where the picture still shows much."""
@@ -127,6 +132,7 @@ class ConfidenceSet(Result):
 
         Args:
             points: On each side of the grid. At each of them the statistic is minimised over the other parameters.
+                The grid is refined if it misses known points of the set, and any that it still misses show as dots.
         """
         return self._outline(first, second, points).plot(ax, f"{100 * self.level:g}% {self.kind} set")
 

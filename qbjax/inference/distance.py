@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from qbjax.criteria.minimum_distance import MinimumDistance
 from qbjax.devices import batched, compiled
+from qbjax.dsge.counterpart import Counterpart
 from qbjax.inference.space import Space
 from qbjax.linalg.descent import Descent, Expansion, Vector, descend
 from qbjax.parameters import replace_field
@@ -30,16 +31,32 @@ class Moments(eqx.Module):
         for field in ("_root", "_constant", "weighting"):
             self._criterion = replace_field(self._criterion, field, None)
 
+    def _params(self, x: Vector) -> dict[str, Any]:
+        return self._criterion._complete(dict(zip(self.names, jnp.unstack(x), strict=True)))
+
     def __call__(self, x: Vector) -> Float[Array, " moment"]:
-        return self._criterion._moments(self._criterion._complete(dict(zip(self.names, jnp.unstack(x), strict=True))))
+        return self._criterion._moments(self._params(x))
+
+    def _with_margin(self, x: Vector) -> tuple[Array, Array]:
+        f = self._criterion.f
+        return f._with_margin(self._params(x)) if isinstance(f, Counterpart) else (self(x), jnp.ones(()))
 
     def expand(self, x: Vector, estimate: Array, root: Array) -> Expansion:
         """Of `d'Wd`, with the curvature of Gauss and Newton."""
-        values, slopes = jax.vmap(lambda way: jax.jvp(self, (x,), (way,)), out_axes=(None, 0))(jnp.eye(len(x)))
+        along = jax.vmap(lambda way: jax.jvp(self._with_margin, (x,), (way,)), out_axes=(None, 0))
+        (values, margin), (slopes, inward) = along(jnp.eye(len(x)))
         stacked = jnp.concatenate([(values - estimate)[None], slopes])
         whitened = stacked * root if root.ndim == 1 else stacked @ root.T
         products = whitened @ whitened.T
-        return Expansion(products[0, 0], 2 * products[0, 1:], 2 * products[1:, 1:])
+        return Expansion(products[0, 0], 2 * products[0, 1:], 2 * products[1:, 1:], margin, inward)
+
+
+def search_weights(criterion: MinimumDistance) -> tuple[Any, Any]:
+    """The root of W over a unit, and that unit. Tolerances assume that noise adds about one for each moment."""
+    if criterion.weighting != "matrix":
+        return criterion._root, 1.0
+    unit = ((criterion._root * criterion.target.se) ** 2).sum() / len(criterion.target)
+    return criterion._root / unit**0.5, unit
 
 
 @compiled

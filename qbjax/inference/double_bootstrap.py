@@ -12,6 +12,7 @@ from qbjax import progress as bar
 from qbjax.criteria.weights import validity
 from qbjax.devices import as_key, compiled
 from qbjax.display import Result
+from qbjax.dsge.counterpart import UNIT_ROOT
 from qbjax.dsge.model import Model
 from qbjax.dsge.observed import Observed, Process
 from qbjax.dsge.responses import Responses
@@ -19,6 +20,7 @@ from qbjax.dsge.var_responses import VARResponses
 from qbjax.empirical.bootstrap import largest_root
 from qbjax.empirical.origin import Origin
 from qbjax.errors import InputError, check_count, check_names, warn
+from qbjax.inference.distance import moments_at
 from qbjax.inference.interval import Interval, check_level, quantile
 from qbjax.inference.match import Match
 from qbjax.inference.resampled import Resampled, World, resampled
@@ -28,6 +30,8 @@ from qbjax.status import Check, Code, Status, inherited, verdict
 from qbjax.tracing import is_traced, namespace, same_values, to_python, traceable
 
 Source = Literal["var", "model"]
+
+_MOST_UNLIKE = 2.0  # in standard errors
 
 MOST_FAILED = 0.05
 """The share of failed draws beyond which the others may not be typical."""
@@ -43,8 +47,8 @@ class DoubleBootstrap(Result):
     _centre: Any
     """The true parameters in those samples."""
     _draws: Resampled
-    _explosive: Any
-    """Whether they came from an explosive VAR."""
+    _world: Status
+    """Whether the samples can stand for the data."""
 
     @property
     def replications(self) -> int:
@@ -57,7 +61,8 @@ class DoubleBootstrap(Result):
     @property
     def params(self) -> dict[str, np.ndarray]:
         """The estimate in each sample. It is NaN where it failed."""
-        return self.match._space.params(namespace(self).where(self._usable[..., None], self._draws.ends.x, np.nan))
+        space = self.match._space
+        return space.params(namespace(self).where(self._usable[..., None], space.snapped(self._draws.ends.x), np.nan))
 
     @property
     def failed(self) -> int:
@@ -65,9 +70,28 @@ class DoubleBootstrap(Result):
         return to_python((~self._usable).sum(-1))
 
     @property
-    def on_a_bound(self) -> int:
-        """The samples whose estimate lies on a bound. They count in the intervals."""
-        return to_python((self._usable & self.match._space.on_a_bound(self._draws.ends.x).any(-1)).sum(-1))
+    def at_edge(self) -> int:
+        """The samples whose estimate is on a bound, or at the edge of determinacy. They count in the intervals."""
+        ends, space = self._draws.ends, self.match._space
+        held = (space.on_a_bound(ends.x) & ~space.has_escaped(ends.x)).any(-1)
+        return to_python((self._usable & (held | ends.at_wall)).sum(-1))
+
+    @property
+    def _escaped(self) -> Any:
+        """By sample and parameter, whether the estimate ran off through an open side."""
+        return self._usable[..., None] & self.match._space.has_escaped(self._draws.ends.x)
+
+    def _runaways(self, share: float) -> Check:
+        count = self._escaped.any(-1).sum(-1)
+
+        def words() -> str:
+            names = ", ".join(np.array(self.match.names)[self._escaped.any(0)])
+            return (
+                f"In {count} of {self.replications} bootstrap samples, {names} ran off without limit. That is a "
+                "sign of weak identification, under which percentile intervals fail. Use wald_set."
+            )
+
+        return count >= max(1, share * (self.replications + 1) - 1), Code.UNRELIABLE, words
 
     @property
     def redrawn(self) -> int:
@@ -79,19 +103,17 @@ class DoubleBootstrap(Result):
         """Whether the percentile intervals hold."""
         estimate = self.match.status
         too_many = self.failed > MOST_FAILED * self.replications, Code.UNRELIABLE, self._failures
-        return verdict(self._stationary(), too_many, inherited(estimate))
-
-    def _stationary(self) -> Check:
-        return self._explosive, Code.UNRELIABLE, "The VAR is explosive, so its bootstrap does not hold."
+        return verdict(inherited(self._world), too_many, self._runaways(MOST_FAILED), inherited(estimate))
 
     def _failures(self) -> str:
         if not self.failed:
             return ""
         ends = self._draws.ends
+        stalled = ends.code == int(Code.NOT_CONVERGED)
         causes = {
             "had no usable VAR or weights": ends.code == int(Code.UNDEFINED),
-            "stalled where the model stops having a unique stable solution": ends.blocked,
-            "did not converge": (ends.code == int(Code.NOT_CONVERGED)) & ~ends.blocked,
+            "stalled where the model stops having a unique stable solution": stalled & ends.at_wall,
+            "did not converge": stalled & ~ends.at_wall,
         }
         counts = ", ".join(f"{np.sum(cases)} {cause}" for cause, cases in causes.items() if np.any(cases))
         serious = " The rest may not be typical. Tighten the bounds, or fix a weakly identified parameter."
@@ -107,7 +129,7 @@ class DoubleBootstrap(Result):
             f"The target's covariance comes from {own} draws and those in the bootstrap from {self.inner}. With {size} "
             "responses that distorts the critical values. Leave inner out."
         )
-        return [self._stationary(), (size * abs(1 / own - 1 / self.inner) > 0.02, Code.UNRELIABLE, unlike)]
+        return [inherited(self._world), (size * abs(1 / own - 1 / self.inner) > 0.02, Code.UNRELIABLE, unlike)]
 
     def interval(self, function: Function, *, level: float = 0.9) -> Interval:
         """Hall's percentile interval for a parameter, a formula such as `"1/(1 - xi_p)"`, or a function of `params`.
@@ -115,17 +137,18 @@ class DoubleBootstrap(Result):
         It is the estimate less the quantiles of the bootstrap's errors. That of a parameter is cut at its bounds.
         """
         space, xp, tail = self.match._space, namespace(self), (1 - check_level(level, self.replications, tails=2)) / 2
-        points = xp.concatenate([self.match._x[None], self._centre[None], self._draws.ends.x])
+        points = space.snapped(xp.concatenate([self.match._x[None], self._centre[None], self._draws.ends.x]))
         quantity = Quantity(space, function)
         values = quantity.at(points)
         errors = xp.where(self._usable, values[2:] - values[1], np.nan)
         ends = xp.stack([values[0] - quantile(errors, p) for p in (1 - tail, tail)])
         if quantity.is_parameter:
             ends = xp.clip(ends, *self.match.bounds[str(function)])
-        undefined = ~xp.isfinite(values[:2]).all() | (self._usable & ~xp.isfinite(values[2:])).any()
+        undefined = ~xp.isfinite(values[:2]).all() | (self._usable & xp.isnan(values[2:])).any()
         status = verdict(
             (undefined, Code.UNDEFINED, "The function is not finite at the estimate, or at some bootstrap estimates."),
             inherited(self.status),
+            self._runaways(tail),
             (xp.isnan(ends).any(), Code.UNDEFINED, "Too few estimates are left for this level. Raise replications."),
         )
         lower, upper = map(to_python, xp.where(undefined, np.nan, ends))
@@ -133,7 +156,7 @@ class DoubleBootstrap(Result):
 
     def to_frame(self, *, level: float = 0.9) -> pd.DataFrame:
         """The estimates, the bias and spread of the bootstrap's, and percentile intervals."""
-        errors = pd.DataFrame(self.params) - self._centre
+        errors = pd.DataFrame(self.params) - np.where(self._escaped.any(0), np.nan, self._centre)
         lower, upper = zip(*(self.interval(name, level=level) for name in self.match.names), strict=True)
         return pd.DataFrame({"estimate": self.match.params, "bias": errors.mean(), "sd": errors.std()}).assign(
             lower=lower, upper=upper
@@ -151,7 +174,8 @@ class DoubleBootstrap(Result):
         remarks = [
             self.status.message,
             self._failures(),
-            f"{self.on_a_bound} bootstrap estimates lie on a bound." if self.on_a_bound else "",
+            verdict(self._runaways(0)).message,
+            f"{self.at_edge} bootstrap estimates lie on a bound or at the edge of determinacy." * bool(self.at_edge),
             f"{self.redrawn} samples gave an explosive VAR and were drawn again." if self.redrawn else "",
             validity(criterion.target, criterion.weighting),
         ]
@@ -214,8 +238,8 @@ def double_bootstrap(
         found = bootstrap_all(list(named.values()), as_key(key), replications, inner, source, observables)
     results = dict(zip(named, found, strict=True))
     for name, result in results.items():
-        if not is_traced() and result.failed > MOST_FAILED * replications:
-            warn(f"{name}: " * bool(name) + result._failures())
+        if not is_traced() and result.status == "unreliable":
+            warn(f"{name}: " * bool(name) + result.status.message)
     return results if isinstance(matched, Mapping) else results[""]
 
 
@@ -233,14 +257,14 @@ def bootstrap_all(
         if observables is not None:
             raise InputError('observables belongs to source="model". Choose that, or leave it out.')
         form, centres = origin.estimated(), [one._x for one in matches]
-        world, explosive = World(origin, form), _check_stable(largest_root(form))
+        world, statuses = World(origin, form), [_stability(largest_root(form))] * len(matches)
     else:
-        world, explosive = World(origin, _fitted_process(matches, origin, observables)), False
-        centres = [matches[0]._x] * len(matches)
+        world, centres = World(origin, _fitted_process(matches, origin, observables)), [matches[0]._x] * len(matches)
+        statuses = [_likeness(world, one, centres[0]) for one in matches]
     draws = resampled(world, matches, centres, key, replications, inner)
     return [
-        DoubleBootstrap(one, source, inner, centre, own, explosive)
-        for one, centre, own in zip(matches, centres, draws, strict=True)
+        DoubleBootstrap(one, source, inner, centre, own, status)
+        for one, centre, own, status in zip(matches, centres, draws, statuses, strict=True)
     ]
 
 
@@ -271,13 +295,30 @@ def _inner_draws(matches: Sequence[Match], inner: int | None) -> int:
     return count
 
 
-def _check_stable(root: Any) -> Any:
+def _stability(root: Any) -> Status:
     if not is_traced(root) and root > 1:
         raise InputError(
             f"The VAR is explosive: its largest root is {root:.4f}. Samples from it would grow without limit, and the "
             'bootstrap does not hold. Difference or detrend the data, or pass source="model".'
         )
-    return root > 1
+    return verdict((root > 1, Code.UNRELIABLE, ""))
+
+
+def _likeness(world: World, match: Match, centre: Any) -> Status:
+    """Whether a VAR in the model's samples finds about the responses that were matched."""
+    target = match.criterion.target
+    gap = (((world.true_responses(target) - moments_at(match._moments, centre)) / target.se) ** 2).mean() ** 0.5
+    if not is_traced(gap) and np.isnan(gap):
+        raise InputError(f'The model cannot be simulated at the estimate. {UNIT_ROOT} Or use source="var".')
+
+    def unlike() -> str:
+        return (
+            f"In samples from the model, the VAR's responses differ from those that were matched, by {gap:.1f} "
+            "standard errors on average. Check that observables gives the VAR's variables in the data's units, and "
+            "that the identification holds in the model. If the lags are too few, match model.var_responses."
+        )
+
+    return verdict((~(gap < _MOST_UNLIKE), Code.UNRELIABLE, unlike))
 
 
 def _fitted_process(matches: Sequence[Match], origin: Origin, observables: Mapping[str, str] | None) -> Process:
@@ -301,7 +342,7 @@ def _fitted_process(matches: Sequence[Match], origin: Origin, observables: Mappi
         observed = f.observed
     else:
         observed = Observed.of(f.model, recipe.specification.variables, observables)
-    return _process(observed, f.model, first.criterion._complete(first.params))
+    return _process(observed, f.model, first.criterion._complete(first._space.params(first._x)))
 
 
 @compiled

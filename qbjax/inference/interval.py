@@ -58,6 +58,8 @@ def quantile(draws: Any, probability: float) -> Any:
     xp = namespace(draws)
     count = (~xp.isnan(draws)).sum()
     rank = (count + 1) * probability
-    ordered, place = xp.sort(draws), xp.clip(rank, 1, xp.maximum(count, 1)) - 1
+    ordered, place = xp.sort(draws), xp.clip(xp.round(rank, 9), 1, xp.maximum(count, 1)) - 1
     below, above = ordered[xp.floor(place).astype(int)], ordered[xp.ceil(place).astype(int)]
-    return xp.where((rank > 1 - 1e-9) & (rank < count + 1e-9), below + place % 1 * (above - below), np.nan)
+    share = xp.where(below == above, 0.0, place % 1)  # a draw may be infinite
+    between = xp.where(share > 0, (1 - share) * below, below) + share * xp.where(share > 0, above, 0.0)
+    return xp.where((rank > 1 - 1e-9) & (rank < count + 1e-9), between, np.nan)

@@ -9,18 +9,19 @@ from jaxtyping import PRNGKeyArray
 from qbjax.criteria.minimum_distance import MinimumDistance
 from qbjax.criteria.weights import validity
 from qbjax.devices import as_key
+from qbjax.dsge.model import Model
 from qbjax.errors import InputError, check_count
 from qbjax.inference.derivatives import derivatives
-from qbjax.inference.distance import Moments, fit_rows
+from qbjax.inference.distance import Moments, fit_rows, search_weights
 from qbjax.inference.sandwich import Sandwich, from_derivatives
 from qbjax.inference.space import Bounds, Space, scatter
 from qbjax.linalg.descent import Descent
-from qbjax.parameters import Params, describe, replace_field
+from qbjax.parameters import Params, describe
 from qbjax.posterior.minimum import Optimum
 from qbjax.status import Code, Status, inherited, verdict
 from qbjax.tracing import is_traced, namespace, to_python, traceable
 
-_SAME_VALUE = 1e-6  # relative to one plus the value
+_SAME_VALUE = 1e-4  # relative to one plus the value
 
 
 class Match(Optimum):
@@ -35,21 +36,19 @@ class Match(Optimum):
     _moments: Moments
     _ends: Descent
     """Of every search."""
+    _x: Any
+    """Where the best one ended. On a bound that is a hair inside."""
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
         space = self._space
         return {name: (to_python(space.lower[k]), to_python(space.upper[k])) for k, name in enumerate(self.names)}
 
-    @property
-    def _x(self) -> Any:
-        return self._space.vector(self.params)
-
     def to_frame(self) -> pd.DataFrame:
         return super().to_frame().assign(se=np.nan if self.sandwich is None else list(self.sandwich.se.values()))
 
     def _heading(self) -> str:
-        reached = np.sum(1 + self._ends.value <= (1 + 2 * self.value) * (1 + _SAME_VALUE))
+        reached = np.sum(1 + self._ends.value <= (1 + self._ends.value.min()) * (1 + _SAME_VALUE))
         outcome = f"{self.value:.4f}, {self.status.name}, reached by {reached} of {len(self._ends.x)} starts"
         return f"Minimum distance, {self.criterion.weighting} weights: {outcome}"
 
@@ -74,32 +73,32 @@ def match(
         raise InputError(
             f"match needs a qb.MinimumDistance, not a {type(criterion).__name__}. For others, see minimise."
         )
-    calibration = getattr(getattr(criterion.f, "model", None), "_calibration", {})
-    space, xp = Space.of(bounds, {} if start is None else start, calibration | criterion._fixed), namespace()
-    criterion._complete(dict.fromkeys(space.names, 0.0))
-    moments, points = (
-        Moments(criterion, space.names),
-        scatter(space, space.guess, as_key(key), check_count(starts, "starts")),
+    model, xp = getattr(criterion.f, "model", None), namespace()
+    known, rule = (model._calibration, model._solver.steady_state) if isinstance(model, Model) else ({}, None)
+    space = Space.of(
+        bounds, {} if start is None else start, known | criterion._fixed, rule if rule and rule.sets else None
     )
-    ends = fit_rows(moments, space, criterion.target.estimate[None], criterion._root[None], points)
+    criterion._complete(dict.fromkeys(space.names, 0.0))
+    moments, (root, unit) = Moments(criterion, space.names), search_weights(criterion)
+    points = scatter(space, space.guess, as_key(key), check_count(starts, "starts"))
+    ends = fit_rows(moments, space, criterion.target.estimate[None], root[None], points)
     best = best_end(ends)
     if not is_traced() and best.code == int(Code.UNDEFINED):
         raise InputError(
             f"The distance is undefined at all {starts} starts. At the first: "
             f"{criterion.status(space.params(space.guess)).message} Give a start where the model has a solution."
         )
-    params = {name: to_python(xp.where(xp.isfinite(best.value), x, np.nan)) for name, x in space.params(best.x).items()}
+    x = xp.where(xp.isfinite(best.value), best.x, np.nan)
+    estimates = tuple(map(to_python, space.params(space.snapped(x)).values()))
     status, errors = _status(space, best), None
     if not criterion._sandwich_obstacle():
-        errors = from_derivatives(criterion, params, derivatives(criterion, params))
-        doubt = status.failed, Code.UNRELIABLE, lambda: status.message
-        status = verdict(
-            inherited(status), (errors.status == "not identified", errors.status.code, errors.status.detail)
-        )
-        errors = replace_field(errors, "status", verdict(inherited(errors.status), doubt))
-    parts = errors, criterion, space, moments, ends
+        errors = from_derivatives(criterion, space.params(x), derivatives(criterion, space.params(x)))
+        own = verdict(inherited(errors.status), (status.failed, Code.UNRELIABLE, status.detail))
+        errors = Sandwich(space.names, errors.covariance, own, estimates)
+        status = verdict(inherited(status), (own == "not identified", own.code, own.detail))
+    value = to_python(best.value * unit / 2)
     return Match(
-        space.names, tuple(params.values()), status, criterion._scale(space.names), to_python(best.value / 2), *parts
+        space.names, estimates, status, criterion._scale(space.names), value, errors, criterion, space, moments, ends, x
     )
 
 
@@ -118,14 +117,16 @@ def search_status(best: Descent) -> Status:
     short = (
         "The search stopped short of a minimum. The distance may have a kink, or fall without end. Tighten the bounds."
     )
-    return verdict((best.blocked, best.code, wall), (best.code != int(Code.OK), best.code, short))
+    return verdict((best.code != int(Code.OK), best.code, lambda: wall if best.at_wall else short))
 
 
 def _status(space: Space, best: Descent) -> Status:
     held, escaped = space.on_a_bound(best.x), space.has_escaped(best.x)
 
     def at(chosen: Any) -> str:
-        return describe({name: x for name, x, wanted in zip(space.names, best.x, chosen, strict=True) if wanted})
+        return describe(
+            {name: x for name, x, wanted in zip(space.names, space.snapped(best.x), chosen, strict=True) if wanted}
+        )
 
     def runs_off() -> str:
         return (
@@ -133,15 +134,17 @@ def _status(space: Space, best: Descent) -> Status:
             "that parameter a finite bound, or fix it."
         )
 
-    def on_a_bound() -> str:
+    def on_an_edge() -> str:
+        places = [f"on a bound, at {at(held)}"] if held.any() else []
+        places += ["at the edge of the region where the model has a unique stable solution"] if best.at_wall else []
         return (
-            f"The estimate lies on a bound, at {at(held)}. It is not normal there, so standard errors, percentile "
-            "intervals and the J test are only rough guides. Widen the bound, fix the parameter, or use wald_set, "
-            "which holds on a bound too."
+            f"The estimate lies {', and '.join(places)}. It is not normal there, so standard errors, percentile "
+            "intervals and the J test are only rough guides. Widen a bound, fix a parameter, or use wald_set, which "
+            "holds on an edge too."
         )
 
     return verdict(
         (escaped.any(), Code.NOT_IDENTIFIED, runs_off),
         inherited(search_status(best)),
-        (held.any(), Code.AT_EDGE, on_a_bound),
+        (held.any() | best.at_wall, Code.AT_EDGE, on_an_edge),
     )

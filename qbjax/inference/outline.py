@@ -4,9 +4,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import contourpy
 import numpy as np
+import scipy.interpolate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_MOST_SPECKS = 500
 
 
 class Outline(NamedTuple):
@@ -16,17 +19,18 @@ class Outline(NamedTuple):
     centre: Any
     window: Any
     """The range of each parameter that was searched."""
+    specks: Any
+    """Known points of the set that the rings miss, as `[point, 2]`."""
 
     @classmethod
-    def trace(
-        cls, names: tuple[str, str], across: Any, up: Any, values: Any, least: float, critical: float, centre: Any
-    ) -> "Outline":
-        """Where `values[across, up]` meets the critical value. The root of a quadratic interpolates well."""
-        heights = np.sqrt(np.clip((values - least) / max(critical - least, 1e-300), 0, 9))
-        heights = np.where(np.isfinite(values), heights, 1.5)
-        filled: Any = contourpy.contour_generator(across, up, heights.T, fill_type="OuterOffset").filled(-1, 1)
+    def trace(cls, names: tuple[str, str], across: Any, up: Any, heights: Any, known: Any) -> "Outline":
+        """`heights[across, up]` is zero at the least statistic, the first of `known`, and one at the critical value."""
+        roots = np.where(np.isfinite(heights), np.sqrt(np.clip(heights, 0, 9)), 1.5)  # these interpolate well
+        filled: Any = contourpy.contour_generator(across, up, roots.T, fill_type="OuterOffset").filled(-1, 1)
         rings = [ring for line, cuts in zip(*filled, strict=True) for ring in np.split(line, cuts[1:-1])]
-        return cls(names, rings, centre, np.array([across[[0, -1]], up[[0, -1]]]))
+        missed = known[scipy.interpolate.interpn((across, up), roots, known, bounds_error=False) > 1.25]
+        specks = missed[:: 1 + len(missed) // _MOST_SPECKS] if len(missed) > 0.02 * len(known) else missed[:0]
+        return cls(names, rings, known[0], np.array([across[[0, -1]], up[[0, -1]]]), specks)
 
     def plot(self, ax: "Axes | None", label: str) -> "Axes":
         from matplotlib import pyplot
@@ -35,6 +39,7 @@ class Outline(NamedTuple):
 
         ax = pyplot.gca() if ax is None else ax
         (cross,) = ax.plot(*self.centre, "+", markersize=9, scalex=False, scaley=False)
+        ax.plot(*self.specks.T, ".", markersize=2, color=cross.get_color(), scalex=False, scaley=False)
         shape = Path.make_compound_path(*(Path(ring, closed=True) for ring in self.rings))
         ax.add_patch(PathPatch(shape, facecolor=(cross.get_color(), 0.25), edgecolor=cross.get_color(), label=label))
         limits = [self.window.T, *([ax.viewLim.get_points()] if len(ax.patches) > 1 else [])]

@@ -26,7 +26,7 @@ class End(NamedTuple):
     x: Any
     code: Code
     cause: str = ""
-    """With `AT_EDGE`, what stops it in place of the test: "bound", "wall" or "nothing"."""
+    """With `AT_EDGE`, what stops it in place of the test: "bound", "wall", "far" or "nothing"."""
 
 
 def extreme(region: Region, quantity: Quantity, sign: int) -> End:
@@ -126,7 +126,16 @@ class _Search:
 
     def end(self, code: Code, cause: str = "") -> End:
         x = self.region.chart.x(np.select(self._sides(), [self.low, self.high], self.best))
-        return End(self.sign * np.inf if cause == "nothing" else float(with_slope(self.quantity, x)[0]), x, code, cause)
+        value = float(with_slope(self.quantity, self.region.chart.space.snapped(x))[0])
+        if cause == "far":
+            cause = "nothing" if self._diverges(x) else cause
+        return End(self.sign * np.inf if cause == "nothing" else value, x, code, cause)
+
+    def _diverges(self, x: np.ndarray) -> bool:
+        """Whether it gains as much from the last hundredfold growth of the runaways as from the one before."""
+        shrink = np.where(self.region.chart.space.has_escaped(x), 0.01, 1.0)
+        far, nearer, near = (self.sign * with_slope(self.quantity, x * shrink**k)[0] for k in range(3))
+        return not far - nearer < 0.9 * (nearer - near)
 
     def judge(self) -> End | None:
         """The best point as an end, if the constraints that hold there balance the way uphill."""
@@ -144,7 +153,7 @@ class _Search:
 
         if (low | high).any() and is_balanced(low, high):
             finite = is_balanced(low & np.isfinite(space.lower), high & np.isfinite(space.upper))
-            return self.end(Code.AT_EDGE, "bound" if finite else "nothing") if steepness > 1e-3 else self.end(Code.OK)
+            return self.end(Code.AT_EDGE, "bound" if finite else "far") if steepness > 1e-3 else self.end(Code.OK)
         return self.end(Code.OK) if is_balanced(low, high, *[inward] * (room < 1e-4)) else pole
 
     def evolve(self) -> bool:

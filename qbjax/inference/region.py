@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.spatial
 from jaxtyping import Float
 
 from qbjax import progress
@@ -78,10 +79,10 @@ def profile(region: Region, pair: tuple[int, int], grids: tuple[Any, Any], known
     """The least statistic over the other parameters, on a grid for two. Searches start at the nearest of `known`."""
     places, space = list(pair), region.chart.space
     cells = np.stack(np.meshgrid(*grids, indexing="ij"), -1).reshape(-1, 2)
-    gaps = (cells[:, None] - known[:, places]) / [np.ptp(grid) or 1.0 for grid in grids]
-    starts = known[(gaps**2).sum(2).argmin(1)]
+    if len(space.names) == 2:
+        return np.asarray(values_at(region.statistic, cells[:, np.argsort(places)])).reshape(len(grids[0]), -1)
+    widths = [np.ptp(grid) or 1.0 for grid in grids]
+    starts = known[scipy.spatial.KDTree(known[:, places] / widths).query(cells / widths)[1]]
     starts[:, places] = cells
-    if starts.shape[1] == 2:
-        return np.asarray(values_at(region.statistic, starts)).reshape(len(grids[0]), -1)
     lower, upper = (np.where(np.isin(np.arange(len(b)), places), starts, b) for b in (space.floor, space.ceiling))
     return np.asarray(region.statistic.minimise(starts, (lower, upper)).value).reshape(len(grids[0]), -1)

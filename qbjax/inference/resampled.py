@@ -12,16 +12,17 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, PRNGKeyArray
 
 from qbjax.criteria.weights import inverse_root
-from qbjax.devices import Polish, batched, rows_at_once
+from qbjax.devices import Polish, batched, compiled, rows_at_once
 from qbjax.dsge.observed import Process
 from qbjax.empirical.bootstrap import Sample, estimate_var, resample
-from qbjax.empirical.origin import Origin
+from qbjax.empirical.origin import Origin, Recipe
 from qbjax.empirical.regression import ReducedForm
-from qbjax.inference.distance import ROWS, fit_rows, moments_at
+from qbjax.inference.distance import ROWS, fit_rows, moments_at, search_weights
 from qbjax.inference.match import Match
 from qbjax.linalg.descent import Descent
 from qbjax.linalg.stein import is_explosive
 from qbjax.statespace.responses import companion
+from qbjax.target import Target
 from qbjax.tracing import collect
 
 _MOST_TRIES = 100
@@ -33,6 +34,12 @@ class World(eqx.Module):
 
     origin: Origin
     source: ReducedForm | Process
+
+    def true_responses(self, target: Target) -> Any:
+        """What the target would be in an endless sample."""
+        if not isinstance(self.source, Process):
+            return target.estimate
+        return _in_population(self.origin.recipe, self.source)[self.origin.recipe.rows(target.labels or ())]
 
     def draw(self, key: PRNGKeyArray) -> tuple[Sample, ReducedForm, Array]:
         """A sample, its VAR, and how many explosive ones came before it."""
@@ -53,6 +60,12 @@ class World(eqx.Module):
             lambda state: (state[0] == 0) | (state[1] & (state[0] < _MOST_TRIES)), attempt, blank
         )
         return sample, form._replace(impact=jnp.where(explosive, jnp.nan, form.impact)), tries - 1
+
+
+@compiled
+def _in_population(recipe: Recipe, process: Process) -> Array:
+    matrices, exist = process.autocovariances(recipe.specification.lags)
+    return jnp.where(exist, recipe.in_population(matrices, None), jnp.nan)
 
 
 class Resampled(NamedTuple):
@@ -100,7 +113,7 @@ def resampled(
     """
     criteria, recipe = [match.criterion for match in matches], world.origin.recipe
     fitted = [moments_at(match._moments, centre) for match, centre in zip(matches, centres, strict=True)]
-    truths = fitted if isinstance(world.source, Process) else [criterion.target.estimate for criterion in criteria]
+    truths = [world.true_responses(criterion.target) for criterion in criteria]
     wishes = tuple((tuple(recipe.rows(c.target.labels or ()).tolist()), c.weighting) for c in criteria)
     most = max(ROWS, min(rows_at_once(ROWS), _MOST_BYTES // sum(8 * c._root.size for c in criteria)))
     blocks = -(-outer // most)
@@ -109,7 +122,7 @@ def resampled(
         drawn, redrawn = _draw((world, key, inner, wishes, truths), number * most + np.arange(most))
         results = []
         for match, centre, level, (gaps, roots, wald) in zip(matches, centres, fitted, drawn, strict=True):
-            roots = match.criterion._root[None] if match.criterion.weighting == "matrix" else roots
+            roots = search_weights(match.criterion)[0][None] if match.criterion.weighting == "matrix" else roots
             ends = fit_rows(match._moments, match._space, level + gaps, roots, centre[None])
             results.append(Resampled(ends, wald, redrawn))
         return None, results

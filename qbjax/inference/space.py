@@ -22,11 +22,14 @@ Bounds = Mapping[str, tuple[float | None, float | None]]
 Function = str | Callable[[Params], Any]
 
 
+_CLEARANCE = 1e-8  # in units of a parameter's scale
 _FAR = 1e6  # in units of the first guess, or of one
 
 
 class Space(eqx.Module):
-    """Searches stay between `floor` and `ceiling`. These are the bounds, with each open side closed far away."""
+    """Searches stay between `floor` and `ceiling`. These lie just inside the bounds, on which a model often has no
+    solution, and far away on an open side.
+    """
 
     names: tuple[str, ...] = eqx.field(static=True)
     lower: Any
@@ -34,9 +37,11 @@ class Space(eqx.Module):
     guess: Any
     constants: dict[str, Any]
     """The parameters that are not free. A function may read them too."""
+    rule: Any = eqx.field(static=True, default=None)
+    """A model's steady state, if it sets some of those."""
 
     @classmethod
-    def of(cls, bounds: Bounds, start: Params, known: Params) -> "Space":
+    def of(cls, bounds: Bounds, start: Params, known: Params, rule: Any = None) -> "Space":
         """The guess is `start`, then what is `known` where that is inside the bounds, and otherwise their middle."""
         if not isinstance(bounds, Mapping) or not bounds:
             raise InputError('bounds must give (lower, upper) for each free parameter, as in {"rho": (0, 1)}.')
@@ -52,7 +57,7 @@ class Space(eqx.Module):
             guesses.append(xp.where(inside, value, middle))
         lowers, uppers = np.array(list(limits.values())).T
         constants = {name: value for name, value in known.items() if name not in bounds}
-        return cls(tuple(bounds), lowers, uppers, xp.stack(guesses), constants)
+        return cls(tuple(bounds), lowers, uppers, xp.stack(guesses), constants, rule)
 
     @property
     def scale(self) -> Any:
@@ -60,17 +65,18 @@ class Space(eqx.Module):
         xp = namespace(self)
         return xp.minimum(xp.maximum(abs(self.guess), 0.1), self.upper - self.lower)
 
-    def _closed(self, bound: Any) -> Any:
+    def _closed(self, bound: Any, side: int) -> Any:
         xp = namespace(self)
-        return xp.where(xp.isinf(bound), self.guess + xp.sign(bound) * _FAR * xp.maximum(abs(self.guess), 1), bound)
+        far = self.guess + side * _FAR * xp.maximum(abs(self.guess), 1)
+        return xp.where(xp.isinf(bound), far, bound - side * _CLEARANCE * self.scale)
 
     @property
     def floor(self) -> Any:
-        return self._closed(self.lower)
+        return self._closed(self.lower, -1)
 
     @property
     def ceiling(self) -> Any:
-        return self._closed(self.upper)
+        return self._closed(self.upper, 1)
 
     def params(self, x: Any) -> dict[str, Any]:
         return {name: x[..., k] for k, name in enumerate(self.names)}
@@ -90,7 +96,13 @@ class Space(eqx.Module):
 
     def has_escaped(self, x: Any) -> Any:
         """For each parameter, whether it has run off through an open side."""
-        return self.on_a_bound(x) & (x > self.lower) & (x < self.upper)
+        xp = namespace(self, x)
+        return ((x <= self.floor) & xp.isinf(self.lower)) | ((x >= self.ceiling) & xp.isinf(self.upper))
+
+    def snapped(self, x: Any) -> Any:
+        """With the floor and the ceiling reported as the bounds that they stand for."""
+        xp = namespace(self, x)
+        return xp.where(self.on_a_bound(x) & ~self.has_escaped(x), xp.where(x <= self.floor, self.lower, self.upper), x)
 
 
 def as_limits(name: str, pair: Any) -> tuple[float, float]:
@@ -157,7 +169,9 @@ class Quantity(eqx.Module):
     def __call__(self, x: Float[Array, " parameter"]) -> Float[Array, ""]:
         if self.is_parameter:
             return x[self._place]
-        value = jnp.asarray(self._function(WatchedParams(self.space.constants | self.space.params(x))), float)
+        params = self.space.constants | self.space.params(x)
+        params = params if self.space.rule is None else self.space.rule(params)[1]
+        value = jnp.asarray(self._function(WatchedParams(params)), float)
         if value.shape:
             raise InputError(f"The function of params must give one number, not an array of shape {value.shape}.")
         return value

@@ -10,7 +10,7 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Array
 
 from qbjax.linalg import lanes
-from qbjax.linalg.doubling import Blocks, System, solve_by_doubling, unscale
+from qbjax.linalg.doubling import STABLE_BELOW, Blocks, System, solve_by_doubling, unscale
 from qbjax.linalg.stein import solve_stein
 from qbjax.status import Code
 
@@ -43,6 +43,20 @@ def impact_matrix(system: System, blocks: Blocks, policy: Array) -> Array:
     """The derivative of the equations by y(t), once expectations follow the policy."""
     expectations = system.lead @ policy[blocks.forward, : system.lag.shape[1]]
     return system.current + jnp.pad(expectations, ((0, 0), (blocks.first_state, len(policy) - blocks.states_end)))
+
+
+def determinacy_margin(system: System, blocks: Blocks, policy: Array, ok: Array) -> Array:
+    """A smooth number that falls to zero as an explosive root comes down to the unit circle. It has first derivatives.
+
+    The inverses of those roots are the eigenvalues of F below. The margin is one over the sum of its squared powers.
+    """
+    if not system.lead.shape[1]:
+        return jnp.ones(())
+    inverse = _inverse(jnp.where(ok, impact_matrix(system, blocks, policy), jnp.eye(len(policy))))
+    f = -STABLE_BELOW * (inverse @ jnp.where(ok, system.lead, 0.0))[blocks.forward]
+    fixed, one = jax.lax.stop_gradient(f), jnp.eye(len(f))
+    right, left = solve_stein(fixed, fixed.T, one), solve_stein(fixed.T, fixed, one)
+    return 1 / (jnp.trace(right) + 2 * jnp.sum(left @ fixed @ right * (f - fixed)))
 
 
 @first_order.defjvp

@@ -67,6 +67,7 @@ def confidence_set(outline: Outline) -> Panel:
     across, up = x(outline.centre[:1]), y(outline.centre[1:])
     cross = _points(across + np.array([-3, 3, 0, 0, 0]), up + np.array([0, 0, 0, -3, 3]))
     shapes = [("set", _points(x(ring[:, 0]), y(ring[:, 1]))) for ring in outline.rings]
+    shapes += [("model", _points(x(a) + np.array([-0.5, 0.5]), y(np.array([b, b])))) for a, b in outline.specks]
     return Panel(f"{outline.names[1]} against {outline.names[0]}", [*shapes, ("model", cross)], x.ticks(), y.ticks())
 
 

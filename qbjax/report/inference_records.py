@@ -58,11 +58,13 @@ def read_inference(record: Record) -> Inference:
         {name: np.array(draws, float) for name, draws in record["bootstrap"].items()},
         tuple(record["notes"]),
         tuple(record["findings"]),
-        tuple(
-            Outline(tuple(x["names"]), [*map(np.array, x["rings"])], np.array(x["centre"]), np.array(x["window"]))
-            for x in record["outlines"]
-        ),
+        tuple(map(_read_outline, record["outlines"])),
     )
+
+
+def _read_outline(record: Record) -> Outline:
+    centre, window, specks = (np.array(record[name], float) for name in ("centre", "window", "specks"))
+    return Outline(tuple(record["names"]), [*map(np.array, record["rings"])], centre, window, specks.reshape(-1, 2))
 
 
 def _read_test(record: Record) -> JTest:

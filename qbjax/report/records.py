@@ -139,6 +139,7 @@ def write_fit(fit: Fit) -> tuple[Record, xr.DataTree]:
             "replications": fit.target.replications,
             "normalisation": fit.target.normalisation,
             "var_parameters": fit.target.var_parameters,
+            "most_rank": fit.target._most_rank,
         },
         "sandwiches": {point: {"params": one.params, "se": one.se} for point, one in fit.sandwiches.items()},
         "no_sandwich": fit._no_sandwich,
@@ -239,4 +240,6 @@ def _read_target(record: Record, dataset: xr.Dataset) -> Target:
     for kind in (Label, Pair):
         if kind._fields[0] in dataset:
             labels = list(map(kind, *(dataset[name].values.tolist() for name in kind._fields)))
-    return Target(dataset["estimate"].values, labels=labels, **spread, **record)
+    options = {name: record[name] for name in ("nobs", "replications", "normalisation") if name in record}
+    target = Target(dataset["estimate"].values, labels=labels, **spread, **options)
+    return target._from_var(record.get("var_parameters"), record.get("most_rank"))

@@ -109,7 +109,9 @@ class _Work:
         return match(criterion, self.question.bounds, self.question.key, start=start, starts=self.plan.starts)
 
     def to_resample(self) -> dict[str, Match]:
-        return {name: one for name, one in self.matches.items() if one is self.own or self.plan.j_test}
+        """The match under optimal weights too, for the J test, if the inner draws are enough for it."""
+        wanted = self.plan.j_test and (self.plan.inner or np.inf) > len(self.own.criterion.target)
+        return {name: one for name, one in self.matches.items() if one is self.own or wanted}
 
     def _test(self) -> JTest | None:
         if not self.plan.j_test or "optimal" not in self.matches:
@@ -170,7 +172,7 @@ class _Work:
 
 
 def _by_delta_method(result: Match, function: str) -> tuple[float, float]:
-    value, slope = with_slope(Quantity(result._space, function), result._x)
+    value, slope = with_slope(Quantity(result._space, function), result._space.snapped(result._x))
     return float(value), np.nan if result.sandwich is None else float(slope @ result.sandwich.covariance @ slope) ** 0.5
 
 

@@ -88,6 +88,35 @@ def test_a_ridge_reaches_the_bounds_or_has_no_end():
     assert tuple(boxed.interval("a*b")) == pytest.approx((low, high), rel=1e-5)
 
 
+def test_a_function_may_have_a_limit_where_a_parameter_has_none():
+    target = qb.Target([0.1, 1.0], 0.01 * np.eye(2), nobs=50)
+    region = set_of(qb.MinimumDistance(lambda p: jnp.stack([1 / p["a"], p["b"]]), target), (0, np.inf), (0, 2))
+    highest = 0.1 + 0.1 * stats.chi2.ppf(0.9, 2) ** 0.5
+    assert tuple(region.interval("1/sqrt(a)")) == (pytest.approx(0, abs=2e-3), pytest.approx(highest**0.5, rel=1e-5))
+    assert tuple(region.interval("log(a)")) == (pytest.approx(-np.log(highest), rel=1e-5), np.inf)
+
+
+def test_a_thin_ridge_shows_in_the_plot():
+    moments, priors = [[0, 0, 0, 1], [0, 0, 0, 2], [0, 0, 0, -1]], gaussian().posterior.priors
+    region = set_of(posterior_of(moments, [1, 2, -1], 0.02, priors).criterion, (0.1, 10), (0.1, 10))
+    outline, a = region._outline("a", "b"), np.geomspace(0.12, 8, 50)
+    drawn = np.vstack([*outline.rings, outline.specks])
+    assert np.linalg.norm(np.stack([a, 1 / a], 1)[:, None] - drawn, axis=2).min(1).max() < 0.3
+
+
+def test_a_function_sees_what_the_steady_state_sets():
+    model = qb.Model(
+        lambda ahead, now, past, shock, p: [p.rho * past.x + shock.e - now.x],
+        variables=["x"],
+        shocks=["e"],
+        parameters={"rho": 0.5, "multiplier": 2.0},
+        steady_state=lambda p: {"x": 0.0, "multiplier": 1 / (1 - p.rho)},
+    )
+    target = qb.Target([0.8, 0.6], 0.002 * np.eye(2), nobs=50, labels=[("e", "x", 1), ("e", "x", 2)])
+    region = qb.wald_set(qb.match(qb.MinimumDistance(model.responses(target), target), {"rho": (0, 1)}, KEY), KEY)
+    assert tuple(region.interval("multiplier")) == pytest.approx([1 / (1 - end) for end in region.interval("rho")])
+
+
 def test_a_set_in_two_pieces_is_spanned():
     region = set_of(two_modes().posterior.criterion, (-3, 3), (-2, 2))
     lower, upper = region.interval("a")

@@ -114,7 +114,7 @@ def test_bounds_and_failures_are_counted():
     estimate = match_of(target).params["alpha"]
     bounded = qb.double_bootstrap(match_of(target, bounds={"alpha": (0.01, estimate - 1e-3)}), KEY, replications=199)
     assert (bounded.status, bounded.failed) == ("at edge", 0)
-    assert bounded.on_a_bound == np.sum(bounded.params["alpha"] == estimate - 1e-3) > 50
+    assert bounded.at_edge == np.sum(bounded.params["alpha"] == estimate - 1e-3) > 50
 
     def walled(params):
         return jnp.where(params["alpha"] > estimate + 0.005, jnp.nan, MODEL.responses(target)(params))
@@ -126,6 +126,21 @@ def test_bounds_and_failures_are_counted():
     assert (draws.failed, draws.interval("alpha").status) == (np.sum(free > estimate + 0.005), "unreliable")
     with pytest.raises(qb.InputError, match="needs f from"):
         qb.double_bootstrap(draws.match, KEY, source="model")
+
+
+def test_estimates_that_run_off_are_flagged():
+    target = target_of()
+    highest = match_of(target).params["alpha"] + 0.003
+    criterion = qb.MinimumDistance(lambda p: MODEL.responses(target)({"alpha": highest - 0.01 / p["a"]}), target)
+    with pytest.warns(qb.QbjaxWarning, match="a ran off without limit"):
+        draws = qb.double_bootstrap(qb.match(criterion, {"a": (0.1, None)}, KEY), KEY, replications=199)
+    assert (draws.failed, draws.interval("log(a)").status) == (0, "unreliable")
+    assert np.isnan(draws.to_frame().loc["a", "sd"])
+
+
+def test_samples_from_the_model_in_the_wrong_units_are_flagged():
+    with pytest.warns(qb.QbjaxWarning, match="in the data's units"):
+        qb.double_bootstrap(match_of(target_of()), KEY, replications=19, source="model", observables={"pi": "4*pi"})
 
 
 def test_an_explosive_var_is_refused():

@@ -83,6 +83,67 @@ def test_a_ridge_and_a_wall_are_named():
         qb.match(walled.criterion, {"a": (2, 3), "b": (2, 3)}, KEY)
 
 
+def test_the_search_slides_along_the_edge_of_determinacy():
+    """The Taylor principle gives that edge in closed form, so SciPy can minimise along it."""
+    model = qb.models.small_new_keynesian()
+    labels = [("technology", name, horizon) for name in ("pi", "R", "x") for horizon in range(4)]
+    f = model.responses(qb.Target(np.zeros(12), np.eye(12), nobs=100, labels=labels))
+    near, far = (f({"phi_pi": value, "phi_x": 0.5}) for value in (0.81, 1.0))
+    criterion = qb.MinimumDistance(f, qb.Target(near + (near - far) * np.arange(12) / 6, 1e-3 * np.eye(12), nobs=100))
+    result = qb.match(criterion, {"phi_pi": (0, 3), "phi_x": (0, 2), "kappa": (0.001, 1)}, KEY, starts=1)
+    distance = jax.jit(criterion.distance)
+    along = scipy.optimize.minimize(
+        lambda x: distance({"phi_pi": 1 + 1e-4 - 0.01 * x[0] / x[1], "phi_x": x[0], "kappa": x[1]}),
+        [0.5, 0.025],
+        method="Nelder-Mead",
+        options={"xatol": 1e-7, "fatol": 1e-7},
+    )
+    phi_pi, phi_x, kappa = result.params.values()
+    assert (result.status, phi_pi + 0.01 * phi_x / kappa) == ("at edge", pytest.approx(1, abs=1e-3))
+    assert "unique stable solution" in result.status.message
+    assert result.value == pytest.approx(along.fun, rel=1e-3)
+    assert [phi_x, kappa] == pytest.approx(along.x, rel=1e-2)
+
+
+def test_the_size_of_a_weighting_matrix_does_not_matter():
+    estimate = np.asarray(decay({"level": 0.1, "size": 1.0, "rho": 0.8, "angle": 0.6})) + 0.1 * np.sin(TIMES**2)
+    target, bounds = (
+        qb.Target(estimate, 0.01 * np.eye(12), nobs=100),
+        dict.fromkeys(("level", "size", "rho", "angle"), (0, 2)),
+    )
+    usual, tiny = (
+        qb.match(qb.MinimumDistance(decay, target, weighting=k * np.eye(12)), bounds, KEY) for k in (1, 1e-12)
+    )
+    assert tiny.params == pytest.approx(usual.params, abs=1e-6)
+    assert tiny.value == pytest.approx(1e-12 * usual.value, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("lags", "shocks", "responses"), [(1, ["c"], None), (2, ["a"], {"b": "b"}), (1, list("abc"), None)]
+)
+def test_the_count_behind_chi_squared_is_the_jacobians_rank(lags, shocks, responses):
+    rng = np.random.default_rng(0)
+    data = dict(zip("abc", rng.normal(size=(3, 100)), strict=True))
+    scheme = qb.identification.Recursive(dict(zip(shocks, shocks, strict=True)))
+    target = qb.VAR(data, lags=lags, identification=scheme).target(
+        KEY, max_horizon=15, responses=responses, replications=16
+    )
+
+    def of_parameters(x):
+        transition = np.vstack([x[6:].reshape(3, -1), np.eye(3 * lags - 3, 3 * lags)])
+        impact = np.zeros((3 * lags, 3), x.dtype)
+        impact[np.tril_indices(3)] = x[:6]
+        paths = [np.linalg.matrix_power(transition, h) @ impact for h in range(16)]
+        return np.array([paths[h]["abc".index(name), "abc".index(shock)] for shock, name, h in target.labels])
+
+    point = np.r_[
+        1 + rng.uniform(size=6), (np.linalg.qr(rng.normal(size=(3, 3)))[0] @ np.eye(3, 3 * lags, 3 * lags - 3)).ravel()
+    ]
+    point += 0.1 * rng.normal(size=len(point))
+    jacobian = np.array([of_parameters(point + 1e-30j * way).imag * 1e30 for way in np.eye(len(point))])
+    assert (target.var_parameters, target._most_rank) == (len(point), np.linalg.matrix_rank(jacobian))
+
+
 def test_a_parameter_that_runs_off_is_named():
     target = qb.Target([-0.1, 1.0], np.eye(2), nobs=50)
     criterion = qb.MinimumDistance(lambda p: jnp.stack([1 / p["a"], p["b"]]), target)
