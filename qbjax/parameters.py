@@ -4,6 +4,7 @@ import copy
 from collections.abc import Iterator, Mapping
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -113,6 +114,12 @@ def as_finite_scalars(params: Params, kind: str = "parameter") -> dict[str, Any]
         if isinstance(value, np.ndarray) and not np.isfinite(value):
             raise InputError(f"The {kind} {name!r} is {value}. Give it a finite value.")
     return scalars
+
+
+class Jittable(eqx.Module):
+    """`jax.jit` hashes the function that it gets, and so a method's object. A module that holds arrays has no hash."""
+
+    __hash__ = object.__hash__
 
 
 def replace_field(module: T, name: str, value: Any) -> T:

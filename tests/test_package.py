@@ -54,3 +54,15 @@ def test_batches_of_large_factorisations_finish_on_all_devices():
     triangles, solutions = _factorise(np.float64(1), matrices)
     np.testing.assert_allclose(triangles, np.abs(np.linalg.qr(matrices + 1, mode="r")), atol=1e-9)
     np.testing.assert_allclose(solutions, np.linalg.solve(matrices, matrices[:, 0, :, None])[..., 0], rtol=1e-6)
+
+
+def test_methods_can_be_jitted_as_they_are():
+    model, target = qb.models.small_new_keynesian(), qb.Target([0.2], [[1.0]], nobs=9, labels=[("technology", "pi", 0)])
+    criterion = qb.MinimumDistance(model.responses(target), target)
+    posterior = qb.QuasiPosterior(criterion, {"kappa": qb.priors.Flat(0, 1)})
+    for function in (criterion.f, model.solve, criterion.log_likelihood, posterior.log_density):
+        for _ in range(2):
+            shapes = jax.jit(function).eval_shape({"kappa": 0.1})
+        assert jax.tree.structure(shapes) == jax.tree.structure(
+            jax.eval_shape(lambda p, f=function: f(p), {"kappa": 0.1})
+        )

@@ -8,7 +8,7 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from qbjax.errors import InputError, check_names
-from qbjax.parameters import Params, as_finite_scalars, as_scalars, replace_field
+from qbjax.parameters import Jittable, Params, as_finite_scalars, as_scalars, replace_field
 from qbjax.status import Code, Status
 from qbjax.tracing import to_python
 
@@ -22,7 +22,7 @@ class Derivatives(NamedTuple):
     """NaN if it is not known."""
 
 
-class Criterion(eqx.Module):
+class Criterion(Jittable):
     """A log quasi-likelihood of named parameters, some of which may be fixed.
 
     A subclass defines `_log_likelihood`. The other methods with an underscore are optional. Their `names` are

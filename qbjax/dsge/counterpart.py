@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from qbjax.dsge.solution import Solution
-from qbjax.parameters import Params
+from qbjax.parameters import Jittable, Params
 from qbjax.status import Code, Status, inherited, verdict
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 UNIT_ROOT = "The model has a unit root, so it has no covariances. Write it in stationary variables."
 
 
-class Counterpart(eqx.Module):
+class Counterpart(Jittable):
     model: eqx.AbstractVar["Model"]
     labels: eqx.AbstractVar[tuple[Any, ...]]
 

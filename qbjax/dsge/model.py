@@ -21,12 +21,12 @@ from qbjax.dsge.var_responses import VARResponses
 from qbjax.errors import InputError, check_names, warn
 from qbjax.expressions.formula import steady_state_of
 from qbjax.expressions.responses import NamedResponses
-from qbjax.parameters import Params, as_finite_scalars, as_scalars, replace_field
+from qbjax.parameters import Jittable, Params, as_finite_scalars, as_scalars, replace_field
 from qbjax.status import Code
 from qbjax.target import Target
 
 
-class Model(eqx.Module):
+class Model(Jittable):
     """A DSGE model, solved to first order around its steady state.
 
     Args:

@@ -51,14 +51,15 @@ class Recipe:
         """The most combinations of those parameters that the responses can depend on.
 
         They need only the slopes and their own shocks' impacts. And they are those of a linear system, which has no
-        more free numbers than its states times its inputs and outputs.
+        more free numbers than its states times its inputs and outputs. Each lag after the first ties one for each pair.
         """
         variables, lags, scheme = (
             getattr(self.specification, name) for name in ("variables", "lags", "identification")
         )
         formulas = [formula for _, formula in self.wanted.responses.formulas]
         outputs = [name for name in variables if not formulas or any(name in formula.names for formula in formulas)]
-        as_a_system = len(variables) * lags * (len(self.wanted.shocks) + len(outputs))
+        inputs = len(self.wanted.shocks)
+        as_a_system = len(variables) * lags * (inputs + len(outputs)) - (lags - 1) * inputs * len(outputs)
         return int(min(self.parameters, len(variables) ** 2 * lags + scheme._free_impacts(variables), as_a_system))
 
     def rows(self, labels: tuple[Label, ...]) -> np.ndarray:

@@ -19,7 +19,7 @@ from qbjax.inference.region import Region, explore, profile
 from qbjax.inference.space import Function, Quantity, Space, scatter
 from qbjax.inference.statistic import Statistic, value_at, values_at
 from qbjax.linalg.descent import Descent
-from qbjax.parameters import Params
+from qbjax.parameters import Jittable, Params
 from qbjax.status import Check, Code, Status, inherited, verdict
 from qbjax.tracing import is_traced, to_python
 
@@ -36,7 +36,7 @@ _CAUSES = {
 }
 
 
-class ConfidenceSet(Result):
+class ConfidenceSet(Result, Jittable):
     """All parameters within the bounds at which a statistic is at most its critical value.
 
     Its intervals are projections. They hold all together at `level`, so each is wider than it would need to be alone.

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from qbjax.criteria.base import Criterion
 from qbjax.devices import as_key
 from qbjax.errors import InputError, check_names
-from qbjax.parameters import Params, as_finite_scalars, as_scalars, replace_field
+from qbjax.parameters import Jittable, Params, as_finite_scalars, as_scalars, replace_field
 from qbjax.posterior.density import Density
 from qbjax.posterior.feasible import require_feasible
 from qbjax.posterior.tempering import EXPLORE, Population, temper
@@ -23,7 +23,7 @@ from qbjax.tracing import namespace
 _MOST_PARKED = 0.2  # as a share of the slots; beyond it, idle dimensions cost more than a compilation
 
 
-class QuasiPosterior(eqx.Module):
+class QuasiPosterior(Jittable):
     """The density proportional to `exp(criterion) * prior`. The parameters with a prior are the free ones."""
 
     _criterion: Criterion

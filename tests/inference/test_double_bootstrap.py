@@ -34,7 +34,7 @@ def _replication(key, _):
     for_data, for_target, for_bootstrap = jax.random.split(key, 3)
     var = var_of(for_data, 400)
     short, long = (var.target(for_target, max_horizon=h, replications=n) for h, n in ((1, 1000), (3, 100)))
-    matches = {name: match_of(long, "optimal", phi_pi=value) for name, value in (("true", 1.5), ("wrong", 2.0))}
+    matches = {name: match_of(long, "optimal", rho_r=value) for name, value in (("true", 0.75), ("wrong", 0.4))}
     draws = qb.double_bootstrap(matches, for_bootstrap, replications=59)
     outputs = {name: qb.j_test(one).p_value <= 0.1 for name, one in draws.items()}
     outputs["covers"] = qb.wald_set(draws["true"], key).contains({"alpha": 0.75})
@@ -83,7 +83,7 @@ def test_in_a_long_sample_the_spread_is_the_sandwich_error(source):
 
 
 def test_recentring_makes_a_wrong_model_true_in_the_bootstrap():
-    draws = qb.double_bootstrap(match_of(target_of(), "optimal", phi_pi=3.0), KEY, replications=199)
+    draws = qb.double_bootstrap(match_of(target_of(), "optimal", rho_r=0.4), KEY, replications=199)
     test = qb.j_test(draws)
     assert np.median(test._draws) == pytest.approx(test.degrees_of_freedom, rel=0.3)
     assert test.p_value == 1 / 200

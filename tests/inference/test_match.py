@@ -119,21 +119,28 @@ def test_the_size_of_a_weighting_matrix_does_not_matter():
 
 
 @pytest.mark.parametrize(
-    ("lags", "shocks", "responses"), [(1, ["c"], None), (2, ["a"], {"b": "b"}), (1, list("abc"), None)]
+    ("lags", "shocks", "responses"),
+    [
+        (1, ["c"], None),
+        (2, ["a"], {"b": "b"}),
+        (3, ["a", "b"], {"c": "c"}),
+        (2, ["a", "b"], {"b": "b", "c": "c"}),
+        (1, list("abc"), None),
+    ],
 )
 def test_the_count_behind_chi_squared_is_the_jacobians_rank(lags, shocks, responses):
     rng = np.random.default_rng(0)
     data = dict(zip("abc", rng.normal(size=(3, 100)), strict=True))
     scheme = qb.identification.Recursive(dict(zip(shocks, shocks, strict=True)))
     target = qb.VAR(data, lags=lags, identification=scheme).target(
-        KEY, max_horizon=15, responses=responses, replications=16
+        KEY, max_horizon=23, responses=responses, replications=16
     )
 
     def of_parameters(x):
         transition = np.vstack([x[6:].reshape(3, -1), np.eye(3 * lags - 3, 3 * lags)])
         impact = np.zeros((3 * lags, 3), x.dtype)
         impact[np.tril_indices(3)] = x[:6]
-        paths = [np.linalg.matrix_power(transition, h) @ impact for h in range(16)]
+        paths = [np.linalg.matrix_power(transition, h) @ impact for h in range(24)]
         return np.array([paths[h]["abc".index(name), "abc".index(shock)] for shock, name, h in target.labels])
 
     point = np.r_[

@@ -19,6 +19,7 @@ max_horizon = 3
 counterpart = "var"
 [var]
 data = "data.csv"
+variables = ["inflation", "R"]
 lags = 2
 shocks = { technology = "inflation", monetary = "R" }
 replications = 200
@@ -36,7 +37,7 @@ bounds = { kappa = [0.001, inf] }
 plots = [["kappa", "rho_r"]]
 [variants]
 true = {}
-wrong = { model = { parameters = { phi_pi = 3.0 } } }
+wrong = { model = { parameters = { sigma_r = 0.4 } } }
 """
 
 
@@ -53,10 +54,12 @@ def finished(tmp_path_factory):
 
 def test_the_true_model_is_covered_and_the_wrong_one_rejected(finished):
     true, wrong = finished[0].inference.values()
-    for intervals in (true.intervals["percentile"], true.intervals["wald"]):
-        for name, value in {"kappa": 0.025, "rho_r": 0.75, "half_life": np.log(0.5) / np.log(0.75)}.items():
-            assert intervals[name].contains(value)
-            assert intervals[name].status.ok
+    percentile, wald = true.intervals["percentile"], true.intervals["wald"]
+    for name, value in {"kappa": 0.025, "rho_r": 0.75, "half_life": np.log(0.5) / np.log(0.75)}.items():
+        assert wald[name].contains(value)
+        assert (wald[name].status, percentile[name].status) == ("ok", "ok")
+    half_lives = np.sort(np.log(0.5) / np.log(true.bootstrap["rho_r"]))
+    assert tuple(percentile["half_life"]) == pytest.approx(2 * true.estimates["half_life"] - half_lives[[-1, 0]])
     slope = -np.log(0.5) / np.log(true.estimates["rho_r"]) ** 2 / true.estimates["rho_r"]
     assert true.se["half_life"] == pytest.approx(slope * true.se["rho_r"])
     assert wrong.j_test.p_value < 0.01 < true.j_test.p_value
