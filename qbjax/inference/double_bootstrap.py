@@ -1,7 +1,7 @@
 """The double bootstrap of a minimum-distance estimate, and its percentile intervals."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, overload
+from typing import Any, overload
 
 import equinox as eqx
 import numpy as np
@@ -10,28 +10,16 @@ from jaxtyping import PRNGKeyArray
 
 from qbjax import progress as bar
 from qbjax.criteria.weights import validity
-from qbjax.devices import as_key, compiled
+from qbjax.devices import as_key
 from qbjax.display import Result
-from qbjax.dsge.counterpart import UNIT_ROOT
-from qbjax.dsge.model import Model
-from qbjax.dsge.observed import Observed, Process
-from qbjax.dsge.responses import Responses
-from qbjax.dsge.var_responses import VARResponses
-from qbjax.empirical.bootstrap import largest_root
-from qbjax.empirical.origin import Origin
 from qbjax.errors import InputError, check_count, check_names, warn
-from qbjax.inference.distance import moments_at
 from qbjax.inference.interval import Interval, check_level, quantile
 from qbjax.inference.match import Match
-from qbjax.inference.resampled import Resampled, World, resampled
+from qbjax.inference.resampled import Resampled, resampled
 from qbjax.inference.space import Function, Quantity
-from qbjax.parameters import Params
+from qbjax.inference.world import Source, world_of
 from qbjax.status import Check, Code, Status, inherited, verdict
-from qbjax.tracing import is_traced, namespace, same_values, to_python, traceable
-
-Source = Literal["var", "model"]
-
-_MOST_UNLIKE = 2.0  # in standard errors
+from qbjax.tracing import is_traced, namespace, to_python, traceable
 
 MOST_FAILED = 0.05
 """The share of failed draws beyond which the others may not be typical."""
@@ -252,15 +240,7 @@ def bootstrap_all(
     observables: Mapping[str, str] | None,
 ) -> list[DoubleBootstrap]:
     """`double_bootstrap`, for callers that show the failures themselves."""
-    origin, inner = _shared_origin(matches), _inner_draws(matches, inner)
-    if source == "var":
-        if observables is not None:
-            raise InputError('observables belongs to source="model". Choose that, or leave it out.')
-        form, centres = origin.estimated(), [one._x for one in matches]
-        world, statuses = World(origin, form), [_stability(largest_root(form))] * len(matches)
-    else:
-        world, centres = World(origin, _fitted_process(matches, origin, observables)), [matches[0]._x] * len(matches)
-        statuses = [_likeness(world, one, centres[0]) for one in matches]
+    (world, centres, statuses), inner = world_of(matches, source, observables), _inner_draws(matches, inner)
     draws = resampled(world, matches, centres, key, replications, inner)
     return [
         DoubleBootstrap(one, source, inner, centre, own, status)
@@ -274,16 +254,6 @@ def check_options(replications: int = 499, inner: int | None = None, source: str
     check_names([source], ("var", "model"), "source")
 
 
-def _shared_origin(matches: Sequence[Match]) -> Origin:
-    origins: list[Origin] = [one.criterion.target._var("The double bootstrap") for one in matches]
-    longest = max(origins, key=lambda origin: origin.recipe.wanted.max_horizon)
-    if not all(map(longest.covers, origins)):
-        raise InputError(
-            "These matches cannot share samples: their targets differ in more than max_horizon. Bootstrap each alone."
-        )
-    return longest
-
-
 def _inner_draws(matches: Sequence[Match], inner: int | None) -> int:
     count = inner or max(one.criterion.target.replications or 0 for one in matches)
     for one in matches:
@@ -293,58 +263,3 @@ def _inner_draws(matches: Sequence[Match], inner: int | None) -> int:
                 'weights need many more draws than responses. Raise inner, match fewer, or use weighting="diagonal".'
             )
     return count
-
-
-def _stability(root: Any) -> Status:
-    if not is_traced(root) and root > 1:
-        raise InputError(
-            f"The VAR is explosive: its largest root is {root:.4f}. Samples from it would grow without limit, and the "
-            'bootstrap does not hold. Difference or detrend the data, or pass source="model".'
-        )
-    return verdict((root > 1, Code.UNRELIABLE, ""))
-
-
-def _likeness(world: World, match: Match, centre: Any) -> Status:
-    """Whether a VAR in the model's samples finds about the responses that were matched."""
-    target = match.criterion.target
-    gap = (((world.true_responses(target) - moments_at(match._moments, centre)) / target.se) ** 2).mean() ** 0.5
-    if not is_traced(gap) and np.isnan(gap):
-        raise InputError(f'The model cannot be simulated at the estimate. {UNIT_ROOT} Or use source="var".')
-
-    def unlike() -> str:
-        return (
-            f"In samples from the model, the VAR's responses differ from those that were matched, by {gap:.1f} "
-            "standard errors on average. Check that observables gives the VAR's variables in the data's units, and "
-            "that the identification holds in the model. If the lags are too few, match model.var_responses."
-        )
-
-    return verdict((~(gap < _MOST_UNLIKE), Code.UNRELIABLE, unlike))
-
-
-def _fitted_process(matches: Sequence[Match], origin: Origin, observables: Mapping[str, str] | None) -> Process:
-    first, recipe = matches[0], origin.recipe
-    f = first.criterion.f
-    if not isinstance(f, Responses | VARResponses):
-        raise InputError('source="model" needs f from model.responses or model.var_responses. Use source="var".')
-    if recipe.instrumented_shock:
-        raise InputError(
-            'The model does not say how strong the instrument is, so it cannot be simulated. Use source="var".'
-        )
-    for other in matches[1:]:
-        ours, theirs = (
-            (getattr(one.criterion.f, "model", None), one.criterion._fixed, one.names) for one in (first, other)
-        )
-        if not same_values(ours, theirs):
-            raise InputError(
-                "Matches share samples from a model only if they have one model and the same free parameters."
-            )
-    if isinstance(f, VARResponses) and observables is None:
-        observed = f.observed
-    else:
-        observed = Observed.of(f.model, recipe.specification.variables, observables)
-    return _process(observed, f.model, first.criterion._complete(first._space.params(first._x)))
-
-
-@compiled
-def _process(observed: Observed, model: Model, params: Params) -> Process:
-    return observed.process(model.solve(params))

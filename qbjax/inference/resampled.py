@@ -3,69 +3,21 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, PRNGKeyArray
 
 from qbjax.criteria.weights import inverse_root
-from qbjax.devices import Polish, batched, compiled, rows_at_once
-from qbjax.dsge.observed import Process
-from qbjax.empirical.bootstrap import Sample, estimate_var, resample
-from qbjax.empirical.origin import Origin, Recipe
-from qbjax.empirical.regression import ReducedForm
+from qbjax.devices import Polish, batched, rows_at_once
 from qbjax.inference.distance import ROWS, fit_rows, moments_at, search_weights
 from qbjax.inference.match import Match
+from qbjax.inference.world import World
 from qbjax.linalg.descent import Descent
-from qbjax.linalg.stein import is_explosive
-from qbjax.statespace.responses import companion
-from qbjax.target import Target
 from qbjax.tracing import collect
 
-_MOST_TRIES = 100
 _MOST_BYTES = 2**28  # of weights, for the draws that are in hand at one time
-
-
-class World(eqx.Module):
-    """Where bootstrap samples come from: the estimated VAR, or a solved model."""
-
-    origin: Origin
-    source: ReducedForm | Process
-
-    def true_responses(self, target: Target) -> Any:
-        """What the target would be in an endless sample."""
-        if not isinstance(self.source, Process):
-            return target.estimate
-        return _in_population(self.origin.recipe, self.source)[self.origin.recipe.rows(target.labels or ())]
-
-    def draw(self, key: PRNGKeyArray) -> tuple[Sample, ReducedForm, Array]:
-        """A sample, its VAR, and how many explosive ones came before it."""
-        recipe, real = self.origin.recipe, self.origin.sample
-
-        def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            tries = state[0]
-            own = jax.random.fold_in(key, tries)
-            if isinstance(self.source, Process):
-                sample = real._replace(data=self.source.simulate(own, len(real.data)))
-            else:
-                sample = resample(self.source, real, recipe.resampling, own)
-            form = estimate_var(recipe.specification, sample)
-            return tries + 1, recipe.redraw and is_explosive(companion(form.coefficients)), sample, form
-
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, (jnp.asarray(0),)))
-        tries, explosive, sample, form = lax.while_loop(
-            lambda state: (state[0] == 0) | (state[1] & (state[0] < _MOST_TRIES)), attempt, blank
-        )
-        return sample, form._replace(impact=jnp.where(explosive, jnp.nan, form.impact)), tries - 1
-
-
-@compiled
-def _in_population(recipe: Recipe, process: Process) -> Array:
-    matrices, exist = process.autocovariances(recipe.specification.lags)
-    return jnp.where(exist, recipe.in_population(matrices, None), jnp.nan)
 
 
 class Resampled(NamedTuple):

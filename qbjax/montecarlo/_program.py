@@ -2,7 +2,6 @@
 
 import dataclasses
 import re
-from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,6 +13,7 @@ from jaxtyping import PRNGKeyArray
 
 from qbjax.devices import Mapped
 from qbjax.errors import InputError
+from qbjax.montecarlo._designs import is_data, ordered, own_rows
 from qbjax.montecarlo._outputs import Outcomes, flatten
 from qbjax.user_code import operations, trace
 
@@ -32,55 +32,6 @@ def replication_key(seed: int, index: int) -> PRNGKeyArray:
     Called directly with it, the function shows that replication's messages. Fronts then check more, and try harder.
     """
     return jax.random.fold_in(jax.random.key(seed), index)
-
-
-class PerReplication(eqx.Module):
-    """A part of a design that has a row for each replication, such as samples made elsewhere.
-
-    The function receives its own row in its place.
-    """
-
-    rows: Any
-
-    def __init__(self, rows: Any) -> None:
-        self.rows = jax.tree.map(
-            lambda x: x if _is_data(x) else np.asarray(x), _ordered(rows), is_leaf=lambda x: isinstance(x, list)
-        )
-        if not all(_is_data(x) and x.ndim for x in jax.tree.leaves(self.rows)):
-            raise InputError(
-                "PerReplication takes an array of numbers with a row for each replication, or a dict of them."
-            )
-
-
-def _recast(tree: Any, old: type[dict[Any, Any]], new: type[dict[Any, Any]]) -> Any:
-    def convert(node: Any) -> Any:
-        return new((key, _recast(value, old, new)) for key, value in node.items()) if type(node) is old else node
-
-    return jax.tree.map(convert, tree, is_leaf=lambda node: type(node) is old)
-
-
-def _ordered(design: Any) -> Any:
-    """JAX would sort the keys of its dicts, and the order of a VAR's series identifies the shocks."""
-    return _recast(design, dict, OrderedDict)
-
-
-def _varies(node: Any) -> bool:
-    return isinstance(node, PerReplication)
-
-
-def check_rows(design: Any, replications: int) -> None:
-    for rows in jax.tree.leaves([node for node in jax.tree.leaves(_ordered(design), is_leaf=_varies) if _varies(node)]):
-        if len(rows) < replications:
-            raise InputError(
-                f"PerReplication has {len(rows)} rows, for {replications} replications. Give it one for each."
-            )
-
-
-def _own_rows(design: Any, index: Any) -> Any:
-    def pick(node: Any) -> Any:
-        return jax.tree.map(lambda rows: rows[index], node.rows) if _varies(node) else node
-
-    return _recast(jax.tree.map(pick, design, is_leaf=_varies), OrderedDict, dict)
 
 
 def parse_memory(memory: float | str | None) -> float | None:
@@ -112,21 +63,17 @@ class Job:
     memory: float | None
 
 
-def _is_data(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) or (isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biufc")
-
-
 class Program:
     """The function, for all designs that differ only in the values of their arrays."""
 
     def __init__(self, job: Job, design: Any) -> None:
-        arrays, static = eqx.partition(_ordered(design), _is_data)
+        arrays, static = eqx.partition(ordered(design), is_data)
         self._job = job
         self.names: tuple[str, ...] = ()
 
         def replicate(arrays: Any, root: PRNGKeyArray, index: Any) -> Any:
             outputs = flatten(
-                job.function(jax.random.fold_in(root, index), _own_rows(eqx.combine(arrays, static), index))
+                job.function(jax.random.fold_in(root, index), own_rows(eqx.combine(arrays, static), index))
             )
             self.names = tuple(outputs)
             return list(outputs.values())
@@ -143,7 +90,7 @@ class Program:
         return sum(value.size * value.dtype.itemsize for value in self.traced.out_avals)
 
     def _shared(self, design: Any) -> list[Any]:
-        return [*jax.tree.leaves(eqx.filter(_ordered(design), _is_data)), jax.random.key(self._job.seed)]
+        return [*jax.tree.leaves(eqx.filter(ordered(design), is_data)), jax.random.key(self._job.seed)]
 
     def compile(self, design: Any, replications: int, most: int) -> int:
         """The replications in a chunk: at most `most`, within the budget, and about the same in every chunk."""
@@ -186,8 +133,8 @@ class Programs:
         self._made: dict[Any, Program] = {}
 
     def __getitem__(self, name: str) -> Program:
-        leaves, structure = jax.tree.flatten(_ordered(self.job.designs[name]))
-        kind: Any = structure, tuple((x.shape, x.dtype) if _is_data(x) else (type(x), x) for x in leaves)
+        leaves, structure = jax.tree.flatten(ordered(self.job.designs[name]))
+        kind: Any = structure, tuple((x.shape, x.dtype) if is_data(x) else (type(x), x) for x in leaves)
         try:
             hash(kind)
         except TypeError:

@@ -11,10 +11,11 @@ from qbjax import progress as bar
 from qbjax.errors import InputError, check_count, warn
 from qbjax.montecarlo._checkpoints import Checkpoints
 from qbjax.montecarlo._cluster import check_client, on_cluster
+from qbjax.montecarlo._designs import check_rows
 from qbjax.montecarlo._experiment import Experiment
 from qbjax.montecarlo._identity import identify
 from qbjax.montecarlo._outputs import Outcomes, merge
-from qbjax.montecarlo._program import Job, Programs, Replicate, check_rows, most_rows, parse_memory
+from qbjax.montecarlo._program import Job, Programs, Replicate, most_rows, parse_memory
 
 Folder = str | os.PathLike[str]
 

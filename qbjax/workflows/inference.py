@@ -14,7 +14,7 @@ from qbjax.criteria.minimum_distance import MinimumDistance
 from qbjax.display import Result
 from qbjax.errors import InputError, check_count
 from qbjax.inference.confidence_set import ConfidenceSet
-from qbjax.inference.double_bootstrap import DoubleBootstrap, Source, bootstrap_all, check_options
+from qbjax.inference.double_bootstrap import DoubleBootstrap, bootstrap_all, check_options
 from qbjax.inference.interval import Interval, check_level, doubts
 from qbjax.inference.match import Match, match
 from qbjax.inference.outline import Outline
@@ -22,6 +22,7 @@ from qbjax.inference.overidentification import JTest, j_test
 from qbjax.inference.space import Bounds, Quantity
 from qbjax.inference.statistic import with_slope
 from qbjax.inference.wald import wald_set
+from qbjax.inference.world import Source
 from qbjax.parameters import Params
 from qbjax.status import Status
 
