@@ -84,5 +84,22 @@ def profile(region: Region, pair: tuple[int, int], grids: tuple[Any, Any], known
     widths = [np.ptp(grid) or 1.0 for grid in grids]
     starts = known[scipy.spatial.KDTree(known[:, places] / widths).query(cells / widths)[1]]
     starts[:, places] = cells
-    lower, upper = (np.where(np.isin(np.arange(len(b)), places), starts, b) for b in (space.floor, space.ceiling))
-    return np.asarray(region.statistic.minimise(starts, (lower, upper)).value).reshape(len(grids[0]), -1)
+    values, index = np.array(values_at(region.statistic, starts)), np.arange(len(cells)).reshape(len(grids[0]), -1)
+    padded = np.pad(index, 1, "edge")
+    neighbours = np.stack([padded[2:, 1:-1], padded[1:-1, 2:], padded[:-2, 1:-1], padded[1:-1, :-2]]).reshape(4, -1)
+
+    def improve(chosen: np.ndarray, sources: np.ndarray) -> None:
+        if not len(rows := np.flatnonzero(chosen)):
+            return
+        points, held = starts[sources[rows]], np.isin(np.arange(len(space.names)), places)
+        points[:, places] = cells[rows]
+        ends = region.statistic.minimise(points, [np.where(held, points, b) for b in (space.floor, space.ceiling)])
+        gained = ends.value < values[rows]
+        starts[rows[gained]], values[rows[gained]] = ends.x[gained], ends.value[gained]
+
+    # Well inside the set the exact value does not matter. A failed search would leave a hole in it, so a rejected
+    # point is tried again from each accepted neighbour.
+    improve((values > region.critical) | (values[neighbours] > region.critical).any(0), index.ravel())
+    for side in neighbours:
+        improve((values > region.critical) & (values[side] <= region.critical), side)
+    return values.reshape(index.shape)

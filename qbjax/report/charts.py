@@ -66,7 +66,10 @@ def confidence_set(outline: Outline) -> Panel:
     x, y = _Scale(left, right, 0, WIDTH), _Scale(bottom, top, HEIGHT, 0)
     across, up = x(outline.centre[:1]), y(outline.centre[1:])
     cross = _points(across + np.array([-3, 3, 0, 0, 0]), up + np.array([0, 0, 0, -3, 3]))
-    shapes = [("set", _points(x(ring[:, 0]), y(ring[:, 1]))) for ring in outline.rings]
+    # One line through all the rings, back to its start after each, so that a hole is left unfilled.
+    tour = np.vstack([outline.centre, *(np.vstack([ring, outline.centre]) for ring in outline.rings)])
+    shapes = [("model-band", _points(x(tour[:, 0]), y(tour[:, 1])))]
+    shapes += [("model", _points(x(ring[:, 0]), y(ring[:, 1]))) for ring in outline.rings]
     shapes += [("model", _points(x(a) + np.array([-0.5, 0.5]), y(np.array([b, b])))) for a, b in outline.specks]
     return Panel(f"{outline.names[1]} against {outline.names[0]}", [*shapes, ("model", cross)], x.ticks(), y.ticks())
 

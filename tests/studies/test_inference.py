@@ -113,7 +113,7 @@ def test_variants_can_have_their_own_horizon():
         ("r_pi = [1, inf]", "beta = [0, 1]", "Unknown free parameter 'beta'"),
         ("1/(1 - xi_p)", "1/(1 - xip)", "Did you mean 'xi_p'"),
         ("contract_length", "b", "name of a parameter"),
-        ('[["xi_p", "lambda_p"]]', '["xi_p", "lambda_p"]', "pairs of different parameters"),
+        ('[["xi_p", "sigma_R"]]', '["xi_p", "sigma_R"]', "pairs of different parameters"),
         ("max_horizon = 19", "max_horizons = 19", "Did you mean 'max_horizon'"),
         ('weighting = "diagonal"', 'counterpart = "vars"', "Did you mean 'var'"),
     ],
