@@ -1,7 +1,7 @@
 """Values addressed by name: what users' functions receive, and the check of what users pass."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qbjax.errors import InputError, suggest
+from qbjax.errors import InputError, check_names, suggest
 
 T = TypeVar("T")
 
@@ -106,6 +106,15 @@ def as_scalars(params: Params, kind: str = "parameter") -> dict[str, Any]:
             )
         scalars[name] = scalar
     return scalars
+
+
+def free_values(params: Params, names: Sequence[str]) -> dict[str, Any]:
+    """As scalars, which must be exactly those of `names`."""
+    values = as_scalars(params)
+    check_names(values, names, "free parameter")
+    if missing := [name for name in names if name not in values]:
+        raise InputError(f"Give a value for every free parameter. These have none: {', '.join(missing)}.")
+    return values
 
 
 def as_finite_scalars(params: Params, kind: str = "parameter") -> dict[str, Any]:

@@ -89,9 +89,11 @@ class DoubleBootstrap(Result):
     @property
     def status(self) -> Status:
         """Whether the percentile intervals hold."""
-        estimate = self.match.status
-        too_many = self.failed > MOST_FAILED * self.replications, Code.UNRELIABLE, self._failures
-        return verdict(inherited(self._world), too_many, self._runaways(MOST_FAILED), inherited(estimate))
+        checks = inherited(self._world), self._too_many_failed(), self._runaways(MOST_FAILED)
+        return verdict(*checks, inherited(self.match.status))
+
+    def _too_many_failed(self) -> Check:
+        return self.failed > MOST_FAILED * self.replications, Code.UNRELIABLE, self._failures
 
     def _failures(self) -> str:
         if not self.failed:
@@ -107,7 +109,7 @@ class DoubleBootstrap(Result):
         serious = " The rest may not be typical. Tighten the bounds, or fix a weakly identified parameter."
         return (
             f"{self.failed} of {self.replications} bootstrap estimates failed and are left out: {counts}."
-            + serious * (self.failed > MOST_FAILED * self.replications)
+            + serious * self._too_many_failed()[0]
         )
 
     def _critical(self) -> list[Check]:

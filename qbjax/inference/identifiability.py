@@ -14,7 +14,7 @@ from qbjax.display import Result
 from qbjax.errors import InputError
 from qbjax.inference.derivatives import derivatives
 from qbjax.inference.rank import flat_directions
-from qbjax.parameters import Params
+from qbjax.parameters import Params, free_values
 from qbjax.posterior.density import constrain
 from qbjax.posterior.draws import Draws, check_draws
 from qbjax.posterior.feasible import require_feasible
@@ -111,7 +111,7 @@ def identifiability(
     for_mode, for_draws, for_prior = jax.random.split(posterior._key(key), 3)
     with bar.showing(progress):
         mode = searched(posterior, None, for_mode) if at is None else None
-        values = posterior._free_values(mode.params if mode else at or {})
+        values = free_values(mode.params if mode else at or {}, posterior.names)
         parts = derivatives(posterior.criterion, {name: values[name] for name in posterior.names})
         if parts is None:
             raise InputError(f"{type(posterior.criterion).__name__} has no Jacobian to judge identification by.")

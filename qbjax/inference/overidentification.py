@@ -10,7 +10,7 @@ import scipy.stats
 
 from qbjax.display import Result, format_number, format_probability
 from qbjax.errors import InputError
-from qbjax.inference.double_bootstrap import MOST_FAILED, DoubleBootstrap
+from qbjax.inference.double_bootstrap import DoubleBootstrap
 from qbjax.inference.interval import check_level, quantile
 from qbjax.inference.match import Match
 from qbjax.status import Code, Status, inherited, verdict
@@ -87,8 +87,7 @@ def j_test(result: Match | DoubleBootstrap) -> JTest:
         draws, checks = None, [(bool(obstacle), Code.UNDEFINED, obstacle)]
     else:
         draws = xp.where(bootstrap._usable, bootstrap._draws.ends.value, np.nan)
-        too_many = bootstrap.failed > MOST_FAILED * bootstrap.replications, Code.UNRELIABLE, bootstrap._failures
-        checks = [*bootstrap._critical(), too_many]  # type: ignore[list-item]
+        checks = [*bootstrap._critical(), bootstrap._too_many_failed()]  # type: ignore[list-item]
     chi2 = np.nan if obstacle else to_python(tail(statistic, freedom))
     return JTest(statistic, freedom, chi2, verdict(*checks, inherited(match.status)), draws, obstacle)
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from qbjax.devices import compiled
 from qbjax.errors import InputError, check_names
 from qbjax.expressions.formula import parse_formula
-from qbjax.parameters import Params, WatchedParams, as_finite_scalars, as_scalars
+from qbjax.parameters import Params, WatchedParams, as_finite_scalars, free_values
 from qbjax.tracing import is_traced, namespace
 from qbjax.user_code import fingerprint, trace
 
@@ -82,10 +82,7 @@ class Space(eqx.Module):
         return {name: x[..., k] for k, name in enumerate(self.names)}
 
     def vector(self, params: Params) -> Any:
-        values = as_scalars(params)
-        check_names(values, self.names, "free parameter")
-        if missing := [name for name in self.names if name not in values]:
-            raise InputError(f"Give a value for every free parameter. These have none: {', '.join(missing)}.")
+        values = free_values(params, self.names)
         return namespace(values).stack([values[name] for name in self.names])
 
     def holds(self, x: Any) -> Any:

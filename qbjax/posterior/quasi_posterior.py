@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from qbjax.criteria.base import Criterion
 from qbjax.devices import as_key
 from qbjax.errors import InputError, check_names
-from qbjax.parameters import Jittable, Params, as_finite_scalars, as_scalars, replace_field
+from qbjax.parameters import Jittable, Params, as_finite_scalars, free_values, replace_field
 from qbjax.posterior.density import Density
 from qbjax.posterior.feasible import require_feasible
 from qbjax.posterior.tempering import EXPLORE, Population, temper
@@ -77,20 +77,13 @@ class QuasiPosterior(Jittable):
         return not isinstance(lower + upper, jax.core.Tracer) and bool(lower < value < upper)
 
     def log_prior(self, params: Params) -> Float[Array, ""]:
-        values = self._free_values(params)
+        values = free_values(params, self.names)
         return jnp.stack([prior.log_prob(values[name]) for name, prior in self.priors.items()]).sum()
 
     def log_density(self, params: Params) -> Float[Array, ""]:
         """The log quasi-likelihood plus the log prior, with no normalising constant and no Jacobian."""
         log_prior, log_likelihood = self.log_prior(params), self.criterion.log_likelihood(params)
         return jnp.where(log_likelihood == -jnp.inf, -jnp.inf, log_prior + log_likelihood)
-
-    def _free_values(self, params: Params) -> dict[str, Any]:
-        values = as_scalars(params)
-        check_names(values, self.names, "free parameter")
-        if missing := [name for name in self.names if name not in values]:
-            raise InputError(f"Give a value for every free parameter. These have none: {', '.join(missing)}.")
-        return values
 
     @property
     def _density(self) -> Density:
