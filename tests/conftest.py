@@ -1,5 +1,8 @@
+import gc
 import os
+from pathlib import Path
 
+import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -20,3 +23,12 @@ def _shared_compilation_cache(tmp_path_factory):
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
     os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ.get("QBJAX_TEST_CACHE", str(folder))
     qb.configure(cpu_devices=2, cache=os.environ["JAX_COMPILATION_CACHE_DIR"])
+
+
+@pytest.fixture(autouse=True)
+def _room_for_compiled_programs():
+    """Each program holds hundreds of memory mappings. Linux allows 65,530, and XLA crashes when they run out."""
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
