@@ -2,14 +2,14 @@
 
 import hashlib
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, subjaxprs
 
-from qbjax.errors import InputError
+from qbjax.errors import InputError, nearest, warn
 
 SCALAR = jax.ShapeDtypeStruct((), float)
 
@@ -90,3 +90,16 @@ def operations(traced: ClosedJaxpr) -> Iterator[Any]:
             seen.add(id(jaxpr))
             jaxprs.extend(subjaxprs(jaxpr))
             yield from jaxpr.eqns
+
+
+def check_reads(call: Callable[[dict[str, Any], set[str]], Any], names: Sequence[str], function: str) -> str:
+    """Trace the user's function, and object to a parameter that it never reads. Gives its fingerprint."""
+    asked: set[str] = set()
+    traced = trace(lambda params: call(params, asked), dict.fromkeys(names, SCALAR), name=function)
+    own_name = function.partition("(")[0]
+    for name in names:
+        if name not in asked:
+            if (close := nearest(name, asked - set(names))) is not None:
+                raise InputError(f"{own_name} never reads the parameter {name!r}. Did you mean {close!r}?")
+            warn(f"{own_name} never reads the parameter {name!r}, so the data say nothing about it.")
+    return fingerprint(traced)

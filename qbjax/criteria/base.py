@@ -17,7 +17,7 @@ class Derivatives(NamedTuple):
     jacobian: Any
     """`[moment, parameter]`, of the weighted moments."""
     curvature: Any
-    """Minus the expected Hessian of the log quasi-likelihood."""
+    """Minus the Hessian of the log quasi-likelihood, or its expectation."""
     score_covariance: Any
     """NaN if it is not known."""
 

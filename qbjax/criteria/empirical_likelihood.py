@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from qbjax.criteria.base import Criterion
 from qbjax.criteria.conditions import SIGNATURE, Conditions
-from qbjax.criteria.quadratic import check_reads
 from qbjax.parameters import Params
+from qbjax.user_code import check_reads
 
 _MOST_STEPS = 60
 _CONVERGED = 1e-13  # the Newton decrement

@@ -10,14 +10,15 @@ from jaxtyping import Array, ArrayLike, Float
 
 from qbjax.criteria.base import Derivatives
 from qbjax.criteria.conditions import SIGNATURE, Conditions
-from qbjax.criteria.quadratic import Quadratic, check_reads, digest_weights, linearise, log_constant
+from qbjax.criteria.quadratic import Quadratic, digest_weights, linearise, log_constant
 from qbjax.criteria.weights import half_square, inverse_root, is_singular, matrix_root
 from qbjax.devices import compiled
 from qbjax.errors import InputError, check_count, check_names
-from qbjax.linalg.hac import newey_west
+from qbjax.linalg.hac import chosen_lags, newey_west
 from qbjax.parameters import Params, as_finite_scalars, describe, replace_field
 from qbjax.status import Code, Status, verdict
 from qbjax.tracing import is_traced
+from qbjax.user_code import check_reads
 
 _SINGULAR = (
     "The covariance of the moment conditions is singular or not finite: some are constant, or combinations of "
@@ -86,9 +87,7 @@ class GMM(Quadratic):
     def _covariance(self, terms: Float[Array, "observation moment"]) -> Any:
         """Of the mean of the rows."""
         count = len(terms)
-        lags = int(4 * (count / 100) ** (2 / 9)) if self.hac_lags is None else self.hac_lags
-        if lags >= count:
-            raise InputError(f"hac_lags is {lags}, and must be well below the {count} observations. Lower it.")
+        lags = chosen_lags(self.hac_lags, count)
         return newey_west(terms - terms.mean(0) if self.centre else terms, lags) / count**2
 
     def _root(self, terms: Float[Array, "observation moment"]) -> Any:

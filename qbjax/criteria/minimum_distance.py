@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from qbjax.criteria.base import Derivatives
-from qbjax.criteria.quadratic import Quadratic, check_reads, digest, digest_weights, linearise, log_constant
+from qbjax.criteria.quadratic import Quadratic, digest, digest_weights, linearise, log_constant
 from qbjax.criteria.weights import STANDARD_ERRORS_ONLY, half_square, validity, weight_root
 from qbjax.errors import InputError, check_names
 from qbjax.linalg import scalars
 from qbjax.parameters import Params, WatchedParams, replace_field
 from qbjax.status import Status
 from qbjax.target import Target
+from qbjax.user_code import check_reads
 
 
 class MinimumDistance(Quadratic):

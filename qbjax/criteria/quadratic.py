@@ -11,10 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from qbjax.criteria.base import Criterion, Derivatives
-from qbjax.errors import InputError, nearest, warn
 from qbjax.parameters import Params
 from qbjax.tracing import namespace
-from qbjax.user_code import SCALAR, fingerprint, trace
 
 
 class Quadratic(Criterion):
@@ -54,19 +52,6 @@ def linearise(
     curvature = whitened @ whitened.T
     scores = jnp.full_like(curvature, jnp.nan) if covariance is None else weighted @ covariance @ weighted.T
     return Derivatives(whitened.T, curvature, scores)
-
-
-def check_reads(call: Callable[[Params, set[str]], Array], names: Sequence[str], function: str) -> str:
-    """Trace the user's function, and object to a parameter that it never reads. Gives its fingerprint."""
-    asked: set[str] = set()
-    traced = trace(lambda params: call(params, asked), dict.fromkeys(names, SCALAR), name=function)
-    own_name = function.partition("(")[0]
-    for name in names:
-        if name not in asked:
-            if (close := nearest(name, asked - set(names))) is not None:
-                raise InputError(f"{own_name} never reads the parameter {name!r}. Did you mean {close!r}?")
-            warn(f"{own_name} never reads the parameter {name!r}, so the data say nothing about it.")
-    return fingerprint(traced)
 
 
 def digest(values: Any) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 
 from qbjax.errors import InputError
 from qbjax.priors import Prior
+from qbjax.statespace.source import Setup
 from qbjax.target import Target
 
 T = TypeVar("T")
@@ -30,6 +31,7 @@ class ModelFile:
     _matched: Mapping[tuple[str, str, int], tuple[float, float]] | InputError
     _measurement: tuple[str, ...]
     """Those of the priors that belong to measurement errors."""
+    _setup: Setup | InputError
 
     @property
     def observables(self) -> tuple[str, ...]:
@@ -47,6 +49,9 @@ class ModelFile:
             with contextlib.suppress(*[InputError] * (name in optional)):
                 priors |= {} if name in replaced else {name: make()}
         return priors
+
+    def _likelihood_setup(self) -> Setup:
+        return _readable(self._setup)
 
     def _estimated(self) -> tuple[str, ...]:
         """The estimated parameters that can bear on the responses."""

@@ -14,6 +14,7 @@ from qbjax.dsge.diagnosis import diagnose
 from qbjax.dsge.equations import Equations
 from qbjax.dsge.file import ModelFile
 from qbjax.dsge.information import Information, parse_information
+from qbjax.dsge.measured import Measured
 from qbjax.dsge.responses import Responses
 from qbjax.dsge.solution import ShockSize, Solution, Solver
 from qbjax.dsge.steady_state import SteadyState, Values
@@ -22,6 +23,7 @@ from qbjax.errors import InputError, check_names, warn
 from qbjax.expressions.formula import steady_state_of
 from qbjax.expressions.responses import NamedResponses
 from qbjax.parameters import Jittable, Params, as_finite_scalars, as_scalars, replace_field
+from qbjax.statespace.source import Setup
 from qbjax.status import Code
 from qbjax.target import Target
 
@@ -190,6 +192,12 @@ class Model(Jittable):
     def covariances(self, target: Target) -> Covariances:
         """The function from parameters to the covariances that `target` lists."""
         return Covariances(replace_field(self, "file", None), target)
+
+    def _likelihood_setup(self) -> Setup:
+        return Setup() if self.file is None else self.file._likelihood_setup()
+
+    def _source(self, series: Sequence[str], observables: Mapping[str, str] | None) -> Measured:
+        return Measured(replace_field(self, "file", None), series, observables)
 
     def _complete(self, params: Params | None) -> dict[str, Any]:
         given = as_scalars({} if params is None else params)

@@ -48,43 +48,103 @@ class Process(eqx.Module):
 
 @dataclasses.dataclass(frozen=True)
 class Observed:
-    """The series of a VAR, as formulas in a model's responses and variables."""
+    """The series of a VAR or a likelihood, as formulas in a model's responses and variables."""
 
     responses: NamedResponses
     formulas: NamedResponses
 
     @classmethod
     def of(cls, model: "Model", series: Sequence[str], observables: Mapping[str, str] | None) -> "Observed":
-        given, known = {} if observables is None else observables, [*model.response_names, *model.variables]
-        if not isinstance(given, Mapping):
-            raise InputError(
-                'observables must map the VAR\'s variables to formulas, such as {"growth": "100*diff(y)"}.'
-            )
+        """For a VAR, whose slopes depend only on deviations."""
         if len(series) > len(model.shocks):
             raise InputError(
                 f"The VAR has {len(series)} variables and the model only {len(model.shocks)} shocks, so in the model "
                 "some of them would be exact functions of the others. Use a VAR with fewer variables, or match the "
                 "model's own responses and bootstrap from the VAR."
             )
-        check_names(given, series, "variable of the VAR", "observables")
+        observed = cls._parse(model, series, observables, "the VAR")
+        observed._check_filters(_constants_of(model))
+        return observed
+
+    @classmethod
+    def in_levels(cls, model: "Model", series: Sequence[str], observables: Mapping[str, str] | None) -> "Observed":
+        """For a likelihood. A variable stands for its level, and a formula is linearised at the steady state."""
+        observed = cls._parse(model, series, observables, "the data")
+        if not observed._is_plain:
+            noise = np.random.default_rng(0).uniform
+            levels = noise(0.8, 1.2, len(observed.responses.variables))
+            values = {name: np.array(noise(0.3, 0.7)) for name in _constants_of(model)}
+            with jax.core.eval_context():
+                observed._check_forgetting(compiled(Observed._linearise)(observed, levels, values, 1)[0])
+        return observed
+
+    @classmethod
+    def _parse(cls, model: "Model", series: Sequence[str], observables: Any, holder: str) -> "Observed":
+        given, known = {} if observables is None else observables, [*model.response_names, *model.variables]
+        if not isinstance(given, Mapping):
+            raise InputError(
+                f'observables must map series of {holder} to formulas, such as {{"growth": "100*diff(y)"}}.'
+            )
+        check_names(given, series, f"variable of {holder}", "observables")
         for name in series:
             if name not in given and name not in known:
                 raise InputError(
-                    f"The model has no variable or response {name!r}, which the VAR has. Give its formula, as in "
+                    f"The model has no variable or response {name!r}, which is in {holder}. Give its formula, as in "
                     f'observables={{"{name}": "100*diff(y)"}}. {suggest(name, known)}'
                 )
-        equations = model._solver.equations
-        constants = [*equations.parameters, *map(steady_state_of, equations.variables)]
-        parsed = NamedResponses.parse({name: given.get(name, name) for name in series}, known, constants)
+        parsed = NamedResponses.parse({name: given.get(name, name) for name in series}, known, _constants_of(model))
         used = tuple(dict.fromkeys(name for _, formula in parsed.formulas for name in formula.names if name in known))
-        observed = cls(model._responses, dataclasses.replace(parsed, variables=used))
-        observed._check_filters(constants)
-        return observed
+        return cls(model._responses, dataclasses.replace(parsed, variables=used))
+
+    @property
+    def memories(self) -> tuple[int, ...]:
+        """How many periods each series reaches back."""
+        return tuple(self.formulas.memories(self.responses.memories({})).values())
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether each series is just a variable."""
+        plain = set(self.responses.variables) - set(self.responses.names)
+        return all(formula.tree[0] == "name" and formula.tree[1] in plain for _, formula in self.formulas.formulas)
+
+    @property
+    def variables_used(self) -> tuple[int, ...]:
+        """In the solver's order. If each series is just a variable, they are those."""
+        if self._is_plain:
+            return tuple(self.responses.variables.index(formula.names[0]) for _, formula in self.formulas.formulas)
+        names = set(self.formulas.variables)
+        for name, formula in reversed(self.responses.formulas):
+            names |= set(formula.names) if name in names else set()
+        return tuple(k for k, name in enumerate(self.responses.variables) if name in names)
+
+    def around(self, solution: Solution) -> tuple[Float[Array, "lag series variable"] | None, Float[Array, " series"]]:
+        """The weights on deviations from the steady state, or None if `variables_used` says all, and the means."""
+        levels = solution._steady_state[solution._solver.equations.structure.order]
+        if self._is_plain:
+            return None, levels[np.array(self.variables_used)]
+        return self._linearise(levels, solution._constants(), 0)
+
+    def _linearise(self, levels: Any, constants: Mapping[str, Any], spare: int) -> tuple[Array, Array]:
+        # A formula's lags are zero before the path begins, so the blip comes once those have passed.
+        impulses, before = self._impulses(spare), max(self.memories)
+        impulses = np.pad(impulses, ((before, 0), (0, 0), (0, 0)))
+        plain = [name not in self.responses.names for name in self.formulas.variables]
+        places = [
+            self.responses.variables.index(name) if own else 0
+            for name, own in zip(self.formulas.variables, plain, strict=True)
+        ]
+        offsets = jnp.where(np.array(plain), levels[np.array(places)], 0.0)[:, None]
+
+        def series(paths: Array) -> Array:
+            inner = self.responses.evaluate(self.formulas.variables, paths, constants) + offsets
+            return self.formulas.evaluate(self.formulas.names, inner, constants)
+
+        at_rest, weights = jax.jvp(series, (jnp.zeros(impulses.shape),), (jnp.asarray(impulses),))
+        return weights[before:], at_rest[-1, :, 0]
 
     def _impulses(self, spare: int) -> Float[np.ndarray, "horizon variable variable"]:
         """A blip in each variable, followed for as long as the formulas remember it, and for some periods to spare."""
-        memory = max(self.formulas.memories(self.responses.memories({})).values())
-        return np.eye(1 + memory + spare, 1)[..., None] * np.eye(len(self.responses.variables))
+        return np.eye(1 + max(self.memories) + spare, 1)[..., None] * np.eye(len(self.responses.variables))
 
     def _evaluate(self, paths: Any, constants: Mapping[str, Any]) -> Float[Array, "horizon series shock"]:
         """Less the series' values at rest, since a VAR's slopes do not depend on means."""
@@ -106,13 +166,22 @@ class Observed:
             weights, mixed = paths[:, :-1], paths[:, -1:]
             if not np.abs(mixed - weights @ mix).max() <= 1e-9 * np.abs(weights).max():
                 raise InputError(f"The formula of {name!r} is not linear in the model's variables. Linearise it.")
-            if np.abs(weights[-1]).max() > 1e-9 * np.abs(weights).max():
+        self._check_forgetting(found[..., :-1])
+
+    def _check_forgetting(self, weights: Float[Array, "lag series variable"]) -> None:
+        for name, own in zip(self.formulas.names, np.abs(weights).swapaxes(0, 1), strict=True):
+            if own[-1].max() > 1e-9 * own.max():
                 raise InputError(
-                    f"The formula of {name!r} cumulates, so in the model it is not stationary and no VAR fits it. "
-                    "Put its growth rate in the VAR, and use diff(...) here."
+                    f"The formula of {name!r} cumulates, so in the model it is not stationary. Put its growth rate in "
+                    "the data, and use diff(...) here."
                 )
 
     def process(self, solution: Solution) -> Process:
         policy, impact, first_state = solution._system()
         weights = self._evaluate(self._impulses(spare=0), solution._constants())
         return Process(policy, impact, weights, solution.ok, first_state)
+
+
+def _constants_of(model: "Model") -> list[str]:
+    equations = model._solver.equations
+    return [*equations.parameters, *map(steady_state_of, equations.variables)]

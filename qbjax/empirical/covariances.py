@@ -11,8 +11,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from qbjax.devices import as_key, batched
 from qbjax.empirical.resampling import Resampling
-from qbjax.empirical.series import as_series
 from qbjax.errors import InputError, check_count, check_names
+from qbjax.tables.series import as_series
 from qbjax.target import Pair, Target
 from qbjax.tracing import namespace, traceable
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from qbjax.empirical.series import check_independent
 from qbjax.errors import InputError, check_count, check_names, warn
+from qbjax.tables.series import check_independent
 from qbjax.tracing import is_traced, namespace
 
 DETERMINISTIC = ("none", "constant", "trend", "quadratic")

@@ -13,10 +13,10 @@ from qbjax.empirical.identification import External, Identification, Recursive
 from qbjax.empirical.instrument import align, check_varies, strength, warn_if_weak
 from qbjax.empirical.lags import Regressors, lagged
 from qbjax.empirical.scores import Estimate, Projection, implied_sd
-from qbjax.empirical.series import as_series
 from qbjax.empirical.wanted import Wanted
 from qbjax.errors import InputError, check_count
 from qbjax.linalg.hac import newey_west
+from qbjax.tables.series import as_series
 from qbjax.target import Target
 from qbjax.tracing import is_traced
 

@@ -26,10 +26,10 @@ from qbjax.empirical.lags import Regressors
 from qbjax.empirical.origin import Origin, Recipe
 from qbjax.empirical.regression import ReducedForm
 from qbjax.empirical.resampling import Resampling
-from qbjax.empirical.series import as_series
 from qbjax.empirical.wanted import Wanted
 from qbjax.errors import InputError, check_count, check_names, warn
 from qbjax.parameters import replace_field
+from qbjax.tables.series import as_series
 from qbjax.target import Target
 from qbjax.tracing import is_traced, to_python
 

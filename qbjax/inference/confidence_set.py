@@ -1,7 +1,8 @@
 """The parameters that a test does not reject, and their projections."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+import functools
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from qbjax import progress
+from qbjax import progress as bar
 from qbjax.display import Result, format_number
 from qbjax.errors import InputError, check_count, check_names
 from qbjax.inference.interval import Interval, doubts
@@ -19,9 +20,9 @@ from qbjax.inference.region import Region, explore, profile
 from qbjax.inference.space import Function, Quantity, Space, scatter
 from qbjax.inference.statistic import Statistic, value_at, values_at
 from qbjax.linalg.descent import Descent
-from qbjax.parameters import Jittable, Params
+from qbjax.parameters import Jittable, Params, free_values
 from qbjax.status import Check, Code, Status, inherited, verdict
-from qbjax.tracing import is_traced, to_python
+from qbjax.tracing import is_traced, namespace, to_python
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,6 +37,40 @@ _CAUSES = {
 }
 
 
+class Test(NamedTuple):
+    kind: str
+    level: float
+    critical: Any
+    remedy: str
+    """For an empty set."""
+    degrees_of_freedom: int | None = None
+    hidden: tuple[str, ...] = ()
+    """Parameters over which the statistic is minimised. The set says nothing of them."""
+    remark: str = ""
+
+
+class _Projections:
+    """The slow part of a set, worked out when it is first asked for. It is opaque to JAX."""
+
+    def __init__(self, explore: Callable[[], Region], progress: bool) -> None:
+        self._explore, self._progress = functools.cache(explore), progress
+        self._ends: dict[str, tuple[End, End]] = {}
+
+    @property
+    def region(self) -> Region:
+        with bar.showing(self._progress):
+            return self._explore()
+
+    def ends(self, quantity: Quantity, text: str | None) -> tuple[End, End]:
+        if text in self._ends:
+            return self._ends[text]
+        with bar.showing(self._progress):
+            region = self.region
+            bar.report(f"Projecting on {text or 'the function'}")
+            ends = extreme(region, quantity, -1), extreme(region, quantity, 1)
+        return ends if text is None else self._ends.setdefault(text, ends)
+
+
 class ConfidenceSet(Result, Jittable):
     """All parameters within the bounds at which a statistic is at most its critical value.
 
@@ -48,47 +83,71 @@ class ConfidenceSet(Result, Jittable):
     minimum: float
     """The least value of the statistic that was found."""
     status: Status
+    degrees_of_freedom: int | None = eqx.field(static=True)
+    """Of the chi-squared distribution behind the critical value, if there is one."""
+    _hidden: tuple[str, ...] = eqx.field(static=True)
+    _remark: str = eqx.field(static=True)
     _space: Space
     _statistic: Statistic
-    _region: Region | None = None
+    _centre: Any
+    _projections: _Projections | None = eqx.field(static=True)
     """None if the set is empty, or under a transformation."""
-    _ends: tuple[tuple[End, End], ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
-        return self._space.names
+        return tuple(name for name in self._space.names if name not in self._hidden)
 
     @property
     def empty(self) -> bool:
         return self.minimum > self.critical_value
 
+    def _at(self, params: Params) -> tuple[Any, Any]:
+        """The statistic, and whether the values are within the bounds."""
+        space, given = self._space, free_values(params, self.names)
+        x = space.vector(space.params(self._centre) | given)
+        if not self._hidden:
+            return value_at(self._statistic, x), space.holds(x)
+        xp, hidden = namespace(self, x), np.isin(space.names, self._hidden)
+        starts = xp.stack([x, xp.where(hidden, space.guess, x)])
+        ends = self._statistic.minimise(
+            starts, [xp.where(hidden, side, starts) for side in (space.floor, space.ceiling)]
+        )
+        return ends.value.min(), space.holds(x)
+
     def statistic(self, params: Params) -> float:
         """It is infinite where the model has no solution."""
-        return to_python(value_at(self._statistic, self._space.vector(params)))
+        return to_python(self._at(params)[0])
 
     def contains(self, params: Params) -> bool:
         """Whether the test accepts these values. It works under `jit` and `vmap`."""
-        x = self._space.vector(params)
-        return to_python(self._space.holds(x) & (value_at(self._statistic, x) <= self.critical_value))
+        value, within = self._at(params)
+        return to_python(within & (value <= self.critical_value))
 
     def __contains__(self, params: Params) -> bool:
         return bool(self.contains(params))
 
-    def _explored(self) -> Region | None:
-        if is_traced(self.critical_value, self.minimum) or (self._region is None and not self._is_void):
+    def _projected(self) -> _Projections | None:
+        if is_traced(self.critical_value, self.minimum) or (
+            self._projections is None and self.minimum <= self.critical_value
+        ):
             raise InputError("A set that was made under jit has no intervals or plots. Only `contains` works there.")
-        return self._region
+        return self._projections
 
-    @property
-    def _is_void(self) -> bool:
-        return not self.minimum <= self.critical_value
+    def _ends(self, function: Function) -> tuple[End, End] | None:
+        quantity = Quantity(self._space, function)
+        for name in sorted(quantity.reads & set(self._hidden)):
+            raise InputError(
+                f"The set says nothing of {name!r}, which is among the strong parameters. Leave it out of those."
+            )
+        projections = self._projected()
+        text = function if isinstance(function, str) else None
+        return None if projections is None else projections.ends(quantity, text)
 
     def interval(self, function: Function) -> Interval:
         """The range of a parameter, a formula such as `"1/(1 - xi_p)"`, or a smooth function of `params`."""
-        quantity = None if function in self.names else Quantity(self._space, function)
-        if (region := self._explored()) is None:
+        if (both := self._ends(function)) is None:
             return Interval(np.nan, np.nan, self.status)
-        lower, upper = _both_ends(region, quantity) if quantity else self._ends[self.names.index(function)]
+        lower, upper = both
 
         def check(code: Code, words: str) -> Check:
             ends = {"lower": lower, "upper": upper}
@@ -107,21 +166,22 @@ class ConfidenceSet(Result, Jittable):
         check_names([first, second], self.names, "free parameter")
         if first == second:
             raise InputError(f"A plot needs two different parameters, not {first!r} twice.")
-        if (region := self._explored()) is None:
+        if (projections := self._projected()) is None:
             raise InputError(f"There is nothing to plot. {self.status.message}")
-        pair = self.names.index(first), self.names.index(second)
-        known = np.vstack([region.chart.x(region.points), *(end.x for k in pair for end in self._ends[k])])
-        points, most = check_count(points, "points", 5), _FINEST_GRID if len(self.names) == 2 else _FINEST_PROFILE
+        region, names = projections.region, self._space.names
+        pair, ends = (names.index(first), names.index(second)), [self._ends(name) or () for name in (first, second)]
+        known = np.vstack([region.chart.x(region.points), *(end.x for both in ends for end in both)])
+        points, most = check_count(points, "points", 5), _FINEST_GRID if len(names) == 2 else _FINEST_PROFILE
         while True:  # a thin set can slip between the lines of the grid
-            across, up = (self._grid(k, points) for k in pair)
+            across, up = (self._grid(k, both, points) for k, both in zip(pair, ends, strict=True))
             heights = (profile(region, pair, (across, up), known) - region.least) / (region.critical - region.least)
             outline, points = Outline.trace((first, second), across, up, heights, known[:, pair]), 2 * points - 1
             if not len(outline.specks) or points > most:
                 return outline
 
-    def _grid(self, k: int, points: int) -> np.ndarray:
+    def _grid(self, k: int, both: Sequence[End], points: int) -> np.ndarray:
         """A little wider than the interval. An infinite end is cut off where the picture still shows much."""
-        space, ends = self._space, np.array([end.value for end in self._ends[k]])
+        space, ends = self._space, np.array([end.value for end in both])
         reach = 10 * max(np.abs(ends[np.isfinite(ends)]).max(initial=0), space.scale[k])
         low, high = np.where(np.isinf(ends), np.sign(ends) * reach, ends)
         margin = 0.06 * (high - low)
@@ -146,45 +206,51 @@ class ConfidenceSet(Result, Jittable):
         return f"{100 * self.level:g}% {self.kind} set: {figures}, {self.status.name}"
 
     def _remarks(self) -> list[str]:
-        return [self.status.message, *doubts({name: self.interval(name) for name in self.names}, [self.status.message])]
+        return [
+            self._remark,
+            self.status.message,
+            *doubts({name: self.interval(name) for name in self.names}, [self.status.message]),
+        ]
 
 
 def invert(
-    kind: str,
-    level: float,
+    test: Test,
     statistic: Statistic,
-    critical: Any,
     space: Space,
     ends: Descent,
     checks: Sequence[Check],
     key: PRNGKeyArray,
+    *,
+    progress: bool,
 ) -> ConfidenceSet:
     """`ends` are those of searches for the statistic's minimum. Those that the test accepts seed the exploration."""
-    least = ends.value.min()
+    least, critical, centre = ends.value.min(), test.critical, ends.x[ends.value.argmin()]
 
     def empty() -> str:
         return (
             f"The set is empty: the statistic is at least {format_number(least)}, and its critical value is "
             f"{format_number(critical)}. So the data reject the model at every value of its parameters. This is no "
-            "sign of precision. Widen the bounds, free more parameters, or match only the responses that the model is "
-            "meant for."
+            f"sign of precision. {test.remedy}"
         )
 
-    status = verdict(*checks, (least > critical, Code.EMPTY, empty))
-    parts = kind, level, to_python(critical), to_python(least), status, space, statistic
-    if is_traced(critical, least) or not least <= critical:
-        return ConfidenceSet(*parts)
-    centre = ends.x[ends.value.argmin()]
-    scattered = scatter(space, centre, key, _SCATTERED)
-    scattered = scattered[values_at(statistic, scattered) <= critical][::-1][:128]
-    seeds = np.vstack([centre, ends.x[ends.value <= critical], scattered])
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    region, extremes = explore(statistic, float(critical), float(least), space, seeds, rng), []
-    for k, name in enumerate(space.names):
-        progress.report("Projecting the set", k / len(space.names))
-        extremes.append(_both_ends(region, Quantity(space, name)))
-    return ConfidenceSet(*parts, region, tuple(extremes))
+    def region() -> Region:
+        scattered = scatter(space, centre, key, _SCATTERED)
+        scattered = scattered[values_at(statistic, scattered) <= critical][::-1][:128]
+        seeds = np.vstack([centre, ends.x[ends.value <= critical], scattered])
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        return explore(statistic, float(critical), float(least), space, seeds, rng)
 
-
-def _both_ends(region: Region, quantity: Quantity) -> tuple[End, End]:
-    return extreme(region, quantity, -1), extreme(region, quantity, 1)
+    return ConfidenceSet(
+        test.kind,
+        test.level,
+        to_python(critical),
+        to_python(least),
+        verdict(*checks, (least > critical, Code.EMPTY, empty)),
+        test.degrees_of_freedom,
+        test.hidden,
+        test.remark,
+        space,
+        statistic,
+        centre,
+        None if is_traced(critical, least) or not least <= critical else _Projections(region, progress),
+    )

@@ -52,7 +52,8 @@ def sandwich(criterion: Criterion, params: Params) -> Sandwich:
     """Standard errors for the estimate `params`, which should be an interior optimum.
 
     For minimum distance the covariance is `(J'WJ)^-1 J'WSWJ (J'WJ)^-1`, with J the exact Jacobian of f and S the
-    target's covariance. For GMM, S is the HAC covariance of the mean moments at `params`. Priors play no part.
+    target's covariance. For GMM, S is the HAC covariance of the mean moments at `params`. For a likelihood it is
+    `H^-1 V H^-1`, with H the exact Hessian and V the HAC covariance of the periods' scores. Priors play no part.
     """
     if not isinstance(criterion, Criterion):
         raise InputError(f"sandwich needs a criterion, such as posterior.criterion, not a {type(criterion).__name__}.")
@@ -71,6 +72,8 @@ def from_derivatives(criterion: Criterion, params: Params, parts: Derivatives | 
 
     def flat() -> str:
         direction = name_direction(np.asarray(flattest), tuple(params))
+        if np.linalg.eigvalsh(parts.curvature)[0] < -1e-6 * np.abs(parts.curvature.diagonal()).min():
+            return f"The criterion itself has no maximum here: it curves upwards along {direction}. Use qb.minimise."
         return f"The criterion does not identify {direction}. Fix a parameter, or match more."
 
     status = verdict(

@@ -160,15 +160,24 @@ class Quantity(eqx.Module):
         self._version = fingerprint(trace(self.__call__, np.zeros(len(space.names)), name="The function of params"))
 
     @property
+    def reads(self) -> set[str]:
+        """The parameters that it asks for."""
+        if self.is_parameter:
+            return {self.space.names[int(self._place)]}
+        asked: set[str] = set()
+        trace(lambda x: self(x, asked), np.zeros(len(self.space.names)), name="The function of params")
+        return asked
+
+    @property
     def is_parameter(self) -> bool:
         return self._function is None
 
-    def __call__(self, x: Float[Array, " parameter"]) -> Float[Array, ""]:
+    def __call__(self, x: Float[Array, " parameter"], asked: set[str] | None = None) -> Float[Array, ""]:
         if self.is_parameter:
             return x[self._place]
         params = self.space.constants | self.space.params(x)
         params = params if self.space.rule is None else self.space.rule(params)[1]
-        value = jnp.asarray(self._function(WatchedParams(params)), float)
+        value = jnp.asarray(self._function(WatchedParams(params, asked)), float)
         if value.shape:
             raise InputError(f"The function of params must give one number, not an array of shape {value.shape}.")
         return value

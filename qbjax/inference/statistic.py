@@ -1,6 +1,7 @@
 """What a confidence set asks of the test that it inverts."""
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -33,7 +34,7 @@ def value_at(statistic: Statistic, x: Vector) -> Array:
 
 
 @batched(cpu_rows=64, pad=True)
-def values_at(statistic: Statistic, x: Vector) -> Array:
+def values_at(statistic: Callable[[Vector], Array], x: Vector) -> Array:
     return _defined(statistic(x))
 
 

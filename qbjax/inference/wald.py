@@ -11,7 +11,7 @@ from qbjax import progress as bar
 from qbjax.criteria.weights import weight_root
 from qbjax.devices import as_key
 from qbjax.errors import InputError
-from qbjax.inference.confidence_set import ConfidenceSet, invert
+from qbjax.inference.confidence_set import ConfidenceSet, Test, invert
 from qbjax.inference.distance import Moments, fit_rows
 from qbjax.inference.double_bootstrap import MOST_FAILED, DoubleBootstrap
 from qbjax.inference.interval import check_level, quantile
@@ -67,7 +67,9 @@ def wald_set(
         best = best_end(ends)
         unsettled = (best.value > critical) & (best.code != int(Code.OK))
         doubts.append((unsettled, best.code, lambda: f"No point of the set was found. {search_status(best).message}"))
-        return invert("Wald", level, statistic, critical, space, ends, doubts, for_set)
+    remedy = "Widen the bounds, free more parameters, or match only the responses that the model is meant for."
+    test = Test("Wald", level, critical, remedy, len(criterion.target) if bootstrap is None else None)
+    return invert(test, statistic, space, ends, doubts, for_set, progress=progress)
 
 
 def _chi2(match: Match, level: float) -> tuple[Any, list[Check]]:

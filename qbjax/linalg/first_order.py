@@ -11,10 +11,9 @@ from jaxtyping import Array
 
 from qbjax.linalg import lanes
 from qbjax.linalg.doubling import STABLE_BELOW, Blocks, System, solve_by_doubling, unscale
+from qbjax.linalg.small import LARGEST_IN_LANES, invert
 from qbjax.linalg.stein import solve_stein
 from qbjax.status import Code
-
-_LARGEST_IN_LANES = 48  # variables; LAPACK wins on larger models
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -24,7 +23,7 @@ def first_order(system: System, blocks: Blocks) -> tuple[Array, Array]:
     Derivatives of any order come from the equations that the policy solves, not from the iteration.
     They are zero where there is no unique solution.
     """
-    policy, code, scales = _solver(blocks, len(system.current) <= _LARGEST_IN_LANES)(*system)
+    policy, code, scales = _solver(blocks, len(system.current) <= LARGEST_IN_LANES)(*system)
     return unscale(policy, scales, blocks), code
 
 
@@ -52,7 +51,7 @@ def determinacy_margin(system: System, blocks: Blocks, policy: Array, ok: Array)
     """
     if not system.lead.shape[1]:
         return jnp.ones(())
-    inverse = _inverse(jnp.where(ok, impact_matrix(system, blocks, policy), jnp.eye(len(policy))))
+    inverse, _ = invert(jnp.where(ok, impact_matrix(system, blocks, policy), jnp.eye(len(policy))))
     f = -STABLE_BELOW * (inverse @ jnp.where(ok, system.lead, 0.0))[blocks.forward]
     fixed, one = jax.lax.stop_gradient(f), jnp.eye(len(f))
     right, left = solve_stein(fixed, fixed.T, one), solve_stein(fixed.T, fixed, one)
@@ -67,7 +66,7 @@ def _first_order_jvp(blocks: Blocks, primals: tuple[System], tangents: tuple[Sys
 
     # With M the impact matrix, M dG + lead dP[f] G[s] = -(terms in the matrices' changes). Its rows f
     # and its state columns are a Stein equation in dP[f].
-    inverse = _inverse(jnp.where(ok, impact_matrix(system, blocks, policy), jnp.eye(len(policy))))
+    inverse, _ = invert(jnp.where(ok, impact_matrix(system, blocks, policy), jnp.eye(len(policy))))
     gain = -inverse @ jnp.where(ok, system.lead, 0.0)
     moved = (
         change.lead @ (policy[f, :states] @ policy[s])
@@ -77,19 +76,3 @@ def _first_order_jvp(blocks: Blocks, primals: tuple[System], tangents: tuple[Sys
     direct = -inverse @ jnp.where(ok, moved, 0.0)
     forward_change = solve_stein(gain[f], policy[s, :states], direct[f, :states])
     return (policy, code), (direct + gain @ (forward_change @ policy[s]), np.zeros(code.shape, jax.dtypes.float0))
-
-
-@lanes.with_lanes
-def _invert_in_lanes(matrix: Array) -> Array:
-    return lanes.solve(matrix, jnp.broadcast_to(lanes.like(np.eye(len(matrix)), matrix), matrix.shape))[0]
-
-
-@jax.custom_jvp
-def _inverse(matrix: Array) -> Array:
-    return _invert_in_lanes(matrix) if len(matrix) <= _LARGEST_IN_LANES else jnp.linalg.inv(matrix)
-
-
-@_inverse.defjvp
-def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    inverse = _inverse(primals[0])
-    return inverse, -inverse @ tangents[0] @ inverse

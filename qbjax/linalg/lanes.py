@@ -21,6 +21,7 @@ CPU_LANES = 32
 """Lanes in one block on a CPU: the working set stays in cache, and a slow lane delays few others."""
 
 _FEWEST_LANES = 4
+_LONGEST_SUM = 11  # terms; with more, XLA recomputes a product inside the next one, and its own routine wins
 
 
 def like(matrix: np.ndarray, other: Array) -> np.ndarray:
@@ -31,6 +32,8 @@ def like(matrix: np.ndarray, other: Array) -> np.ndarray:
 def matmul(a: Array, b: Array) -> Array:
     if a.ndim == 2:
         return a @ b
+    if a.shape[1] > _LONGEST_SUM:
+        return jnp.einsum("ikl,kjl->ijl", a, b)
     # Written out, the sum fuses into one loop. As a reduction it is three times slower.
     columns, rows = lax.split(a, [1] * a.shape[1], 1), lax.split(b, [1] * b.shape[0], 0)
     return functools.reduce(lax.add, map(lax.mul, columns, rows))
@@ -47,14 +50,20 @@ def largest(values: Array, axes: tuple[int, ...] = (0, 1)) -> Array:
 
 def solve(a: Array, b: Array) -> tuple[Array, Array]:
     """The solution of `a x = b` by partial pivoting, and the size of the smallest pivot."""
+    solution, pivots = solve_with_pivots(a, b)
+    return solution, jnp.min(pivots, 0)
+
+
+def solve_with_pivots(a: Array, b: Array) -> tuple[Array, Array]:
+    """The solution of `a x = b`, and the sizes of all pivots, whose product is that of the determinant."""
     if a.ndim == 2:
         factors = lu_factor(a)
-        return lu_solve(factors, b), jnp.min(jnp.abs(jnp.diagonal(factors[0])))
+        return lu_solve(factors, b), jnp.abs(jnp.diagonal(factors[0]))
     size = a.shape[0]
     rows = np.arange(size, dtype=np.int32)[:, None]
 
     def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, smallest = state
+        table, pivots = state
         column = lax.dynamic_index_in_dim(table, k, 1, keepdims=False)
         best = lax.argmax(jnp.where(rows >= k, jnp.abs(column), -1.0), 0, np.int32)
         index = jnp.broadcast_to(best, (1, *table.shape[1:]))
@@ -65,11 +74,11 @@ def solve(a: Array, b: Array) -> tuple[Array, Array]:
         swapped = jnp.where((rows == best)[:, None], displaced, table)
         factor = jnp.where(rows == best, lax.dynamic_index_in_dim(column, k, 0), column)
         table = jnp.where((rows == k)[:, None], pivot_row, swapped - factor[:, None] * pivot_row)
-        return table, jnp.minimum(smallest, jnp.abs(pivot))
+        return table, jnp.where(rows == k, jnp.abs(pivot), pivots)
 
-    start = jnp.concatenate([a, b], 1), jnp.full(a.shape[2:], jnp.inf)
-    table, smallest = lax.fori_loop(0, size, eliminate, start)
-    return table[:, size:], smallest
+    start = jnp.concatenate([a, b], 1), jnp.zeros(a.shape[1:])
+    table, pivots = lax.fori_loop(0, size, eliminate, start)
+    return table[:, size:], pivots
 
 
 def sweep(products: Array, count: int) -> tuple[Array, Array]:
@@ -119,6 +128,9 @@ def with_lanes(kernel: Callable[..., Any]) -> Callable[..., Any]:
     one, many = custom_vmap(kernel), custom_vmap(stacked)
 
     def flatten_batch(inner_axes: int, size: int, batched: list[bool], *arrays: Array) -> Any:
+        if not any(batched):
+            results = (many if inner_axes else one)(*arrays)
+            return results, jax.tree.map(lambda _: False, results)
         full = [x if has else jnp.broadcast_to(x, (size, *x.shape)) for x, has in zip(arrays, batched, strict=True)]
         batch = full[0].shape[: 1 + inner_axes]
         flat = many(*(x.reshape(int(np.prod(batch)), *x.shape[len(batch) :]) for x in full))

@@ -41,10 +41,14 @@ def _small_slope(p: Any) -> Any:
 
 
 def _small_equations(ahead: Any, now: Any, past: Any, shock: Any, p: Any) -> dict[str, Any]:
+    return _small_core(ahead, now, past, shock, p, 0.0, shock.monetary)
+
+
+def _small_core(ahead: Any, now: Any, past: Any, shock: Any, p: Any, cost: Any, surprise: Any) -> dict[str, Any]:
     rule = p.phi_pi * now.pi + p.phi_x * now.x
     return {
-        "prices": _small_slope(p) * now.x + p.beta * ahead.pi - now.pi,
-        "policy": p.rho_r * past.R + (1 - p.rho_r) * rule + shock.monetary - now.R,
+        "prices": _small_slope(p) * now.x + p.beta * ahead.pi + cost - now.pi,
+        "policy": p.rho_r * past.R + (1 - p.rho_r) * rule + surprise - now.R,
         "demand": ahead.x - p.sigma * (now.R - ahead.pi - now.z) - now.x,
         "technology": p.rho_z * past.z + shock.technology - now.z,
     }
@@ -69,4 +73,31 @@ def small_new_keynesian(*, calvo: bool = False) -> Model:
         steady_state=0.0,
         shock_sd={"technology": "sigma_z", "monetary": "sigma_r"},
         information={"monetary": {"R": "policy"}},
+    )
+
+
+def two_shock_new_keynesian() -> Model:
+    """The first design of Guerron-Quintana, Inoue and Kilian (2013), in which `x` and `pi` are observed.
+
+    It is `small_new_keynesian(calvo=True)` with every shock seen at once. No data can tell `alpha` from `theta`.
+    """
+    return small_new_keynesian(calvo=True).replace(information={})
+
+
+def _three_shock_equations(ahead: Any, now: Any, past: Any, shock: Any, p: Any) -> dict[str, Any]:
+    return _small_core(ahead, now, past, shock, p, now.mk, now.xi) | {
+        "markup": p.rho_mk * past.mk + shock.markup - now.mk,
+        "monetary": p.rho_xi * past.xi + shock.monetary - now.xi,
+    }
+
+
+def three_shock_new_keynesian() -> Model:
+    """Their second design, in which `R` is observed too. It adds a mark-up shock, and the monetary one persists."""
+    return Model(
+        _three_shock_equations,
+        variables=("pi", "R", "x", "z", "mk", "xi"),
+        shocks=("technology", "monetary", "markup"),
+        parameters=two_shock_new_keynesian().parameters | {"rho_xi": 0.5, "rho_mk": 0.9, "sigma_mk": 0.14},
+        steady_state=0.0,
+        shock_sd={"technology": "sigma_z", "monetary": "sigma_r", "markup": "sigma_mk"},
     )

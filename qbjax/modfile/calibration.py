@@ -18,6 +18,8 @@ class Spreads(NamedTuple):
     """Standard deviations and correlations, of shocks and of measurement errors, by their parameters' names."""
     correlations: dict[tuple[str, str], str]
     """Of shocks."""
+    errors: dict[tuple[str, str], str]
+    """Of measurement errors: both their standard deviations and their correlations."""
 
 
 def parameter_values(
@@ -75,7 +77,7 @@ def levels(space: Workspace, names: Collection[str]) -> dict[str, float]:
 
 
 def spreads(space: Workspace, rows: Mapping[str, Row], file: str) -> Spreads:
-    shocks, stated = space.declarations.names("shock"), {}
+    shocks, variables, stated = space.declarations.names("shock"), space.declarations.names("variable"), {}
     for (first, second), (kind, value) in space.spreads.items():
         if isinstance(value, Unknown):
             raise refuse(value, f"the {'variance' if first == second else 'covariance'} of {first}")
@@ -92,7 +94,7 @@ def spreads(space: Workspace, rows: Mapping[str, Row], file: str) -> Spreads:
             return math.sqrt(stated[name, name][1])
         return float(np.nan_to_num(estimated.get((name, name), 0.0)))
 
-    result = Spreads({}, {})
+    result = Spreads({}, {}, {})
     for first, second in pairs:
         name = spread_name(first, second)
         if name in space.declarations.kinds and (first, second) in estimated:
@@ -108,4 +110,6 @@ def spreads(space: Workspace, rows: Mapping[str, Row], file: str) -> Spreads:
             result.values[name] = sd(first) if first == second else value
             if first != second and first in shocks and second in shocks:
                 result.correlations[first, second] = name
+            if first in variables and second in variables:
+                result.errors[first, second] = name
     return result

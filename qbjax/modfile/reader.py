@@ -1,5 +1,6 @@
 """Reading a `.mod` file."""
 
+import dataclasses
 import math
 import re
 from collections.abc import Callable, Mapping
@@ -15,6 +16,7 @@ from qbjax.errors import InputError, check_names, warn
 from qbjax.modfile import calibration, keywords
 from qbjax.modfile.control import nest
 from qbjax.modfile.declarations import Declarations
+from qbjax.modfile.estimation import read_setup
 from qbjax.modfile.macros import expand
 from qbjax.modfile.model_block import ModelBlocks
 from qbjax.modfile.reduction import Reduced, reduce
@@ -23,6 +25,7 @@ from qbjax.modfile.script import Script
 from qbjax.modfile.source import Source
 from qbjax.modfile.steady_state import ClosedForm, WithAuxiliaries, presolve
 from qbjax.parameters import Params, as_finite_scalars
+from qbjax.statespace.source import Setup
 from qbjax.tables.text import PathLike
 
 _DYNARE_SLACK = 1e-5  # Dynare accepts this residual, so files round their steady states to it
@@ -73,7 +76,7 @@ def read_mod(
             "parameters too. Write it as a Python function from the parameters to a dict of values, and pass that to "
             "read_mod as steady_state=. If it sets no parameter, guess={...} finds the steady state numerically."
         )
-    model, notices = _assemble(file, blocks, script, given, steady_state, guess)
+    model, notices = _assemble(file, statements, blocks, script, given, steady_state, guess)
     if by_hand and (lost := _set_by_the_block(statements, model)):
         warn(f"steady_state_model is not used, so {', '.join(lost)} keep their calibrated values.")
     model._warn_of_constants([name for name in given if name in model._solver.steady_state.sets])
@@ -117,6 +120,7 @@ def _read_structure(statements: list[Statement], file: Path, *, closed_form: boo
 
 def _assemble(
     file: Path,
+    statements: list[Statement],
     blocks: ModelBlocks,
     script: Script,
     overrides: dict[str, float],
@@ -162,12 +166,15 @@ def _assemble(
         notices.append("The file waives the check of its steady state (nocheck or diffuse_filter), and so do we.")
     rule = rule.with_slack(math.inf if script.unchecked and function else _DYNARE_SLACK if function else 0.0)
 
+    def named(spread: str) -> float | str:
+        return spread if spread in hidden else spreads.values[spread]
+
     errors = [name for name, row in script.rows.items() if row.pair and not set(row.pair) <= set(shocks)]
     model = Model._from_file(
         rule,
         values | hidden | overrides,
-        {shock: name if (name := f"stderr_{shock}") in hidden else spreads.values[name] for shock in shocks},
-        {pair: name if name in hidden else spreads.values[name] for pair, name in spreads.correlations.items()},
+        {shock: named(f"stderr_{shock}") for shock in shocks},
+        {pair: named(name) for pair, name in spreads.correlations.items()},
         ModelFile(
             name=file.name,
             long_names=declared.long_names,
@@ -178,6 +185,7 @@ def _assemble(
             _priors=script.failures.get("estimated_params") or {name: row.prior for name, row in script.rows.items()},
             _matched=script.failures.get("matched_irfs") or script.matched,
             _measurement=tuple(errors),
+            _setup=_setup(file, statements, script, {pair: named(name) for pair, name in spreads.errors.items()}),
         ),
         declared=(len(variables), len(names)),
         computed={
@@ -187,6 +195,14 @@ def _assemble(
         },
     )
     return model, list(dict.fromkeys(notices))
+
+
+def _setup(file: Path, statements: list[Statement], script: Script, errors: Mapping[Any, Any]) -> Setup | InputError:
+    try:
+        setup = read_setup(statements, file.parent.absolute(), tuple(script.observables), script.variables_after)
+    except InputError as error:
+        return error
+    return script.failures.get("varobs") or dataclasses.replace(setup, errors=errors)
 
 
 def _set_by_the_block(statements: list[Statement], model: Model) -> list[str]:

@@ -15,7 +15,7 @@ from qbjax.modfile.matlab import Matlab, split_assignment
 from qbjax.modfile.model_block import ModelBlocks
 from qbjax.modfile.native import clauses
 from qbjax.modfile.scanner import Statement
-from qbjax.modfile.source import Line, Source
+from qbjax.modfile.source import Line, Source, read_lines
 from qbjax.modfile.steady_state import ClosedForm
 from qbjax.modfile.syntax import parse
 from qbjax.modfile.values import Unknown
@@ -122,6 +122,13 @@ class Script:
         if not all(isinstance(part, str | np.ndarray) for part in (subject, *cases)):
             return None
         return np.array([any(np.array_equal(subject, case) for case in cases)])
+
+    def variables_after(self, file: Path) -> dict[str, Any]:
+        """What a MATLAB script leaves in a workspace of its own."""
+        script, lines = Script(self._model, file.parent, {}), read_lines(file)
+        if lines:
+            script._run_text(lines, lines[0], None)
+        return script._space.variables
 
     def _run_text(self, lines: list[Line], line: Line, doubt: Unknown | None) -> None:
         source = Source(lines)

@@ -117,7 +117,10 @@ class Density(eqx.Module):
     def log_prior_unconstrained(self, z: Vector) -> Array:
         if self.natural:
             return scalars.add_up(self.log_priors(z))
-        return scalars.add_up(self._each(lambda prior, z: prior._log_prob_unconstrained(z), _parked_density(z), z))
+        return scalars.add_up(self.log_priors_unconstrained(z))
+
+    def log_priors_unconstrained(self, z: Vector) -> Vector:
+        return self._each(lambda prior, z: prior._log_prob_unconstrained(z), _parked_density(z), z)
 
     def at(self, z: Vector) -> Points:
         return Points(z, self.log_prior_unconstrained(z), self.log_likelihood(self.constrain(z)))

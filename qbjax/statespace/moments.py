@@ -8,10 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from qbjax.linalg.stein import solve_stein, spectral_radius
 from qbjax.statespace.responses import propagate
-
-_STATIONARY_BELOW = 1 - 1e-6
+from qbjax.statespace.system import stationary_variance, symmetric_root
 
 
 def state_variance(
@@ -19,9 +17,7 @@ def state_variance(
 ) -> tuple[Float[Array, "state state"], Array]:
     """The stationary variance of the states, and whether there is one. If not, the matrix is finite and meaningless."""
     states = slice(first_state, first_state + policy.shape[1])
-    stationary = spectral_radius(lax.stop_gradient(policy[states])) < _STATIONARY_BELOW
-    transition = jnp.where(stationary, policy[states], 0.0)
-    return solve_stein(transition, transition.T, impact[states] @ impact[states].T), stationary
+    return stationary_variance(policy[states], impact[states])
 
 
 def autocovariances(
@@ -38,9 +34,7 @@ def simulate(
     """A path that starts from the stationary distribution, or from zero if there is none."""
     for_start, for_shocks = jax.random.split(key)
     variance, stationary = state_variance(policy, impact, first_state)
-    # The symmetric root exists for a singular variance too, and does not depend on the eigenvectors' signs.
-    sizes, vectors = jnp.linalg.eigh(lax.stop_gradient(variance))
-    start = vectors * jnp.sqrt(sizes.clip(0)) @ vectors.T @ jax.random.normal(for_start, sizes.shape)
+    start = symmetric_root(variance) @ jax.random.normal(for_start, (len(variance),))
 
     def step(states: Array, push: Array) -> tuple[Array, Array]:
         now = policy @ states + push

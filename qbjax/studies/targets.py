@@ -13,13 +13,13 @@ from qbjax.empirical.lags import Regressors
 from qbjax.empirical.projections import LocalProjections
 from qbjax.empirical.resampling import Resampling
 from qbjax.empirical.selection import column, cut_sample, named_columns, respell, select
-from qbjax.empirical.series import as_series
 from qbjax.empirical.target_file import read_target
 from qbjax.empirical.var import VAR, check_draws
 from qbjax.empirical.wanted import Wanted
 from qbjax.errors import InputError, check_count, check_names, nearest
 from qbjax.studies.section import Section
 from qbjax.tables.frames import read_table
+from qbjax.tables.series import as_series
 from qbjax.target import Target
 
 _SCHEMES: dict[str, Any] = {

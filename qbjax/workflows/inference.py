@@ -157,7 +157,7 @@ class _Work:
         for kind, found in intervals.items():
             notes += doubts(found, notes, f"{kind.capitalize()} interval of ")
         estimates, se = zip(*(_by_delta_method(own, text) for text in rows.values()), strict=True)
-        plots = () if region is None or region._region is None else self.question.plots
+        plots = () if region is None or region._projections is None else self.question.plots
         return Inference(
             level,
             dict(zip(rows, estimates, strict=True)),

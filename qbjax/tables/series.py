@@ -13,8 +13,11 @@ from qbjax.errors import InputError
 _FORMS = "data must be a DataFrame, a dict of series by name, or an array with a row for each period."
 
 
-def as_series(data: Any) -> tuple[tuple[str, ...], np.ndarray, pd.Index]:
-    """The names, finite values `[time, variable]` and the index. An array's columns are named y1, y2, and so on."""
+def as_series(data: Any, *, missing: bool = False) -> tuple[tuple[str, ...], np.ndarray, pd.Index]:
+    """The names, finite values `[time, variable]` and the index. An array's columns are named y1, y2, and so on.
+
+    With `missing`, a value may be NaN.
+    """
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)):
         return _traced_series(data)
     if isinstance(data, Mapping):
@@ -35,7 +38,7 @@ def as_series(data: Any) -> tuple[tuple[str, ...], np.ndarray, pd.Index]:
                 f"The column {name!r} does not hold numbers. Drop it, or make it the index if it has dates."
             )
     values = data.to_numpy(float, na_value=np.nan)
-    for row, column in np.argwhere(~np.isfinite(values))[:1]:
+    for row, column in np.argwhere(np.isinf(values) if missing else ~np.isfinite(values))[:1]:
         raise InputError(
             f"The column {names[column]!r} is {values[row, column]} at {data.index[row]}. Fill it in, or choose a "
             "sample without missing values."

@@ -1,0 +1,193 @@
+"""A model's minimal state space, and how many parameters its reduced form has."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, PRNGKeyArray
+
+from qbjax.criteria.likelihood import Likelihood
+from qbjax.devices import Polish, as_key, batched, compiled
+from qbjax.display import Result
+from qbjax.errors import InputError
+from qbjax.inference.deviance import Deviance, Structural, space_of
+from qbjax.inference.space import Bounds, Space, scatter
+from qbjax.linalg.descent import Vector
+from qbjax.parameters import Params
+from qbjax.statespace import minimal
+from qbjax.statespace.minimal import Form
+from qbjax.statespace.spectrum import information_root
+from qbjax.statespace.state_space import StateSpace
+from qbjax.statespace.system import Dynamics, System
+from qbjax.status import Code, Status, verdict
+from qbjax.tracing import is_traced
+
+_POINTS = 64
+_RANKED_POINTS = 8
+_NEGLIGIBLE = 1e-10  # a singular value over the largest, at the median point
+_DOUBTFUL = 100.0  # the factor around that within which a rank is in doubt
+
+
+class Unrestricted(Deviance):
+    """In the entries of a form, and then the free means. Both are in units of the series' sizes."""
+
+    likelihood: Likelihood
+    sizes: Any
+    constant: Any
+    form: Form = eqx.field(static=True)
+    free_means: tuple[int, ...] = eqx.field(static=True)
+    shocks: int = eqx.field(static=True)
+
+    def vector(self, system: System) -> Vector:
+        means = ((system.constant - self.constant) / self.sizes)[np.array(self.free_means, int)]
+        return jnp.concatenate([self.form.vector(minimal.rescale(system, 1 / self.sizes)), means])
+
+    def dynamics(self, x: Vector, *, margin: bool = False) -> Dynamics:
+        entries, means = jnp.split(x, [len(x) - len(self.free_means)])
+        constant = self.constant / self.sizes + means @ np.eye(len(self.sizes))[list(self.free_means)]
+        system = minimal.rescale(self.form.system(entries, constant, self.shocks), self.sizes)
+        return Dynamics(system, jnp.asarray(int(Code.OK)), None, None)
+
+
+class MinimalForm(Result):
+    """Ranks that hold at almost all values of the parameters.
+
+    The model's own state space is minimal if `observable` and `reachable` both equal `states`.
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    states: int = eqx.field(static=True)
+    """Those of `likelihood.state_space`."""
+    observable: int = eqx.field(static=True)
+    reachable: int = eqx.field(static=True)
+    order: int = eqx.field(static=True)
+    """The fewest states of an ABCD form."""
+    entries: int = eqx.field(static=True)
+    """The reduced form's free entries, means included."""
+    degrees_of_freedom: int = eqx.field(static=True)
+    """How many combinations of those the data identify."""
+    structural_rank: int = eqx.field(static=True)
+    """How many combinations of the model's own parameters they identify."""
+    _doubt: str = eqx.field(static=True)
+    _form: Form = eqx.field(static=True)
+    _free_means: tuple[int, ...] = eqx.field(static=True)
+    _structural: Structural
+    _space: Space
+
+    @property
+    def status(self) -> Status:
+        return verdict((bool(self._doubt), Code.UNRELIABLE, self._doubt))
+
+    def state_space(self, params: Params) -> StateSpace:
+        """The model at these parameters, in a balanced ABCD form with `order` states."""
+        return _balanced(self._structural, self._space.vector(params), self.order)
+
+    def to_frame(self) -> pd.DataFrame:
+        fields = "states", "observable", "reachable", "order", "entries", "degrees_of_freedom", "structural_rank"
+        return pd.DataFrame({"count": {name: getattr(self, name) for name in fields}})
+
+    def _heading(self) -> str:
+        return f"Minimal form: {self.order} states, {self.degrees_of_freedom} degrees of freedom, {self.status.name}"
+
+    def _remarks(self) -> list[str]:
+        timing = "x(t-1) + D e(t)" if self._form.lagged else "x(t)"
+        form = (
+            f"The reduced form is x(t) = A x(t-1) + B e(t), y(t) = mean + C {timing}, with {self._form.order} states."
+        )
+        return [form, self._doubt]
+
+
+def unrestricted(likelihood: Likelihood, system: System, form: Form, free_means: tuple[int, ...]) -> Unrestricted:
+    return Unrestricted(likelihood, minimal.spreads(system), system.constant, form, free_means, system.noise.shape[1])
+
+
+def minimal_form(
+    likelihood: Likelihood, bounds: Bounds, key: PRNGKeyArray, *, start: Params | None = None
+) -> MinimalForm:
+    """Check observability and reachability at random parameters, and count the reduced form's degrees of freedom.
+
+    Args:
+        bounds: `(lower, upper)` for each free parameter. A side may be infinite.
+        start: The points lie around it. The default is a model's calibration, or else the middle of the bounds.
+    """
+    space = space_of(likelihood, bounds, start, "minimal_form")
+    if is_traced(likelihood, space, key):
+        raise InputError(
+            "The minimal form sets sizes, so it cannot be traced. Compute it outside, and pass it or its count."
+        )
+    structural = Structural(likelihood, space.names)
+    points = scatter(space, space.guess, as_key(key), 4 * _POINTS)[1 : 2 * _POINTS + 1]
+    systems, sound = _systems(structural, points)
+    if sound.sum() < _RANKED_POINTS:
+        raise InputError(
+            "The model has a stationary solution at almost no point near the start. There: "
+            f"{likelihood.status(space.params(space.guess)).message} Give another start, or narrower bounds."
+        )
+    points, systems = jax.tree.map(lambda rows: rows[sound][-_POINTS:], (points, systems))
+    ranks = [_rank(sizes) for sizes in _singular_values(None, systems)]
+    (observable, _), (reachable, _), *orders = ranks
+    series, shocks = len(likelihood.series), systems.noise.shape[2]
+    forms = [Form(lagged, max(order, 1)) for lagged, (order, _) in zip((True, False), orders, strict=True)]
+    form = min(forms, key=lambda form: form.most_identified(series, shocks))
+    means = tuple(np.flatnonzero(np.ptp(systems.constant, axis=0) > 1e-9 * (1 + abs(systems.constant[0]))).tolist())
+    free, own = map(_rank, _information((structural, space.scale, form, means), points[-_RANKED_POINTS:]))
+    doubt = (
+        "Some roots nearly cancel, so the ranks are in doubt, and the reduced form may be weakly identified. "
+        "Check the sets with other degrees_of_freedom."
+    )
+    counts = (
+        systems.states,
+        observable,
+        reachable,
+        orders[0][0],
+        form.entries(series, shocks) + len(means),
+        free[0],
+        own[0],
+    )
+    doubted = orders[not form.lagged][1] or free[1]
+    return MinimalForm(space.names, *counts, doubt * doubted, form, means, structural, space)
+
+
+def _rank(sizes: Any) -> tuple[int, bool]:
+    """From singular values `[point, rank]`. Also whether one of them is too near the threshold to tell."""
+    typical = np.median(np.nan_to_num(sizes), 0) / _NEGLIGIBLE
+    return int((typical > 1).sum()), bool(((typical > 1 / _DOUBTFUL) & (typical < _DOUBTFUL)).any())
+
+
+@batched(cpu_rows=_POINTS, polish=Polish.NONE)
+def _systems(structural: Structural, x: Vector) -> tuple[System, Array]:
+    dynamics = structural.dynamics(x)
+    return dynamics.system, structural.likelihood._start(dynamics)[1]
+
+
+@batched(cpu_rows=_POINTS // 2, pad=True, polish=Polish.NONE)
+def _singular_values(_: None, system: System) -> tuple[Array, ...]:
+    return minimal.singular_values(system)
+
+
+@batched(cpu_rows=1, polish=Polish.NONE)
+def _information(shared: tuple[Structural, Vector, Form, tuple[int, ...]], x: Vector) -> tuple[Array, Array]:
+    """The singular values of the information's root, in the reduced form's entries and in the model's parameters."""
+    structural, scale, (lagged, order), means = shared
+
+    def sizes(deviance: Deviance, x: Vector, ways: Array) -> tuple[Array, System]:
+        along = jax.vmap(lambda way: jax.jvp(lambda x: deviance.dynamics(x).system, (x,), (way,)), out_axes=(None, 0))
+        system, changes = along(ways)
+        values = jnp.linalg.svd(information_root(system, changes, deviance.likelihood.nobs), compute_uv=False)
+        return values / values[0], system
+
+    own, system = sizes(structural, x, jnp.diag(scale))
+    free = unrestricted(structural.likelihood, system, Form(lagged, order), means)
+    entries = free.vector(system)
+    return sizes(free, entries, jnp.eye(len(entries)))[0], own
+
+
+@compiled
+def _balanced(structural: Structural, x: Vector, order: int) -> StateSpace:
+    dynamics = structural.dynamics(x)
+    free = unrestricted(structural.likelihood, dynamics.system, Form(True, max(order, 1)), ())
+    system = free.dynamics(free.vector(dynamics.system)).system
+    return StateSpace._of(jax.tree.map(lambda part: jnp.where(Status(dynamics.code).ok, part, jnp.nan), system))

@@ -1,0 +1,107 @@
+"""The Kalman filter and smoother, one period at a time. A NaN in the data is a missing observation."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from qbjax.linalg.small import invert
+from qbjax.statespace.system import Belief, System, predict
+
+Data = Float[Array, "period series"]
+
+SINGULAR = 1e-11  # a series' variance given the past and the other series, over its variance in the first period
+
+_SETTLED = 1e-14  # the change of a covariance in one period, over the product of its two standard deviations
+
+
+class Gain(NamedTuple):
+    """The part of an update that does not depend on the data's values."""
+
+    precision: Any
+    """Of the forecast errors. It is zero in the rows and columns of missing series."""
+    gain: Any
+    variance: Any
+    """Of the states, after the update."""
+    log_constant: Any
+    regular: Any
+
+
+def gain_of(joint: Array, seen: Any, scale: Array) -> Gain:
+    """`joint` is the variance of the states and the series, and `scale` the series' variances in the first period."""
+    n, both = len(joint) - len(seen), seen & seen[:, None]
+    precision, log_size = invert(jnp.where(both, joint[n:, n:], np.eye(len(seen))))
+    own = jnp.diagonal(precision)
+    regular = jnp.all(~seen | ((own > 0) & (own * scale < 1 / SINGULAR)))
+    precision = jnp.where(both & regular, (precision + precision.T) / 2, 0.0)
+    gain = joint[:n, n:] @ precision
+    variance = joint[:n, :n] - gain @ joint[n:, :n]
+    return Gain(precision, gain, (variance + variance.T) / 2, -(log_size + seen.sum() * np.log(2 * np.pi)) / 2, regular)
+
+
+class Filtered(NamedTuple):
+    """All but `last` have a row for each period."""
+
+    contributions: Any
+    """To the log likelihood. They are -inf where the forecast errors are singular."""
+    predicted: Belief
+    """The states and the series, given earlier periods."""
+    errors: Any
+    gains: Gain
+    last: Belief
+    """The states of the last period."""
+
+
+def run_filter(system: System, first: Belief, data: Data, scale: Any = None, *, settle: bool = True) -> Filtered:
+    """With `settle`, a gain that has stopped changing is kept for as long as the same series are seen."""
+    n, seen = system.states, ~jnp.isnan(data)
+    scale = jnp.diagonal(first.variance)[n:] if scale is None else scale
+    settle = settle and len(data) > 4 * n
+
+    def renew(variance: Array, seen: Array) -> tuple[Gain, Array]:
+        gain = gain_of(variance, seen, scale)
+        return gain, predict(system, Belief(np.zeros(n), gain.variance)).variance
+
+    def step(state: Any, row: Any) -> Any:
+        (now, calm, old), (values, seen, same) = state, row
+        if settle:
+            # Derivatives can still be moving when the values stand still, for as many periods as there are states.
+            calm = jnp.where(same, calm, 0)
+            gain, ahead = lax.cond(calm > n + 1, lambda *_: (old, now.variance), renew, now.variance, seen)
+            sizes = jnp.abs(jnp.diagonal(ahead))
+            calm = jnp.where(jnp.all((ahead - now.variance) ** 2 <= _SETTLED**2 * sizes * sizes[:, None]), calm + 1, 0)
+        else:
+            gain, ahead = renew(now.variance, seen)
+        error = jnp.where(seen, values - system.constant - now.mean[n:], 0.0)
+        contribution = jnp.where(gain.regular, gain.log_constant - error @ gain.precision @ error / 2, -jnp.inf)
+        following = Belief(system.lag @ (now.mean[:n] + gain.gain @ error), ahead)
+        return (following, calm, gain if settle else None), (contribution, now, error, gain)
+
+    shapes = jax.eval_shape(gain_of, first.variance, seen[0], scale) if settle else None
+    start = first, jnp.asarray(0), jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    rows = jnp.where(seen, data, 0.0), seen, jnp.all(seen == jnp.roll(seen, 1, 0), 1)
+    _, (contributions, predicted, errors, gains) = lax.scan(step, start, rows)
+    last = Belief(predicted.mean[-1, :n] + gains.gain[-1] @ errors[-1], gains.variance[-1])
+    return Filtered(contributions, predicted, errors, gains, last)
+
+
+def smooth(system: System, filtered: Filtered) -> Belief:
+    """The states and the series of each period, given all the data (de Jong, 1989)."""
+    n = system.states
+
+    def step(later: tuple[Array, Array], row: Any) -> Any:
+        # These are the slope and the curvature of the later data's log density, in the filtered states.
+        (slope, curvature), (predicted, error, gain) = later, row
+        onto, series = jnp.concatenate([jnp.eye(n), -gain.gain], 1), np.eye(len(error), len(system.lag), n)
+        slope = slope @ onto + error @ gain.precision @ series
+        curvature = onto.T @ curvature @ onto + series.T @ gain.precision @ series
+        mean, variance = predicted
+        smoothed = Belief(mean + variance @ slope, variance - variance @ curvature @ variance)
+        return (slope @ system.lag, system.lag.T @ curvature @ system.lag), smoothed
+
+    rows = filtered.predicted, filtered.errors, filtered.gains
+    smoothed: Belief = lax.scan(step, (jnp.zeros(n), jnp.zeros((n, n))), rows, reverse=True)[1]
+    return smoothed

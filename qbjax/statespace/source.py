@@ -1,0 +1,72 @@
+"""What a likelihood asks of the model behind it."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+
+from qbjax.parameters import Params
+from qbjax.statespace.system import Dynamics
+from qbjax.status import Status
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """What a model's file says of its likelihood."""
+
+    series: tuple[str, ...] = ()
+    errors: Mapping[tuple[str, str], float | str] = dataclasses.field(default_factory=dict)
+    """The measurement errors' standard deviations and correlations, by pair of series."""
+    read: Callable[[], Any] | None = None
+    """Gives the file's own data, over its sample."""
+    presample: int = 0
+    initial: str = "stationary"
+    demean: bool = False
+    in_logs: bool = False
+    """Whether the series are the logs of the variables."""
+    take_logs: bool = False
+    """Whether the data must be logged to match."""
+    notices: tuple[str, ...] = ()
+
+
+class Expanded(NamedTuple):
+    """Dynamics whose last states are all that the smoother reports: variables, and then shocks."""
+
+    dynamics: Dynamics
+    variables: tuple[str, ...]
+    shocks: tuple[str, ...]
+    levels: Any
+    """Of the variables, at rest."""
+
+
+class Source(eqx.Module):
+    """`params` holds the defaults too."""
+
+    @abc.abstractmethod
+    def dynamics(self, params: Params, *, margin: bool = False) -> Dynamics: ...
+
+    @abc.abstractmethod
+    def expanded(self, params: Params) -> Expanded: ...
+
+    @abc.abstractmethod
+    def check(self, names: Sequence[str], optional: Sequence[str]) -> str:
+        """Refuse or warn of these parameters, of which `optional` have another use. Gives a fingerprint of its code."""
+
+    @abc.abstractmethod
+    def shock_sizes(self, names: Sequence[str]) -> Sequence[float | str]:
+        """For each shock its standard deviation: a number, or a parameter's name."""
+
+    @abc.abstractmethod
+    def status(self, params: Params) -> Status: ...
+
+    @property
+    def defaults(self) -> Mapping[str, Any] | None:
+        """A value for each of its parameters, if they are declared."""
+        return None
+
+    @property
+    def rule(self) -> Any:
+        """Its steady state, if that sets some parameters."""
+        return None

@@ -1,0 +1,164 @@
+"""A state space that the user writes out."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from qbjax.errors import InputError
+from qbjax.parameters import Params, WatchedParams
+from qbjax.statespace.source import Expanded, Source
+from qbjax.statespace.system import Dynamics, System
+from qbjax.status import Code, Status, verdict
+from qbjax.tracing import namespace
+from qbjax.user_code import SCALAR, check_reads, trace
+
+_NAME = "model(params)"
+
+
+class StateSpace(eqx.Module):
+    """`x(t) = transition @ x(t-1) + impact @ e(t)` and `y(t) = constant + loading @ x(t) + measurement @ u(t)`.
+
+    The e and the u are independent and standard normal. A number stands for a 1 x 1 matrix.
+
+    Args:
+        constant: One for each series, or one for all.
+        measurement: The errors' standard deviations, one for each series, or a root of their covariance.
+    """
+
+    _system: System
+    _wide: Any
+    _own_noise: Any
+
+    def __init__(
+        self,
+        transition: ArrayLike,
+        impact: ArrayLike,
+        loading: ArrayLike,
+        *,
+        constant: ArrayLike = 0.0,
+        measurement: ArrayLike | None = None,
+    ) -> None:
+        xp = namespace(transition, impact, loading, constant, measurement)
+        t, r, z = _matrices(xp, transition=(transition, "nn"), impact=(impact, "nq"), loading=(loading, "mn"))
+        errors = xp.zeros((len(z), 0)) if measurement is None else xp.asarray(measurement, float)
+        errors = xp.diag(_for_each(xp, errors, len(z), "measurement")) if errors.ndim < 2 else errors
+        _matrices(xp, loading=(z, "mn"), measurement=(errors, "mu"))
+        self._wide = xp.concatenate([xp.eye(len(t)), z])
+        self._own_noise = xp.pad(errors, ((len(t), 0), (r.shape[1], 0)))
+        noise = xp.pad(self._wide @ r, ((0, 0), (0, errors.shape[1]))) + self._own_noise
+        self._system = System(self._wide @ t, noise, _for_each(xp, constant, len(z), "constant"))
+
+    @classmethod
+    def abcd(cls, a: ArrayLike, b: ArrayLike, c: ArrayLike, d: ArrayLike, *, constant: ArrayLike = 0.0) -> "StateSpace":
+        """`x(t) = a @ x(t-1) + b @ e(t)` and `y(t) = constant + c @ x(t-1) + d @ e(t)`."""
+        xp = namespace(a, b, c, d, constant)
+        a, b, c, d = _matrices(xp, a=(a, "nn"), b=(b, "nq"), c=(c, "mn"), d=(d, "mq"))
+        constant = _for_each(xp, constant, np.shape(c)[0], "constant")
+        return cls._of(System(xp.concatenate([a, c]), xp.concatenate([b, d]), constant))
+
+    @classmethod
+    def _of(cls, system: System) -> "StateSpace":
+        space = object.__new__(cls)
+        for field, value in {"_system": system, "_wide": system.lag, "_own_noise": system.noise}.items():
+            object.__setattr__(space, field, value)
+        return space
+
+    @property
+    def matrices(self) -> tuple[Any, Any, Any, Any]:
+        """Those of `abcd`. Measurement errors come last among the shocks."""
+        return self._system.matrices()
+
+    @property
+    def constant(self) -> Any:
+        return self._system.constant
+
+    def __repr__(self) -> str:
+        (rows, shocks), states = self._system.noise.shape[-2:], self._system.states
+        return f"StateSpace({states} states, {shocks} shocks, {rows - states} series)"
+
+
+def _matrices(xp: Any, **given: tuple[Any, str]) -> list[Any]:
+    """Each comes with a letter for each side. Sides with one letter must agree."""
+    sizes: dict[str, int] = {}
+    matrices = {name: xp.atleast_2d(xp.asarray(value, float)) for name, (value, _) in given.items()}
+    for name, matrix in matrices.items():
+        if matrix.ndim > 2 or any(
+            sizes.setdefault(k, n) != n for k, n in zip(given[name][1], matrix.shape, strict=True)
+        ):
+            words = {"n": "states", "q": "shocks", "m": "series", "u": "errors"}
+            shapes = [
+                f"{name} is {matrix.shape} for [{', '.join(words[k] for k in given[name][1])}]"
+                for name, matrix in matrices.items()
+            ]
+            raise InputError(f"The state space's sizes do not agree: {'; '.join(shapes)}.")
+    return list(matrices.values())
+
+
+def _for_each(xp: Any, values: Any, count: int, name: str) -> Any:
+    if (vector := xp.asarray(values, float)).shape not in ((), (count,)):
+        raise InputError(f"{name} has shape {vector.shape}. Give one number, or one for each of the {count} series.")
+    return xp.broadcast_to(vector, (count,))
+
+
+class Written(Source):
+    """A function from parameters to a `StateSpace`."""
+
+    function: Callable[[Any], Any]
+    series: int = eqx.field(static=True)
+
+    def _space(self, params: Params, asked: set[str] | None = None) -> StateSpace:
+        space = self.function(WatchedParams(params, asked))
+        if not isinstance(space, StateSpace):
+            raise InputError(f"{_NAME} must return a qb.StateSpace, not a {type(space).__name__}.")
+        if len(space.constant) != self.series:
+            raise InputError(
+                f"The state space has {len(space.constant)} series, and the data have {self.series}. Give it one "
+                "column for each, in order."
+            )
+        return space
+
+    def dynamics(self, params: Params, *, margin: bool = False) -> Dynamics:
+        space = self._space(params)
+        finite = jnp.isfinite(sum(part.sum() for part in space._system))
+        system, wide, own = jax.tree.map(
+            lambda x: jnp.where(finite, x, 0.0), (space._system, space._wide, space._own_noise)
+        )
+        return Dynamics(system, jnp.where(finite, int(Code.OK), int(Code.UNDEFINED)), wide, own)
+
+    def expanded(self, params: Params) -> Expanded:
+        dynamics = self.dynamics(params)
+        (lag, noise, constant), n = dynamics.system, dynamics.system.states
+        shocks = noise.shape[1]
+
+        def with_shocks(matrix: Any, rows: Any) -> Any:
+            return jnp.concatenate([matrix[:n], jnp.broadcast_to(rows, (shocks, matrix.shape[1])), matrix[n:]])
+
+        dynamics = dynamics._replace(
+            system=System(
+                jnp.pad(with_shocks(lag, 0.0), ((0, 0), (0, shocks))), with_shocks(noise, np.eye(shocks)), constant
+            ),
+            wide=with_shocks(dynamics.wide, 0.0),
+            own_noise=with_shocks(dynamics.own_noise, np.eye(shocks)),
+        )
+        names = (tuple(f"{letter}{k + 1}" for k in range(count)) for letter, count in (("x", n), ("e", shocks)))
+        return Expanded(dynamics, next(names), next(names), np.zeros(n))
+
+    def check(self, names: Sequence[str], optional: Sequence[str]) -> str:
+        def call(params: Params, asked: set[str]) -> StateSpace:
+            asked.update(optional)
+            return self._space(params, asked)
+
+        return check_reads(call, names, _NAME)
+
+    def shock_sizes(self, names: Sequence[str]) -> Sequence[float | str]:
+        traced = trace(lambda params: self._space(params)._system.noise, dict.fromkeys(names, SCALAR), name=_NAME)
+        return [1.0] * traced.out_avals[0].shape[1]
+
+    def status(self, params: Params) -> Status:
+        failed = self.dynamics(params).code != int(Code.OK)
+        return verdict((failed, Code.UNDEFINED, "The state space is not finite at these parameters."))

@@ -1,0 +1,137 @@
+"""The Bayes-factor set: from draws and their marginal likelihood to a confidence set."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from qbjax import progress as bar
+from qbjax.criteria.likelihood import Likelihood
+from qbjax.devices import compiled
+from qbjax.errors import InputError, check_number
+from qbjax.inference.bayes_factor import BayesFactor
+from qbjax.inference.confidence_set import ConfidenceSet, invert
+from qbjax.inference.deviance import Structural, space_of
+from qbjax.inference.likelihood_ratio import LikelihoodRatio, chi2_test
+from qbjax.inference.minimal_form import minimal_form
+from qbjax.inference.space import Space
+from qbjax.inference.statistic import Statistic, values_at
+from qbjax.linalg.descent import Descent
+from qbjax.posterior.density import Density
+from qbjax.posterior.draws import Draws, check_draws
+from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
+from qbjax.posterior.sampling import Sampling, draw
+from qbjax.selection.figures import from_draws
+from qbjax.status import Code, inherited
+from qbjax.tracing import is_traced, namespace, traceable
+from qbjax.workflows.fit import Fit
+
+_MOST_VALUES = 2**17  # draws times parameters, which each evaluation of the statistic reads
+_SEEDS = 256
+
+
+@traceable
+def bayes_factor_set(
+    posterior: QuasiPosterior,
+    key: PRNGKeyArray,
+    *,
+    draws: Draws | Fit | None = None,
+    level: float = 0.9,
+    strong: Sequence[str] = (),
+    degrees_of_freedom: int | None = None,
+    bandwidth: float = 1.0,
+    progress: bool = True,
+) -> ConfidenceSet:
+    """The parameters whose neighbourhood a Bayes factor does not reject, with a chi-squared critical value.
+
+    It is a conservative confidence set, however weakly they are identified. The criterion must be a `Likelihood`.
+
+    Args:
+        draws: Draws from this posterior, or its `Fit`, whose marginal likelihood is then used. The default makes some.
+        strong: Parameters known to be well identified. They are integrated out, which shrinks the set of the others.
+        degrees_of_freedom: The reduced form's, in place of its numerical rank. Under `jit` it must be given.
+        bandwidth: The neighbourhood's half-width, in units of `sd * T^(-1/(p + 4))` for p parameters. With zero the
+            factor is the marginal likelihood over the likelihood.
+        progress: Show a progress bar.
+    """
+    check_posterior(posterior)
+    likelihood, names, xp = posterior.criterion, posterior.names, namespace()
+    scale = check_number(bandwidth, "bandwidth", least=0)
+    supports = {name: posterior._bounds[name] for name in names}
+    space_of(likelihood, dict.fromkeys(names, (None, None)), None, "bayes_factor_set")
+    assert isinstance(likelihood, Likelihood)
+    if degrees_of_freedom is None and is_traced():
+        raise InputError("Under jit, give degrees_of_freedom. qb.minimal_form counts them outside.")
+    chi2_test("", level, names, strong, degrees_of_freedom, len(names))
+    for_draws, for_bridge, for_form, for_set = jax.random.split(posterior._key(key), 4)
+    with bar.showing(progress):
+        sampled = draws.draws if isinstance(draws, Fit) else draws
+        sampled = draw(posterior, for_draws, Sampling(), None, None) if sampled is None else sampled
+        check_draws(posterior, sampled)
+        figure: Any = (
+            draws.evidence.estimates[draws.evidence.method]
+            if isinstance(draws, Fit) and draws.evidence.method in draws.evidence.estimates
+            else from_draws(["bridge"], posterior, sampled, for_bridge, 0.9)["bridge"]
+        )
+        values = sampled._values.reshape(len(names), -1)
+        space = _space(likelihood, supports, xp.median(values, 1))
+        form = None
+        if not is_traced():
+            bounds = {name: (float(lower), float(upper)) for name, (lower, upper) in supports.items()}
+            form = minimal_form(likelihood, bounds, for_form, start=space.params(space.guess))
+        test = chi2_test(
+            "Bayes-factor", level, names, strong, degrees_of_freedom, None if form is None else form.degrees_of_freedom
+        )
+        priors, tested = posterior._density.prior_only(), tuple(k for k, n in enumerate(names) if n not in strong)
+        ceiling = figure.log_qml - _log_weight(priors, names, tested, values)
+        statistic: Statistic = LikelihoodRatio(Structural(likelihood, names), space, ceiling)
+        if scale:
+            assert isinstance(statistic, LikelihoodRatio)
+            own = values[np.array(tested)]
+            widths = scale * own.std(1) * likelihood.nobs ** (-1 / (len(tested) + 4))
+            statistic = BayesFactor(statistic, priors, _spaced(own, _MOST_VALUES // len(tested)), widths, tested)
+        seeds = xp.clip(_spaced(values, _SEEDS).T, space.floor, space.ceiling)
+        ends = Descent(seeds, values_at(statistic, seeds), None, None)
+        checks = [
+            inherited(sampled.status, "The draws are in doubt."),
+            (
+                figure.status.failed,
+                Code.UNRELIABLE,
+                lambda: f"The marginal likelihood is in doubt. {figure.status.message}",
+            ),
+            *([inherited(form.status)] if form and degrees_of_freedom is None else []),
+        ]
+        return invert(test, statistic, space, ends, checks, for_set, progress=progress)
+
+
+def _space(likelihood: Likelihood, supports: dict[str, Any], centre: Any) -> Space:
+    """The priors' bounds may be traced."""
+    lower, upper = (namespace().array(side, float) for side in zip(*supports.values(), strict=True))
+    known = {**(likelihood._source.defaults or {}), **likelihood._fixed}
+    constants = {name: value for name, value in known.items() if name not in supports}
+    return Space(tuple(supports), lower, upper, centre, constants, likelihood._source.rule)
+
+
+def _spaced(values: Any, most: int) -> Any:
+    return values[:, np.linspace(0, values.shape[1] - 1, min(most, values.shape[1])).astype(int)]
+
+
+@compiled
+def _log_weight(priors: Density, names: tuple[str, ...], tested: tuple[int, ...], values: Any) -> Any:
+    """The marginal likelihood less this is comparable with the likelihood at the best strong parameters.
+
+    That is the mass of `Flat` priors, and Laplace's volume for the strong parameters given the others.
+    """
+    slots, strong = np.array(priors.slots(names)), np.setdiff1d(np.arange(len(names)), tested)
+    masses = priors.log_prior_masses()[slots]
+    if not strong.size:
+        return masses.sum()
+    precision = jax.numpy.linalg.inv(jax.numpy.cov(values))[np.ix_(strong, strong)]
+    heights = priors.log_priors(jax.numpy.asarray(priors.held).at[slots].set(values.mean(1)))[slots]
+    return (
+        masses[np.array(tested)].sum()
+        + heights[strong].sum()
+        - jax.numpy.linalg.slogdet(precision / (2 * np.pi))[1] / 2
+    )
