@@ -27,7 +27,7 @@ _HOMES = {
     "GMM": "criteria.gmm",
     "HongPreston": "selection.hong_preston",
     "Identifiability": "inference.identifiability",
-    "Inference": "workflows.inference",
+    "Inference": "workflows.findings",
     "InputError": "errors",
     "Interval": "inference.interval",
     "JTest": "inference.overidentification",

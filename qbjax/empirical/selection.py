@@ -87,9 +87,9 @@ def respell(frame: pd.DataFrame, responses: Mapping[str, str]) -> pd.DataFrame:
     return frame.rename(columns=spellings)
 
 
-def cut_sample(frame: pd.DataFrame, start: Any = None, end: Any = None) -> pd.DataFrame:
-    """From `start` to `end`, which default to the first and the last period with every value."""
-    complete = np.flatnonzero(frame.notna().all(axis=1))
+def cut_sample(frame: pd.DataFrame, start: Any = None, end: Any = None, *, gaps: bool = False) -> pd.DataFrame:
+    """`start` and `end` default to the first and the last period with every value, or under `gaps` with any."""
+    complete = np.flatnonzero(frame.notna().any(axis=1) if gaps else frame.notna().all(axis=1))
     if not complete.size:
         empty = frame.notna().sum().idxmin()
         raise InputError(f"No period has a value for every variable. Check {empty!r}, which has the fewest.")

@@ -65,7 +65,7 @@ class Identifiability(Result):
         return Status(
             Code.NOT_IDENTIFIED,
             f"The Jacobian has rank {self.rank} for {len(self.names)} parameters: {'; '.join(faults)}. The Laplace "
-            "approximation and sandwich errors do not apply. Fix one parameter of each group, or match more moments.",
+            "approximation and sandwich errors do not apply. Fix one parameter of each group, or fit more data.",
         )
 
     def to_frame(self) -> pd.DataFrame:

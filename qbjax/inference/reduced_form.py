@@ -71,8 +71,8 @@ class ReducedForm(Result):
         count = self.form.degrees_of_freedom - self.form.structural_rank
         chance = format_probability(scipy.stats.chi2.sf(self.statistic, count))
         test = (
-            f"The model's {count} restrictions have a likelihood ratio of {format_number(self.statistic)}, with "
-            f"p-value {chance} if its parameters are well identified."
+            f"The likelihood ratio is {format_number(self.statistic)}, for {count} restriction{'s' * (count > 1)}. "
+            f"If the model's parameters are well identified, its p-value is {chance}."
         )
         return [self.status.message, test if count > 0 else ""]
 
@@ -111,13 +111,8 @@ def reduced_form(
     structural, xp = Structural(likelihood, space.names), namespace()
     with bar.showing(progress):
         form = minimal_form(likelihood, bounds, for_form, start=start) if form is None else form
-        bar.report("Maximising the likelihood")
-        points = _feasible_starts(structural, space, for_model, count)
-        ends = descend_rows(structural, space.scale, points, (space.floor, space.ceiling), 0.0)
+        ends = maximise(structural, space, for_model, count)
         least = ends.value.min()
-        if not is_traced() and np.isinf(least):
-            cause = likelihood.status(space.params(space.guess)).message
-            raise InputError(f"The likelihood is zero at all {count} starts. At the first: {cause} Give another start.")
         bar.report("Maximising the reduced form", 0.5)
         free, entries = _free_starts(
             structural, form._form, form._free_means, ends.x[ends.value.argmin()], for_entries, count
@@ -144,6 +139,17 @@ def reduced_form(
         structural,
         space,
     )
+
+
+def maximise(structural: Structural, space: Space, key: PRNGKeyArray, count: int) -> Descent:
+    """Searches for the model's own maximum."""
+    bar.report("Maximising the likelihood")
+    points = _feasible_starts(structural, space, key, count)
+    ends = descend_rows(structural, space.scale, points, (space.floor, space.ceiling), 0.0)
+    if not is_traced() and np.isinf(ends.value.min()):
+        cause = structural.likelihood.status(space.params(space.guess)).message
+        raise InputError(f"The likelihood is zero at all {count} starts. At the first: {cause} Give another start.")
+    return ends
 
 
 def _feasible_starts(structural: Structural, space: Space, key: PRNGKeyArray, count: int) -> Any:

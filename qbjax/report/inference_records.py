@@ -7,17 +7,13 @@ import numpy as np
 from qbjax.inference.interval import Interval
 from qbjax.inference.outline import Outline
 from qbjax.inference.overidentification import JTest
-from qbjax.report.records import Record, read_status, write_status
-from qbjax.workflows.inference import Inference
+from qbjax.report.records import Record, read_number, read_status, write_status
+from qbjax.workflows.findings import Inference
 
 
 def _end(value: float) -> float | str:
     """JSON has no infinity, and null stands for an end that is not known."""
     return str(value) if math.isinf(value) else value
-
-
-def _number(value: float | str | None) -> float:
-    return math.nan if value is None else float(value)
 
 
 def write_inference(inference: Inference) -> Record:
@@ -40,25 +36,28 @@ def write_inference(inference: Inference) -> Record:
         "notes": inference.notes,
         "findings": inference._findings,
         "bootstrap": inference.bootstrap,
-        "outlines": [outline._asdict() for outline in inference._outlines],
+        "outlines": {kind: [one._asdict() for one in plots] for kind, plots in inference._outlines.items()},
     }
 
 
 def read_inference(record: Record) -> Inference:
     return Inference(
         record["level"],
-        {row: _number(value) for row, value in record["estimates"].items()},
-        {row: _number(value) for row, value in record["se"].items()},
+        {row: read_number(value) for row, value in record["estimates"].items()},
+        {row: read_number(value) for row, value in record["se"].items()},
         read_status(record),
         {
-            kind: {row: Interval(_number(x["lower"]), _number(x["upper"]), read_status(x)) for row, x in rows.items()}
+            kind: {
+                row: Interval(read_number(x["lower"]), read_number(x["upper"]), read_status(x))
+                for row, x in rows.items()
+            }
             for kind, rows in record["intervals"].items()
         },
         record["j_test"] and _read_test(record["j_test"]),
         {name: np.array(draws, float) for name, draws in record["bootstrap"].items()},
         tuple(record["notes"]),
         tuple(record["findings"]),
-        tuple(map(_read_outline, record["outlines"])),
+        {kind: tuple(map(_read_outline, plots)) for kind, plots in record["outlines"].items()},
     )
 
 
@@ -69,9 +68,9 @@ def _read_outline(record: Record) -> Outline:
 
 def _read_test(record: Record) -> JTest:
     return JTest(
-        _number(record["statistic"]),
+        read_number(record["statistic"]),
         record["degrees_of_freedom"],
-        _number(record["chi2_p_value"]),
+        read_number(record["chi2_p_value"]),
         read_status(record),
         None if record["draws"] is None else np.array(record["draws"], float),
         record["no_chi2"],

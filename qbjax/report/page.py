@@ -9,6 +9,7 @@ from qbjax.display import format_estimate, format_number, format_probability
 from qbjax.report import charts
 from qbjax.report.run import Run
 from qbjax.workflows.averaging import Average, matched_moments, mix, obstacle_to_averaging
+from qbjax.workflows.findings import KINDS
 from qbjax.workflows.fit import Fit
 
 
@@ -19,7 +20,7 @@ def render(run: Run) -> str:
     environment.filters["number"] = lambda value: "-" if pd.isna(value) else format_number(value)
     environment.filters["probability"] = format_probability
     environment.filters["outline"] = charts.confidence_set
-    environment.globals.update(estimate=format_estimate, charts=charts, coverage=_coverage)
+    environment.globals.update(estimate=format_estimate, charts=charts, coverage=_coverage, kinds=KINDS)
     ranking = run.to_frame()
     behind = ranking["difference"].max() - ranking["difference"]
     ranking["bar"] = (100 * behind / max(behind.max(), 1e-9)).fillna(0)

@@ -49,8 +49,8 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _number(value: float | None) -> float:
-    return math.nan if value is None else value
+def read_number(value: float | str | None) -> float:
+    return math.nan if value is None else float(value)
 
 
 def write_status(status: Status) -> Record:
@@ -75,16 +75,16 @@ def _read_minimum(record: Record, names: tuple[str, ...]) -> tuple[Minimum | Non
     if not record["modified"]:
         return None, None
     entry = record.get("minimum") or _minimum_behind(record, names)
-    estimates = tuple(_number(entry["params"][name]) for name in names)
+    estimates = tuple(read_number(entry["params"][name]) for name in names)
     minimum = Minimum(
-        names, estimates, read_status(entry), tuple(record["scale"]), _number(entry["value"]), entry["interior"]
+        names, estimates, read_status(entry), tuple(record["scale"]), read_number(entry["value"]), entry["interior"]
     )
-    return minimum, _number(entry["modification"])
+    return minimum, read_number(entry["modification"])
 
 
 def _minimum_behind(record: Record, names: tuple[str, ...]) -> Record:
     """For a record that has the modified QML alone."""
-    modification = _number(record["modified"]["log_qml"]) - _number(record["log_qml"])
+    modification = read_number(record["modified"]["log_qml"]) - read_number(record["log_qml"])
     value = modification / (1 - record["target"]["nobs"] ** -0.5)
     return record["modified"] | {
         "value": value,
@@ -105,7 +105,7 @@ def read_status(record: Record) -> Status:
 
 
 def _read_figure(record: Record) -> Figure:
-    return Figure(_number(record["log_qml"]), _number(record["se"]), read_status(record))
+    return Figure(read_number(record["log_qml"]), read_number(record["se"]), read_status(record))
 
 
 def write_fit(fit: Fit) -> tuple[Record, xr.DataTree]:
@@ -179,7 +179,7 @@ def read_fit(record: Record, tree: xr.DataTree) -> Fit:
     names = tuple(str(name) for name in summary["parameter"].values)
     modes = tuple(
         LocalMode(
-            {name: _number(mode["params"][name]) for name in names},
+            {name: read_number(mode["params"][name]) for name in names},
             -math.inf if mode["log_density"] is None else mode["log_density"],
             read_status(mode),
             mode["starts"],
@@ -191,8 +191,8 @@ def read_fit(record: Record, tree: xr.DataTree) -> Fit:
         names,
         np.stack([tree["posterior"].to_dataset()[parameters[name]["stored_as"]].values for name in names]),
         tree["sample_stats"].to_dataset()["lp"].values,
-        {name: _number(parameters[name]["rhat"]) for name in names},
-        {name: _number(parameters[name]["ess"]) for name in names},
+        {name: read_number(parameters[name]["rhat"]) for name in names},
+        {name: read_number(parameters[name]["ess"]) for name in names},
         **record["sampler"],
         _priors=tuple(parameters[name]["prior"] for name in names),
         _missed_mode=record.get("missed_mode", False),

@@ -11,8 +11,8 @@ from qbjax import __version__
 from qbjax.display import Result
 from qbjax.errors import InputError
 from qbjax.workflows.comparison import Comparison, rank
+from qbjax.workflows.findings import Inference
 from qbjax.workflows.fit import Fit
-from qbjax.workflows.inference import Inference
 
 _LIBRARIES = ("jax", "jaxlib", "blackjax", "equinox", "numpyro", "optimistix", "numpy", "scipy")
 

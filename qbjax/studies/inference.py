@@ -1,20 +1,23 @@
 """The part of a study file that asks for classical inference."""
 
 import dataclasses
-from collections.abc import Mapping
+import itertools
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from qbjax.criteria.minimum_distance import MinimumDistance
 from qbjax.errors import InputError, check_names
 from qbjax.expressions.formula import parse_formula
+from qbjax.inference.deviance import space_of
 from qbjax.inference.space import as_limits
 from qbjax.posterior.quasi_posterior import QuasiPosterior
 from qbjax.studies.section import Section
 from qbjax.studies.variants import Variant
+from qbjax.workflows.findings import Inference, Question
 from qbjax.workflows.fit import Fit
-from qbjax.workflows.inference import Plan, Question
+from qbjax.workflows.inference import Plan, infer
+from qbjax.workflows.likelihood_inference import LikelihoodPlan, infer_from_likelihoods
 
 _PLAN = {
     "level": float,
@@ -26,40 +29,58 @@ _PLAN = {
     "j_test": bool,
     "wald_set": bool,
 }
+_LIKELIHOOD_PLAN = {
+    "level": float,
+    "starts": int,
+    "lr_set": bool,
+    "bayes_factor_set": bool,
+    "strong": list,
+    "degrees_of_freedom": int,
+    "bandwidth": float,
+}
+_ROWS = {"bounds": dict, "parameters": list, "functions": dict, "plots": list}
 
 
 @dataclasses.dataclass(frozen=True)
 class Request:
     """Each entry applies to every variant that has the parameters which it names."""
 
-    plan: Plan
+    plan: Plan | LikelihoodPlan
     bounds: Mapping[str, tuple[float, float]]
+    parameters: Sequence[str]
+    """Those that get a row."""
     functions: Mapping[str, str]
     plots: tuple[tuple[str, str], ...]
 
     def question(self, variant: Variant, posterior: QuasiPosterior, fit: Fit, key: PRNGKeyArray) -> Question:
         """Bounds that are not given are those of the priors. The search starts at the posterior's mode."""
-        criterion, known = posterior.criterion, set(variant.model._calibration)
-        assert isinstance(criterion, MinimumDistance)
         supports = {name: tuple(map(float, prior._bounds())) for name, prior in posterior.priors.items()}
         bounds = {name: self.bounds.get(name, (lower, upper)) for name, (lower, upper) in supports.items()}
+        known = set(variant.parameters)
         return Question(
-            criterion,
+            posterior,
+            fit,
             bounds,
             {name: np.clip(value, *bounds[name]) for name, value in fit.mode.params.items() if np.isfinite(value)},
-            {name: text for name, text in self.functions.items() if set(parse_formula(text).names) <= known},
+            {name: name for name in self.parameters if name in bounds}
+            | {name: text for name, text in self.functions.items() if set(parse_formula(text).names) <= known},
             [pair for pair in self.plots if set(pair) <= set(bounds)],
             variant.observables,
             key,
         )
 
+    def answer(self, questions: Mapping[str, Question], key: PRNGKeyArray) -> dict[str, Inference | str]:
+        if isinstance(self.plan, LikelihoodPlan):
+            return infer_from_likelihoods(questions, self.plan, key)
+        return infer(questions, self.plan, key)
+
 
 def read_request(root: Section, variants: Mapping[str, Variant]) -> Request | None:
     if "inference" not in root:
         return None
-    section = root.section("inference").expect({}, _PLAN | {"bounds": dict, "functions": dict, "plots": list})
+    section = root.section("inference").expect({}, (_LIKELIHOOD_PLAN if "likelihood" in root else _PLAN) | _ROWS)
     free = [name for variant in variants.values() for name in variant.priors if name not in variant.fixed]
-    known = [name for variant in variants.values() for name in variant.model._calibration]
+    known = [name for variant in variants.values() for name in variant.parameters]
     bounds, functions = section.section("bounds").each(list), section.section("functions").each(str)
     with bounds.blame():
         check_names(bounds.values, free, "free parameter")
@@ -70,14 +91,35 @@ def read_request(root: Section, variants: Mapping[str, Variant]) -> Request | No
                 raise InputError(f"The function {name!r} has the name of a parameter. Give it another.")
             check_names(parse_formula(text).names, known, "parameter", f"the function {name!r}")
     with section.blame():
-        plots = section.values.get("plots", [])
+        plots, strong = section.values.get("plots", []), section.values.get("strong", [])
         for pair in plots:
             if not isinstance(pair, list) or len(pair) != 2 or pair[0] == pair[1]:
                 raise InputError('plots must list pairs of different parameters, as in [["xi_p", "b"]].')
             check_names(pair, free, "free parameter", "plots")
-        plan = Plan(**section.given(*_PLAN))
-        if plots and not plan.wald_set:
-            raise InputError("plots show the Wald set. Leave them out, or leave out wald_set = false.")
-        if "var" not in root and plan.bootstrap:
-            raise InputError("The bootstrap needs responses from [var]. Without one, write bootstrap = false.")
-    return Request(plan, limits, functions.values, tuple(map(tuple, plots)))
+        for key, names in section.given("parameters", "strong").items():
+            check_names(names, free, "free parameter", key)
+        rows = section.values.get("parameters", [name for name in free if name not in strong])
+        formulas = (parse_formula(text).names for text in functions.values.values())
+        for name in itertools.chain(rows, *plots, *formulas):
+            if name in strong:
+                raise InputError(f"The sets say nothing of the strong parameter {name!r}. Leave it out of those.")
+        plan = _likelihood_plan(section, variants) if "likelihood" in root else _plan(section, root)
+    return Request(plan, limits, rows, functions.values, tuple(map(tuple, plots)))
+
+
+def _plan(section: Section, root: Section) -> Plan:
+    plan = Plan(**section.given(*_PLAN))
+    if section.values.get("plots") and not plan.wald_set:
+        raise InputError("plots show the Wald set. Leave them out, or leave out wald_set = false.")
+    if "var" not in root and plan.bootstrap:
+        raise InputError("The bootstrap needs responses from [var]. Without one, write bootstrap = false.")
+    return plan
+
+
+def _likelihood_plan(section: Section, variants: Mapping[str, Variant]) -> LikelihoodPlan:
+    plan = LikelihoodPlan(**section.given(*_LIKELIHOOD_PLAN))
+    if section.values.get("plots") and not (plan.lr_set or plan.bayes_factor_set):
+        raise InputError("plots show the LR and Bayes-factor sets. Leave them out, or ask for one of those.")
+    for variant in variants.values():
+        space_of(variant.likelihood, dict.fromkeys(variant.priors, (None, None)), None, "Classical inference")
+    return plan

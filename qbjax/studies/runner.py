@@ -1,5 +1,6 @@
 """Running a study."""
 
+import dataclasses
 import hashlib
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed
@@ -9,6 +10,7 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from qbjax import progress
+from qbjax.criteria.base import Criterion
 from qbjax.criteria.minimum_distance import MinimumDistance
 from qbjax.errors import InputError
 from qbjax.lapack_guard import single_threaded_blas
@@ -20,21 +22,18 @@ from qbjax.studies.study import Matching, Study
 from qbjax.studies.variants import Variant
 from qbjax.target import Target
 from qbjax.workflows.estimation import estimate
+from qbjax.workflows.findings import Inference
 from qbjax.workflows.fit import Fit
-from qbjax.workflows.inference import Inference, infer
 
 
 def run_study(study: Study, out: Path, *, overwrite: bool, quiet: bool, announce: Callable[[str], None]) -> Run:
-    """Estimate every variant, and save the run. One that fails is recorded, and does not cost the others."""
+    """Estimate every variant, and save the run. One that fails is recorded, and does not cost the others.
+
+    The estimates are saved before any inference starts, since that takes long.
+    """
     check_destination(out, overwrite=overwrite)
     for_target, for_models = jax.random.split(jax.random.key(study.seed))
-    targets, posteriors = {}, {}
-    for name, matching in study.matchings.items():
-        if matching.make_target not in targets:
-            with progress.showing(not quiet, "Target"):
-                targets[matching.make_target] = matching.make_target(for_target)
-            announce(repr(targets[matching.make_target]))
-        posteriors[name] = _posterior(study.variants[name], matching, targets[matching.make_target])
+    posteriors = _posteriors(study, for_target, quiet, announce)
     outcomes: dict[str, Fit | str] = {}
 
     def estimate_one(name: str) -> None:
@@ -58,23 +57,52 @@ def run_study(study: Study, out: Path, *, overwrite: bool, quiet: bool, announce
     failures = {name: why for name in posteriors if isinstance(why := outcomes[name], str)}
     if not fits:
         raise InputError(f"No model could be estimated. {next(iter(failures.values()))}")
-    inference: dict[str, Inference] = {}
-    if (request := study.inference) is not None:
-        announce("Classical inference")
-        for_inference = jax.random.fold_in(for_models, 0)
-        questions = {
-            name: request.question(study.variants[name], posteriors[name], fit, _key_for(for_inference, name))
-            for name, fit in fits.items()
-        }
-        with progress.showing(not quiet, "Inference"):
-            found = infer(questions, request.plan, for_inference)
-        inference = {name: result for name, result in found.items() if isinstance(result, Inference)}
-        failures |= {name: why for name, why in found.items() if isinstance(why, str)}
-    run = Run(fits, title=study.title, credit=study.credit, seed=study.seed, failures=failures, inference=inference)
+    run = Run(fits, title=study.title, credit=study.credit, seed=study.seed, failures=failures)
+    _save(run, out, overwrite, quiet)
+    if (request := study.inference) is None:
+        return run
+    announce("Classical inference")
+    for_inference = jax.random.fold_in(for_models, 0)
+    questions = {
+        name: request.question(study.variants[name], posteriors[name], fit, _key_for(for_inference, name))
+        for name, fit in fits.items()
+    }
+    with progress.showing(not quiet, "Inference"):
+        found = request.answer(questions, for_inference)
+    run = dataclasses.replace(
+        run,
+        inference={name: result for name, result in found.items() if isinstance(result, Inference)},
+        failures=failures | {name: why for name, why in found.items() if isinstance(why, str)},
+    )
+    _save(run, out, True, quiet)
+    return run
+
+
+def _save(run: Run, out: Path, overwrite: bool, quiet: bool) -> None:
     with progress.showing(not quiet):
         progress.report("Writing the report")
         save(run, out, overwrite=overwrite)
-    return run
+
+
+def _posteriors(
+    study: Study, key: PRNGKeyArray, quiet: bool, announce: Callable[[str], None]
+) -> dict[str, QuasiPosterior]:
+    targets = {}
+    posteriors: dict[str, QuasiPosterior] = {}
+    for name, variant in study.variants.items():
+        criterion: Criterion | None = variant.likelihood
+        if criterion is None:
+            matching = study.matchings[name]
+            if matching.make_target not in targets:
+                with progress.showing(not quiet, "Target"):
+                    targets[matching.make_target] = matching.make_target(key)
+                announce(repr(targets[matching.make_target]))
+            criterion = _distance(variant, matching, targets[matching.make_target])
+        elif not posteriors:
+            announce(repr(criterion))
+        with variant.section.blame():
+            posteriors[name] = QuasiPosterior(criterion, variant.priors).fix(**variant.fixed)
+    return posteriors
 
 
 def _compile_ahead(posterior: QuasiPosterior, starts: int) -> None:
@@ -98,7 +126,7 @@ def _key_for(key: PRNGKeyArray, name: str) -> PRNGKeyArray:
     return jax.random.fold_in(key, int.from_bytes(hashlib.sha256(name.encode()).digest()[:4], "little"))
 
 
-def _posterior(variant: Variant, matching: Matching, target: Target) -> QuasiPosterior:
+def _distance(variant: Variant, matching: Matching, target: Target) -> MinimumDistance:
     with variant.section.blame():
         model = variant.model
         f = (
@@ -106,5 +134,4 @@ def _posterior(variant: Variant, matching: Matching, target: Target) -> QuasiPos
             if matching.through_var
             else model.responses(target)
         )
-        criterion = MinimumDistance(f, target, weighting=matching.weighting)
-        return QuasiPosterior(criterion, variant.priors).fix(**variant.fixed)
+        return MinimumDistance(f, target, weighting=matching.weighting)

@@ -50,6 +50,7 @@ class Study:
     seed: int
     variants: Mapping[str, Variant]
     matchings: Mapping[str, Matching]
+    """Empty if the variants have likelihoods."""
     estimation: Mapping[str, Any]
     """Options of `estimate`."""
     inference: Request | None
@@ -63,7 +64,7 @@ def read_study(file: Path) -> Study:
         raise InputError(
             f'{file.name} is not valid TOML: {error}. Text, and keys such as "b=0.1", need straight quotes.'
         ) from None
-    tables = ("target", "var", "projections", "priors", "variants", "estimation", "inference")
+    tables = ("target", "var", "projections", "likelihood", "priors", "variants", "estimation", "inference")
     root.expect({"model": dict}, {"title": str, "credit": str, "seed": int, **dict.fromkeys(tables, dict)})
     estimation, variants = _estimation(root.section("estimation")), read_variants(root)
     with root.blame():
@@ -74,7 +75,7 @@ def read_study(file: Path) -> Study:
         root.values.get("credit", ""),
         seed,
         variants,
-        _matchings(root, variants),
+        {} if "likelihood" in root else _matchings(root, variants),
         estimation,
         read_request(root, variants),
     )

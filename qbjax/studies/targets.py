@@ -6,7 +6,6 @@ from typing import Any
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from qbjax import datasets
 from qbjax.empirical import identification
 from qbjax.empirical.instrument import align
 from qbjax.empirical.lags import Regressors
@@ -16,9 +15,9 @@ from qbjax.empirical.selection import column, cut_sample, named_columns, respell
 from qbjax.empirical.target_file import read_target
 from qbjax.empirical.var import VAR, check_draws
 from qbjax.empirical.wanted import Wanted
-from qbjax.errors import InputError, check_count, check_names, nearest
+from qbjax.errors import InputError, check_count, check_names
+from qbjax.studies.data import FORMAT, READING, SAMPLE, read_data
 from qbjax.studies.section import Section
-from qbjax.tables.frames import read_table
 from qbjax.tables.series import as_series
 from qbjax.target import Target
 
@@ -28,16 +27,11 @@ _SCHEMES: dict[str, Any] = {
     "mixed": identification.Mixed,
     "external": identification.External,
 }
-_FORMAT = {"sheet": (str, int), "decimal": str, "encoding": str}
-_READING = {**_FORMAT, "columns": list, "dates": (str, list, bool), "dayfirst": bool}
 _TARGET = {"max_horizon": int, "weighting": str, "counterpart": str, "normalisation": dict}
-_TABLE = {"file": str, "nobs": int, "covariance": str, "var_parameters": int, **_FORMAT}
+_TABLE = {"file": str, "nobs": int, "covariance": str, "var_parameters": int, **FORMAT}
 _REQUIRED = {"data": str, "lags": (int, str)}
 _SHARED = {
-    **_READING,
-    "variables": (list, dict),
-    "start": (str, int),
-    "end": (str, int),
+    **SAMPLE,
     "min_lags": int,
     "max_lags": int,
     "deterministic": str,
@@ -71,7 +65,10 @@ def plan_target(root: Section) -> Callable[[PRNGKeyArray], Target]:
     section = root.section("target").expect({}, _TARGET | _TABLE)
     estimators = list(root.given(*_OWN))
     if len(estimators) + ("file" in section) != 1:
-        raise InputError(f"{root.place} needs one source of responses: [var], [projections], or file in [target].")
+        raise InputError(
+            f"{root.place} needs one source of responses: [var], [projections], or file in [target]. "
+            "Or it needs [likelihood] alone."
+        )
     normalisation = _normalisation(section.section("normalisation"))
     if estimators:
         for key in section.given(*_TABLE):
@@ -81,7 +78,7 @@ def plan_target(root: Section) -> Callable[[PRNGKeyArray], Target]:
     section.expect({"file": str, "nobs": int}, _TARGET | _TABLE)
     with section.blame():
         covariance = section.locate("covariance") if "covariance" in section else None
-        options = section.given("nobs", "max_horizon", "var_parameters", *_FORMAT)
+        options = section.given("nobs", "max_horizon", "var_parameters", *FORMAT)
         target = read_target(section.locate("file"), covariance=covariance, normalisation=normalisation, **options)
     return lambda _: target
 
@@ -149,7 +146,7 @@ def _from_data(section: Section, target: Section, normalisation: list[Any]) -> C
 
 def _data(section: Section, scheme: str) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
     """The variables over the sample, and the instrument or the observed shocks."""
-    frame = _read(section)
+    frame = read_data(section)
     holder = section.section("shocks") if scheme == "observed" else section
     listed = holder.values if scheme == "observed" else section.given("instrument")
     outside = {key: _outside(holder, key, frame) for key in listed}
@@ -174,25 +171,12 @@ def _identification(
     return identified
 
 
-def _read(section: Section) -> pd.DataFrame:
-    """A bundled data set, or a file."""
-    name, options = section["data"], section.given(*_READING)
-    if name in datasets.__all__:
-        for key in section.given(*_FORMAT, "dates", "dayfirst"):
-            raise InputError(f"In {section.place}, {key} describes a file, and {name} is bundled. Leave it out.")
-        frame = getattr(datasets, name)()
-        return read_table(frame, **options) if options else frame
-    if "." not in name and not section.locate("data").is_file() and nearest(name, datasets.__all__):
-        check_names([name], datasets.__all__, "bundled data set", section.place)
-    return read_table(section.locate("data"), **options)
-
-
 def _outside(section: Section, key: str, frame: pd.DataFrame) -> pd.Series:
     """An instrument or an observed shock: a column or a formula of the data, or of a file of its own."""
     formula = section[key]
     if isinstance(formula, dict):
-        own = section.section(key).expect({"data": str, "column": str}, _READING)
-        other, formula = _read(own), own["column"]
+        own = section.section(key).expect({"data": str, "column": str}, READING)
+        other, formula = read_data(own), own["column"]
         if not (isinstance(other.index, pd.PeriodIndex) or len(other) == len(frame)):
             raise InputError(f"In {own.place}, the file has no dates, and not as many rows as the data. Add dates.")
         frame = other

@@ -5,9 +5,11 @@ import inspect
 from collections.abc import Mapping
 
 from qbjax import models, priors
+from qbjax.criteria.likelihood import Likelihood
 from qbjax.dsge.model import Model
 from qbjax.errors import InputError, check_names
 from qbjax.modfile.reader import read_mod
+from qbjax.studies.likelihood import Likelihoods
 from qbjax.studies.section import Section
 from qbjax.tables.table import simplify
 
@@ -23,21 +25,34 @@ class Variant:
     fixed: Mapping[str, float]
     observables: Mapping[str, str] | None
     section: Section
+    likelihood: Likelihood | None
+
+    @property
+    def parameters(self) -> list[str]:
+        """The model's, and those of the measurement errors."""
+        return list((self.likelihood and self.likelihood._known_names()) or self.model._calibration)
 
 
 def read_variants(root: Section) -> dict[str, Variant]:
     listed, base = root.section("variants").each(dict), root.section("model")
     sections = {name: listed.section(name) for name in listed.values} or {"baseline": listed}
     for section in sections.values():
-        section.expect({}, {"model": dict, "fix": dict, "priors": dict, "target": dict})
+        section.expect({}, {"model": dict, "fix": dict, "priors": dict, "target": dict, "likelihood": dict})
+        if "likelihood" in section and "likelihood" not in root:
+            raise InputError(f"{section.place} has options of a likelihood, and the study has no [likelihood].")
     shared = _model(base) if any("model" not in section for section in sections.values()) else None
     chosen = {
         name: _model(_inherit(base, section.section("model"))) if shared is None or "model" in section else shared
         for name, section in sections.items()
     }
+    likelihoods, bare = Likelihoods(root) if "likelihood" in root else None, {}
+    for name, model in chosen.items():
+        observables = _inherit(base, sections[name].section("model")).values.get("observables")
+        likelihood = None if likelihoods is None else likelihoods.of(sections[name], model, observables)
+        bare[name] = Variant(model, {}, {}, observables, sections[name], likelihood)
     # A prior of the study applies to every model that has its parameter.
-    common = _priors(root.section("priors"), [name for model in chosen.values() for name in model._calibration])
-    return {name: _variant(sections[name], base, model, common) for name, model in chosen.items()}
+    common = _priors(root.section("priors"), [name for variant in bare.values() for name in variant.parameters])
+    return {name: _with_priors(variant, common) for name, variant in bare.items()}
 
 
 def _inherit(base: Section, own: Section) -> Section:
@@ -67,19 +82,20 @@ def _model(section: Section) -> Model:
     return model
 
 
-def _variant(section: Section, base: Section, model: Model, common: Mapping[str, priors.Prior]) -> Variant:
-    known, fixed = list(model._calibration), section.section("fix").each(float)
+def _with_priors(variant: Variant, common: Mapping[str, priors.Prior]) -> Variant:
+    section, model, known = variant.section, variant.model, variant.parameters
+    fixed = section.section("fix").each(float)
     check_names(fixed.values, known, "parameter", fixed.place)
     stated = {name: prior for name, prior in common.items() if name in known} | _priors(
         section.section("priors"), known
     )
     with section.blame():
-        # Measurement errors play no part in impulse responses.
-        from_file = model.file._priors_except([*stated, *model.file._measurement], fixed.values) if model.file else {}
+        # Measurement errors play no part in impulse responses, and a study's own replace the file's.
+        idle = [name for name in model.file._measurement if name not in known] if model.file else []
+        from_file = model.file._priors_except([*stated, *idle], fixed.values) if model.file else {}
         if not (from_file.keys() | stated.keys()) - fixed.values.keys():
             raise InputError("No parameter is free. Give one a prior, in [priors] or in the file's estimated_params.")
-    observables = _inherit(base, section.section("model")).values.get("observables")
-    return Variant(model, from_file | stated, fixed.values, observables, section)
+    return dataclasses.replace(variant, priors=from_file | stated, fixed=fixed.values)
 
 
 def _priors(section: Section, known: list[str]) -> dict[str, priors.Prior]:

@@ -1,63 +1,24 @@
-"""Classical inference for several models at once, reduced to numbers that can be saved."""
+"""Classical inference from impulse responses, for several models at once."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
-import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from qbjax.criteria.minimum_distance import MinimumDistance
-from qbjax.display import Result
 from qbjax.errors import InputError, check_count
 from qbjax.inference.confidence_set import ConfidenceSet
 from qbjax.inference.double_bootstrap import DoubleBootstrap, bootstrap_all, check_options
-from qbjax.inference.interval import Interval, check_level, doubts
+from qbjax.inference.interval import check_level
 from qbjax.inference.match import Match, match
-from qbjax.inference.outline import Outline
 from qbjax.inference.overidentification import JTest, j_test
-from qbjax.inference.space import Bounds, Quantity
-from qbjax.inference.statistic import with_slope
 from qbjax.inference.wald import wald_set
 from qbjax.inference.world import Source
 from qbjax.parameters import Params
-from qbjax.status import Status
-
-
-class Inference(Result):
-    """What a study's `[inference]` found for one model. Its rows are the parameters, and then the functions of them."""
-
-    level: float = eqx.field(static=True)
-    estimates: dict[str, float]
-    se: dict[str, float]
-    """From the sandwich, and for a function by the delta method."""
-    status: Status
-    """Of the estimate."""
-    intervals: dict[str, dict[str, Interval]]
-    """By kind ("percentile", "wald") and row. A kind that could not be computed is left out, and `notes` says why."""
-    j_test: JTest | None
-    bootstrap: dict[str, np.ndarray]
-    """The estimate in each bootstrap sample."""
-    notes: tuple[str, ...] = eqx.field(static=True)
-    _findings: tuple[str, ...] = eqx.field(static=True)
-    """A line on each step."""
-    _outlines: tuple[Outline, ...]
-
-    def to_frame(self) -> pd.DataFrame:
-        frame = pd.DataFrame({"estimate": self.estimates, "se": self.se})
-        for kind, intervals in self.intervals.items():
-            for end in ("lower", "upper"):
-                frame[f"{kind}_{end}"] = pd.Series({row: getattr(one, end) for row, one in intervals.items()})
-        return frame
-
-    def _heading(self) -> str:
-        return f"Classical inference, with {100 * self.level:g}% intervals"
-
-    def _remarks(self) -> list[str]:
-        return [*self._findings, *self.notes]
+from qbjax.workflows.findings import Findings, Inference, Question
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,24 +38,12 @@ class Plan:
         check_level(self.level, self.replications if self.bootstrap else None, tails=2)
 
 
-@dataclasses.dataclass(frozen=True)
-class Question:
-    """What is asked of one model."""
-
-    criterion: MinimumDistance
-    bounds: Bounds
-    start: Params
-    functions: Mapping[str, str]
-    plots: Sequence[tuple[str, str]]
-    observables: Mapping[str, str] | None
-    key: PRNGKeyArray
-
-
 class _Work:
     """One model's results so far. A step that cannot be taken leaves a note, and does not cost the others."""
 
     def __init__(self, question: Question, plan: Plan) -> None:
-        self.question, self.plan, criterion = question, plan, question.criterion
+        self.question, self.plan, criterion = question, plan, question.posterior.criterion
+        assert isinstance(criterion, MinimumDistance)
         self.notes: list[str] = []
         self.bootstraps: dict[str, DoubleBootstrap] = {}
         self.own = self._match(criterion, question.start)
@@ -140,41 +89,21 @@ class _Work:
 
     def finish(self) -> Inference:
         own, level, bootstrap = self.own, self.plan.level, self.bootstraps.get(self.own.criterion.weighting)
-        rows = {name: name for name in own.names} | dict(self.question.functions)
-        test, region = self._test(), self._set()
-        findings, notes = [own._heading()], own._remarks()
-        intervals: dict[str, dict[str, Interval]] = {}
+        found, test, region = Findings(self.question), self._test(), self._set()
+        found.lines.append(own._heading())
+        found.notes += own._remarks()
         if bootstrap is not None:
-            intervals["percentile"] = {row: bootstrap.interval(text, level=level) for row, text in rows.items()}
-            findings.append(bootstrap._summary())
-            notes += bootstrap._remarks()
+            rows = self.question.rows
+            found.intervals["percentile"] = {row: bootstrap.interval(text, level=level) for row, text in rows.items()}
+            found.lines.append(bootstrap._summary())
+            found.notes += bootstrap._remarks()
         if test is not None:
-            findings.append(test._summary())
+            found.lines.append(test._summary())
         if region is not None:
-            intervals["wald"] = {row: region.interval(text) for row, text in rows.items()}
-            findings.append(region._heading())
-            notes.append(region.status.message)
-        for kind, found in intervals.items():
-            notes += doubts(found, notes, f"{kind.capitalize()} interval of ")
-        estimates, se = zip(*(_by_delta_method(own, text) for text in rows.values()), strict=True)
-        plots = () if region is None or region._projections is None else self.question.plots
-        return Inference(
-            level,
-            dict(zip(rows, estimates, strict=True)),
-            dict(zip(rows, se, strict=True)),
-            own.status,
-            intervals,
-            test,
-            {} if bootstrap is None else bootstrap.params,
-            tuple(note for note in dict.fromkeys([*notes, *self.notes]) if note),
-            tuple(findings),
-            tuple(region._outline(*pair) for pair in plots if region is not None),
-        )
-
-
-def _by_delta_method(result: Match, function: str) -> tuple[float, float]:
-    value, slope = with_slope(Quantity(result._space, function), result._space.snapped(result._x))
-    return float(value), np.nan if result.sandwich is None else float(slope @ result.sandwich.covariance @ slope) ** 0.5
+            found.add_set("wald", region)
+        found.notes += self.notes
+        draws = None if bootstrap is None else bootstrap.params
+        return found.finish(level, own._space, own._x, own.status, own.sandwich, test, draws)
 
 
 def infer(questions: Mapping[str, Question], plan: Plan, key: PRNGKeyArray) -> dict[str, Inference | str]:

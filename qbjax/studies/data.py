@@ -1,0 +1,25 @@
+"""The data that a table of a study file names."""
+
+import pandas as pd
+
+from qbjax import datasets
+from qbjax.errors import InputError, check_names, nearest
+from qbjax.studies.section import Section
+from qbjax.tables.frames import read_table
+
+FORMAT = {"sheet": (str, int), "decimal": str, "encoding": str}
+READING = {**FORMAT, "columns": list, "dates": (str, list, bool), "dayfirst": bool}
+SAMPLE = {**READING, "variables": (list, dict), "start": (str, int), "end": (str, int)}
+
+
+def read_data(section: Section) -> pd.DataFrame:
+    """A bundled data set, or a file."""
+    name, options = section["data"], section.given(*READING)
+    if name in datasets.__all__:
+        for key in section.given(*FORMAT, "dates", "dayfirst"):
+            raise InputError(f"In {section.place}, {key} describes a file, and {name} is bundled. Leave it out.")
+        frame = getattr(datasets, name)()
+        return read_table(frame, **options) if options else frame
+    if "." not in name and not section.locate("data").is_file() and nearest(name, datasets.__all__):
+        check_names([name], datasets.__all__, "bundled data set", section.place)
+    return read_table(section.locate("data"), **options)

@@ -1,0 +1,145 @@
+"""Maximum likelihood, and percentile, Bayes-factor and LR intervals, for several models at once."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from qbjax.criteria.likelihood import Likelihood
+from qbjax.errors import InputError, check_count, check_number
+from qbjax.inference.confidence_set import ConfidenceSet
+from qbjax.inference.derivatives import derivatives
+from qbjax.inference.deviance import Structural, space_of
+from qbjax.inference.interval import Interval, check_level
+from qbjax.inference.likelihood_ratio import lr_set
+from qbjax.inference.reduced_form import maximise, reduced_form
+from qbjax.inference.sandwich import from_derivatives
+from qbjax.inference.space import Quantity
+from qbjax.parameters import describe
+from qbjax.status import Code, Status, inherited, verdict
+from qbjax.workflows.bayes_factor import bayes_factor_set
+from qbjax.workflows.findings import Findings, Inference, Question
+
+
+@dataclasses.dataclass(frozen=True)
+class LikelihoodPlan:
+    level: float = 0.9
+    starts: int = 8
+    lr_set: bool = True
+    bayes_factor_set: bool = True
+    strong: Sequence[str] = ()
+    degrees_of_freedom: int | None = None
+    bandwidth: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_level(self.level)
+        check_count(self.starts, "starts")
+        check_count(1 if self.degrees_of_freedom is None else self.degrees_of_freedom, "degrees_of_freedom")
+        check_number(self.bandwidth, "bandwidth", least=0)
+
+    def options(self, question: Question) -> dict[str, Any]:
+        """Those that both kinds of set take."""
+        strong = [name for name in self.strong if name in question.bounds]
+        return {"level": self.level, "strong": strong, "degrees_of_freedom": self.degrees_of_freedom}
+
+
+class _Maximum:
+    """All that does not depend on the priors."""
+
+    def __init__(self, question: Question, plan: LikelihoodPlan, key: PRNGKeyArray) -> None:
+        likelihood, (for_search, for_set) = question.posterior.criterion, jax.random.split(key)
+        assert isinstance(likelihood, Likelihood)
+        self.lines: list[str] = []
+        self.sets: dict[str, ConfidenceSet] = {}
+        if plan.lr_set:
+            result = reduced_form(likelihood, question.bounds, for_search, start=question.start, starts=plan.starts)
+            self.space, ends = result._space, result._ends
+            self.lines = [" ".join(filter(None, [f"{result._heading()}.", *result._remarks()]))]
+            self.sets["lr"] = lr_set(result, for_set, **plan.options(question))
+            if self.sets["lr"].empty or np.isnan(result.log_likelihood):
+                self.sets["outer_lr"] = lr_set(result, for_set, against="model", **plan.options(question))
+        else:
+            self.space = space_of(likelihood, question.bounds, question.start, "The estimate")
+            ends = maximise(Structural(likelihood, self.space.names), self.space, for_search, plan.starts)
+        best = ends.value.argmin()
+        self.x, params = ends.x[best], self.space.params(ends.x[best])
+        self.status = self._judge(ends.code[best], ends.at_wall[best])
+        self.errors = None
+        if self.status.ok:
+            self.errors = from_derivatives(likelihood, params, derivatives(likelihood, params))
+            self.status = self.errors.status
+        self.lines.insert(0, f"Maximum likelihood: {-ends.value[best] / 2:.2f}, {self.status.name}")
+
+    def _judge(self, code: Any, at_wall: Any) -> Status:
+        space = self.space
+        held = {
+            name: x
+            for name, x, on in zip(space.names, space.snapped(self.x), space.on_a_bound(self.x), strict=True)
+            if on
+        }
+        edge = f"a bound, at {describe(held)}" if held else "the edge of the region with a unique stable solution"
+        return verdict(
+            (
+                code != int(Code.OK),
+                Code.NOT_CONVERGED,
+                "The search for the likelihood's maximum did not settle. Try more starts.",
+            ),
+            (
+                bool(held) | at_wall,
+                Code.AT_EDGE,
+                f"The likelihood is highest on {edge}, so there are no sandwich errors.",
+            ),
+        )
+
+
+def _percentiles(question: Question, maximum: _Maximum, level: float) -> dict[str, Interval]:
+    draws = question.fit.draws
+    points = np.column_stack([draws.params[name].ravel() for name in maximum.space.names])
+
+    def interval(text: str) -> Interval:
+        values = np.asarray(Quantity(maximum.space, text).at(points))
+        undefined = (np.isnan(values).any(), Code.UNDEFINED, "The function is not defined at some draws.")
+        lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2])
+        return Interval(float(lower), float(upper), verdict(undefined, inherited(draws.status)))
+
+    return {row: interval(text) for row, text in question.rows.items()}
+
+
+def _answer(question: Question, plan: LikelihoodPlan, maximum: _Maximum) -> Inference:
+    found = Findings(question)
+    found.lines += maximum.lines
+    found.notes.append(maximum.status.message)
+    found.intervals["percentile"] = _percentiles(question, maximum, plan.level)
+    if plan.bayes_factor_set:
+        try:
+            options = {"draws": question.fit, "bandwidth": plan.bandwidth, **plan.options(question)}
+            found.add_set("bayes_factor", bayes_factor_set(question.posterior, question.key, **options))
+        except InputError as error:
+            found.notes.append(f"There is no Bayes-factor set. {error}")
+    for kind, region in maximum.sets.items():
+        found.add_set(kind, region)
+    if "outer_lr" in maximum.sets:
+        found.notes.append("The outer LR set measures from the model's own maximum, and so takes the model as true.")
+    return found.finish(plan.level, maximum.space, maximum.x, maximum.status, maximum.errors)
+
+
+def infer_from_likelihoods(
+    questions: Mapping[str, Question], plan: LikelihoodPlan, key: PRNGKeyArray
+) -> dict[str, Inference | str]:
+    """For each model its inference, or why there is none. Those that differ only in priors share their LR set."""
+    maxima: dict[Any, _Maximum] = {}
+    answers: dict[str, Inference | str] = {}
+    for name, question in questions.items():
+        criterion = question.posterior.criterion
+        assert isinstance(criterion, Likelihood)
+        kind = id(criterion._source), frozenset(criterion.fixed.items()), frozenset(question.bounds.items())
+        try:
+            if kind not in maxima:
+                maxima[kind] = _Maximum(question, plan, key)
+            answers[name] = _answer(question, plan, maxima[kind])
+        except InputError as error:
+            answers[name] = str(error)
+    return answers
