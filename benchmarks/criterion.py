@@ -80,9 +80,9 @@ def _dynare_job(scratch: Path, cleanup: contextlib.ExitStack) -> dict[str, Job]:
         print("Dynare on Octave was not found, so its rows are skipped. On Debian: apt-get install dynare")
         return {}
     model = qb.models.medium_scale()
-    session = cleanup.enter_context(contextlib.closing(Session(model, 15, scratch)))
+    session = cleanup.enter_context(contextlib.closing(Session.of_responses(model, 15, scratch)))
     # Dynare cannot state the timing of the monetary shock, so the other two are compared.
-    np.testing.assert_allclose(session.responses[..., 1:], np.asarray(model.solve().irf(14))[..., 1:], atol=1e-10)
+    np.testing.assert_allclose(session.answer[..., 1:], np.asarray(model.solve().irf(14))[..., 1:], atol=1e-10)
     return {"dynare": (lambda: session.evaluate(100), 100)}
 
 

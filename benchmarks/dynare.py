@@ -16,21 +16,31 @@ from qbjax.parameters import Named
 _SCRIPT = """
 addpath('{folder}');
 dynare model noclearall nolog
-function responses = respond(M_, options_, oo_)
-  [dr, info, M_] = resol(0, M_, options_, oo_);
-  shocks = eye(M_.exo_nbr);
-  for j = 1:M_.exo_nbr
-    responses(:, :, j) = irf(M_, options_, dr, shocks(:, j), {periods}, 0, 1, 1);
-  end
-end
-dlmwrite('responses.csv', respond(M_, options_, oo_)(:), 'precision', 17);
+{setup}
+dlmwrite('answer.csv', {job}(:), 'precision', 17);
 while true
   printf('ready\\n');
   fflush(stdout);
   for k = 1:input('')
-    respond(M_, options_, oo_);
+    {job};
   end
 end
+"""
+
+_RESPONSES = """
+function responses = respond(M_, options_, oo_, periods)
+  [dr, info, M_] = resol(0, M_, options_, oo_);
+  shocks = eye(M_.exo_nbr);
+  for j = 1:M_.exo_nbr
+    responses(:, :, j) = irf(M_, options_, dr, shocks(:, j), periods, 0, 1, 1);
+  end
+end
+"""
+
+_LIKELIHOOD = """
+x = get_all_parameters(estim_params_, M_);
+bounds = struct('lb', x - 1, 'ub', x + 1);
+options_.qz_criterium = 1 - 1e-6;
 """
 
 
@@ -87,21 +97,31 @@ def linear_mod_file(model: qb.Model) -> str:
 class Session:
     """A running Octave that has read a model. It waits between calls, so it can take turns with other jobs."""
 
-    def __init__(self, model: qb.Model, periods: int, scratch: Path) -> None:
-        (scratch / "model.mod").write_text(linear_mod_file(model))
-        (scratch / "serve.m").write_text(_SCRIPT.format(folder=find_dynare(), periods=periods))
+    def __init__(self, mod_text: str, setup: str, job: str, scratch: Path) -> None:
+        (scratch / "model.mod").write_text(mod_text)
+        (scratch / "serve.m").write_text(_SCRIPT.format(folder=find_dynare(), setup=setup, job=job))
         pipe = subprocess.PIPE
         command = ["octave", "--no-gui", "--quiet", "serve.m"]
         self._process = subprocess.Popen(
             command, cwd=scratch, stdin=pipe, stdout=pipe, stderr=subprocess.STDOUT, text=True
         )
         self._wait()
-        flat = np.loadtxt(scratch / "responses.csv")
-        self.responses = flat.reshape(len(model.shocks), periods, len(model.variables)).transpose(1, 2, 0)
-        """`[horizon, variable, shock]`."""
+        self.answer = np.loadtxt(scratch / "answer.csv")
+
+    @classmethod
+    def of_responses(cls, model: qb.Model, periods: int, scratch: Path) -> "Session":
+        """The job solves the model and computes its responses. The answer is `[horizon, variable, shock]`."""
+        session = cls(linear_mod_file(model), _RESPONSES, f"respond(M_, options_, oo_, {periods})", scratch)
+        session.answer = session.answer.reshape(len(model.shocks), periods, len(model.variables)).transpose(1, 2, 0)
+        return session
+
+    @classmethod
+    def of_likelihood(cls, mod_text: str, scratch: Path) -> "Session":
+        """The file ends in an `estimation` with no priors. The answer is the log likelihood at its calibration."""
+        job = "-dsge_likelihood(x, dataset_, dataset_info, options_, M_, estim_params_, bayestopt_, bounds, oo_)"
+        return cls(mod_text, _LIKELIHOOD, job, scratch)
 
     def evaluate(self, times: int) -> None:
-        """Solve the model and compute its responses to every shock, so many times."""
         print(times, file=self._process.stdin, flush=True)
         self._wait()
 

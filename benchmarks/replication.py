@@ -1,6 +1,7 @@
 """What the replications of published tables share: their arguments, and the files that they write."""
 
 import argparse
+import subprocess
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -70,3 +71,15 @@ def main(
     )
     print(summary.round(3).to_string(), f"\nWrote {options.out / 'table.csv'}")
     return frame
+
+
+def from_study(description: str | None, study: str, cells: Callable[[Any], Iterable[tuple[Any, ...]]]) -> None:
+    """Run a bundled study, unless the folder already holds its run, and write `table.csv`."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--out", type=Path, required=True)
+    out = parser.parse_args().out
+    if not (out / "results.json").exists():
+        subprocess.run([sys.executable, "-m", "qbjax", "run", study, "--out", str(out)], check=True)
+    table = pd.DataFrame(cells(qb.load(out)), columns=["table", "cell", "published", "ours", "se"])
+    table.sort_values("table", kind="stable").to_csv(out / "table.csv", index=False, float_format="%.4f")
+    print(f"Wrote {out / 'table.csv'}")

@@ -3,18 +3,12 @@
 It runs the study `us-inference` into DIR, unless DIR already holds that run.
 """
 
-import argparse
-import subprocess
-import sys
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-import qbjax as qb
-from benchmarks.replication import published
+from benchmarks.replication import from_study, published
 
 VARIANTS = {14: "15 horizons", 19: "20 horizons"}
 
@@ -43,16 +37,5 @@ def cells(run: Any) -> Iterator[tuple[str, str, float, float, float]]:
         yield "5", f"{variant}, {name}, highest posterior draw", row["wald upper"], draws.max(), np.nan
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, required=True)
-    out = parser.parse_args().out
-    if not (out / "results.json").exists():
-        subprocess.run([sys.executable, "-m", "qbjax", "run", "us-inference", "--out", str(out)], check=True)
-    table = pd.DataFrame(cells(qb.load(out)), columns=["table", "cell", "published", "ours", "se"])
-    table.sort_values("table", kind="stable").to_csv(out / "table.csv", index=False, float_format="%.4f")
-    print(f"Wrote {out / 'table.csv'}")
-
-
 if __name__ == "__main__":
-    main()
+    from_study(__doc__, "us-inference", cells)

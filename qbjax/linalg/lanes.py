@@ -103,33 +103,35 @@ def cholesky(matrix: Array) -> Array:
     return jnp.stack(columns, 1)
 
 
+def in_lanes(kernel: Callable[..., Any], *arrays: Array) -> Any:
+    """`kernel` for each row of the arrays, which it gets in blocks with the rows on the last axis."""
+    count = arrays[0].shape[0]
+    if count < _FEWEST_LANES:
+        return lax.map(lambda row: kernel(*row), arrays)
+    blocks = -(-count // CPU_LANES) if jax.default_backend() == "cpu" else 1
+    width = -(-count // blocks)
+
+    def split(x: Array) -> Array:
+        padded = jnp.concatenate([x, x[: blocks * width - count]])
+        return jnp.moveaxis(padded.reshape(blocks, width, *x.shape[1:]), 1, -1)
+
+    def join(x: Array) -> Array:
+        return jnp.moveaxis(x, -1, 1).reshape(blocks * width, *x.shape[1:-1])[:count]
+
+    return jax.tree.map(join, lax.map(lambda block: kernel(*block), [split(x) for x in arrays]))
+
+
 def with_lanes(kernel: Callable[..., Any]) -> Callable[..., Any]:
     """Make `vmap`, however nested, call `kernel` with one trailing batch axis on every argument.
 
-    The result cannot be differentiated: give it a derivative rule.
+    Give the result a derivative rule.
     """
-
-    def stacked(*arrays: Array) -> Any:
-        count = arrays[0].shape[0]
-        if count < _FEWEST_LANES:
-            return lax.map(lambda row: kernel(*row), arrays)
-        blocks = -(-count // CPU_LANES) if jax.default_backend() == "cpu" else 1
-        width = -(-count // blocks)
-
-        def split(x: Array) -> Array:
-            padded = jnp.concatenate([x, x[: blocks * width - count]])
-            return jnp.moveaxis(padded.reshape(blocks, width, *x.shape[1:]), 1, -1)
-
-        def join(x: Array) -> Array:
-            return jnp.moveaxis(x, -1, 1).reshape(blocks * width, *x.shape[1:-1])[:count]
-
-        return jax.tree.map(join, lax.map(lambda block: kernel(*block), [split(x) for x in arrays]))
-
+    stacked = functools.partial(in_lanes, kernel)
     one, many = custom_vmap(kernel), custom_vmap(stacked)
 
     def flatten_batch(inner_axes: int, size: int, batched: list[bool], *arrays: Array) -> Any:
-        if not any(batched):
-            results = (many if inner_axes else one)(*arrays)
+        if not any(batched):  # JAX is differentiating the kernel itself, and would come back here without end
+            results = (stacked if inner_axes else kernel)(*arrays)
             return results, jax.tree.map(lambda _: False, results)
         full = [x if has else jnp.broadcast_to(x, (size, *x.shape)) for x, has in zip(arrays, batched, strict=True)]
         batch = full[0].shape[: 1 + inner_axes]

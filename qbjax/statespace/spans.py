@@ -42,7 +42,7 @@ class _Link(NamedTuple):
 
 
 def _link(excess: Array, information: Array) -> _Link:
-    damping, log_size = invert(np.eye(len(excess)) + excess @ information)
+    damping, log_size = invert(jnp.eye(len(excess)) + excess @ information)
     # The eigenvalues say how much better the earlier data predict the span than P allows for.
     total = jnp.trace(damping)
     regular = (total > 0) & (total < 1 / SINGULAR)

@@ -56,10 +56,14 @@ def economy(ahead, now, past, shock, p):
         n.mc * (1 - p.alpha) * (services / n.L) ** p.alpha - n.w,
         services**p.alpha * n.L ** (1 - p.alpha) - p.lambda_f * ss["y"] - n.y,
         n.c + n.i + upkeep(n.u) * b.k / z - (1 - p.g_share) * n.y / n.g,
-        n.xi * n.y * (1 + p.lambda_f) * n.markup ** (1 / slope) * n.mc + beta * p.zeta_p * price_ahead**-ep * a.p1 - n.p1,
+        n.xi * n.y * (1 + p.lambda_f) * n.markup ** (1 / slope) * n.mc
+        + beta * p.zeta_p * price_ahead**-ep * a.p1
+        - n.p1,
         n.xi * n.y + beta * p.zeta_p * price_ahead ** (1 - ep) * a.p2 - n.p2,
         p.zeta_p * price ** (1 - ep) + (1 - p.zeta_p) * (n.p1 / n.p2) ** (1 - ep) - 1,
-        ss["xi"] * ss["w"] * n.phi * n.L ** (1 + p.nu_l) + beta * p.zeta_w * wage_ahead ** (-ew * (1 + p.nu_l)) * a.w1 - n.w1,
+        ss["xi"] * ss["w"] * n.phi * n.L ** (1 + p.nu_l)
+        + beta * p.zeta_w * wage_ahead ** (-ew * (1 + p.nu_l)) * a.w1
+        - n.w1,
         n.xi * n.w * n.L + beta * p.zeta_w * wage_ahead ** (1 - ew) * a.w2 - n.w2,
         p.zeta_w * wage ** (1 - ew) + (1 - p.zeta_w) * new_wage ** (1 - ew) - 1,
         b.R**p.rho_r * (n.pi**p.psi_1 * (n.y / ss["y"]) ** p.psi_2) ** (1 - p.rho_r) * jnp.exp(shock.monetary) - n.R,
@@ -80,7 +84,9 @@ def test_the_responses_are_those_of_the_nonlinear_economy(changes):
         steady_state=lambda p: {name: jnp.log(value) for name, value in rest(p).items()},
     )
     ours, theirs = (model.solve(changes).irf(20, size="unit") for model in (LINEAR, nonlinear))
-    np.testing.assert_allclose(ours[:, [LINEAR.variables.index(x) for x in SHARED]], theirs[:, : len(SHARED)], atol=1e-8)
+    np.testing.assert_allclose(
+        ours[:, [LINEAR.variables.index(x) for x in SHARED]], theirs[:, : len(SHARED)], atol=1e-8
+    )
 
 
 def test_the_observables_have_the_means_of_a_balanced_path():
