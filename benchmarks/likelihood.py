@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import scipy.io
 
 import qbjax as qb
 from benchmarks.dynare import Session, find_dynare
@@ -59,9 +60,9 @@ def _dynare_job(model: Any, data: Any, scratch: Path, cleanup: contextlib.ExitSt
         print("Dynare on Octave was not found, so its rows are skipped. On Debian: apt-get install dynare")
         return {}
     frame = pd.DataFrame(data[:PERIODS], columns=model.file.observables)
-    frame.to_csv(scratch / "data.csv", index=False)
+    scipy.io.savemat(scratch / "data.mat", {name: frame[[name]].to_numpy() for name in frame})
     estimated = "".join(f"{name}, {value};\n" for name, value in model.parameters.items())
-    command = f"estimation(datafile='data.csv', presample={PRESAMPLE}, mode_compute=0, nograph);"
+    command = f"estimation(datafile='data.mat', presample={PRESAMPLE}, mode_compute=0, nograph);"
     text = f"{MODEL.read_text()}estimated_params;\n{estimated}end;\n{command}\n"
     session = cleanup.enter_context(contextlib.closing(Session.of_likelihood(text, scratch)))
     ours = qb.Likelihood(model, frame, presample=PRESAMPLE).log_likelihood({})

@@ -20,16 +20,16 @@ rho_p = 0.90; rho_w = 0.97; mu_p = 0.74; mu_w = 0.88; rho_ga = 0.52;
 
 model(linear);
 # delta = 0.025;
-# growth = 1 + gamma_bar/100;
-# discount = growth^(1 - sigma_c)/(1 + beta_bar/100);
-# habit = lambda/growth;
-# survival = (1 - delta)/growth;
-# rental = growth/discount - 1 + delta;
-# i_share = alpha*(growth - 1 + delta)/rental;
+# gamma = 1 + gamma_bar/100;
+# discount = gamma^(1 - sigma_c)/(1 + beta_bar/100);
+# habit = lambda/gamma;
+# survival = (1 - delta)/gamma;
+# rental = gamma/discount - 1 + delta;
+# i_share = alpha*(gamma - 1 + delta)/rental;
 # c_share = 1 - 0.18 - i_share;
 # wages_over_c = (1 - alpha)/1.5/c_share;
 # patience = (1 - habit)/(1 + habit)/sigma_c;
-# inertia = (1 + discount)*growth^2*varphi;
+# inertia = (1 + discount)*gamma^2*varphi;
 
 @#for s in economies
 y@{s} = c_share*c@{s} + i_share*i@{s} + alpha*z@{s} + spending;
@@ -71,7 +71,7 @@ investment_growth = gamma_bar + i - i(-1);
 wage_growth = gamma_bar + w - w(-1);
 hours = l_bar + l;
 inflation = pi_bar + pie;
-interest = 100*((1 + pi_bar/100)*growth/discount - 1) + r;
+interest = 100*((1 + pi_bar/100)*gamma/discount - 1) + r;
 end;
 
 steady_state_model;

@@ -20,6 +20,7 @@ from qbjax.linalg.descent import Descent, Vector
 from qbjax.posterior.density import Density
 
 _EDGE = 0.2  # of the half-width: a draw fades out over this distance, so that the statistic has slopes
+_ENOUGH = 10  # draws in a box; the share of fewer is so noisy that one stray draw would stretch an interval
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 
 
@@ -57,11 +58,11 @@ class BayesFactor(Statistic):
         for value, draws, width in zip(centre, self.draws, self.widths, strict=True):
             inside *= _fade(0.5 + (1 - jnp.abs(draws - value) / width) / _EDGE)
         count, total = jnp.sum(inside), self.draws.shape[1]
-        trust = _fade(count)
+        trust = _fade(count / _ENOUGH)
         share = jnp.clip(count, 1e-30, total - 0.5) / total
         log_prior = jnp.minimum(self._log_prior_probability(centre), -1e-9)
         counted = log_prior - jnp.log(-jnp.expm1(log_prior)) - jax.scipy.special.logit(share)
-        # With less than one draw inside, the two estimates of one over the factor are averaged.
+        # With few draws inside, the two estimates of one over the factor are averaged.
         weights = jnp.log(jnp.clip(jnp.stack([trust, 1 - trust]), 1e-300))
         mixed = -2 * logsumexp(weights - jnp.stack([counted, limit / 2]))
         return jnp.where(jnp.isfinite(limit), jnp.where(trust > 0, mixed, limit), jnp.inf)

@@ -95,14 +95,18 @@ def lr_set(
     )
     ceiling = result.structural_log_likelihood if outer else result.log_likelihood
     ends = ends._replace(value=ends.value + 2 * ceiling)
-    unsettled = (ends.value.min() > test.critical) & (ends.code[ends.value.argmin()] != int(Code.OK))
-    checks = [
+    empty, (doubted, *doubt) = (
+        ends.value.min() > test.critical,
+        inherited(result.form.status if outer else result.status),
+    )
+    checks: list[Any] = [
         (
-            unsettled,
+            empty & (ends.code[ends.value.argmin()] != int(Code.OK)),
             Code.NOT_CONVERGED,
             "No point of the set was found, and the search for one did not settle. Try more starts.",
         ),
-        inherited(result.form.status if outer else result.status),
+        # A higher maximum of the reduced form would leave an empty set empty.
+        (doubted & ~(empty & (result.status == "not converged")), *doubt),
     ]
     statistic = LikelihoodRatio(result._structural, space, ceiling)
     return invert(test, statistic, space, ends, checks, as_key(key), progress=progress)

@@ -20,7 +20,7 @@ from qbjax.inference.space import Bounds, Space, scatter
 from qbjax.inference.statistic import values_at
 from qbjax.linalg.descent import Descent, Vector
 from qbjax.linalg.stein import spectral_radius
-from qbjax.parameters import Params
+from qbjax.parameters import Params, replace_field
 from qbjax.statespace.state_space import StateSpace
 from qbjax.status import Code, Status, inherited, verdict
 from qbjax.tracing import is_traced, namespace, to_python, traceable
@@ -117,6 +117,7 @@ def reduced_form(
         free, entries = _free_starts(
             structural, form._form, form._free_means, ends.x[ends.value.argmin()], for_entries, count
         )
+        free = replace_field(free, "likelihood", structural.likelihood)  # a compiled program returns only arrays
         free_ends = descend_rows(free, np.ones(entries.shape[1]), entries, (-_FAR, _FAR), least)
     best = free_ends.value.argmin()
     lowest = free_ends.value[best]
@@ -171,7 +172,7 @@ def _free_starts(
     transitions, others = jnp.split(centre + noise, [size], 1)
     radii = jax.vmap(spectral_radius)(transitions.reshape(count, form.order, form.order))
     shrink = jnp.where((radii > 0.98) & (np.arange(count) > 0), 0.98 / radii, 1.0)
-    return free, jnp.concatenate([transitions * shrink[:, None], others], 1)
+    return replace_field(free, "likelihood", None), jnp.concatenate([transitions * shrink[:, None], others], 1)
 
 
 @compiled

@@ -1,6 +1,5 @@
 """The posterior mode."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -166,7 +165,7 @@ def _local_modes(posterior: QuasiPosterior, found: Search) -> tuple[LocalMode, .
         end = End(*(values[index] for values in found.ends))
         params = {name: to_python(end.x[slot]) for name, slot in zip(names, slots, strict=True)}
         height = to_python(end.value - posterior._log_parked_peak)
-        return LocalMode(params, height, _explain(end, names, slots), to_python(starts), bool(matters))
+        return LocalMode(params, height, _explain(end, posterior, slots), to_python(starts), bool(matters))
 
     leader = found.leader
     if is_traced():
@@ -176,16 +175,17 @@ def _local_modes(posterior: QuasiPosterior, found: Search) -> tuple[LocalMode, .
     return tuple(local_mode(k, np.sum(leader == k), k == 0 or found.rival[k]) for k in np.unique(leader))
 
 
-def _explain(end: End, names: Sequence[str], slots: Any) -> Status:
+def _explain(end: End, posterior: QuasiPosterior, slots: Any) -> Status:
     if is_traced():
         return Status(end.code)
-    code = Code(int(end.code))
+    code, names = Code(int(end.code)), posterior.names
     if code == Code.AT_EDGE:
         edges = {name: end.x[k] for name, k in zip(names, slots, strict=True) if end.at_edge[k]}
+        priors = " and ".join(repr(posterior.priors[name]) for name in edges)
         return Status(
             code,
-            f"The mode lies on the edge of the prior's support, at {describe(edges)}. Widen that prior, choose one "
-            "whose density vanishes there, or fix the parameter.",
+            f"The mode lies on the edge of the prior's support, at {describe(edges)}, so the search found no interior "
+            f"mode under {priors}. Widen that prior, choose one whose density vanishes there, or fix the parameter.",
         )
     if code == Code.NOT_IDENTIFIED:
         return Status(

@@ -91,7 +91,8 @@ def _with_priors(variant: Variant, common: Mapping[str, priors.Prior]) -> Varian
     )
     with section.blame():
         # Measurement errors play no part in impulse responses, and a study's own replace the file's.
-        idle = [name for name in model.file._measurement if name not in known] if model.file else []
+        used = [] if variant.likelihood is None else variant.likelihood._errors.parameters
+        idle = [name for name in model.file._measurement if name not in used] if model.file else []
         from_file = model.file._priors_except([*stated, *idle], fixed.values) if model.file else {}
         if not (from_file.keys() | stated.keys()) - fixed.values.keys():
             raise InputError("No parameter is free. Give one a prior, in [priors] or in the file's estimated_params.")

@@ -91,7 +91,9 @@ def bayes_factor_set(
             assert isinstance(statistic, LikelihoodRatio)
             own = values[np.array(tested)]
             widths = scale * own.std(1) * likelihood.nobs ** (-1 / (len(tested) + 4))
-            statistic = BayesFactor(statistic, priors, _spaced(own, _MOST_VALUES // len(tested)), widths, tested)
+            statistic = BayesFactor(
+                statistic, priors, _spaced(own, _MOST_VALUES // max(len(tested), 8)), widths, tested
+            )
         seeds = xp.clip(_spaced(values, _SEEDS).T, space.floor, space.ceiling)
         ends = Descent(seeds, values_at(statistic, seeds), None, None)
         checks = [

@@ -107,7 +107,7 @@ class Findings:
             value, slope = with_slope(Quantity(space, text), space.snapped(x))
             estimates[row] = float(value)
             se[row] = np.nan if errors is None else float(slope @ errors.covariance @ slope) ** 0.5
-        said = tuple(note for note in dict.fromkeys(notes) if note)
+        said = tuple(note for note in dict.fromkeys(notes) if note not in ("", *self.lines))
         return Inference(
             level, estimates, se, status, self.intervals, test, bootstrap or {}, said, tuple(self.lines), self.outlines
         )

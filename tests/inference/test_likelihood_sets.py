@@ -1,0 +1,144 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.signal
+import statsmodels.api as sm
+from scipy import stats
+
+import qbjax as qb
+
+KEY, QUIET = jax.random.key(0), {"progress": False}
+Y = scipy.signal.lfilter([1], [1, -0.6], np.random.default_rng(0).normal(size=300))[100:]
+BOUNDS = {"a": (0.1, 0.95), "b": (0.1, 1.0), "sd": (0.1, 5.0)}
+
+
+def product(p):
+    """Only the product of `a` and `b` is identified. The second state is never seen, and the third never moves."""
+    transition = jnp.diag(jnp.array([p["a"] * p["b"], 0.5, 0.3]))
+    return qb.StateSpace(transition, p["sd"] * np.array([[1.0], [1.0], [0.0]]), [1.0, 0.0, 1.0])
+
+
+def exact(rho, sd):
+    first = stats.norm.logpdf(Y[0], 0, sd / np.sqrt(1 - rho**2))
+    squares = Y[1:] @ Y[1:] - 2 * rho * (Y[1:] @ Y[:-1]) + rho**2 * (Y[:-1] @ Y[:-1])
+    return first - 199 * np.log(sd * np.sqrt(2 * np.pi)) - squares / (2 * sd**2)
+
+
+def profile(rho):
+    return -scipy.optimize.minimize_scalar(lambda sd: -exact(rho, sd), bounds=(0.1, 5), options={"xatol": 1e-10}).fun
+
+
+def ends(height):
+    return [scipy.optimize.brentq(lambda rho: profile(rho) - height, 0.6, side) for side in (0.01, 0.99)]
+
+
+@pytest.fixture(scope="module")
+def result():
+    return qb.reduced_form(qb.Likelihood(product, Y), BOUNDS, KEY, **QUIET)
+
+
+def test_the_minimal_form_drops_idle_states(result):
+    form = result.form
+    assert (form.states, form.observable, form.reachable, form.order) == (3, 2, 2, 1)
+    assert (form.degrees_of_freedom, form.structural_rank, form.status) == (2, 2, "ok")
+    a, b, c, d = (x.item() for x in form.state_space({"a": 0.8, "b": 0.5, "sd": 2.0}).matrices)
+    assert (a, c * b, d) == pytest.approx((0.4, 0.8, 2.0))
+
+
+def test_the_lr_set_inverts_the_autoregressions_likelihood(result):
+    highest = sm.tsa.ARIMA(Y, order=(1, 0, 0), trend="n").fit().llf
+    assert (result.log_likelihood, result.structural_log_likelihood) == pytest.approx((highest, highest), abs=1e-5)
+    region = qb.lr_set(result, KEY, **QUIET)
+    assert region.critical_value == pytest.approx(stats.chi2.ppf(0.9, 2))
+    assert region.statistic({"a": 0.7, "b": 0.7, "sd": 1.1}) == pytest.approx(
+        2 * (highest - exact(0.49, 1.1)), abs=1e-4
+    )
+    lower, upper = ends(highest - region.critical_value / 2)
+    assert tuple(region.interval("a*b")) == pytest.approx((lower, upper), abs=1e-4)
+    assert tuple(region.interval("a")) == pytest.approx((lower, 0.95), abs=1e-4)
+    assert region.interval("a").status == "at edge"
+
+
+def test_a_strong_parameter_is_concentrated_out(result):
+    region = qb.lr_set(result, KEY, strong=["sd"], **QUIET)
+    assert (region.names, region.degrees_of_freedom) == (("a", "b"), 1)
+    assert region.statistic({"a": 0.7, "b": 0.7}) == pytest.approx(
+        2 * (result.log_likelihood - profile(0.49)), abs=1e-4
+    )
+    expected = ends(result.log_likelihood - stats.chi2.ppf(0.9, 1) / 2)
+    assert tuple(region.interval("a*b")) == pytest.approx(expected, abs=1e-4)
+    with pytest.raises(qb.InputError, match="says nothing of 'sd'"):
+        region.interval("sd")
+
+
+def test_a_wrong_model_has_an_empty_set_and_a_wider_one_that_is_not(result):
+    wrong = qb.reduced_form(qb.Likelihood(product, Y), BOUNDS | {"a": (0.01, 0.2)}, KEY, form=result.form, **QUIET)
+    assert wrong.statistic == pytest.approx(2 * (result.log_likelihood - profile(0.2)), abs=1e-4)
+    assert qb.lr_set(wrong, KEY, **QUIET).interval("a").status == "empty"
+    outer = qb.lr_set(wrong, KEY, against="model", degrees_of_freedom=3, **QUIET)
+    assert {"a": 0.2, "b": 1.0, "sd": wrong.params["sd"]} in outer
+    assert "The 3 were given. The reduced form's numerical rank is 2." in outer._remark
+
+
+def test_the_bayes_factor_agrees_with_quadrature():
+    def autoregression(p):
+        return qb.StateSpace(p["rho"], p["sd"], 1.0)
+
+    priors = {"rho": qb.priors.Beta(0.5, 0.2), "sd": qb.priors.Uniform(0.5, 2)}
+    posterior = qb.QuasiPosterior(qb.Likelihood(autoregression, Y), priors)
+    draws, prior = qb.sample(posterior, KEY, **QUIET), stats.beta(2.625, 2.625)
+
+    def integrals(rhos, sds):
+        rho, sd = (low + (high - low) * (np.arange(600) + 0.5) / 600 for low, high in (rhos, sds))
+        mass = prior.pdf(rho)[:, None] / 1.5 * np.diff(rhos) * np.diff(sds) / 600**2 * np.ones(600)
+        return mass.sum(), np.sum(mass * np.exp(exact(rho[:, None], sd)))
+
+    marginal, region = integrals((0, 1), (0.5, 2))[1], qb.bayes_factor_set(posterior, KEY, draws=draws, **QUIET)
+    widths = [values.std() * 200 ** (-1 / 6) for values in draws.params.values()]
+    for point in ((0.6, 1.0), (0.53, 0.95)):
+        before, joint = integrals(*((x - h, x + h) for x, h in zip(point, widths, strict=True)))
+        odds = before / (1 - before) * (marginal - joint) / joint
+        assert region.statistic(dict(zip(priors, point, strict=True))) == pytest.approx(2 * np.log(odds), abs=0.15)
+    # No draw is near this point.
+    far = 2 * (np.log(marginal) - exact(0.1, 1.5))
+    assert region.statistic({"rho": 0.1, "sd": 1.5}) == pytest.approx(far, abs=0.02)
+    limit = qb.bayes_factor_set(posterior, KEY, draws=draws, bandwidth=0, **QUIET)
+    expected = ends(np.log(marginal) - stats.chi2.ppf(0.9, 2) / 2)
+    assert tuple(limit.interval("rho")) == pytest.approx(expected, abs=1e-3)
+    assert tuple(region.interval("rho")) == pytest.approx(expected, abs=0.03)
+
+
+def test_the_lr_set_holds_its_level_where_nothing_tells_two_parameters_apart(result):
+    true = {"a": 0.8, "b": 0.75, "sd": 1.0}
+
+    def replicate(key, _):
+        likelihood = qb.Likelihood(product, qb.Likelihood(product, Y).simulate(true, key))
+        found = qb.reduced_form(likelihood, BOUNDS, key, starts=2, form=result.form)
+        return {"covers": qb.lr_set(found, key).contains(true)}
+
+    covers = qb.montecarlo.run(replicate, replications=1000, **QUIET).values()["covers"]
+    assert covers.mean() == pytest.approx(0.9, abs=0.03)
+
+
+def test_the_first_design_has_a_var_behind_it():
+    """Two states and two shocks make a VAR(1) in two series, with four slopes and three covariances."""
+    model = qb.models.two_shock_new_keynesian()
+    likelihood = qb.Likelihood(model, np.zeros((96, 2)), observables=["x", "pi"])
+    names = "alpha", "rho_z", "rho_r", "sigma_z", "sigma_r", "phi_x"
+    form = qb.minimal_form(likelihood, dict.fromkeys(names, (0, 1)) | {"phi_pi": (1, 5), "theta": (1, 15)}, KEY)
+    assert (form.order, form.degrees_of_freedom, form.structural_rank) == (2, 7, 6)
+
+
+def test_bad_input_is_explained(result):
+    with pytest.raises(qb.InputError, match="needs a stationary start"):
+        qb.reduced_form(qb.Likelihood(product, Y, initial="wide"), BOUNDS, KEY)
+    with pytest.raises(qb.InputError, match="leaves none for the set"):
+        qb.lr_set(result, KEY, strong=list(BOUNDS))
+    with pytest.raises(qb.InputError, match="too few for 2 strong"):
+        qb.lr_set(result, KEY, strong=["a", "sd"])
+    with pytest.raises(qb.InputError, match=r"needs the result of qb\.reduced_form"):
+        qb.lr_set(result.form, KEY)
+    with pytest.raises(qb.InputError, match="unit root or an explosive one"):
+        qb.minimal_form(qb.Likelihood(product, Y), BOUNDS | {"a": (2, 3), "b": (1, 2)}, KEY)
