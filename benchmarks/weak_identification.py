@@ -161,7 +161,7 @@ def _rows(options: argparse.Namespace, design: int, periods: int) -> Iterator[tu
             yield from (("3", f"LR, {x} coverage", *_share(every[x]), *counts) for x in SHOWN)
             continue
         accepted = every["statistic"] <= scipy.stats.chi2.ppf(0.9, count)
-        yield "2", f"{label}, counts alone", *_share(accepted & (every["visited"] == 1)), *counts
+        yield "2", f"{label}, empty boxes rejected", *_share(accepted & (every["visited"] == 1)), *counts
         yield from (("chains", f"{name}, median {x}", *_median(every[x]), counts[1]) for x in ("R-hat", "ESS"))
         for method, x in itertools.product(("median", "mean", "mode", "percentile", "BF"), SHOWN):
             yield "3", f"{name} {method}, {x} coverage", *_share(every[f"{method} {x}.covers"]), *counts
@@ -177,7 +177,7 @@ def cells(options: argparse.Namespace) -> Iterator[Cell]:
     for design, periods in itertools.product(MODELS, PERIODS):
         for table, cell, *figures in _rows(options, design, periods):
             value = theirs.get(
-                (design, periods, cell.removesuffix(", their count").removesuffix(", counts alone")), np.nan
+                (design, periods, cell.removesuffix(", their count").removesuffix(", empty boxes rejected")), np.nan
             )
             yield Cell(table if design == 1 else "design 2", f"T={periods}, {cell}", value, *figures)
 

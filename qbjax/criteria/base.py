@@ -49,6 +49,9 @@ class Criterion(Jittable):
     def _status(self, params: Params) -> Status:
         return Status(Code.OK if self._log_likelihood(params) > -float("inf") else Code.UNDEFINED)
 
+    def _check_estimate(self, params: Params) -> None:
+        """Warn of a mistake in the set-up that shows only at an estimate."""
+
     def _sandwich_obstacle(self) -> str:
         """Why there is no sandwich covariance, or nothing if there is one."""
         return f"{type(self).__name__} does not define a sandwich covariance."

@@ -274,6 +274,17 @@ class Likelihood(Criterion):
         value = self._of(dynamics)
         return jnp.asarray(dynamics.start(self._wide_variance)[1]), jnp.isfinite(value), gaps & jnp.isinf(value)
 
+    def _check_estimate(self, params: Params) -> None:
+        if is_traced(self, params) or self._wide_variance is not None:
+            return
+        values = self._sample.values
+        distant = np.abs(np.nanmean(values, 0)) > 1.5 * np.nanstd(values, 0)
+        if distant.any() and (stray := distant & (self.state_space(params).constant == 0)).any():
+            warn(
+                f"The model gives {', '.join(np.array(self.series)[stray])} a mean of zero, and the data are far from "
+                "that. It can fit them only through false persistence. Pass demean=True, or give the series a constant."
+            )
+
     def _sandwich_obstacle(self) -> str:
         return ""
 

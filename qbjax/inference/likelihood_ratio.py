@@ -11,7 +11,7 @@ from qbjax.errors import InputError, check_count, check_names
 from qbjax.inference.confidence_set import ConfidenceSet, Test, invert
 from qbjax.inference.deviance import Structural, descend_rows
 from qbjax.inference.interval import check_level
-from qbjax.inference.reduced_form import ReducedForm
+from qbjax.inference.reduced_form import ReducedForm, is_settled
 from qbjax.inference.space import Space
 from qbjax.inference.statistic import Statistic
 from qbjax.linalg.descent import Descent, Vector
@@ -93,6 +93,7 @@ def lr_set(
     test = chi2_test(
         "outer LR" if outer else "LR", level, space.names, strong, degrees_of_freedom, result.form.degrees_of_freedom
     )
+    result.form._check_strong(test.hidden)
     ceiling = result.structural_log_likelihood if outer else result.log_likelihood
     ends = ends._replace(value=ends.value + 2 * ceiling)
     empty, (doubted, *doubt) = (
@@ -101,7 +102,7 @@ def lr_set(
     )
     checks: list[Any] = [
         (
-            empty & (ends.code[ends.value.argmin()] != int(Code.OK)),
+            empty & ~is_settled(ends),
             Code.NOT_CONVERGED,
             "No point of the set was found, and the search for one did not settle. Try more starts.",
         ),

@@ -1,5 +1,6 @@
 """A model's minimal state space, and how many parameters its reduced form has."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -27,6 +28,7 @@ from qbjax.tracing import is_traced
 
 _POINTS = 64
 _RANKED_POINTS = 8
+_NUDGED = 3
 _NEGLIGIBLE = 1e-10  # a singular value over the largest, at the median point
 _DOUBTFUL = 100.0  # the factor around that within which a rank is in doubt
 
@@ -76,6 +78,27 @@ class MinimalForm(Result):
     _free_means: tuple[int, ...] = eqx.field(static=True)
     _structural: Structural
     _space: Space
+    _roots: Any
+    """`[point, row, parameter]`: roots of the information in the model's parameters, with a norm of one."""
+
+    def _check_strong(self, strong: Sequence[str]) -> None:
+        """Each of them takes a degree of freedom away, which is right only if the data can tell them apart."""
+        if strong and not is_traced(self):
+            rank = _rank_of(self._roots[..., np.isin(self.names, list(strong))])
+            if rank < len(strong):
+                raise InputError(
+                    f"The data identify only {rank} combination(s) of the strong parameters {', '.join(strong)}. "
+                    "Leave out those that cannot be told apart."
+                )
+
+    def _check_fits(self, likelihood: Likelihood, names: tuple[str, ...]) -> None:
+        def layout(one: Likelihood) -> Any:
+            return one.series, one.demean, one._errors.pairs, one._errors.names, set(one._fixed)
+
+        if (self.names, layout(self._structural.likelihood)) != (names, layout(likelihood)):
+            raise InputError(
+                "form was computed for other series, options or parameters. Call minimal_form on this likelihood."
+            )
 
     @property
     def status(self) -> Status:
@@ -130,12 +153,15 @@ def minimal_form(
     ranks = [_rank(sizes) for sizes in _singular_values(None, systems)]
     (observable, _), (reachable, _), *orders = ranks
     series, shocks = len(likelihood.series), systems.noise.shape[2]
-    forms = [Form(lagged, max(order, 1)) for lagged, (order, _) in zip((True, False), orders, strict=True)]
+    forms = [Form(lagged, order) for lagged, (order, _) in zip((True, False), orders, strict=True)]
     form = min(forms, key=lambda form: form.most_identified(series, shocks))
     means = tuple(np.flatnonzero(np.ptp(systems.constant, axis=0) > 1e-9 * (1 + abs(systems.constant[0]))).tolist())
-    free, own = map(_rank, _information((structural, space.scale, form, means), points[-_RANKED_POINTS:]))
+    # The last rows are moved off the model. If the rank rises there, the model lies on a singularity of the form.
+    rows, nudges = points[np.arange(-_RANKED_POINTS, _NUDGED)], np.repeat([0, 0.05], [_RANKED_POINTS, _NUDGED])
+    sizes, roots = _information((structural, space.scale, form, means), rows, nudges)
+    free, nearby, own = _rank(sizes[:-_NUDGED]), _rank(sizes[-_NUDGED:]), _rank_of(roots)
     doubt = (
-        "Some roots nearly cancel, so the ranks are in doubt, and the reduced form may be weakly identified. "
+        "Some roots cancel or nearly do, so the ranks are in doubt, and the reduced form may be weakly identified. "
         "Check the sets with other degrees_of_freedom."
     )
     counts = (
@@ -145,10 +171,15 @@ def minimal_form(
         orders[0][0],
         form.entries(series, shocks) + len(means),
         free[0],
-        own[0],
+        own,
     )
-    doubted = orders[not form.lagged][1] or free[1]
-    return MinimalForm(space.names, *counts, doubt * doubted, form, means, structural, space)
+    doubted = orders[not form.lagged][1] or free[1] or nearby[0] > free[0]
+    return MinimalForm(space.names, *counts, doubt * doubted, form, means, structural, space, roots)
+
+
+def _rank_of(roots: Any) -> int:
+    sizes = np.linalg.svd(np.nan_to_num(roots), compute_uv=False)
+    return _rank(sizes)[0]
 
 
 def _rank(sizes: Any) -> tuple[int, bool]:
@@ -169,25 +200,28 @@ def _singular_values(_: None, system: System) -> tuple[Array, ...]:
 
 
 @batched(cpu_rows=1, polish=Polish.NONE)
-def _information(shared: tuple[Structural, Vector, Form, tuple[int, ...]], x: Vector) -> tuple[Array, Array]:
-    """The singular values of the information's root, in the reduced form's entries and in the model's parameters."""
+def _information(
+    shared: tuple[Structural, Vector, Form, tuple[int, ...]], x: Vector, nudge: Array
+) -> tuple[Array, Array]:
+    """The singular values of the information's root in the reduced form's entries, and that root in the parameters."""
     structural, scale, (lagged, order), means = shared
 
-    def sizes(deviance: Deviance, x: Vector, ways: Array) -> tuple[Array, System]:
+    def root(deviance: Deviance, x: Vector, ways: Array) -> tuple[Array, System]:
         along = jax.vmap(lambda way: jax.jvp(lambda x: deviance.dynamics(x).system, (x,), (way,)), out_axes=(None, 0))
         system, changes = along(ways)
-        values = jnp.linalg.svd(information_root(system, changes, deviance.likelihood.nobs), compute_uv=False)
-        return values / values[0], system
+        matrix = information_root(system, changes, deviance.likelihood.nobs)
+        return matrix / jnp.linalg.norm(matrix), system
 
-    own, system = sizes(structural, x, jnp.diag(scale))
+    own, system = root(structural, x, jnp.diag(scale))
     free = unrestricted(structural.likelihood, system, Form(lagged, order), means)
     entries = free.vector(system)
-    return sizes(free, entries, jnp.eye(len(entries)))[0], own
+    entries += nudge * np.sin(np.arange(1.0, 1 + len(entries)) ** 2)
+    return jnp.linalg.svd(root(free, entries, jnp.eye(len(entries)))[0], compute_uv=False), jnp.linalg.qr(own, mode="r")
 
 
 @compiled
 def _balanced(structural: Structural, x: Vector, order: int) -> StateSpace:
     dynamics = structural.dynamics(x)
-    free = unrestricted(structural.likelihood, dynamics.system, Form(True, max(order, 1)), ())
+    free = unrestricted(structural.likelihood, dynamics.system, Form(True, order), ())
     system = free.dynamics(free.vector(dynamics.system)).system
     return StateSpace._of(jax.tree.map(lambda part: jnp.where(Status(dynamics.code).ok, part, jnp.nan), system))

@@ -26,6 +26,7 @@ from qbjax.status import Code, Status, inherited, verdict
 from qbjax.tracing import is_traced, namespace, to_python, traceable
 
 ROUNDING = 1e-5  # of a likelihood ratio statistic
+UNSETTLED = "The search for the model's maximum did not settle, so the true one is higher. Try more starts."
 
 _SAME_VALUE = 0.02
 _FAR = 1e4  # an entry of a balanced form, in units of the series' sizes
@@ -77,6 +78,10 @@ class ReducedForm(Result):
         return [self.status.message, test if count > 0 else ""]
 
 
+def is_settled(ends: Descent) -> Any:
+    return ((ends.code == int(Code.OK)) & (ends.value < ends.value.min() + _SAME_VALUE)).any()
+
+
 def _reached(ends: Descent) -> str:
     return f"{np.sum(ends.value <= ends.value.min() + _SAME_VALUE)} of {len(ends.value)} starts"
 
@@ -102,11 +107,10 @@ def reduced_form(
         progress: Show a progress bar.
     """
     space, count = space_of(likelihood, bounds, start, "reduced_form"), check_count(starts, "starts")
-    if form is not None and not (
-        isinstance(form, MinimalForm)
-        and (form.names, form._structural.likelihood.series) == (space.names, likelihood.series)
-    ):
-        raise InputError("form must be the result of minimal_form for these series and these parameters.")
+    if form is not None:
+        if not isinstance(form, MinimalForm):
+            raise InputError(f"form must be the result of minimal_form, not a {type(form).__name__}.")
+        form._check_fits(likelihood, space.names)
     for_form, for_model, for_entries = jax.random.split(as_key(key), 3)
     structural, xp = Structural(likelihood, space.names), namespace()
     with bar.showing(progress):
@@ -121,14 +125,18 @@ def reduced_form(
         free_ends = descend_rows(free, np.ones(entries.shape[1]), entries, (-_FAR, _FAR), least)
     best = free_ends.value.argmin()
     lowest = free_ends.value[best]
-    settled = ((free_ends.code == int(Code.OK)) & (free_ends.value < lowest + _SAME_VALUE)).any()
     below = "The reduced form's likelihood came out below the model's, so its search failed. Try more starts."
     unsettled = (
         "The search for the reduced form's maximum did not settle, so the true one is higher, and a set based on it "
         "is wider than it should be. With many parameters for the sample, the maximum is irregular."
     )
     failed = ~(lowest <= least + ROUNDING)
-    status = verdict((failed, Code.UNDEFINED, below), (~settled, Code.NOT_CONVERGED, unsettled), inherited(form.status))
+    status = verdict(
+        (failed, Code.UNDEFINED, below),
+        (~is_settled(free_ends), Code.NOT_CONVERGED, unsettled),
+        (~is_settled(ends), Code.NOT_CONVERGED, UNSETTLED),
+        inherited(form.status),
+    )
     return ReducedForm(
         form,
         to_python(xp.where(failed, np.nan, -lowest / 2)),
@@ -150,6 +158,7 @@ def maximise(structural: Structural, space: Space, key: PRNGKeyArray, count: int
     if not is_traced() and np.isinf(ends.value.min()):
         cause = structural.likelihood.status(space.params(space.guess)).message
         raise InputError(f"The likelihood is zero at all {count} starts. At the first: {cause} Give another start.")
+    structural.likelihood._check_estimate(space.params(ends.x[ends.value.argmin()]))
     return ends
 
 
@@ -168,7 +177,9 @@ def _free_starts(
     system = structural.dynamics(x).system
     free = unrestricted(structural.likelihood, system, form, means)
     centre, size = free.vector(system), form.order**2
-    noise = jnp.linspace(0, 0.3, count)[:, None] / form.order**0.5 * jax.random.normal(key, (count, len(centre)))
+    noise = (
+        jnp.linspace(0, 0.3, count)[:, None] / max(form.order, 1) ** 0.5 * jax.random.normal(key, (count, len(centre)))
+    )
     transitions, others = jnp.split(centre + noise, [size], 1)
     radii = jax.vmap(spectral_radius)(transitions.reshape(count, form.order, form.order))
     shrink = jnp.where((radii > 0.98) & (np.arange(count) > 0), 0.98 / radii, 1.0)

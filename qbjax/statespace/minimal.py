@@ -43,6 +43,8 @@ class Form(NamedTuple):
         n, m = self.order, len(constant)
         a, b, c, d = jnp.split(vector, np.cumsum([n * n, n * shocks, m * n]))
         a, b, c = a.reshape(n, n), b.reshape(n, shocks), c.reshape(m, n)
+        if not n:  # the filters need a state, so there is one that never moves
+            a, b, c = jnp.zeros((1, 1)), jnp.zeros((1, shocks)), jnp.zeros((m, 1))
         c, d = (c, d.reshape(m, shocks)) if self.lagged else (c @ a, c @ b)
         return System(jnp.concatenate([a, c]), jnp.concatenate([b, d]), constant)
 

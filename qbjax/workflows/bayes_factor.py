@@ -20,7 +20,7 @@ from qbjax.inference.space import Space
 from qbjax.inference.statistic import Statistic, values_at
 from qbjax.linalg.descent import Descent
 from qbjax.posterior.density import Density
-from qbjax.posterior.draws import Draws, check_draws
+from qbjax.posterior.draws import Draws, chains_of, check_draws
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
 from qbjax.posterior.sampling import Sampling, draw
 from qbjax.selection.figures import from_draws
@@ -50,6 +50,7 @@ def bayes_factor_set(
 
     Args:
         draws: Draws from this posterior, or its `Fit`, whose marginal likelihood is then used. The default makes some.
+            The prior is never renormalised, which errs towards a wider set.
         strong: Parameters known to be well identified. They are integrated out, which shrinks the set of the others.
         degrees_of_freedom: The reduced form's, in place of its numerical rank. Under `jit` it must be given.
         bandwidth: The neighbourhood's half-width, in units of `sd * T^(-1/(p + 4))` for p parameters. With zero the
@@ -70,6 +71,7 @@ def bayes_factor_set(
         sampled = draws.draws if isinstance(draws, Fit) else draws
         sampled = draw(posterior, for_draws, Sampling(), None, None) if sampled is None else sampled
         check_draws(posterior, sampled)
+        chains_of(posterior, sampled, for_bridge)  # it refuses draws for other data
         figure: Any = (
             draws.evidence.estimates[draws.evidence.method]
             if isinstance(draws, Fit) and draws.evidence.method in draws.evidence.estimates
@@ -81,6 +83,7 @@ def bayes_factor_set(
         if not is_traced():
             bounds = {name: (float(lower), float(upper)) for name, (lower, upper) in supports.items()}
             form = minimal_form(likelihood, bounds, for_form, start=space.params(space.guess))
+            form._check_strong(sorted(set(strong)))
         test = chi2_test(
             "Bayes-factor", level, names, strong, degrees_of_freedom, None if form is None else form.degrees_of_freedom
         )

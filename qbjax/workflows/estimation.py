@@ -72,6 +72,7 @@ def estimate(
         fit = Fit(mode, sampled, qml, errors, criterion.fixed, _no_sandwich=no_sandwich)
         if is_traced():
             return fit
+        criterion._check_estimate(mode.params)
         fit = dataclasses.replace(fit, priors=_prior_curves(posterior, sampled, for_prior))
         if isinstance(criterion, MinimumDistance):
             fit = _with_moments(fit, posterior, criterion)

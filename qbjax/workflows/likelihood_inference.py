@@ -15,7 +15,7 @@ from qbjax.inference.derivatives import derivatives
 from qbjax.inference.deviance import Structural, space_of
 from qbjax.inference.interval import Interval, check_level
 from qbjax.inference.likelihood_ratio import lr_set
-from qbjax.inference.reduced_form import maximise, reduced_form
+from qbjax.inference.reduced_form import UNSETTLED, is_settled, maximise, reduced_form
 from qbjax.inference.sandwich import from_derivatives
 from qbjax.inference.space import Quantity
 from qbjax.parameters import describe
@@ -66,14 +66,14 @@ class _Maximum:
             ends = maximise(Structural(likelihood, self.space.names), self.space, for_search, plan.starts)
         best = ends.value.argmin()
         self.x, params = ends.x[best], self.space.params(ends.x[best])
-        self.status = self._judge(ends.code[best], ends.at_wall[best])
+        self.status = self._judge(is_settled(ends), ends.at_wall[best])
         self.errors = None
         if self.status.ok:
             self.errors = from_derivatives(likelihood, params, derivatives(likelihood, params))
             self.status = self.errors.status
         self.lines.insert(0, f"Maximum likelihood: {-ends.value[best] / 2:.2f}, {self.status.name}")
 
-    def _judge(self, code: Any, at_wall: Any) -> Status:
+    def _judge(self, settled: Any, at_wall: Any) -> Status:
         space = self.space
         held = {
             name: x
@@ -82,11 +82,7 @@ class _Maximum:
         }
         edge = f"a bound, at {describe(held)}" if held else "the edge of the region with a unique stable solution"
         return verdict(
-            (
-                code != int(Code.OK),
-                Code.NOT_CONVERGED,
-                "The search for the likelihood's maximum did not settle. Try more starts.",
-            ),
+            (~settled, Code.NOT_CONVERGED, UNSETTLED),
             (
                 bool(held) | at_wall,
                 Code.AT_EDGE,

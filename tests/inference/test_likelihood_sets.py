@@ -105,6 +105,8 @@ def test_the_bayes_factor_agrees_with_quadrature():
     far = 2 * (np.log(marginal) - exact(0.1, 1.5))
     assert region.statistic({"rho": 0.1, "sd": 1.5}) == pytest.approx(far, abs=0.02)
     limit = qb.bayes_factor_set(posterior, KEY, draws=draws, bandwidth=0, **QUIET)
+    with pytest.raises(qb.InputError, match="this posterior"):
+        qb.bayes_factor_set(qb.QuasiPosterior(qb.Likelihood(autoregression, 2 * Y), priors), KEY, draws=draws)
     expected = ends(np.log(marginal) - stats.chi2.ppf(0.9, 2) / 2)
     assert tuple(limit.interval("rho")) == pytest.approx(expected, abs=1e-3)
     assert tuple(region.interval("rho")) == pytest.approx(expected, abs=0.03)
@@ -131,6 +133,18 @@ def test_the_first_design_has_a_var_behind_it():
     assert (form.order, form.degrees_of_freedom, form.structural_rank) == (2, 7, 6)
 
 
+def test_a_model_without_dynamics_has_only_its_covariance():
+    model, names = qb.models.static_new_keynesian(), ["y", "pi", "R"]
+    data = np.random.default_rng(1).normal(size=(200, 3)) + np.array([0, 0, 3])
+    with pytest.warns(qb.QbjaxWarning, match="gives R a mean of zero.*demean=True"):
+        found = qb.reduced_form(
+            qb.Likelihood(model, data, observables=names), {"kappa": (0, 2), "sigma": (0, 2)}, KEY, **QUIET
+        )
+    assert (found.form.order, found.form.degrees_of_freedom, found.status) == (0, 6, "ok")
+    highest = stats.multivariate_normal(cov=data.T @ data / 200).logpdf(data).sum()
+    assert found.log_likelihood == pytest.approx(highest, abs=1e-4)
+
+
 def test_bad_input_is_explained(result):
     with pytest.raises(qb.InputError, match="needs a stationary start"):
         qb.reduced_form(qb.Likelihood(product, Y, initial="wide"), BOUNDS, KEY)
@@ -138,6 +152,10 @@ def test_bad_input_is_explained(result):
         qb.lr_set(result, KEY, strong=list(BOUNDS))
     with pytest.raises(qb.InputError, match="too few for 2 strong"):
         qb.lr_set(result, KEY, strong=["a", "sd"])
+    with pytest.raises(qb.InputError, match="only 1 combination"):
+        qb.lr_set(result, KEY, strong=["a", "b"], degrees_of_freedom=3)
+    with pytest.raises(qb.InputError, match="other series, options or parameters"):
+        qb.reduced_form(qb.Likelihood(product, Y, measurement_error={"y1": 0.1}), BOUNDS, KEY, form=result.form)
     with pytest.raises(qb.InputError, match=r"needs the result of qb\.reduced_form"):
         qb.lr_set(result.form, KEY)
     with pytest.raises(qb.InputError, match="unit root or an explosive one"):
