@@ -20,7 +20,7 @@ from jax import lax
 from jaxtyping import Array
 
 from qbjax.linalg.small import invert
-from qbjax.statespace.kalman import SINGULAR, Data, gain_of
+from qbjax.statespace.kalman import ROUNDING, SINGULAR, Data, gain_of, refine
 from qbjax.statespace.system import Belief, System, predict
 
 
@@ -78,6 +78,7 @@ def join_spans(system: System, states: Belief, data: Data, scale: Array) -> tupl
     """The log density of `data`, given the states of the period before, and the states of its last period."""
     n, count, (transition, _, loading, _) = system.states, len(data), system.matrices()
     gain = gain_of(predict(system, states).variance, np.ones(len(scale), bool), scale)
+    gain = refine(gain, system, states.variance)
     one = _Span(transition - gain.gain @ loading, gain.variance - states.variance, loading.T @ gain.precision @ loading)
     levels = count.bit_length()
     longest, (spans, links) = lax.scan(_double, one, length=levels - 1)
@@ -85,7 +86,7 @@ def join_spans(system: System, states: Belief, data: Data, scale: Array) -> tupl
     values = jnp.asarray(data)[_order(count)].T - system.constant[:, None]
     weighted = gain.precision @ values
     slopes, shifts = loading.T @ weighted, gain.gain @ values
-    total = count * gain.log_constant - jnp.sum(values * weighted) / 2
+    squares, log_size = jnp.sum(values * weighted), jnp.zeros(())
     odd = []  # the spans that have no partner: one for each binary digit of the count, from the front of the data
     for level in range(levels - 1):
         span, link = jax.tree.map(lambda x, level=level: x[level], (spans, links))
@@ -96,7 +97,8 @@ def join_spans(system: System, states: Belief, data: Data, scale: Array) -> tupl
         odd += [(span, slope[:, 0], shift[:, 0])] if single else []
         gaps = late_slopes - span.information @ early
         moves = link.excess @ gaps
-        total += (jnp.sum((late_slopes + gaps) * early + gaps * moves) - pairs * link.log_size) / 2
+        squares -= jnp.sum((late_slopes + gaps) * early + gaps * moves)
+        log_size += pairs * link.log_size
         slopes = early_slopes + (link.damping @ span.carry).T @ gaps
         shifts = late + span.carry @ (early + moves)
     odd.append((longest, slopes[:, 0], shifts[:, 0]))
@@ -106,11 +108,13 @@ def join_spans(system: System, states: Belief, data: Data, scale: Array) -> tupl
         link, gap = _link(now.variance, span.information), slope - span.information @ now.mean
         move = link.excess @ gap
         after = Belief(span.carry @ (now.mean + move) + shift, span.growth + span.carry @ link.excess @ span.carry.T)
-        return after, (((slope + gap) @ now.mean + gap @ move - link.log_size) / 2, link.regular)
+        return after, ((slope + gap) @ now.mean + gap @ move, link.log_size, link.regular)
 
     rows = jax.tree.map(lambda *parts: jnp.stack(parts), *odd)
-    heights: Array
-    regular: Array
-    end, (heights, regular) = lax.scan(consume, Belief(states.mean, jnp.zeros((n, n))), rows)
-    total = jnp.where(gain.regular & links.regular.all() & regular.all(), total + heights.sum(), -jnp.inf)
+    last: Any
+    end, last = lax.scan(consume, Belief(states.mean, jnp.zeros((n, n))), rows)
+    squares, log_size = squares - last[0].sum(), log_size + last[1].sum()
+    # Near a singularity, rounding can leave a variance indefinite, and the likelihood as large as it should be small.
+    regular = gain.regular & links.regular.all() & last[2].all() & (squares > -ROUNDING)
+    total = jnp.where(regular, count * gain.log_constant - (squares + log_size) / 2, -jnp.inf)
     return total, Belief(end.mean, states.variance + _symmetric(end.variance))

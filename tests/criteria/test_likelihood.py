@@ -170,6 +170,31 @@ def test_both_filters_agree_all_over_a_wide_prior():
     np.testing.assert_allclose(np.maximum(quick, -1e6), np.maximum(slow, -1e6), rtol=1e-6)
 
 
+def test_rounding_near_a_singularity_never_looks_like_a_good_fit():
+    rng = np.random.default_rng(4)
+    data = qb.Likelihood(MODEL, np.zeros((96, 2)), observables=["x", "pi"]).simulate({}, KEY)
+    points = {name: rng.uniform(size=2048) for name in ("alpha", "rho_r", "rho_z", "sigma_z")}
+    points["sigma_r"] = points["sigma_z"] * 10 ** rng.uniform(-7, -4, 2048)
+    values = jax.jit(jax.vmap(qb.Likelihood(MODEL, data, observables=["x", "pi"]).log_likelihood))(points)
+    assert np.isfinite(values).any()
+    assert values.max() < -1e4
+
+
+@pytest.mark.parametrize("sequential", [False, True])
+def test_two_series_that_are_nearly_one_keep_their_accuracy(sequential):
+    tiny, (first, second) = 1e-4, scipy.signal.lfilter([1], [1, -0.7], sample(100).T[:2])
+
+    def nearly(p):
+        return qb.StateSpace(jnp.diag(jnp.array([0.9, p["rho"]])), np.eye(2), [[1.0, 0.0], [1.0, tiny]])
+
+    exact = sum(
+        stats.multivariate_normal(cov=scipy.linalg.toeplitz(rho ** np.arange(100)) / (1 - rho**2)).logpdf(y)
+        for rho, y in ((0.9, first), (0.5, second))
+    )
+    likelihood = qb.Likelihood(nearly, np.c_[first, first + tiny * second], sequential=sequential)
+    assert likelihood.log_likelihood({"rho": 0.5}) == pytest.approx(exact - 100 * np.log(tiny), abs=1e-4)
+
+
 def test_simulations_have_the_stationary_moments_from_the_first_period():
     likelihood = qb.Likelihood(written, sample(2))
     draws = np.asarray(jax.jit(jax.vmap(lambda key: likelihood.simulate(AT, key)))(jax.random.split(KEY, 40_000)))
