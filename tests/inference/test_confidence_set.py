@@ -40,7 +40,7 @@ def test_projections_of_an_ellipsoid():
     np.testing.assert_allclose((frame["upper"] - centre) / reach, 1, rtol=1e-5)
     np.testing.assert_allclose((centre - frame["lower"]) / reach, 1, rtol=1e-5)
     assert (frame["status"] == "ok").all()
-    sampled = np.ptp(region._region.chart.x(region._region.points), axis=0)
+    sampled = np.ptp(region._projections.region.chart.x(region._projections.region.points), axis=0)
     assert (sampled < 1.99 * reach).all()
 
 
