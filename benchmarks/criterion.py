@@ -17,7 +17,7 @@ import numpy as np
 import qbjax as qb
 from benchmarks.dense import dense_responses
 from benchmarks.dynare import Session, find_dynare, linear_mod_file
-from benchmarks.timing import Job, against, interleaved, show
+from benchmarks.timing import Job, Row, against, interleaved, show, show_rows
 from qbjax.devices import batched
 from qbjax.posterior.density import Density, evaluate
 from qbjax.posterior.metropolis import BLOCK, run_chains
@@ -28,8 +28,7 @@ from qbjax.studies.study import read_study
 _PAPER_EVALUATIONS = 800_000
 _CHAINS = 256
 
-# A label, a job, and its goal: the job to divide by, the ratio's unit, its bound, and whether that is a floor.
-_ROWS = [
+_ROWS: list[Row] = [
     ("A draw, qbjax", "draw", None),
     ("A draw, from a .mod file", "draw from a file", ("draw", "times ours", 1.3, False)),
     ("A draw, plain dense JAX", "dense", ("draw", "times ours", 5.0, True)),
@@ -114,10 +113,7 @@ def main() -> None:
         times = interleaved(_jax_jobs(options.mod or scratch / "written.mod") | dynare)
 
     times["dense"] = min(times["dense on devices"], times["dense on threads"], key=np.median)
-    for label, name, goal in _ROWS:
-        if name in times:
-            ratio = goal and against(np.median(times[name] / times[goal[0]]), goal[1], goal[2], at_least=goal[3])
-            show(label, f"{np.median(times[name]) * 1e6:.1f} µs", ratio or "")
+    show_rows(_ROWS, times, lambda seconds: f"{seconds * 1e6:.1f} µs")
     if study is not None:
         show("us-frictions, compilation included", f"{study[0]:.0f} s", against(study[1], "GB", 3, at_least=False))
     if study is not None and dynare:

@@ -13,13 +13,12 @@ import scipy.io
 
 import qbjax as qb
 from benchmarks.dynare import Session, find_dynare
-from benchmarks.timing import Job, against, interleaved, show
+from benchmarks.timing import Job, Row, interleaved, show_rows
 
 MODEL = Path(__file__).parent / "smets_wouters.mod"
 PERIODS, PRESAMPLE, BATCH, CALLS = 230, 4, 32, 30
 
-# A label, a job, and its goal: the job to divide by, the ratio's unit, its bound, and whether that is a floor.
-_ROWS = [
+_ROWS: list[Row] = [
     ("An evaluation", "one", None),
     ("An evaluation, Dynare", "dynare", ("one", "times ours", 20.0, True)),
     ("A value and gradient", "gradient", ("one", "evaluations", 6.0, False)),
@@ -82,10 +81,7 @@ def main() -> None:
     with contextlib.ExitStack() as cleanup:
         scratch = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
         times = interleaved(_jobs(model, data, start) | _dynare_job(model, data, scratch, cleanup))
-    for label, name, goal in _ROWS:
-        if name in times:
-            ratio = goal and against(np.median(times[name] / times[goal[0]]), goal[1], goal[2], at_least=goal[3])
-            show(label, f"{np.median(times[name]) * 1e3:.2f} ms", ratio or "")
+    show_rows(_ROWS, times, lambda seconds: f"{seconds * 1e3:.2f} ms")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Timing jobs against each other, and showing ratios beside their goals."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,6 +9,9 @@ import numpy as np
 
 Job = tuple[Callable[[], Any], int]
 """Work to time, and how many units it does."""
+
+Row = tuple[str, str, tuple[str, str, float, bool] | None]
+"""A label, a job, and its goal: the job to divide by, the ratio's unit, its bound, and whether that is a floor."""
 
 
 def interleaved(jobs: dict[str, Job], rounds: int = 15) -> dict[str, np.ndarray]:
@@ -32,3 +35,11 @@ def show(label: str, figure: str, ratio: str = "") -> None:
 def against(value: Any, unit: str, bound: float, *, at_least: bool) -> str:
     met = value >= bound if at_least else value <= bound
     return f"{value:.3g} {unit} (goal: at {'least' if at_least else 'most'} {bound:g}, {'met' if met else 'MISSED'})"
+
+
+def show_rows(rows: Sequence[Row], times: dict[str, np.ndarray], as_text: Callable[[Any], str]) -> None:
+    """The median time of each job that ran, and its ratio beside its goal."""
+    for label, name, goal in rows:
+        if name in times:
+            ratio = goal and against(np.median(times[name] / times[goal[0]]), goal[1], goal[2], at_least=goal[3])
+            show(label, as_text(np.median(times[name])), ratio or "")

@@ -65,7 +65,7 @@ class Structural(Deviance):
         return self.likelihood._dynamics(params, margin=margin)
 
 
-def space_of(likelihood: Any, bounds: Bounds, start: Params | None, caller: str) -> Space:
+def check_likelihood(likelihood: Any, caller: str) -> None:
     if not isinstance(likelihood, Likelihood):
         raise InputError(
             f"{caller} needs a qb.Likelihood, not a {type(likelihood).__name__}. For a distance, see wald_set."
@@ -75,6 +75,10 @@ def space_of(likelihood: Any, bounds: Bounds, start: Params | None, caller: str)
             f"{caller} needs a stationary start, since a wide one depends on how the states are written. Build the "
             'likelihood with initial="stationary".'
         )
+
+
+def space_of(likelihood: Any, bounds: Bounds, start: Params | None, caller: str) -> Space:
+    check_likelihood(likelihood, caller)
     known = {**(likelihood._source.defaults or {}), **likelihood._fixed}
     return Space.of(bounds, {} if start is None else start, known, likelihood._source.rule)
 

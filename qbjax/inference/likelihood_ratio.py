@@ -96,10 +96,8 @@ def lr_set(
     result.form._check_strong(test.hidden)
     ceiling = result.structural_log_likelihood if outer else result.log_likelihood
     ends = ends._replace(value=ends.value + 2 * ceiling)
-    empty, (doubted, *doubt) = (
-        ends.value.min() > test.critical,
-        inherited(result.form.status if outer else result.status),
-    )
+    empty = ends.value.min() > test.critical
+    doubted, *doubt = inherited(result.form.status if outer else result.status)
     checks: list[Any] = [
         (
             empty & ~is_settled(ends),

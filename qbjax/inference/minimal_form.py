@@ -29,7 +29,7 @@ from qbjax.tracing import is_traced
 _POINTS = 64
 _RANKED_POINTS = 8
 _NUDGED = 3
-_NEGLIGIBLE = 1e-10  # a singular value over the largest, at the median point
+_NEGLIGIBLE = 1e-10  # a singular value over its matrix's norm, at the median point
 _DOUBTFUL = 100.0  # the factor around that within which a rank is in doubt
 
 

@@ -9,7 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from qbjax.errors import InputError, check_names
 from qbjax.expressions.formula import parse_formula
-from qbjax.inference.deviance import space_of
+from qbjax.inference.deviance import check_likelihood
 from qbjax.inference.space import as_limits
 from qbjax.posterior.quasi_posterior import QuasiPosterior
 from qbjax.studies.section import Section
@@ -121,5 +121,5 @@ def _likelihood_plan(section: Section, variants: Mapping[str, Variant]) -> Likel
     if section.values.get("plots") and not (plan.lr_set or plan.bayes_factor_set):
         raise InputError("plots show the LR and Bayes-factor sets. Leave them out, or ask for one of those.")
     for variant in variants.values():
-        space_of(variant.likelihood, dict.fromkeys(variant.priors, (None, None)), None, "Classical inference")
+        check_likelihood(variant.likelihood, "Classical inference")
     return plan

@@ -13,14 +13,14 @@ from qbjax.devices import compiled
 from qbjax.errors import InputError, check_number
 from qbjax.inference.bayes_factor import BayesFactor
 from qbjax.inference.confidence_set import ConfidenceSet, invert
-from qbjax.inference.deviance import Structural, space_of
+from qbjax.inference.deviance import Structural, check_likelihood
 from qbjax.inference.likelihood_ratio import LikelihoodRatio, chi2_test
 from qbjax.inference.minimal_form import minimal_form
 from qbjax.inference.space import Space
 from qbjax.inference.statistic import Statistic, values_at
 from qbjax.linalg.descent import Descent
 from qbjax.posterior.density import Density
-from qbjax.posterior.draws import Draws, chains_of, check_draws
+from qbjax.posterior.draws import Draws, chains_of
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
 from qbjax.posterior.sampling import Sampling, draw
 from qbjax.selection.figures import from_draws
@@ -61,7 +61,7 @@ def bayes_factor_set(
     likelihood, names, xp = posterior.criterion, posterior.names, namespace()
     scale = check_number(bandwidth, "bandwidth", least=0)
     supports = {name: posterior._bounds[name] for name in names}
-    space_of(likelihood, dict.fromkeys(names, (None, None)), None, "bayes_factor_set")
+    check_likelihood(likelihood, "bayes_factor_set")
     assert isinstance(likelihood, Likelihood)
     if degrees_of_freedom is None and is_traced():
         raise InputError("Under jit, give degrees_of_freedom. qb.minimal_form counts them outside.")
@@ -70,13 +70,11 @@ def bayes_factor_set(
     with bar.showing(progress):
         sampled = draws.draws if isinstance(draws, Fit) else draws
         sampled = draw(posterior, for_draws, Sampling(), None, None) if sampled is None else sampled
-        check_draws(posterior, sampled)
-        chains_of(posterior, sampled, for_bridge)  # it refuses draws for other data
-        figure: Any = (
-            draws.evidence.estimates[draws.evidence.method]
-            if isinstance(draws, Fit) and draws.evidence.method in draws.evidence.estimates
-            else from_draws(["bridge"], posterior, sampled, for_bridge, 0.9)["bridge"]
-        )
+        if isinstance(draws, Fit) and draws.evidence.method in draws.evidence.estimates:
+            chains_of(posterior, sampled, for_bridge)  # it refuses draws for other data, as `from_draws` does
+            figure = draws.evidence.estimates[draws.evidence.method]
+        else:
+            figure = from_draws(["bridge"], posterior, sampled, for_bridge, 0.9)["bridge"]
         values = sampled._values.reshape(len(names), -1)
         space = _space(likelihood, supports, xp.median(values, 1))
         form = None
