@@ -103,3 +103,17 @@ def check_reads(call: Callable[[dict[str, Any], set[str]], Any], names: Sequence
                 raise InputError(f"{own_name} never reads the parameter {name!r}. Did you mean {close!r}?")
             warn(f"{own_name} never reads the parameter {name!r}, so the data say nothing about it.")
     return fingerprint(traced)
+
+
+def names_read(call: Callable[[dict[str, Any], set[str]], Any], function: str) -> list[str] | None:
+    """The parameters that the user's function asks for, or None if it hides them, as a jitted one does."""
+    asked: set[str] = set()
+    while True:
+        offered = set(asked)
+        try:
+            trace(lambda params: call(params, asked), dict.fromkeys(offered, SCALAR), name=function)
+        except InputError:
+            if asked == offered:
+                return None
+        else:
+            return sorted(asked) or None

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -12,6 +12,9 @@ from qbjax.parameters import Jittable, Params, as_finite_scalars, as_scalars, re
 from qbjax.status import Code, Status
 from qbjax.tracing import to_python
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 class Derivatives(NamedTuple):
     jacobian: Any
@@ -20,6 +23,8 @@ class Derivatives(NamedTuple):
     """Minus the Hessian of the log quasi-likelihood, or its expectation."""
     score_covariance: Any
     """NaN if it is not known."""
+    scores: Any = None
+    """`[period, parameter]`, for the last periods of the criterion's `_calendar`, if it has one."""
 
 
 class Criterion(Jittable):
@@ -36,6 +41,18 @@ class Criterion(Jittable):
         """At all parameters, the fixed ones included. It is -inf where it is undefined, never NaN."""
 
     def _known_names(self) -> Sequence[str] | None:
+        return None
+
+    def _reads(self) -> Sequence[str] | None:
+        """The parameters that it uses, if they can be found out. This may trace the user's code."""
+        return self._known_names()
+
+    def _calendar(self) -> "pd.Index | None":
+        """The index of the data, if the criterion has a score for each period."""
+        return None
+
+    def _data_points(self) -> int | None:
+        """For a Gaussian likelihood of so many numbers, which falls only as that power of a standard deviation."""
         return None
 
     def _check(self, names: Sequence[str]) -> str:

@@ -48,6 +48,11 @@ class Conditions(eqx.Module):
             )
         return values
 
+    @property
+    def rows(self) -> int:
+        """Of the longest array in the data."""
+        return max((len(leaf) for leaf in jax.tree.leaves(self.data) if leaf.ndim), default=0)
+
     def shape(self, names: Sequence[str]) -> tuple[int, ...]:
         """The numbers of observations and of conditions."""
         return jax.eval_shape(lambda params: self(params), dict.fromkeys(names, SCALAR)).shape

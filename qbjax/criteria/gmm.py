@@ -1,15 +1,17 @@
 """The generalised method of moments."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, ArrayLike, Float
 
 from qbjax.criteria.base import Derivatives
 from qbjax.criteria.conditions import SIGNATURE, Conditions
+from qbjax.criteria.observations import Periods
 from qbjax.criteria.quadratic import Quadratic, digest_weights, linearise, log_constant
 from qbjax.criteria.weights import half_square, inverse_root, is_singular, matrix_root
 from qbjax.devices import compiled
@@ -18,7 +20,7 @@ from qbjax.linalg.hac import chosen_lags, newey_west
 from qbjax.parameters import Params, as_finite_scalars, describe, replace_field
 from qbjax.status import Code, Status, verdict
 from qbjax.tracing import is_traced
-from qbjax.user_code import check_reads
+from qbjax.user_code import check_reads, names_read
 
 _SINGULAR = (
     "The covariance of the moment conditions is singular or not finite: some are constant, or combinations of "
@@ -48,6 +50,7 @@ class GMM(Quadratic):
     weighting: str = eqx.field(static=True)
     hac_lags: int | None = eqx.field(static=True)
     centre: bool = eqx.field(static=True)
+    _periods: Any = eqx.field(static=True)
 
     def __init__(
         self,
@@ -59,6 +62,7 @@ class GMM(Quadratic):
         centre: bool = True,
     ) -> None:
         self._conditions, self._fixed, self.centre = Conditions(moments, data), {}, bool(centre)
+        self._periods = Periods(data.index) if isinstance(data, pd.DataFrame | pd.Series) else None
         self.hac_lags = None if hac_lags is None else check_count(hac_lags, "hac_lags", 0)
         if isinstance(weighting, str):
             if weighting in ("optimal", "diagonal", "two-step"):
@@ -76,7 +80,7 @@ class GMM(Quadratic):
         """A copy whose W is the inverse of the HAC covariance of `g` at `params`, or of its diagonal."""
         check_names([weighting], ("optimal", "diagonal"), "weighting")
         values = as_finite_scalars(params)
-        covariance = _covariance_at(self, self._complete(values), self._check(tuple(values)))
+        covariance = _covariance_at(self._lean(), self._complete(values), self._check(tuple(values)))
         if not is_traced(covariance):
             usable = np.isfinite(covariance).all() and (covariance.diagonal() > 0).all()
             if not usable or (weighting == "optimal" and is_singular(covariance)):
@@ -115,6 +119,15 @@ class GMM(Quadratic):
     def _discount(self, names: Sequence[str]) -> Any:
         return 1 - self._sizes(names)[0] ** -0.5
 
+    def _reads(self) -> Sequence[str] | None:
+        return names_read(self._conditions, SIGNATURE)
+
+    def _calendar(self) -> pd.Index:
+        return pd.RangeIndex(self._conditions.rows) if self._periods is None else self._periods.index
+
+    def _lean(self) -> Self:
+        return replace_field(self, "_periods", None)
+
     def _check(self, names: Sequence[str]) -> str:
         def call(params: Params, asked: set[str]) -> Any:
             terms = self._conditions(params, asked)
@@ -139,9 +152,10 @@ class GMM(Quadratic):
 
     def _derivatives(self, params: Params, names: Sequence[str]) -> Derivatives:
         terms = self._conditions(params)
-        return linearise(
-            lambda p: self._conditions(p).mean(0), params, names, self._root(terms), self._covariance(terms)
-        )
+        root = self._root(terms)
+        parts = linearise(lambda p: self._conditions(p).mean(0), params, names, root, self._covariance(terms))
+        whitened = terms * root if root.ndim == 1 else terms @ root.T
+        return parts._replace(scores=-whitened @ parts.jacobian / len(terms))
 
     def __repr__(self) -> str:
         fixed = f", fixed={list(self._fixed)}" if self._fixed else ""

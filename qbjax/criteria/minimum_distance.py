@@ -16,7 +16,7 @@ from qbjax.linalg import scalars
 from qbjax.parameters import Params, WatchedParams, replace_field
 from qbjax.status import Status
 from qbjax.target import Target
-from qbjax.user_code import check_reads
+from qbjax.user_code import check_reads, names_read
 
 
 class MinimumDistance(Quadratic):
@@ -73,6 +73,9 @@ class MinimumDistance(Quadratic):
 
     def _known_names(self) -> Sequence[str] | None:
         return getattr(self.f, "parameter_names", None)
+
+    def _reads(self) -> Sequence[str] | None:
+        return self._known_names() or names_read(self._moments, "f(params)")
 
     def _check(self, names: Sequence[str]) -> str:
         names = [*names, *self._fixed]

@@ -69,14 +69,14 @@ def read_series(data: Any, wanted: Sequence[str], setup: Setup) -> tuple[tuple[s
 
 
 def make_sample(values: Any, presample: int, *, logs: bool, demean: bool, sequential: bool) -> Sample:
-    known = isinstance(values, np.ndarray)
+    known, periods = isinstance(values, np.ndarray), values.shape[-2]
     xp = np if known else jnp
-    if check_count(presample, "presample", 0) >= len(values):
-        raise InputError(f"presample is {presample}, and the data have only {len(values)} periods. Lower it.")
+    if check_count(presample, "presample", 0) >= periods:
+        raise InputError(f"presample is {presample}, and the data have only {periods} periods. Lower it.")
     values = xp.log(values) if logs else values
-    complete = ~np.isnan(values).any(1) if known else np.ones(len(values), bool)
+    complete = ~np.isnan(values).any(-1).reshape(-1, periods).any(0) if known else np.ones(periods, bool)
     stretch = (0, 0) if sequential else longest_stretch(complete, presample)
-    return Sample(values - xp.nanmean(values, 0) if demean else values, int(presample), stretch)
+    return Sample(values - xp.nanmean(values, -2, keepdims=True) if demean else values, int(presample), stretch)
 
 
 class MeasurementErrors(eqx.Module):

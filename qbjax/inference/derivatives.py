@@ -24,7 +24,7 @@ def derivatives(criterion: Criterion, params: Params) -> Derivatives | None:
         if whole is None:
             return None
         own = [slots.index(name) for name in names]
-        result = Derivatives(whole.jacobian[:, own], *(matrix[np.ix_(own, own)] for matrix in whole[1:]))
+        result = Derivatives(whole.jacobian[:, own], *(matrix[np.ix_(own, own)] for matrix in whole[1:3]))
         if np.isfinite(result.curvature).all():
             break
     return result

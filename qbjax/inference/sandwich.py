@@ -53,13 +53,18 @@ def sandwich(criterion: Criterion, params: Params) -> Sandwich:
 
     For minimum distance the covariance is `(J'WJ)^-1 J'WSWJ (J'WJ)^-1`, with J the exact Jacobian of f and S the
     target's covariance. For GMM, S is the HAC covariance of the mean moments at `params`. For a likelihood it is
-    `H^-1 V H^-1`, with H the exact Hessian and V the HAC covariance of the periods' scores. Priors play no part.
+    `H^-1 V H^-1`, with H the exact Hessian and V the HAC covariance of the periods' scores. A composite
+    weighs its models' H and scores, and adds them up period by period. Priors play no part.
     """
+    check_sandwich(criterion)
+    return from_derivatives(criterion, params, derivatives(criterion, params))
+
+
+def check_sandwich(criterion: Criterion) -> None:
     if not isinstance(criterion, Criterion):
         raise InputError(f"sandwich needs a criterion, such as posterior.criterion, not a {type(criterion).__name__}.")
     if obstacle := criterion._sandwich_obstacle():
         raise InputError(f"There are no sandwich errors. {obstacle}")
-    return from_derivatives(criterion, params, derivatives(criterion, params))
 
 
 def from_derivatives(criterion: Criterion, params: Params, parts: Derivatives | None) -> Sandwich:
@@ -89,13 +94,20 @@ def sandwich_covariance(
     curvature: Float[Array, "p p"], score_covariance: Float[Array, "p p"]
 ) -> tuple[Float[Array, "p p"], Array, Float[Array, " p"]]:
     """`H^-1 V H^-1`, a `Code`, and the direction in which H is smallest."""
-    diagonal = jnp.diagonal(curvature)
+    inverse, code, flattest = inverse_by_scaling(jnp.where(jnp.isfinite(score_covariance), curvature, jnp.nan))
+    return inverse @ score_covariance @ inverse, code, flattest
+
+
+@compiled
+def inverse_by_scaling(matrix: Float[Array, "p p"]) -> tuple[Float[Array, "p p"], Array, Float[Array, " p"]]:
+    """Of a positive definite matrix, or else NaN. Also a `Code`, and the direction in which the matrix is smallest."""
+    diagonal = jnp.diagonal(matrix)
     scale = jnp.where(diagonal > 0, diagonal, 1.0) ** -0.5
-    eigenvalues, eigenvectors = jnp.linalg.eigh(curvature * scale * scale[:, None])
+    eigenvalues, eigenvectors = jnp.linalg.eigh(matrix * scale * scale[:, None])
     inverse = (eigenvectors / eigenvalues) @ eigenvectors.T * scale * scale[:, None]
     code = jnp.select(
-        [~jnp.all(jnp.isfinite(curvature + score_covariance)), eigenvalues[0] < _SINGULAR],
+        [~jnp.all(jnp.isfinite(matrix)), eigenvalues[0] < _SINGULAR],
         [int(Code.UNDEFINED), int(Code.NOT_IDENTIFIED)],
         int(Code.OK),
     )
-    return jnp.where(code == int(Code.OK), inverse @ score_covariance @ inverse, jnp.nan), code, eigenvectors[:, 0]
+    return jnp.where(code == int(Code.OK), inverse, jnp.nan), code, eigenvectors[:, 0]

@@ -34,6 +34,8 @@ class Objective(NamedTuple):
         weights = jnp.where(self.density.free, self.prior_weight, 1.0)
         log_priors = self.density.log_priors(x)
         total = self.density.log_likelihood(x) + jnp.where(weights == 0, 0.0, weights * log_priors).sum()
+        if self.density.powers is not None:
+            total += jnp.where(self.prior_weight == 0, 0.0, self.prior_weight * self.density.shift(x))
         return jnp.where(jnp.isfinite(total) & jnp.all(log_priors > -jnp.inf), total, -jnp.inf)
 
 

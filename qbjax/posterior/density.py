@@ -16,13 +16,14 @@ from qbjax.criteria.base import Criterion
 from qbjax.devices import batched, compiled
 from qbjax.linalg import scalars
 from qbjax.parameters import replace_field
+from qbjax.posterior.powers import Powers
 from qbjax.priors import Prior
 
 Vector = Float[Array, " parameter"]
 
 
 class Points(NamedTuple):
-    """Positions `z` with their two log densities. The prior's includes the Jacobian."""
+    """Positions `z` with their two log densities. The prior's includes the Jacobian, and the other the shift."""
 
     z: Any
     log_prior: Any
@@ -51,6 +52,7 @@ class Density(eqx.Module):
     criterion: Criterion
     families: tuple[Prior, ...]
     """Priors of one kind are stacked, so that compilation grows with the kinds and not with the slots."""
+    powers: Powers | None
     free: Any
     held: Any
     names: tuple[str, ...] = eqx.field(static=True)
@@ -65,7 +67,7 @@ class Density(eqx.Module):
         groups: dict[Any, list[str]] = {}
         for name, prior in priors.items():
             groups.setdefault(jax.tree.structure(prior), []).append(name)
-        self.criterion, self.fingerprint = criterion, fingerprint
+        self.criterion, self.fingerprint, self.powers = criterion, fingerprint, Powers.of(criterion, priors)
         self.families = tuple(
             jax.tree.map(lambda *leaves: _stack(leaves), *(priors[name] for name in group)) for group in groups.values()
         )
@@ -104,6 +106,12 @@ class Density(eqx.Module):
         inside = scalars.where(self.free, x, self.held)  # a NaN in the branch not taken would reach the gradient
         return self._each(lambda prior, x: prior.log_prob(x), _parked_density(x), inside)
 
+    def shift(self, x: Vector) -> Any:
+        """What a composite's kernel adds to the sum of `log_priors`."""
+        if self.powers is None:
+            return 0.0
+        return self.powers.shift(self.params(x), dict(zip(self.names, jnp.unstack(self.log_priors(x)), strict=True)))
+
     def log_prior_masses(self) -> Vector:
         """Zero, except for `Flat` priors."""
         return self._each(lambda prior: prior._log_mass(), 0.0)
@@ -123,7 +131,9 @@ class Density(eqx.Module):
         return self._each(lambda prior, z: prior._log_prob_unconstrained(z), _parked_density(z), z)
 
     def at(self, z: Vector) -> Points:
-        return Points(z, self.log_prior_unconstrained(z), self.log_likelihood(self.constrain(z)))
+        log_prior, x = self.log_prior_unconstrained(z), self.constrain(z)
+        value = self.log_likelihood(x)
+        return Points(z, log_prior, value if self.powers is None else value + self.shift(x))
 
     def draw_prior(self, key: PRNGKeyArray) -> Vector:
         """One draw of z."""
@@ -148,6 +158,9 @@ class Density(eqx.Module):
 
     def in_space(self, *, natural: bool) -> "Density":
         return replace_field(self, "natural", natural)
+
+    def without_shift(self) -> "Density":
+        return replace_field(self, "powers", None)
 
     def prior_only(self) -> "Density":
         """The same slots without the criterion, for programs that all criteria can share."""

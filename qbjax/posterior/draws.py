@@ -63,7 +63,7 @@ class Draws(Result):
     @property
     def status(self) -> Status:
         remedy = 'Ask for more draws, or pass thin="auto".'
-        if self.method != "mixture":
+        if self.method not in ("mixture", "gibbs"):
             remedy = f'{remedy} The default method, "mixture", usually mixes faster and moves between modes.'
 
         def disagree() -> str:

@@ -1,5 +1,6 @@
 """Metropolis steps that mix a random walk with independent proposals. Sampling and tempering share them."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -55,36 +56,49 @@ def first_moves(size: int) -> Moves:
     return Moves(standard(size), np.float64(0.5), np.float64(2.2 / np.sqrt(size)), np.int64(1))
 
 
+def metropolis_step(
+    log_densities: Callable[[Array], Any], moves: Moves, temperature: Any, state: Any, keys: PRNGKeyArray
+) -> tuple[Any, Array, Array]:
+    """The new state, which of the two kinds of step was tried, and whether it moved. It takes two keys.
+
+    `log_densities` gives those of the prior, the likelihood and the mixture, and may add more. blackjax's state
+    carries them as they are, so none is ever computed twice.
+    """
+    from blackjax.mcmc import random_walk
+    from blackjax.mcmc.proposal import safe_energy_diff
+
+    for_noise, for_verdict = keys
+    noise = moves.mixture.noise(for_noise)
+    independent = noise.uniform < moves.independent
+
+    def log_ratio(old: Any, new: Any) -> Any:
+        def energy(prior: Array, likelihood: Array, proposal: Array, *_: Any) -> Any:
+            return jnp.where(independent, proposal, 0.0) - prior - temperature * likelihood
+
+        return safe_energy_diff(energy(*old.logdensity), energy(*new.logdensity))
+
+    kernel = random_walk.rmh_proposal(
+        log_densities, lambda _, z: jnp.where(independent, noise.draw, z + moves.scale * noise.step), log_ratio
+    )
+    state, moved, _ = kernel(for_verdict, state)
+    return state, jnp.arange(2) == independent, moved
+
+
 @batched(cpu_rows=32)
 def _advance(shared: tuple[Density, Moves, Array, PRNGKeyArray], start: Points, chain: Array) -> Run:
     from blackjax.mcmc import random_walk
-    from blackjax.mcmc.proposal import safe_energy_diff
 
     density, moves, temperature, key = shared
     key = jax.random.fold_in(key, chain)
 
-    # blackjax's state carries the three log densities as they are, so none is ever computed twice.
     def log_densities(z: Array) -> Any:
         return (*density.at(z)[1:], moves.mixture.log_prob(z))
 
     def step(_: int, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         state, key, tried, accepted = carry
-        key, for_noise, for_verdict = jax.random.split(key, 3)
-        noise = moves.mixture.noise(for_noise)
-        independent = noise.uniform < moves.independent
-
-        def log_ratio(old: Any, new: Any) -> Any:
-            def energy(prior: Array, likelihood: Array, proposal: Array) -> Any:
-                return jnp.where(independent, proposal, 0.0) - prior - temperature * likelihood
-
-            return safe_energy_diff(energy(*old.logdensity), energy(*new.logdensity))
-
-        kernel = random_walk.rmh_proposal(
-            log_densities, lambda _, z: jnp.where(independent, noise.draw, z + moves.scale * noise.step), log_ratio
-        )
-        state, moved, _ = kernel(for_verdict, state)
-        kind = jnp.arange(2) == independent
-        return state, key, tried + kind, accepted + (kind & moved)
+        keys = jax.random.split(key, 3)
+        state, kind, moved = metropolis_step(log_densities, moves, temperature, state, keys[1:])
+        return state, keys[0], tried + kind, accepted + (kind & moved)
 
     def keep(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Points]:
         carry = lax.fori_loop(0, moves.thin, step, carry)

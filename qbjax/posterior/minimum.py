@@ -9,7 +9,9 @@ import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from qbjax import progress as bar
+from qbjax.criteria.composite import Composite
 from qbjax.display import Result
+from qbjax.errors import InputError
 from qbjax.posterior.density import constrain
 from qbjax.posterior.mode import Mode, searched
 from qbjax.posterior.peak import Peak, anneal_likelihood, climb_likelihood
@@ -70,6 +72,8 @@ def minimise(
     check_posterior(posterior)
     for_mode, for_tempering, for_annealing = jax.random.split(posterior._key(key), 3)
     density, criterion = posterior._density, posterior._criterion
+    if isinstance(criterion, Composite) and criterion._weights.values is None:
+        raise InputError("A composite likelihood is highest with all weight on one model. Fix them with with_weights.")
     with bar.showing(progress):
         mode = searched(posterior, mode, for_mode)
         assert mode._search is not None

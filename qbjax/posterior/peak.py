@@ -35,7 +35,7 @@ class Peak(NamedTuple):
 def climb_likelihood(found: Search) -> Peak:
     """An interior-point method: from each start the prior and its Jacobian, which act as a barrier, fade out."""
     objective, density = found.objective, found.objective.density
-    if all(isinstance(family, Flat | Uniform) for family in density.families):
+    if density.powers is None and all(isinstance(family, Flat | Uniform) for family in density.families):
         return _peak(density.prior_only(), found.best, found.z[0], np.float64(1))
 
     def one_pass(z: Any, index: Any) -> tuple[Any, None]:
@@ -71,6 +71,9 @@ def anneal_likelihood(density: Density, posterior: Points, moves: Moves, rough: 
     Gradient methods stall at such a wall, short of the top.
     """
     posterior = posterior.take(np.s_[:CHAINS])
+    if density.powers is not None:
+        density = density.without_shift()
+        posterior = evaluate(density, posterior.z)
     start = _first_points(evaluate(density, _towards(rough.z, posterior.z)), posterior)
 
     def stage(now: _Annealing) -> _Annealing:

@@ -11,20 +11,28 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from qbjax.criteria.base import Criterion
+from qbjax.criteria.combination import Combination
 from qbjax.devices import as_key
 from qbjax.errors import InputError, check_names
 from qbjax.parameters import Jittable, Params, as_finite_scalars, free_values, replace_field
+from qbjax.posterior.combined_priors import gather
 from qbjax.posterior.density import Density
 from qbjax.posterior.feasible import require_feasible
+from qbjax.posterior.powers import Powers
 from qbjax.posterior.tempering import EXPLORE, Population, temper
 from qbjax.priors.base import Prior, as_prior
+from qbjax.priors.conditional import Conditional
 from qbjax.tracing import namespace
 
 _MOST_PARKED = 0.2  # as a share of the slots; beyond it, idle dimensions cost more than a compilation
 
 
 class QuasiPosterior(Jittable):
-    """The density proportional to `exp(criterion) * prior`. The parameters with a prior are the free ones."""
+    """The density proportional to `exp(criterion) * prior`. The parameters with a prior are the free ones.
+
+    For a `Composite`, `priors` may also hold each model's priors under the model's name. A private parameter's prior is
+    raised to its model's weight, and may be a function from the shared parameters to a prior.
+    """
 
     _criterion: Criterion
     _priors: tuple[Prior, ...]
@@ -35,13 +43,16 @@ class QuasiPosterior(Jittable):
     def __init__(self, criterion: Criterion, priors: Mapping[str, Any]) -> None:
         if not isinstance(criterion, Criterion):
             raise InputError(f"A posterior needs a criterion, such as qb.MinimumDistance, not {criterion!r}.")
+        if isinstance(criterion, Combination) and isinstance(priors, Mapping):
+            priors = gather(criterion, priors)
         if not isinstance(priors, Mapping) or not priors:
             raise InputError("A posterior needs a dict with a prior for at least one parameter.")
         for name in priors.keys() & criterion._fixed.keys():
             raise InputError(f"The parameter {name!r} has a prior, but the criterion fixes it. Drop one of the two.")
         self._priors = tuple(as_prior(prior, name) for name, prior in priors.items())
         self._criterion, self._parked, self._slots = criterion, {}, tuple(priors)
-        self._fingerprint = criterion._check(self._slots)
+        versions = [prior.version for prior in self._priors if isinstance(prior, Conditional)]
+        self._fingerprint = "".join([criterion._check(self._slots), *versions])
 
     @property
     def priors(self) -> dict[str, Prior]:
@@ -59,6 +70,8 @@ class QuasiPosterior(Jittable):
     def fix(self, **values: float) -> "QuasiPosterior":
         """A copy in which these parameters are constants and have no prior."""
         scalars = as_finite_scalars(values)
+        if isinstance(self._criterion, Combination):
+            self._criterion.fix(**scalars)  # which explains a name that lacks its model
         check_names(scalars, self._criterion._known_names() or [*self._slots, *self._criterion._fixed], "parameter")
         remaining = {name: prior for name, prior in self.priors.items() if name not in scalars}
         if not remaining:
@@ -68,17 +81,28 @@ class QuasiPosterior(Jittable):
             return replace_field(self, "_parked", parked)
         return QuasiPosterior(self._criterion.fix(**parked), remaining)
 
+    def with_weights(self, weights: Any) -> "QuasiPosterior":
+        """For a `Composite` or a `FiniteMixture`, a copy with other weights."""
+        if not isinstance(old := self._criterion, Combination):
+            raise InputError(f"Only a Composite or a FiniteMixture has weights to replace, not {type(old).__name__}.")
+        new = old.with_weights(weights)
+        for model in (model for model in new._active if model not in old._active):
+            raise InputError(f"This posterior has dropped {model} and its priors. Build a new one from the criterion.")
+        return QuasiPosterior(new, {name: x for name, x in self.priors.items() if name not in old._weights.sticks})
+
     def _can_park(self, item: tuple[str, Any]) -> bool:
         # A parked value is still differentiated by, which can give NaN on a bound, as for the root of zero.
         name, value = item
-        if name not in self._slots or isinstance(value, jax.core.Tracer):
+        if name not in self._slots or isinstance(value, jax.core.Tracer) or isinstance(self._criterion, Combination):
             return False
         lower, upper = self._bounds[name]
         return not isinstance(lower + upper, jax.core.Tracer) and bool(lower < value < upper)
 
     def log_prior(self, params: Params) -> Float[Array, ""]:
         values = free_values(params, self.names)
-        return jnp.stack([prior.log_prob(values[name]) for name, prior in self.priors.items()]).sum()
+        each = {name: prior.log_prob(values[name]) for name, prior in self.priors.items()}
+        total, powers = jnp.stack([*each.values()]).sum(), Powers.of(self._criterion, self.priors)
+        return total if powers is None else jnp.where(total == -jnp.inf, total, total + powers.shift(values, each))
 
     def log_density(self, params: Params) -> Float[Array, ""]:
         """The log quasi-likelihood plus the log prior, with no normalising constant and no Jacobian."""

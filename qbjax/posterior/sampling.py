@@ -8,9 +8,12 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from qbjax import progress as bar
-from qbjax.errors import check_count, check_names
+from qbjax.criteria.composite import Composite
+from qbjax.errors import InputError, check_count, check_names
+from qbjax.posterior.combined_priors import warn_of_collapse
 from qbjax.posterior.draws import Chains, Draws, summarise
 from qbjax.posterior.from_mode import RandomWalk, walk_from_mode
+from qbjax.posterior.gibbs import run_sweeps, warm_up_sweeps
 from qbjax.posterior.hamiltonian import run_hamiltonian
 from qbjax.posterior.metropolis import BLOCK, CHAINS, run_chains
 from qbjax.posterior.mode import Mode, searched
@@ -20,9 +23,9 @@ from qbjax.posterior.walk import run_walk
 from qbjax.posterior.warm_up import Warm, single_normal, spread_starts, tune, warm_up, with_modes
 from qbjax.tracing import is_traced, to_python, traceable
 
-Sampler = Literal["mixture", "rwmh", "hmc", "nuts"] | RandomWalk
+Sampler = Literal["mixture", "rwmh", "hmc", "nuts", "gibbs"] | RandomWalk
 
-_MOST_THIN = {"mixture": 8, "rwmh": 100}
+_MOST_THIN = {"mixture": 8, "rwmh": 100, "gibbs": 8}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,11 +39,15 @@ class Sampling:
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, RandomWalk):
-            check_names([self.method], ("mixture", "rwmh", "hmc", "nuts"), "sampler")
+            check_names([self.method], ("mixture", "rwmh", "hmc", "nuts", "gibbs"), "sampler")
         check_count(self.chains, "chains")
         check_count(self.draws, "draws", 8)
         if self.thin != "auto":
             check_count(self.thin, 'thin, unless it is "auto",')
+
+    def check(self, posterior: QuasiPosterior) -> None:
+        if self.method == "gibbs" and not isinstance(posterior._criterion, Composite):
+            raise InputError('The sampler "gibbs" takes its blocks from a qb.Composite. Use "mixture".')
 
 
 @traceable
@@ -60,6 +67,7 @@ def sample(
     Args:
         method: "mixture" proposes from a fitted mixture of t densities, with some random-walk steps. It needs no
             derivatives, and moves between modes. "rwmh" is the random walk alone. "hmc" and "nuts" use gradients.
+            "gibbs" is for a `Composite`, and moves one model's parameters at a time.
             A `qb.RandomWalk` starts at the mode with the settings that it states, and needs no warm-up.
         chains: The number of chains.
         draws: The draws that each chain keeps, after warm-up.
@@ -69,6 +77,7 @@ def sample(
     """
     check_posterior(posterior)
     settings = Sampling(method, chains, draws, thin)
+    settings.check(posterior)
     for_mode, for_draws = jax.random.split(posterior._key(key))
     with bar.showing(progress):
         mode = None if mode is None else searched(posterior, mode, for_mode)
@@ -93,9 +102,11 @@ def draw(
         worth = (found.ends.log_mass > population.log_integrals.max() - 7).any()
         warm = with_modes(density, warm, found, worth, for_modes) if is_traced() or worth else warm
     result, warm = _draw(posterior, for_draws, settings, warm)
-    if settings.method == "mixture" and settings.thin == "auto" and not is_traced() and not result.status.ok:
+    if settings.method in ("mixture", "gibbs") and settings.thin == "auto" and not is_traced() and not result.status.ok:
         # Chains stick where the proposal is too thin. Their draws show where that is, so fit it to them.
         result, _ = _draw(posterior, for_retry, dataclasses.replace(settings, thin=2 * result.thin), warm)
+    if not is_traced():
+        warn_of_collapse(posterior._criterion, result.params)
     return result
 
 
@@ -119,15 +130,21 @@ def _walk_from_mode(posterior: QuasiPosterior, key: PRNGKeyArray, settings: Samp
 def _draw(posterior: QuasiPosterior, key: PRNGKeyArray, settings: Sampling, warm: Warm) -> tuple[Draws, Warm]:
     for_warm_up, for_tuning, for_draws = jax.random.split(key, 3)
     density, blocks, method = posterior._density, -(-settings.draws // BLOCK), str(settings.method)
-    warm = warm_up(density, warm, for_warm_up)
+    warm = warm if method == "gibbs" else warm_up(density, warm, for_warm_up)
     step, divergences = None, 0
-    if method in ("hmc", "nuts"):
-        thin: Any = 1 if settings.thin == "auto" else settings.thin
+    most_thin = _MOST_THIN.get(method, 1) if settings.thin == "auto" else 1
+    if method == "gibbs":
+        points, plan = warm_up_sweeps(density, warm.points, for_warm_up, most_thin)
+        thin: Any = plan.thin if settings.thin == "auto" else np.int64(settings.thin)
+        start = spread_starts(points, settings.chains)
+        run = run_sweeps(density, start.z, plan._replace(thin=thin), for_draws, blocks, "Sampling")
+        points, acceptance = run.points, run.accepted.sum() / run.tried.sum()
+    elif method in ("hmc", "nuts"):
+        thin = 1 if settings.thin == "auto" else settings.thin
         start, factor = spread_starts(warm.points, settings.chains), single_normal(warm.points).factors[0]
         flow = run_hamiltonian(density, start, factor, for_draws, method=method, blocks=blocks, thin=thin)
         points, acceptance, divergences = flow.points, flow.acceptance.mean(), flow.divergences.sum().astype(int)
     else:
-        most_thin = _MOST_THIN[method] if settings.thin == "auto" else 1
         warm = tune(density, warm, for_tuning, walk_only=method == "rwmh", most_thin=most_thin)
         thin = warm.moves.thin if settings.thin == "auto" else np.int64(settings.thin)
         start, step = spread_starts(warm.points, settings.chains), warm.moves.step_factor

@@ -15,7 +15,7 @@ from qbjax.posterior.search import Search
 from qbjax.tracing import collect
 
 _ROUNDS = 4
-_LONGEST_MEMORY = np.float64(10)  # gives R-hat near 1.01 with 1,000 draws in a chain
+LONGEST_MEMORY = np.float64(10)  # gives R-hat near 1.01 with 1,000 draws in a chain
 
 
 class Warm(NamedTuple):
@@ -68,7 +68,7 @@ def warm_up(density: Density, warm: Warm, key: PRNGKeyArray) -> Warm:
         run = run_chains(density, *state, np.float64(1), for_moves, 2)
         return (
             run.last,
-            refit(retune(state[1], run, 3 * _LONGEST_MEMORY, np.int64(4)), run.points, for_fit),
+            refit(retune(state[1], run, 3 * LONGEST_MEMORY, np.int64(4)), run.points, for_fit),
         ), run.points
 
     start = warm.points.take((np.arange(CHAINS) * len(warm.points.z) // CHAINS, -1))
@@ -86,7 +86,7 @@ def tune(density: Density, warm: Warm, key: PRNGKeyArray, *, walk_only: bool, mo
 
     def one_round(state: tuple[Points, Moves], index: Any) -> tuple[tuple[Points, Moves], Points]:
         run = run_chains(density, *state, np.float64(1), jax.random.fold_in(key, index), 2)
-        return (run.last, retune(state[1], run, _LONGEST_MEMORY, np.int64(most_thin))), run.points
+        return (run.last, retune(state[1], run, LONGEST_MEMORY, np.int64(most_thin))), run.points
 
     start = warm.points.take(np.s_[:, -1]), moves
     (_, moves), rounds = collect(one_round, start, 4 if walk_only else 1, "Warming up")

@@ -157,6 +157,7 @@ def as_prior(prior: Any, name: str) -> Prior:
         raise InputError(
             f"The prior for {name!r} is {prior!r}. Use one from qb.priors, such as Beta(mean=0.5, sd=0.15), "
             "or a NumPyro distribution. To hold a parameter at a value, use fix."
+            + (" Only a composite's private parameters may have a function as their prior." if callable(prior) else "")
         )
     if prior.shape() != () or prior.support.is_discrete or isinstance(prior, dist.ImproperUniform):
         raise InputError(f"The prior for {name!r} must be a proper, continuous distribution of one number.")
@@ -171,7 +172,9 @@ def as_prior(prior: Any, name: str) -> Prior:
     return _FromNumPyro(jax.tree.map(lambda leaf: np.asarray(leaf, float), prior))
 
 
-def finite_setting(prior: Prior, name: str, value: Any, *, infinite: bool = False) -> np.float64:
+def finite_setting(prior: Prior, name: str, value: Any, *, infinite: bool = False) -> Any:
+    if isinstance(value, jax.core.Tracer) and value.shape == ():
+        return value
     scalar = isinstance(value, numbers.Real) or (eqx.is_array(value) and value.shape == ())
     if not scalar or not (math.isfinite(value) or (infinite and value == math.inf)):
         raise InputError(f"The {name} of a {type(prior).__name__} prior must be a finite number, not {value!r}.")

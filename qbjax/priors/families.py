@@ -35,12 +35,23 @@ class _ByMoments(Prior):
         self.lower = finite_setting(self, "lower", lower or 0.0)
         self._width = np.float64(1) if upper is None else finite_setting(self, "upper", upper) - self.lower
         self._moved = bool(self.lower != 0 or self._width != 1)
+        if self._is_traced:
+            return
         if self.sd <= 0:
             raise InputError(f"{self!r} is impossible: sd must be positive. To hold a parameter constant, fix it.")
         if upper is not None and not self.lower < self.mean < upper:
             raise InputError(f"{self!r} is impossible: its mean must lie strictly between {lower:g} and {upper:g}.")
         if lower is not None and self.mean <= lower:
             raise InputError(f"{self!r} is impossible: its mean must be {f'above {lower:g}' if lower else 'positive'}.")
+
+    @property
+    def _is_traced(self) -> bool:
+        """As in a prior that depends on other parameters. Impossible settings then give a density of zero."""
+        return any(isinstance(value, jax.core.Tracer) for value in (self.mean, self.sd))
+
+    def _log_density(self, value: Array) -> Array:
+        possible = (self.sd > 0) & jnp.all(jnp.array([1.0, *self._gamma_shapes()]) > 0)
+        return super()._log_density(value) + (jnp.where(possible, 0.0, jnp.nan) if self._is_traced else 0.0)
 
     @property
     def _moments(self) -> tuple[Any, Any]:
@@ -80,7 +91,7 @@ class Beta(_ByMoments):
 
     def __init__(self, mean: float, sd: float, *, lower: float = 0.0, upper: float = 1.0) -> None:
         self._set_moments(mean, sd, lower, upper)
-        if sd >= (limit := math.sqrt((mean - lower) * (upper - mean))):
+        if not self._is_traced and sd >= (limit := math.sqrt((mean - lower) * (upper - mean))):
             raise InputError(f"{self!r} is impossible: with that mean, sd must be below {limit:.4g}.")
 
     def _gamma_shapes(self) -> list[Any]:

@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from qbjax.criteria.links import Links
+from qbjax.criteria.model_weights import Weights
+from qbjax.inference.adjustment import Adjusted
 from qbjax.inference.identifiability import MOVEMENT, Identifiability
 from qbjax.inference.sandwich import Sandwich
 from qbjax.posterior.draws import Draws
@@ -142,6 +145,8 @@ def write_fit(fit: Fit) -> tuple[Record, xr.DataTree]:
             "most_rank": fit.target._most_rank,
         },
         "sandwiches": {point: {"params": one.params, "se": one.se} for point, one in fit.sandwiches.items()},
+        "adjusted": fit.adjusted and write_status(fit.adjusted.status),
+        "composite": _composition(fit),
         "no_sandwich": fit._no_sandwich,
         "notes": fit.notes,
     }
@@ -155,6 +160,8 @@ def write_fit(fit: Fit) -> tuple[Record, xr.DataTree]:
     if fit.sandwich is not None:
         arrays["sandwich"] = (square, fit.sandwich.covariance)
     arrays |= {f"sandwich_{point}": (square, errors.covariance) for point, errors in fit._central.items()}
+    if fit.adjusted is not None:
+        arrays |= {"adjustment": (square, fit.adjusted.matrix), "bounds": (("parameter", "end"), fit.adjusted._bounds)}
     groups = {
         "posterior": xr.Dataset({stored_as[name]: (axes, v) for name, v in draws.params.items()}, coordinates),
         "sample_stats": xr.Dataset({"lp": (axes, draws.log_density)}, coordinates),
@@ -165,6 +172,21 @@ def write_fit(fit: Fit) -> tuple[Record, xr.DataTree]:
         matched = {"fitted": (("quantile", "moment"), fit.fitted), "moment_draws": (("sample", "moment"), fit._moments)}
         groups["summary"] = groups["summary"].assign(matched).assign_coords(quantile=list(BAND))
     return record, xr.DataTree.from_dict(groups)
+
+
+def _composition(fit: Fit) -> Record | None:
+    if fit._weights is None or fit._links is None:
+        return None
+    weights = {"models": fit._weights.models, "weights": fit._weights.values, "least": fit._weights.least}
+    return weights | {"shared": fit._links.shared}
+
+
+def _read_composition(record: Record | None) -> tuple[Weights | None, Links | None]:
+    if record is None:
+        return None, None
+    models, values = tuple(record["models"]), record["weights"] and np.array(record["weights"], float)
+    triples = tuple((name, model, own) for name, users in record["shared"].items() for model, own in users.items())
+    return Weights(models, values, record["least"]), Links(models, triples)
 
 
 def _write_target(target: Target) -> xr.Dataset:
@@ -217,6 +239,10 @@ def read_fit(record: Record, tree: xr.DataTree) -> Fit:
         return Sandwich(names, summary[array].values, Status.named("ok"), tuple(params[name] for name in names))
 
     points = {point: entry["params"] for point, entry in record.get("sandwiches", {}).items() if point != "mode"}
+    adjusted = None
+    if record.get("adjusted"):
+        centre, status = np.array([*modes[0].params.values()]), read_status(record["adjusted"])
+        adjusted = Adjusted(draws, summary["adjustment"].values, status, centre, summary["bounds"].values)
     return Fit(
         Mode(names, summary["hessian"].values, modes),
         draws,
@@ -231,6 +257,8 @@ def read_fit(record: Record, tree: xr.DataTree) -> Fit:
         summary["moment_draws"].values if "moment_draws" in summary else None,
         record["no_sandwich"],
         {point: sandwich(f"sandwich_{point}", params) for point, params in points.items()},
+        adjusted,
+        *_read_composition(record.get("composite")),
     )
 
 

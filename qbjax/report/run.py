@@ -5,14 +5,16 @@ import platform
 from collections.abc import Mapping
 from importlib import metadata
 
+import numpy as np
 import pandas as pd
 
 from qbjax import __version__
 from qbjax.display import Result
 from qbjax.errors import InputError
-from qbjax.workflows.comparison import Comparison, rank
+from qbjax.selection.result import Evidence
+from qbjax.workflows.comparison import Comparison, mismatches, rank
 from qbjax.workflows.findings import Inference
-from qbjax.workflows.fit import Fit
+from qbjax.workflows.fit import BAND, Fit
 
 _LIBRARIES = ("jax", "jaxlib", "blackjax", "equinox", "numpyro", "optimistix", "numpy", "scipy")
 
@@ -61,6 +63,26 @@ class Run(Result):
         ranked, every = rank(alike, reference=comparison.reference).to_frame(), comparison.to_frame()
         return pd.concat([ranked, every.drop(ranked.index)[["log_qml", "se", "method", "status"]]])
 
+    def shared_parameters(self) -> pd.DataFrame:
+        """Percentiles of each composite's shared parameters: from its models alone, from it, and adjusted.
+
+        A model counts as estimated alone if the run has a fit under its name.
+        """
+        rows: dict[tuple[str, str], np.ndarray] = {}
+        for name, fit in self.fits.items():
+            for shared, users in fit._links.shared.items() if fit._links else ():
+                draws = {model: self[model].draws.params.get(own) for model, own in users.items() if model in self.fits}
+                draws[name] = fit.draws.params.get(shared)
+                if fit.adjusted is not None and fit.mode.status.ok:
+                    draws[f"{name}, adjusted"] = fit.adjusted.params.get(shared)
+                rows |= {(shared, source): np.quantile(x, BAND) for source, x in draws.items() if x is not None}
+        index = pd.MultiIndex.from_tuples(list(rows), names=["parameter", "from"])
+        return pd.DataFrame(list(rows.values()), index, [f"{level:.0%}" for level in BAND])
+
+    @property
+    def _evidence(self) -> dict[str, Evidence]:
+        return {name: fit.evidence for name, fit in self.fits.items()}
+
     @property
     def _alike(self) -> dict[str, Fit]:
         """The models whose QML is on the scale of the reference's."""
@@ -71,7 +93,11 @@ class Run(Result):
         return self.title
 
     def _remarks(self) -> list[str]:
-        return [*self.comparison.notes, *(self._failure(name) for name in self.failures)]
+        notes = self.comparison.notes
+        if len(self._alike) < len(self.fits) and any(fit._links for fit in self.fits.values()):
+            unranked = "A composite is not ranked beside its models, nor are models that describe different data."
+            notes = (*(note for note in notes if note not in mismatches(self._evidence)), unranked)
+        return [*notes, *(self._failure(name) for name in self.failures)]
 
     def _failure(self, name: str) -> str:
         lack = "has no classical inference" if name in self.fits else "was not estimated"

@@ -43,7 +43,7 @@ def laplace(posterior: QuasiPosterior, mode: Mode, *, criterion_alone: bool = Fa
 
 @compiled
 def _without_prior(density: Density, end: End) -> tuple[Array, Array, Array]:
-    priors = jax.hessian(lambda x: jnp.where(density.free, density.log_priors(x), 0.0).sum())(end.x)
+    priors = jax.hessian(lambda x: jnp.where(density.free, density.log_priors(x), 0.0).sum() + density.shift(x))(end.x)
     hessian, scale = end.hessian - priors, jnp.abs(jnp.diagonal(end.hessian)) ** -0.5
     eigenvalues, vectors = jnp.linalg.eigh(-hessian * scale * scale[:, None])
     log_volume = jnp.sum(jnp.log(scale) + jnp.log(2 * np.pi / eigenvalues) / 2)

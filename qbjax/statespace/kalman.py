@@ -67,9 +67,11 @@ class Filtered(NamedTuple):
     """The states of the last period."""
 
 
-def run_filter(system: System, first: Belief, data: Data, scale: Any = None, *, settle: bool = True) -> Filtered:
+def run_filter(
+    system: System, first: Belief, data: Data, scale: Any = None, *, settle: bool = True, complete: bool = False
+) -> Filtered:
     """With `settle`, a gain that has stopped changing is kept for as long as the same series are seen."""
-    n, seen = system.states, ~jnp.isnan(data)
+    n, seen = system.states, jnp.ones(data.shape, bool) if complete else ~jnp.isnan(data)
     scale = jnp.diagonal(first.variance)[n:] if scale is None else scale
     settle = settle and len(data) > 4 * n
 

@@ -16,15 +16,21 @@ _SHORTEST_STRETCH = 8
 
 class Sample(eqx.Module):
     values: Any
-    """`[period, series]`."""
+    """`[period, series]`. A panel has an axis of units in front, over which it maps the methods."""
     presample: int = eqx.field(static=True)
     stretch: tuple[int, int] = eqx.field(static=True)
     """The longest run of periods with no missing value, after the presample. The others are taken one by one."""
+    complete: bool = eqx.field(static=True, default=False)
+    """A promise that no value is missing. The gains then do not depend on the data, so a panel's units share them."""
 
     @property
     def periods(self) -> int:
         """Those that count."""
-        return len(self.values) - self.presample
+        return int(self.values.shape[-2]) - self.presample
+
+    def contributions(self, system: System, first: Belief) -> Array:
+        filtered = run_filter(system, first, self.values, complete=self.complete)
+        return jnp.where(filtered.gains.regular.all(), filtered.contributions[self.presample :], -jnp.inf)
 
     def log_likelihood(self, system: System, first: Belief, *, wide: bool = False) -> Array:
         """It is -inf where the forecast errors are singular."""
@@ -33,7 +39,7 @@ class Sample(eqx.Module):
         if stop - start < _SHORTEST_STRETCH:
             start = stop = len(self.values)
         scale = jnp.diagonal(first.variance)[system.states :]
-        head = run_filter(system, first, self.values[:start], scale)
+        head = run_filter(system, first, self.values[:start], scale, complete=self.complete)
         total = jnp.where(head.gains.regular.all(), head.contributions[self.presample :].sum(), -jnp.inf)
         if start < stop:
             middle, last = join_spans(system, head.last, self.values[start:stop], scale)

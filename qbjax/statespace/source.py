@@ -61,6 +61,10 @@ class Source(eqx.Module):
     @abc.abstractmethod
     def status(self, params: Params) -> Status: ...
 
+    def reads(self) -> Sequence[str] | None:
+        """Its parameters, if they can be found out."""
+        return None if self.defaults is None else list(self.defaults)
+
     @property
     def defaults(self) -> Mapping[str, Any] | None:
         """A value for each of its parameters, if they are declared."""

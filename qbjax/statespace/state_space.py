@@ -15,7 +15,7 @@ from qbjax.statespace.source import Expanded, Source
 from qbjax.statespace.system import Dynamics, System
 from qbjax.status import Code, Status, verdict
 from qbjax.tracing import namespace
-from qbjax.user_code import SCALAR, check_reads, trace
+from qbjax.user_code import SCALAR, check_reads, names_read, trace
 
 _NAME = "model(params)"
 
@@ -154,6 +154,9 @@ class Written(Source):
             return self._space(params, asked)
 
         return check_reads(call, names, _NAME)
+
+    def reads(self) -> Sequence[str] | None:
+        return names_read(self._space, _NAME)
 
     def shock_sizes(self, names: Sequence[str]) -> Sequence[float | str]:
         traced = trace(lambda params: self._space(params)._system.noise, dict.fromkeys(names, SCALAR), name=_NAME)

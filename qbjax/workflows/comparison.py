@@ -100,7 +100,7 @@ def compare(
     if isinstance(fits, Mapping) and {type(fit) for fit in fits.values()} in ({Minimum}, {HongPreston}):
         if prior is not None or modified:
             raise InputError("prior and modified belong to a comparison by QML. Leave them out.")
-        comparison = rank_by_value(fits, reference, _mismatches(fits))
+        comparison = rank_by_value(fits, reference, mismatches(fits))
     else:
         comparison = rank(fits, reference=reference, prior=prior, modified=modified)
         if math.isnan(comparison._figures[0].log_qml):
@@ -127,7 +127,7 @@ def rank(
     check_names([] if reference is None else [reference], names, "model")
 
     notes = [f"{name}: {figure.status.message}" for name, figure in figures.items() if not figure.status.ok]
-    notes += _mismatches(results)
+    notes += mismatches(results)
     if len({result.renormalised for result in results.values()}) > 1:
         notes.append("Some of these QMLs are renormalised and some are not.")
     return Comparison(
@@ -157,7 +157,7 @@ def _log_priors(prior: Mapping[str, float] | None, names: list[str]) -> dict[str
     return {name: math.log(weight) for name, weight in weights.items()}
 
 
-def _mismatches(results: Mapping[str, Any]) -> list[str]:
+def mismatches(results: Mapping[str, Any]) -> list[str]:
     (first, ours), notes = next(iter(results.items())), []
     for name, theirs in results.items():
         if theirs._scale[0] != ours._scale[0]:

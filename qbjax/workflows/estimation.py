@@ -10,10 +10,14 @@ from jaxtyping import Array, PRNGKeyArray
 
 from qbjax import progress as bar
 from qbjax.criteria.base import Criterion, Derivatives
+from qbjax.criteria.combination import Combination
+from qbjax.criteria.composite import Composite
 from qbjax.criteria.gmm import GMM
+from qbjax.criteria.grouped import Grouped
 from qbjax.criteria.minimum_distance import MinimumDistance
 from qbjax.devices import Polish, batched
 from qbjax.errors import warn
+from qbjax.inference.adjustment import stretch
 from qbjax.inference.derivatives import derivatives
 from qbjax.inference.identifiability import diagnose
 from qbjax.inference.sandwich import Sandwich, from_derivatives
@@ -58,6 +62,7 @@ def estimate(
     check_posterior(posterior)
     criterion = posterior.criterion
     sampling = Sampling(sampler, chains, draws, thin)
+    sampling.check(posterior)
     options = {"renormalise": renormalise, "particles": particles, "truncation": truncation}
     selection = Selection.of(evidence, modified=modified and posterior._discount is not None, **options)
     check_selection(posterior, selection)
@@ -70,6 +75,11 @@ def estimate(
         parts = derivatives(criterion, mode.params)
         errors, no_sandwich = _sandwich(posterior, mode, parts)
         fit = Fit(mode, sampled, qml, errors, criterion.fixed, _no_sandwich=no_sandwich)
+        if isinstance(criterion, Composite | Grouped) and not criterion._sandwich_obstacle():
+            fit = dataclasses.replace(fit, adjusted=stretch(posterior, sampled, mode, parts))
+        if isinstance(criterion, Combination):
+            weights = dataclasses.replace(criterion._weights, priors=())
+            fit = dataclasses.replace(fit, _weights=weights, _links=criterion._links)
         if is_traced():
             return fit
         criterion._check_estimate(mode.params)

@@ -1,12 +1,17 @@
 """All that is known of one estimated model. It holds numbers only, so it can be saved whole."""
 
+from typing import Any
+
 import equinox as eqx
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from qbjax.criteria.links import Links
+from qbjax.criteria.model_weights import Weights
 from qbjax.criteria.weights import validity
 from qbjax.display import Result
+from qbjax.inference.adjustment import Adjusted
 from qbjax.inference.identifiability import Identifiability
 from qbjax.inference.sandwich import Sandwich
 from qbjax.posterior.draws import Draws
@@ -16,12 +21,12 @@ from qbjax.target import Target
 
 BAND = (0.05, 0.5, 0.95)
 
-_DRAWS_FOR_BANDS = 1024
+DRAWS_FOR_BANDS = 1024
 
 
 def spaced_draws(draws: Draws) -> dict[str, np.ndarray]:
     """Evenly spaced draws from all chains, enough for bands."""
-    rows = np.linspace(0, draws.log_density.size - 1, _DRAWS_FOR_BANDS).astype(int)
+    rows = np.linspace(0, draws.log_density.size - 1, DRAWS_FOR_BANDS).astype(int)
     return {name: values.ravel()[rows] for name, values in draws.params.items()}
 
 
@@ -34,7 +39,7 @@ class PriorCurve(eqx.Module):
 
 
 class Fit(Result):
-    """The result of `estimate`. Under a transformation it has only the fields up to `fixed`."""
+    """The result of `estimate`. Under a transformation it has only the fields up to `fixed`, and a composite's."""
 
     mode: Mode
     draws: Draws
@@ -53,6 +58,15 @@ class Fit(Result):
     _no_sandwich: str = eqx.field(static=True, default="")
     _central: dict[str, Sandwich] = eqx.field(default_factory=dict)
     """At the posterior's median and mean."""
+    adjusted: Adjusted | None = None
+    """For a `Composite`, `Blocks` or `Panel` that has a sandwich."""
+    _weights: Weights | None = None
+    _links: Links | None = eqx.field(static=True, default=None)
+
+    @property
+    def weights(self) -> dict[str, Any] | None:
+        """For a composite or a finite mixture, by model: numbers, or draws `[chain, draw]` if they are random."""
+        return None if self._weights is None else dict(self._weights.named(self.draws.params))
 
     @property
     def sandwiches(self) -> dict[str, Sandwich]:
@@ -72,7 +86,20 @@ class Fit(Result):
         remarks += self.identifiability._remarks() if self.identifiability else []
         holds = "" if self.target is None else validity(self.target, self.weighting)
         remarks += [self._no_sandwich, spread, "" if holds in self._no_sandwich else holds]
+        remarks += self.adjusted._remarks() if self.adjusted and self.mode.status.ok else []
+        remarks.append(self._weights_in_words())
         return [remark for remark in dict.fromkeys(remarks) if remark]
+
+    def _weights_in_words(self) -> str:
+        if self._weights is None:
+            return ""
+        shown = [
+            f"{model} {np.mean(x):.3g}" + (f" (sd {np.std(x):.2g})" if np.ndim(x) else "")
+            for model, x in (self.weights or {}).items()
+        ]
+        return (
+            f"The weights{' have the posterior means' if self._weights.values is None else ' are'} {', '.join(shown)}."
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each free parameter."""
@@ -80,6 +107,9 @@ class Fit(Result):
         frame.insert(0, "prior", self.draws._priors)
         frame.insert(1, "mode", list(self.mode.params.values()))
         frame.insert(4, "sandwich_se", np.nan if self.sandwich is None else list(self.sandwich.se.values()))
+        if self.adjusted is not None:
+            for place, column in enumerate(("adjusted 5%", "adjusted 95%"), 7):
+                frame.insert(place, column, self.adjusted.to_frame()[column])
         return frame if self.identifiability is None else frame.assign(moved=self.identifiability.to_frame()["moved"])
 
     def _heading(self) -> str:

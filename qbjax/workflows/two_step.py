@@ -1,15 +1,17 @@
-"""Two-step GMM."""
+"""Two-step GMM, and the two-step composite estimator."""
 
 from typing import Literal
 
 import jax
 from jaxtyping import PRNGKeyArray
 
+from qbjax.criteria.composite import Composite
 from qbjax.criteria.gmm import GMM
 from qbjax.errors import InputError, check_count, check_names, warn
 from qbjax.posterior.minimum import minimise
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
 from qbjax.tracing import is_traced, traceable
+from qbjax.workflows.components import each_alone
 
 
 @traceable
@@ -21,19 +23,24 @@ def two_step(
     updates: int = 1,
     progress: bool = True,
 ) -> QuasiPosterior:
-    """The same posterior, with its GMM weights fixed at a first estimate.
+    """The same posterior, with a first step's estimates held fixed: GMM weights, or a composite's private parameters.
 
-    That estimate minimises the criterion as it is given, over the priors' support. The textbook first step has
-    `weighting="identity"`.
+    For GMM, that estimate minimises the criterion as it is given, over the priors' support. The textbook first step has
+    `weighting="identity"`. For a `Composite`, each model is maximised alone (Pakel, Shephard and Sheppard, 2011). The
+    `sandwich` then includes the first step's error, and the raw draws do not.
 
     Args:
-        weighting: The inverse of the HAC covariance, or of its diagonal.
-        updates: How many times to estimate and reweigh. Many give iterated GMM.
+        weighting: For GMM, the inverse of the HAC covariance, or of its diagonal.
+        updates: For GMM, how many times to estimate and reweigh. Many give iterated GMM.
         progress: Show a progress bar.
     """
     check_posterior(posterior)
+    if isinstance(composite := posterior.criterion, Composite):
+        if (weighting, updates) != ("optimal", 1):
+            raise InputError("weighting and updates belong to GMM. Leave them out for a composite.")
+        return _plug_in(posterior, composite, key, progress)
     if not isinstance(posterior.criterion, GMM):
-        raise InputError(f"two_step needs a GMM criterion, not {type(posterior.criterion).__name__}.")
+        raise InputError(f"two_step needs a GMM criterion or a Composite, not {type(posterior.criterion).__name__}.")
     check_names([weighting], ("optimal", "diagonal"), "weighting")
     for own_key in jax.random.split(posterior._key(key), check_count(updates, "updates")):
         first, criterion = minimise(posterior, own_key, progress=progress), posterior.criterion
@@ -42,3 +49,19 @@ def two_step(
             warn(f"The weights come from a first estimate that is in doubt. {first.status.message}")
         posterior = QuasiPosterior(criterion.weighted_at(first.params, weighting=weighting), posterior.priors)
     return posterior
+
+
+def _plug_in(posterior: QuasiPosterior, composite: Composite, key: PRNGKeyArray, progress: bool) -> QuasiPosterior:
+    owners = {name: composite._links.owner(name) for name in posterior.names}
+    if not any(name in composite.shared for name in owners):
+        raise InputError("The second step estimates the shared parameters, and none is free. Give one a prior.")
+    alone, estimates = each_alone(posterior), {}
+    for model, own_key in zip(alone, jax.random.split(posterior._key(key), len(alone)), strict=True):
+        if model in owners.values():
+            first = minimise(alone[model], own_key, progress=progress)
+            estimates[model] = first.params
+            if not is_traced() and not (first.status.ok and first.interior):
+                cause = first.status.message or "Its maximum is at an edge, or along a flat direction."
+                warn(f"The first step's estimate for {model} is in doubt. {cause}")
+    priors = {name: prior for name, prior in posterior.priors.items() if owners[name] is None}
+    return QuasiPosterior(composite._after_first_step(estimates), priors)

@@ -1,0 +1,47 @@
+"""A prior for the weights of several models."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from qbjax.errors import InputError, check_names, check_number
+from qbjax.priors.base import Prior
+from qbjax.priors.families import Beta
+
+
+@dataclasses.dataclass(frozen=True)
+class Dirichlet:
+    """Random weights for a composite. Each model gets `least`, and a Dirichlet distribution shares out the rest.
+
+    Args:
+        concentration: One number for all models, or one for each by name. One is uniform, and more holds the
+            weights closer to their prior mean.
+        least: The default is 0.1 over the number of models.
+    """
+
+    concentration: float | Mapping[str, float] = 1.0
+    _: dataclasses.KW_ONLY
+    least: float | None = None
+
+    def __post_init__(self) -> None:
+        for value in self.concentration.values() if isinstance(self.concentration, Mapping) else [self.concentration]:
+            check_number(value, "A Dirichlet prior is improper otherwise, so each concentration", above=0)
+        if self.least is not None:
+            check_number(self.least, "least", least=0)
+
+    def _sticks(self, models: Sequence[str]) -> tuple[np.float64, tuple[Prior, ...]]:
+        """The least weight, and the independent Beta priors of each model's share of what the earlier ones left."""
+        given = self.concentration
+        named = given if isinstance(given, Mapping) else dict.fromkeys(models, given)
+        check_names(named, models, "model", "concentration")
+        if len(named) < len(models):
+            raise InputError(f"concentration needs a number for every model: {', '.join(models)}.")
+        least = 0.1 / len(models) if self.least is None else self.least
+        check_number(least, f"With {len(models)} models, least", below=1 / len(models))
+        sizes, priors = [named[model] for model in models], []
+        for k in range(len(models) - 1):
+            mean = sizes[k] / sum(sizes[k:])
+            priors.append(Beta(mean, math.sqrt(mean * (1 - mean) / (sum(sizes[k:]) + 1))))
+        return np.float64(least), tuple(priors)
