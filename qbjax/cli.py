@@ -146,7 +146,7 @@ def _default_folder(name: str, *, reuse: bool) -> Path:
 
 
 def _print_ranking(result: "Run") -> None:
-    from qbjax.display import format_estimate, format_probability
+    from qbjax.display import format_estimate, format_number, format_probability
 
     comparison, console = result.comparison, _console()
     table = Table(title=result.title, title_justify="left", box=None, pad_edge=False)
@@ -163,5 +163,7 @@ def _print_ranking(result: "Run") -> None:
     console.print("", table, "", soft_wrap=False)
     for remark in result._remarks():
         console.print(remark, style="yellow")
+    if not (shared := result.shared_parameters()).empty:
+        console.print(f"\nShared parameters\n{shared.to_string(float_format=format_number)}\n")
     for name, inference in result.inference.items():
         console.print(f"\n{name}. {inference!r}")

@@ -12,6 +12,8 @@ from qbjax.expressions.formula import Node, parse_formula
 from qbjax.tables.dates import read_date
 from qbjax.tables.table import find_column, matching_columns
 
+_MOST_DEGREE = 10
+
 # A response is zero before the impact. Data are unknown before the first period.
 _FUNCTIONS: dict[str, Callable[[pd.Series], pd.Series]] = {
     "cumsum": lambda series: series.cumsum(),
@@ -98,6 +100,20 @@ def cut_sample(frame: pd.DataFrame, start: Any = None, end: Any = None, *, gaps:
     if first > last:
         raise InputError(f"The sample starts at {frame.index[first]}, after its end at {frame.index[last]}.")
     return frame.iloc[first : last + 1]
+
+
+def detrend(frame: pd.DataFrame, degrees: Mapping[str, int]) -> pd.DataFrame:
+    """Each column in `degrees` less its least-squares polynomial in time. Degree zero is its mean."""
+    result, time = frame.copy(), np.arange(len(frame))
+    for name in frame.columns.intersection(list(degrees)):
+        values = frame[name].to_numpy(float)
+        if not 0 <= degrees[name] < min((seen := np.isfinite(values)).sum() - 1, _MOST_DEGREE + 1):
+            raise InputError(
+                f"detrend is {degrees[name]} for {name!r}. It must be from 0 to {_MOST_DEGREE}, and well below the "
+                f"{seen.sum()} values."
+            )
+        result[name] = values - np.polynomial.Polynomial.fit(time[seen], values[seen], degrees[name])(time)
+    return result
 
 
 def _position(index: pd.Index, date: Any, key: str) -> int:

@@ -1,5 +1,6 @@
 """The part of a study file that asks for the likelihood."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,51 +8,72 @@ import pandas as pd
 
 from qbjax.criteria.likelihood import Likelihood
 from qbjax.dsge.model import Model
-from qbjax.empirical.selection import cut_sample, select
+from qbjax.empirical.selection import cut_sample, detrend, select
 from qbjax.errors import InputError, check_names
-from qbjax.studies.data import SAMPLE, read_data
+from qbjax.studies.data import READING, SAMPLE, read_data
 from qbjax.studies.section import Section
 
 _OPTIONS = {"measurement_error": dict, "initial": (str, float), "presample": int, "demean": bool, "hac_lags": int}
+_DATA = {"data": str, **SAMPLE, "series": list, "detrend": (int, dict)}
 
 
 class Likelihoods:
-    """The study's data, read once. Variants with the same model and options get the same likelihood."""
+    """The study's data, read once. Variants with the same model, data and options get the same likelihood.
 
-    def __init__(self, root: Section) -> None:
-        for key in root.given("target", "var", "projections"):
-            raise InputError(f"{root.place} has both [likelihood] and [{key}]. Keep one: a study has one criterion.")
-        self._section = section = root.section("likelihood").expect({}, {"data": str, **SAMPLE, **_OPTIONS})
-        if "data" not in section:
-            for key in section.given(*SAMPLE):
-                raise InputError(
-                    f"In {section.place}, {key} needs data. The model's own file states its sample itself."
-                )
-        with section.blame():
-            self._frame = read_data(section) if "data" in section else None
+    `training` has a `start` and an `end` that replace every other.
+    """
+
+    def __init__(self, root: Section, *, training: Section | None = None) -> None:
+        for key in {} if "composite" in root else root.given("target", "var", "projections"):
+            raise InputError(
+                f"{root.place} has both [likelihood] and [{key}]. Keep one, or join them in a [composite]."
+            )
+        self._section, self._training = root.section("likelihood").expect({}, _DATA | _OPTIONS), training
+        self._frames: dict[str, pd.DataFrame] = {}
         self._made: dict[Any, Likelihood] = {}
 
     def of(self, variant: Section, model: Model, formulas: Mapping[str, str] | None) -> Likelihood:
         if "target" in variant:
             raise InputError(f"{variant.place} has a target, and the study asks for the likelihood. Leave it out.")
-        own = variant.section("likelihood").expect({}, _OPTIONS)
+        own = variant.section("likelihood").expect({}, _DATA | _OPTIONS)
         for section in (self._section, own):
             section.section("measurement_error").each((str, float))
-        options = self._section.given(*_OPTIONS) | own.given(*_OPTIONS)
-        if (kind := (id(model), repr(options), repr(formulas))) not in self._made:
-            with (own if own.values else self._section).blame():
-                self._made[kind] = self._make(model, formulas or {}, options)
+            if isinstance(section.values.get("detrend"), dict):
+                section.section("detrend").each(int)
+        values = {**self._section.given(*_OPTIONS, *(() if "data" in own else _DATA)), **own.values}
+        if self._training is not None:
+            values = {key: x for key, x in values.items() if key != "start"} | self._training.given("start", "end")
+        section = dataclasses.replace(self._training or (own if own.values else self._section), values=values)
+        if (kind := (id(model), repr(values), repr(formulas))) not in self._made:
+            with section.blame():
+                self._made[kind] = self._make(section, model, formulas or {})
         return self._made[kind]
 
-    def _make(self, model: Model, formulas: Mapping[str, str], options: Mapping[str, Any]) -> Likelihood:
-        series = list(model.file.observables if model.file else ()) or list(formulas)
-        data: pd.DataFrame | None = self._frame
-        if data is not None:
-            chosen = self._section.values.get("variables", {name: f"`{name}`" for name in series})
-            data = cut_sample(
-                select(data, chosen) if chosen else data, **self._section.given("start", "end"), gaps=True
-            )
+    def _make(self, section: Section, model: Model, formulas: Mapping[str, str]) -> Likelihood:
+        series, data = list(model.file.observables if model.file else ()) or list(formulas), None
+        if "data" in section:
+            data = self._sample(section, section.values.get("series", series))
             series = list(data.columns)
+        else:
+            for key in section.given(*_DATA):
+                raise InputError(
+                    f"In {section.place}, {key} needs data. The model's own file states its sample itself."
+                )
         check_names(formulas, series, "series", "observables")
         observables = {name: formulas.get(name, f"`{name}`") for name in series} if formulas else series
-        return Likelihood(model, data, observables=observables or None, **options)
+        return Likelihood(model, data, observables=observables or None, **section.given(*_OPTIONS))
+
+    def _sample(self, section: Section, series: list[str]) -> pd.DataFrame:
+        if (source := repr(section.given("data", *READING))) not in self._frames:
+            self._frames[source] = read_data(section)
+        chosen = section.values.get("variables", {name: f"`{name}`" for name in series})
+        frame = select(self._frames[source], chosen) if chosen else self._frames[source]
+        degrees = section.values.get("detrend", {})
+        degrees = degrees if isinstance(degrees, dict) else dict.fromkeys(frame.columns, degrees)
+        check_names(degrees, frame.columns, "series", "detrend")
+        if "series" in section:
+            check_names(series, frame.columns, "series")
+            if not series or len(set(series)) < len(series):
+                raise InputError("series must list at least one of the variables, and none twice.")
+            frame = frame[series]
+        return detrend(cut_sample(frame, **section.given("start", "end"), gaps=True), degrees)

@@ -18,6 +18,7 @@ from qbjax.posterior.mode import find_mode
 from qbjax.posterior.quasi_posterior import QuasiPosterior
 from qbjax.report.run import Run
 from qbjax.report.storage import check_destination, save
+from qbjax.studies.composite import NAME as COMPOSITE
 from qbjax.studies.study import Matching, Study
 from qbjax.studies.variants import Variant
 from qbjax.target import Target
@@ -34,27 +35,37 @@ def run_study(study: Study, out: Path, *, overwrite: bool, quiet: bool, announce
     check_destination(out, overwrite=overwrite)
     for_target, for_models = jax.random.split(jax.random.key(study.seed))
     posteriors = _posteriors(study, for_target, quiet, announce)
+    joining, jobs = study.composite, dict(posteriors)
+    if joining is not None:
+        jobs = (jobs if joining.alone else {}) | {COMPOSITE: joining.posterior(posteriors)}
     outcomes: dict[str, Fit | str] = {}
 
     def estimate_one(name: str) -> None:
+        posterior, key, options = jobs[name], _key_for(for_models, name), study.estimation
         try:
-            fit = estimate(posteriors[name], _key_for(for_models, name), progress=False, **study.estimation)
+            if joining is not None and name == COMPOSITE:
+                options = joining.estimation
+                if joining.training is not None:
+                    posterior = posterior.with_weights(joining.train(posteriors, jax.random.fold_in(key, 1)).weights)
+            fit = estimate(posterior, key, progress=False, **options)
             outcomes[name], line = fit, fit._heading()
         except InputError as error:
             outcomes[name] = line = str(error)
-        announce(f"[{len(outcomes)}/{len(posteriors)}] {name}: {line}")
+        announce(f"[{len(outcomes)}/{len(jobs)}] {name}: {line}")
 
     # Two jobs run at once, so that one's compiling or work on the host overlaps the other's on the devices.
     # The first model has only a helper beside it, since the others would wait for the same programs.
-    first, *others = posteriors
+    # A composite takes longest, so it starts before the others.
+    first, *others = jobs
+    others.sort(key=lambda name: joining is None or name != COMPOSITE)
     with single_threaded_blas(), ThreadPoolExecutor(2) as pool:
-        pool.submit(_compile_ahead, posteriors[first], study.estimation.get("starts", 20))
+        pool.submit(_compile_ahead, jobs[first], study.estimation.get("starts", 20))
         with progress.showing(not quiet, first):
             estimate_one(first)
         with progress.showing(not quiet, "Variants"):
             _wait_for([pool.submit(estimate_one, name) for name in others])
-    fits = {name: fit for name in posteriors if isinstance(fit := outcomes[name], Fit)}
-    failures = {name: why for name in posteriors if isinstance(why := outcomes[name], str)}
+    fits = {name: fit for name in jobs if isinstance(fit := outcomes[name], Fit)}
+    failures = {name: why for name in jobs if isinstance(why := outcomes[name], str)}
     if not fits:
         raise InputError(f"No model could be estimated. {next(iter(failures.values()))}")
     run = Run(fits, title=study.title, credit=study.credit, seed=study.seed, failures=failures)
@@ -66,6 +77,7 @@ def run_study(study: Study, out: Path, *, overwrite: bool, quiet: bool, announce
     questions = {
         name: request.question(study.variants[name], posteriors[name], fit, _key_for(for_inference, name))
         for name, fit in fits.items()
+        if name in study.variants
     }
     with progress.showing(not quiet, "Inference"):
         found = request.answer(questions, for_inference)

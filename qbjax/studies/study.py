@@ -9,29 +9,15 @@ from typing import Any
 from jaxtyping import PRNGKeyArray
 
 from qbjax.dsge.model import Model
-from qbjax.errors import InputError, check_count, check_names
-from qbjax.posterior.from_mode import RandomWalk
-from qbjax.posterior.sampling import Sampling
-from qbjax.selection.settings import Selection
+from qbjax.errors import InputError, check_names
+from qbjax.studies.composite import Joining, read_joining
+from qbjax.studies.estimation import read_estimation
 from qbjax.studies.inference import Request, read_request
 from qbjax.studies.section import Section
 from qbjax.studies.targets import plan_target
 from qbjax.studies.variants import Variant, read_variants
 from qbjax.tables.text import decode, read_bytes
 from qbjax.target import Target
-
-_ESTIMATION = {
-    "starts": int,
-    "sampler": (str, dict),
-    "chains": int,
-    "draws": int,
-    "thin": (int, str),
-    "evidence": (str, list),
-    "particles": int,
-    "truncation": float,
-    "modified": bool,
-    "renormalise": bool,
-}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,10 +36,11 @@ class Study:
     seed: int
     variants: Mapping[str, Variant]
     matchings: Mapping[str, Matching]
-    """Empty if the variants have likelihoods."""
+    """For the variants that have no likelihood."""
     estimation: Mapping[str, Any]
     """Options of `estimate`."""
     inference: Request | None
+    composite: Joining | None
 
 
 def read_study(file: Path) -> Study:
@@ -64,20 +51,30 @@ def read_study(file: Path) -> Study:
         raise InputError(
             f'{file.name} is not valid TOML: {error}. Text, and keys such as "b=0.1", need straight quotes.'
         ) from None
-    tables = ("target", "var", "projections", "likelihood", "priors", "variants", "estimation", "inference")
-    root.expect({"model": dict}, {"title": str, "credit": str, "seed": int, **dict.fromkeys(tables, dict)})
-    estimation, variants = _estimation(root.section("estimation")), read_variants(root)
+    tables = ("model", "target", "var", "projections", "likelihood", "priors", "variants", "estimation", "inference")
+    root.expect({}, {"title": str, "credit": str, "seed": int, **dict.fromkeys([*tables, "composite"], dict)})
+    if "model" not in root and "composite" not in root:
+        raise InputError(f"{root.place} needs the key 'model', as a table.")
+    estimation, variants = read_estimation(root.section("estimation")), read_variants(root)
     with root.blame():
         if not 0 <= (seed := root.values.get("seed", 0)) < 2**63:
             raise InputError(f"seed must be a whole number from 0 to 2^63 - 1, not {seed}.")
+    matched = {name: variant for name, variant in variants.items() if variant.likelihood is None}
+    joining = read_joining(root, variants, estimation)
+    if joining and "inference" in root and (not joining.alone or 0 < len(matched) < len(variants)):
+        raise InputError(f"In {root.place}, [inference] needs each variant estimated alone, by one kind of criterion.")
+    if "likelihood" in root and not matched:
+        for key in root.given("target", "var", "projections"):
+            raise InputError(f"{root.place} has [{key}], and no variant uses it. Give one a table called target.")
     return Study(
         root.values.get("title", file.stem),
         root.values.get("credit", ""),
         seed,
         variants,
-        {} if "likelihood" in root else _matchings(root, variants),
+        _matchings(root, matched) if matched else {},
         estimation,
         read_request(root, variants),
+        joining,
     )
 
 
@@ -108,18 +105,3 @@ def _plan_target(root: Section, model: Model) -> Callable[[PRNGKeyArray], Target
     with section.blame():
         target = model.file.target(nobs=section["nobs"])
     return lambda _: target
-
-
-def _estimation(section: Section) -> Mapping[str, Any]:
-    values = dict(section.expect({}, _ESTIMATION).values)
-    if isinstance(values.get("sampler"), dict):
-        walk = section.section("sampler").expect(
-            {}, {"scale": float, "first_scale": float, "ridge": float, "burn_in": int, "adapt": bool}
-        )
-        with walk.blame():
-            values["sampler"] = RandomWalk(**walk.values)
-    with section.blame():
-        check_count(values.get("starts", 1), "starts")
-        Sampling(values.get("sampler", "mixture"), **section.given("chains", "draws", "thin"))
-        Selection.of(values.get("evidence", "auto"), **section.given("particles", "truncation"))
-    return values

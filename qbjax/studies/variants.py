@@ -13,7 +13,7 @@ from qbjax.studies.likelihood import Likelihoods
 from qbjax.studies.section import Section
 from qbjax.tables.table import simplify
 
-_FAMILIES = [name for name in priors.__all__ if name != "Prior"]
+_FAMILIES = [name for name in priors.__all__ if name not in ("Prior", "Dirichlet")]
 _OF_ANY_MODEL = {"parameters": dict, "information": dict, "responses": dict}
 _OF_FILES = {"macros": dict, "guess": dict}
 
@@ -48,10 +48,11 @@ def read_variants(root: Section) -> dict[str, Variant]:
     likelihoods, bare = Likelihoods(root) if "likelihood" in root else None, {}
     for name, model in chosen.items():
         observables = _inherit(base, sections[name].section("model")).values.get("observables")
-        likelihood = None if likelihoods is None else likelihoods.of(sections[name], model, observables)
+        matches = "composite" in root and list(sections[name].given("target", "likelihood")) == ["target"]
+        likelihood = None if matches or likelihoods is None else likelihoods.of(sections[name], model, observables)
         bare[name] = Variant(model, {}, {}, observables, sections[name], likelihood)
     # A prior of the study applies to every model that has its parameter.
-    common = _priors(root.section("priors"), [name for variant in bare.values() for name in variant.parameters])
+    common = read_priors(root.section("priors"), [name for variant in bare.values() for name in variant.parameters])
     return {name: _with_priors(variant, common) for name, variant in bare.items()}
 
 
@@ -86,7 +87,7 @@ def _with_priors(variant: Variant, common: Mapping[str, priors.Prior]) -> Varian
     section, model, known = variant.section, variant.model, variant.parameters
     fixed = section.section("fix").each(float)
     check_names(fixed.values, known, "parameter", fixed.place)
-    stated = {name: prior for name, prior in common.items() if name in known} | _priors(
+    stated = {name: prior for name, prior in common.items() if name in known} | read_priors(
         section.section("priors"), known
     )
     with section.blame():
@@ -99,7 +100,7 @@ def _with_priors(variant: Variant, common: Mapping[str, priors.Prior]) -> Varian
     return dataclasses.replace(variant, priors=from_file | stated, fixed=fixed.values)
 
 
-def _priors(section: Section, known: list[str]) -> dict[str, priors.Prior]:
+def read_priors(section: Section, known: list[str]) -> dict[str, priors.Prior]:
     check_names(section.each(dict).values, known, "parameter", section.place)
     return {name: _prior(section.section(name)) for name in section.values}
 

@@ -1,0 +1,98 @@
+"""The part of a study file that joins its variants in a composite."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from jaxtyping import PRNGKeyArray
+
+from qbjax.criteria.base import Criterion
+from qbjax.criteria.composite import Composite
+from qbjax.errors import InputError, check_names, check_number
+from qbjax.posterior.quasi_posterior import QuasiPosterior
+from qbjax.priors import Dirichlet, Prior
+from qbjax.studies.estimation import read_estimation
+from qbjax.studies.likelihood import Likelihoods
+from qbjax.studies.section import Section
+from qbjax.studies.variants import Variant, read_priors
+from qbjax.workflows.training import METHODS, TrainedWeights, train_weights
+
+NAME = "composite"
+
+_WEIGHTS = ("weights", "random", "training")
+_OPTIONS = {"independent": bool, "hac_lags": int}
+_TRAINING = {"method": str, "least": float, "series": list, "evidence": str}
+_SAMPLE = {"start": (str, int), "end": (str, int)}
+
+
+@dataclasses.dataclass(frozen=True)
+class Joining:
+    section: Section
+    weights: Any
+    priors: Mapping[str, Prior]
+    """For shared parameters, in place of the variants' own."""
+    estimation: Mapping[str, Any]
+    training: Mapping[str, Criterion] | None
+    """Each variant's likelihood on the training sample."""
+
+    @property
+    def alone(self) -> bool:
+        """Whether each variant is also estimated by itself."""
+        return bool(self.section.values.get("alone", True))
+
+    def posterior(self, variants: Mapping[str, QuasiPosterior], *, training: bool = False) -> QuasiPosterior:
+        criteria = {name: own.criterion for name, own in variants.items()}
+        if training and self.training is not None:
+            criteria = {name: self.training[name].fix(**own.fixed) for name, own in criteria.items()}
+        with self.section.blame():
+            composite = Composite(criteria, weights=self.weights, **self.section.given("shared", *_OPTIONS))
+            check_names(self.priors, composite.shared, "shared parameter", "priors")
+            own = {
+                model: {
+                    x: prior for x, prior in one.priors.items() if composite._links.outer(model, x) not in self.priors
+                }
+                for model, one in variants.items()
+            }
+            for name in own.keys() & self.priors.keys():
+                raise InputError(f"A variant and a shared parameter are both called {name!r}. Rename the variant.")
+            return QuasiPosterior(composite, {**self.priors, **own})
+
+    def train(self, variants: Mapping[str, QuasiPosterior], key: PRNGKeyArray) -> TrainedWeights:
+        section = self.section.section("training")
+        with section.blame():
+            return train_weights(
+                self.posterior(variants, training=True), key, progress=False, **section.given(*_TRAINING)
+            )
+
+
+def read_joining(root: Section, variants: Mapping[str, Variant], estimation: Mapping[str, Any]) -> Joining | None:
+    if NAME not in root:
+        return None
+    tables = dict.fromkeys([*_WEIGHTS, "priors", "estimation"], dict)
+    section = root.section(NAME).expect({"shared": (list, dict, str)}, {"alone": bool, **tables, **_OPTIONS})
+    if len(variants) < 2 or NAME in variants:
+        raise InputError(f"{section.place} joins the study's [variants]. Give two or more, and none called {NAME}.")
+    if len(section.given(*_WEIGHTS)) > 1:
+        raise InputError(
+            f"{section.place} has {' and '.join(section.given(*_WEIGHTS))}. Keep one: each sets the weights."
+        )
+    weights: Any = section.section("weights").each(float).values if "weights" in section else None
+    if "random" in section:
+        random = section.section("random").expect({}, {"concentration": (float, dict), "least": float})
+        with random.blame():
+            weights = Dirichlet(**random.values)
+    priors = read_priors(section.section("priors"), list(section.section("priors").values))
+    options = {**estimation, "sampler": "gibbs", **read_estimation(section.section("estimation"))}
+    training = _training(root, section.section("training"), variants) if "training" in section else None
+    return Joining(section, weights, priors, options, training)
+
+
+def _training(root: Section, section: Section, variants: Mapping[str, Variant]) -> dict[str, Criterion]:
+    section.expect({"end": _SAMPLE["end"]}, _SAMPLE | _TRAINING)
+    with section.blame():
+        check_names(section.given("method").values(), METHODS, "method")
+        check_number(section.values.get("least", 0), "least", least=0, below=1 / len(variants))
+        if any(variant.likelihood is None for variant in variants.values()):
+            raise InputError("A training sample needs a likelihood for every variant. Give the weights as numbers.")
+    likelihoods = Likelihoods(root, training=section)
+    return {name: likelihoods.of(x.section, x.model, x.observables) for name, x in variants.items()}

@@ -1,0 +1,38 @@
+"""The options of `estimate` in a study file."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from qbjax.errors import check_count
+from qbjax.posterior.from_mode import RandomWalk
+from qbjax.posterior.sampling import Sampling
+from qbjax.selection.settings import Selection
+from qbjax.studies.section import Section
+
+_ESTIMATION = {
+    "starts": int,
+    "sampler": (str, dict),
+    "chains": int,
+    "draws": int,
+    "thin": (int, str),
+    "evidence": (str, list),
+    "particles": int,
+    "truncation": float,
+    "modified": bool,
+    "renormalise": bool,
+}
+
+
+def read_estimation(section: Section) -> Mapping[str, Any]:
+    values = dict(section.expect({}, _ESTIMATION).values)
+    if isinstance(values.get("sampler"), dict):
+        walk = section.section("sampler").expect(
+            {}, {"scale": float, "first_scale": float, "ridge": float, "burn_in": int, "adapt": bool}
+        )
+        with walk.blame():
+            values["sampler"] = RandomWalk(**walk.values)
+    with section.blame():
+        check_count(values.get("starts", 1), "starts")
+        Sampling(values.get("sampler", "mixture"), **section.given("chains", "draws", "thin"))
+        Selection.of(values.get("evidence", "auto"), **section.given("particles", "truncation"))
+    return values
