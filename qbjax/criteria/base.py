@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -14,6 +14,8 @@ from qbjax.tracing import to_python
 
 if TYPE_CHECKING:
     import pandas as pd
+
+Calendar: TypeAlias = "pd.Index | int | None"
 
 
 class Derivatives(NamedTuple):
@@ -47,8 +49,8 @@ class Criterion(Jittable):
         """The parameters that it uses, if they can be found out. This may trace the user's code."""
         return self._known_names()
 
-    def _calendar(self) -> "pd.Index | None":
-        """The index of the data, if the criterion has a score for each period."""
+    def _calendar(self) -> Calendar:
+        """If the criterion has a score for each period: the index of the data, or without one their length."""
         return None
 
     def _data_points(self) -> int | None:

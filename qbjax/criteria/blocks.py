@@ -51,7 +51,9 @@ class Blocks(Grouped):
     ) -> None:
         self._blocks = _read_blocks(blocks, given)
         self._weights = fixed_weights(weights, [name for name, _, _ in self._blocks], "block")
-        if options.get("observables") is None:
+        # A function's rows and an array's columns go by position, so only a model with named data can pick columns.
+        by_name = hasattr(model, "_likelihood_setup") and not eqx.is_array(data)
+        if by_name and options.get("observables") is None:
             options["observables"] = self._used
         super().__init__(model, data, **options)
         whole, plain = self._sample, {"logs": False, "demean": False, "sequential": bool(options.get("sequential"))}
@@ -66,8 +68,9 @@ class Blocks(Grouped):
         return list(dict.fromkeys(name for _, own, given in self._blocks for name in (*own, *given)))
 
     def _read(self, data: Any, wanted: Sequence[str], setup: Setup) -> tuple[tuple[str, ...], Any, Periods]:
-        check_names(self._used, wanted, "series", "blocks")
-        return super()._read(data, wanted, setup)
+        read = super()._read(data, wanted, setup)
+        check_names(self._used, read[0], "series", "blocks")
+        return read
 
     def _sets(self) -> tuple[list[np.ndarray], np.ndarray]:
         """The distinct sets of series to filter, and the signs `[block, set]` that make the blocks of them."""

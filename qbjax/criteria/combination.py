@@ -105,7 +105,9 @@ class Combination(Criterion):
         if len(data) == 1:
             return data[0], weights[0]
         shares = "random" if self._weights.values is None else digest_shares(self._shares({}))
-        return " ".join(data), " ".join([type(self).__name__, shares, *weights])
+        # A prior to a power does not integrate to one, so each private parameter moves the scale too.
+        private = sorted(name for name in names if self._links.owner(name))
+        return " ".join(data), " ".join([type(self).__name__, shares, *weights, *private])
 
     def _is_mixed(self, names: Sequence[str]) -> bool:
         """Whether the models' figures are on different scales."""

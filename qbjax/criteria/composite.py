@@ -12,7 +12,7 @@ from qbjax.criteria.base import Criterion, Derivatives
 from qbjax.criteria.combination import Combination
 from qbjax.criteria.links import Shared
 from qbjax.criteria.model_weights import weighted_sum
-from qbjax.criteria.scores import line_up, long_run
+from qbjax.criteria.scores import centred, line_up, long_run
 from qbjax.errors import check_count
 from qbjax.parameters import Params, as_scalars, replace_field
 
@@ -54,8 +54,17 @@ class Composite(Combination):
         super().__init__(criteria, shared=shared, weights=weights)
         self.independent, self._first_step = bool(independent), {}
         self.hac_lags = None if hac_lags is None else check_count(hac_lags, "hac_lags", 0)
-        self._places = tuple(line_up([None if independent else part._calendar() for part in self._parts]))
-        self._span = 1 + max((int(own.max()) for own in self._places if own is not None), default=0)
+        self._places, self._span = self._line_up()
+
+    def with_weights(self, weights: Any) -> Self:
+        new = super().with_weights(weights)
+        places, span = new._line_up()
+        return replace_field(replace_field(new, "_places", places), "_span", span)
+
+    def _line_up(self) -> tuple[tuple[Any, ...], int]:
+        used = () if self.independent else self._active
+        places = line_up([part._calendar() if model in used else None for model, part in self.criteria.items()])
+        return tuple(places), 1 + max((int(own.max()) for own in places if own is not None), default=0)
 
     def log_likelihoods(self, params: Params) -> dict[str, Array]:
         """Each model's own, without its weight."""
@@ -87,8 +96,8 @@ class Composite(Combination):
         if self.independent or len(groups := self._groups()) == 1:
             return ""
         return (
-            f"The data of {groups[-1][0]} cannot be lined up in time with the others', so these errors are the largest "
-            "that any dependence could give. Give the data dates, or pass independent=True if they are independent."
+            f"The data of {groups[-1][0]} cannot be lined up in time with the others', so these errors are an upper "
+            "bound. Give the data dates, or pass independent=True if they are independent."
         )
 
     def _derivatives(self, params: Params, names: Sequence[str]) -> Derivatives | None:
@@ -104,7 +113,7 @@ class Composite(Combination):
                     weights[model] ** 0.5 * own.jacobian @ spread,
                     weights[model] * spread.T @ own.curvature @ spread,
                     weights[model] ** 2 * spread.T @ own.score_covariance @ spread,
-                    None if own.scores is None else weights[model] * (own.scores - own.scores.mean(0)) @ spread,
+                    None if own.scores is None else weights[model] * centred(own.scores) @ spread,
                 )
         groups = [kept for group in self._groups() if (kept := [model for model in group if model in pieces])]
         # The variance of a sum is at most that of each term over its share, whatever their dependence.
@@ -118,7 +127,8 @@ class Composite(Combination):
 
     def _covariance(self, group: Sequence[str], pieces: Mapping[str, Derivatives]) -> Any:
         if len(group) == 1:
-            return pieces[group[0]].score_covariance
+            _, _, own, scores = pieces[group[0]]
+            return own if scores is None or self.hac_lags is None else long_run(scores, self.hac_lags)
         sums = jnp.zeros((self._span, len(pieces[group[0]].curvature)))
         for model in group:
             scores = pieces[model].scores

@@ -9,10 +9,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from qbjax.criteria.base import Criterion
+from qbjax.criteria.base import Calendar, Criterion
 from qbjax.criteria.observations import MeasurementErrors, Periods, make_sample, read_series
 from qbjax.devices import as_key, compiled
 from qbjax.errors import InputError, check_count, check_names, check_number, warn
@@ -170,8 +169,8 @@ class Filtering(Criterion):
         own = self._source.reads()
         return None if own is None else [*own, *self._errors.parameters]
 
-    def _calendar(self) -> pd.Index | None:
-        return self._periods.index
+    def _calendar(self) -> Calendar:
+        return self._periods.calendar
 
     def _data_points(self) -> int:
         return self.nobs * self._most_series()

@@ -6,10 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import pandas as pd
 from jaxtyping import Array, Float
 
-from qbjax.criteria.base import Criterion, Derivatives
+from qbjax.criteria.base import Calendar, Criterion, Derivatives
 from qbjax.criteria.combination import Combination
 from qbjax.criteria.likelihood import Likelihood
 from qbjax.criteria.links import Shared
@@ -57,7 +56,7 @@ class FiniteMixture(Combination):
     def _scale(self, names: Sequence[str]) -> tuple[str, str]:
         return self.criteria[self._active[0]]._scale(())
 
-    def _calendar(self) -> pd.Index | None:
+    def _calendar(self) -> Calendar:
         return self.criteria[self._active[0]]._calendar()
 
     def _sandwich_obstacle(self) -> str:

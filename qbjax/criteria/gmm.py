@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Float
 
-from qbjax.criteria.base import Derivatives
+from qbjax.criteria.base import Calendar, Derivatives
 from qbjax.criteria.conditions import SIGNATURE, Conditions
 from qbjax.criteria.observations import Periods
 from qbjax.criteria.quadratic import Quadratic, digest_weights, linearise, log_constant
@@ -122,8 +122,8 @@ class GMM(Quadratic):
     def _reads(self) -> Sequence[str] | None:
         return names_read(self._conditions, SIGNATURE)
 
-    def _calendar(self) -> pd.Index:
-        return pd.RangeIndex(self._conditions.rows) if self._periods is None else self._periods.index
+    def _calendar(self) -> Calendar:
+        return self._conditions.rows if self._periods is None else self._periods.index
 
     def _lean(self) -> Self:
         return replace_field(self, "_periods", None)

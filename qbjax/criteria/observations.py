@@ -25,6 +25,12 @@ class Periods:
     """The data's index. It is opaque to JAX."""
 
     index: pd.Index
+    labelled: bool = True
+    """False if the data came without an index."""
+
+    @property
+    def calendar(self) -> pd.Index | int:
+        return self.index if self.labelled else len(self.index)
 
     def after(self, count: int) -> pd.Index:
         index = self.index
@@ -47,6 +53,8 @@ def read_series(data: Any, wanted: Sequence[str], setup: Setup) -> tuple[tuple[s
     elif isinstance(data, str | os.PathLike):
         data = read_table(data, columns=wanted or None)
     data = data.to_frame() if isinstance(data, pd.Series) else data
+    parts = data.values() if isinstance(data, Mapping) else [data]
+    labelled = any(isinstance(part, pd.DataFrame | pd.Series) for part in parts)
     if wanted and isinstance(data, pd.DataFrame | Mapping):
         keys = list(data)
         columns = [keys[find_column(name, [*map(str, keys)], "the data")] for name in wanted]
@@ -65,7 +73,7 @@ def read_series(data: Any, wanted: Sequence[str], setup: Setup) -> tuple[tuple[s
                 raise InputError(
                     f"loglinear takes the log of {name!r}, which is not positive. If it is in logs, add logdata."
                 )
-    return names, values, Periods(index)
+    return names, values, Periods(index, labelled)
 
 
 def make_sample(values: Any, presample: int, *, logs: bool, demean: bool, sequential: bool) -> Sample:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
+from qbjax.criteria.base import Calendar
 from qbjax.criteria.grouped import Grouped
 from qbjax.criteria.model_weights import fixed_weights
 from qbjax.criteria.observations import Periods, read_series
@@ -19,7 +20,7 @@ from qbjax.errors import InputError, check_names
 from qbjax.parameters import replace_field
 from qbjax.statespace.source import Setup
 from qbjax.statespace.system import Belief, System
-from qbjax.tracing import is_traced, namespace, to_python
+from qbjax.tracing import is_traced, to_python
 
 _FORMS = (
     "A panel's data are a dict of tables by unit, a DataFrame indexed by unit and period, or an array "
@@ -96,12 +97,13 @@ class Panel(Grouped):
         if len({index.dtype if is_dated(index) else None for index in indexes}) > 1:
             raise InputError("The units' dates are not all of one kind and frequency. Use qb.Composite for such data.")
         calendar = indexes[0].append(indexes[1:]).unique().sort_values()
-        xp, longest = namespace(tables), max(map(len, tables))
-        xp = np if all(isinstance(table, np.ndarray) for table in tables) else xp
+        _check_order(calendar, dict(zip(data, indexes, strict=True)))
+        longest = max(map(len, tables))
+        xp = np if all(isinstance(table, np.ndarray) for table in tables) else jnp
         self._units, self._length = Periods(pd.Index(list(data), tupleize_cols=False)), len(calendar)
         self._starts = calendar.get_indexer(pd.Index([index[0] for index in indexes]))
         padded = [xp.pad(x, ((0, longest - len(x)), (0, 0)), constant_values=np.nan) for x in tables]
-        return tuple(wanted), xp.stack(padded), Periods(calendar)
+        return tuple(wanted), xp.stack(padded), Periods(calendar, periods.labelled)
 
     def _each(self, system: System, first: Belief) -> Array:
         wide = self._wide_variance is not None
@@ -119,7 +121,7 @@ class Panel(Grouped):
         sums = jnp.zeros((self._length - self._sample.presample, scores.shape[2])).at[places].add(scores, mode="drop")
         return long_run(sums, self.hac_lags), sums
 
-    def _calendar(self) -> pd.Index | None:
+    def _calendar(self) -> Calendar:
         return super()._calendar() if self.cluster == "period" else None
 
     def _grouping(self) -> str:
@@ -130,3 +132,17 @@ class Panel(Grouped):
 
     def __repr__(self) -> str:
         return f"Panel({len(self._starts)} units, up to {self.nobs} periods of {', '.join(self.series)})"
+
+
+def _check_order(calendar: pd.Index, indexes: Mapping[Hashable, pd.Index]) -> None:
+    """Dates are checked as they are read. Other labels, such as years, must also run forward without a gap."""
+    if is_dated(calendar) or len(calendar) < 2:
+        return
+    numeric = pd.api.types.is_numeric_dtype(calendar)
+    step = np.diff(calendar).min() if numeric else 1
+    for unit, index in indexes.items():
+        for row in np.flatnonzero(~np.isclose(np.diff(index if numeric else calendar.get_indexer(index)), step))[:1]:
+            raise InputError(
+                f"The unit {unit!r} goes from the period {index[row]} to {index[row + 1]}. Sort its rows, and give a "
+                "missing period a row of NaN."
+            )

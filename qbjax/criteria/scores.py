@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
+from qbjax.criteria.base import Calendar
 from qbjax.linalg.hac import chosen_lags, newey_west
 from qbjax.parameters import Params
 
@@ -34,35 +35,60 @@ def differentiate(
     return own, changes, -(hessian + hessian.T) / 2
 
 
+def centred(scores: Float[Array, "period parameter"]) -> Array:
+    """Less their mean. A period without data has no score, and keeps none."""
+    seen = (scores != 0).any(1, keepdims=True)
+    return scores - seen * scores.sum(0) / jnp.maximum(seen.sum(), 1)
+
+
 def long_run(scores: Float[Array, "period parameter"], lags: int | None) -> Any:
     """The HAC covariance of their sum."""
-    return newey_west(scores - scores.mean(0), chosen_lags(lags, len(scores)))
+    return newey_west(centred(scores), chosen_lags(lags, len(scores)))
 
 
-def is_dated(index: pd.Index) -> bool:
+def is_dated(index: Calendar) -> bool:
     return isinstance(index, pd.PeriodIndex | pd.DatetimeIndex)
 
 
-def line_up(calendars: Sequence[pd.Index | None]) -> list[np.ndarray | None]:
+def line_up(calendars: Sequence[Calendar]) -> list[np.ndarray | None]:
     """For each row of each data set, its period on a common calendar. It is None for a set that has no clear place.
 
-    Dates go to the lowest frequency among them. Data without dates are lined up if they are of one length, or if
-    their rows are numbered in a way that a slice of a table leaves behind.
+    Dates go to the lowest frequency among them. Data without dates are lined up by their rows' numbers if those are
+    years or slices of one table, and otherwise only if they have one length.
     """
-    known = [index for index in calendars if index is not None]
-    dated = [index for index in known if is_dated(index)]
-    numbered = not dated and all(pd.api.types.is_integer_dtype(index) for index in known)
-    if numbered and any(index[0] != 0 for index in known):
-        places = [None if index is None else index.to_numpy() for index in calendars]
-    elif len(dated) < len(known) and len(set(map(len, known))) == 1 and all(x.equals(dated[0]) for x in dated):
-        places = [None if index is None else np.arange(len(index)) for index in calendars]
+    known: list[Any] = [own for own in calendars if own is not None]
+    labelled, lengths = [x for x in known if isinstance(x, pd.Index)], {np.size(x) if np.ndim(x) else x for x in known}
+    places: list[Any]
+    if len(labelled) == len(known) and _share_numbers(labelled):
+        places = [None if own is None else np.asarray(own) for own in calendars]
+    elif (
+        len(lengths) == 1
+        and _alike([x for x in labelled if not x.equals(pd.RangeIndex(len(x)))])
+        and not all(map(is_dated, known))
+    ):
+        places = [None if own is None else np.arange(min(lengths)) for own in calendars]
     else:
-        stamps = [_stamps(index) if index is not None and is_dated(index) else None for index in calendars]
-        days = max(((x[1:] - x[:-1]).days.min() for x in stamps if x is not None and len(x) > 1), default=1)
-        unit = next(unit for unit, least in _FREQUENCIES.items() if days >= least)
-        places = [None if x is None else x.to_period(unit).asi8 for x in stamps]
+        unit = frequency([own for own in known if is_dated(own)])
+        places = [_stamps(own).to_period(unit).asi8 if is_dated(own) else None for own in calendars]
     every = np.unique(np.concatenate([[], *(own for own in places if own is not None)]))
     return [None if own is None else np.searchsorted(every, own) for own in places]
+
+
+def frequency(dates: Sequence[pd.Index]) -> str:
+    """The lowest among them."""
+    days = max(((x[1:] - x[:-1]).days.min() for x in map(_stamps, dates) if len(x) > 1), default=1)
+    return next(unit for unit, least in _FREQUENCIES.items() if days >= least)
+
+
+def _alike(indexes: Sequence[pd.Index]) -> bool:
+    return all(index.equals(indexes[0]) for index in indexes)
+
+
+def _share_numbers(indexes: Sequence[pd.Index]) -> bool:
+    """Rows that count from zero may do so by default. They belong with other numbers only if no gap parts them."""
+    if not all(pd.api.types.is_integer_dtype(index) for index in indexes) or not any(index[0] for index in indexes):
+        return False
+    return all(index[0] for index in indexes) or bool((np.diff(np.unique(np.concatenate(indexes))) == 1).all())
 
 
 def _stamps(index: Any) -> Any:

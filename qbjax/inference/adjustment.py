@@ -11,12 +11,11 @@ from jaxtyping import Array
 from qbjax.criteria.base import Derivatives
 from qbjax.devices import compiled
 from qbjax.display import Result
-from qbjax.errors import InputError
 from qbjax.inference.derivatives import derivatives
 from qbjax.inference.sandwich import check_sandwich, sandwich_covariance
 from qbjax.posterior.density import Density
-from qbjax.posterior.draws import Draws, check_draws
-from qbjax.posterior.mode import Mode
+from qbjax.posterior.draws import Draws, chains_of
+from qbjax.posterior.mode import Mode, searched
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
 from qbjax.statespace.system import symmetric_root
 from qbjax.status import Code, Status, inherited, verdict
@@ -76,9 +75,8 @@ def adjust(posterior: QuasiPosterior, draws: Draws, mode: Mode) -> Adjusted:
     """
     check_posterior(posterior)
     check_sandwich(posterior.criterion)
-    check_draws(posterior, draws)
-    if not isinstance(mode, Mode) or mode.names != posterior.names:
-        raise InputError("mode must be the result of find_mode for this posterior.")
+    chains_of(posterior, draws, jax.random.key(0))  # both refuse those of another posterior, such as other weights'
+    mode = searched(posterior, mode, jax.random.key(0))
     return stretch(posterior, draws, mode, derivatives(posterior.criterion, mode.params))
 
 
@@ -96,6 +94,7 @@ def stretch(posterior: QuasiPosterior, draws: Draws, mode: Mode, parts: Derivati
             code,
             "The draws cannot be adjusted, since the derivatives at the mode are not regular.",
         ),
+        inherited(draws.status),
         (bool(doubt), Code.UNRELIABLE, doubt),
         (to_python(mode._has_rivals), Code.UNRELIABLE, lambda: f"{mode._rivals()} The adjustment assumes only one."),
     )

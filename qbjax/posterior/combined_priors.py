@@ -15,7 +15,6 @@ from qbjax.priors.conditional import Conditional
 from qbjax.tracing import is_traced, same_values
 
 _FAR = np.array([1e8, 1e12])  # where a prior's tail has taken its final form
-_COLLAPSED = 0.9  # of all the weight that a model can have
 
 
 def gather(criterion: Combination, given: Mapping[str, Any]) -> dict[str, Prior]:
@@ -85,16 +84,4 @@ def _warn_of_units(composite: Composite, names: list[str]) -> None:
         warn(
             "The weights are random, and the models describe different data. The weights then follow the units and the "
             "length of each data set as well as the fit, so they do not rank the models."
-        )
-
-
-def warn_of_collapse(criterion: Any, params: Mapping[str, Any]) -> None:
-    """`params` are draws."""
-    if not isinstance(criterion, Combination) or criterion._weights.values is not None:
-        return
-    lowest, means = criterion._weights.lowest, criterion._weights.at(params).mean((1, 2))
-    for k in np.flatnonzero(means - lowest > _COLLAPSED * (1 - lowest.sum())):
-        warn(
-            f"The random weights have collapsed on {criterion.models[k]}: its mean weight is {means[k]:.3f}, close "
-            "to the most that it can have. The others hardly count. Use fixed weights, or a more concentrated prior."
         )

@@ -55,6 +55,8 @@ class Draws(Result):
     _points: Points | None = None
     _step: Any = None
     _natural: bool = eqx.field(static=True, default=False)
+    _cautions: tuple[str, ...] = eqx.field(static=True, default=())
+    """About a composite's weights."""
 
     @property
     def params(self) -> dict[str, np.ndarray]:
@@ -103,7 +105,7 @@ class Draws(Result):
             f"{self.divergences} trajectories diverged. Each one that meets the edge of the region where the model "
             "has a solution counts. Otherwise the posterior has a narrow part that the draws may miss."
         )
-        return [self.status.message, diverged if self.divergences else ""]
+        return [self.status.message, diverged if self.divergences else "", *self._cautions]
 
 
 def _extreme(values: Mapping[str, float], sign: int) -> str:

@@ -9,8 +9,8 @@ from jaxtyping import PRNGKeyArray
 
 from qbjax import progress as bar
 from qbjax.criteria.composite import Composite
-from qbjax.errors import InputError, check_count, check_names
-from qbjax.posterior.combined_priors import warn_of_collapse
+from qbjax.errors import InputError, check_count, check_names, warn
+from qbjax.posterior.cautions import cautions
 from qbjax.posterior.draws import Chains, Draws, summarise
 from qbjax.posterior.from_mode import RandomWalk, walk_from_mode
 from qbjax.posterior.gibbs import run_sweeps, warm_up_sweeps
@@ -90,7 +90,8 @@ def draw(
     """Warm up from `population`, or else from the mode's, or else from a new one. Then sample."""
     for_prior, for_modes, for_draws, for_retry = jax.random.split(key, 4)
     if isinstance(settings.method, RandomWalk):
-        return _walk_from_mode(posterior, for_draws, settings, searched(posterior, mode, for_modes))
+        mode = searched(posterior, mode, for_modes)
+        return _reviewed(posterior, _walk_from_mode(posterior, for_draws, settings, mode))
     density, found = posterior._density, mode and mode._search
     if population is None and mode is not None:
         population = mode._population
@@ -105,9 +106,15 @@ def draw(
     if settings.method in ("mixture", "gibbs") and settings.thin == "auto" and not is_traced() and not result.status.ok:
         # Chains stick where the proposal is too thin. Their draws show where that is, so fit it to them.
         result, _ = _draw(posterior, for_retry, dataclasses.replace(settings, thin=2 * result.thin), warm)
-    if not is_traced():
-        warn_of_collapse(posterior._criterion, result.params)
-    return result
+    return _reviewed(posterior, result)
+
+
+def _reviewed(posterior: QuasiPosterior, draws: Draws) -> Draws:
+    if is_traced() or not (found := cautions(posterior, draws)):
+        return draws
+    for caution in found:
+        warn(caution)
+    return dataclasses.replace(draws, _cautions=found)
 
 
 def _walk_from_mode(posterior: QuasiPosterior, key: PRNGKeyArray, settings: Sampling, mode: Mode) -> Draws:

@@ -130,6 +130,7 @@ def write_fit(fit: Fit) -> tuple[Record, xr.DataTree]:
         "sampler": {name: getattr(draws, name) for name in ("method", "thin", "acceptance", "divergences")},
         "missed_mode": draws._missed_mode,
         "on_a_ridge": draws._on_a_ridge,
+        "cautions": draws._cautions,
         "local_modes": [
             {"params": mode.params, "log_density": mode.log_density, "starts": mode.starts, "matters": mode.matters}
             | write_status(mode.status)
@@ -219,6 +220,7 @@ def read_fit(record: Record, tree: xr.DataTree) -> Fit:
         _priors=tuple(parameters[name]["prior"] for name in names),
         _missed_mode=record.get("missed_mode", False),
         _on_a_ridge=record.get("on_a_ridge", False),
+        _cautions=tuple(record.get("cautions", ())),
     )
     figure = _read_figure(record)
     evidence = Evidence(

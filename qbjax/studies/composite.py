@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 from jaxtyping import PRNGKeyArray
 
 from qbjax.criteria.base import Criterion
@@ -15,7 +16,9 @@ from qbjax.studies.estimation import read_estimation
 from qbjax.studies.likelihood import Likelihoods
 from qbjax.studies.section import Section
 from qbjax.studies.variants import Variant, read_priors
-from qbjax.workflows.training import METHODS, TrainedWeights, train_weights
+from qbjax.workflows.estimation import estimate
+from qbjax.workflows.fit import Fit
+from qbjax.workflows.training import METHODS, train_weights
 
 NAME = "composite"
 
@@ -57,12 +60,16 @@ class Joining:
                 raise InputError(f"A variant and a shared parameter are both called {name!r}. Rename the variant.")
             return QuasiPosterior(composite, {**self.priors, **own})
 
-    def train(self, variants: Mapping[str, QuasiPosterior], key: PRNGKeyArray) -> TrainedWeights:
-        section = self.section.section("training")
+    def estimate(self, posterior: QuasiPosterior, variants: Mapping[str, QuasiPosterior], key: PRNGKeyArray) -> Fit:
+        if self.training is None:
+            return estimate(posterior, key, progress=False, **self.estimation)
+        (for_weights, for_fit), section = jax.random.split(key), self.section.section("training")
         with section.blame():
-            return train_weights(
-                self.posterior(variants, training=True), key, progress=False, **section.given(*_TRAINING)
-            )
+            early = self.posterior(variants, training=True)
+            trained = train_weights(early, for_weights, progress=False, **section.given(*_TRAINING))
+        fit = estimate(posterior.with_weights(trained.weights), for_fit, progress=False, **self.estimation)
+        doubts = () if trained.status.ok else (f"The trained weights are in doubt. {trained.status.message}",)
+        return dataclasses.replace(fit, draws=dataclasses.replace(fit.draws, _cautions=fit.draws._cautions + doubts))
 
 
 def read_joining(root: Section, variants: Mapping[str, Variant], estimation: Mapping[str, Any]) -> Joining | None:

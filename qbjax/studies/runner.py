@@ -41,13 +41,12 @@ def run_study(study: Study, out: Path, *, overwrite: bool, quiet: bool, announce
     outcomes: dict[str, Fit | str] = {}
 
     def estimate_one(name: str) -> None:
-        posterior, key, options = jobs[name], _key_for(for_models, name), study.estimation
+        key = _key_for(for_models, name)
         try:
             if joining is not None and name == COMPOSITE:
-                options = joining.estimation
-                if joining.training is not None:
-                    posterior = posterior.with_weights(joining.train(posteriors, jax.random.fold_in(key, 1)).weights)
-            fit = estimate(posterior, key, progress=False, **options)
+                fit = joining.estimate(jobs[name], posteriors, key)
+            else:
+                fit = estimate(jobs[name], key, progress=False, **study.estimation)
             outcomes[name], line = fit, fit._heading()
         except InputError as error:
             outcomes[name] = line = str(error)

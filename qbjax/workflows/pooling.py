@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 import scipy.special
@@ -11,14 +12,15 @@ import scipy.special
 from qbjax.criteria.composite import Composite
 from qbjax.criteria.likelihood import Likelihood
 from qbjax.criteria.model_weights import fixed_weights
+from qbjax.criteria.scores import frequency, is_dated
 from qbjax.devices import Polish, batched
 from qbjax.errors import InputError, check_count, check_names, check_number
 from qbjax.parameters import Params, as_scalars
-from qbjax.posterior.draws import Draws, check_draws
+from qbjax.posterior.draws import Draws, chains_of
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
 from qbjax.status import Code, inherited, verdict
 from qbjax.workflows.comparison import compare
-from qbjax.workflows.components import common_series, likelihoods_of
+from qbjax.workflows.components import common_series, likelihoods_of, unlike_data
 from qbjax.workflows.fit import DRAWS_FOR_BANDS, Fit, spaced_draws
 from qbjax.workflows.pools import Normals, Pool, Pools
 
@@ -50,14 +52,14 @@ def pool_forecasts(
     """
     job = _Job.of(posterior, draws, series, alone, probabilities, level)
     common = common_series(job.likelihoods, None)
-    check_names(given or {}, common, "common series", "given")
+    check_names(known := [] if given is None else list(given), common, "common series", "given")
     futures = {model: one._future(periods, given) for model, one in job.likelihoods.items()}
     first, *others = (one._periods.after(periods) for one in job.likelihoods.values())
     if not all(first.equals(other) for other in others):
         raise InputError("The models' samples must end in the same period, and have one frequency, to pool forecasts.")
     model = next(iter(futures))
     is_open = np.isnan(futures[model][:, job.columns(model)])
-    return job.pools("Conditional forecasts" if given else "Forecasts", futures, None, is_open, first)
+    return job.pools("Conditional forecasts" if known else "Forecasts", futures, None, is_open, first)
 
 
 def pool_responses(
@@ -87,6 +89,9 @@ def pool_responses(
     shocks = shock if isinstance(shock, Mapping) else dict.fromkeys(job.likelihoods, shock)
     for model in job.likelihoods.keys() - shocks.keys():
         raise InputError(f"shock has no name for {model!r}. Give one for every model.")
+    indexes = [one._periods.index for one in job.likelihoods.values()]
+    if len({frequency([index]) for index in indexes if is_dated(index)}) > 1:
+        raise InputError("The models' data must have one frequency to pool responses, since a horizon is a period.")
     futures = {model: one._future(count, None) for model, one in job.likelihoods.items()}
     impulses = {model: (shocks[model], max_horizon, size == "unit") for model in futures}
     is_open = np.ones((count, len(job.series)), bool)
@@ -124,7 +129,7 @@ class _Job:
         check_posterior(posterior)
         if not isinstance(composite := posterior.criterion, Composite):
             raise InputError(f"Pooling needs the posterior of a qb.Composite, not of a {type(composite).__name__}.")
-        check_draws(posterior, draws)
+        chains_of(posterior, draws, jax.random.key(0))  # it refuses draws made under other weights
         likelihoods = likelihoods_of(composite, "Pooling")
         if alone is not None:
             if not isinstance(alone, Mapping) or not all(isinstance(alone.get(model), Fit) for model in likelihoods):
@@ -187,6 +192,7 @@ class _Job:
         status = verdict(
             inherited(self.draws.status),
             *(inherited(fit.draws.status, f"In {model} alone:") for model, fit in self.alone.items()),
+            *([unlike_data(self.likelihoods, self.series)] if impulses is None else []),
             (effective < _FEWEST_DRAWS, Code.UNRELIABLE, few),
         )
         return Pools(kind, pool(product), pool(_add(weights, outlooks)), average, self.level, status)

@@ -9,6 +9,7 @@ import pandas as pd
 import scipy.special
 from scipy.optimize.elementwise import find_root
 
+from qbjax.criteria.scores import is_dated
 from qbjax.display import Result
 from qbjax.errors import InputError, check_names
 from qbjax.status import Status
@@ -60,7 +61,7 @@ class Pool(eqx.Module):
 
         Args:
             values: A DataFrame or a dict with some of the series, or an array `[period, series]`, from the first period
-                of the forecast on. It may stop early.
+                of the forecast on. It may stop early. Dated values are matched by date.
         """
         weights, means, covariances = self._normals
         if covariances is None:
@@ -69,6 +70,8 @@ class Pool(eqx.Module):
         if isinstance(values, pd.DataFrame | Mapping):
             check_names(values if isinstance(values, Mapping) else [], columns, "series")
             values = pd.DataFrame(values).reindex(columns=columns)
+        if isinstance(values, pd.DataFrame | pd.Series) and is_dated(values.index) and is_dated(self.mean.index):
+            values = values.reindex(self.mean.index)
         rows = np.asarray(values, float)
         rows = rows[:, None] if rows.ndim == 1 and len(columns) == 1 else rows
         if rows.ndim != 2 or rows.shape[1] != len(columns) or len(rows) > len(self.mean) or np.isnan(rows).all():

@@ -19,9 +19,9 @@ from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
 from qbjax.selection.evidence import evidence as find_evidence
 from qbjax.selection.result import Evidence
 from qbjax.selection.settings import Estimator
-from qbjax.status import Code, Status, inherited, verdict
+from qbjax.status import Check, Code, Status, inherited, verdict
 from qbjax.tracing import is_traced, namespace, to_python, traceable
-from qbjax.workflows.components import common_series, each_alone, likelihoods_of
+from qbjax.workflows.components import common_series, each_alone, likelihoods_of, unlike_data
 
 Training = Literal["equal", "mse", "evidence", "composite"]
 METHODS = {"equal": "", "mse": "mse", "evidence": "log_qml", "composite": "log_qml"}
@@ -88,6 +88,7 @@ def train_weights(
     floor = 0.1 / len(models) if least is None else check_number(least, "least", least=0, below=1 / len(models))
     keys, rest = jax.random.split(posterior._key(key), len(models)), 1 - floor * len(models)
     results: list[Any] = []
+    checks: list[Check] = []
 
     def search(own: QuasiPosterior, k: int) -> Mode:
         return find_mode(own, keys[k], starts=starts, explore=explore, progress=False)
@@ -104,7 +105,7 @@ def train_weights(
             results = [search(alone[model], k) for k, model in enumerate(models)]
             own = [composite.own_params(mode.params)[model] for model, mode in zip(models, results, strict=True)]
             figures = xp.array([_mse(likelihoods[model], own[k], chosen) for k, model in enumerate(models)])
-            shares = figures.min() / figures
+            shares, checks = figures.min() / figures, [unlike_data(likelihoods, chosen)]
         else:
             corners = (posterior.with_weights(row) for row in floor + rest * np.eye(len(models)))
             candidates = [*each_alone(posterior).values()] if method == "evidence" else [*corners]
@@ -118,6 +119,7 @@ def train_weights(
         *(inherited(result.status, f"In {model}:") for model, result in zip(models, results, strict=False)),
         (~xp.isfinite(weights).all(), Code.UNDEFINED, "Some model's figure is not finite."),
         (unlike, Code.UNRELIABLE, "The models describe different data, so the weights follow their units and length."),
+        *checks,
     )
     if not is_traced() and not status.ok:
         warn(f"The weights are in doubt. {status.message}")

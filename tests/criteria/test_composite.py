@@ -7,6 +7,7 @@ import scipy.stats
 from statsmodels.stats.sandwich_covariance import S_hac_simple
 
 import qbjax as qb
+from qbjax.criteria.scores import line_up, long_run
 from qbjax.priors import Dirichlet, Flat, Gamma, InvGamma1, Normal, Uniform
 from tests.composites import ar1, ar_sample, ar_terms, both, likelihood, linear, linear_priors, ma1, maximum
 
@@ -159,6 +160,26 @@ class TestSandwich:
         lined_up = qb.sandwich(pair(pd.Series(LONG), pd.Series(SHORT, range(50, 90))), AT)
         assert lined_up.status.ok
         assert bound.se["rho"] > max(apart.se["rho"], lined_up.se["rho"])
+
+    @pytest.mark.parametrize(
+        ("calendars", "expected"),
+        [
+            ([pd.RangeIndex(1960, 1963), 3], [[0, 1, 2], [0, 1, 2]]),
+            ([pd.RangeIndex(1960, 1963), pd.RangeIndex(3)], [[0, 1, 2], [0, 1, 2]]),
+            ([pd.RangeIndex(1960, 1963), pd.RangeIndex(1962, 1964), None], [[0, 1, 2], [2, 3], None]),
+            ([pd.RangeIndex(2), pd.RangeIndex(2, 4)], [[0, 1], [2, 3]]),
+            ([pd.RangeIndex(1, 4), 4], [None, None]),
+            ([pd.RangeIndex(3), pd.RangeIndex(4)], [None, None]),
+        ],
+    )
+    def test_rows_without_dates_are_lined_up_only_where_that_is_clear(self, calendars, expected):
+        assert [None if own is None else own.tolist() for own in line_up(calendars)] == expected
+
+    def test_periods_without_data_do_not_add_to_the_spread(self):
+        scores = 3 + LONG[:, None]
+        np.testing.assert_allclose(
+            long_run(np.pad(scores, ((30, 0), (0, 0))), 4), S_hac_simple(scores - scores.mean(), 4)
+        )
 
     def test_two_criteria_with_one_score_gain_nothing_from_each_other(self):
         # Up to its scale, the moment condition is the likelihood's score.

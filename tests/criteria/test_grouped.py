@@ -81,7 +81,7 @@ class TestConditionalBlocks:
         def model(p):
             return qb.StateSpace(transition, p["scale"] * impact, np.eye(2))
 
-        blocks = qb.Blocks(model, data, blocks=["a", "b"], given="others", weights={"a": 0.25, "b": 0.75})
+        blocks = qb.Blocks(model, data, blocks=["y2", "y1"], given="others", weights={"y1": 0.25, "y2": 0.75})
         assert blocks.log_likelihood({"scale": 1.0}) == pytest.approx(0.25 * conditional(0) + 0.75 * conditional(1))
 
     @pytest.mark.parametrize(
@@ -140,6 +140,11 @@ class TestPanel:
         y, params = np.array([ar_sample(unit, 12) for unit in range(4)]), {"rho": 0.5, "sigma": 1.1}
         value = jax.jit(lambda y: qb.Panel(ar1, y).log_likelihood(params))(y)
         assert value == pytest.approx(np.mean([ar_terms(row, 0.5, 1.1).sum() for row in y]))
+
+    @pytest.mark.parametrize("years", [[2000, 2001, 2003], [2002, 2001, 2000]])
+    def test_years_must_run_forward_without_a_gap(self, years):
+        with pytest.raises(qb.InputError, match="'b' goes from the period"):
+            qb.Panel(ar1, {"a": pd.Series(1.0, range(2000, 2004)), "b": pd.Series(1.0, years)})
 
     def test_a_bad_unit_is_named(self):
         with pytest.raises(qb.InputError, match=r"In the unit 'b': .*'y'"):

@@ -1,4 +1,5 @@
 import itertools
+import types
 
 import jax
 import numpy as np
@@ -9,6 +10,8 @@ import scipy.stats
 
 import qbjax as qb
 from qbjax.posterior import gibbs
+from qbjax.posterior.cautions import cautions
+from qbjax.posterior.density import Points
 from qbjax.posterior.metropolis import first_moves
 from qbjax.priors import Dirichlet, Gamma, Normal
 from tests.composites import ESTIMATES, VARIANCE, assert_mean, both, linear, linear_answer, linear_priors
@@ -142,6 +145,16 @@ def test_a_sweep_evaluates_each_model_for_its_own_block_and_for_the_shared_one()
     jax.effects_barrier()
     assert run.tried.shape[1] == 2 * 3 + 1
     assert calls == {"a": 2 * (1 + 2 * 50), "b": 2 * (1 + 2 * 50), "c": 2 * (1 + 50)}
+
+
+@pytest.mark.parametrize(("weight", "proper"), [(0.2, False), (0.5, True)])
+def test_a_tail_that_the_weight_lifts_too_far_is_reported(weight, proper):
+    # The criterion levels off in `own`, whose prior falls as its cube.
+    flat = qb.MinimumDistance(lambda p: p["m"] + p["own"][None] / (1 + p["own"]), qb.Target([1.0], np.eye(1), nobs=100))
+    composite = qb.Composite({"a": flat, "b": flat.fix(own=1.0)}, shared=["m"], weights=[weight, 1 - weight])
+    posterior = qb.QuasiPosterior(composite, {"m": Normal(0, 1), "a.own": qb.priors.InvGamma1(0.1, np.inf)})
+    draws = types.SimpleNamespace(_points=Points(np.zeros((1, 1, 2)), None, None), _natural=False)
+    assert ["holds a.own in" in caution for caution in cautions(posterior, draws)] == [True] * (not proper)
 
 
 def test_gibbs_needs_a_composite():

@@ -26,11 +26,11 @@ def two_models(weights=None):
 
 def as_draws(posterior, **values):
     """Chains that sit at chosen points, half of the time at each."""
-    array = np.repeat([values[name] for name in posterior.names], 512, 1)[..., None]
+    points = np.array([values[name] for name in posterior.names])
+    heights = [posterior.log_density(dict(zip(posterior.names, point, strict=True))) for point in points.T]
     sound = dict.fromkeys(posterior.names, 1.0), dict.fromkeys(posterior.names, 1000.0)
-    return Draws(
-        posterior.names, array, 0 * array[0], *sound, "mixture", 1, 1.0, 0, tuple(map(repr, posterior.priors.values()))
-    )
+    arrays = (np.repeat(x, 512, -1)[..., None] for x in (points, heights))
+    return Draws(posterior.names, *arrays, *sound, "mixture", 1, 1.0, 0, tuple(map(repr, posterior.priors.values())))
 
 
 class TestAdjustment:
@@ -163,10 +163,23 @@ class TestPools:
             ]
             np.testing.assert_allclose(pool.to_frame().loc["y", pd.Period("2005Q3")], expected, atol=1e-5)
             assert pool.log_density([0.0, 0.0, grid[13000]]).iloc[2] == pytest.approx(np.log(density[13000]))
-        assert pools.average is None
+        assert (pools.status.ok, pools.average) == (True, None)
+        late = pd.DataFrame({"y": [grid[13000]]}, pd.period_range("2005Q3", periods=1, freq="Q"))
+        assert pools.linear.log_density(late).tolist() == pytest.approx(
+            [np.nan, np.nan, np.log(density[13000])], nan_ok=True
+        )
+
+    def test_draws_under_other_weights_are_refused(self, sampled):
+        with pytest.raises(qb.InputError, match="not from this posterior"):
+            qb.pool_forecasts(sampled[0].with_weights([0.5, 0.5]), sampled[1], 3)
+
+    def test_series_that_only_share_a_name_are_in_doubt(self):
+        composite = qb.Composite({"a": likelihood(ar1, Y), "b": likelihood(ar1, Y + 0.1)}, shared="all").fix(sigma=1)
+        posterior = qb.QuasiPosterior(composite, {"rho": Uniform(0, 1)})
+        assert "data differ in y" in qb.pool_forecasts(posterior, as_draws(posterior, rho=[0.5, 0.5]), 3).status.message
 
     def test_a_given_value_is_kept_and_moves_the_next(self, sampled):
-        pools = qb.pool_forecasts(*sampled, 2, given={"y": [2.0]})
+        pools = qb.pool_forecasts(*sampled, 2, given=pd.DataFrame({"y": [2.0]}))
         np.testing.assert_allclose(pools.log.to_frame().iloc[0], [2, 0, 2, 2, 2], atol=1e-9)
         assert pools.linear.mean["y"].iloc[1] == pytest.approx(0.7 * 2 * self.RHO.mean())
 
