@@ -1,11 +1,9 @@
 """The command line. JAX is imported only once a command needs it."""
 
 import contextlib
-import dataclasses
 import gc
 import itertools
 import shlex
-import sys
 import time
 import tomllib
 import warnings
@@ -19,6 +17,7 @@ from rich.table import Table
 
 from qbjax import __version__
 from qbjax.errors import InputError
+from qbjax.progress import log
 from qbjax.studies.catalogue import bundled_studies, copy_study, find_study
 
 if TYPE_CHECKING:
@@ -31,11 +30,6 @@ _BAD_INPUT, _INCOMPLETE = 2, 1
 
 def _console(*, stderr: bool = False) -> Console:
     return Console(stderr=stderr, markup=False, highlight=False, emoji=False, soft_wrap=True)
-
-
-def _log(line: str) -> None:
-    # A progress bar takes over sys.stderr, and prints what is written there above itself.
-    print(line, file=sys.stderr, flush=True)
 
 
 def _show_version(wanted: bool) -> None:
@@ -57,7 +51,7 @@ def _main(
 def _plain_messages() -> Iterator[None]:
     """Show our errors and all warnings as sentences, without a traceback."""
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: _log(f"Warning: {message}")
+        warnings.showwarning = lambda message, *_, **__: log(f"Warning: {message}")
         try:
             yield
         except InputError as error:
@@ -86,12 +80,9 @@ def run(
 
         configure()
         from qbjax.studies.runner import run_study
-        from qbjax.studies.study import read_study
 
-        plan = read_study(file)
-        plan = plan if seed is None else dataclasses.replace(plan, seed=seed)
         out = out or _default_folder(file.stem, reuse=overwrite)
-        result = run_study(plan, out, overwrite=overwrite, quiet=quiet, announce=(lambda _: None) if quiet else _log)
+        result = run_study(file, out=out, seed=seed, overwrite=overwrite, progress=not quiet)
     _print_ranking(result)
     _console().print(f"Finished in {time.perf_counter() - started:.0f} s. The report is {out / 'report.html'}")
     if result.failures:
@@ -161,8 +152,8 @@ def _print_ranking(result: "Run") -> None:
             str(name), *figures, row["method"], row["status"], style=None if row["status"] == "ok" else "yellow"
         )
     console.print("", table, "", soft_wrap=False)
-    for remark in result._remarks():
-        console.print(remark, style="yellow")
+    for note in result.notes:
+        console.print(note, style="yellow")
     if not (shared := result.shared_parameters()).empty:
         console.print(f"\nShared parameters\n{shared.to_string(float_format=format_number)}\n")
     for name, inference in result.inference.items():

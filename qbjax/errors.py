@@ -6,7 +6,6 @@ import math
 import numbers
 import warnings
 from collections.abc import Iterable
-from pathlib import Path
 
 _MOST_NAMES_LISTED = 40
 
@@ -20,9 +19,9 @@ class QbjaxWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Warn, pointing at the first caller outside the package."""
-    package, level, frame = str(Path(__file__).parent), 1, inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    """Warn, pointing at the first caller outside the package. Constructors are called through equinox."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("qbjax", "equinox"):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, QbjaxWarning, stacklevel=level)
 

@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import importlib.util
+import sys
 from collections.abc import Iterator
 
 from rich.console import Console
@@ -27,6 +28,11 @@ def showing(enabled: bool, title: str = "") -> Iterator[None]:
             yield
         finally:
             _bar.reset(token)
+
+
+def log(line: str) -> None:
+    # A progress bar takes over sys.stderr, and prints what is written there above itself.
+    print(line, file=sys.stderr, flush=True)
 
 
 def report(activity: str, fraction: float = 0.0) -> None:

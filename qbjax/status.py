@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qbjax.errors import check_names
+
 
 class Code(enum.IntEnum):
     """Outcomes as kernels carry them. Files store the name, so the numbers are free to change."""
@@ -52,10 +54,13 @@ class Status(eqx.Module):
     """
 
     code: Any
-    detail: str = eqx.field(static=True, default="")
+    """What a kernel carries. Its numbers may change between releases, so compare names."""
+    _detail: str = eqx.field(static=True, default="")
 
     @classmethod
     def named(cls, name: str, message: str = "") -> "Status":
+        """A status of your own, such as for a replication to return."""
+        check_names([name], [code.label for code in Code], "status")
         return cls(Code[name.upper().replace(" ", "_")], message)
 
     @property
@@ -75,7 +80,7 @@ class Status(eqx.Module):
     def message(self) -> str:
         """The cause, and what to do about it."""
         codes = np.unique(np.asarray(self.code))
-        return self.detail or " ".join(_MESSAGES[Code(int(code))] for code in codes).strip()
+        return self._detail or " ".join(_MESSAGES[Code(int(code))] for code in codes).strip()
 
     def __bool__(self) -> bool:
         return bool(self.ok)
@@ -122,6 +127,11 @@ def verdict(*checks: Check) -> Status:
 def inherited(status: Status, preface: str = "", remedy: str = "") -> Check:
     """The check that passes a failure on."""
     return status.failed, status.code, lambda: f"{preface} {status.message} {remedy}".strip()
+
+
+def doubted(doubts: Sequence[str]) -> Status:
+    """Unreliable if there is any doubt."""
+    return verdict((any(doubts), Code.UNRELIABLE, " ".join(filter(None, doubts))))
 
 
 def name_direction(direction: Any, names: Sequence[str]) -> str:

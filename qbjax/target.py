@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from qbjax.display import Tabular
 from qbjax.errors import InputError, check_count, check_names
 from qbjax.parameters import replace_field
 
@@ -48,7 +49,7 @@ class Normalisation(NamedTuple):
     size: float
 
 
-class Target(eqx.Module):
+class Target(Tabular):
     """Estimated moments, such as impulse responses.
 
     Args:
@@ -178,6 +179,9 @@ class Target(eqx.Module):
 
         frame = pd.DataFrame(self.labels) if self.labels else pd.DataFrame()
         return frame.assign(estimate=np.asarray(self.estimate), se=np.asarray(self.se))
+
+    def _heading(self) -> str:
+        return repr(self)
 
     def __repr__(self) -> str:
         spread = "standard errors only" if self.covariance is None else "full covariance"

@@ -3,6 +3,7 @@ import os
 from pathlib import Path
 
 import jax
+import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -13,6 +14,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+matplotlib.use("agg")
 qb.configure(cpu_devices=2, cache=False)
 
 

@@ -7,13 +7,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from qbjax.devices import as_key, compiled
+from qbjax.display import Tabular
 from qbjax.dsge.equations import Equations
 from qbjax.dsge.information import Restriction
 from qbjax.dsge.steady_state import SteadyState
-from qbjax.errors import check_count, check_names
+from qbjax.errors import InputError, check_count, check_names
 from qbjax.expressions.formula import steady_state_of
 from qbjax.linalg.first_order import determinacy_margin, first_order, impact_matrix
 from qbjax.parameters import Params, replace_field
@@ -24,7 +26,7 @@ from qbjax.status import Code, Status
 ShockSize = Literal["sd", "unit"]
 
 
-class Solution(eqx.Module):
+class Solution(Tabular):
     """`y(t) = transition @ y(t-1) + impact @ e(t)`, in deviations from `steady_state`.
 
     Arrays follow the model's order of variables and shocks. They are NaN unless `ok`, except that a
@@ -78,6 +80,22 @@ class Solution(eqx.Module):
         """
         bare = replace_field(self, "status", Status(self.status.code))
         return _simulate(bare, as_key(key), check_count(periods, "periods"))
+
+    def to_frame(self) -> pd.DataFrame:
+        """The decision rules, with a column for each variable: its steady state, and its slopes on lags and shocks."""
+        if jnp.ndim(self.ok):
+            raise InputError("This holds many solutions. Solve for one set of parameters to get a table.")
+        equations, declared = self._solver.equations, self._solver.declared
+        states = np.sort(equations.structure.order[equations.structure.blocks.states])
+        rows = np.column_stack([self._steady_state, np.asarray(self.transition)[:, states], self.impact])[:declared].T
+        names = ["steady state", *(f"{equations.variables[k]}(-1)" for k in states), *equations.shocks]
+        return pd.DataFrame(rows, names, list(equations.variables[:declared]))
+
+    def _heading(self) -> str:
+        return f"Decision rules: {self.status.name}"
+
+    def _remarks(self) -> list[str]:
+        return [] if self.ok else [self.status.message]
 
     def _system(self, size: ShockSize = "sd") -> tuple[Array, Array, int]:
         """The policy, the impact and the first state's row, in the solver's order."""

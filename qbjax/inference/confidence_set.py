@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -24,11 +24,8 @@ from qbjax.parameters import Jittable, Params, free_values
 from qbjax.status import Check, Code, Status, inherited, verdict
 from qbjax.tracing import is_traced, namespace, to_python
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _SCATTERED = 2048
-_GRID, _FINEST_PROFILE, _FINEST_GRID = 25, 50, 400
+GRID, _FINEST_PROFILE, _FINEST_GRID = 25, 50, 400
 _CAUSES = {
     "bound": "is set by a bound",
     "wall": "lies where the model stops having a unique stable solution",
@@ -162,7 +159,7 @@ class ConfidenceSet(Result, Jittable):
         )
         return Interval(float(lower.value), float(upper.value), status)
 
-    def _outline(self, first: str, second: str, points: int = _GRID) -> Outline:
+    def _outline(self, first: str, second: str, points: int = GRID) -> Outline:
         check_names([first, second], self.names, "free parameter")
         if first == second:
             raise InputError(f"A plot needs two different parameters, not {first!r} twice.")
@@ -186,15 +183,6 @@ class ConfidenceSet(Result, Jittable):
         low, high = np.where(np.isinf(ends), np.sign(ends) * reach, ends)
         margin = 0.06 * (high - low)
         return np.linspace(max(low - margin, space.floor[k]), min(high + margin, space.ceiling[k]), points)
-
-    def plot(self, first: str, second: str, *, ax: "Axes | None" = None, points: int = _GRID) -> "Axes":
-        """Draw the set's projection on two parameters, with a cross where the statistic is least.
-
-        Args:
-            points: On each side of the grid. At each of them the statistic is minimised over the other parameters.
-                The grid is refined if it misses known points of the set, and any that it still misses show as dots.
-        """
-        return self._outline(first, second, points).plot(ax, f"{100 * self.level:g}% {self.kind} set")
 
     def to_frame(self) -> pd.DataFrame:
         intervals = [self.interval(name) for name in self.names]

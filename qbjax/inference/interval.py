@@ -3,16 +3,16 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import numpy as np
+import pandas as pd
 
-from qbjax.display import format_number
+from qbjax.display import Tabular, format_number
 from qbjax.errors import InputError, check_number
 from qbjax.status import Status
 from qbjax.tracing import namespace
 
 
-class Interval(eqx.Module):
+class Interval(Tabular):
     """A confidence interval. It unpacks as `lower, upper`, and its ends are NaN if it is empty."""
 
     lower: float
@@ -24,6 +24,15 @@ class Interval(eqx.Module):
 
     def contains(self, value: Any) -> Any:
         return (self.lower <= value) & (value <= self.upper)
+
+    def to_frame(self) -> pd.DataFrame:
+        return pd.DataFrame([{"lower": self.lower, "upper": self.upper, "status": self.status.name}])
+
+    def _heading(self) -> str:
+        return "Confidence interval"
+
+    def _remarks(self) -> list[str]:
+        return [self.status.message]
 
     def __repr__(self) -> str:
         if not isinstance(self.lower, float):

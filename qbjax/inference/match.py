@@ -54,8 +54,7 @@ class Match(Optimum):
 
     def _remarks(self) -> list[str]:
         errors = self.criterion._sandwich_obstacle() if self.sandwich is None else self.sandwich.status.message
-        remarks = [self.status.message, errors, validity(self.criterion.target, self.criterion.weighting)]
-        return list(dict.fromkeys(remarks))
+        return [self.status.message, errors, validity(self.criterion.target, self.criterion.weighting)]
 
 
 @traceable
@@ -93,9 +92,9 @@ def match(
     status, errors = _status(space, best), None
     if not criterion._sandwich_obstacle():
         errors = from_derivatives(criterion, space.params(x), derivatives(criterion, space.params(x)))
-        own = verdict(inherited(errors.status), (status.failed, Code.UNRELIABLE, status.detail))
+        own = verdict(inherited(errors.status), (status.failed, Code.UNRELIABLE, status._detail))
         errors = Sandwich(space.names, errors.covariance, own, estimates)
-        status = verdict(inherited(status), (own == "not identified", own.code, own.detail))
+        status = verdict(inherited(status), (own == "not identified", own.code, own._detail))
     value = to_python(best.value * unit / 2)
     return Match(
         space.names, estimates, status, criterion._scale(space.names), value, errors, criterion, space, moments, ends, x

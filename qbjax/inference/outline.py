@@ -1,13 +1,10 @@
 """The border of a confidence set's projection on two parameters."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import contourpy
 import numpy as np
 import scipy.interpolate
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MOST_SPECKS = 500
 
@@ -31,18 +28,3 @@ class Outline(NamedTuple):
         missed = known[scipy.interpolate.interpn((across, up), roots, known, bounds_error=False) > 1.25]
         specks = missed[:: 1 + len(missed) // _MOST_SPECKS] if len(missed) > 0.02 * len(known) else missed[:0]
         return cls(names, rings, known[0], np.array([across[[0, -1]], up[[0, -1]]]), specks)
-
-    def plot(self, ax: "Axes | None", label: str) -> "Axes":
-        from matplotlib import pyplot
-        from matplotlib.patches import PathPatch
-        from matplotlib.path import Path
-
-        ax = pyplot.gca() if ax is None else ax
-        (cross,) = ax.plot(*self.centre, "+", markersize=9, scalex=False, scaley=False)
-        ax.plot(*self.specks.T, ".", markersize=2, color=cross.get_color(), scalex=False, scaley=False)
-        shape = Path.make_compound_path(*(Path(ring, closed=True) for ring in self.rings))
-        ax.add_patch(PathPatch(shape, facecolor=(cross.get_color(), 0.25), edgecolor=cross.get_color(), label=label))
-        limits = [self.window.T, *([ax.viewLim.get_points()] if len(ax.patches) > 1 else [])]
-        across, up = np.stack([np.vstack(limits).min(0), np.vstack(limits).max(0)], 1).tolist()
-        ax.set(xlim=across, ylim=up, xlabel=self.names[0], ylabel=self.names[1])
-        return ax

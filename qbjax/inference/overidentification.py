@@ -44,7 +44,7 @@ class JTest(Result):
         share = (1 + (self._draws >= statistic[..., None]).sum(-1)) / (1 + count)
         return to_python(xp.where((count > 0) & xp.isfinite(statistic), share, np.nan))
 
-    def critical_value(self, level: float = 0.95) -> float:
+    def critical_value(self, *, level: float = 0.95) -> float:
         """The quantile of the statistic under a true model. A test of size 5% has `level=0.95`."""
         if self._draws is not None:
             return to_python(quantile(self._draws, check_level(level, len(self._draws))))

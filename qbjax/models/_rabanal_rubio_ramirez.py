@@ -50,25 +50,21 @@ def _sticky_wages(ahead: Any, now: Any, past: Any, shock: Any, p: Any) -> dict[s
     return _core(ahead, now, past, shock, p) | {"wages": p.beta * rise_ahead - slope * _wage_markup(now, p) - rise}
 
 
-def rabanal_rubio_ramirez(*, sticky_wages: bool = False) -> Model:
+def _model(equations: Any, parameters: dict[str, float]) -> Model:
+    return Model(
+        equations, variables=_VARIABLES, shocks=tuple(_SIZES), parameters=parameters, steady_state=0.0, shock_sd=_SIZES
+    )
+
+
+def rabanal_rubio_ramirez() -> Model:
     """The baseline sticky-price model of Rabanal and Rubio-Ramírez (2005).
 
     `output`, `inflation`, `interest_rate` and `real_wage` are in percent, and the two rates are quarterly. `kappa` is
     the slope of the Phillips curve on real marginal cost.
-
-    Args:
-        sticky_wages: Give wages Calvo contracts too, as in Erceg, Henderson and Levin (2000).
     """
-    return Model(
-        _sticky_wages if sticky_wages else _flexible_wages,
-        variables=_VARIABLES,
-        shocks=tuple(_SIZES),
-        parameters=_CALIBRATION | (_WAGES if sticky_wages else {}),
-        steady_state=0.0,
-        shock_sd=_SIZES,
-    )
+    return _model(_flexible_wages, _CALIBRATION)
 
 
 def rabanal_rubio_ramirez_wages() -> Model:
-    """`rabanal_rubio_ramirez(sticky_wages=True)`, under a name that a study file can give."""
-    return rabanal_rubio_ramirez(sticky_wages=True)
+    """`rabanal_rubio_ramirez` with Calvo contracts for wages too, as in Erceg, Henderson and Levin (2000)."""
+    return _model(_sticky_wages, _CALIBRATION | _WAGES)

@@ -10,7 +10,7 @@ import pandas as pd
 from qbjax.display import Result
 from qbjax.errors import InputError, check_names
 from qbjax.montecarlo._outputs import Outcomes
-from qbjax.status import Code, Status
+from qbjax.status import Code, Status, doubted, inherited, verdict
 
 
 class Experiment(Result):
@@ -31,6 +31,12 @@ class Experiment(Result):
     @property
     def complete(self) -> bool:
         return tuple(self.replications.values()) == self._planned
+
+    @property
+    def status(self) -> Status:
+        """It is `not converged` until every replication has run, and `unreliable` if any output failed."""
+        unfinished = "It is not complete. Run it again with the same out= to resume."
+        return verdict((not self.complete, Code.NOT_CONVERGED, unfinished), inherited(doubted([self._failed()])))
 
     def _of(self, design: str | None) -> Outcomes:
         if design is None and len(self.designs) > 1:
@@ -98,11 +104,7 @@ class Experiment(Result):
         )
 
     def _remarks(self) -> list[str]:
-        return [
-            self._failed(),
-            *self._notes,
-            "" if self.complete else "It is not complete. Run it again with the same out= to resume.",
-        ]
+        return [self._failed(), *self._notes, self.status.message]
 
 
 def _causes(outcomes: Outcomes, name: str) -> np.ndarray:

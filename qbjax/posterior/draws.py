@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, PRNGKeyArray
 
-from qbjax.display import Result
+from qbjax.display import Result, distinct
 from qbjax.errors import InputError
 from qbjax.posterior.density import Density, Points, constrain, evaluate, unconstrain
 from qbjax.posterior.diagnostics import convergence
@@ -17,6 +17,7 @@ from qbjax.posterior.quasi_posterior import QuasiPosterior
 from qbjax.status import Code, Status, verdict
 from qbjax.tracing import is_traced, namespace, to_python
 
+_AXES = ("chain", "draw")
 _HIGHEST_RHAT = 1.05
 _LOWEST_ESS = 100.0
 _MISSED = 'The chains never came near another mode that the search found. The method "mixture" moves between modes.'
@@ -93,6 +94,30 @@ class Draws(Result):
         return pd.DataFrame(summary, index=list(self.names)).assign(
             rhat=pd.Series(self.rhat), ess=pd.Series(self.ess).round().astype("Int64")
         )
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ holds them, in the groups `posterior` and `sample_stats`. ArviZ must be installed."""
+        import xarray
+
+        try:
+            import arviz
+        except ImportError:
+            raise InputError("ArviZ is not installed. Run: pip install arviz") from None
+        tree = xarray.DataTree.from_dict(self._groups())
+        return arviz.from_datatree(tree) if hasattr(arviz, "from_datatree") else tree
+
+    def _stored_as(self) -> dict[str, str]:
+        """Names that xarray and netCDF allow."""
+        return distinct(self.names, r"[/\x00-\x1f]|^\.$", _AXES)
+
+    def _groups(self) -> dict[str, Any]:
+        import xarray
+
+        stored_as, places = self._stored_as(), dict(zip(_AXES, map(np.arange, self.log_density.shape), strict=True))
+        return {
+            "posterior": xarray.Dataset({stored_as[name]: (_AXES, x) for name, x in self.params.items()}, places),
+            "sample_stats": xarray.Dataset({"lp": (_AXES, self.log_density)}, places),
+        }
 
     def _heading(self) -> str:
         chains, draws = self.log_density.shape

@@ -33,7 +33,7 @@ def write_inference(inference: Inference) -> Record:
         "j_test": test
         and {name: getattr(test, name) for name in ("statistic", "degrees_of_freedom", "p_value", "chi2_p_value")}
         | {**write_status(test.status), "no_chi2": test._no_chi2, "draws": test._draws},
-        "notes": inference.notes,
+        "notes": inference._doubts,
         "findings": inference._findings,
         "bootstrap": inference.bootstrap,
         "outlines": {kind: [one._asdict() for one in plots] for kind, plots in inference._outlines.items()},

@@ -1,8 +1,6 @@
 """A fit as a JSON record and a netCDF tree, and back. Together they are format version 1."""
 
 import math
-import re
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -22,23 +20,6 @@ from qbjax.target import Label, Pair, Target
 from qbjax.workflows.fit import BAND, Fit, PriorCurve
 
 Record = dict[str, Any]
-
-
-def distinct(
-    names: Iterable[str], forbidden: str, taken: Iterable[str] = (), *, fold_case: bool = False
-) -> dict[str, str]:
-    """For each name a stand-in without the `forbidden` pattern, no two alike."""
-    fold = str.casefold if fold_case else str
-    used, result = {fold(name) for name in taken}, {}
-    for name in names:
-        stem = candidate = re.sub(forbidden, "_", name)[:80] or "_"
-        count = 1
-        while fold(candidate) in used:
-            count += 1
-            candidate = f"{stem}_{count}"
-        used.add(fold(candidate))
-        result[name] = candidate
-    return result
 
 
 def plain(value: Any) -> Any:
@@ -113,7 +94,7 @@ def _read_figure(record: Record) -> Figure:
 
 def write_fit(fit: Fit) -> tuple[Record, xr.DataTree]:
     evidence, draws, names = fit.evidence, fit.draws, fit.draws.names
-    stored_as = distinct(names, r"[/\x00-\x1f]|^\.$", ("chain", "draw"))
+    stored_as = draws._stored_as()
     summary = fit.to_frame().astype({"ess": float}).assign(ess=[draws.ess[name] for name in names])
     record = _figure(evidence) | {
         "method": evidence.method,
@@ -151,8 +132,7 @@ def write_fit(fit: Fit) -> tuple[Record, xr.DataTree]:
         "no_sandwich": fit._no_sandwich,
         "notes": fit.notes,
     }
-    axes, square = ("chain", "draw"), ("parameter", "parameter_2")
-    coordinates = {axis: np.arange(size) for axis, size in zip(axes, draws.log_density.shape, strict=True)}
+    square = ("parameter", "parameter_2")
     arrays = {
         "hessian": (square, fit.mode.hessian),
         "prior_grid": (("parameter", "point"), np.stack([fit.priors[name].grid for name in names])),
@@ -163,11 +143,7 @@ def write_fit(fit: Fit) -> tuple[Record, xr.DataTree]:
     arrays |= {f"sandwich_{point}": (square, errors.covariance) for point, errors in fit._central.items()}
     if fit.adjusted is not None:
         arrays |= {"adjustment": (square, fit.adjusted.matrix), "bounds": (("parameter", "end"), fit.adjusted._bounds)}
-    groups = {
-        "posterior": xr.Dataset({stored_as[name]: (axes, v) for name, v in draws.params.items()}, coordinates),
-        "sample_stats": xr.Dataset({"lp": (axes, draws.log_density)}, coordinates),
-        "summary": xr.Dataset(arrays, {"parameter": list(names)}),
-    }
+    groups = draws._groups() | {"summary": xr.Dataset(arrays, {"parameter": list(names)})}
     if fit.target is not None:
         groups["observed_data"] = _write_target(fit.target)
         matched = {"fitted": (("quantile", "moment"), fit.fitted), "moment_draws": (("sample", "moment"), fit._moments)}

@@ -12,6 +12,7 @@ from qbjax import __version__
 from qbjax.display import Result
 from qbjax.errors import InputError
 from qbjax.selection.result import Evidence
+from qbjax.status import Status, doubted
 from qbjax.workflows.comparison import Comparison, mismatches, rank
 from qbjax.workflows.findings import Inference
 from qbjax.workflows.fit import BAND, Fit
@@ -48,6 +49,12 @@ class Run(Result):
 
     def __getitem__(self, name: str) -> Fit:
         return self.fits[name]
+
+    @property
+    def status(self) -> Status:
+        """It is ok if nothing is missing, and every fit is ok."""
+        doubts = [f"{name}: {fit.status.message}" for name, fit in self.fits.items() if not fit.status.ok]
+        return doubted([*map(self._failure, self.failures), *doubts])
 
     @property
     def comparison(self) -> Comparison:

@@ -2,14 +2,14 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from pathlib import Path
 
 import jax
 from jaxtyping import PRNGKeyArray
 
-from qbjax import progress
+from qbjax import progress as bar
 from qbjax.criteria.base import Criterion
 from qbjax.criteria.minimum_distance import MinimumDistance
 from qbjax.errors import InputError
@@ -18,21 +18,45 @@ from qbjax.posterior.mode import find_mode
 from qbjax.posterior.quasi_posterior import QuasiPosterior
 from qbjax.report.run import Run
 from qbjax.report.storage import check_destination, save
+from qbjax.studies.catalogue import find_study
 from qbjax.studies.composite import NAME as COMPOSITE
-from qbjax.studies.study import Matching, Study
+from qbjax.studies.study import Matching, Study, read_study
 from qbjax.studies.variants import Variant
+from qbjax.tables.text import PathLike
 from qbjax.target import Target
 from qbjax.workflows.estimation import estimate
 from qbjax.workflows.findings import Inference
 from qbjax.workflows.fit import Fit
 
 
-def run_study(study: Study, out: Path, *, overwrite: bool, quiet: bool, announce: Callable[[str], None]) -> Run:
-    """Estimate every variant, and save the run. One that fails is recorded, and does not cost the others.
+def run_study(
+    study: PathLike,
+    *,
+    out: PathLike | None = None,
+    seed: int | None = None,
+    variants: Sequence[str] | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Run:
+    """Estimate a study's models, as `qbjax run` does. One that fails is recorded, and does not cost the others.
 
-    The estimates are saved before any inference starts, since that takes long.
+    Args:
+        study: A TOML file, or the name of a bundled study.
+        out: A folder for the run and its report. Without one, nothing is saved.
+        seed: Replaces the study's.
+        variants: Those to estimate. The default is all.
+        overwrite: Replace a run that is in `out`.
+        progress: Show a progress bar, and a line for each model.
     """
-    check_destination(out, overwrite=overwrite)
+    plan = read_study(find_study(str(study))).adapted(seed, variants)
+    if out is not None:
+        check_destination(Path(out), overwrite=overwrite)
+    return _carry_out(plan, out, overwrite, not progress)
+
+
+def _carry_out(study: Study, out: PathLike | None, overwrite: bool, quiet: bool) -> Run:
+    """The estimates are saved before any inference starts, since that takes long."""
+    announce = (lambda _: None) if quiet else bar.log
     for_target, for_models = jax.random.split(jax.random.key(study.seed))
     posteriors = _posteriors(study, for_target, quiet, announce)
     joining, jobs = study.composite, dict(posteriors)
@@ -59,9 +83,9 @@ def run_study(study: Study, out: Path, *, overwrite: bool, quiet: bool, announce
     others.sort(key=lambda name: joining is None or name != COMPOSITE)
     with single_threaded_blas(), ThreadPoolExecutor(2) as pool:
         pool.submit(_compile_ahead, jobs[first], study.estimation.get("starts", 20))
-        with progress.showing(not quiet, first):
+        with bar.showing(not quiet, first):
             estimate_one(first)
-        with progress.showing(not quiet, "Variants"):
+        with bar.showing(not quiet, "Variants"):
             _wait_for([pool.submit(estimate_one, name) for name in others])
     fits = {name: fit for name in jobs if isinstance(fit := outcomes[name], Fit)}
     failures = {name: why for name in jobs if isinstance(why := outcomes[name], str)}
@@ -78,7 +102,7 @@ def run_study(study: Study, out: Path, *, overwrite: bool, quiet: bool, announce
         for name, fit in fits.items()
         if name in study.variants
     }
-    with progress.showing(not quiet, "Inference"):
+    with bar.showing(not quiet, "Inference"):
         found = request.answer(questions, for_inference)
     run = dataclasses.replace(
         run,
@@ -89,9 +113,11 @@ def run_study(study: Study, out: Path, *, overwrite: bool, quiet: bool, announce
     return run
 
 
-def _save(run: Run, out: Path, overwrite: bool, quiet: bool) -> None:
-    with progress.showing(not quiet):
-        progress.report("Writing the report")
+def _save(run: Run, out: PathLike | None, overwrite: bool, quiet: bool) -> None:
+    if out is None:
+        return
+    with bar.showing(not quiet):
+        bar.report("Writing the report")
         save(run, out, overwrite=overwrite)
 
 
@@ -105,7 +131,7 @@ def _posteriors(
         if criterion is None:
             matching = study.matchings[name]
             if matching.make_target not in targets:
-                with progress.showing(not quiet, "Target"):
+                with bar.showing(not quiet, "Target"):
                     targets[matching.make_target] = matching.make_target(key)
                 announce(repr(targets[matching.make_target]))
             criterion = _distance(variant, matching, targets[matching.make_target])
@@ -122,11 +148,11 @@ def _compile_ahead(posterior: QuasiPosterior, starts: int) -> None:
 
 
 def _wait_for(jobs: list[Future[None]]) -> None:
-    progress.report(f"0 of {len(jobs)} done")
+    bar.report(f"0 of {len(jobs)} done")
     try:
         for done, job in enumerate(as_completed(jobs), 1):
             job.result()
-            progress.report(f"{done} of {len(jobs)} done", done / len(jobs))
+            bar.report(f"{done} of {len(jobs)} done", done / len(jobs))
     finally:
         for job in jobs:
             job.cancel()

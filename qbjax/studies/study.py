@@ -1,8 +1,9 @@
 """A study file, read and checked before any computation."""
 
 import dataclasses
+import numbers
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +43,20 @@ class Study:
     inference: Request | None
     composite: Joining | None
 
+    def adapted(self, seed: int | None, variants: Sequence[str] | None) -> "Study":
+        names = list(self.variants if variants is None else [variants] if isinstance(variants, str) else variants)
+        check_names(names, self.variants, "variant")
+        if len(set(names)) < (least := 2 if self.composite else 1):
+            raise InputError(f"This study needs at least {least} of its variants: {', '.join(self.variants)}.")
+        chosen = {name: self.variants[name] for name in names}
+        return dataclasses.replace(self, seed=self.seed if seed is None else _seed(seed), variants=chosen)
+
+
+def _seed(seed: Any) -> int:
+    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**63:
+        raise InputError(f"seed must be a whole number from 0 to 2^63 - 1, not {seed}.")
+    return int(seed)
+
 
 def read_study(file: Path) -> Study:
     text, _ = decode(read_bytes(file, limit_mb=10, kind="study file"), file.name)
@@ -57,8 +72,7 @@ def read_study(file: Path) -> Study:
         raise InputError(f"{root.place} needs the key 'model', as a table.")
     estimation, variants = read_estimation(root.section("estimation")), read_variants(root)
     with root.blame():
-        if not 0 <= (seed := root.values.get("seed", 0)) < 2**63:
-            raise InputError(f"seed must be a whole number from 0 to 2^63 - 1, not {seed}.")
+        seed = _seed(root.values.get("seed", 0))
     matched = {name: variant for name, variant in variants.items() if variant.likelihood is None}
     joining = read_joining(root, variants, estimation)
     if joining and "inference" in root and (not joining.alone or 0 < len(matched) < len(variants)):

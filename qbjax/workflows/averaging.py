@@ -13,7 +13,8 @@ from jaxtyping import ArrayLike
 from qbjax.devices import Polish, batched
 from qbjax.display import Result
 from qbjax.errors import InputError, check_names, check_number, warn
-from qbjax.parameters import Params, WatchedParams, as_scalars
+from qbjax.parameters import Params, WatchedParams, as_scalars, replace_field
+from qbjax.status import Status, doubted
 from qbjax.user_code import SCALAR, fingerprint, trace
 from qbjax.workflows.comparison import compare
 from qbjax.workflows.fit import Fit, spaced_draws
@@ -31,6 +32,7 @@ class Average(Result):
     weights: dict[str, float]
     level: float = eqx.field(static=True)
     labels: tuple[Any, ...] | None = eqx.field(static=True)
+    status: Status
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each entry."""
@@ -40,6 +42,9 @@ class Average(Result):
     def _heading(self) -> str:
         shares = ", ".join(f"{name} {weight:.3f}" for name, weight in self.weights.items())
         return f"Model average with {self.level:.0%} bands, weighing {shares}"
+
+    def _remarks(self) -> list[str]:
+        return [self.status.message]
 
 
 def average(
@@ -73,13 +78,15 @@ def average(
         if len({(values.shape, getattr(functions[name], "labels", None)) for name, values in draws.items()}) > 1:
             raise InputError("The functions in of= give different entries. Make them all give the same ones.")
         labels = getattr(next(iter(functions.values())), "labels", None)
-    result = mix(draws, compare(fits, prior=prior, modified=modified).probabilities, level, labels)
-    for name, fit in fits.items():
-        if result.weights.get(name, 0) > 0.01 and not fit.draws.status.ok:
-            warn(f"{name}: {fit.draws.status.message}")
+    comparison = compare(fits, prior=prior, modified=modified)
+    result = mix(draws, comparison.probabilities, level, labels)
+    counted = {name: fit.draws.status for name, fit in fits.items() if result.weights.get(name, 0) > 0.01}
+    doubts = [f"{name}: {status.message}" for name, status in counted.items() if not status.ok]
     if broken := int(np.isnan(result.mean).sum()):
-        warn(f"{broken} of the entries are not finite at some draws, so their averages are NaN.")
-    return result
+        doubts.append(f"{broken} of the entries are not finite at some draws, so their averages are NaN.")
+    for doubt in doubts:
+        warn(doubt)
+    return replace_field(result, "status", doubted([*comparison.notes, *doubts]))
 
 
 def obstacle_to_averaging(fits: Mapping[str, Fit]) -> str:
@@ -107,7 +114,7 @@ def mix(draws: Mapping[str, np.ndarray], probabilities: Mapping[str, float], lev
     finite, pooled = np.isfinite(pooled).all(0), np.where(np.isfinite(pooled), pooled, 0.0)
     band = np.quantile(pooled, [0.5 - level / 2, 0.5, 0.5 + level / 2], 0, weights=shares, method="inverted_cdf")
     mean, lower, median, upper = (np.where(finite, part, np.nan) for part in (np.average(pooled, 0, shares), *band))
-    return Average(mean, lower, median, upper, weights, level, labels)
+    return Average(mean, lower, median, upper, weights, level, labels, doubted([]))
 
 
 def _by_model(of: Quantity | Mapping[str, Quantity], names: list[str]) -> Mapping[str, Quantity]:

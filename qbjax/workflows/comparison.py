@@ -14,6 +14,7 @@ from qbjax.parameters import as_finite_scalars
 from qbjax.posterior.minimum import Minimum
 from qbjax.selection.hong_preston import HongPreston
 from qbjax.selection.result import Evidence, Figure
+from qbjax.status import Status, doubted
 from qbjax.workflows.fit import Fit
 from qbjax.workflows.ranking import Ranking, rank_by_value
 
@@ -28,7 +29,11 @@ class Comparison(Result):
     reference: str = eqx.field(static=True)
     """The model that differences are taken from."""
     modified: bool = eqx.field(static=True)
-    notes: tuple[str, ...] = eqx.field(static=True)
+    _doubts: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def status(self) -> Status:
+        return doubted(self._doubts)
 
     @property
     def best(self) -> str:
@@ -63,7 +68,7 @@ class Comparison(Result):
         return f"Models by {'modified ' * self.modified}log QML, with differences from {self.reference}"
 
     def _remarks(self) -> list[str]:
-        return list(self.notes)
+        return list(self._doubts)
 
 
 @overload
@@ -105,7 +110,7 @@ def compare(
         comparison = rank(fits, reference=reference, prior=prior, modified=modified)
         if math.isnan(comparison._figures[0].log_qml):
             raise InputError(f"No model has a QML to rank by. {comparison.notes[0]}")
-    for note in comparison.notes:
+    for note in comparison._doubts:
         warn(note)
     return comparison
 

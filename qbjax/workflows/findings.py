@@ -39,7 +39,7 @@ class Inference(Result):
     j_test: JTest | None
     bootstrap: dict[str, np.ndarray]
     """The estimate in each bootstrap sample."""
-    notes: tuple[str, ...] = eqx.field(static=True)
+    _doubts: tuple[str, ...] = eqx.field(static=True)
     _findings: tuple[str, ...] = eqx.field(static=True)
     """A line on each step."""
     _outlines: dict[str, tuple[Outline, ...]]
@@ -56,7 +56,7 @@ class Inference(Result):
         return f"Classical inference, with {100 * self.level:g}% intervals"
 
     def _remarks(self) -> list[str]:
-        return [*self._findings, *self.notes]
+        return [*self._findings, *self._doubts]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,6 +17,7 @@ from qbjax.inference.sandwich import Sandwich
 from qbjax.posterior.draws import Draws
 from qbjax.posterior.mode import Mode
 from qbjax.selection.result import Evidence
+from qbjax.status import Status, inherited, verdict
 from qbjax.target import Target
 
 BAND = (0.05, 0.5, 0.95)
@@ -74,8 +75,11 @@ class Fit(Result):
         return ({} if self.sandwich is None else {"mode": self.sandwich}) | self._central
 
     @property
-    def notes(self) -> list[str]:
-        """The diagnostics, in plain words."""
+    def status(self) -> Status:
+        """The first failure among the draws, the QML and the mode."""
+        return verdict(*(inherited(part.status) for part in (self.draws, self.evidence, self.mode)))
+
+    def _remarks(self) -> list[str]:
         spread = (
             "The weights are not the optimal ones, so a posterior sd is not a standard error. Report the sandwich's."
             if self.sandwich is not None and self.weighting in ("diagonal", "identity", "matrix")
@@ -87,8 +91,7 @@ class Fit(Result):
         holds = "" if self.target is None else validity(self.target, self.weighting)
         remarks += [self._no_sandwich, spread, "" if holds in self._no_sandwich else holds]
         remarks += self.adjusted._remarks() if self.adjusted and self.mode.status.ok else []
-        remarks.append(self._weights_in_words())
-        return [remark for remark in dict.fromkeys(remarks) if remark]
+        return [*remarks, self._weights_in_words()]
 
     def _weights_in_words(self) -> str:
         if self._weights is None:
@@ -114,6 +117,3 @@ class Fit(Result):
 
     def _heading(self) -> str:
         return self.evidence._heading()
-
-    def _remarks(self) -> list[str]:
-        return self.notes

@@ -57,7 +57,7 @@ class _Maximum:
         if plan.lr_set:
             result = reduced_form(likelihood, question.bounds, for_search, start=question.start, starts=plan.starts)
             self.space, ends = result._space, result._ends
-            self.lines = [result._heading(), *filter(None, result._remarks())]
+            self.lines = [result._heading(), *result.notes]
             self.sets["lr"] = lr_set(result, for_set, **plan.options(question))
             if self.sets["lr"].empty or np.isnan(result.log_likelihood):
                 self.sets["outer_lr"] = lr_set(result, for_set, against="model", **plan.options(question))

@@ -172,7 +172,7 @@ class _Job:
 
         def pool(normals: Normals) -> Pool:
             kept = normals if impulses is None else normals._replace(covariance=None)
-            return Pool.of(kept, is_open, self.level, index, self.series)
+            return Pool._of(kept, is_open, self.level, index, self.series)
 
         params = spaced_draws(self.draws)
         outlooks = [outlook(model, own) for model, own in self.composite.own_params(params).items()]

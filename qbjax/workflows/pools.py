@@ -10,7 +10,7 @@ import scipy.special
 from scipy.optimize.elementwise import find_root
 
 from qbjax.criteria.scores import is_dated
-from qbjax.display import Result
+from qbjax.display import Result, Tabular
 from qbjax.errors import InputError, check_names
 from qbjax.status import Status
 
@@ -27,7 +27,7 @@ class Normals(NamedTuple):
     """`[component, period, series, series]`, or None for points."""
 
 
-class Pool(eqx.Module):
+class Pool(Tabular):
     """One way of combining the models. `mean`, `sd`, `lower`, `median` and `upper` are DataFrames, period by series."""
 
     mean: pd.DataFrame
@@ -40,7 +40,7 @@ class Pool(eqx.Module):
     """`[period, series]`: false where a value was given."""
 
     @classmethod
-    def of(cls, normals: Normals, is_open: Any, level: float, index: pd.Index, series: tuple[str, ...]) -> "Pool":
+    def _of(cls, normals: Normals, is_open: Any, level: float, index: pd.Index, series: tuple[str, ...]) -> "Pool":
         weights, means = np.broadcast_arrays(normals.weights[..., None], normals.mean)
         levels = np.array([0.5 - level / 2, 0.5, 0.5 + level / 2])
         if normals.covariance is None:
@@ -90,6 +90,9 @@ class Pool(eqx.Module):
     def to_frame(self) -> pd.DataFrame:
         """One row for each series and period."""
         return pd.DataFrame({name: getattr(self, name).unstack() for name in _COLUMNS})
+
+    def _heading(self) -> str:
+        return "Pooled means and bands"
 
     def __repr__(self) -> str:
         return self.to_frame().to_string()

@@ -10,6 +10,7 @@ from qbjax.display import Result
 from qbjax.errors import check_names
 from qbjax.posterior.minimum import Minimum
 from qbjax.selection.hong_preston import HongPreston
+from qbjax.status import Status, doubted
 
 _TIED = 1e-6
 
@@ -21,7 +22,11 @@ class Ranking(Result):
     _results: tuple[Minimum | HongPreston, ...]
     reference: str = eqx.field(static=True)
     """The model that differences are taken from."""
-    notes: tuple[str, ...] = eqx.field(static=True)
+    _doubts: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def status(self) -> Status:
+        return doubted(self._doubts)
 
     @property
     def best(self) -> str:
@@ -40,7 +45,7 @@ class Ranking(Result):
 
     def _remarks(self) -> list[str]:
         baseline = "The minimum has no penalty, so a model never loses to one that it nests. It is only a baseline."
-        return [*self.notes, baseline if isinstance(self._results[0], Minimum) else ""]
+        return [*self._doubts, baseline if isinstance(self._results[0], Minimum) else ""]
 
 
 def rank_by_value(results: Mapping[str, Minimum | HongPreston], reference: str | None, notes: list[str]) -> Ranking:

@@ -69,7 +69,7 @@ def test_membership():
 
 def test_the_plot_is_the_shadow_and_not_a_slice():
     (region, centre, shape), pair = ellipsoid(), [1, 4]
-    ax = region.plot("b", "e", ax=Figure().subplots())
+    ax = qb.plot.confidence_set(region, "b", "e", ax=Figure().subplots())
     gaps = ax.patches[0].get_path().vertices - centre[pair]
     radii = np.sqrt(np.sum(gaps @ np.linalg.inv(shape[np.ix_(pair, pair)]) * gaps, 1))
     assert len(radii) > 20
@@ -139,7 +139,7 @@ def test_an_empty_set_is_explained():
     assert np.isnan(region.to_frame()[["lower", "upper"]]).all(axis=None)
     assert "reject the model" in region.status.message
     with pytest.raises(qb.InputError, match="nothing to plot"):
-        region.plot("a", "b")
+        qb.plot.confidence_set(region, "a", "b")
 
 
 @pytest.mark.parametrize(

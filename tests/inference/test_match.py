@@ -188,7 +188,7 @@ def test_results_say_what_holds_when_responses_outnumber_the_var(weighting, hold
     )
     assert result.sandwich.status.ok == holds
     assert list(fit.sandwiches) == ["mode", "median", "mean"] * holds
-    for remarks in (result._remarks(), fit.notes):
+    for remarks in (result.notes, fit.notes):
         assert sum("3 responses outnumber the 2 parameters" in remark for remark in remarks) == 1
     for point, summary in [("median", np.median), ("mean", np.mean)] * holds:
         assert fit.sandwiches[point].params == {name: summary(x) for name, x in fit.draws.params.items()}

@@ -45,7 +45,8 @@ def joined(plan, **options):
 
 def test_a_study_gives_the_posterior_of_quadrature_and_opens_again(tmp_path):
     text = SHARED + 'weights = { one = 0.6, two = 0.4 }\n[estimation]\nevidence = "bridge"\nstarts = 4\n'
-    run = runner.run_study(study(tmp_path, MODELS + text), tmp_path / "out", overwrite=False, quiet=True, announce=str)
+    study(tmp_path, MODELS + text)
+    run = qb.run_study(tmp_path / "s.toml", out=tmp_path / "out")
     grid = np.linspace(0, 0.99, 400)
     one, two = (
         np.array([ar_terms(y.to_numpy(), x, 1.0).sum() for x in grid]) for y in (DATA["first"], DATA["second"][4:])

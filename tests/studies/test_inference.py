@@ -7,7 +7,6 @@ import pytest
 
 import qbjax as qb
 from qbjax.studies.catalogue import find_study
-from qbjax.studies.runner import run_study
 from qbjax.studies.study import read_study
 
 STUDY = """
@@ -47,9 +46,7 @@ def finished(tmp_path_factory):
     sample = qb.models.small_new_keynesian().solve().simulate(jax.random.key(0), 400)
     pd.DataFrame({"inflation": 4 * sample[:, 0], "R": sample[:, 1]}).to_csv(folder / "data.csv", index=False)
     (folder / "s.toml").write_text(STUDY)
-    return run_study(
-        read_study(folder / "s.toml"), folder / "out", overwrite=False, quiet=True, announce=str
-    ), folder / "out"
+    return qb.run_study(folder / "s.toml", out=folder / "out"), folder / "out"
 
 
 def test_the_true_model_is_covered_and_the_wrong_one_rejected(finished):

@@ -6,7 +6,6 @@ import statsmodels.api as sm
 
 import qbjax as qb
 from qbjax.studies.catalogue import find_study
-from qbjax.studies.runner import run_study
 from qbjax.studies.study import read_study
 
 MOD = """var x y; varexo e; parameters rho; rho = 0.5;
@@ -43,7 +42,8 @@ def study(folder, text):
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
-    run = run_study(study(folder, BARE + STUDY), folder / "out", overwrite=False, quiet=True, announce=str)
+    study(folder, BARE + STUDY)
+    run = qb.run_study(folder / "s.toml", out=folder / "out")
     return run, folder / "out"
 
 

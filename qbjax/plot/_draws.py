@@ -1,0 +1,77 @@
+"""Priors, posteriors and traces."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from qbjax.errors import InputError, check_count
+from qbjax.inference.adjustment import Adjusted
+from qbjax.plot._panels import GREY, add_legend, chosen, is_new, panels, pass_on, shown
+from qbjax.posterior.draws import Draws
+from qbjax.workflows.fit import Fit
+
+_BINS = 50
+
+
+def _draws_of(result: Any) -> Draws | Adjusted:
+    draws = result.draws if isinstance(result, Fit) else result
+    if not isinstance(draws, Draws | Adjusted):
+        raise InputError(f"This plot needs a result of estimate, sample or adjust, not a {type(result).__name__}.")
+    return draws
+
+
+def posteriors(
+    result: Fit | Draws | Adjusted,
+    *,
+    names: str | Sequence[str] | None = None,
+    label: str = "posterior",
+    tex_names: Mapping[str, str] | None = None,
+    ax: Any = None,
+) -> np.ndarray:
+    """A histogram of each parameter's draws, scaled as a density. A fit adds the prior."""
+    draws = _draws_of(result)
+    names, params = chosen(names, draws.names, "parameter"), draws.params
+    if not all(np.isfinite(params[name]).all() for name in names):
+        raise InputError(f"There is nothing to plot. {draws.status.message}")
+    pass_on(draws.status)
+    axes = panels(ax, len(names))
+    for panel, name in zip(axes, names, strict=True):
+        values = np.ravel(params[name])
+        # A few far draws would leave the rest in one bin. They still count in the scale.
+        counts, edges = np.histogram(values, _BINS, range=tuple(np.quantile(values, [0.0005, 0.9995])))
+        heights, top = counts / (len(values) * np.diff(edges)), panel.get_ylim()[1] if panel.has_data() else 0.0
+        if isinstance(result, Fit) and is_new(panel, "prior"):
+            prior = result.priors[name]
+            panel.plot(prior.grid, prior.density, color=GREY, linestyle="--", label="prior", gid="prior")
+            top = max(top, 1.05 * np.sort(prior.density)[-5])  # which leaves out a pole at a bound
+        panel.stairs(heights, edges, fill=True, alpha=0.55, label=label)
+        panel.set(ylim=(0, max(top, 1.05 * heights.max())), yticks=[])
+        panel.set_title(shown(name, tex_names), fontsize="medium")
+    add_legend(axes[0])
+    return axes
+
+
+def traces(
+    result: Fit | Draws,
+    *,
+    names: str | Sequence[str] | None = None,
+    chains: int = 4,
+    tex_names: Mapping[str, str] | None = None,
+    ax: Any = None,
+) -> np.ndarray:
+    """Each parameter's path in a few chains, under the R-hat of all.
+
+    The chains are spread evenly from the one with the lowest mean to the one with the highest, so a stuck one shows.
+    """
+    draws = _draws_of(result)
+    draws = draws.raw if isinstance(draws, Adjusted) else draws
+    names, count = chosen(names, draws.names, "parameter"), check_count(chains, "chains")
+    axes = panels(ax, len(names))
+    for panel, name in zip(axes, names, strict=True):
+        values = draws.params[name]
+        ranks = np.unique(np.linspace(0, len(values) - 1, count).round().astype(int))
+        panel.plot(values[np.argsort(values.mean(1))[ranks]].T, linewidth=0.5, alpha=0.8)
+        panel.set_title(f"{shown(name, tex_names)}, R-hat {draws.rhat[name]:.2f}", fontsize="medium")
+        panel.margins(x=0)
+    return axes

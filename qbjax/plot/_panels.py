@@ -1,0 +1,66 @@
+"""What the plots share: their axes, titles and choice of panels."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+
+from qbjax.errors import InputError, check_names, warn
+from qbjax.status import Status
+
+GREY = "0.35"
+_INCHES = (3.0, 2.1)
+
+
+def one_panel(ax: Axes | None, inches: tuple[float, float] = (5.0, 3.6)) -> Axes:
+    if ax is None:
+        return pyplot.figure(figsize=inches, layout="constrained").subplots()
+    return panels(ax, 1)[0]
+
+
+def panels(ax: Any, count: int, columns: int | None = None) -> np.ndarray:
+    """So many axes, row by row."""
+    if ax is not None:
+        given = np.ravel(np.array(ax, object))
+        if len(given) < count or not all(isinstance(one, Axes) for one in given):
+            raise InputError(
+                f"This plot has {count} panel(s), so ax must hold that many matplotlib axes. Leave it out for a new "
+                "figure, or choose fewer panels."
+            )
+        return given[:count]
+    columns = columns or (count if count < 4 else 2 if count == 4 else 3 if count < 13 else 4)
+    rows = -(-count // columns)
+    figure = pyplot.figure(figsize=(_INCHES[0] * columns, _INCHES[1] * rows), layout="constrained")
+    return np.array([figure.add_subplot(rows, columns, k + 1) for k in range(count)], object)
+
+
+def chosen(wanted: str | Sequence[str] | None, known: Iterable[str], kind: str) -> list[str]:
+    known = list(dict.fromkeys(known))
+    names = known if wanted is None else [wanted] if isinstance(wanted, str) else list(wanted)
+    check_names(names, known, kind)
+    if not names:
+        raise InputError(f"There is no {kind} to plot. Name at least one.")
+    return names
+
+
+def shown(name: str, tex_names: Mapping[str, str] | None = None) -> str:
+    """Matplotlib reads text between dollar signs as a formula."""
+    return f"${tex_names[name]}$" if tex_names and name in tex_names else name.replace("$", r"\$")
+
+
+def is_new(ax: Axes, layer: str) -> bool:
+    """Whether a layer that overlaid plots share, such as the data, is still to be drawn."""
+    return all(artist.get_gid() != layer for artist in ax.get_children())
+
+
+def add_legend(ax: Axes) -> None:
+    if len(ax.get_legend_handles_labels()[0]) > 1:
+        ax.legend(frameon=False, fontsize="small")
+
+
+def pass_on(status: Status) -> None:
+    """A picture has no room for a status."""
+    if not status.ok:
+        warn(f"What is plotted is {status}")

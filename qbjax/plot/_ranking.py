@@ -1,0 +1,39 @@
+"""Models from best to worst."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from qbjax.display import format_probability
+from qbjax.errors import InputError
+from qbjax.plot._panels import GREY, one_panel, shown
+from qbjax.report.run import Run
+from qbjax.workflows.comparison import Comparison
+from qbjax.workflows.ranking import Ranking
+
+
+def ranking(result: Comparison | Ranking | Run, *, ax: Axes | None = None) -> Axes:
+    """A bar for each model's difference from the reference, with two Monte Carlo errors each way.
+
+    Probabilities stand on the right. So does the status of a figure that is in doubt, whose bar is hatched.
+    """
+    if not isinstance(result, Comparison | Ranking | Run):
+        raise InputError(f"This plot needs a result of compare, or a run, not a {type(result).__name__}.")
+    frame, by_qml = result.to_frame(), not isinstance(result, Ranking)
+    compared = result.comparison if isinstance(result, Run) else result
+    ax, places = one_panel(ax, (6.0, 0.9 + 0.35 * len(frame))), np.arange(len(frame))
+    bars = ax.barh(places, frame["difference"], xerr=2 * frame["difference_se"] if by_qml else None, alpha=0.7)
+    remarks = []
+    for bar, (_, row) in zip(bars, frame.iterrows(), strict=True):
+        figure = (
+            "not ranked" if np.isnan(row["difference"]) else format_probability(row["probability"]) if by_qml else ""
+        )
+        remarks.append(", ".join(filter(None, [figure, "" if row["status"] == "ok" else row["status"]])))
+        bar.set_hatch("" if row["status"] == "ok" else "//")
+    ax.axvline(0, color=GREY, linewidth=0.5)
+    ax.set_yticks(places, [shown(str(name)) for name in frame.index])
+    beside = ax.secondary_yaxis("right")
+    beside.set_yticks(places, remarks)
+    beside.tick_params(length=0)
+    what = ("Modified log QML" if compared.modified else "Log QML") if isinstance(compared, Comparison) else "Value"
+    ax.set(ylim=(len(frame) - 0.5, -0.5), xlabel=f"{what}, less that of {shown(compared.reference)}")
+    return ax

@@ -1,0 +1,111 @@
+"""Responses with their bands."""
+
+import statistics
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from qbjax.errors import InputError
+from qbjax.inference.match import Match
+from qbjax.plot._panels import GREY, add_legend, chosen, is_new, panels, pass_on, shown
+from qbjax.target import Target
+from qbjax.workflows.averaging import Average
+from qbjax.workflows.fit import BAND, Fit
+from qbjax.workflows.pools import Pool
+
+_KEYS = ["shock", "variable", "horizon"]
+
+
+class _Layer(NamedTuple):
+    rows: pd.DataFrame
+    """With `_KEYS`, and the columns lower, middle and upper."""
+    label: str
+    is_data: bool = False
+
+
+def responses(
+    result: Target | Fit | Match | Average | Pool,
+    *,
+    shocks: str | Sequence[str] | None = None,
+    variables: str | Sequence[str] | None = None,
+    label: str | None = None,
+    tex_names: Mapping[str, str] | None = None,
+    ax: Any = None,
+) -> np.ndarray:
+    """Responses with pointwise bands. There is a panel for each variable and, within it, for each shock.
+
+    A target has a 90% band from its standard errors. A fit adds the posterior's median and 90% band to it, and a match
+    its estimate. An average or a pool has its median and its own band. Moments without labels share one panel.
+    """
+    layers = _layers(result)
+    every = layers[0].rows
+    shocks, variables = chosen(shocks, every["shock"], "shock"), chosen(variables, every["variable"], "variable")
+    present = set(zip(every["shock"], every["variable"], strict=True))
+    pairs = [(shock, variable) for variable in variables for shock in shocks if (shock, variable) in present]
+    if not pairs:
+        raise InputError(f"There are no responses of {', '.join(variables)} to {', '.join(shocks)}. Choose others.")
+    is_grid = min(len(shocks), len(variables)) > 1 and len(pairs) == len(shocks) * len(variables)
+    axes = panels(ax, len(pairs), len(shocks) if is_grid else None)
+    for panel, (shock, variable) in zip(axes, pairs, strict=True):
+        if is_new(panel, "zero"):
+            panel.axhline(0, color=GREY, linewidth=0.5, gid="zero")
+        for layer in layers:
+            rows = layer.rows[(layer.rows["shock"] == shock) & (layer.rows["variable"] == variable)]
+            words = label if label is not None and layer is layers[-1] else layer.label
+            # A fit's data are a backdrop, but targets by themselves are compared.
+            _draw(panel, rows.sort_values("horizon"), words, backdrop=layer.is_data and len(layers) > 1)
+        panel.set_title(" to ".join(shown(name, tex_names) for name in (variable, shock) if name), fontsize="medium")
+    add_legend(axes[0])
+    return axes
+
+
+def _draw(ax: Axes, rows: pd.DataFrame, label: str, *, backdrop: bool) -> None:
+    x, middle = rows["horizon"].to_numpy(), rows["middle"].to_numpy()
+    if backdrop and any(line.get_gid() == "data" and np.array_equal(line.get_ydata(), middle) for line in ax.lines):
+        return
+    style: dict[str, Any] = {"color": GREY, "linestyle": "--", "gid": "data"} if backdrop else {}
+    (line,) = ax.plot(x, middle, marker="o" if len(x) == 1 else None, label=label, **style)
+    if len(x) == 1:
+        ax.vlines(x, rows["lower"], rows["upper"], color=line.get_color(), alpha=0.3, linewidth=6)
+    else:
+        ax.fill_between(x, rows["lower"], rows["upper"], color=line.get_color(), alpha=0.2, linewidth=0)
+    if x.dtype.kind == "i":
+        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    ax.margins(x=0.02)
+
+
+def _labelled(frame: pd.DataFrame, lower: Any, middle: Any, upper: Any) -> pd.DataFrame:
+    keys = frame[_KEYS] if "shock" in frame else pd.DataFrame({"shock": "", "variable": "", "horizon": frame.index})
+    return keys.assign(lower=lower, middle=middle, upper=upper)
+
+
+def _layers(result: Any) -> list[_Layer]:
+    if isinstance(result, Target):
+        frame, reach = result.to_frame(), statistics.NormalDist().inv_cdf(BAND[2]) * result.se
+        return [
+            _Layer(_labelled(frame, result.estimate - reach, result.estimate, result.estimate + reach), "data", True)
+        ]
+    if isinstance(result, Fit) and result.target is not None and result.fitted is not None:
+        pass_on(result.draws.status)
+        return [*_layers(result.target), _Layer(_labelled(result.target.to_frame(), *result.fitted), "model")]
+    if isinstance(result, Match):
+        criterion = result.criterion
+        fitted = np.asarray(criterion._moments(criterion._complete(result.params)))
+        pass_on(result.status)
+        return [*_layers(criterion.target), _Layer(_labelled(criterion.target.to_frame(), *[fitted] * 3), "model")]
+    if isinstance(result, Average):
+        frame = result.to_frame()
+        return [_Layer(_labelled(frame, frame["lower"], frame["median"], frame["upper"]), "model average")]
+    if isinstance(result, Pool):
+        frame = result.to_frame().rename_axis(["variable", "horizon"]).reset_index().assign(shock="")
+        if isinstance(frame["horizon"].dtype, pd.PeriodDtype):
+            frame["horizon"] = frame["horizon"].dt.to_timestamp()
+        return [_Layer(_labelled(frame, frame["lower"], frame["median"], frame["upper"]), "pool")]
+    raise InputError(
+        f"This {type(result).__name__} holds no responses. Give a target, a fit or a match of one, an average, or one "
+        "of the pools, such as pools.log. For any other fit, qb.average({'model': fit}, of=...) makes bands."
+    )

@@ -1,0 +1,44 @@
+"""A confidence set's projection on two parameters."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
+
+from qbjax.errors import InputError
+from qbjax.inference.confidence_set import GRID, ConfidenceSet
+from qbjax.plot._panels import add_legend, one_panel, pass_on, shown
+
+
+def confidence_set(
+    region: ConfidenceSet,
+    first: str,
+    second: str,
+    *,
+    points: int = GRID,
+    label: str | None = None,
+    tex_names: Mapping[str, str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The set's projection on two parameters, with a cross where the statistic is least.
+
+    Args:
+        points: On each side of the grid. At each of them the statistic is minimised over the other parameters.
+            The grid is refined if it misses known points of the set, and any that it still misses show as dots.
+    """
+    if not isinstance(region, ConfidenceSet):
+        raise InputError(f"This plot needs a confidence set, as from wald_set, not a {type(region).__name__}.")
+    outline, ax = region._outline(first, second, points), one_panel(ax)
+    pass_on(region.status)
+    (cross,) = ax.plot(*outline.centre, "+", markersize=9, scalex=False, scaley=False)
+    colour, label = cross.get_color(), f"{100 * region.level:g}% {region.kind} set" if label is None else label
+    ax.plot(*outline.specks.T, ".", markersize=2, color=colour, scalex=False, scaley=False)
+    shape = Path.make_compound_path(*(Path(ring, closed=True) for ring in outline.rings))
+    ax.add_patch(PathPatch(shape, facecolor=(colour, 0.25), edgecolor=colour, label=label))
+    limits = np.vstack([outline.window.T, *([ax.viewLim.get_points()] if len(ax.patches) > 1 else [])])
+    across, up = np.stack([limits.min(0), limits.max(0)], 1).tolist()
+    ax.set(xlim=across, ylim=up, xlabel=shown(first, tex_names), ylabel=shown(second, tex_names))
+    add_legend(ax)
+    return ax

@@ -1,0 +1,86 @@
+"""The criterion along one parameter at a time."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from qbjax.devices import Polish, batched
+from qbjax.errors import InputError, check_count, check_names
+from qbjax.parameters import Params, as_finite_scalars, free_values
+from qbjax.plot._panels import GREY, add_legend, chosen, panels, shown
+from qbjax.posterior.density import Density, Vector
+from qbjax.posterior.mode import Mode
+from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
+from qbjax.workflows.fit import Fit
+
+_REACH = 4.0  # conditional standard deviations
+_SHARE = 0.2  # of the value, where no curvature gives a scale
+
+
+@batched(cpu_rows=64, pad=True, polish=Polish.NONE)
+def _heights(density: Density, x: Vector) -> Vector:
+    value = density.log_likelihood(x)
+    log_prior = jnp.where(density.free, density.log_priors(x), 0.0).sum() + density.shift(x)
+    return jnp.stack([value, value + log_prior])
+
+
+def slices(
+    posterior: QuasiPosterior,
+    at: Fit | Mode | Params,
+    *,
+    names: str | Sequence[str] | None = None,
+    ranges: Mapping[str, tuple[float, float]] | None = None,
+    points: int = 61,
+    tex_names: Mapping[str, str] | None = None,
+    ax: Any = None,
+) -> np.ndarray:
+    """The log quasi-likelihood and the log posterior along each parameter, less their values `at` a point.
+
+    The other parameters stay at that point. Crosses on the axis mark where the likelihood is zero.
+
+    Args:
+        ranges: By parameter. The default is four conditional standard deviations each way from a mode, or else a
+            fifth of the value, within the prior's support.
+    """
+    check_posterior(posterior)
+    at = at.mode if isinstance(at, Fit) else at
+    centre = free_values(as_finite_scalars(at.params if isinstance(at, Mode) else at), posterior.names)
+    names, points = chosen(names, posterior.names, "parameter"), check_count(points, "points", 3)
+    check_names(ranges or {}, posterior.names, "parameter", "ranges")
+    curvatures = dict(zip(at.names, -np.diagonal(at.hessian), strict=True)) if isinstance(at, Mode) else {}
+    grids = [
+        _grid(float(centre[x]), curvatures.get(x, np.nan), posterior._bounds[x], (ranges or {}).get(x), points)
+        for x in names
+    ]
+    density = posterior._density
+    rows = np.tile([float(centre.get(name, 0.0)) for name in density.names], (1 + len(names) * points, 1))
+    for k, (slot, grid) in enumerate(zip(density.slots(names), grids, strict=True)):
+        rows[1 + k * points : 1 + (k + 1) * points, slot] = grid
+    heights = _heights(density, rows)
+    if not np.isfinite(heights[0]).all():
+        cause = posterior.criterion.status(centre)
+        raise InputError(f"The posterior is zero at this point. {'Check the priors.' if cause.ok else cause.message}")
+    axes, curves = panels(ax, len(names)), (heights[1:] - heights[0]).reshape(len(names), points, 2)
+    for panel, name, grid, curve in zip(axes, names, grids, curves, strict=True):
+        panel.plot(grid, curve[:, 1], label="log posterior")
+        panel.plot(grid, curve[:, 0], linestyle="--", label="log quasi-likelihood")
+        panel.axvline(float(centre[name]), color=GREY, linewidth=0.5)
+        if len(zero := grid[np.isneginf(curve[:, 0])]):
+            panel.plot(
+                zero, 0 * zero, "x", color="C3", transform=panel.get_xaxis_transform(), clip_on=False, gid="zero"
+            )
+        panel.set_title(shown(name, tex_names), fontsize="medium")
+    add_legend(axes[0])
+    return axes
+
+
+def _grid(centre: float, curvature: float, bounds: Any, given: Any, points: int) -> np.ndarray:
+    if given is not None:
+        if np.shape(given) != (2,) or not -np.inf < given[0] < given[1] < np.inf:
+            raise InputError(f"A range must be two finite numbers, the lower one first, not {given!r}.")
+        return np.linspace(given[0], given[1], points)
+    reach = _REACH / curvature**0.5 if 0 < curvature < np.inf else _SHARE * (abs(centre) or 1.0)
+    lower, upper = max(centre - reach, float(bounds[0])), min(centre + reach, float(bounds[1]))
+    return np.linspace(lower, upper, points + 2)[1:-1]  # a prior's density may be zero or infinite on its bound
