@@ -45,7 +45,7 @@ PRIORS: dict[str, dict[str, Any]] = {
     },
 }
 CHAINS = 32
-PROJECTED = 10
+PROJECTED = 20
 """One sample in so many has the ends of its LR intervals found by optimisation, which cannot be mapped."""
 
 

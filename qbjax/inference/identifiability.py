@@ -80,8 +80,8 @@ class Identifiability(Result):
     def _remarks(self) -> list[str]:
         directions = [group[0] if len(group) == 1 else f"a combination of {_listed(group)}" for group in self.weak]
         weak = (
-            f"The data say less than the prior about {'; '.join(directions)}. There the posterior mostly repeats the "
-            "prior, and Laplace's figure and sandwich errors are poor guides."
+            f"The data say less than the prior about {'; '.join(directions)}. There the prior sets the posterior's "
+            "spread, and Laplace's figure and sandwich errors are poor guides."
         )
         return [self.status.message, weak if self.weak else ""]
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
 from qbjax.errors import InputError
@@ -75,6 +76,8 @@ def _draw(ax: Axes, rows: pd.DataFrame, label: str, *, backdrop: bool) -> None:
         ax.fill_between(x, rows["lower"], rows["upper"], color=line.get_color(), alpha=0.2, linewidth=0)
     if x.dtype.kind == "i":
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    elif x.dtype.kind == "M":
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator(), show_offset=False))
     ax.margins(x=0.02)
 
 

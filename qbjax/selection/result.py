@@ -77,8 +77,9 @@ class Evidence(Result):
         lost = ""
         if 0 < self.prior_mass_lost < 1:
             effect = "The QML is renormalised for that, which adds" if self.renormalised else "Renormalising would add"
+            share = f"{self.prior_mass_lost:.1%}" if self.prior_mass_lost >= 0.001 else "under 0.1%"
             lost = (
-                f"The likelihood is zero on {self.prior_mass_lost:.1%} of the prior, as where a model has no unique "
+                f"The likelihood is zero on {share} of the prior, as where a model has no unique "
                 f"stable solution. {effect} {-math.log1p(-self.prior_mass_lost):.2f} to the log QML."
             )
         modified = self.modified.status.message if self.modified and self.status.ok else ""
