@@ -1,0 +1,68 @@
+"""The manual's code and the notebooks run as a user would run them, and its links lead somewhere."""
+
+import re
+import subprocess
+import sys
+import tomllib
+import types
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+import qbjax as qb
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", ROOT / "notebooks" / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+STRICT = "import warnings, qbjax\nwarnings.simplefilter('error', qbjax.QbjaxWarning)\nqbjax.configure()\n"
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+class TestPages:
+    @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem)
+    def test_the_code_runs_without_a_warning(self, page, tmp_path):
+        script = tmp_path / "example.py"
+        script.write_text(STRICT + "\n".join(blocks(page, "python")), encoding="utf-8")
+        ended = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
+        assert ended.returncode == 0, ended.stderr
+        assert "Warning" not in ended.stderr
+
+
+class TestNotebooks:
+    @pytest.mark.parametrize("file", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda file: file.stem)
+    def test_it_runs_and_draws_the_plots_that_it_was_saved_with(self, file, tmp_path, monkeypatch):
+        def plots(notebook):
+            return [sum("image/png" in x.get("data", {}) for x in cell.get("outputs", [])) for cell in notebook.cells]
+
+        monkeypatch.setenv("QBJAX_QUICK", "1")
+        notebook = nbformat.read(file, 4)
+        saved = plots(notebook)
+        notebook.cells.insert(0, nbformat.v4.new_code_cell(STRICT))
+        nbclient.NotebookClient(notebook, timeout=None, resources={"metadata": {"path": tmp_path}}).execute()
+        assert plots(notebook)[1:] == saved
+        assert sum(saved)
+
+
+def test_the_study_files_are_toml():
+    assert all(tomllib.loads(block) for page in PAGES for block in blocks(page, "toml"))
+
+
+def test_links_lead_to_files_and_headings():
+    def anchors(file):
+        titles = re.findall(r"^#+ (.*)", file.read_text(encoding="utf-8"), re.MULTILINE)
+        return [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+
+    for page in PAGES:
+        for path, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text(encoding="utf-8")):
+            target = page.parent / path if path else page
+            assert target.exists(), (page.name, path)
+            assert not anchor or anchor in anchors(target), (page.name, path, anchor)
+
+
+def test_the_api_page_names_everything():
+    names = set(qb.__all__).union(*(x.__all__ for n in qb.__all__ if isinstance(x := getattr(qb, n), types.ModuleType)))
+    assert names <= set(re.findall(r"`(\w+)", (ROOT / "docs" / "api.md").read_text(encoding="utf-8")))
