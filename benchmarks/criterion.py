@@ -2,12 +2,7 @@
 
 import argparse
 import contextlib
-import os
-import resource
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +11,8 @@ import numpy as np
 
 import qbjax as qb
 from benchmarks.dense import dense_responses
-from benchmarks.dynare import Session, find_dynare, linear_mod_file
-from benchmarks.timing import Job, Row, against, interleaved, show, show_rows
+from benchmarks.dynare import PAPER_EVALUATIONS, Session, find_dynare, linear_mod_file
+from benchmarks.timing import Job, Row, against, interleaved, show, show_rows, time_study
 from qbjax.devices import batched
 from qbjax.posterior.density import Density, evaluate
 from qbjax.posterior.metropolis import BLOCK, run_chains
@@ -25,7 +20,6 @@ from qbjax.posterior.warm_up import Warm, spread_starts, tune, warm_up
 from qbjax.studies.catalogue import find_study
 from qbjax.studies.study import read_study
 
-_PAPER_EVALUATIONS = 800_000
 _CHAINS = 256
 
 _ROWS: list[Row] = [
@@ -85,16 +79,6 @@ def _dynare_job(scratch: Path, cleanup: contextlib.ExitStack) -> dict[str, Job]:
     return {"dynare": (lambda: session.evaluate(100), 100)}
 
 
-def _time_study(scratch: Path) -> tuple[float, float]:
-    """Seconds and peak gigabytes of the whole command, in a new process with an empty compilation cache."""
-    command = [sys.executable, "-m", "qbjax", "run", "us-frictions", "--out", str(scratch / "run"), "--quiet"]
-    started = time.perf_counter()
-    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(scratch / "cache")}
-    subprocess.run(command, env=environment, check=True, stdout=subprocess.DEVNULL)
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return time.perf_counter() - started, peak / 1e9
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--skip-study", action="store_true", help="leave out the whole study, which takes minutes")
@@ -108,7 +92,7 @@ def main() -> None:
         (scratch / "written.mod").write_text(linear_mod_file(qb.models.medium_scale()))
         dynare = _dynare_job(scratch, cleanup)
         before = interleaved(dynare)
-        study = None if options.skip_study else _time_study(scratch)
+        study = None if options.skip_study else time_study("us-frictions", scratch / "cache")
         after = interleaved(dynare)
         times = interleaved(_jax_jobs(options.mod or scratch / "written.mod") | dynare)
 
@@ -117,9 +101,9 @@ def main() -> None:
     if study is not None:
         show("us-frictions, compilation included", f"{study[0]:.0f} s", against(study[1], "GB", 3, at_least=False))
     if study is not None and dynare:
-        total = np.mean([rounds["dynare"] for rounds in (before, after, times)]) * _PAPER_EVALUATIONS
+        total = np.mean([rounds["dynare"] for rounds in (before, after, times)]) * PAPER_EVALUATIONS
         ratio = against(total / study[0], "times the study", 30, at_least=True)
-        show(f"{_PAPER_EVALUATIONS:,} evaluations in Dynare (extrapolated)", f"{total:.0f} s", ratio)
+        show(f"{PAPER_EVALUATIONS:,} evaluations in Dynare (extrapolated)", f"{total:.0f} s", ratio)
 
 
 if __name__ == "__main__":

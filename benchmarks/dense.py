@@ -1,4 +1,4 @@
-"""The medium-scale responses in plain JAX: dense Jacobians, cyclic reduction, and LAPACK under `vmap`.
+"""A linear model's responses to unit shocks in plain JAX: dense Jacobians, cyclic reduction, and LAPACK under `vmap`.
 
 It leaves out the verdict on determinacy, which favours it.
 """
@@ -14,23 +14,28 @@ from jax import Array, lax
 import qbjax as qb
 
 
+def jacobians(model: qb.Model, free: Any) -> list[Array]:
+    """Of the equations, by next, current and previous values and by shocks."""
+    size = len(model.variables)
+
+    def residuals(inputs: Array) -> Array:
+        values = model._solver.equations.labelled(jnp.unstack(inputs), model._complete(free), [0.0] * size)
+        return jnp.stack(list(values.values()))
+
+    return jnp.split(jax.jacfwd(residuals)(jnp.zeros(3 * size + len(model.shocks))), [size, 2 * size, 3 * size], 1)
+
+
 def dense_responses(model: qb.Model, target: qb.Target) -> Callable[[Any], Array]:
+    """The only restriction on information that it knows is the medium-scale model's."""
     assert target.labels is not None
     size, equations = len(model.variables), model._solver.equations
     shocks, variables, horizons = zip(*target.labels, strict=True)
     names = list(dict.fromkeys(variables))
     position = np.array([horizons, [names.index(v) for v in variables], [model.shocks.index(s) for s in shocks]])
-    rate, rule = model.variables.index("R"), equations.structure.names.index("policy")
-    monetary = model.shocks.index("monetary")
 
     def f(free: Any) -> Array:
-        params = model.parameters | dict(free)
-
-        def residuals(inputs: Array) -> Array:
-            return jnp.stack(list(equations.labelled(jnp.unstack(inputs), params).values()))
-
-        jacobian = jax.jacfwd(residuals)(jnp.zeros(3 * size + len(model.shocks)))
-        lead, current, lag, shock = jnp.split(jacobian, [size, 2 * size, 3 * size], 1)
+        params = model._complete(dict(free))
+        lead, current, lag, shock = jacobians(model, params)
 
         def reduce(state: tuple[Any, ...]) -> tuple[Any, ...]:
             count, a, b, c, total = state
@@ -43,7 +48,10 @@ def dense_responses(model: qb.Model, target: qb.Target) -> Callable[[Any], Array
 
         matrix = lax.while_loop(unfinished, reduce, (0, lead, current, lag, current))[-1]
         transition, impact = jnp.split(-jnp.linalg.solve(matrix, jnp.concatenate([lag, shock], 1)), [size], 1)
-        impact = impact.at[:, monetary].set(np.eye(size)[rate] * -shock[rule, monetary] / matrix[rule, rate])
+        if model._solver.restrictions:
+            rate, rule = model.variables.index("R"), equations.structure.names.index("policy")
+            monetary = model.shocks.index("monetary")
+            impact = impact.at[:, monetary].set(np.eye(size)[rate] * -shock[rule, monetary] / matrix[rule, rate])
         _, paths = lax.scan(lambda y, _: (transition @ y, y), impact, length=max(horizons) + 1)
         return model._responses.evaluate(names, paths[:, equations.structure.order], params)[tuple(position)]
 

@@ -13,6 +13,11 @@ import numpy as np
 import qbjax as qb
 from qbjax.parameters import Named
 
+PAPER_EVALUATIONS = 800_000
+"""Inoue and Shintani (2014) take 100,000 draws for each of eight models."""
+
+SOLVE = "stoch_simul(order=1, irf=0, nograph, noprint, nomoments);"
+
 _SCRIPT = """
 addpath('{folder}');
 dynare model noclearall nolog
@@ -89,7 +94,7 @@ def linear_mod_file(model: qb.Model) -> str:
         *(f"[name='{name}'] {residual} = 0;" for name, residual in residuals.items()),
         "end;",
         f"shocks; {' '.join(f'var {shock} = 1;' for shock in model.shocks)} end;",
-        "stoch_simul(order=1, irf=0, nograph, noprint, nomoments);",
+        SOLVE,
     ]
     return "\n".join(lines) + "\n"
 
@@ -109,9 +114,9 @@ class Session:
         self.answer = np.loadtxt(scratch / "answer.csv")
 
     @classmethod
-    def of_responses(cls, model: qb.Model, periods: int, scratch: Path) -> "Session":
+    def of_responses(cls, model: qb.Model, periods: int, scratch: Path, text: str = "") -> "Session":
         """The job solves the model and computes its responses. The answer is `[horizon, variable, shock]`."""
-        session = cls(linear_mod_file(model), _RESPONSES, f"respond(M_, options_, oo_, {periods})", scratch)
+        session = cls(text or linear_mod_file(model), _RESPONSES, f"respond(M_, options_, oo_, {periods})", scratch)
         session.answer = session.answer.reshape(len(model.shocks), periods, len(model.variables)).transpose(1, 2, 0)
         return session
 

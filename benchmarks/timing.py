@@ -1,7 +1,13 @@
 """Timing jobs against each other, and showing ratios beside their goals."""
 
+import os
+import resource
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -26,6 +32,25 @@ def interleaved(jobs: dict[str, Job], rounds: int = 15) -> dict[str, np.ndarray]
             jax.block_until_ready(job())
             times[name].append((time.perf_counter() - started) / units)
     return {name: np.array(seconds[1:]) for name, seconds in times.items()}
+
+
+def repeated(job: Job, seconds: float = 0.1) -> Job:
+    """The job, done often enough to take about so long."""
+    (work, units), once = job, interleaved({"": job}, 1)[""][0] * job[1]
+    times = max(round(seconds / once), 1)
+    return lambda: [jax.block_until_ready(work()) for _ in range(times)][-1], units * times
+
+
+def time_study(name: str, cache: Path) -> tuple[float, float]:
+    """Seconds for the whole command in a new process, and the peak gigabytes of any such process so far."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "qbjax", "run", name, "--out", str(Path(folder, "run")), "--quiet"]
+        environment, started = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}, time.perf_counter()
+        subprocess.run(command, env=environment, check=True, stdout=subprocess.DEVNULL)
+        seconds = time.perf_counter() - started
+    return seconds, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    ) / 1e9
 
 
 def show(label: str, figure: str, ratio: str = "") -> None:

@@ -1,0 +1,1 @@
+"""qbjax beside Dynare, dsgelab, SciPy and plain JAX, on models of four sizes."""

@@ -1,0 +1,49 @@
+"""How many evaluations the peers' algorithms need. The count does not depend on who evaluates, so qbjax does."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import scipy.optimize
+
+import qbjax as qb
+from benchmarks.peers.stages import log_density
+
+SE = 0.05
+_CHAINS, _DRAWS, _BURN_IN = 8, 8000, 1000
+
+
+class Counts(NamedTuple):
+    gradient: int
+    """By forward differences."""
+    hessian: int
+    """By the symmetric differences that Dynare takes."""
+    steps: int
+    """Values and gradients that BFGS needs to find the mode from the priors' means."""
+    efficiency: float
+    """The least effective sample over parameters, for each step of a random walk."""
+    qml: float
+    """Steps of that walk, without burn-in, that give Geweke's estimator a standard error of `SE`."""
+    log_qml: float
+    se: float
+
+
+def count(posterior: qb.QuasiPosterior) -> Counts:
+    """The walk is Dynare's: it starts at the mode, and its steps are shaped by the Hessian there."""
+    size, mode = len(posterior.names), qb.find_mode(posterior, 0, starts=4, progress=False)
+    means, spreads = np.array([[prior.mean, prior.sd] for prior in posterior.priors.values()]).T
+    both = jax.jit(jax.value_and_grad(lambda u: -log_density(posterior)(means + spreads * u)))
+    heights: list[float] = []
+
+    def objective(u: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = both(u)
+        heights.append(-float(value))
+        return min(float(value), 1e10), np.nan_to_num(np.asarray(slope))
+
+    scipy.optimize.minimize(objective, np.zeros(size), jac=True, method="BFGS")
+    steps = 1 + np.flatnonzero(np.array(heights) > mode.log_density - 1e-4)[0]
+    method = qb.RandomWalk(scale=2.38**2 / size, burn_in=_BURN_IN)
+    draws = qb.sample(posterior, 1, method=method, chains=_CHAINS, draws=_DRAWS, mode=mode, progress=False)
+    qml, total = qb.evidence(posterior, 2, method="geweke", draws=draws, progress=False), _CHAINS * _DRAWS
+    figures = min(draws.ess.values()) / total, total * (qml.se / SE) ** 2, qml.log_qml, qml.se
+    return Counts(size + 1, size * (size + 1) + 1, int(steps), *figures)

@@ -1,0 +1,107 @@
+"""Four linear models as `.mod` text, each with responses to match. Every program reads the same text."""
+
+import functools
+import itertools
+import tempfile
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import qbjax as qb
+from benchmarks.dynare import SOLVE, linear_mod_file
+from benchmarks.likelihood import MODEL as SMETS_WOUTERS
+from qbjax.modfile.macros import expand
+from qbjax.studies.catalogue import find_study
+from qbjax.studies.study import read_study
+
+SIZES = (4, 17, 41, 170)
+PERIODS = 15
+_REGIONS, _TRADE = 10, 0.1
+_NOISE = 0.2  # a response's error, as a share of its largest value
+
+_MEDIUM = "xi_p iota_p xi_w iota_w rho_R r_pi r_y b phi alpha sigma_a S2 rho_psi sigma_z sigma_psi sigma_R"
+_SMETS_WOUTERS = "alpha psi varphi sigma_c lambda Phi iota_w xi_w iota_p xi_p sigma_l r_pi r_dy r_y rho rho_i"
+
+
+class Problem(NamedTuple):
+    text: str
+    model: qb.Model
+    priors: dict[str, Any]
+    series: tuple[str, ...]
+
+    @property
+    def start(self) -> dict[str, float]:
+        return {name: self.model.parameters[name] for name in self.priors}
+
+    def labels(self) -> list[tuple[str, str, int]]:
+        return list(itertools.product(self.model.shocks, self.series, range(PERIODS)))
+
+    def flatten(self, responses: Any) -> np.ndarray:
+        """From `[horizon, variable, shock]` to the target's order."""
+        return np.asarray(responses)[:, [self.model.variables.index(name) for name in self.series]].T.ravel()
+
+    def target(self) -> qb.Target:
+        """The responses to unit shocks at the calibration, with noise."""
+        true = self.flatten(self.model.solve().irf(PERIODS - 1, size="unit")).reshape(-1, PERIODS)
+        se = np.repeat(_NOISE * abs(true).max(1), PERIODS)
+        noise = se * np.random.default_rng(0).normal(size=len(se))
+        return qb.Target(true.ravel() + noise, se=se, nobs=200, labels=self.labels())
+
+    def posterior(self) -> qb.QuasiPosterior:
+        target = self.target()
+        return qb.QuasiPosterior(qb.MinimumDistance(self.model.responses(target, size="unit"), target), self.priors)
+
+
+def _ring() -> qb.Model:
+    """Copies of the medium-scale model. Each buys from its neighbour, and the shocks hit the first."""
+    one = qb.models.medium_scale()
+
+    def equations(ahead: Any, now: Any, past: Any, shock: Any, p: Any) -> dict[str, Any]:
+        result: dict[str, Any] = {}
+        calm = SimpleNamespace(**dict.fromkeys(one.shocks, 0.0))
+        for k in range(_REGIONS):
+            own = [SimpleNamespace(**{x: period[f"{x}_{k}"] for x in one.variables}) for period in (ahead, now, past)]
+            region = one._solver.equations.function(*own, calm if k else shock, p)
+            region["spending"] += _TRADE * (now[f"c_{(k - 1) % _REGIONS}"] - own[1].c)
+            result |= {f"{name}_{k}": residual for name, residual in region.items()}
+        return result
+
+    variables = [f"{name}_{k}" for k in range(_REGIONS) for name in one.variables]
+    return qb.Model(equations, variables=variables, shocks=one.shocks, parameters=one.parameters, steady_state=0.0)
+
+
+def _statement(size: int) -> tuple[str, str, str]:
+    """The text, the free parameters and the matched variables."""
+    if size == 4:
+        return linear_mod_file(qb.models.two_shock_new_keynesian()), "alpha phi_pi rho_r rho_z", "x pi R"
+    if size == 17:
+        return linear_mod_file(qb.models.medium_scale()), _MEDIUM, "gdp c i H w pi R"
+    if size == 41:
+        text = "\n".join(line.text for line in expand(SMETS_WOUTERS, {}))
+        return f"{text}\n{SOLVE}\n", _SMETS_WOUTERS, "y c i l w pie r"
+    return linear_mod_file(_ring()), _MEDIUM, "gdp_0 c_0 i_0 H_0 w_0 pi_0 R_0 gdp_1"
+
+
+@functools.cache
+def problem(size: int) -> Problem:
+    text, free, series = _statement(size)
+    with tempfile.TemporaryDirectory() as folder:
+        (file := Path(folder, "model.mod")).write_text(text)
+        model = qb.read_mod(file)
+    assert len(model.variables) == size
+    priors = {}
+    for name in free.split():
+        mean = model.parameters[name]
+        beta = qb.priors.Beta(mean=mean, sd=0.3 * mean * (1 - mean)) if mean < 1 else None
+        priors[name] = beta or qb.priors.Gamma(mean=mean, sd=0.1 * mean)
+    return Problem(text, model, priors, tuple(series.split()))
+
+
+def us_posterior() -> qb.QuasiPosterior:
+    """The baseline of `us-frictions`."""
+    study = read_study(find_study("us-frictions"))
+    variant, target = study.variants["baseline"], study.matchings["baseline"].make_target(jax.random.key(0))
+    return qb.QuasiPosterior(qb.MinimumDistance(variant.model.responses(target), target), variant.priors)
