@@ -62,7 +62,7 @@ def estimate_variance(key: Any, design: tuple[Any, Any, int]) -> dict[str, Any]:
 
     def summary(posterior: Any) -> dict[str, Any]:
         draws = qb.sample(posterior, for_draws, chains=CHAINS, draws=design[2] // CHAINS)
-        variance, weight = draws.params["sigma"] ** 2, jnp.mean(posterior.criterion.weights(draws.params)["AR"])
+        variance, weight = draws.params["sigma"] ** 2, jnp.mean(posterior.criterion.weights_at(draws.params)["AR"])
         return {"mean": variance.mean(), "sd": variance.std(), "weight": weight, "status": draws.status}
 
     # The weights are data, so one program serves them all.

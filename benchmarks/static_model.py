@@ -56,5 +56,5 @@ def simulate(key: Any, periods: int) -> dict[str, Any]:
 
 
 def sample_moments(key: Any, periods: int) -> dict[str, Any]:
-    target = qb.covariance_target(simulate(key, periods), jax.random.fold_in(key, 1), moments=FIVE, bootstrap="iid")
+    target = qb.covariance_target(simulate(key, periods), jax.random.fold_in(key, 1), pairs=FIVE, bootstrap="iid")
     return {"estimate": target.estimate, "covariance": target.covariance}

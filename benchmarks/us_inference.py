@@ -15,7 +15,7 @@ VARIANTS = {14: "15 horizons", 19: "20 horizons"}
 
 def _ours(run: Any, variant: str, name: str) -> dict[str, float]:
     fit, inference = run[variant], run.inference[variant]
-    figures = {"estimate": inference.estimates[name], "se": inference.se[name], "sd": fit.draws.params[name].std()}
+    figures = {"estimate": inference.params[name], "se": inference.se[name], "sd": fit.draws.params[name].std()}
     for point, errors in fit.sandwiches.items():
         figures |= {point: errors.params[name], f"{point} se": errors.se[name]}
     return figures | dict(zip(("wald lower", "wald upper"), inference.intervals["wald"][name], strict=True))

@@ -74,11 +74,13 @@ def ratio_set(key: Any, design: int, periods: int, form: Any) -> tuple[Any, Any]
 def by_ratio(key: Any, setting: tuple[int, int, Any]) -> dict[str, Any]:
     """A projection covers a value if the statistic, at its least over the other parameters, accepts it."""
     (result, joint), true = ratio_set(key, *setting), truth(setting[0])
-    outputs = {"statistic": joint.statistic(true), "status": result.status}
+    outputs = {"statistic": joint.statistic_at(true), "status": result.status}
     for name in SHOWN:
         # Only this set's statistic is used, so its count need only leave room for the others.
         profile = qb.lr_set(result, key, strong=[x for x in true if x != name], degrees_of_freedom=len(true))
-        outputs[name] = jnp.minimum(profile.statistic({name: true[name]}), outputs["statistic"]) <= joint.critical_value
+        outputs[name] = (
+            jnp.minimum(profile.statistic_at({name: true[name]}), outputs["statistic"]) <= joint.critical_value
+        )
     return outputs
 
 
@@ -91,7 +93,7 @@ def by_posterior(key: Any, setting: tuple[int, int, int, int, dict[str, Any]]) -
     region = qb.bayes_factor_set(posterior, for_set, draws=draws, degrees_of_freedom=count)
     values = {name: column.ravel() for name, column in draws.params.items()}
     outputs = {
-        "statistic": region.statistic(true),
+        "statistic": region.statistic_at(true),
         "status": region.status,
         "visited": _is_visited(true, values, periods),
     }

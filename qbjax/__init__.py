@@ -75,7 +75,7 @@ _HOMES = {
     "godambe": "inference.godambe",
     "hong_preston": "selection.hong_preston",
     "identifiability": "inference.identifiability",
-    "identification": "empirical.identification",
+    "identification": "identification",
     "j_test": "inference.overidentification",
     "load": "report.storage",
     "lr_set": "inference.likelihood_ratio",

@@ -13,7 +13,7 @@ from qbjax.errors import check_names
 
 
 class Code(enum.IntEnum):
-    """Outcomes as kernels carry them. Files store the name, so the numbers are free to change."""
+    """Outcomes as kernels carry them. Users see the numbers as `Status.code`, so add new ones at the end."""
 
     OK = 0
     UNIQUE = 1
@@ -54,7 +54,7 @@ class Status(eqx.Module):
     """
 
     code: Any
-    """What a kernel carries. Its numbers may change between releases, so compare names."""
+    """An integer for each name, which can pass through compiled code. `qb.Status(code)` turns it back."""
     _detail: str = eqx.field(static=True, default="")
 
     @classmethod

@@ -4,7 +4,6 @@ After adding a public name or option, run `python -m tests.test_release` to add 
 already there may only gain optional keywords.
 """
 
-import dataclasses
 import inspect
 import json
 import shutil
@@ -22,14 +21,14 @@ from qbjax.display import Tabular
 from qbjax.dsge.file import ModelFile
 from qbjax.posterior.mode import LocalMode
 from qbjax.selection.result import Figure
+from qbjax.status import Code
 from qbjax.target import Label, Normalisation, Pair
-from qbjax.workflows.fit import PriorCurve
 from tests.problems import DATA
 
 LISTED = DATA / "public_names.txt"
-PARTS = (Figure, Label, LocalMode, ModelFile, Normalisation, Pair, PriorCurve)
+PARTS = (Figure, Label, LocalMode, ModelFile, Normalisation, Pair)
 """Users meet these as attributes, and never make them."""
-NOT_MADE_BY_USERS = (*PARTS, Tabular, qb.Status)
+NOT_MADE_BY_USERS = (*PARTS, Tabular)
 
 
 def signature(function):
@@ -49,7 +48,7 @@ def surface(name, thing):
     else:
         is_made = not inspect.isabstract(thing) and (thing is qb.Target or not issubclass(thing, NOT_MADE_BY_USERS))
         yield name + (signature(thing.__init__) if is_made else "")
-        fields = [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
+        fields = [name for base in thing.__mro__ for name in inspect.get_annotations(base)]
         for inner in sorted(x for x in {*dir(thing), *fields} - {"count", "index"} if x[0] != "_"):
             member = getattr(thing, inner, None)
             if thing is Tabular or inner not in ("notes", "to_latex") or not issubclass(thing, Tabular):
@@ -58,6 +57,7 @@ def surface(name, thing):
 
 def public_names():
     lines = [*surface("qb", qb), *(line for part in (*PARTS, Tabular) for line in surface(part.__name__, part))]
+    lines += [f"status {code.value}: {code.label}" for code in Code]
     for name, command in typer.main.get_command(cli.app).commands.items():
         lines += [f"qbjax {name} {' '.join(option.opts)}" for option in command.params]
     return lines
@@ -99,7 +99,7 @@ def test_an_experiment_of_format_1_opens_whole():
     result = qb.montecarlo.load(DATA / "experiment-1")
     assert (result.replications, result.status) == ({"one": 6, "ten": 6}, "unreliable")
     np.testing.assert_array_equal(result.values("ten")["x"], [0, 10, 20, np.nan, 40, 50])
-    assert result.failures()["cause"].tolist() == ["at edge"] * 2
+    assert result.failure_table()["cause"].tolist() == ["at edge"] * 2
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ class Combination(Criterion):
         """For each shared parameter, the models that use it, with their own names for it."""
         return self._links.shared
 
-    def weights(self, params: Params | None = None) -> dict[str, Any]:
+    def weights_at(self, params: Params | None = None) -> dict[str, Any]:
         """By model. Random weights need `params`, which may be `draws.params`."""
         return dict(self._weights.named(params or {}))
 

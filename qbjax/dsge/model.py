@@ -161,7 +161,7 @@ class Model(Jittable):
         return {name: v if isinstance(v, jax.core.Tracer) else float(v) for name, v in values.items()}
 
     @property
-    def response_names(self) -> tuple[str, ...]:
+    def _response_names(self) -> tuple[str, ...]:
         return self._responses.names
 
     def solve(self, params: Params | None = None) -> Solution:

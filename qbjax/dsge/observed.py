@@ -80,7 +80,7 @@ class Observed:
 
     @classmethod
     def _parse(cls, model: "Model", series: Sequence[str], observables: Any, holder: str) -> "Observed":
-        given, known = {} if observables is None else observables, [*model.response_names, *model.variables]
+        given, known = {} if observables is None else observables, [*model._response_names, *model.variables]
         if not isinstance(given, Mapping):
             raise InputError(
                 f'observables must map series of {holder} to formulas, such as {{"growth": "100*diff(y)"}}.'

@@ -40,7 +40,7 @@ class Responses(Counterpart):
         self.normalisation = tuple(target.normalisation)
         shocks, variables, _ = zip(*target.labels, *(entry[:3] for entry in self.normalisation), strict=True)
         check_names(shocks, model.shocks, "shock", "the target, for this model")
-        check_names(variables, [*model.response_names, *model.variables], "response", "the target, for this model")
+        check_names(variables, [*model._response_names, *model.variables], "response", "the target, for this model")
         check_names([size], ("sd", "unit"), "shock size")
         self.model, self.labels, self.size = model, target.labels, size
 

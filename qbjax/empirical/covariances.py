@@ -22,7 +22,7 @@ def covariance_target(
     data: Any,
     key: PRNGKeyArray,
     *,
-    moments: Iterable[tuple[str, str] | tuple[str, str, int]] | None = None,
+    pairs: Iterable[tuple[str, str] | tuple[str, str, int]] | None = None,
     max_lag: int | None = None,
     demean: bool = True,
     bootstrap: Literal["block", "iid"] = "block",
@@ -35,8 +35,8 @@ def covariance_target(
 
     Args:
         data: A DataFrame, or a dict of series by name.
-        moments: `(first, second)` or `(first, second, lag)` for each covariance of `first` with the lagged `second`.
-        max_lag: In place of `moments`, take every distinct covariance up to this lag. The default is zero.
+        pairs: `(first, second)` or `(first, second, lag)` for each covariance of `first` with the lagged `second`.
+        max_lag: In place of `pairs`, take every distinct covariance up to this lag. The default is zero.
         demean: Subtract the means, in the sample and in each draw.
         bootstrap: Draw moving blocks of periods, or single ones if the data are independent over time. A period
             brings its lags with it.
@@ -44,41 +44,41 @@ def covariance_target(
         replications: The number of bootstrap draws.
     """
     variables, values, _ = as_series(data)
-    pairs = _pairs(variables, moments, max_lag)
+    labels = _labels(variables, pairs, max_lag)
     check_names([bootstrap], ("block", "iid"), "bootstrap")
     check_count(replications, "replications", 2)
-    longest = max(pair.lag for pair in pairs)
+    longest = max(pair.lag for pair in labels)
     if (periods := len(values) - longest) < 3:
         raise InputError(f"Covariances at lag {longest} need at least {longest + 3} periods, not {len(values)}.")
     if bootstrap == "block" and block_length is None:
         block_length = round(periods ** (1 / 3))
     resampling = Resampling("block" if bootstrap == "block" else "residual", block_length)
     xp = namespace(values, key)
-    first = xp.stack([values[longest:, variables.index(pair.first)] for pair in pairs], 1)
-    second = xp.stack([values[longest - pair.lag :, variables.index(pair.second)][:periods] for pair in pairs], 1)
+    first = xp.stack([values[longest:, variables.index(pair.first)] for pair in labels], 1)
+    second = xp.stack([values[longest - pair.lag :, variables.index(pair.second)][:periods] for pair in labels], 1)
     if demean:
         first, second = first - first.mean(0), second - second.mean(0)
     draws = _draw((first, second, bool(demean), resampling, as_key(key)), np.arange(replications))
     covariance = xp.atleast_2d(xp.cov(draws, rowvar=False))
-    return Target((first * second).mean(0), covariance, nobs=periods, labels=pairs, replications=replications)
+    return Target((first * second).mean(0), covariance, nobs=periods, labels=labels, replications=replications)
 
 
-def _pairs(variables: Sequence[str], moments: Any, max_lag: int | None) -> list[Pair]:
-    if moments is None:
+def _labels(variables: Sequence[str], pairs: Any, max_lag: int | None) -> list[Pair]:
+    if pairs is None:
         lags = range(1, 1 + check_count(0 if max_lag is None else max_lag, "max_lag", 0))
         now = [Pair(*names, 0) for names in itertools.combinations_with_replacement(variables, 2)]
         return now + [Pair(first, second, lag) for lag in lags for first in variables for second in variables]
     if max_lag is not None:
-        raise InputError("Give moments or max_lag, not both. An entry of moments may state its own lag.")
-    rows = list(moments) if isinstance(moments, Iterable) else []
+        raise InputError("Give pairs or max_lag, not both. An entry of pairs may state its own lag.")
+    rows = list(pairs) if isinstance(pairs, Iterable) else []
     if not rows or any(not isinstance(row, tuple | list) or len(row) not in (2, 3) for row in rows):
-        raise InputError('moments must list pairs of variables, with or without a lag: [("y", "y"), ("y", "pi", 1)].')
-    check_names([name for row in rows for name in row[:2]], variables, "variable", "moments")
-    pairs = [Pair(row[0], row[1], check_count(row[2], "A lag", 0) if row[2:] else 0) for row in rows]
-    for pair in pairs:
-        if not pair.lag and pair.first != pair.second and Pair(pair.second, pair.first, 0) in pairs:
-            raise InputError(f"moments lists {pair} in both orders. Keep one.")
-    return pairs
+        raise InputError('pairs must list pairs of variables, with or without a lag: [("y", "y"), ("y", "pi", 1)].')
+    check_names([name for row in rows for name in row[:2]], variables, "variable", "pairs")
+    labels = [Pair(row[0], row[1], check_count(row[2], "A lag", 0) if row[2:] else 0) for row in rows]
+    for pair in labels:
+        if not pair.lag and pair.first != pair.second and Pair(pair.second, pair.first, 0) in labels:
+            raise InputError(f"pairs lists {pair} in both orders. Keep one.")
+    return labels
 
 
 @batched(cpu_rows=128, pad=True)

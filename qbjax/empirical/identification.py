@@ -14,8 +14,6 @@ from jaxtyping import Array
 from qbjax.empirical.regression import ReducedForm, Regression
 from qbjax.errors import InputError, check_count, check_names
 
-__all__ = ["External", "Identification", "LongRun", "Mixed", "Recursive"]
-
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Identification(abc.ABC):
@@ -26,17 +24,17 @@ class Identification(abc.ABC):
         flip: Shocks whose sign to reverse.
     """
 
-    shocks: tuple[tuple[str, str], ...] | None
+    _shocks: tuple[tuple[str, str], ...] | None
     flip: tuple[str, ...]
 
     def __init__(self, shocks: Mapping[str, str] | None = None, *, flip: Sequence[str] = ()) -> None:
         if shocks is not None and not (isinstance(shocks, Mapping) and shocks):
             raise InputError('shocks must map names to variables, such as {"monetary": "fed_funds"}.')
-        object.__setattr__(self, "shocks", None if shocks is None else tuple(shocks.items()))
+        object.__setattr__(self, "_shocks", None if shocks is None else tuple(shocks.items()))
         object.__setattr__(self, "flip", (flip,) if isinstance(flip, str) else tuple(flip))
 
     def _named(self, variables: Sequence[str]) -> dict[str, str]:
-        return dict(self.shocks or zip(variables, variables, strict=True))
+        return dict(self._shocks or zip(variables, variables, strict=True))
 
     def _check(self, variables: Sequence[str]) -> None:
         check_names(self._named(variables).values(), variables, "variable", "the identification's shocks")
@@ -168,7 +166,7 @@ class External(Identification):
 
     def __init__(self, shocks: Mapping[str, str], *, instrument: Any, flip: Sequence[str] = ()) -> None:
         super().__init__(shocks, flip=flip)
-        if len(self.shocks or ()) != 1:
+        if len(self._shocks or ()) != 1:
             raise InputError('An instrument identifies one shock. Name it and its variable: {"monetary": "fed_funds"}.')
         object.__setattr__(self, "instrument", instrument)
 

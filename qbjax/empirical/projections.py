@@ -34,6 +34,14 @@ class LocalProjections:
         deterministic: "none", "constant", "trend" or "quadratic". Each includes those before it.
     """
 
+    variables: tuple[str, ...]
+    shocks: tuple[str, ...]
+    lags: int
+    nobs: int
+    """The number of periods in the regressions at horizon 0."""
+    first_stage_f: float | None = None
+    """With an instrument, its F statistic, robust to heteroskedasticity."""
+
     def __init__(
         self,
         data: Any,
@@ -52,8 +60,6 @@ class LocalProjections:
         self.variables, values, index = as_series(data)
         regressors = Regressors(lags, max_lags, deterministic, min_lags)
         self.lags = regressors.choose(values, self.variables)
-        self.first_stage_f: float | None = None
-        """With an instrument, its F statistic, robust to heteroskedasticity."""
         self._outcomes = values[self.lags :]
         self._controls = np.column_stack([regressors.terms(len(self._outcomes)), lagged(values, self.lags)])
         self._flip: tuple[str, ...] = ()
@@ -64,7 +70,6 @@ class LocalProjections:
             self._projections = self._identified(Recursive() if identification is None else identification, index)
         self.shocks = tuple(self._projections)
         self.nobs = min(len(projection.rows(0)) for projection in self._projections.values())
-        """The number of periods in the regressions at horizon 0."""
 
     def _observed(self, shocks: Any, index: pd.Index) -> dict[str, Projection]:
         """Each is also controlled for the others, and for the lags of all."""

@@ -68,6 +68,9 @@ class VAR:
         deterministic: "none", "constant" (the default), "trend" or "quadratic". Each includes those before it.
     """
 
+    first_stage_f: float | None = None
+    """With an instrument, its F statistic for the residual of its variable, robust to heteroskedasticity."""
+
     def __init__(
         self,
         data: Any,
@@ -97,8 +100,6 @@ class VAR:
             instrument = align(identification.instrument, index, "instrument")
             identification = replace_field(identification, "instrument", None)
         self._identification, self._series = identification, (values, instrument)
-        self.first_stage_f: float | None = None
-        """With an instrument, its F statistic for the residual of its variable, robust to heteroskedasticity."""
         if is_traced(self._series):
             return
         if instrument is not None:
@@ -137,12 +138,6 @@ class VAR:
             raise InputError("Under jit, the shape of this is not known when a criterion chooses the lags. Fix them.")
         form: ReducedForm = self._apply(estimate_var)
         return form
-
-    @classmethod
-    def from_statsmodels(cls, results: Any, *, identification: Identification | None = None) -> "VAR":
-        """The VAR behind the results of `statsmodels.tsa.api.VAR(data).fit(...)`, estimated again and identified."""
-        data, regressors = unpack(results)
-        return cls(data, lags=regressors.lags, identification=identification, deterministic=regressors.deterministic)
 
     @property
     def variables(self) -> tuple[str, ...]:

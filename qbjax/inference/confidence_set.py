@@ -74,10 +74,10 @@ class ConfidenceSet(Result, Jittable):
     Its intervals are projections. They hold all together at `level`, so each is wider than it would need to be alone.
     """
 
-    kind: str = eqx.field(static=True)
+    _kind: str = eqx.field(static=True)
     level: float = eqx.field(static=True)
     critical_value: float
-    minimum: float
+    least_statistic: float
     """The least value of the statistic that was found."""
     status: Status
     degrees_of_freedom: int | None = eqx.field(static=True)
@@ -96,7 +96,7 @@ class ConfidenceSet(Result, Jittable):
 
     @property
     def empty(self) -> bool:
-        return self.minimum > self.critical_value
+        return self.least_statistic > self.critical_value
 
     def _at(self, params: Params) -> tuple[Any, Any]:
         """The statistic, and whether the values are within the bounds."""
@@ -111,7 +111,7 @@ class ConfidenceSet(Result, Jittable):
         )
         return ends.value.min(), space.holds(x)
 
-    def statistic(self, params: Params) -> float:
+    def statistic_at(self, params: Params) -> float:
         """It is infinite where the model has no solution."""
         return to_python(self._at(params)[0])
 
@@ -124,8 +124,8 @@ class ConfidenceSet(Result, Jittable):
         return bool(self.contains(params))
 
     def _projected(self) -> _Projections | None:
-        if is_traced(self.critical_value, self.minimum) or (
-            self._projections is None and self.minimum <= self.critical_value
+        if is_traced(self.critical_value, self.least_statistic) or (
+            self._projections is None and self.least_statistic <= self.critical_value
         ):
             raise InputError("A set that was made under jit has no intervals or plots. Only `contains` works there.")
         return self._projections
@@ -190,8 +190,9 @@ class ConfidenceSet(Result, Jittable):
         return pd.DataFrame(rows, index=list(self.names), columns=["lower", "upper", "status"])
 
     def _heading(self) -> str:
-        figures = f"least statistic {format_number(self.minimum)}, critical value {format_number(self.critical_value)}"
-        return f"{100 * self.level:g}% {self.kind} set: {figures}, {self.status.name}"
+        least, critical = map(format_number, (self.least_statistic, self.critical_value))
+        figures = f"least statistic {least}, critical value {critical}"
+        return f"{100 * self.level:g}% {self._kind} set: {figures}, {self.status.name}"
 
     def _remarks(self) -> list[str]:
         return [

@@ -44,7 +44,7 @@ class JTest(Result):
         share = (1 + (self._draws >= statistic[..., None]).sum(-1)) / (1 + count)
         return to_python(xp.where((count > 0) & xp.isfinite(statistic), share, np.nan))
 
-    def critical_value(self, *, level: float = 0.95) -> float:
+    def critical_value_at(self, *, level: float = 0.95) -> float:
         """The quantile of the statistic under a true model. A test of size 5% has `level=0.95`."""
         if self._draws is not None:
             return to_python(quantile(self._draws, check_level(level, len(self._draws))))
@@ -56,8 +56,8 @@ class JTest(Result):
     def to_frame(self) -> pd.DataFrame:
         rows = {"chi-squared": (self._chi2_quantile(0.95), self.chi2_p_value)}
         if self._draws is not None:
-            rows = {"bootstrap": (self.critical_value(), self.p_value)} | rows
-        return pd.DataFrame(rows.values(), index=list(rows), columns=["critical value, 5%", "p_value"])
+            rows = {"bootstrap": (self.critical_value_at(), self.p_value)} | rows
+        return pd.DataFrame(rows.values(), index=list(rows), columns=["critical_value_5%", "p_value"])
 
     def _heading(self) -> str:
         size = f"{self.degrees_of_freedom} overidentifying restrictions"

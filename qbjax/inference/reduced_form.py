@@ -37,7 +37,8 @@ class ReducedForm(Result):
 
     form: MinimalForm
     log_likelihood: float
-    state_space: StateSpace
+    fitted: StateSpace
+    """The reduced form at its maximum."""
     structural_log_likelihood: float
     status: Status
     _free_ends: Descent
@@ -47,7 +48,7 @@ class ReducedForm(Result):
     _space: Space
 
     @property
-    def params(self) -> dict[str, float]:
+    def structural_params(self) -> dict[str, float]:
         """Where the model's likelihood is highest. That is no consistent estimate of a weakly identified parameter."""
         x = self._space.snapped(self._ends.x[self._ends.value.argmin()])
         return {name: to_python(value) for name, value in self._space.params(x).items()}

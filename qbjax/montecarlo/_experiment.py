@@ -73,7 +73,7 @@ class Experiment(Result):
         ]
         return self._table(rows, ["mean", "se", "sd", "sd_se", "used", "failed"])
 
-    def failures(self) -> pd.DataFrame:
+    def failure_table(self) -> pd.DataFrame:
         """For each output and cause, how many replications failed, and the index of the first."""
         rows = [
             (design, name, Status(code).name, np.sum(codes == code), indices[codes == code][0])
@@ -90,7 +90,7 @@ class Experiment(Result):
             failed += int(np.any(flags, 0).sum())
         if not failed:
             return ""
-        causes = ", ".join(self.failures().groupby("cause")["count"].sum().sort_values(ascending=False).index)
+        causes = ", ".join(self.failure_table().groupby("cause")["count"].sum().sort_values(ascending=False).index)
         return (
             f"In {failed} of {sum(self.replications.values())} replications some output failed ({causes}). Its mean "
             "is over the others, which may not be typical. failures() lists them."

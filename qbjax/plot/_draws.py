@@ -42,7 +42,7 @@ def posteriors(
         counts, edges = np.histogram(values, _BINS, range=tuple(np.quantile(values, [0.0005, 0.9995])))
         heights, top = counts / (len(values) * np.diff(edges)), panel.get_ylim()[1] if panel.has_data() else 0.0
         if isinstance(result, Fit) and is_new(panel, "prior"):
-            prior = result.priors[name]
+            prior = result._prior_curves[name]
             panel.plot(prior.grid, prior.density, color=GREY, linestyle="--", label="prior", gid="prior")
             top = max(top, 1.05 * np.sort(prior.density)[-5])  # which leaves out a pole at a bound
         panel.stairs(heights, edges, fill=True, alpha=0.55, label=label)

@@ -104,6 +104,7 @@ def _layers(result: Any) -> list[_Layer]:
         frame = result.to_frame()
         return [_Layer(_labelled(frame, frame["lower"], frame["median"], frame["upper"]), "model average")]
     if isinstance(result, Pool):
+        pass_on(result.status)
         frame = result.to_frame().rename_axis(["variable", "horizon"]).reset_index().assign(shock="")
         if isinstance(frame["horizon"].dtype, pd.PeriodDtype):
             frame["horizon"] = frame["horizon"].dt.to_timestamp()

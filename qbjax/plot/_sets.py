@@ -33,7 +33,7 @@ def confidence_set(
     outline, ax = region._outline(first, second, points), one_panel(ax)
     pass_on(region.status)
     (cross,) = ax.plot(*outline.centre, "+", markersize=9, scalex=False, scaley=False)
-    colour, label = cross.get_color(), f"{100 * region.level:g}% {region.kind} set" if label is None else label
+    colour, label = cross.get_color(), f"{100 * region.level:g}% {region._kind} set" if label is None else label
     ax.plot(*outline.specks.T, ".", markersize=2, color=colour, scalex=False, scaley=False)
     shape = Path.make_compound_path(*(Path(ring, closed=True) for ring in outline.rings))
     ax.add_patch(PathPatch(shape, facecolor=(colour, 0.25), edgecolor=colour, label=label))

@@ -123,7 +123,9 @@ def _walk_from_mode(posterior: QuasiPosterior, key: PRNGKeyArray, settings: Samp
     thin = 1 if settings.thin == "auto" else settings.thin
     sizes = {"chains": settings.chains, "draws": settings.draws, "thin": thin}
     chains, acceptance = walk_from_mode(posterior._density, mode._search, settings.method, key, **sizes)
-    draws = summarise(posterior, chains, method="rwmh", thin=thin, acceptance=to_python(acceptance), divergences=0)
+    draws = summarise(
+        posterior, chains, method="rwmh from the mode", thin=thin, acceptance=to_python(acceptance), divergences=0
+    )
     # Chains that all start at one mode agree with each other even if they never leave it.
     low, high = draws._values.min((1, 2)), draws._values.max((1, 2))
     ends = mode._search.ends.x[:, np.array(posterior._density.slots(draws.names))]

@@ -15,6 +15,7 @@ import scipy.special
 import scipy.stats
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from qbjax.devices import as_key
 from qbjax.errors import InputError
 
 _SCORES = np.linspace(-6, 6, 1025)
@@ -37,7 +38,7 @@ class Prior(eqx.Module):
         return jnp.where(inside & ~jnp.isnan(density), density, -jnp.inf)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
-        return jnp.asarray(self.distribution.sample(key, shape), float)
+        return jnp.asarray(self.distribution.sample(as_key(key), shape), float)
 
     def truncated(self, lower: float = -math.inf, upper: float = math.inf) -> "Prior":
         """The same density, cut to zero outside the bounds and not scaled up, as Dynare treats a prior's bounds."""
@@ -113,7 +114,7 @@ class _Truncated(Prior):
         return self.base.distribution
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
-        return self._constrain(jnp.interp(jax.random.normal(key, shape), _SCORES, self._quantiles))
+        return self._constrain(jnp.interp(jax.random.normal(as_key(key), shape), _SCORES, self._quantiles))
 
     def _support(self) -> Any:
         if all(self._finite):

@@ -20,11 +20,11 @@ from qbjax.priors.base import Prior, finite_setting, show
 
 
 class _ByMoments(Prior):
-    """A standard family, moved to start at `lower` and stretched by `_width`."""
+    """A standard family, moved by `_shift` and stretched by `_width`."""
 
     mean: Any
     sd: Any
-    lower: Any
+    _shift: Any
     _width: Any
     _moved: bool = eqx.field(static=True)
 
@@ -32,14 +32,14 @@ class _ByMoments(Prior):
         self, mean: float, sd: float, lower: float | None, upper: float | None = None, *, infinite_sd: bool = False
     ) -> None:
         self.mean, self.sd = finite_setting(self, "mean", mean), finite_setting(self, "sd", sd, infinite=infinite_sd)
-        self.lower = finite_setting(self, "lower", lower or 0.0)
-        self._width = np.float64(1) if upper is None else finite_setting(self, "upper", upper) - self.lower
-        self._moved = bool(self.lower != 0 or self._width != 1)
+        self._shift = finite_setting(self, "lower", lower or 0.0)
+        self._width = np.float64(1) if upper is None else finite_setting(self, "upper", upper) - self._shift
+        self._moved = bool(self._shift != 0 or self._width != 1)
         if self._is_traced:
             return
         if self.sd <= 0:
             raise InputError(f"{self!r} is impossible: sd must be positive. To hold a parameter constant, fix it.")
-        if upper is not None and not self.lower < self.mean < upper:
+        if upper is not None and not self._shift < self.mean < upper:
             raise InputError(f"{self!r} is impossible: its mean must lie strictly between {lower:g} and {upper:g}.")
         if lower is not None and self.mean <= lower:
             raise InputError(f"{self!r} is impossible: its mean must be {f'above {lower:g}' if lower else 'positive'}.")
@@ -56,7 +56,7 @@ class _ByMoments(Prior):
     @property
     def _moments(self) -> tuple[Any, Any]:
         """Of the standard family."""
-        return (self.mean - self.lower) / self._width, self.sd / self._width
+        return (self.mean - self._shift) / self._width, self.sd / self._width
 
     @abc.abstractmethod
     def _standard(self) -> dist.Distribution: ...
@@ -66,12 +66,12 @@ class _ByMoments(Prior):
         standard = self._standard()
         if not self._moved:
             return standard
-        move = dist.transforms.AffineTransform(self.lower, self._width, domain=standard.support)
+        move = dist.transforms.AffineTransform(self._shift, self._width, domain=standard.support)
         return dist.TransformedDistribution(standard, move, validate_args=False)
 
     def __repr__(self) -> str:
-        ends = f", lower={show(self.lower)}" if self._moved else ""
-        ends += f", upper={show(self.lower + self._width)}" if self._moved and isinstance(self, Beta) else ""
+        ends = f", lower={show(self._shift)}" if self._moved else ""
+        ends += f", upper={show(self._shift + self._width)}" if self._moved and isinstance(self, Beta) else ""
         return f"{type(self).__name__}(mean={show(self.mean)}, sd={show(self.sd)}{ends})"
 
 
@@ -112,7 +112,7 @@ class Beta(_ByMoments):
         return log_gammas[0] - log_gammas[1]
 
     def _in_scipy(self) -> Any:
-        return scipy.stats.beta(*self._gamma_shapes(), self.lower, self._width)
+        return scipy.stats.beta(*self._gamma_shapes(), self._shift, self._width)
 
 
 class Gamma(_ByMoments):
@@ -138,7 +138,7 @@ class Gamma(_ByMoments):
         return log_gammas[0] - jnp.log(self._rate)
 
     def _in_scipy(self) -> Any:
-        return scipy.stats.gamma(*self._gamma_shapes(), self.lower, 1 / self._rate)
+        return scipy.stats.gamma(*self._gamma_shapes(), self._shift, 1 / self._rate)
 
 
 class _PowerOfGamma(_ByMoments):
@@ -162,7 +162,7 @@ class _PowerOfGamma(_ByMoments):
         return jnp.log(self._scale) + log_gammas[0] / self._power
 
     def _in_scipy(self) -> Any:
-        return scipy.stats.gengamma(self._shape, self._power, self.lower, self._scale)
+        return scipy.stats.gengamma(self._shape, self._power, self._shift, self._scale)
 
     def _solve(self, excess: Callable[[float], float], lowest: float, highest: float) -> float:
         """The exponential of the root of a falling function."""

@@ -21,7 +21,7 @@ def write_inference(inference: Inference) -> Record:
     return {
         "level": inference.level,
         **write_status(inference.status),
-        "estimates": inference.estimates,
+        "params": inference.params,
         "se": inference.se,
         "intervals": {
             kind: {
@@ -35,7 +35,7 @@ def write_inference(inference: Inference) -> Record:
         | {**write_status(test.status), "no_chi2": test._no_chi2, "draws": test._draws},
         "notes": inference._doubts,
         "findings": inference._findings,
-        "bootstrap": inference.bootstrap,
+        "bootstrap_params": inference.bootstrap_params,
         "outlines": {kind: [one._asdict() for one in plots] for kind, plots in inference._outlines.items()},
     }
 
@@ -43,7 +43,7 @@ def write_inference(inference: Inference) -> Record:
 def read_inference(record: Record) -> Inference:
     return Inference(
         record["level"],
-        {row: read_number(value) for row, value in record["estimates"].items()},
+        {row: read_number(value) for row, value in record["params"].items()},
         {row: read_number(value) for row, value in record["se"].items()},
         read_status(record),
         {
@@ -54,7 +54,7 @@ def read_inference(record: Record) -> Inference:
             for kind, rows in record["intervals"].items()
         },
         record["j_test"] and _read_test(record["j_test"]),
-        {name: np.array(draws, float) for name, draws in record["bootstrap"].items()},
+        {name: np.array(draws, float) for name, draws in record["bootstrap_params"].items()},
         tuple(record["notes"]),
         tuple(record["findings"]),
         {kind: tuple(map(_read_outline, plots)) for kind, plots in record["outlines"].items()},

@@ -58,24 +58,12 @@ def _identifiability(result: Identifiability) -> Record:
 def _read_minimum(record: Record, names: tuple[str, ...]) -> tuple[Minimum | None, float | None]:
     if not record["modified"]:
         return None, None
-    entry = record.get("minimum") or _minimum_behind(record, names)
+    entry = record["minimum"]
     estimates = tuple(read_number(entry["params"][name]) for name in names)
     minimum = Minimum(
         names, estimates, read_status(entry), tuple(record["scale"]), read_number(entry["value"]), entry["interior"]
     )
     return minimum, read_number(entry["modification"])
-
-
-def _minimum_behind(record: Record, names: tuple[str, ...]) -> Record:
-    """For a record that has the modified QML alone."""
-    modification = read_number(record["modified"]["log_qml"]) - read_number(record["log_qml"])
-    value = modification / (1 - record["target"]["nobs"] ** -0.5)
-    return record["modified"] | {
-        "value": value,
-        "modification": modification,
-        "params": dict.fromkeys(names),
-        "interior": False,
-    }
 
 
 def _read_identifiability(record: Record, names: tuple[str, ...]) -> Identifiability:
@@ -135,8 +123,8 @@ def write_fit(fit: Fit) -> tuple[Record, xr.DataTree]:
     square = ("parameter", "parameter_2")
     arrays = {
         "hessian": (square, fit.mode.hessian),
-        "prior_grid": (("parameter", "point"), np.stack([fit.priors[name].grid for name in names])),
-        "prior_density": (("parameter", "point"), np.stack([fit.priors[name].density for name in names])),
+        "prior_grid": (("parameter", "point"), np.stack([fit._prior_curves[name].grid for name in names])),
+        "prior_density": (("parameter", "point"), np.stack([fit._prior_curves[name].density for name in names])),
     }
     if fit.sandwich is not None:
         arrays["sandwich"] = (square, fit.sandwich.covariance)
@@ -194,9 +182,9 @@ def read_fit(record: Record, tree: xr.DataTree) -> Fit:
         {name: read_number(parameters[name]["ess"]) for name in names},
         **record["sampler"],
         _priors=tuple(parameters[name]["prior"] for name in names),
-        _missed_mode=record.get("missed_mode", False),
-        _on_a_ridge=record.get("on_a_ridge", False),
-        _cautions=tuple(record.get("cautions", ())),
+        _missed_mode=record["missed_mode"],
+        _on_a_ridge=record["on_a_ridge"],
+        _cautions=tuple(record["cautions"]),
     )
     figure = _read_figure(record)
     evidence = Evidence(
@@ -216,9 +204,9 @@ def read_fit(record: Record, tree: xr.DataTree) -> Fit:
     def sandwich(array: str, params: Record) -> Sandwich:
         return Sandwich(names, summary[array].values, Status.named("ok"), tuple(params[name] for name in names))
 
-    points = {point: entry["params"] for point, entry in record.get("sandwiches", {}).items() if point != "mode"}
+    points = {point: entry["params"] for point, entry in record["sandwiches"].items() if point != "mode"}
     adjusted = None
-    if record.get("adjusted"):
+    if record["adjusted"]:
         centre, status = np.array([*modes[0].params.values()]), read_status(record["adjusted"])
         adjusted = Adjusted(draws, summary["adjustment"].values, status, centre, summary["bounds"].values)
     return Fit(
@@ -228,7 +216,7 @@ def read_fit(record: Record, tree: xr.DataTree) -> Fit:
         sandwich("sandwich", modes[0].params) if "sandwich" in summary else None,
         record["fixed"],
         {name: PriorCurve(parameters[name]["prior"], grid, density) for name, grid, density in curves},
-        _read_identifiability(record["identifiability"], names) if record.get("identifiability") else None,
+        _read_identifiability(record["identifiability"], names) if record["identifiability"] else None,
         record["target"] and _read_target(record["target"], tree["observed_data"].to_dataset()),
         record["weighting"],
         summary["fitted"].values if "fitted" in summary else None,
@@ -236,7 +224,7 @@ def read_fit(record: Record, tree: xr.DataTree) -> Fit:
         record["no_sandwich"],
         {point: sandwich(f"sandwich_{point}", params) for point, params in points.items()},
         adjusted,
-        *_read_composition(record.get("composite")),
+        *_read_composition(record["composite"]),
     )
 
 
@@ -246,6 +234,6 @@ def _read_target(record: Record, dataset: xr.Dataset) -> Target:
     for kind in (Label, Pair):
         if kind._fields[0] in dataset:
             labels = list(map(kind, *(dataset[name].values.tolist() for name in kind._fields)))
-    options = {name: record[name] for name in ("nobs", "replications", "normalisation") if name in record}
+    options = {name: record[name] for name in ("nobs", "replications", "normalisation")}
     target = Target(dataset["estimate"].values, labels=labels, **spread, **options)
-    return target._from_var(record.get("var_parameters"), record.get("most_rank"))
+    return target._from_var(record["var_parameters"], record["most_rank"])

@@ -104,7 +104,9 @@ class Run(Result):
         if len(self._alike) < len(self.fits) and any(fit._links for fit in self.fits.values()):
             unranked = "A composite is not ranked beside its models, nor are models that describe different data."
             notes = (*(note for note in notes if note not in mismatches(self._evidence)), unranked)
-        return [*notes, *(self._failure(name) for name in self.failures)]
+        unsaid = [name for name, fit in self.fits.items() if not fit.status.ok and fit.evidence.status.ok]
+        doubts = [f"{name}: {self[name].status.message}" for name in unsaid]
+        return [*notes, *doubts, *map(self._failure, self.failures)]
 
     def _failure(self, name: str) -> str:
         lack = "has no classical inference" if name in self.fits else "was not estimated"

@@ -21,7 +21,7 @@ class Paths(Result):
     They are NaN unless `status.ok`.
     """
 
-    kind: str = eqx.field(static=True)
+    _kind: str = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
     _mean: Any
     covariance: Any
@@ -43,7 +43,7 @@ class Paths(Result):
         return pd.DataFrame(self.mean, self._periods.index)
 
     def _heading(self) -> str:
-        return f"{self.kind}: {self.status.name}"
+        return f"{self._kind}: {self.status.name}"
 
     def _remarks(self) -> list[str]:
         return [self.status.message]

@@ -21,13 +21,13 @@ _NAME = "model(params)"
 
 
 class StateSpace(eqx.Module):
-    """`x(t) = transition @ x(t-1) + impact @ e(t)` and `y(t) = constant + loading @ x(t) + measurement @ u(t)`.
+    """`x(t) = transition @ x(t-1) + impact @ e(t)`, `y(t) = constant + loading @ x(t) + measurement_error @ u(t)`.
 
     The e and the u are independent and standard normal. A number stands for a 1 x 1 matrix.
 
     Args:
         constant: One for each series, or one for all.
-        measurement: The errors' standard deviations, one for each series, or a root of their covariance.
+        measurement_error: The errors' standard deviations, one for each series, or a root of their covariance.
     """
 
     _system: System
@@ -41,13 +41,13 @@ class StateSpace(eqx.Module):
         loading: ArrayLike,
         *,
         constant: ArrayLike = 0.0,
-        measurement: ArrayLike | None = None,
+        measurement_error: ArrayLike | None = None,
     ) -> None:
-        xp = namespace(transition, impact, loading, constant, measurement)
+        xp = namespace(transition, impact, loading, constant, measurement_error)
         t, r, z = _matrices(xp, transition=(transition, "nn"), impact=(impact, "nq"), loading=(loading, "mn"))
-        errors = xp.zeros((len(z), 0)) if measurement is None else xp.asarray(measurement, float)
-        errors = xp.diag(_for_each(xp, errors, len(z), "measurement")) if errors.ndim < 2 else errors
-        _matrices(xp, loading=(z, "mn"), measurement=(errors, "mu"))
+        errors = xp.zeros((len(z), 0)) if measurement_error is None else xp.asarray(measurement_error, float)
+        errors = xp.diag(_for_each(xp, errors, len(z), "measurement_error")) if errors.ndim < 2 else errors
+        _matrices(xp, loading=(z, "mn"), measurement_error=(errors, "mu"))
         self._wide = xp.concatenate([xp.eye(len(t)), z])
         self._own_noise = xp.pad(errors, ((len(t), 0), (r.shape[1], 0)))
         noise = xp.pad(self._wide @ r, ((0, 0), (0, errors.shape[1]))) + self._own_noise

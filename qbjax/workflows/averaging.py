@@ -29,7 +29,7 @@ class Average(Result):
     lower: np.ndarray
     median: np.ndarray
     upper: np.ndarray
-    weights: dict[str, float]
+    probabilities: dict[str, float]
     level: float = eqx.field(static=True)
     labels: tuple[Any, ...] | None = eqx.field(static=True)
     status: Status
@@ -40,7 +40,7 @@ class Average(Result):
         return frame.assign(**{name: getattr(self, name).ravel() for name in ("mean", "lower", "median", "upper")})
 
     def _heading(self) -> str:
-        shares = ", ".join(f"{name} {weight:.3f}" for name, weight in self.weights.items())
+        shares = ", ".join(f"{name} {weight:.3f}" for name, weight in self.probabilities.items())
         return f"Model average with {self.level:.0%} bands, weighing {shares}"
 
     def _remarks(self) -> list[str]:
@@ -52,7 +52,7 @@ def average(
     *,
     of: Quantity | Mapping[str, Quantity] | None = None,
     level: float = 0.9,
-    prior: Mapping[str, float] | None = None,
+    prior_probabilities: Mapping[str, float] | None = None,
     modified: bool = False,
 ) -> Average:
     """Average over models and their parameters. The bands include the doubt about which model is right.
@@ -62,7 +62,7 @@ def average(
         of: A pure JAX function of the parameters, or one for each model by its name. The default is the moments
             that the models were matched to.
         level: The probability within the bands.
-        prior: Prior weights of the models. The default is equal weights.
+        prior_probabilities: Of the models, in any scale. The default is equal ones.
         modified: Weigh by the modified QML.
     """
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
@@ -78,9 +78,9 @@ def average(
         if len({(values.shape, getattr(functions[name], "labels", None)) for name, values in draws.items()}) > 1:
             raise InputError("The functions in of= give different entries. Make them all give the same ones.")
         labels = getattr(next(iter(functions.values())), "labels", None)
-    comparison = compare(fits, prior=prior, modified=modified)
+    comparison = compare(fits, prior_probabilities=prior_probabilities, modified=modified)
     result = mix(draws, comparison.probabilities, level, labels)
-    counted = {name: fit.draws.status for name, fit in fits.items() if result.weights.get(name, 0) > 0.01}
+    counted = {name: fit.draws.status for name, fit in fits.items() if result.probabilities.get(name, 0) > 0.01}
     doubts = [f"{name}: {status.message}" for name, status in counted.items() if not status.ok]
     if broken := int(np.isnan(result.mean).sum()):
         doubts.append(f"{broken} of the entries are not finite at some draws, so their averages are NaN.")

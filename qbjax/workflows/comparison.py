@@ -22,7 +22,7 @@ from qbjax.workflows.ranking import Ranking, rank_by_value
 class Comparison(Result):
     """Models from best to worst. A model whose QML failed comes last, and has no probability."""
 
-    names: tuple[str, ...] = eqx.field(static=True)
+    models: tuple[str, ...] = eqx.field(static=True)
     _figures: tuple[Figure, ...]
     _methods: tuple[str, ...] = eqx.field(static=True)
     _log_priors: np.ndarray
@@ -37,16 +37,16 @@ class Comparison(Result):
 
     @property
     def best(self) -> str:
-        return self.names[0]
+        return self.models[0]
 
     @property
     def probabilities(self) -> dict[str, float]:
-        return dict(zip(self.names, self.to_frame()["probability"].tolist(), strict=True))
+        return dict(zip(self.models, self.to_frame()["probability"].tolist(), strict=True))
 
     def to_frame(self) -> pd.DataFrame:
         """Log QMLs, their differences from the reference, and model probabilities, with Monte Carlo errors."""
         log_qml, se = (np.array([getattr(figure, name) for figure in self._figures]) for name in ("log_qml", "se"))
-        base = self.names.index(self.reference)
+        base = self.models.index(self.reference)
         weights = np.exp(log_qml + self._log_priors - (log_qml[0] + self._log_priors[0]))
         probability = weights / max(np.nansum(weights), 1.0)
         # The delta method, for runs with independent errors.
@@ -62,7 +62,7 @@ class Comparison(Result):
             "method": self._methods,
             "status": [figure.status.name for figure in self._figures],
         }
-        return pd.DataFrame(columns, index=pd.Index(self.names, name="model"))
+        return pd.DataFrame(columns, index=pd.Index(self.models, name="model"))
 
     def _heading(self) -> str:
         return f"Models by {'modified ' * self.modified}log QML, with differences from {self.reference}"
@@ -76,7 +76,7 @@ def compare(
     fits: Mapping[str, Fit | Evidence],
     *,
     reference: str | None = None,
-    prior: Mapping[str, float] | None = None,
+    prior_probabilities: Mapping[str, float] | None = None,
     modified: bool = False,
 ) -> Comparison: ...
 
@@ -89,7 +89,7 @@ def compare(
     fits: Mapping[str, Any],
     *,
     reference: str | None = None,
-    prior: Mapping[str, float] | None = None,
+    prior_probabilities: Mapping[str, float] | None = None,
     modified: bool = False,
 ) -> Comparison | Ranking:
     """Rank models. It warns if they match different targets, or if a figure is not to be trusted.
@@ -98,16 +98,16 @@ def compare(
         fits: Results of `estimate` or `evidence`, by the model's name. Results of `minimise` or of `hong_preston`
             are ranked by their own figure.
         reference: The model that differences are taken from. The default is the best.
-        prior: Prior weights of the models. The default is equal weights.
+        prior_probabilities: Of the models, in any scale. The default is equal ones.
         modified: Rank by the modified QML.
     """
     comparison: Comparison | Ranking
     if isinstance(fits, Mapping) and {type(fit) for fit in fits.values()} in ({Minimum}, {HongPreston}):
-        if prior is not None or modified:
-            raise InputError("prior and modified belong to a comparison by QML. Leave them out.")
+        if prior_probabilities is not None or modified:
+            raise InputError("prior_probabilities and modified belong to a comparison by QML. Leave them out.")
         comparison = rank_by_value(fits, reference, mismatches(fits))
     else:
-        comparison = rank(fits, reference=reference, prior=prior, modified=modified)
+        comparison = rank(fits, reference=reference, prior_probabilities=prior_probabilities, modified=modified)
         if math.isnan(comparison._figures[0].log_qml):
             raise InputError(f"No model has a QML to rank by. {comparison.notes[0]}")
     for note in comparison._doubts:
@@ -119,7 +119,7 @@ def rank(
     fits: Mapping[str, Fit | Evidence],
     *,
     reference: str | None = None,
-    prior: Mapping[str, float] | None = None,
+    prior_probabilities: Mapping[str, float] | None = None,
     modified: bool = False,
 ) -> Comparison:
     """`compare`, for callers that show the notes themselves."""
@@ -127,7 +127,7 @@ def rank(
         raise InputError('compare needs results of one kind by name, such as {"baseline": fit} from estimate.')
     results = {name: fit.evidence if isinstance(fit, Fit) else fit for name, fit in fits.items()}
     figures = {name: _figure(name, result, modified) for name, result in results.items()}
-    log_priors = _log_priors(prior, list(fits))
+    log_priors = _log_priors(prior_probabilities, list(fits))
     names = sorted(fits, key=lambda name: np.nan_to_num(-figures[name].log_qml - log_priors[name], nan=np.inf))
     check_names([] if reference is None else [reference], names, "model")
 
@@ -150,13 +150,15 @@ def _figure(name: str, result: Evidence, modified: bool) -> Figure:
     if not modified:
         return Figure(result.log_qml, result.se, result.status)
     if result.modified is None:
-        raise InputError(f"{name} has no modified QML. Estimate it with modified=True.")
+        raise InputError(f"{name} has no modified QML. That needs a MinimumDistance or a GMM, and modified=True.")
     return result.modified
 
 
-def _log_priors(prior: Mapping[str, float] | None, names: list[str]) -> dict[str, float]:
-    weights = as_finite_scalars(dict.fromkeys(names, 1.0) if prior is None else prior, "prior weight")
-    check_names(weights, names, "model", "prior")
+def _log_priors(prior_probabilities: Mapping[str, float] | None, names: list[str]) -> dict[str, float]:
+    weights = as_finite_scalars(
+        dict.fromkeys(names, 1.0) if prior_probabilities is None else prior_probabilities, "prior weight"
+    )
+    check_names(weights, names, "model", "prior_probabilities")
     if len(weights) < len(names) or min(weights.values()) <= 0:
         raise InputError(f"prior needs a positive weight for every model: {', '.join(names)}.")
     return {name: math.log(weight) for name, weight in weights.items()}

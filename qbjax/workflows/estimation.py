@@ -56,7 +56,7 @@ def estimate(
 ) -> Fit:
     """Find the mode, sample, estimate the quasi-marginal likelihood, and compute sandwich errors.
 
-    The options are those of `find_mode`, `sample` and `evidence`. `sampler` and `evidence` name their methods.
+    Each option means what it does in `find_mode`, `sample` or `evidence`. `sampler` and `evidence` name their methods.
     It warns if the Jacobian at the mode shows that some parameters are not identified.
     """
     check_posterior(posterior)
@@ -83,7 +83,7 @@ def estimate(
         if is_traced():
             return fit
         criterion._check_estimate(mode.params)
-        fit = dataclasses.replace(fit, priors=_prior_curves(posterior, sampled, for_prior))
+        fit = dataclasses.replace(fit, _prior_curves=_prior_curves(posterior, sampled, for_prior))
         if isinstance(criterion, MinimumDistance):
             fit = _with_moments(fit, posterior, criterion)
         elif isinstance(criterion, GMM):

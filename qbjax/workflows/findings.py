@@ -21,23 +21,32 @@ from qbjax.posterior.quasi_posterior import QuasiPosterior
 from qbjax.status import Status
 from qbjax.workflows.fit import Fit
 
-KINDS = {"percentile": "Percentile", "wald": "Wald", "bayes_factor": "Bayes-factor", "lr": "LR", "outer_lr": "Outer LR"}
+KINDS = {
+    "percentile": "Percentile",
+    "wald": "Wald",
+    "posterior": "Posterior",
+    "bayes_factor": "Bayes-factor",
+    "lr": "LR",
+    "outer_lr": "Outer LR",
+}
 
 
 class Inference(Result):
     """What a study's `[inference]` found for one model. Its rows are the parameters, and then the functions of them."""
 
     level: float = eqx.field(static=True)
-    estimates: dict[str, float]
+    params: dict[str, float]
+    """The estimate of each row."""
     se: dict[str, float]
     """From the sandwich, and for a function by the delta method."""
     status: Status
     """Of the estimate."""
     intervals: dict[str, dict[str, Interval]]
-    """By kind and row. The kinds are "percentile" and "wald" for responses, and "percentile", "bayes_factor", "lr" and
-    "outer_lr" for a likelihood. One that could not be computed is left out, and `notes` says why."""
+    """By kind and row. The kinds are the bootstrap's "percentile" and "wald" for responses, and "posterior",
+    "bayes_factor", "lr" and "outer_lr" for a likelihood. One that could not be computed is left out, and `notes` says
+    why."""
     j_test: JTest | None
-    bootstrap: dict[str, np.ndarray]
+    bootstrap_params: dict[str, np.ndarray]
     """The estimate in each bootstrap sample."""
     _doubts: tuple[str, ...] = eqx.field(static=True)
     _findings: tuple[str, ...] = eqx.field(static=True)
@@ -46,7 +55,7 @@ class Inference(Result):
     """By kind of set."""
 
     def to_frame(self) -> pd.DataFrame:
-        frame = pd.DataFrame({"estimate": self.estimates, "se": self.se})
+        frame = pd.DataFrame({"estimate": self.params, "se": self.se})
         for kind, intervals in self.intervals.items():
             for end in ("lower", "upper"):
                 frame[f"{kind}_{end}"] = pd.Series({row: getattr(one, end) for row, one in intervals.items()})

@@ -48,7 +48,7 @@ class Fit(Result):
     sandwich: Sandwich | None
     """None if the errors do not apply. `notes` then says why."""
     fixed: dict[str, float]
-    priors: dict[str, PriorCurve] = eqx.field(default_factory=dict)
+    _prior_curves: dict[str, PriorCurve] = eqx.field(default_factory=dict)
     identifiability: Identifiability | None = None
     target: Target | None = None
     weighting: str | None = eqx.field(static=True, default=None)

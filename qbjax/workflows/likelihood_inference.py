@@ -81,7 +81,9 @@ class _Maximum:
             if on
         }
         edge = f"a bound, at {describe(held)}" if held else "the edge of the region with a unique stable solution"
+        escaped = ", ".join(np.array(space.names)[np.asarray(space.has_escaped(self.x))])
         return verdict(
+            (bool(escaped), Code.NOT_IDENTIFIED, f"The likelihood keeps rising with {escaped}. Give a finite bound."),
             (~settled, Code.NOT_CONVERGED, UNSETTLED),
             (
                 bool(held) | at_wall,
@@ -108,7 +110,7 @@ def _answer(question: Question, plan: LikelihoodPlan, maximum: _Maximum) -> Infe
     found = Findings(question)
     found.lines += maximum.lines
     found.notes.append(maximum.status.message)
-    found.intervals["percentile"] = _percentiles(question, maximum, plan.level)
+    found.intervals["posterior"] = _percentiles(question, maximum, plan.level)
     if plan.bayes_factor_set:
         try:
             options = {"draws": question.fit, "bandwidth": plan.bandwidth, **plan.options(question)}

@@ -18,7 +18,7 @@ from qbjax.errors import InputError, check_count, check_names, check_number
 from qbjax.parameters import Params, as_scalars
 from qbjax.posterior.draws import Draws, chains_of
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
-from qbjax.status import Code, inherited, verdict
+from qbjax.status import Code, Status, inherited, verdict
 from qbjax.workflows.comparison import compare
 from qbjax.workflows.components import common_series, likelihoods_of, unlike_data
 from qbjax.workflows.fit import DRAWS_FOR_BANDS, Fit, spaced_draws
@@ -170,9 +170,9 @@ class _Job:
         def outlook(model: str, params: Params) -> _Outlook:
             return self._outlook(model, params, futures[model], impulses and impulses[model])
 
-        def pool(normals: Normals) -> Pool:
+        def pool(normals: Normals, status: Status) -> Pool:
             kept = normals if impulses is None else normals._replace(covariance=None)
-            return Pool._of(kept, is_open, self.level, index, self.series)
+            return Pool._of(kept, is_open, self.level, index, self.series, status)
 
         params = spaced_draws(self.draws)
         outlooks = [outlook(model, own) for model, own in self.composite.own_params(params).items()]
@@ -180,22 +180,23 @@ class _Job:
         product = _multiply(weights, outlooks, is_open)
         if impulses is not None:
             product = product._replace(weights=np.full(product.weights.shape, 1 / len(product.weights)))
+        alone = [inherited(fit.draws.status, f"In {model} alone:") for model, fit in self.alone.items()]
+        unlike = [unlike_data(self.likelihoods, self.series)] if impulses is None else []
         average = None
         if self.alone:
             own = [outlook(model, self._own(model)) for model in self.alone]
-            average = pool(_add(np.array([*self.probabilities.values()])[:, None], own))
+            average = pool(_add(np.array([*self.probabilities.values()])[:, None], own), verdict(*alone, *unlike))
         effective = 1 / (product.weights**2).sum(0).max()
         few = (
             f"The models' forecasts are so far apart that the logarithmic pool rests on about {effective:.0f} draws. "
             "Pool fewer series at once, or use the linear pool."
         )
-        status = verdict(
-            inherited(self.draws.status),
-            *(inherited(fit.draws.status, f"In {model} alone:") for model, fit in self.alone.items()),
-            *([unlike_data(self.likelihoods, self.series)] if impulses is None else []),
-            (effective < _FEWEST_DRAWS, Code.UNRELIABLE, few),
+        joint, thin = inherited(self.draws.status), (effective < _FEWEST_DRAWS, Code.UNRELIABLE, few)
+        log, linear = (
+            pool(product, verdict(joint, *unlike, thin)),
+            pool(_add(weights, outlooks), verdict(joint, *unlike)),
         )
-        return Pools(kind, pool(product), pool(_add(weights, outlooks)), average, self.level, status)
+        return Pools(kind, log, linear, average, self.level, verdict(joint, *alone, *unlike, thin))
 
 
 def _add(weights: Any, outlooks: Sequence[_Outlook]) -> Normals:

@@ -10,7 +10,7 @@ import scipy.special
 from scipy.optimize.elementwise import find_root
 
 from qbjax.criteria.scores import is_dated
-from qbjax.display import Result, Tabular
+from qbjax.display import Result
 from qbjax.errors import InputError, check_names
 from qbjax.status import Status
 
@@ -27,7 +27,7 @@ class Normals(NamedTuple):
     """`[component, period, series, series]`, or None for points."""
 
 
-class Pool(Tabular):
+class Pool(Result):
     """One way of combining the models. `mean`, `sd`, `lower`, `median` and `upper` are DataFrames, period by series."""
 
     mean: pd.DataFrame
@@ -35,12 +35,15 @@ class Pool(Tabular):
     lower: pd.DataFrame
     median: pd.DataFrame
     upper: pd.DataFrame
+    status: Status
     _normals: Normals
     _open: Any
     """`[period, series]`: false where a value was given."""
 
     @classmethod
-    def _of(cls, normals: Normals, is_open: Any, level: float, index: pd.Index, series: tuple[str, ...]) -> "Pool":
+    def _of(
+        cls, normals: Normals, is_open: Any, level: float, index: pd.Index, series: tuple[str, ...], status: Status
+    ) -> "Pool":
         weights, means = np.broadcast_arrays(normals.weights[..., None], normals.mean)
         levels = np.array([0.5 - level / 2, 0.5, 0.5 + level / 2])
         if normals.covariance is None:
@@ -54,7 +57,7 @@ class Pool(Tabular):
         mean = (weights * means).sum(0)
         sd = (weights * (variances + (means - mean) ** 2)).sum(0) ** 0.5
         tables: Any = [pd.DataFrame(x, index, list(series)) for x in (mean, sd, *band)]
-        return cls(*tables, normals, is_open)  # type: ignore[call-arg]
+        return cls(*tables, status, normals, is_open)  # type: ignore[call-arg]
 
     def log_density(self, values: Any) -> pd.Series:
         """The log predictive density of each period's series, jointly. Given values and NaN are left out.
@@ -94,8 +97,8 @@ class Pool(Tabular):
     def _heading(self) -> str:
         return "Pooled means and bands"
 
-    def __repr__(self) -> str:
-        return self.to_frame().to_string()
+    def _remarks(self) -> list[str]:
+        return [self.status.message]
 
 
 def _quantiles(weights: Any, means: Any, sds: Any, levels: Any) -> Any:
@@ -114,7 +117,7 @@ def _quantiles(weights: Any, means: Any, sds: Any, levels: Any) -> Any:
 class Pools(Result):
     """The logarithmic pool, the linear pool, and if the models were estimated alone, their average."""
 
-    kind: str = eqx.field(static=True)
+    _kind: str = eqx.field(static=True)
     log: Pool
     linear: Pool
     average: Pool | None
@@ -129,7 +132,7 @@ class Pools(Result):
         )
 
     def _heading(self) -> str:
-        return f"{self.kind}, with {self.level:.0%} bands: {self.status.name}"
+        return f"{self._kind}, with {self.level:.0%} bands: {self.status.name}"
 
     def _remarks(self) -> list[str]:
         return [self.status.message]

@@ -18,7 +18,7 @@ _TIED = 1e-6
 class Ranking(Result):
     """Models from best to worst, by the criterion's minimum or by the Hong-Preston criterion."""
 
-    names: tuple[str, ...] = eqx.field(static=True)
+    models: tuple[str, ...] = eqx.field(static=True)
     _results: tuple[Minimum | HongPreston, ...]
     reference: str = eqx.field(static=True)
     """The model that differences are taken from."""
@@ -30,10 +30,10 @@ class Ranking(Result):
 
     @property
     def best(self) -> str:
-        return self.names[0]
+        return self.models[0]
 
     def to_frame(self) -> pd.DataFrame:
-        values = pd.Series([result.value for result in self._results], pd.Index(self.names, name="model"))
+        values = pd.Series([result.value for result in self._results], pd.Index(self.models, name="model"))
         return pd.DataFrame({"value": values, "difference": values - values[self.reference]}).assign(
             parameters=[len(result.names) for result in self._results],
             status=[result.status.name for result in self._results],

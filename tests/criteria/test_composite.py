@@ -62,7 +62,7 @@ class TestValue:
         sticks = {
             x: priors[x].sample(jax.random.fold_in(KEY, k), (4000,)) for k, x in enumerate(["a:share", "b:share"])
         }
-        for weights, size in zip(composite.weights(sticks).values(), (1, 2, 4), strict=True):
+        for weights, size in zip(composite.weights_at(sticks).values(), (1, 2, 4), strict=True):
             assert scipy.stats.kstest(weights, scipy.stats.beta(size, 7 - size, 0.1, 0.7).cdf).pvalue > 0.001
 
 

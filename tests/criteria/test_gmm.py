@@ -166,7 +166,7 @@ def test_hong_preston_maximises_and_penalises():
 
     rivals = {"free": result} | {f"a={a}": qb.hong_preston(posterior().fix(a=a), KEY) for a in (1, 100)}
     with pytest.warns(qb.QbjaxWarning, match="a=100: .*convex hull"):
-        assert qb.compare(rivals).names == ("a=1", "free", "a=100")
+        assert qb.compare(rivals).models == ("a=1", "free", "a=100")
 
 
 def test_the_minimum_never_prefers_the_nested_model():

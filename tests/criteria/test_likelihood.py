@@ -24,7 +24,7 @@ def matrices(p, xp=jnp):
 
 def written(p):
     *parts, constant = matrices(p)
-    return qb.StateSpace(*parts, constant=constant, measurement=ERRORS)
+    return qb.StateSpace(*parts, constant=constant, measurement_error=ERRORS)
 
 
 def in_statsmodels(data, p=AT, wide=None):

@@ -41,7 +41,7 @@ def test_blocks_give_bartletts_variance_and_single_draws_do_not():
 def test_lags_run_the_same_way_in_the_sample_and_in_the_model():
     model = autoregression()
     sample = dict(zip(model.variables, model.solve().simulate(KEY, 40_000).T, strict=True))
-    target = qb.covariance_target(sample, KEY, moments=[("lagged", "x", 1), ("x", "lagged", 1), ("x", "x", 3)])
+    target = qb.covariance_target(sample, KEY, pairs=[("lagged", "x", 1), ("x", "lagged", 1), ("x", "x", 3)])
     expected = arma_acovf([1, -0.6], [1], 4, 4.0)[[0, 2, 3]]
     np.testing.assert_allclose(model.covariances(target)(), expected)
     assert np.all(np.abs(target.estimate - expected) < 4 * target.se)
@@ -64,7 +64,7 @@ def test_a_unit_root_is_a_status():
 
 @pytest.mark.parametrize("params", [{"sigma": 0.7, "kappa": 1.3}, {"sigma": 1.2, "xi_p": 0.4, "theta": 2.0}])
 def test_the_static_model_has_the_published_covariances(params):
-    target = qb.covariance_target(static_model.simulate(KEY, 50), KEY, moments=static_model.FIVE)
+    target = qb.covariance_target(static_model.simulate(KEY, 50), KEY, pairs=static_model.FIVE)
     f = qb.models.static_new_keynesian(calvo="theta" in params).covariances(target)
     np.testing.assert_allclose(f(params), static_model.Moments(static_model.ROWS["five"])(params))
 
@@ -81,7 +81,7 @@ def test_the_small_model_has_independently_computed_responses():
 
 def test_a_fit_to_covariances_is_saved_with_its_labels(tmp_path):
     model = qb.models.static_new_keynesian()
-    target = qb.covariance_target(static_model.simulate(KEY, 400), KEY, moments=static_model.FIVE)
+    target = qb.covariance_target(static_model.simulate(KEY, 400), KEY, pairs=static_model.FIVE)
     criterion = qb.MinimumDistance(model.covariances(target), target, weighting="optimal")
     fit = qb.estimate(qb.QuasiPosterior(criterion, {"kappa": qb.priors.Flat(0, 3)}), KEY, evidence="laplace")
     assert fit.mode.params["kappa"] == pytest.approx(0.5, abs=4 * fit.sandwich.se["kappa"])
@@ -95,10 +95,10 @@ def test_a_fit_to_covariances_is_saved_with_its_labels(tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"moments": [("a", "bb")]}, "Did you mean 'b'"),
-        ({"moments": [("a", "b"), ("b", "a")]}, "both orders"),
-        ({"moments": ["a", "b"]}, "pairs of variables"),
-        ({"moments": [("a", "b")], "max_lag": 1}, "not both"),
+        ({"pairs": [("a", "bb")]}, "Did you mean 'b'"),
+        ({"pairs": [("a", "b"), ("b", "a")]}, "both orders"),
+        ({"pairs": ["a", "b"]}, "pairs of variables"),
+        ({"pairs": [("a", "b")], "max_lag": 1}, "not both"),
         ({"max_lag": 19}, "at least 22 periods"),
         ({"block_length": 15}, "use 10 or less"),
     ],

@@ -87,7 +87,7 @@ def test_recentring_makes_a_wrong_model_true_in_the_bootstrap():
     test = qb.j_test(draws)
     assert np.median(test._draws) == pytest.approx(test.degrees_of_freedom, rel=0.3)
     assert test.p_value == 1 / 200
-    assert test.critical_value(level=0.9) == np.sort(test._draws)[179]
+    assert test.critical_value_at(level=0.9) == np.sort(test._draws)[179]
     assert "bootstrap" in repr(test)
 
 

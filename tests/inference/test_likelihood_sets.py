@@ -52,7 +52,7 @@ def test_the_lr_set_inverts_the_autoregressions_likelihood(result):
     assert (result.log_likelihood, result.structural_log_likelihood) == pytest.approx((highest, highest), abs=1e-5)
     region = qb.lr_set(result, KEY, **QUIET)
     assert region.critical_value == pytest.approx(stats.chi2.ppf(0.9, 2))
-    assert region.statistic({"a": 0.7, "b": 0.7, "sd": 1.1}) == pytest.approx(
+    assert region.statistic_at({"a": 0.7, "b": 0.7, "sd": 1.1}) == pytest.approx(
         2 * (highest - exact(0.49, 1.1)), abs=1e-4
     )
     lower, upper = ends(highest - region.critical_value / 2)
@@ -64,7 +64,7 @@ def test_the_lr_set_inverts_the_autoregressions_likelihood(result):
 def test_a_strong_parameter_is_concentrated_out(result):
     region = qb.lr_set(result, KEY, strong=["sd"], **QUIET)
     assert (region.names, region.degrees_of_freedom) == (("a", "b"), 1)
-    assert region.statistic({"a": 0.7, "b": 0.7}) == pytest.approx(
+    assert region.statistic_at({"a": 0.7, "b": 0.7}) == pytest.approx(
         2 * (result.log_likelihood - profile(0.49)), abs=1e-4
     )
     expected = ends(result.log_likelihood - stats.chi2.ppf(0.9, 1) / 2)
@@ -78,7 +78,7 @@ def test_a_wrong_model_has_an_empty_set_and_a_wider_one_that_is_not(result):
     assert wrong.statistic == pytest.approx(2 * (result.log_likelihood - profile(0.2)), abs=1e-4)
     assert qb.lr_set(wrong, KEY, **QUIET).interval("a").status == "empty"
     outer = qb.lr_set(wrong, KEY, against="model", degrees_of_freedom=3, **QUIET)
-    assert {"a": 0.2, "b": 1.0, "sd": wrong.params["sd"]} in outer
+    assert {"a": 0.2, "b": 1.0, "sd": wrong.structural_params["sd"]} in outer
     assert "The 3 were given. The reduced form's numerical rank is 2." in outer._remark
 
 
@@ -100,10 +100,10 @@ def test_the_bayes_factor_agrees_with_quadrature():
     for point in ((0.6, 1.0), (0.53, 0.95)):
         before, joint = integrals(*((x - h, x + h) for x, h in zip(point, widths, strict=True)))
         odds = before / (1 - before) * (marginal - joint) / joint
-        assert region.statistic(dict(zip(priors, point, strict=True))) == pytest.approx(2 * np.log(odds), abs=0.15)
+        assert region.statistic_at(dict(zip(priors, point, strict=True))) == pytest.approx(2 * np.log(odds), abs=0.15)
     # No draw is near this point.
     far = 2 * (np.log(marginal) - exact(0.1, 1.5))
-    assert region.statistic({"rho": 0.1, "sd": 1.5}) == pytest.approx(far, abs=0.02)
+    assert region.statistic_at({"rho": 0.1, "sd": 1.5}) == pytest.approx(far, abs=0.02)
     limit = qb.bayes_factor_set(posterior, KEY, draws=draws, bandwidth=0, **QUIET)
     with pytest.raises(qb.InputError, match="this posterior"):
         qb.bayes_factor_set(qb.QuasiPosterior(qb.Likelihood(autoregression, 2 * Y), priors), KEY, draws=draws)

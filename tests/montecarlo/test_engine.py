@@ -95,7 +95,7 @@ def test_failures_are_counted_and_shown():
     rho, table = result.values()["rho"], result.to_frame()
     assert table["failed"].to_dict() == {"rho": 0, "log": np.sum(rho < 0.5), "model.stable": np.sum(rho > 1)}
     assert table.loc["log", "mean"] == pytest.approx(np.log(rho[rho > 0.5] - 0.5).mean())
-    assert result.failures().loc["model.stable"].tolist() == ["explosive", np.sum(rho > 1), np.argmax(rho > 1)]
+    assert result.failure_table().loc["model.stable"].tolist() == ["explosive", np.sum(rho > 1), np.argmax(rho > 1)]
     assert np.isnan(result.values()["model.stable"]).tolist() == (rho > 1).tolist()
     assert result.values(keep_failed=True)["model.stable"].all()
     assert "some output failed" in repr(result)

@@ -105,7 +105,7 @@ class TestRandomWeights:
         )
         for draws in (blocks, nuts):
             assert draws.status.ok
-            found = [*[*draws.params.values()][:4], *composite.weights(draws.params).values()]
+            found = [*[*draws.params.values()][:4], *composite.weights_at(draws.params).values()]
             for own, expected in zip(found, mass @ np.c_[means, weights] / mass.sum(), strict=True):
                 assert_mean(own, expected)
         assert_agree(blocks, nuts)

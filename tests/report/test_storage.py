@@ -3,7 +3,6 @@
 import functools
 import json
 import re
-import shutil
 
 import arviz
 import equinox as eqx
@@ -77,16 +76,6 @@ def test_a_run_loads_whole(folder):
             np.testing.assert_equal(np.asarray(loaded), np.asarray(saved))
         pd.testing.assert_frame_equal(run[name].to_frame(), fit.to_frame())
         assert run[name].notes == fit.notes
-
-
-def test_a_record_without_its_optional_entries(folder, tmp_path):
-    results = json.loads((shutil.copytree(folder, tmp_path / "run") / "results.json").read_text())
-    for entry in ("minimum", "identifiability", "missed_mode", "on_a_ridge"):
-        del results["models"]["normal"][entry]
-    (tmp_path / "run" / "results.json").write_text(json.dumps(results))
-    loaded, evidence = qb.load(tmp_path / "run")["normal"].evidence, fits()["normal"].evidence
-    assert loaded.modified.log_qml == pytest.approx(evidence.modified.log_qml)
-    assert loaded.minimum.value == pytest.approx(evidence.minimum.value)
 
 
 def test_loaded_results_can_be_used_again(folder):

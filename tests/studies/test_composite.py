@@ -67,7 +67,7 @@ def test_random_weights_a_prior_of_its_own_and_a_training_sample(tmp_path):
     with pytest.warns(qb.QbjaxWarning, match="different data"):
         posterior = joined(study(tmp_path, MODELS + SHARED + prior + "random = { concentration = 2, least = 0.2 }"))
     assert repr(posterior.priors["persistence"]) == "Beta(mean=0.5, sd=0.1)"
-    assert posterior.criterion.weights({"one:share": 1.0}) == pytest.approx({"one": 0.8, "two": 0.2})
+    assert posterior.criterion.weights_at({"one:share": 1.0}) == pytest.approx({"one": 0.8, "two": 0.2})
     early = joined(study(tmp_path, MODELS + SHARED + 'training = { method = "mse", end = "2000Q3" }'), training=True)
     assert [part.nobs for part in early.criterion.criteria.values()] == [3, 3]
 

@@ -55,9 +55,9 @@ def test_the_true_model_is_covered_and_the_wrong_one_rejected(finished):
     for name, value in {"kappa": 0.025, "rho_r": 0.75, "half_life": np.log(0.5) / np.log(0.75)}.items():
         assert wald[name].contains(value)
         assert (wald[name].status, percentile[name].status) == ("ok", "ok")
-    half_lives = np.sort(np.log(0.5) / np.log(true.bootstrap["rho_r"]))
-    assert tuple(percentile["half_life"]) == pytest.approx(2 * true.estimates["half_life"] - half_lives[[-1, 0]])
-    slope = -np.log(0.5) / np.log(true.estimates["rho_r"]) ** 2 / true.estimates["rho_r"]
+    half_lives = np.sort(np.log(0.5) / np.log(true.bootstrap_params["rho_r"]))
+    assert tuple(percentile["half_life"]) == pytest.approx(2 * true.params["half_life"] - half_lives[[-1, 0]])
+    slope = -np.log(0.5) / np.log(true.params["rho_r"]) ** 2 / true.params["rho_r"]
     assert true.se["half_life"] == pytest.approx(slope * true.se["rho_r"])
     assert wrong.j_test.p_value < 0.01 < true.j_test.p_value
     assert wrong.intervals["wald"]["kappa"].status == "empty"
@@ -69,7 +69,9 @@ def test_it_is_saved_whole_and_reported(finished):
     for name, inference in run.inference.items():
         assert repr(loaded.inference[name]) == repr(inference)
         assert repr(loaded.inference[name].j_test) == repr(inference.j_test)
-        np.testing.assert_array_equal(loaded.inference[name].bootstrap["kappa"], inference.bootstrap["kappa"])
+        np.testing.assert_array_equal(
+            loaded.inference[name].bootstrap_params["kappa"], inference.bootstrap_params["kappa"]
+        )
         assert list(map(repr, loaded[name].sandwiches.values())) == list(map(repr, run[name].sandwiches.values()))
     assert loaded["true"].target.var_parameters == 11
     for phrase in (

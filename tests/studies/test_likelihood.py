@@ -51,14 +51,14 @@ def test_the_file_suffices_and_the_estimate_is_that_of_statsmodels(finished):
     theirs = sm.tsa.SARIMAX(Y, order=(1, 0, 0), measurement_error=True).fit(disp=False, pgtol=1e-9, factr=10)
     found = finished[0].inference["loose"]
     assert finished[0]["loose"].draws.names == ("rho", "stderr_e", "stderr_y")
-    assert list(found.estimates) == ["rho", "stderr_y", "half_life"]
-    assert (found.estimates["rho"], found.estimates["stderr_y"] ** 2) == pytest.approx(theirs.params[:2], abs=1e-3)
+    assert list(found.params) == ["rho", "stderr_y", "half_life"]
+    assert (found.params["rho"], found.params["stderr_y"] ** 2) == pytest.approx(theirs.params[:2], abs=1e-3)
     assert found.se["rho"] == pytest.approx(theirs.bse[0], rel=0.3)
 
 
 def test_a_firm_prior_misleads_the_percentile_interval_alone(finished):
     loose, firm = (found.intervals for found in finished[0].inference.values())
-    assert [kind for kind, rows in loose.items() if rows["rho"].contains(0.8)] == ["percentile", "bayes_factor", "lr"]
+    assert [kind for kind, rows in loose.items() if rows["rho"].contains(0.8)] == ["posterior", "bayes_factor", "lr"]
     assert [kind for kind, rows in firm.items() if rows["rho"].contains(0.8)] == ["bayes_factor", "lr"]
     assert tuple(loose["lr"]["rho"]) == tuple(firm["lr"]["rho"])
     assert tuple(loose["lr"]["half_life"]) == pytest.approx(np.log(0.5) / np.log([*loose["lr"]["rho"]]), rel=1e-3)

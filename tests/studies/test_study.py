@@ -28,7 +28,7 @@ def test_us_frictions_runs_from_the_data(tmp_path):
         assert model["status"] == "ok"
         assert name in done.stdout
     run = qb.load(out)
-    assert (run.comparison.best, run.comparison.names[-1]) == ("baseline", "xi_w=0.1")
+    assert (run.comparison.best, run.comparison.models[-1]) == ("baseline", "xi_w=0.1")
     assert run["baseline"].sandwich.status.ok
     assert (out / "report.html").read_text(encoding="utf-8").count("<svg") == (8 + 1) * 27 + 16 + 7 * 15
 

@@ -41,17 +41,19 @@ def exact(readings, prior):
 @pytest.mark.parametrize("prior", [{"one": 1, "other": 1}, {"one": 1, "other": 30}])
 def test_matched_moments_are_mixed_by_the_models_probabilities(prior, tmp_path):
     qb.save(fits(), tmp_path)
-    result = qb.average(qb.load(tmp_path).fits, prior=prior)
+    result = qb.average(qb.load(tmp_path).fits, prior_probabilities=prior)
     for k, row in result.to_frame().iterrows():
         weights, expected, sd = exact({name: slopes[k] for name, slopes in SLOPES.items()}, prior)
-        np.testing.assert_allclose([result.weights[name] for name in SLOPES], weights, atol=0.005)
+        np.testing.assert_allclose([result.probabilities[name] for name in SLOPES], weights, atol=0.005)
         np.testing.assert_allclose(row, expected, atol=0.25 * sd)
     assert "Model-averaged" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_any_function_of_the_parameters():
     prior = {"one": 1, "other": 30}
-    result = qb.average(fits(), of={"one": lambda p: p["a"] + p["b"], "other": lambda p: p["a"]}, prior=prior)
+    result = qb.average(
+        fits(), of={"one": lambda p: p["a"] + p["b"], "other": lambda p: p["a"]}, prior_probabilities=prior
+    )
     _, expected, sd = exact({"one": np.array([1, 1]), "other": np.array([1, 0])}, prior)
     np.testing.assert_allclose([result.mean, result.lower, result.median, result.upper], expected, atol=0.25 * sd)
 

@@ -21,7 +21,7 @@ def test_differences_and_probabilities():
 
 def test_reference_and_prior():
     table = qb.compare(
-        {"a": evidence(0.0, 0.1), "b": evidence(math.log(3), 0.1)}, reference="a", prior={"a": 9, "b": 1}
+        {"a": evidence(0.0, 0.1), "b": evidence(math.log(3), 0.1)}, reference="a", prior_probabilities={"a": 9, "b": 1}
     )
     assert table.probabilities == pytest.approx({"a": 0.75, "b": 0.25})
     assert table.to_frame()["difference"].tolist() == pytest.approx([0, math.log(3)])
@@ -30,7 +30,7 @@ def test_reference_and_prior():
 def test_a_failed_model_comes_last_with_a_warning():
     with pytest.warns(qb.QbjaxWarning, match="failed: "):
         table = qb.compare({"failed": evidence(math.nan, math.nan, "at edge"), "fine": evidence(-5.0, 0.1)})
-    assert table.names == ("fine", "failed")
+    assert table.models == ("fine", "failed")
     np.testing.assert_equal(table.probabilities, {"fine": 1.0, "failed": math.nan})
 
 
