@@ -35,6 +35,7 @@ from qbjax.posterior.warm_up import LONGEST_MEMORY, spread_starts
 from qbjax.tracing import collect, is_traced, namespace, repeat
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 30
+_LEARNING_ROUNDS, _LEARNING_THIN = 3, np.int64(8)
 _WEIGHT_ACCEPTANCE = 0.44
 
 
@@ -207,7 +208,7 @@ class _WarmUp(NamedTuple):
 
 def warm_up_sweeps(density: Density, points: Points, key: PRNGKeyArray, most_thin: int) -> tuple[Points, Plan]:
     """Refit the proposals to the chains' own draws, until the kernel's level stops moving. Then choose the thinning."""
-    layout, (for_first, for_rounds, for_last) = Layout.of(density), jax.random.split(key, 3)
+    layout, (for_first, for_rounds, for_learning, for_last) = Layout.of(density), jax.random.split(key, 4)
     scales = np.ones(len(layout.sticks) + bool(layout.sticks))
     plan = Plan(tuple(first_moves(len(slots)) for slots in layout.slots), None, scales, np.int64(1))
 
@@ -224,5 +225,22 @@ def warm_up_sweeps(density: Density, points: Points, key: PRNGKeyArray, most_thi
     start = jax.tree.map(lambda x: namespace(x).repeat(x[:, None], 2 * BLOCK, 1), spread_starts(points, CHAINS))
     first = _WarmUp(start, _refit(layout, plan, points, for_first), np.int64(0), np.False_)
     last = repeat(lambda now: ~now.settled & (now.rounds < _MOST_ROUNDS), one_round, first)
-    run = run_sweeps(density, last.points.z[:, -1], last.plan, for_last, 2)
-    return run.points, _retune(layout, last.plan, run, np.int64(most_thin))
+    z, plan = _learn(density, last.points.z[:, -1], last.plan, for_learning)
+    run = run_sweeps(density, z, plan, for_last, 2)
+    return run.points, _retune(layout, plan, run, np.int64(most_thin))
+
+
+def _learn(density: Density, z: Any, plan: Plan, key: PRNGKeyArray) -> tuple[Any, Plan]:
+    """In a short round a large block hardly moves, and a proposal overfits its draws. So thin while it is slow."""
+    layout, (for_rounds, for_last) = Layout.of(density), jax.random.split(key)
+
+    def one_round(state: tuple[Any, Plan], index: Any) -> tuple[tuple[Any, Plan], Points]:
+        for_moves, for_fit = jax.random.split(jax.random.fold_in(for_rounds, index))
+        run = run_sweeps(density, *state, for_moves, 2)
+        return (
+            run.last.z,
+            _refit(layout, _retune(layout, state[1], run, _LEARNING_THIN), run.points, for_fit),
+        ), run.points
+
+    (z, plan), rounds = collect(one_round, (z, plan), _LEARNING_ROUNDS, "Fitting the proposals")
+    return z, _refit(layout, plan._replace(thin=np.int64(1)), join_blocks(rounds), for_last)

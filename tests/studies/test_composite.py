@@ -72,6 +72,17 @@ def test_random_weights_a_prior_of_its_own_and_a_training_sample(tmp_path):
     assert [part.nobs for part in early.criterion.criteria.values()] == [3, 3]
 
 
+def test_a_study_weighs_by_the_marginal_likelihoods_of_its_training_sample(tmp_path):
+    training = 'alone = false\ntraining = { end = "2000Q4", evidence = "bridge" }\n'
+    study(tmp_path, MODELS[: MODELS.index("likelihood = {")] + SHARED + training + '[estimation]\nevidence = "bridge"')
+    (tmp_path / "root.mod").write_text(MOD.format("root").replace("stderr 1", "stderr 2"))
+    grid, early = np.linspace(0, 0.99, 400), DATA["first"][:4].to_numpy()
+    one, two = (np.mean([np.exp(ar_terms(early, x, sd).sum()) for x in grid]) for sd in (1.0, 2.0))
+    run = qb.run_study(tmp_path / "s.toml", progress=False)
+    assert list(run.fits) == ["composite"]
+    assert run["composite"].weights["one"] == pytest.approx(one / (one + two), abs=0.01)
+
+
 def test_a_variant_may_match_responses_beside_a_likelihood(tmp_path):
     rows = "".join(f"e,y,{horizon},{0.5**horizon},0.1\n" for horizon in range(3))
     (tmp_path / "irf.csv").write_text("shock,variable,horizon,estimate,se\n" + rows)
