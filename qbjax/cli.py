@@ -2,8 +2,10 @@
 
 import contextlib
 import gc
+import io
 import itertools
 import shlex
+import sys
 import time
 import tomllib
 import warnings
@@ -45,6 +47,9 @@ def _main(
     ] = False,
 ) -> None:
     """Quasi-Bayesian estimation and model selection for macroeconomics."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # a pipe's encoding may lack ± or a letter of a model's name
 
 
 @contextlib.contextmanager

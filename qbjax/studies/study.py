@@ -63,9 +63,9 @@ def read_study(file: Path) -> Study:
     try:
         root = Section(tomllib.loads(text), file)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(
-            f'{file.name} is not valid TOML: {error}. Text, and keys such as "b=0.1", need straight quotes.'
-        ) from None
+        remedy = 'Text, and keys such as "b=0.1", need straight quotes.'
+        remedy += " Replace its no-break spaces with plain ones." if "\xa0" in text else ""
+        raise InputError(f"{file.name} is not valid TOML: {error}. {remedy}") from None
     tables = ("model", "target", "var", "projections", "likelihood", "priors", "variants", "estimation", "inference")
     root.expect({}, {"title": str, "credit": str, "seed": int, **dict.fromkeys([*tables, "composite"], dict)})
     if "model" not in root and "composite" not in root:

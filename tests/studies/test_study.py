@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -40,6 +41,7 @@ def test_us_frictions_runs_from_the_data(tmp_path):
         ("lags = 2", "lags = 2.5", "lags must be a whole number"),
         ("lags = 2", "", "needs the key 'lags'"),
         ("[priors]", "[priors", "not valid TOML.*line"),
+        ("lags = 2", "lags =\xa02", "no-break spaces"),
         ("rho_R =", "rho_r =", "Did you mean 'rho_R'"),
         ("mean = 0.7, sd = 0.15", "mean = 0.7, sd = 0.5", r"\[priors.rho_R\].*impossible"),
         ('"InvGamma1"', '"InvGamma"', "Did you mean 'InvGamma"),
@@ -51,9 +53,15 @@ def test_us_frictions_runs_from_the_data(tmp_path):
     ],
 )
 def test_bad_study_files(tmp_path, old, new, message):
-    (tmp_path / "s.toml").write_text(find_study("us-frictions").read_text().replace(old, new))
+    (tmp_path / "s.toml").write_text(find_study("us-frictions").read_text().replace(old, new), encoding="utf-8")
     with pytest.raises(qb.InputError, match=message):
         read_study(tmp_path / "s.toml")
+
+
+def test_the_command_prints_to_a_stream_that_lacks_a_letter(tmp_path):
+    command = [sys.executable, "-m", "qbjax", "init", "us-monetary", "étude"]
+    done = subprocess.run(command, cwd=tmp_path, env=os.environ | {"PYTHONIOENCODING": "ascii"}, capture_output=True)
+    assert (done.returncode, done.stdout[:11]) == (0, b"Wrote ?tude")
 
 
 def test_the_command_refuses_bad_input_without_a_traceback(tmp_path, monkeypatch):
