@@ -50,5 +50,5 @@ def _heavy_tails(posterior: QuasiPosterior, draws: Draws) -> list[str]:
     return [
         f"The kernel is improper: at its model's weight, neither the prior nor the criterion holds {name} in, so the "
         "draws mean nothing. Truncate that prior, or choose one with a lighter tail."
-        for name in dict.fromkeys(np.array(names)[np.isfinite(far) & (far >= near)])
+        for name in dict.fromkeys(np.array(names)[np.isfinite(near) & (far >= near)])
     ]

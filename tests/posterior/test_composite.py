@@ -2,6 +2,7 @@ import itertools
 import types
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -155,6 +156,17 @@ def test_a_tail_that_the_weight_lifts_too_far_is_reported(weight, proper):
     posterior = qb.QuasiPosterior(composite, {"m": Normal(0, 1), "a.own": qb.priors.InvGamma1(0.1, np.inf)})
     draws = types.SimpleNamespace(_points=Points(np.zeros((1, 1, 2)), None, None), _natural=False)
     assert ["holds a.own in" in caution for caution in cautions(posterior, draws)] == [True] * (not proper)
+
+
+def test_a_gap_in_a_light_tail_is_not_taken_for_a_heavy_one():
+    def f(p):
+        return p["m"] + jnp.where((p["own"] > 1e3) & (p["own"] < 1e6), jnp.nan, p["own"])[None]
+
+    gapped = qb.MinimumDistance(f, qb.Target([1.0], np.eye(1), nobs=100))
+    composite = qb.Composite({"a": gapped, "b": gapped.fix(own=1.0)}, shared=["m"])
+    posterior = qb.QuasiPosterior(composite, {"m": Normal(0, 1), "a.own": Normal(0, 1)})
+    draws = types.SimpleNamespace(_points=Points(np.zeros((1, 1, 2)), None, None), _natural=False)
+    assert cautions(posterior, draws) == ()
 
 
 def test_gibbs_needs_a_composite():
