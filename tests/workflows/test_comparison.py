@@ -38,7 +38,7 @@ def test_a_failed_model_comes_last_with_a_warning():
     ("options", "message"),
     [
         ({"reference": "bass"}, "Did you mean 'base'"),
-        ({"prior": {"base": -1}}, "positive"),
+        ({"prior_probabilities": {"base": -1}}, "positive"),
         ({"modified": True}, "modified=True"),
     ],
 )
