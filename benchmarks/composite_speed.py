@@ -29,7 +29,8 @@ def against_parts() -> None:
     composite = qb.Composite(parts, shared=["kappa"])
     params = {"kappa": 0.05}
     for model, variant in variants.items():
-        params |= {f"{model}.{x}": float(p.mean) for x, p in variant.priors.items() if x != "kappa"}  # type: ignore[attr-defined]
+        priors: Any = {x: getattr(prior, "base", prior) for x, prior in variant.priors.items() if x != "kappa"}
+        params |= {f"{model}.{x}": float(prior.mean) for x, prior in priors.items()}
     jobs: dict[str, Job] = {}
     rows: list[Row] = []
     for batch in BATCHES:
