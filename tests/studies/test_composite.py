@@ -80,7 +80,7 @@ def test_a_study_weighs_by_the_marginal_likelihoods_of_its_training_sample(tmp_p
     one, two = (np.mean([np.exp(ar_terms(early, x, sd).sum()) for x in grid]) for sd in (1.0, 2.0))
     run = qb.run_study(tmp_path / "s.toml", progress=False)
     assert list(run.fits) == ["composite"]
-    assert run["composite"].weights["one"] == pytest.approx(one / (one + two), abs=0.01)
+    assert run["composite"].weights["one"] == pytest.approx(0.05 + 0.9 * one / (one + two), abs=0.01)
 
 
 def test_a_variant_may_match_responses_beside_a_likelihood(tmp_path):
