@@ -16,7 +16,7 @@ Responses = Callable[[dict[str, float]], np.ndarray]
 def by_dsgelab(problem: Problem) -> Responses:
     """The steady state is found once, which favours it."""
     file = dsgelab.from_mod(problem.text)
-    steady = dsgelab.steady_state(file.model, file.guess, file.params)
+    steady = dsgelab.steady_state(file.model, dict.fromkeys(file.model.names, 0.0), file.params)
 
     def responses(params: dict[str, float]) -> np.ndarray:
         solution = dsgelab.solve(file.model, file.params | params, steady=steady)
