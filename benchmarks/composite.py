@@ -101,7 +101,8 @@ def cover_mean(key: Any, draws: int) -> dict[str, Any]:
 def _cell(table: str, label: str, theirs: float, run: Any, design: str, output: str) -> Cell:
     """Where training gave no weights, the draws are not from any posterior."""
     outputs, sound = run.values(design, keep_failed=True), run.values(design)[output]
-    every = outputs[output] + 0 * outputs.get(f"{output.partition('.')[0]}.weight", 0)
+    weights = outputs.get(f"{output.partition('.')[0]}.weight", 0.0)
+    every = np.where(np.isnan(weights), np.nan, outputs[output])
     known = every[~np.isnan(every)]
     counts = len(every) - len(known), int(np.isnan(sound).sum())
     return Cell(table, label, theirs, known.mean(), known.std(ddof=1) / len(known) ** 0.5, *counts)

@@ -48,9 +48,8 @@ def time_study(name: str, cache: Path) -> tuple[float, float]:
         environment, started = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}, time.perf_counter()
         subprocess.run(command, env=environment, check=True, stdout=subprocess.DEVNULL)
         seconds = time.perf_counter() - started
-    return seconds, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    ) / 1e9
+    unit = 1 if sys.platform == "darwin" else 1024
+    return seconds, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * unit / 1e9
 
 
 def show(label: str, figure: str, ratio: str = "") -> None:

@@ -237,10 +237,8 @@ def _learn(density: Density, z: Any, plan: Plan, key: PRNGKeyArray) -> tuple[Any
     def one_round(state: tuple[Any, Plan], index: Any) -> tuple[tuple[Any, Plan], Points]:
         for_moves, for_fit = jax.random.split(jax.random.fold_in(for_rounds, index))
         run = run_sweeps(density, *state, for_moves, 2)
-        return (
-            run.last.z,
-            _refit(layout, _retune(layout, state[1], run, _LEARNING_THIN), run.points, for_fit),
-        ), run.points
+        refitted = _refit(layout, _retune(layout, state[1], run, _LEARNING_THIN), run.points, for_fit)
+        return (run.last.z, refitted), run.points
 
     (z, plan), rounds = collect(one_round, (z, plan), _LEARNING_ROUNDS, "Fitting the proposals")
     return z, _refit(layout, plan._replace(thin=np.int64(1)), join_blocks(rounds), for_last)

@@ -53,8 +53,11 @@ class Run(Result):
     @property
     def status(self) -> Status:
         """It is ok if nothing is missing, and every fit is ok."""
-        doubts = [f"{name}: {fit.status.message}" for name, fit in self.fits.items() if not fit.status.ok]
-        return doubted([*map(self._failure, self.failures), *doubts])
+        return doubted([*map(self._failure, self.failures), *self._doubts.values()])
+
+    @property
+    def _doubts(self) -> dict[str, str]:
+        return {name: f"{name}: {fit.status.message}" for name, fit in self.fits.items() if not fit.status.ok}
 
     @property
     def comparison(self) -> Comparison:
@@ -104,9 +107,8 @@ class Run(Result):
         if len(self._alike) < len(self.fits) and any(fit._links for fit in self.fits.values()):
             unranked = "A composite is not ranked beside its models, nor are models that describe different data."
             notes = (*(note for note in notes if note not in mismatches(self._evidence)), unranked)
-        unsaid = [name for name, fit in self.fits.items() if not fit.status.ok and fit.evidence.status.ok]
-        doubts = [f"{name}: {self[name].status.message}" for name in unsaid]
-        return [*notes, *doubts, *map(self._failure, self.failures)]
+        unsaid = [doubt for name, doubt in self._doubts.items() if self[name].evidence.status.ok]
+        return [*notes, *unsaid, *map(self._failure, self.failures)]
 
     def _failure(self, name: str) -> str:
         lack = "has no classical inference" if name in self.fits else "was not estimated"

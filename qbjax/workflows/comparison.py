@@ -160,7 +160,7 @@ def _log_priors(prior_probabilities: Mapping[str, float] | None, names: list[str
     )
     check_names(weights, names, "model", "prior_probabilities")
     if len(weights) < len(names) or min(weights.values()) <= 0:
-        raise InputError(f"prior needs a positive weight for every model: {', '.join(names)}.")
+        raise InputError(f"prior_probabilities needs a positive weight for every model: {', '.join(names)}.")
     return {name: math.log(weight) for name, weight in weights.items()}
 
 
