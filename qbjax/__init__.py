@@ -6,9 +6,11 @@ Importing the package turns on 64-bit floats. Its names load on first use.
 import importlib as _importlib
 import os as _os
 import sys as _sys
+import time as _time
 import typing as _typing
 
 __version__ = "0.1.0"
+_IMPORTED = _time.time()
 
 if "jax" in _sys.modules:
     _sys.modules["jax"].config.update("jax_enable_x64", True)

@@ -1,3 +1,3 @@
-from qbjax.cli import app
+from qbjax.cli import main
 
-app(prog_name="qbjax")
+main()

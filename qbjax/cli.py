@@ -4,8 +4,10 @@ import contextlib
 import gc
 import io
 import itertools
+import os
 import shlex
 import sys
+import threading
 import time
 import tomllib
 import warnings
@@ -50,6 +52,19 @@ def _main(
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a pipe's encoding may lack ± or a letter of a model's name
+
+
+def main() -> None:
+    """The command, as a process of its own. It skips Python's teardown, which frees compiled programs for seconds."""
+    try:
+        app(prog_name="qbjax")
+    except SystemExit as end:
+        if not isinstance(end.code, int) or threading.active_count() > 1:
+            raise
+        for stream in filter(None, (sys.stdout, sys.stderr)):
+            with contextlib.suppress(OSError):
+                stream.flush()
+        os._exit(end.code)
 
 
 @contextlib.contextmanager

@@ -19,6 +19,7 @@ from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PRNGKeyArray
 
+from qbjax import trace_cache
 from qbjax.errors import InputError, check_count, warn
 from qbjax.lapack_guard import in_small_batches, single_threaded_blas
 from qbjax.tracing import is_traced
@@ -49,12 +50,12 @@ _CPU_OPTIONS: dict[str, tuple[Any, Polish]] = {
 
 
 def configure(*, cpu_devices: int | None = None, cache: bool | str | os.PathLike[str] = True) -> None:
-    """Give JAX one CPU device for each core, and keep compiled programs on disk. Call it before any computation.
+    """Give JAX one CPU device for each core, and keep programs on disk. Call it before any computation.
 
     Args:
         cpu_devices: How many CPU devices to make. The default is the number of cores that the process may use.
-        cache: A folder for compiled programs, or False for none. The default is JAX's own setting if there is one,
-            and otherwise `qbjax` in the user's cache folder.
+        cache: A folder for traced and compiled programs, or False for none. The default is JAX's own setting if
+            there is one, and otherwise `qbjax` in the user's cache folder.
     """
     if cpu_devices is not None:
         count = check_count(cpu_devices, "cpu_devices")
@@ -77,6 +78,7 @@ def configure(*, cpu_devices: int | None = None, cache: bool | str | os.PathLike
         return
     jax.config.update("jax_compilation_cache_dir", str(cache))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    trace_cache.keep_in(Path(cache, "traces").absolute())
 
 
 def as_key(key: Any) -> PRNGKeyArray:
@@ -101,12 +103,24 @@ def _is_known(option: str) -> bool:
     return True
 
 
-def _trace(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
-    """`function` traced for arguments of these shapes, and made safe to run on every core at once."""
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
-    traced, results = jax.make_jaxpr(function, return_shape=True)(*shapes)
-    flat = jaxpr_as_fun(in_small_batches(traced) if jax.default_backend() == "cpu" else traced)
-    return lambda *inputs: jax.tree.unflatten(jax.tree.structure(results), flat(*jax.tree.leaves(inputs)))
+def _trace(function: Callable[..., Any], static: Any, arrays: Any, rows: Any = None) -> Callable[..., Any]:
+    """`function` traced for `arrays` and `rows` of these shapes, and made safe to run on every core at once.
+
+    Without rows, `arrays` and `static` make up its arguments. With them they make up its first, and it maps the rest.
+    """
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (arrays, rows))
+
+    def apply(arrays: Any, rows: Any) -> Any:
+        whole = _combine(arrays, static)
+        return function(*whole) if rows is None else jax.vmap(functools.partial(function, whole))(*rows)
+
+    def trace() -> trace_cache.Flat:
+        traced, results = jax.make_jaxpr(apply, return_shape=True)(*shapes)
+        safe = in_small_batches(traced) if jax.default_backend() == "cpu" else traced
+        return jaxpr_as_fun(safe), jax.tree.structure(results)
+
+    flat, tree = trace_cache.kept(trace, function, static, shapes)
+    return lambda *inputs: jax.tree.unflatten(tree, flat(*jax.tree.leaves(inputs)))
 
 
 def _jit(run: Callable[..., Any], name: str, polish: Polish) -> Any:
@@ -119,7 +133,7 @@ def _jit(run: Callable[..., Any], name: str, polish: Polish) -> Any:
 @functools.cache
 def _program(function: Callable[..., Any], polish: Polish) -> Any:
     def run(arrays: Any, static: Any) -> Any:
-        return _trace(lambda arrays: function(*_combine(arrays, static)), arrays)(arrays)
+        return _trace(function, static, arrays)(arrays)
 
     return _jit(run, function.__name__, polish)
 
@@ -129,13 +143,10 @@ def _sharded_program(function: Callable[..., Any], polish: Polish) -> Any:
     """Give each device an equal share of the rows."""
 
     def run(arrays: Any, static: Any, rows: Any) -> Any:
-        def on_one_device(arrays: Any, rows: Any) -> Any:
-            return jax.vmap(functools.partial(function, _combine(arrays, static)))(*rows)
-
         # Tracing comes first because lineax, which optimistix and users' code may call, fails in `shard_map`.
         share = jax.tree.map(lambda x: jax.ShapeDtypeStruct((len(x) // _mesh().size, *x.shape[1:]), x.dtype), rows)
         return jax.shard_map(
-            _trace(on_one_device, arrays, share),
+            _trace(function, static, arrays, share),
             mesh=_mesh(),
             in_specs=(PartitionSpec(), PartitionSpec("rows")),
             out_specs=PartitionSpec("rows"),
@@ -156,9 +167,12 @@ def _split_static(tree: Any) -> tuple[Any, Any]:
     return arrays, (structure, tuple(leaves))
 
 
-def _replicated(tree: Any) -> Any:
-    """The arrays of `tree`, on every device."""
-    return jax.device_put(eqx.filter(tree, eqx.is_array), NamedSharding(_mesh(), PartitionSpec()))
+def _replicated(tree: Any, *, reused: bool = True) -> Any:
+    """The arrays of `tree`, on every device. For a single call, `jit` copies NumPy's arrays several times faster."""
+    arrays, everywhere = eqx.filter(tree, eqx.is_array), NamedSharding(_mesh(), PartitionSpec())
+    if reused or jax.default_backend() != "cpu":
+        return jax.device_put(arrays, everywhere)
+    return jax.tree.map(lambda x: jax.device_put(x, everywhere) if isinstance(x, jax.Array) else x, arrays)
 
 
 def _combine(arrays: Any, static: Any) -> Any:
@@ -202,7 +216,8 @@ def batched(
                 return _in_blocks(jax.vmap(functools.partial(function, shared)), rows, most if pad else count)
             devices = _mesh().size
             size = devices * (most if pad else min(most, -(-count // devices)))
-            arrays, static = _replicated(shared), _split_static(shared)[1]
+            # Only padded pieces tend to have many blocks. A choice by their count would compile twice.
+            arrays, static = _replicated(shared, reused=pad), _split_static(shared)[1]
             rows = jax.tree.map(np.asarray, rows)
             program, parts = _sharded_program(function, polish), []
             with single_threaded_blas():

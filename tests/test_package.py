@@ -34,6 +34,14 @@ def test_help_does_not_import_jax():
     assert python(code).split()[-1] == "False"
 
 
+@pytest.mark.parametrize(("arguments", "code", "words"), [(["--version"], 0, "qbjax 0."), (["run", "x"], 2, "Error")])
+def test_the_command_ends_with_its_code_and_all_its_output(arguments, code, words):
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONUNBUFFERED"}
+    done = subprocess.run([sys.executable, "-m", "qbjax", *arguments], env=environment, capture_output=True, text=True)
+    assert done.returncode == code
+    assert words in done.stdout + done.stderr
+
+
 def test_every_public_name_loads():
     assert all(getattr(qb, name).__doc__ for name in qb.__all__)
     with pytest.raises(AttributeError, match="Did you mean 'estimate'"):

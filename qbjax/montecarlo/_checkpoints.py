@@ -3,7 +3,6 @@
 import hashlib
 import io
 import json
-import os
 import uuid
 import zipfile
 import zlib
@@ -14,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from qbjax.errors import InputError, warn
+from qbjax.files import write_whole
 from qbjax.montecarlo._identity import Identity, check_same
 from qbjax.montecarlo._outputs import Outcomes
 from qbjax.status import Code, Status
@@ -110,15 +110,8 @@ class Checkpoints:
 
 
 def _write(file: Path, content: bytes) -> None:
-    """Aside and then renamed, so that the file is whole or absent."""
-    aside = file.with_name(f".{uuid.uuid4().hex}.part")
     try:
-        file.parent.mkdir(parents=True, exist_ok=True)
-        with aside.open("wb") as stream:
-            stream.write(content)
-            stream.flush()
-            os.fsync(stream.fileno())
-        aside.replace(file)
+        write_whole(file, content)
     except OSError as error:
         raise InputError(
             f"Cannot write to {file.parent}: {error.strerror}. Free some space and resume, or choose another folder."
