@@ -34,6 +34,15 @@ def test_type_one_is_the_root_of_an_inverse_gamma():
     assert InvGamma1(0.1, np.inf).log_prob(0.3) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize(
+    "prior",
+    [Normal(1, 2), Beta(0.5, 0.1), Beta(1, 0.1, lower=-1, upper=3), Gamma(2, 1, lower=1), InvGamma1(2, 1, lower=-1)],
+    ids=repr,
+)
+def test_bounds_are_those_of_the_numpyro_distribution(prior):
+    assert prior._bounds() == tuple(map(float, qb.priors.base.Prior._bounds(prior)))
+
+
 def test_flat_and_uniform():
     assert Flat(1, 5).log_prob(2.0) == pytest.approx(0)
     assert Uniform(1, 5).log_prob(2.0) == pytest.approx(-np.log(4))

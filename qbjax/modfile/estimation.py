@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from openpyxl.utils import column_index_from_string
 
 from qbjax.errors import InputError
 from qbjax.modfile.scanner import Statement
@@ -84,6 +83,8 @@ def _cells(file: Path, sheet: str | None, area: str) -> pd.DataFrame:
     """A range of a sheet, whose first row holds the names."""
     if not (corners := re.fullmatch(r"([A-Z]{1,3})([0-9]+):([A-Z]{1,3})([0-9]+)", area.upper())):
         raise InputError(f"xls_range must be like B1:E200, not {area!r}.")
+    from openpyxl.utils import column_index_from_string  # slow to import
+
     left, right = column_index_from_string(corners[1]) - 1, column_index_from_string(corners[3])
     rows = [
         [*cells, *[""] * right][left:right]

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optimistix as optx
 from jax import lax
 from jaxtyping import Array
 
@@ -13,8 +12,6 @@ from qbjax.posterior.density import Density, Vector
 from qbjax.status import Code
 
 _ROWS = 16
-_MOST_STEPS = 600
-_LONGEST_STEP = 2.0  # in the prior's spreads; longer ones overshoot to where the bijections are flat
 _NEWTON_STEPS = 12
 _CONVERGED = 1e-6  # twice the gain in log density that a Newton step promises
 _SINGULAR = 1e-7  # an eigenvalue of the Hessian, scaled to a unit diagonal
@@ -39,39 +36,19 @@ class Objective(NamedTuple):
         return jnp.where(jnp.isfinite(total) & jnp.all(log_priors > -jnp.inf), total, -jnp.inf)
 
 
-class _BoundedDescent(optx.NewtonDescent[Any]):
-    def step(self, step_size: Any, state: Any) -> tuple[Any, optx.RESULTS]:
-        return super().step(step_size * jnp.minimum(1.0, _LONGEST_STEP / jnp.max(jnp.abs(state.newton))), state)
-
-
-class _BoundedBFGS(optx.BFGS[Any, Any, Any]):
-    flat: Array
-
-    def __init__(self, flat: Array) -> None:
-        super().__init__(rtol=1e-10, atol=1e-7)
-        self.descent, self.flat = _BoundedDescent(), flat
-
-    def terminate(self, *arguments: Any, **options: Any) -> tuple[Array, optx.RESULTS]:
-        # The library waits for small steps. On the way to a bound they never get small, and against a wall
-        # of zero likelihood none is accepted.
-        state = arguments[4]
-        level = ~state.first_step & (jnp.max(jnp.abs(state.f_info.grad)) < self.flat)
-        return state.terminate | level | (state.search_state.step_size < 1e-8), state.result
-
-
 @batched(cpu_rows=_ROWS)
 def climb(objective: Objective, z: Vector) -> Vector:
     """Where BFGS ends, from each row of `z`."""
+    from qbjax.posterior.bfgs import run_bfgs  # slow to import, and a kept trace does not need it
+
     density = objective.density
 
     def loss(scaled: Vector, _: None) -> Array:
         z = scaled * objective.z_spread
         return -objective.at(density.constrain(z)) - objective.jacobian_weight * density.log_jacobians(z).sum()
 
-    solver = _BoundedBFGS(
-        flat=1e-7 + 0.01 * objective.jacobian_weight
-    )  # a pass with a barrier is only a step on the way
-    found = optx.minimise(loss, solver, z / objective.z_spread, max_steps=_MOST_STEPS, throw=False).value
+    flat = 1e-7 + 0.01 * objective.jacobian_weight  # a pass with a barrier is only a step on the way
+    found = run_bfgs(loss, z / objective.z_spread, flat)
     return jnp.where(jnp.all(jnp.isfinite(found)), found * objective.z_spread, z)
 
 

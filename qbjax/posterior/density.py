@@ -216,6 +216,10 @@ def unconstrain(density: Density, x: Any) -> Any:
     return _unconstrain(density.prior_only(), x)
 
 
+def prior_positions(density: Density, key: PRNGKeyArray, count: int) -> Any:
+    return _draw_prior((density.prior_only(), key), np.arange(count))
+
+
 def draw_from_prior(density: Density, key: PRNGKeyArray, count: int) -> Points:
-    points: Points = evaluate(density, _draw_prior((density.prior_only(), key), np.arange(count)))
+    points: Points = evaluate(density, prior_positions(density, key, count))
     return points

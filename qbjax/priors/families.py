@@ -58,6 +58,10 @@ class _ByMoments(Prior):
         """Of the standard family."""
         return (self.mean - self._shift) / self._width, self.sd / self._width
 
+    def _bounds(self) -> tuple[Any, Any]:
+        """Those of `distribution`, which takes a dozen compiled programs to build."""
+        return self._shift, np.inf
+
     @abc.abstractmethod
     def _standard(self) -> dist.Distribution: ...
 
@@ -82,6 +86,9 @@ class Normal(_ByMoments):
     def _standard(self) -> dist.Distribution:
         return dist.Normal(self.mean, self.sd, validate_args=False)
 
+    def _bounds(self) -> tuple[Any, Any]:
+        return -np.inf, np.inf
+
     def _in_scipy(self) -> Any:
         return scipy.stats.norm(self.mean, self.sd)
 
@@ -101,6 +108,9 @@ class Beta(_ByMoments):
 
     def _standard(self) -> dist.Distribution:
         return dist.Beta(*self._gamma_shapes(), validate_args=False)
+
+    def _bounds(self) -> tuple[Any, Any]:
+        return self._shift, self._shift + self._width
 
     def _log_prob_unconstrained(self, z: Array) -> Array:
         # Exact in the tails too. An unbounded Beta puts real mass closer to 1 than a float can get.

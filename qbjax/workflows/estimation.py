@@ -22,7 +22,7 @@ from qbjax.inference.derivatives import derivatives
 from qbjax.inference.identifiability import diagnose
 from qbjax.inference.sandwich import Sandwich, from_derivatives
 from qbjax.parameters import replace_field
-from qbjax.posterior.density import Density, Vector, constrain, draw_from_prior
+from qbjax.posterior.density import Density, Vector, constrain, prior_positions
 from qbjax.posterior.draws import Draws
 from qbjax.posterior.mode import Mode, find_mode
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
@@ -130,7 +130,7 @@ def _without_laplace(qml: Evidence, cause: Status) -> Evidence:
     return replace_field(qml, "status", estimates[qml.method].status) if qml.method.startswith("laplace") else qml
 
 
-@batched(cpu_rows=128, pad=True, polish=Polish.NONE)
+@batched(cpu_rows=128, pad=True)
 def _moments(density: Density, x: Vector) -> Array:
     criterion = density.criterion
     assert isinstance(criterion, MinimumDistance)
@@ -157,7 +157,7 @@ def _prior_densities(density: Density, x: Vector) -> Vector:
 
 def _prior_curves(posterior: QuasiPosterior, draws: Draws, key: PRNGKeyArray) -> dict[str, PriorCurve]:
     density, slots = posterior._density, posterior._density.slots(posterior.names)
-    low, high = np.quantile(constrain(density, draw_from_prior(density, key, 1024).z)[0], [0.01, 0.97], axis=0)
+    low, high = np.quantile(constrain(density, prior_positions(density, key, 1024))[0], [0.01, 0.97], axis=0)
     low[slots] = np.minimum(low[slots], np.quantile(draws._values, 0.001, axis=(1, 2)))
     high[slots] = np.maximum(high[slots], np.quantile(draws._values, 0.999, axis=(1, 2)))
     grid = np.linspace(low, high, _GRID)
