@@ -27,8 +27,9 @@ class Restriction:
         if not self.rows:
             return jnp.zeros(len(impact_matrix))
         rows, columns = np.eye(len(impact_matrix))[list(self.rows)], np.eye(len(impact_matrix))[list(self.columns)]
-        block, push = rows @ impact_matrix @ columns.T, -rows @ shock_matrix[:, self.shock]
-        return (push / block[0] if len(self.rows) == 1 else jnp.linalg.solve(block, push)) @ columns
+        if len(self.rows) == 1:  # in a batch, the products below would transpose the whole matrix for one entry
+            return -shock_matrix[self.rows[0], self.shock] / impact_matrix[self.rows[0], self.columns[0]] * columns[0]
+        return jnp.linalg.solve(rows @ impact_matrix @ columns.T, -rows @ shock_matrix[:, self.shock]) @ columns
 
 
 def parse_information(information: Information, equations: Equations, declared: int) -> tuple[Restriction, ...]:

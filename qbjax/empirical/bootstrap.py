@@ -16,6 +16,7 @@ from qbjax.empirical.identification import Identification
 from qbjax.empirical.regression import ReducedForm, Regression
 from qbjax.empirical.resampling import Resampling
 from qbjax.empirical.wanted import Wanted
+from qbjax.lapack_guard import single_threaded_blas
 from qbjax.linalg.stein import is_explosive, spectral_radius
 from qbjax.statespace.responses import companion, var_responses
 from qbjax.tracing import is_traced, namespace, repeat
@@ -137,6 +138,7 @@ def covariance_of_draws(
 
     none = np.int64(0)
     start = Tally(none, none, none, np.zeros(estimate.size), np.zeros((estimate.size,) * 2))
-    tally = repeat(lambda now: (now.kept < replications) & (now.kept >= _FEWEST_KEPT * now.made), add_batch, start)
+    with single_threaded_blas():
+        tally = repeat(lambda now: (now.kept < replications) & (now.kept >= _FEWEST_KEPT * now.made), add_batch, start)
     covariance = (tally.products - xp.outer(tally.total, tally.total) / replications) / (replications - 1)
     return xp.where(tally.kept == replications, covariance, np.nan), tally

@@ -15,6 +15,8 @@ from qbjax.linalg.small import LARGEST_IN_LANES, invert
 from qbjax.linalg.stein import solve_stein
 from qbjax.status import Code
 
+_LARGEST_ON_A_CPU = 32  # variables in lanes; with more, a block of lanes spills from the cache and LAPACK wins
+
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def first_order(system: System, blocks: Blocks) -> tuple[Array, Array]:
@@ -23,7 +25,8 @@ def first_order(system: System, blocks: Blocks) -> tuple[Array, Array]:
     Derivatives of any order come from the equations that the policy solves, not from the iteration.
     They are zero where there is no unique solution.
     """
-    policy, code, scales = _solver(blocks, len(system.current) <= LARGEST_IN_LANES)(*system)
+    most = _LARGEST_ON_A_CPU if jax.default_backend() == "cpu" else LARGEST_IN_LANES
+    policy, code, scales = _solver(blocks, len(system.current) <= most)(*system)
     return unscale(policy, scales, blocks), code
 
 

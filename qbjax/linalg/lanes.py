@@ -23,6 +23,8 @@ CPU_LANES = 32
 _FEWEST_LANES = 4
 _LONGEST_SUM = 11  # terms; with more, XLA recomputes a product inside the next one, and its own routine wins
 
+_at = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
+
 
 def like(matrix: np.ndarray, other: Array) -> np.ndarray:
     """A constant matrix, shaped to broadcast against `other`."""
@@ -64,15 +66,15 @@ def solve_with_pivots(a: Array, b: Array) -> tuple[Array, Array]:
 
     def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         table, pivots = state
-        column = lax.dynamic_index_in_dim(table, k, 1, keepdims=False)
+        column = _at(table, k, 1, keepdims=False)
         best = lax.argmax(jnp.where(rows >= k, jnp.abs(column), -1.0), 0, np.int32)
         index = jnp.broadcast_to(best, (1, *table.shape[1:]))
         chosen = jnp.take_along_axis(table, index, 0, mode="promise_in_bounds")[0]
-        pivot = lax.dynamic_index_in_dim(chosen, k, 0, keepdims=False)
+        pivot = _at(chosen, k, 0, keepdims=False)
         pivot_row = chosen / pivot
-        displaced = lax.dynamic_index_in_dim(table, k, 0)
+        displaced = _at(table, k, 0)
         swapped = jnp.where((rows == best)[:, None], displaced, table)
-        factor = jnp.where(rows == best, lax.dynamic_index_in_dim(column, k, 0), column)
+        factor = jnp.where(rows == best, _at(column, k, 0), column)
         table = jnp.where((rows == k)[:, None], pivot_row, swapped - factor[:, None] * pivot_row)
         return table, jnp.where(rows == k, jnp.abs(pivot), pivots)
 
@@ -86,9 +88,9 @@ def sweep(products: Array, count: int) -> tuple[Array, Array]:
     rows = np.arange(len(products))[:, None, None]
 
     def eliminate(k: Array, table: Array) -> Array:
-        row = lax.dynamic_index_in_dim(table, k, 0)
-        row = row / lax.dynamic_index_in_dim(row, k, 1)
-        return jnp.where(rows == k, row, table - lax.dynamic_index_in_dim(table, k, 1) * row)
+        row = _at(table, k, 0)
+        row = row / _at(row, k, 1)
+        return jnp.where(rows == k, row, table - _at(table, k, 1) * row)
 
     table = lax.fori_loop(0, count, eliminate, products)
     return table[:count, count:], table[count:, count:]
