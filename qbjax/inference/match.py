@@ -13,15 +13,20 @@ from qbjax.dsge.model import Model
 from qbjax.errors import InputError, check_count
 from qbjax.inference.derivatives import derivatives
 from qbjax.inference.distance import Moments, fit_rows, search_weights
+from qbjax.inference.ending import judge_end
 from qbjax.inference.sandwich import Sandwich, from_derivatives
 from qbjax.inference.space import Bounds, Space, scatter
 from qbjax.linalg.descent import Descent
-from qbjax.parameters import Params, describe
+from qbjax.parameters import Params
 from qbjax.posterior.minimum import Optimum
 from qbjax.status import Code, Status, inherited, verdict
 from qbjax.tracing import is_traced, namespace, to_python, traceable
 
 _SAME_VALUE = 1e-4  # relative to one plus the value
+_ON_EDGE = (
+    "It is not normal there, so standard errors, percentile intervals and the J test are only rough guides. Widen a "
+    "bound, fix a parameter, or use wald_set, which holds on an edge too."
+)
 
 
 class Match(Optimum):
@@ -89,7 +94,10 @@ def match(
         )
     x = xp.where(xp.isfinite(best.value), best.x, np.nan)
     estimates = tuple(map(to_python, space.params(space.snapped(x)).values()))
-    status, errors = _status(space, best), None
+    status = judge_end(
+        space, best.x, best.at_wall, search_status(best), improves="The distance keeps falling", on_edge=_ON_EDGE
+    )
+    errors = None
     if not criterion._sandwich_obstacle():
         errors = from_derivatives(criterion, space.params(x), derivatives(criterion, space.params(x)))
         own = verdict(inherited(errors.status), (status.failed, Code.UNRELIABLE, status._detail))
@@ -117,33 +125,3 @@ def search_status(best: Descent) -> Status:
         "The search stopped short of a minimum. The distance may have a kink, or fall without end. Tighten the bounds."
     )
     return verdict((best.code != int(Code.OK), best.code, lambda: wall if best.at_wall else short))
-
-
-def _status(space: Space, best: Descent) -> Status:
-    held, escaped = space.on_a_bound(best.x), space.has_escaped(best.x)
-
-    def at(chosen: Any) -> str:
-        return describe(
-            {name: x for name, x, wanted in zip(space.names, space.snapped(best.x), chosen, strict=True) if wanted}
-        )
-
-    def runs_off() -> str:
-        return (
-            f"The distance keeps falling as far as the search went, to {at(escaped)}, so there is no estimate. Give "
-            "that parameter a finite bound, or fix it."
-        )
-
-    def on_an_edge() -> str:
-        places = [f"on a bound, at {at(held)}"] if held.any() else []
-        places += ["at the edge of the region where the model has a unique stable solution"] if best.at_wall else []
-        return (
-            f"The estimate lies {', and '.join(places)}. It is not normal there, so standard errors, percentile "
-            "intervals and the J test are only rough guides. Widen a bound, fix a parameter, or use wald_set, which "
-            "holds on an edge too."
-        )
-
-    return verdict(
-        (escaped.any(), Code.NOT_IDENTIFIED, runs_off),
-        inherited(search_status(best)),
-        (held.any() | best.at_wall, Code.AT_EDGE, on_an_edge),
-    )

@@ -13,13 +13,13 @@ from qbjax.errors import InputError, check_count, check_number
 from qbjax.inference.confidence_set import ConfidenceSet
 from qbjax.inference.derivatives import derivatives
 from qbjax.inference.deviance import Structural, space_of
+from qbjax.inference.ending import judge_end
 from qbjax.inference.interval import Interval, check_level
 from qbjax.inference.likelihood_ratio import lr_set
 from qbjax.inference.reduced_form import UNSETTLED, is_settled, maximise, reduced_form
 from qbjax.inference.sandwich import from_derivatives
 from qbjax.inference.space import Quantity
-from qbjax.parameters import describe
-from qbjax.status import Code, Status, inherited, verdict
+from qbjax.status import Code, inherited, verdict
 from qbjax.workflows.bayes_factor import bayes_factor_set
 from qbjax.workflows.findings import Findings, Inference, Question
 
@@ -66,31 +66,14 @@ class _Maximum:
             ends = maximise(Structural(likelihood, self.space.names), self.space, for_search, plan.starts)
         best = ends.value.argmin()
         self.x, params = ends.x[best], self.space.params(ends.x[best])
-        self.status = self._judge(is_settled(ends), ends.at_wall[best])
+        search = verdict((~is_settled(ends), Code.NOT_CONVERGED, UNSETTLED))
+        words = {"improves": "The likelihood keeps rising", "on_edge": "So there are no sandwich errors."}
+        self.status = judge_end(self.space, self.x, ends.at_wall[best], search, **words)
         self.errors = None
         if self.status.ok:
             self.errors = from_derivatives(likelihood, params, derivatives(likelihood, params))
             self.status = self.errors.status
         self.lines.insert(0, f"Maximum likelihood: {-ends.value[best] / 2:.2f}, {self.status.name}")
-
-    def _judge(self, settled: Any, at_wall: Any) -> Status:
-        space = self.space
-        held = {
-            name: x
-            for name, x, on in zip(space.names, space.snapped(self.x), space.on_a_bound(self.x), strict=True)
-            if on
-        }
-        edge = f"a bound, at {describe(held)}" if held else "the edge of the region with a unique stable solution"
-        escaped = ", ".join(np.array(space.names)[np.asarray(space.has_escaped(self.x))])
-        return verdict(
-            (bool(escaped), Code.NOT_IDENTIFIED, f"The likelihood keeps rising with {escaped}. Give a finite bound."),
-            (~settled, Code.NOT_CONVERGED, UNSETTLED),
-            (
-                bool(held) | at_wall,
-                Code.AT_EDGE,
-                f"The likelihood is highest on {edge}, so there are no sandwich errors.",
-            ),
-        )
 
 
 def _percentiles(question: Question, maximum: _Maximum, level: float) -> dict[str, Interval]:

@@ -74,6 +74,18 @@ def test_it_is_saved_and_reported(finished):
     assert "Wald" not in page
 
 
+def test_a_parameter_that_runs_off_is_named(tmp_path):
+    """The noise has a standard deviation of one, which `2 + 1/a` nears only as `a` grows."""
+    study(tmp_path, BARE)
+    runaway = MOD.replace("parameters rho;", "parameters rho a; a = 1;").replace("varexo e;", "varexo e u;")
+    runaway = runaway.replace("y = x;", "y = x + (2 + 1/a)*u;").replace("stderr 1;", "stderr 1; var u; stderr 1;")
+    (tmp_path / "m.mod").write_text(runaway.replace("stderr y, gamma_pdf", "a, gamma_pdf"))
+    (tmp_path / "s.toml").write_text(BARE + "[estimation]\ndraws = 200\n[inference]\nlr_set = false\n")
+    (found,) = qb.run_study(tmp_path / "s.toml", out=tmp_path / "out").inference.values()
+    assert found.status.name == "not identified"
+    assert "keeps rising as far as the search went, to a=" in found.status.message
+
+
 def test_data_options_and_errors_of_the_study_go_over_the_files(tmp_path):
     text = BARE + 'data = "data.csv"\nvariables = { x = "late", y = "2*y" }\nend = 1929\n'
     text += 'measurement_error = { x = "noise" }\n[priors]\nnoise = { distribution = "Gamma", mean = 1, sd = 1 }\n'
