@@ -46,6 +46,7 @@ def time_study(name: str, cache: Path) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "qbjax", "run", name, "--out", str(Path(folder, "run")), "--quiet"]
         environment, started = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}, time.perf_counter()
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
         subprocess.run(command, env=environment, check=True, stdout=subprocess.DEVNULL)
         seconds = time.perf_counter() - started
     unit = 1 if sys.platform == "darwin" else 1024

@@ -17,27 +17,33 @@ from benchmarks.peers.problems import PERIODS, Problem
 from benchmarks.peers.solvers import by_dsgelab, by_qz
 from benchmarks.peers.stages import log_density
 from benchmarks.timing import Job, interleaved, repeated
+from qbjax.devices import batched
 from qbjax.lapack_guard import single_threaded_blas
-from qbjax.posterior.density import evaluate, unconstrain
+from qbjax.posterior.density import Density, evaluate, unconstrain
 
 OURS, PLAIN = "qbjax", "plain JAX"
 
 
-def _jax_jobs(name: str, posterior: qb.QuasiPosterior, x: np.ndarray) -> dict[str, Job]:
+def _jax_jobs(name: str, posterior: qb.QuasiPosterior, x: np.ndarray, large: bool) -> dict[str, Job]:
     """Plain JAX cannot reverse its loop, so it differentiates forwards. A batch is spread over the devices."""
     f, density, slope = log_density(posterior), posterior._density, jax.grad if name == OURS else jax.jacfwd
-    z = unconstrain(density, x)
+    z = unconstrain(density, x[:, [posterior.names.index(name) for name in density.names]])
     calls = {"one": f, "gradient": slope(f), "Hessian": jax.jacfwd(slope(f))}
     jobs = {f"{name}, {kind}": (functools.partial(jax.jit(call), x[0]), 1) for kind, call in calls.items()}
-    few = x[: len(x) // 8]
+    few, rows = x[: len(x) // 32], evaluate
+    if name == PLAIN:  # its large matrices spill from the cache in large batches
+        z, rows = z[: len(z) // 16], batched(cpu_rows=1 if large else 32)(Density.at)
     jobs[f"{name}, loop"] = (functools.partial(jax.jit(lambda x: jax.lax.map(f, x)), few), len(few))
-    return jobs | {f"{name}, batch": (lambda: evaluate(density, z).log_kernel, len(z))}
+    return jobs | {f"{name}, batch": (lambda: rows(density, z).log_kernel, len(z))}
 
 
 def _check_derivatives(problem: Problem, jobs: dict[str, Job], x: np.ndarray) -> None:
     for kind in ("one", "gradient", "Hessian", "loop", "batch"):
         ours, plain = (np.asarray(jobs[f"{name}, {kind}"][0]()) for name in (OURS, PLAIN))
-        np.testing.assert_allclose(plain, ours, rtol=1e-6, atol=1e-8 * abs(ours).max(), err_msg=kind)
+        np.testing.assert_array_equal(np.isfinite(ours), True, err_msg=kind)
+        np.testing.assert_allclose(
+            plain, ours[: len(plain)] if ours.ndim else ours, rtol=1e-6, atol=1e-8 * abs(ours).max(), err_msg=kind
+        )
     target, responses, posterior = problem.target(), by_qz(problem), problem.posterior()
 
     def by_hand(x: np.ndarray) -> float:
@@ -48,18 +54,17 @@ def _check_derivatives(problem: Problem, jobs: dict[str, Job], x: np.ndarray) ->
     np.testing.assert_allclose(jobs[f"{OURS}, gradient"][0](), differences, rtol=1e-4, atol=1e-4)
 
 
-def measure(problem: Problem) -> tuple[dict[str, np.ndarray], dict[str, float]]:
-    """Seconds for each job in each round, and for each peer to give its first answer."""
+def measure(problem: Problem, *, large: bool) -> tuple[dict[str, np.ndarray], dict[str, float]]:
+    """Seconds for each job in each round, and for each peer to give its first answer. A `large` one gets less work."""
     target, ours, start = problem.target(), problem.posterior(), np.array([*problem.start.values()])
     plain = qb.QuasiPosterior(qb.MinimumDistance(dense_responses(problem.model, target), target), problem.priors)
-    rows = 256 if len(problem.model.variables) > 100 else 2048
-    x = start * (1 + 0.01 * np.random.default_rng(1).normal(size=(rows, len(start))))
+    x = start * (1 + 0.01 * np.random.default_rng(1).normal(size=(512 if large else 2048, len(start))))
     exact, moved = problem.model.responses(target, size="unit"), dict(zip(problem.priors, x[0], strict=True))
-    jobs, first = _jax_jobs(OURS, ours, x) | _jax_jobs(PLAIN, plain, x), {}
+    jobs, first = _jax_jobs(OURS, ours, x, large) | _jax_jobs(PLAIN, plain, x, large), {}
 
     def agree(name: str, answer: Any, params: dict[str, float], started: float) -> None:
         first[name] = time.perf_counter() - started
-        np.testing.assert_allclose(answer, exact(params), atol=1e-6 * target.se.min(), err_msg=name)
+        np.testing.assert_allclose(answer, exact(params), equal_nan=False, atol=1e-6 * target.se.min(), err_msg=name)
 
     with contextlib.ExitStack() as cleanup:
         cleanup.enter_context(single_threaded_blas())
@@ -74,4 +79,5 @@ def measure(problem: Problem) -> tuple[dict[str, np.ndarray], dict[str, float]]:
             cleanup.callback(session.close)
             agree("Dynare", problem.flatten(session.answer), problem.start, started)
             jobs["Dynare, one"] = (lambda: session.evaluate(10), 10)
-        return interleaved({name: repeated(job) for name, job in jobs.items()}, 7), first
+        slow = {name: jobs.pop(name) for name in [f"{PLAIN}, Hessian"] if large}
+        return interleaved({name: repeated(job) for name, job in jobs.items()}, 7) | interleaved(slow, 1), first

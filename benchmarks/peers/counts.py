@@ -10,7 +10,7 @@ import qbjax as qb
 from benchmarks.peers.stages import log_density
 
 SE = 0.05
-_CHAINS, _DRAWS, _BURN_IN = 8, 8000, 1000
+_CHAINS, _BURN_IN = 8, 1000
 
 
 class Counts(NamedTuple):
@@ -27,10 +27,15 @@ class Counts(NamedTuple):
     log_qml: float
     se: float
 
+    def check(self, log_qml: float, se: float) -> None:
+        """That another estimate is precise enough, and agrees with the walk's."""
+        if not (se <= SE and abs(log_qml - self.log_qml) <= 4 * np.hypot(se, self.se)):
+            raise RuntimeError(f"The log QML is {log_qml} ({se}), and by the random walk {self}.")
 
-def count(posterior: qb.QuasiPosterior) -> Counts:
+
+def count(posterior: qb.QuasiPosterior, length: int, *, explore: bool = False) -> Counts:
     """The walk is Dynare's: it starts at the mode, and its steps are shaped by the Hessian there."""
-    size, mode = len(posterior.names), qb.find_mode(posterior, 0, starts=4, progress=False)
+    size, mode = len(posterior.names), qb.find_mode(posterior, 0, starts=4, explore=explore, progress=False)
     means, spreads = np.array([[prior.mean, prior.sd] for prior in posterior.priors.values()]).T
     both = jax.jit(jax.value_and_grad(lambda u: -log_density(posterior)(means + spreads * u)))
     heights: list[float] = []
@@ -43,7 +48,7 @@ def count(posterior: qb.QuasiPosterior) -> Counts:
     scipy.optimize.minimize(objective, np.zeros(size), jac=True, method="BFGS")
     steps = 1 + np.flatnonzero(np.array(heights) > mode.log_density - 1e-4)[0]
     method = qb.RandomWalk(scale=2.38**2 / size, burn_in=_BURN_IN)
-    draws = qb.sample(posterior, 1, method=method, chains=_CHAINS, draws=_DRAWS, mode=mode, progress=False)
-    qml, total = qb.evidence(posterior, 2, method="geweke", draws=draws, progress=False), _CHAINS * _DRAWS
+    draws = qb.sample(posterior, 1, method=method, chains=_CHAINS, draws=length, mode=mode, progress=False)
+    qml, total = qb.evidence(posterior, 2, method="geweke", draws=draws, progress=False), _CHAINS * length
     figures = min(draws.ess.values()) / total, total * (qml.se / SE) ** 2, qml.log_qml, qml.se
     return Counts(size + 1, size * (size + 1) + 1, int(steps), *figures)

@@ -23,7 +23,7 @@ _REGIONS, _TRADE = 10, 0.1
 _NOISE = 0.2  # a response's error, as a share of its largest value
 
 _MEDIUM = "xi_p iota_p xi_w iota_w rho_R r_pi r_y b phi alpha sigma_a S2 rho_psi sigma_z sigma_psi sigma_R"
-_SMETS_WOUTERS = "alpha psi varphi sigma_c lambda Phi iota_w xi_w iota_p xi_p sigma_l r_pi r_dy r_y rho rho_i"
+_SMETS_WOUTERS = "alpha psi varphi rho_i lambda Phi iota_w xi_w iota_p xi_p sigma_l r_pi r_dy r_y rho rho_ga"
 
 
 class Problem(NamedTuple):

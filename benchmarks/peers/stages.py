@@ -41,7 +41,7 @@ def _passes(posterior: qb.QuasiPosterior, count: int) -> list[dict[str, float]]:
         qml = timed("bridge", qb.evidence, posterior, seed, method="bridge", draws=draws, mode=mode, progress=False)
         if not (draws.status.ok and qml.status.ok):
             raise RuntimeError(f"{draws.status.message} {qml.status.message}")
-        passes[-1] |= {"ESS": min(draws.ess.values()), "log QML": qml.log_qml, "se": qml.se, "peak": mode.log_density}
+        passes[-1] |= {"ESS": min(draws.ess.values()), "log QML": qml.log_qml, "se": qml.se}
     return passes
 
 
