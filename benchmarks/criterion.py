@@ -13,10 +13,10 @@ import qbjax as qb
 from benchmarks.dense import dense_responses
 from benchmarks.dynare import PAPER_EVALUATIONS, Session, find_dynare, linear_mod_file
 from benchmarks.timing import Job, Row, against, interleaved, show, show_rows, time_study
-from qbjax.devices import batched
 from qbjax.posterior.density import Density, evaluate
-from qbjax.posterior.metropolis import BLOCK, run_chains
-from qbjax.posterior.warm_up import Warm, spread_starts, tune, warm_up
+from qbjax.posterior.samplers.metropolis import BLOCK, run_chains
+from qbjax.posterior.samplers.warm_up import Warm, spread_starts, tune, warm_up
+from qbjax.runtime.compilation import batched
 from qbjax.studies.catalogue import find_study
 from qbjax.studies.study import read_study
 

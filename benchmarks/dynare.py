@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import qbjax as qb
-from qbjax.parameters import Named
+from qbjax.runtime.parameters import Named
 
 PAPER_EVALUATIONS = 800_000
 """Inoue and Shintani (2014) take 100,000 draws for each of eight models."""

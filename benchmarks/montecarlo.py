@@ -18,7 +18,7 @@ from benchmarks.timing import against, interleaved, show
 from qbjax.montecarlo._outputs import merge
 from qbjax.montecarlo._program import Job, Programs, most_rows
 from qbjax.posterior.density import evaluate
-from qbjax.posterior.walk import run_walk
+from qbjax.posterior.samplers.random_walk import run_walk
 
 _MODEL = static_model.parse("five: sigma, kappa")
 _PERIODS = 100

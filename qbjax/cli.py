@@ -20,8 +20,8 @@ from rich.console import Console
 from rich.table import Table
 
 from qbjax import __version__
-from qbjax.errors import InputError
-from qbjax.progress import log
+from qbjax.results.errors import InputError
+from qbjax.runtime.progress import log
 from qbjax.studies.catalogue import bundled_studies, copy_study, find_study
 
 if TYPE_CHECKING:
@@ -96,7 +96,7 @@ def run(
     gc.set_threshold(100_000, 20, 100)  # importing and tracing make millions of objects, and collecting took seconds
     with _plain_messages():
         file = find_study(study)
-        from qbjax.devices import configure
+        from qbjax.runtime.compilation import configure
 
         configure()
         from qbjax.studies.runner import run_study
@@ -129,8 +129,8 @@ def check(
 ) -> None:
     """Report a model's steady state, determinacy and identification."""
     with _plain_messages():
-        from qbjax.devices import configure
         from qbjax.modfile.reader import read_mod
+        from qbjax.runtime.compilation import configure
         from qbjax.studies.check import describe_model
 
         configure()
@@ -157,7 +157,7 @@ def _default_folder(name: str, *, reuse: bool) -> Path:
 
 
 def _print_ranking(result: "Run") -> None:
-    from qbjax.display import format_estimate, format_number, format_probability
+    from qbjax.results.display import format_estimate, format_number, format_probability
 
     comparison, console = result.comparison, _console()
     table = Table(title=result.title, title_justify="left", box=None, pad_edge=False)

@@ -1,5 +1,5 @@
 """Schemes that identify a VAR's shocks."""
 
-from qbjax.empirical.identification import External, Identification, LongRun, Mixed, Recursive
+from qbjax.empirical.identification.schemes import External, Identification, LongRun, Mixed, Recursive
 
 __all__ = ["External", "Identification", "LongRun", "Mixed", "Recursive"]

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from qbjax.display import Tabular
-from qbjax.errors import InputError, check_count, check_names
-from qbjax.parameters import replace_field
+from qbjax.results.display import Tabular
+from qbjax.results.errors import InputError, check_count, check_names
+from qbjax.runtime.parameters import replace_field
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -74,10 +74,8 @@ class Target(Tabular):
     replications: int | None = eqx.field(static=True)
     normalisation: tuple[Normalisation, ...] = eqx.field(static=True)
     var_parameters: int | None = eqx.field(static=True)
-    _most_rank: int | None = eqx.field(static=True)
-    """How many combinations of them these responses can depend on."""
-    _origin: Any
-    """The VAR and its data, as an `Origin`, if `VAR.target` made this. A saved target has lost it."""
+    _largest_rank: int | None = eqx.field(static=True)
+    _provenance: Any
 
     def __init__(
         self,
@@ -102,7 +100,7 @@ class Target(Tabular):
         self.replications = None if replications is None else check_count(replications, "replications", 2)
         self.normalisation = as_normalisation(normalisation, [label[0] for label in self.labels or ()])
         self.var_parameters = None if var_parameters is None else check_count(var_parameters, "var_parameters")
-        self._most_rank, self._origin = self.var_parameters, None
+        self._largest_rank, self._provenance = self.var_parameters, None
         spread = _numbers(se, "se") if covariance is None else _numbers(covariance, "covariance")
         expected = (size,) if covariance is None else (size, size)
         if spread.shape != expected:
@@ -149,30 +147,6 @@ class Target(Tabular):
     def __len__(self) -> int:
         return len(self.estimate)
 
-    def _from_var(self, parameters: int | None, most_rank: int | None, origin: Any = None) -> "Target":
-        target = replace_field(replace_field(self, "var_parameters", parameters), "_most_rank", most_rank)
-        return replace_field(target, "_origin", origin)
-
-    def _surplus(self) -> str:
-        """A clause on the responses' number, if it makes their covariance singular in large samples."""
-        if self.var_parameters is None or self._most_rank is None or len(self) <= self._most_rank:
-            return ""
-        if len(self) > self.var_parameters:
-            return f"The {len(self)} responses outnumber the {self.var_parameters} parameters of their VAR"
-        return (
-            f"The {len(self)} responses depend on at most {self._most_rank} combinations of the "
-            f"{self.var_parameters} parameters of their VAR"
-        )
-
-    def _var(self, purpose: str) -> Any:
-        """The origin, which `purpose` needs."""
-        if self._origin is None:
-            raise InputError(
-                f"{purpose} needs the VAR and the data behind the target, and this one has none. Build it with "
-                "qb.VAR(...).target(...). Under jit, give that VAR a fixed number of lags."
-            )
-        return self._origin
-
     def to_frame(self) -> "pd.DataFrame":
         """One row for each moment, in the layout that `read_target` reads."""
         import pandas as pd
@@ -195,6 +169,42 @@ class Target(Tabular):
             f"Target({len(self)} responses of {len(variables)} variables to {', '.join(shocks)}, "
             f"horizons {min(horizons)}-{max(horizons)}, nobs={self.nobs}, {spread})"
         )
+
+
+def with_var(target: Target, parameters: int | None, largest_rank: int | None, provenance: Any = None) -> Target:
+    """A copy that records the VAR behind it: its number of parameters, `largest_rank_of` and `provenance_of`."""
+    target = replace_field(replace_field(target, "var_parameters", parameters), "_largest_rank", largest_rank)
+    return replace_field(target, "_provenance", provenance)
+
+
+def largest_rank_of(target: Target) -> int | None:
+    """How many combinations of the VAR's parameters these responses can depend on."""
+    return target._largest_rank
+
+
+def provenance_of(target: Target) -> Any:
+    """The VAR and its data if `VAR.target` made this target, and otherwise None. A saved target has lost them."""
+    return target._provenance
+
+
+def require_provenance(target: Target, purpose: str) -> Any:
+    """`provenance_of`, or an error that says that `purpose` needs it."""
+    if target._provenance is None:
+        raise InputError(
+            f"{purpose} needs the VAR and the data behind the target, and this one has none. Build it with "
+            "qb.VAR(...).target(...). Under jit, give that VAR a fixed number of lags."
+        )
+    return target._provenance
+
+
+def describe_surplus(target: Target) -> str:
+    """A clause on the responses' number, if it makes their covariance singular in large samples."""
+    count, parameters, rank = len(target), target.var_parameters, target._largest_rank
+    if parameters is None or rank is None or count <= rank:
+        return ""
+    if count > parameters:
+        return f"The {count} responses outnumber the {parameters} parameters of their VAR"
+    return f"The {count} responses depend on at most {rank} combinations of the {parameters} parameters of their VAR"
 
 
 def _numbers(values: Any, name: str) -> Any:

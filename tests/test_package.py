@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import qbjax as qb
-from qbjax.devices import batched
+from qbjax.runtime.compilation import batched
 
 
 def python(code):

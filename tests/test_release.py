@@ -17,11 +17,11 @@ import xarray as xr
 
 import qbjax as qb
 from qbjax import cli
-from qbjax.display import Tabular
 from qbjax.dsge.file import ModelFile
 from qbjax.posterior.mode import LocalMode
+from qbjax.results.display import Tabular
+from qbjax.results.status import Code
 from qbjax.selection.result import Figure
-from qbjax.status import Code
 from qbjax.target import Label, Normalisation, Pair
 from tests.problems import DATA
 

@@ -17,9 +17,9 @@ from benchmarks.peers.problems import PERIODS, Problem
 from benchmarks.peers.solvers import by_dsgelab, by_qz
 from benchmarks.peers.stages import log_density
 from benchmarks.timing import Job, interleaved, repeated
-from qbjax.devices import batched
-from qbjax.lapack_guard import single_threaded_blas
 from qbjax.posterior.density import Density, evaluate, unconstrain
+from qbjax.runtime.compilation import batched
+from qbjax.runtime.lapack_guard import single_threaded_blas
 
 OURS, PLAIN = "qbjax", "plain JAX"
 

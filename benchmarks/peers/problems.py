@@ -13,7 +13,7 @@ import numpy as np
 import qbjax as qb
 from benchmarks.dynare import SOLVE, linear_mod_file
 from benchmarks.likelihood import MODEL as SMETS_WOUTERS
-from qbjax.modfile.macros import expand
+from qbjax.modfile.macros.expansion import expand
 from qbjax.studies.catalogue import find_study
 from qbjax.studies.study import read_study
 

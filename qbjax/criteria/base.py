@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from qbjax.errors import InputError, check_names
-from qbjax.parameters import Jittable, Params, as_finite_scalars, as_scalars, replace_field
-from qbjax.status import Code, Status
-from qbjax.tracing import to_python
+from qbjax.results.errors import InputError, check_names
+from qbjax.results.status import Code, Status
+from qbjax.runtime.parameters import Jittable, Params, as_finite_scalars, as_scalars, replace_field
+from qbjax.runtime.tracing import to_python
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from qbjax.criteria.base import Calendar
 from qbjax.linalg.hac import chosen_lags, newey_west
-from qbjax.parameters import Params
+from qbjax.runtime.parameters import Params
 
 _FREQUENCIES = {"Y": 360, "Q": 88, "M": 28, "W": 7, "D": 1, "ns": 0}  # by the least days between two rows
 

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from qbjax.dsge.solution import Solution
-from qbjax.parameters import Jittable, Params
-from qbjax.status import Code, Status, inherited, verdict
+from qbjax.model_protocol import ModelMoments
+from qbjax.results.status import Code, Status, inherited, verdict
+from qbjax.runtime.parameters import Params
 
 if TYPE_CHECKING:
     from qbjax.dsge.model import Model
@@ -18,9 +19,8 @@ if TYPE_CHECKING:
 UNIT_ROOT = "The model has a unit root, so it has no covariances. Write it in stationary variables."
 
 
-class Counterpart(Jittable):
+class Counterpart(ModelMoments):
     model: eqx.AbstractVar["Model"]
-    labels: eqx.AbstractVar[tuple[Any, ...]]
 
     _undefined: ClassVar[str] = ""
     """Why the vector may be NaN although the model has a solution."""
@@ -31,16 +31,19 @@ class Counterpart(Jittable):
     def __call__(self, params: Params | None = None) -> Float[Array, " moment"]:
         return _evaluate(self, self.model._complete(params), False)[0]
 
-    def _with_margin(self, params: Params) -> tuple[Float[Array, " moment"], Array]:
-        """Also how far the model is from indeterminacy."""
+    def with_margin(self, params: Params) -> tuple[Float[Array, " moment"], Array]:
         return _evaluate(self, self.model._complete(params), True)
 
     @property
-    def parameter_names(self) -> tuple[str, ...]:
-        return self.model._solver.equations.parameters
+    def calibration(self) -> dict[str, Any]:
+        return self.model._complete(None)
 
-    def _review(self, names: Sequence[str]) -> None:
-        """Warn of what would make estimates of these parameters misleading."""
+    @property
+    def steady_state_rule(self) -> Any:
+        rule = self.model._solver.steady_state
+        return rule if rule.sets else None
+
+    def check(self, names: Sequence[str]) -> None:
         self.model._warn_of_constants(names)
 
     def status(self, params: Params | None = None) -> Status:

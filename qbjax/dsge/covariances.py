@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from qbjax.dsge.counterpart import UNIT_ROOT, Counterpart
 from qbjax.dsge.solution import Solution
-from qbjax.errors import InputError, check_names
+from qbjax.results.errors import InputError, check_names
 from qbjax.statespace.moments import autocovariances
 from qbjax.target import Pair, Target
 

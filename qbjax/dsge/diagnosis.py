@@ -4,11 +4,11 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from qbjax.devices import compiled
 from qbjax.dsge.solution import Solver
 from qbjax.linalg.doubling import STABLE_BELOW, Blocks, System
-from qbjax.parameters import Params, describe
-from qbjax.status import Code, Status
+from qbjax.results.status import Code, Status
+from qbjax.runtime.compilation import compiled
+from qbjax.runtime.parameters import Params, describe
 
 _MOST_LISTED = 4
 

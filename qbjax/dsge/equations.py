@@ -10,10 +10,10 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array, Float
 
-from qbjax.errors import InputError
 from qbjax.linalg.doubling import Blocks, System
-from qbjax.parameters import Named, Params
-from qbjax.user_code import SCALAR, fingerprint, trace
+from qbjax.results.errors import InputError
+from qbjax.runtime.parameters import Named, Params
+from qbjax.runtime.user_code import SCALAR, fingerprint, trace
 
 
 @dataclasses.dataclass(frozen=True)

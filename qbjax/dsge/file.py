@@ -7,8 +7,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from qbjax.errors import InputError
 from qbjax.priors import Prior
+from qbjax.results.errors import InputError
 from qbjax.statespace.source import Setup
 from qbjax.target import Target
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from qbjax.dsge.equations import Equations
-from qbjax.errors import InputError, check_names
+from qbjax.results.errors import InputError, check_names
 
 Information = Mapping[str, Mapping[str, str | int]]
 """For each restricted shock, the variables that see it, each with the equation that sets it."""

@@ -12,11 +12,11 @@ from jaxtyping import Array
 from qbjax.dsge.observed import Observed
 from qbjax.dsge.relevance import needed_states
 from qbjax.dsge.solution import Solution
-from qbjax.errors import check_names
-from qbjax.parameters import Params
+from qbjax.results.errors import check_names
+from qbjax.results.status import Status
+from qbjax.runtime.parameters import Params
 from qbjax.statespace.source import Expanded, Source
 from qbjax.statespace.system import Dynamics, System
-from qbjax.status import Status
 
 if TYPE_CHECKING:
     from qbjax.dsge.model import Model

@@ -8,7 +8,6 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from qbjax.devices import compiled
 from qbjax.dsge.covariances import Covariances
 from qbjax.dsge.diagnosis import diagnose
 from qbjax.dsge.equations import Equations
@@ -19,16 +18,18 @@ from qbjax.dsge.responses import Responses
 from qbjax.dsge.solution import ShockSize, Solution, Solver
 from qbjax.dsge.steady_state import SteadyState, Values
 from qbjax.dsge.var_responses import VARResponses
-from qbjax.errors import InputError, check_names, warn
 from qbjax.expressions.formula import steady_state_of
 from qbjax.expressions.responses import NamedResponses
-from qbjax.parameters import Jittable, Params, as_finite_scalars, as_scalars, replace_field
+from qbjax.model_protocol import StructuralModel
+from qbjax.results.errors import InputError, check_names, warn
+from qbjax.results.status import Code
+from qbjax.runtime.compilation import compiled
+from qbjax.runtime.parameters import Params, as_finite_scalars, as_scalars, replace_field
 from qbjax.statespace.source import Setup
-from qbjax.status import Code
 from qbjax.target import Target
 
 
-class Model(Jittable):
+class Model(StructuralModel):
     """A DSGE model, solved to first order around its steady state.
 
     Args:
@@ -196,7 +197,7 @@ class Model(Jittable):
     def _likelihood_setup(self) -> Setup:
         return Setup() if self.file is None else self.file._likelihood_setup()
 
-    def _source(self, series: Sequence[str], observables: Mapping[str, str] | None) -> Measured:
+    def _state_space_source(self, series: Sequence[str], observables: Mapping[str, str] | None) -> Measured:
         return Measured(replace_field(self, "file", None), series, observables)
 
     def _complete(self, params: Params | None) -> dict[str, Any]:

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from qbjax.devices import compiled
 from qbjax.dsge.solution import Solution
-from qbjax.errors import InputError, check_names, suggest
 from qbjax.expressions.formula import steady_state_of
 from qbjax.expressions.responses import NamedResponses
+from qbjax.results.errors import InputError, check_names, suggest
+from qbjax.runtime.compilation import compiled
 from qbjax.statespace.moments import autocovariances, simulate
 
 if TYPE_CHECKING:

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
-from qbjax.devices import compiled
 from qbjax.dsge.equations import Equations
-from qbjax.parameters import Params
+from qbjax.runtime.compilation import compiled
+from qbjax.runtime.parameters import Params
 
 
 def needed_states(equations: Equations, seen: Collection[int], calibration: Params) -> tuple[int, ...]:

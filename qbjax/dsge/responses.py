@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from qbjax.dsge.counterpart import Counterpart
 from qbjax.dsge.solution import ShockSize, Solution
-from qbjax.errors import InputError, check_names, warn
+from qbjax.results.errors import InputError, check_names, warn
 from qbjax.target import Label, Target
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ class Responses(Counterpart):
         check_names([size], ("sd", "unit"), "shock size")
         self.model, self.labels, self.size = model, target.labels, size
 
-    def _review(self, names: Sequence[str]) -> None:
+    def check(self, names: Sequence[str]) -> None:
         model = self.model
         model._warn_of_constants(names)
         for shock, sd in zip(model.shocks, model._solver.shock_sd, strict=True):

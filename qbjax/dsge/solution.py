@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from qbjax.devices import as_key, compiled
-from qbjax.display import Tabular
 from qbjax.dsge.equations import Equations
 from qbjax.dsge.information import Restriction
 from qbjax.dsge.steady_state import SteadyState
-from qbjax.errors import InputError, check_count, check_names
 from qbjax.expressions.formula import steady_state_of
 from qbjax.linalg.first_order import determinacy_margin, first_order, impact_matrix
-from qbjax.parameters import Params, replace_field
+from qbjax.results.display import Tabular
+from qbjax.results.errors import InputError, check_count, check_names
+from qbjax.results.status import Code, Status
+from qbjax.runtime.compilation import as_key, compiled
+from qbjax.runtime.parameters import Params, replace_field
 from qbjax.statespace.moments import simulate
 from qbjax.statespace.responses import propagate
-from qbjax.status import Code, Status
 
 ShockSize = Literal["sd", "unit"]
 

@@ -12,10 +12,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from qbjax.dsge.equations import Equations
-from qbjax.errors import InputError, check_names
 from qbjax.linalg.doubling import System
-from qbjax.parameters import Named, Params, as_finite_scalars, as_scalars
-from qbjax.user_code import SCALAR, fingerprint, trace
+from qbjax.results.errors import InputError, check_names
+from qbjax.runtime.parameters import Named, Params, as_finite_scalars, as_scalars
+from qbjax.runtime.user_code import SCALAR, fingerprint, trace
 
 Values = Callable[[Any], Mapping[str, Any]] | Mapping[str, float] | float
 """Values of the variables: a function of the parameters, numbers by name, or one number for all."""

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from qbjax.dsge.counterpart import UNIT_ROOT, Counterpart
 from qbjax.dsge.observed import Observed
 from qbjax.dsge.solution import Solution
-from qbjax.errors import InputError, check_names
-from qbjax.target import Label, Target
+from qbjax.results.errors import InputError, check_names
+from qbjax.target import Label, Target, require_provenance
 
 if TYPE_CHECKING:
     from qbjax.dsge.model import Model
@@ -34,7 +34,7 @@ class VARResponses(Counterpart):
     def __init__(self, model: "Model", target: Target, observables: Mapping[str, str] | None) -> None:
         if not isinstance(target, Target):
             raise InputError(f"target must be a qb.Target, not a {type(target).__name__}.")
-        self._recipe = target._var("The VAR that a model implies").recipe
+        self._recipe = require_provenance(target, "The VAR that a model implies").recipe
         assert target.labels is not None
         if shock := self._recipe.instrumented_shock:
             check_names([shock], model.shocks, "shock", "the identification, for this model")

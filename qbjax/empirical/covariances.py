@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from qbjax.devices import as_key, batched
-from qbjax.empirical.resampling import Resampling
-from qbjax.errors import InputError, check_count, check_names
+from qbjax.empirical.var.resampling import Resampling
+from qbjax.results.errors import InputError, check_count, check_names
+from qbjax.runtime.compilation import as_key, batched
+from qbjax.runtime.tracing import namespace, traceable
 from qbjax.tables.series import as_series
 from qbjax.target import Pair, Target
-from qbjax.tracing import namespace, traceable
 
 
 @traceable

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from qbjax.errors import InputError, check_count, check_names, warn
+from qbjax.results.errors import InputError, check_count, check_names, warn
+from qbjax.runtime.tracing import is_traced, namespace
 from qbjax.tables.series import check_independent
-from qbjax.tracing import is_traced, namespace
 
 DETERMINISTIC = ("none", "constant", "trend", "quadratic")
 """Each adds one power of time to those before it."""

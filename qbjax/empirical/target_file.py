@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qbjax.errors import InputError, check_count, nearest, warn
+from qbjax.results.errors import InputError, check_count, nearest, warn
 from qbjax.tables.grid import Grid, Source, read_grid
 from qbjax.tables.matlab import read_mat
 from qbjax.tables.numbers import is_number

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import lark
 import numpy as np
 
-from qbjax.errors import InputError, check_names
+from qbjax.results.errors import InputError, check_names
 
 _DEEPEST = 200
 

@@ -7,8 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qbjax.errors import InputError, check_names
 from qbjax.expressions.formula import Formula, parse_formula
+from qbjax.results.errors import InputError, check_names
 
 
 @dataclasses.dataclass(frozen=True)

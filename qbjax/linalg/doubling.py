@@ -27,7 +27,7 @@ from jaxtyping import Array
 
 from qbjax.linalg.lanes import largest, like, matmul, solve
 from qbjax.linalg.stein import is_stable
-from qbjax.status import Code
+from qbjax.results.status import Code
 
 STABLE_BELOW = 1 + 1e-6
 """Roots below this modulus count as stable, so unit roots do. It is Dynare's default too."""

@@ -13,7 +13,7 @@ from qbjax.linalg import lanes
 from qbjax.linalg.doubling import STABLE_BELOW, Blocks, System, solve_by_doubling, unscale
 from qbjax.linalg.small import LARGEST_IN_LANES, invert
 from qbjax.linalg.stein import solve_stein
-from qbjax.status import Code
+from qbjax.results.status import Code
 
 _LARGEST_ON_A_CPU = 32  # variables in lanes; with more, a block of lanes spills from the cache and LAPACK wins
 

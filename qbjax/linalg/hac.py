@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from qbjax.errors import InputError
-from qbjax.tracing import namespace
+from qbjax.results.errors import InputError
+from qbjax.runtime.tracing import namespace
 
 
 def chosen_lags(given: int | None, count: int) -> int:

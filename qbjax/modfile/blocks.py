@@ -4,12 +4,12 @@ import math
 import re
 from pathlib import Path
 
-from qbjax.errors import InputError
+from qbjax.modfile.matlab.values import Unknown
 from qbjax.modfile.scanner import Statement
 from qbjax.modfile.source import Span, read_lines
 from qbjax.modfile.syntax import parse
-from qbjax.modfile.values import Unknown
 from qbjax.modfile.workspace import Workspace
+from qbjax.results.errors import InputError
 
 _LEVELS = ("variable", "shock", "deterministic shock")
 _SHOCK_ROW = re.compile(r"\s*(var|corr)\s+(\w+)\s*(?:,\s*(\w+)\s*)?(=|$)", re.IGNORECASE)

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qbjax.errors import InputError
 from qbjax.modfile.blocks import spread_name
 from qbjax.modfile.estimated import Row
-from qbjax.modfile.values import Unknown
+from qbjax.modfile.matlab.values import Unknown
 from qbjax.modfile.workspace import Workspace, as_number, refuse
+from qbjax.results.errors import InputError
 
 
 class Spreads(NamedTuple):

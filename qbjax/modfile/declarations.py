@@ -3,10 +3,10 @@
 import dataclasses
 import re
 
-from qbjax.errors import suggest
 from qbjax.modfile.scanner import Statement
 from qbjax.modfile.source import MOST_VARIABLES, Span
 from qbjax.modfile.syntax import parse
+from qbjax.results.errors import suggest
 
 _KINDS = {"var": "variable", "varexo": "shock", "varexo_det": "deterministic shock", "parameters": "parameter"}
 

@@ -6,12 +6,12 @@ import re
 from collections.abc import Callable
 
 from qbjax import priors
-from qbjax.errors import InputError, suggest
 from qbjax.modfile.blocks import spread_name
 from qbjax.modfile.scanner import Statement
 from qbjax.modfile.source import Span
 from qbjax.modfile.syntax import Node, parse
 from qbjax.modfile.workspace import Workspace
+from qbjax.results.errors import InputError, suggest
 
 _HEAD = re.compile(r"\s*(?:stderr\s+(\w+)|corr\s+(\w+)\s*,\s*(\w+)|(\w+))\s*(?:,|$)", re.IGNORECASE)
 _INVERSE_GAMMAS = {

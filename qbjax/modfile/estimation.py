@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qbjax.errors import InputError
 from qbjax.modfile.scanner import Statement
+from qbjax.results.errors import InputError
 from qbjax.statespace.source import Setup
 from qbjax.tables.frames import read_table
 from qbjax.tables.grid import read_grid

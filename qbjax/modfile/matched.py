@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from qbjax.modfile.blocks import keyword
+from qbjax.modfile.matlab.values import Unknown, attempt, matrix
 from qbjax.modfile.scanner import Statement
 from qbjax.modfile.source import Span
 from qbjax.modfile.syntax import parse
-from qbjax.modfile.values import Unknown, attempt, matrix
 from qbjax.modfile.workspace import Workspace, refuse
 
 Matched = dict[tuple[str, str, int], tuple[float, float]]

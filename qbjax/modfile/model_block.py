@@ -6,12 +6,12 @@ import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from qbjax.errors import suggest
 from qbjax.modfile.declarations import Declarations, too_many
 from qbjax.modfile.scanner import Statement
 from qbjax.modfile.source import MOST_VARIABLES, Span
 from qbjax.modfile.syntax import Node, fold, parse
 from qbjax.modfile.tape import ARITIES, Tape
+from qbjax.results.errors import suggest
 
 _OPERATORS = ("+", "-", "*", "/", "^", "<", "<=", ">", ">=", "==", "!=")
 _TAGS = re.compile(r"""(?:\s*\[(?:'[^']*'|"[^"]*"|[^]'"])*+\])+""")

@@ -12,19 +12,19 @@ from qbjax.dsge.file import ModelFile
 from qbjax.dsge.information import Information
 from qbjax.dsge.model import Model
 from qbjax.dsge.steady_state import SteadyState
-from qbjax.errors import InputError, check_names, warn
 from qbjax.modfile import calibration, keywords
-from qbjax.modfile.control import nest
 from qbjax.modfile.declarations import Declarations
 from qbjax.modfile.estimation import read_setup
-from qbjax.modfile.macros import expand
+from qbjax.modfile.macros.expansion import expand
+from qbjax.modfile.matlab.control import nest
 from qbjax.modfile.model_block import ModelBlocks
 from qbjax.modfile.reduction import Reduced, reduce
 from qbjax.modfile.scanner import Statement, scan
 from qbjax.modfile.script import Script
 from qbjax.modfile.source import Source
 from qbjax.modfile.steady_state import ClosedForm, WithAuxiliaries, presolve
-from qbjax.parameters import Params, as_finite_scalars
+from qbjax.results.errors import InputError, check_names, warn
+from qbjax.runtime.parameters import Params, as_finite_scalars
 from qbjax.statespace.source import Setup
 from qbjax.tables.text import PathLike
 

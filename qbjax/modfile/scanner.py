@@ -8,10 +8,10 @@ import dataclasses
 import re
 from collections.abc import Iterator
 
-from qbjax.errors import InputError
 from qbjax.modfile import keywords
-from qbjax.modfile.native import clauses
+from qbjax.modfile.matlab.clauses import clauses
 from qbjax.modfile.source import Source, Span
+from qbjax.results.errors import InputError
 
 _COMMENT = r"//[^\n]*|%[^\n]*|/\*.*?\*/"
 _BLANK = re.compile(rf"(?:\s+|;|{_COMMENT})*+", re.DOTALL)

@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from qbjax.errors import InputError
 from qbjax.modfile import blocks, keywords
-from qbjax.modfile.control import Branch, Construct, nest
 from qbjax.modfile.estimated import Row, read_estimated
 from qbjax.modfile.matched import Matched, read_matched, read_matched_weights
-from qbjax.modfile.matlab import Matlab, split_assignment
+from qbjax.modfile.matlab.clauses import clauses
+from qbjax.modfile.matlab.control import Branch, Construct, nest
+from qbjax.modfile.matlab.interpreter import Matlab, split_assignment
+from qbjax.modfile.matlab.values import Unknown
 from qbjax.modfile.model_block import ModelBlocks
-from qbjax.modfile.native import clauses
 from qbjax.modfile.scanner import Statement
 from qbjax.modfile.source import Line, Source, read_lines
 from qbjax.modfile.steady_state import ClosedForm
 from qbjax.modfile.syntax import parse
-from qbjax.modfile.values import Unknown
 from qbjax.modfile.workspace import Workspace
+from qbjax.results.errors import InputError
 
 _MOST_TURNS = 10_000  # statements run in loops and scripts
 _DEEPEST_SCRIPT = 10

@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from qbjax.errors import InputError
+from qbjax.results.errors import InputError
 from qbjax.tables.text import decode, read_bytes
 
 LARGEST_MB = 10

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
-from qbjax.errors import InputError
 from qbjax.modfile.reduction import Reduced
 from qbjax.modfile.tape import Program, Tape, jax_functions, numpy_functions
+from qbjax.results.errors import InputError
 
 _LARGEST_TO_PRESOLVE = 600
 

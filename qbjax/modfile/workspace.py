@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from qbjax.errors import InputError
 from qbjax.modfile.declarations import Declarations
+from qbjax.modfile.matlab.values import Unknown, attempt, evaluate, matrix, scalar
 from qbjax.modfile.source import Line, Source, Span
 from qbjax.modfile.syntax import Node, parse, walk
-from qbjax.modfile.values import Unknown, attempt, evaluate, matrix, scalar
+from qbjax.results.errors import InputError
 
 
 def refuse(unknown: Unknown, what: str) -> InputError:

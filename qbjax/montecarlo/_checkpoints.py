@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from qbjax.errors import InputError, warn
-from qbjax.files import write_whole
 from qbjax.montecarlo._identity import Identity, check_same
 from qbjax.montecarlo._outputs import Outcomes
-from qbjax.status import Code, Status
+from qbjax.results.errors import InputError, warn
+from qbjax.results.status import Code, Status
+from qbjax.runtime.files import write_whole
 
 FORMAT_VERSION = 1
 

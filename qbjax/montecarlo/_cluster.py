@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from qbjax.errors import InputError
 from qbjax.montecarlo._identity import differs, identify
 from qbjax.montecarlo._outputs import Outcomes, merge
 from qbjax.montecarlo._program import Programs, most_rows
+from qbjax.results.errors import InputError
 
 _TASKS_FOR_A_WORKER = 4  # at least, so that the work is shared out evenly and a lost worker costs little
 _MOST_PENDING = 4096

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from qbjax.errors import InputError
+from qbjax.results.errors import InputError
 
 
 class PerReplication(eqx.Module):

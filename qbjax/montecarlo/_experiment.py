@@ -7,10 +7,10 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from qbjax.display import Result
-from qbjax.errors import InputError, check_names
 from qbjax.montecarlo._outputs import Outcomes
-from qbjax.status import Code, Status, doubted, inherited, verdict
+from qbjax.results.display import Result
+from qbjax.results.errors import InputError, check_names
+from qbjax.results.status import Code, Status, doubted, inherited, verdict
 
 
 class Experiment(Result):

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from qbjax import __version__
-from qbjax.errors import InputError
 from qbjax.montecarlo._program import Program
-from qbjax.user_code import fingerprint, operations
+from qbjax.results.errors import InputError
+from qbjax.runtime.user_code import fingerprint, operations
 
 Identity = dict[str, Any]
 

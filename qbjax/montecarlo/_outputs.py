@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from qbjax.errors import InputError
-from qbjax.status import Code, Status, inherited, verdict
+from qbjax.results.errors import InputError
+from qbjax.results.status import Code, Status, inherited, verdict
 
 
 class Outcomes(NamedTuple):

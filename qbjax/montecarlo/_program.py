@@ -11,11 +11,11 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import PRNGKeyArray
 
-from qbjax.devices import Mapped
-from qbjax.errors import InputError
 from qbjax.montecarlo._designs import is_data, ordered, own_rows
 from qbjax.montecarlo._outputs import Outcomes, flatten
-from qbjax.user_code import operations, trace
+from qbjax.results.errors import InputError
+from qbjax.runtime.compilation import Mapped
+from qbjax.runtime.user_code import operations, trace
 
 Replicate = Callable[[PRNGKeyArray, Any], Any]
 

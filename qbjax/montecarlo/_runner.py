@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from qbjax import progress as bar
-from qbjax.errors import InputError, check_count, warn
 from qbjax.montecarlo._checkpoints import Checkpoints
 from qbjax.montecarlo._cluster import check_client, on_cluster
 from qbjax.montecarlo._designs import check_rows
@@ -16,6 +14,8 @@ from qbjax.montecarlo._experiment import Experiment
 from qbjax.montecarlo._identity import identify
 from qbjax.montecarlo._outputs import Outcomes, merge
 from qbjax.montecarlo._program import Job, Programs, Replicate, most_rows, parse_memory
+from qbjax.results.errors import InputError, check_count, warn
+from qbjax.runtime import progress as bar
 
 Folder = str | os.PathLike[str]
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from qbjax.errors import InputError, check_count
-from qbjax.inference.adjustment import Adjusted
+from qbjax.composite.adjustment import Adjusted
 from qbjax.plot._panels import GREY, add_legend, chosen, is_new, panels, pass_on, shown
 from qbjax.posterior.draws import Draws
+from qbjax.results.errors import InputError, check_count
 from qbjax.workflows.fit import Fit
 
 _BINS = 50

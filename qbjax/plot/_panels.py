@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 
-from qbjax.errors import InputError, check_names, warn
-from qbjax.status import Status
+from qbjax.results.errors import InputError, check_names, warn
+from qbjax.results.status import Status
 
 GREY = "0.35"
 _INCHES = (3.0, 2.1)

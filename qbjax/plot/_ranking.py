@@ -3,10 +3,10 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from qbjax.display import format_probability
-from qbjax.errors import InputError
 from qbjax.plot._panels import GREY, one_panel, shown
 from qbjax.report.run import Run
+from qbjax.results.display import format_probability
+from qbjax.results.errors import InputError
 from qbjax.workflows.comparison import Comparison
 from qbjax.workflows.ranking import Ranking
 

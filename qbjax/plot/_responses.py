@@ -10,13 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
-from qbjax.errors import InputError
-from qbjax.inference.match import Match
+from qbjax.composite.opinion_pools import Pool
+from qbjax.inference.classical.match import Match
 from qbjax.plot._panels import GREY, add_legend, chosen, is_new, panels, pass_on, shown
+from qbjax.results.errors import InputError
 from qbjax.target import Target
 from qbjax.workflows.averaging import Average
 from qbjax.workflows.fit import BAND, Fit
-from qbjax.workflows.pools import Pool
 
 _KEYS = ["shock", "variable", "horizon"]
 

@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
-from qbjax.errors import InputError
-from qbjax.inference.confidence_set import GRID, ConfidenceSet
+from qbjax.inference.sets.confidence_set import GRID, ConfidenceSet
 from qbjax.plot._panels import add_legend, one_panel, pass_on, shown
+from qbjax.results.errors import InputError
 
 
 def confidence_set(

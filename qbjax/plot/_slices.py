@@ -6,13 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from qbjax.devices import Polish, batched
-from qbjax.errors import InputError, check_count, check_names
-from qbjax.parameters import Params, as_finite_scalars, free_values
 from qbjax.plot._panels import GREY, add_legend, chosen, panels, shown
 from qbjax.posterior.density import Density, Vector
 from qbjax.posterior.mode import Mode
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
+from qbjax.results.errors import InputError, check_count, check_names
+from qbjax.runtime.compilation import Polish, batched
+from qbjax.runtime.parameters import Params, as_finite_scalars, free_values
 from qbjax.workflows.fit import Fit
 
 _REACH = 4.0  # conditional standard deviations

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from qbjax.composite.power_prior import PowerPrior
 from qbjax.criteria.base import Criterion
-from qbjax.devices import batched, compiled
 from qbjax.linalg import scalars
-from qbjax.parameters import replace_field
-from qbjax.posterior.powers import Powers
 from qbjax.priors import Prior
+from qbjax.runtime.compilation import batched, compiled
+from qbjax.runtime.parameters import replace_field
 
 Vector = Float[Array, " parameter"]
 
@@ -52,7 +52,7 @@ class Density(eqx.Module):
     criterion: Criterion
     families: tuple[Prior, ...]
     """Priors of one kind are stacked, so that compilation grows with the kinds and not with the slots."""
-    powers: Powers | None
+    powers: PowerPrior | None
     free: Any
     held: Any
     names: tuple[str, ...] = eqx.field(static=True)
@@ -67,7 +67,7 @@ class Density(eqx.Module):
         groups: dict[Any, list[str]] = {}
         for name, prior in priors.items():
             groups.setdefault(jax.tree.structure(prior), []).append(name)
-        self.criterion, self.fingerprint, self.powers = criterion, fingerprint, Powers.of(criterion, priors)
+        self.criterion, self.fingerprint, self.powers = criterion, fingerprint, PowerPrior.of(criterion, priors)
         self.families = tuple(
             jax.tree.map(lambda *leaves: _stack(leaves), *(priors[name] for name in group)) for group in groups.values()
         )

@@ -8,8 +8,8 @@ import scipy.special
 import scipy.stats
 from jaxtyping import Array, Float
 
-from qbjax.devices import optimised
-from qbjax.tracing import is_traced, namespace
+from qbjax.runtime.compilation import optimised
+from qbjax.runtime.tracing import is_traced, namespace
 
 _FEWEST_BATCHES = 32
 

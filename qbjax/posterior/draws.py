@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, PRNGKeyArray
 
-from qbjax.display import Result, distinct
-from qbjax.errors import InputError
 from qbjax.posterior.density import Density, Points, constrain, evaluate, unconstrain
 from qbjax.posterior.diagnostics import convergence
 from qbjax.posterior.quasi_posterior import QuasiPosterior
-from qbjax.status import Code, Status, verdict
-from qbjax.tracing import is_traced, namespace, to_python
+from qbjax.results.display import Result, distinct
+from qbjax.results.errors import InputError
+from qbjax.results.status import Code, Status, verdict
+from qbjax.runtime.tracing import is_traced, namespace, to_python
 
 _AXES = ("chain", "draw")
 _HIGHEST_RHAT = 1.05

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from qbjax.errors import InputError
 from qbjax.posterior.density import Density, Points, constrain, draw_from_prior
-from qbjax.tracing import is_traced, namespace, repeat
+from qbjax.results.errors import InputError
+from qbjax.runtime.tracing import is_traced, namespace, repeat
 
 _MOST_TRIED = 100_000
 

@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from qbjax import progress as bar
-from qbjax.criteria.composite import Composite
-from qbjax.display import Result
-from qbjax.errors import InputError
+from qbjax.composite.criterion import Composite
 from qbjax.posterior.density import constrain
 from qbjax.posterior.mode import Mode, searched
-from qbjax.posterior.peak import Peak, anneal_likelihood, climb_likelihood
+from qbjax.posterior.optimize.criterion_minimum import LikelihoodMaximum, anneal_likelihood, climb_likelihood
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
-from qbjax.status import Code, Status, verdict
-from qbjax.tracing import is_traced, namespace, to_python, traceable
+from qbjax.results.display import Result
+from qbjax.results.errors import InputError
+from qbjax.results.status import Code, Status, verdict
+from qbjax.runtime import progress as bar
+from qbjax.runtime.tracing import is_traced, namespace, to_python, traceable
 
 
 class Optimum(Result):
@@ -36,7 +36,7 @@ class Optimum(Result):
         return pd.DataFrame({"estimate": self.params})
 
 
-def estimates_at(posterior: QuasiPosterior, peak: Peak) -> tuple[Any, ...]:
+def estimates_at(posterior: QuasiPosterior, peak: LikelihoodMaximum) -> tuple[Any, ...]:
     """The free parameters there. They are NaN if the likelihood is zero even at its peak."""
     density, xp = posterior._density, namespace()
     x = xp.where(xp.isfinite(peak.log_likelihood), constrain(density, peak.z[None])[0][0], np.nan)

@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, PRNGKeyArray
 
-from qbjax import progress as bar
-from qbjax.display import Result
-from qbjax.errors import InputError, check_count, check_names
-from qbjax.parameters import Params, as_finite_scalars, describe
-from qbjax.posterior.ascent import End
 from qbjax.posterior.density import constrain, draw_from_prior, evaluate, unconstrain
 from qbjax.posterior.feasible import draw_feasible, is_enough, require_feasible
+from qbjax.posterior.optimize.local_search import LocalOptimum
+from qbjax.posterior.optimize.multistart import Multistart, best_particles, search
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
-from qbjax.posterior.search import Search, best_particles, search
-from qbjax.posterior.tempering import Population
-from qbjax.status import Code, Status, name_direction
-from qbjax.tracing import is_traced, namespace, to_python, traceable
+from qbjax.posterior.samplers.smc import Population
+from qbjax.results.display import Result
+from qbjax.results.errors import InputError, check_count, check_names
+from qbjax.results.status import Code, Status, name_direction
+from qbjax.runtime import progress as bar
+from qbjax.runtime.parameters import Params, as_finite_scalars, describe
+from qbjax.runtime.tracing import is_traced, namespace, to_python, traceable
 
 _EXPLORED_STARTS = 2
 _CANDIDATES = 2048
@@ -50,7 +50,7 @@ class Mode(Result):
     names: tuple[str, ...] = eqx.field(static=True)
     hessian: Float[np.ndarray, "parameter parameter"]
     local_modes: tuple[LocalMode, ...]
-    _search: Search | None = None
+    _search: Multistart | None = None
     _population: Population | None = None
 
     @property
@@ -158,11 +158,11 @@ def _place_start(posterior: QuasiPosterior, given: Params, prior_draws: Any) -> 
     return z
 
 
-def _local_modes(posterior: QuasiPosterior, found: Search) -> tuple[LocalMode, ...]:
+def _local_modes(posterior: QuasiPosterior, found: Multistart) -> tuple[LocalMode, ...]:
     names, slots = posterior.names, posterior._density.slots(posterior.names)
 
     def local_mode(index: Any, starts: Any, matters: Any) -> LocalMode:
-        end = End(*(values[index] for values in found.ends))
+        end = LocalOptimum(*(values[index] for values in found.ends))
         params = {name: to_python(end.x[slot]) for name, slot in zip(names, slots, strict=True)}
         height = to_python(end.value - posterior._log_parked_peak)
         return LocalMode(params, height, _explain(end, posterior, slots), to_python(starts), bool(matters))
@@ -175,7 +175,7 @@ def _local_modes(posterior: QuasiPosterior, found: Search) -> tuple[LocalMode, .
     return tuple(local_mode(k, np.sum(leader == k), k == 0 or found.rival[k]) for k in np.unique(leader))
 
 
-def _explain(end: End, posterior: QuasiPosterior, slots: Any) -> Status:
+def _explain(end: LocalOptimum, posterior: QuasiPosterior, slots: Any) -> Status:
     if is_traced():
         return Status(end.code)
     code, names = Code(int(end.code)), posterior.names

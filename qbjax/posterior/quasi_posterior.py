@@ -10,19 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from qbjax.composite.combination import Combination
+from qbjax.composite.conditional_prior import ConditionalPrior
+from qbjax.composite.power_prior import PowerPrior
+from qbjax.composite.priors import gather
 from qbjax.criteria.base import Criterion
-from qbjax.criteria.combination import Combination
-from qbjax.devices import as_key
-from qbjax.errors import InputError, check_names
-from qbjax.parameters import Jittable, Params, as_finite_scalars, free_values, replace_field
-from qbjax.posterior.combined_priors import gather
 from qbjax.posterior.density import Density
 from qbjax.posterior.feasible import require_feasible
-from qbjax.posterior.powers import Powers
-from qbjax.posterior.tempering import EXPLORE, Population, temper
+from qbjax.posterior.samplers.smc import EXPLORE, Population, temper
 from qbjax.priors.base import Prior, as_prior
-from qbjax.priors.conditional import Conditional
-from qbjax.tracing import namespace
+from qbjax.results.errors import InputError, check_names
+from qbjax.runtime.compilation import as_key
+from qbjax.runtime.parameters import Jittable, Params, as_finite_scalars, free_values, replace_field
+from qbjax.runtime.tracing import namespace
 
 _MOST_PARKED = 0.2  # as a share of the slots; beyond it, idle dimensions cost more than a compilation
 
@@ -51,7 +51,7 @@ class QuasiPosterior(Jittable):
             raise InputError(f"The parameter {name!r} has a prior, but the criterion fixes it. Drop one of the two.")
         self._priors = tuple(as_prior(prior, name) for name, prior in priors.items())
         self._criterion, self._parked, self._slots = criterion, {}, tuple(priors)
-        versions = [prior.version for prior in self._priors if isinstance(prior, Conditional)]
+        versions = [prior.version for prior in self._priors if isinstance(prior, ConditionalPrior)]
         self._fingerprint = "".join([criterion._check(self._slots), *versions])
 
     @property
@@ -101,7 +101,7 @@ class QuasiPosterior(Jittable):
     def log_prior(self, params: Params) -> Float[Array, ""]:
         values = free_values(params, self.names)
         each = {name: prior.log_prob(values[name]) for name, prior in self.priors.items()}
-        total, powers = jnp.stack([*each.values()]).sum(), Powers.of(self._criterion, self.priors)
+        total, powers = jnp.stack([*each.values()]).sum(), PowerPrior.of(self._criterion, self.priors)
         return total if powers is None else jnp.where(total == -jnp.inf, total, total + powers.shift(values, each))
 
     def log_density(self, params: Params) -> Float[Array, ""]:

@@ -7,21 +7,21 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from qbjax import progress as bar
-from qbjax.criteria.composite import Composite
-from qbjax.errors import InputError, check_count, check_names, warn
-from qbjax.posterior.cautions import cautions
+from qbjax.composite.criterion import Composite
+from qbjax.composite.diagnostics import cautions
+from qbjax.composite.gibbs import run_sweeps, warm_up_sweeps
 from qbjax.posterior.draws import Chains, Draws, summarise
-from qbjax.posterior.from_mode import RandomWalk, walk_from_mode
-from qbjax.posterior.gibbs import run_sweeps, warm_up_sweeps
-from qbjax.posterior.hamiltonian import run_hamiltonian
-from qbjax.posterior.metropolis import BLOCK, CHAINS, run_chains
 from qbjax.posterior.mode import Mode, searched
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
-from qbjax.posterior.tempering import Population
-from qbjax.posterior.walk import run_walk
-from qbjax.posterior.warm_up import Warm, single_normal, spread_starts, tune, warm_up, with_modes
-from qbjax.tracing import is_traced, to_python, traceable
+from qbjax.posterior.samplers.from_mode import RandomWalk, walk_from_mode
+from qbjax.posterior.samplers.hamiltonian import run_hamiltonian
+from qbjax.posterior.samplers.metropolis import BLOCK, CHAINS, run_chains
+from qbjax.posterior.samplers.random_walk import run_walk
+from qbjax.posterior.samplers.smc import Population
+from qbjax.posterior.samplers.warm_up import Warm, single_normal, spread_starts, tune, warm_up, with_modes
+from qbjax.results.errors import InputError, check_count, check_names, warn
+from qbjax.runtime import progress as bar
+from qbjax.runtime.tracing import is_traced, to_python, traceable
 
 Sampler = Literal["mixture", "rwmh", "hmc", "nuts", "gibbs"] | RandomWalk
 

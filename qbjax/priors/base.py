@@ -15,8 +15,8 @@ import scipy.special
 import scipy.stats
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from qbjax.devices import as_key
-from qbjax.errors import InputError
+from qbjax.results.errors import InputError
+from qbjax.runtime.compilation import as_key
 
 _SCORES = np.linspace(-6, 6, 1025)
 
@@ -134,7 +134,7 @@ class _Truncated(Prior):
         return f"{self.base!r}.truncated({show(self.lower)}, {show(self.upper)})"
 
 
-class _FromNumPyro(Prior):
+class FromNumPyro(Prior):
     _distribution: dist.Distribution
 
     @property
@@ -167,10 +167,10 @@ def as_prior(prior: Any, name: str) -> Prior:
         dist.biject_to(prior.support)
     except (ValueError, NotImplementedError) as error:
         raise InputError(f"The prior for {name!r} is impossible: {error}") from None
-    lower, upper = (float(bound) for bound in _FromNumPyro(prior)._bounds())
+    lower, upper = (float(bound) for bound in FromNumPyro(prior)._bounds())
     if lower >= upper:
         raise InputError(f"The prior for {name!r} is impossible: its lower bound is not below its upper bound.")
-    return _FromNumPyro(jax.tree.map(lambda leaf: np.asarray(leaf, float), prior))
+    return FromNumPyro(jax.tree.map(lambda leaf: np.asarray(leaf, float), prior))
 
 
 def finite_setting(prior: Prior, name: str, value: Any, *, infinite: bool = False) -> Any:

@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from qbjax.errors import InputError, check_names, check_number
 from qbjax.priors.base import Prior
 from qbjax.priors.families import Beta
+from qbjax.results.errors import InputError, check_names, check_number
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,8 +15,8 @@ import scipy.special
 import scipy.stats
 from jaxtyping import Array, PRNGKeyArray
 
-from qbjax.errors import InputError
 from qbjax.priors.base import Prior, finite_setting, show
+from qbjax.results.errors import InputError
 
 
 class _ByMoments(Prior):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from qbjax.inference.outline import Outline
+from qbjax.inference.sets.outline import Outline
 from qbjax.target import Target
 from qbjax.workflows.fit import Fit
 
@@ -19,7 +19,7 @@ WIDTH, HEIGHT = 160, 84
 Ticks = list[tuple[float, str]]
 
 
-class Panel(NamedTuple):
+class Chart(NamedTuple):
     title: str
     shapes: list[tuple[str, str]]
     """A style's name, and points in the panel's own coordinates."""
@@ -51,17 +51,17 @@ def _points(x: np.ndarray, y: np.ndarray) -> str:
     return " ".join(f"{across:.1f},{up:.1f}" for across, up in zip(x, y, strict=True))
 
 
-def priors_and_posteriors(fit: Fit) -> Iterator[Panel]:
+def priors_and_posteriors(fit: Fit) -> Iterator[Chart]:
     for name, draws in fit.draws.params.items():
         curve = fit._prior_curves[name]
         heights, edges = np.histogram(draws, 40, range=tuple(np.quantile(draws, [0.0005, 0.9995])), density=True)
         x = _Scale(curve.grid[0], curve.grid[-1], 0, WIDTH)
         y = _Scale(0, 1.05 * max(heights.max(), np.sort(curve.density)[-5]), HEIGHT, 0)
         bars = _points(x(np.repeat(edges, 2)), y(np.pad(np.repeat(heights, 2), 1)))
-        yield Panel(name, [("posterior", bars), ("dashed", _points(x(curve.grid), y(curve.density)))], x.ticks(), [])
+        yield Chart(name, [("posterior", bars), ("dashed", _points(x(curve.grid), y(curve.density)))], x.ticks(), [])
 
 
-def confidence_set(outline: Outline) -> Panel:
+def confidence_set(outline: Outline) -> Chart:
     (left, right), (bottom, top) = outline.window
     x, y = _Scale(left, right, 0, WIDTH), _Scale(bottom, top, HEIGHT, 0)
     across, up = x(outline.centre[:1]), y(outline.centre[1:])
@@ -71,10 +71,10 @@ def confidence_set(outline: Outline) -> Panel:
     shapes = [("model-band", _points(x(tour[:, 0]), y(tour[:, 1])))]
     shapes += [("model", _points(x(ring[:, 0]), y(ring[:, 1]))) for ring in outline.rings]
     shapes += [("model", _points(x(a) + np.array([-0.5, 0.5]), y(np.array([b, b])))) for a, b in outline.specks]
-    return Panel(f"{outline.names[1]} against {outline.names[0]}", [*shapes, ("model", cross)], x.ticks(), y.ticks())
+    return Chart(f"{outline.names[1]} against {outline.names[0]}", [*shapes, ("model", cross)], x.ticks(), y.ticks())
 
 
-def responses(target: Target | None, band: Any) -> Iterator[tuple[str, list[Panel]]]:
+def responses(target: Target | None, band: Any) -> Iterator[tuple[str, list[Chart]]]:
     """The panels of each shock, with a caption. A target of other moments gives one panel of them all."""
     if target is None or band is None:
         return
@@ -87,7 +87,7 @@ def responses(target: Target | None, band: Any) -> Iterator[tuple[str, list[Pane
         yield f"Shock: {shock}", [_response(name, groups.get_group(name)) for name in rows["variable"].unique()]
 
 
-def _response(title: str, rows: pd.DataFrame) -> Panel:
+def _response(title: str, rows: pd.DataFrame) -> Chart:
     table = rows[["horizon", "estimate", "se", "low", "middle", "high"]].to_numpy()
     if len(table) == 1:  # a lone point is drawn as a short level stretch
         table = table + np.outer([-0.4, 0.4], np.eye(6)[0])
@@ -106,4 +106,4 @@ def _response(title: str, rows: pd.DataFrame) -> Panel:
         ("model-band", band(low, high)),
         ("model", _points(x(horizon), y(middle))),
     ]
-    return Panel(title, shapes, x.ticks(smallest_step=1), y.ticks())
+    return Chart(title, shapes, x.ticks(smallest_step=1), y.ticks())

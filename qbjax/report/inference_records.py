@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from qbjax.inference.interval import Interval
-from qbjax.inference.outline import Outline
-from qbjax.inference.overidentification import JTest
+from qbjax.inference.bootstrap.overidentification import JTest
+from qbjax.inference.sets.interval import Interval
+from qbjax.inference.sets.outline import Outline
 from qbjax.report.records import Record, read_number, read_status, write_status
-from qbjax.workflows.findings import Inference
+from qbjax.workflows.inference_result import Inference
 
 
 def _end(value: float) -> float | str:

@@ -5,12 +5,12 @@ import math
 import jinja2
 import pandas as pd
 
-from qbjax.display import format_estimate, format_number, format_probability
 from qbjax.report import charts
 from qbjax.report.run import Run
+from qbjax.results.display import format_estimate, format_number, format_probability
 from qbjax.workflows.averaging import Average, matched_moments, mix, obstacle_to_averaging
-from qbjax.workflows.findings import KINDS
 from qbjax.workflows.fit import Fit
+from qbjax.workflows.inference_result import KINDS
 
 
 def render(run: Run) -> str:

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qbjax.criteria.links import Links
-from qbjax.criteria.model_weights import Weights
-from qbjax.inference.adjustment import Adjusted
-from qbjax.inference.identifiability import MOVEMENT, Identifiability
-from qbjax.inference.sandwich import Sandwich
+from qbjax.composite.adjustment import Adjusted
+from qbjax.composite.parameter_map import ParameterMap
+from qbjax.composite.weights import ModelWeights
+from qbjax.inference.classical.identifiability import MOVEMENT, Identifiability
+from qbjax.inference.classical.sandwich import Sandwich
 from qbjax.posterior.draws import Draws
 from qbjax.posterior.minimum import Minimum
 from qbjax.posterior.mode import LocalMode, Mode
+from qbjax.results.status import Status
 from qbjax.selection.result import Evidence, Figure
-from qbjax.status import Status
-from qbjax.target import Label, Pair, Target
+from qbjax.target import Label, Pair, Target, largest_rank_of, with_var
 from qbjax.workflows.fit import BAND, Fit, PriorCurve
 
 Record = dict[str, Any]
@@ -112,7 +112,7 @@ def write_fit(fit: Fit) -> tuple[Record, xr.DataTree]:
             "replications": fit.target.replications,
             "normalisation": fit.target.normalisation,
             "var_parameters": fit.target.var_parameters,
-            "most_rank": fit.target._most_rank,
+            "most_rank": largest_rank_of(fit.target),
         },
         "sandwiches": {point: {"params": one.params, "se": one.se} for point, one in fit.sandwiches.items()},
         "adjusted": fit.adjusted and write_status(fit.adjusted.status),
@@ -146,12 +146,12 @@ def _composition(fit: Fit) -> Record | None:
     return weights | {"shared": fit._links.shared}
 
 
-def _read_composition(record: Record | None) -> tuple[Weights | None, Links | None]:
+def _read_composition(record: Record | None) -> tuple[ModelWeights | None, ParameterMap | None]:
     if record is None:
         return None, None
     models, values = tuple(record["models"]), record["weights"] and np.array(record["weights"], float)
     triples = tuple((name, model, own) for name, users in record["shared"].items() for model, own in users.items())
-    return Weights(models, values, record["least"]), Links(models, triples)
+    return ModelWeights(models, values, record["least"]), ParameterMap(models, triples)
 
 
 def _write_target(target: Target) -> xr.Dataset:
@@ -236,4 +236,4 @@ def _read_target(record: Record, dataset: xr.Dataset) -> Target:
             labels = list(map(kind, *(dataset[name].values.tolist() for name in kind._fields)))
     options = {name: record[name] for name in ("nobs", "replications", "normalisation")}
     target = Target(dataset["estimate"].values, labels=labels, **spread, **options)
-    return target._from_var(record["var_parameters"], record["most_rank"])
+    return with_var(target, record["var_parameters"], record["most_rank"])

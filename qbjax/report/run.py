@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from qbjax import __version__
-from qbjax.display import Result
-from qbjax.errors import InputError
+from qbjax.results.display import Result
+from qbjax.results.errors import InputError
+from qbjax.results.status import Status, doubted
 from qbjax.selection.result import Evidence
-from qbjax.status import Status, doubted
 from qbjax.workflows.comparison import Comparison, mismatches, rank
-from qbjax.workflows.findings import Inference
 from qbjax.workflows.fit import BAND, Fit
+from qbjax.workflows.inference_result import Inference
 
 _LIBRARIES = ("jax", "jaxlib", "blackjax", "equinox", "numpyro", "optimistix", "numpy", "scipy")
 

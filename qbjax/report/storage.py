@@ -11,12 +11,12 @@ from typing import Any
 
 import xarray as xr
 
-from qbjax.display import distinct
-from qbjax.errors import InputError
 from qbjax.report.inference_records import read_inference, write_inference
 from qbjax.report.page import render
 from qbjax.report.records import plain, read_fit, write_fit
 from qbjax.report.run import Run
+from qbjax.results.display import distinct
+from qbjax.results.errors import InputError
 from qbjax.tables.text import PathLike
 from qbjax.workflows.fit import Fit
 

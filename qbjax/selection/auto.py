@@ -9,12 +9,12 @@ from qbjax.posterior.draws import Draws
 from qbjax.posterior.mode import Mode
 from qbjax.posterior.quasi_posterior import QuasiPosterior
 from qbjax.posterior.sampling import Sampling, draw
-from qbjax.selection import figures
+from qbjax.results.status import Code, Status, inherited, verdict
+from qbjax.runtime.tracing import choose, is_traced, namespace
+from qbjax.selection import reliability
 from qbjax.selection.laplace import laplace
 from qbjax.selection.result import Figure
 from qbjax.selection.settings import Selection
-from qbjax.status import Code, Status, inherited, verdict
-from qbjax.tracing import choose, is_traced, namespace
 
 _CONFIRMING_SE = 0.3  # a vaguer SMC figure would agree with anything
 _SMC_LAG = 1.5  # log points
@@ -43,15 +43,15 @@ def auto(
     first, doubt = {"laplace": laplace(posterior, mode)}, _doubt_of_mode(mode)
     if is_traced() or doubt.ok:
         draws = given or draw(posterior, for_draws, sampling, mode, None)
-        cheap = first | figures.from_draws(_CHECKED, posterior, draws, for_figures, selection.truncation)
+        cheap = first | reliability.from_draws(_CHECKED, posterior, draws, for_figures, selection.truncation)
         doubt = _doubt_of_estimates(doubt, cheap, draws)
     if not is_traced() and doubt.ok:
         reason = "The posterior has one dominant interior mode, the chains mixed, and the estimators agree."
         return Route("bridge", cheap["bridge"], cheap, draws, reason)
 
-    tempered, population = figures.smc(posterior, for_smc, selection.particles or 12_800, 20.0)
+    tempered, population = reliability.smc(posterior, for_smc, selection.particles or 12_800, 20.0)
     new_draws = draw(posterior, for_new_draws, sampling, mode, population)
-    again = first | figures.from_draws(_CHECKED, posterior, new_draws, for_new_figures, selection.truncation)
+    again = first | reliability.from_draws(_CHECKED, posterior, new_draws, for_new_figures, selection.truncation)
     sharpened, figure, tempered = _reconcile(tempered, again["bridge"], again["geweke"])
     if is_traced():
         estimates = choose(doubt.ok, cheap, again) | {"smc": tempered}

@@ -11,13 +11,13 @@ from jax import lax
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, PRNGKeyArray
 
-from qbjax.devices import compiled, optimised
 from qbjax.linalg import scalars
 from qbjax.posterior.density import Density, Points, evaluate
 from qbjax.posterior.diagnostics import variance_of_mean
-from qbjax.posterior.metropolis import fit_mixture
-from qbjax.posterior.mixture import Mixture
-from qbjax.posterior.tempering import Population
+from qbjax.posterior.samplers.metropolis import fit_mixture
+from qbjax.posterior.samplers.mixture import Mixture
+from qbjax.posterior.samplers.smc import Population
+from qbjax.runtime.compilation import compiled, optimised
 
 
 class Estimate(NamedTuple):

@@ -5,21 +5,21 @@ from collections.abc import Sequence
 import jax
 from jaxtyping import PRNGKeyArray
 
-from qbjax import progress as bar
-from qbjax.errors import InputError, warn
 from qbjax.posterior.draws import Draws
 from qbjax.posterior.feasible import draw_feasible
 from qbjax.posterior.minimum import minimise
 from qbjax.posterior.mode import Mode, searched
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
 from qbjax.posterior.sampling import Sampling, draw
-from qbjax.selection import figures
+from qbjax.results.errors import InputError, warn
+from qbjax.runtime import progress as bar
+from qbjax.runtime.tracing import is_traced, to_python, traceable
+from qbjax.selection import reliability
 from qbjax.selection.auto import Route, auto
 from qbjax.selection.laplace import laplace
 from qbjax.selection.quadrature import MOST_PARAMETERS
 from qbjax.selection.result import Evidence
 from qbjax.selection.settings import Estimator, Selection
-from qbjax.tracing import is_traced, to_python, traceable
 
 _PRIOR_DRAWS = 4096
 _FROM_THE_MODE = {"auto", "laplace", "laplace-criterion", "quadrature"}
@@ -94,21 +94,21 @@ def integrate(
         route = auto(posterior, for_route, selection, sampling, mode, draws)
         estimates, draws = dict(route.estimates), route.draws
     wanted = [name for name in dict.fromkeys(selection.methods) if name not in estimates]
-    if sampled := [name for name in wanted if name in figures.FROM_DRAWS]:
+    if sampled := [name for name in wanted if name in reliability.FROM_DRAWS]:
         draws = draws or draw(posterior, for_draws, sampling, mode, None)
-        estimates |= figures.from_draws(sampled, posterior, draws, for_figures, selection.truncation)
+        estimates |= reliability.from_draws(sampled, posterior, draws, for_figures, selection.truncation)
     for name in wanted:
         if name == "smc":
             usual = 76_800 if len(posterior.names) <= 3 else 25_600  # few parameters mean few stages
-            estimates[name], _ = figures.smc(posterior, for_smc, selection.particles or usual, 10.0)
+            estimates[name], _ = reliability.smc(posterior, for_smc, selection.particles or usual, 10.0)
         elif name == "quadrature" and mode is not None:
-            estimates[name] = figures.on_grid(posterior, mode, for_grid)
+            estimates[name] = reliability.on_grid(posterior, mode, for_grid)
         elif name.startswith("laplace") and mode is not None:
             estimates[name] = laplace(posterior, mode, criterion_alone=name != "laplace")
     route = route or Route(selection.methods[0], estimates[selection.methods[0]], estimates, draws)
 
     feasible = draw_feasible(posterior._density, for_prior, _PRIOR_DRAWS)
-    figure = figures.renormalised(route.figure, feasible) if selection.renormalise else route.figure
+    figure = reliability.renormalised(route.figure, feasible) if selection.renormalise else route.figure
     minimum = minimise(posterior, for_minimum, mode=mode, progress=False) if selection.modified else None
     result = Evidence(
         figure.log_qml,

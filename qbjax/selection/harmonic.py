@@ -13,9 +13,9 @@ import scipy.special
 import scipy.stats
 from jaxtyping import Array, PRNGKeyArray
 
-from qbjax.devices import compiled
 from qbjax.posterior.density import Density, Points
-from qbjax.posterior.mixture import moments
+from qbjax.posterior.samplers.mixture import moments
+from qbjax.runtime.compilation import compiled
 from qbjax.selection.estimators import (
     Estimate,
     halves,

@@ -5,19 +5,19 @@ import math
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from qbjax import progress as bar
-from qbjax.criteria.empirical_likelihood import EmpiricalLikelihood
-from qbjax.criteria.gmm import GMM
-from qbjax.errors import InputError, check_count, check_number
-from qbjax.parameters import replace_field
+from qbjax.criteria.moments.empirical_likelihood import EmpiricalLikelihood
+from qbjax.criteria.moments.gmm import GMM
 from qbjax.posterior.density import evaluate
 from qbjax.posterior.feasible import require_feasible
 from qbjax.posterior.minimum import Optimum, estimates_at
-from qbjax.posterior.peak import climb_likelihood
+from qbjax.posterior.optimize.criterion_minimum import climb_likelihood
+from qbjax.posterior.optimize.multistart import search
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
-from qbjax.posterior.search import search
-from qbjax.status import Code, verdict
-from qbjax.tracing import namespace, to_python, traceable
+from qbjax.results.errors import InputError, check_count, check_number
+from qbjax.results.status import Code, verdict
+from qbjax.runtime import progress as bar
+from qbjax.runtime.parameters import replace_field
+from qbjax.runtime.tracing import namespace, to_python, traceable
 
 _PRIOR_DRAWS = 1024
 _CANDIDATES = 64

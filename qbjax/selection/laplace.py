@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from qbjax.devices import compiled
-from qbjax.posterior.ascent import End
 from qbjax.posterior.density import Density
 from qbjax.posterior.mode import Mode
+from qbjax.posterior.optimize.local_search import LocalOptimum
 from qbjax.posterior.quasi_posterior import QuasiPosterior
+from qbjax.results.status import Check, Code, inherited, name_direction, verdict
+from qbjax.runtime.compilation import compiled
+from qbjax.runtime.tracing import namespace, to_python
 from qbjax.selection.result import Figure
-from qbjax.status import Check, Code, inherited, name_direction, verdict
-from qbjax.tracing import namespace, to_python
 
 REMEDY = 'The Laplace approximation does not apply: use method="auto".'
 
@@ -42,7 +42,7 @@ def laplace(posterior: QuasiPosterior, mode: Mode, *, criterion_alone: bool = Fa
 
 
 @compiled
-def _without_prior(density: Density, end: End) -> tuple[Array, Array, Array]:
+def _without_prior(density: Density, end: LocalOptimum) -> tuple[Array, Array, Array]:
     priors = jax.hessian(lambda x: jnp.where(density.free, density.log_priors(x), 0.0).sum() + density.shift(x))(end.x)
     hessian, scale = end.hessian - priors, jnp.abs(jnp.diagonal(end.hessian)) ** -0.5
     eigenvalues, vectors = jnp.linalg.eigh(-hessian * scale * scale[:, None])

@@ -14,14 +14,14 @@ import scipy.linalg
 from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
-from qbjax import progress
-from qbjax.devices import compiled, optimised
 from qbjax.posterior.density import Density, Points, evaluate
-from qbjax.posterior.mixture import moments
-from qbjax.posterior.search import Search
+from qbjax.posterior.optimize.multistart import Multistart
+from qbjax.posterior.samplers.mixture import moments
+from qbjax.results.status import Code
+from qbjax.runtime import progress
+from qbjax.runtime.compilation import compiled, optimised
+from qbjax.runtime.tracing import namespace, repeat
 from qbjax.selection.estimators import Estimate
-from qbjax.status import Code
-from qbjax.tracing import namespace, repeat
 
 MOST_PARAMETERS = 3
 
@@ -32,7 +32,7 @@ _TOLERANCE = 1e-3  # on the rules of twice the step; a smooth integrand's true e
 _BLOCK = 4096
 
 
-class _Grid(NamedTuple):
+class _QuadratureGrid(NamedTuple):
     centre: Any
     factor: Any
     counts: Any
@@ -45,12 +45,12 @@ class _Sums(NamedTuple):
 
 
 class _Refinement(NamedTuple):
-    grid: _Grid
+    grid: _QuadratureGrid
     estimate: Estimate
     finished: Any
 
 
-def quadrature(density: Density, rough: Points, found: Search) -> Estimate:
+def quadrature(density: Density, rough: Points, found: Multistart) -> Estimate:
     """The error is a bound from the coarser rules. `rough`, draws from near the posterior, place the grid."""
     size, xp = len(density.names), namespace(density)
 
@@ -70,7 +70,7 @@ def quadrature(density: Density, rough: Points, found: Search) -> Estimate:
 
 
 @compiled
-def _place(density: Density, z: Array, found: Search) -> tuple[_Grid, Array]:
+def _place(density: Density, z: Array, found: Multistart) -> tuple[_QuadratureGrid, Array]:
     """A first grid that cannot step over a mode that the search found, and whether the budget allowed that."""
     centre, covariance = moments(z, jnp.full(len(z), 1 / len(z)))
     factor = jnp.linalg.cholesky(covariance)
@@ -85,11 +85,11 @@ def _place(density: Density, z: Array, found: Search) -> tuple[_Grid, Array]:
     sharpest = jnp.where(matters[:, None], jax.vmap(curvatures)(found.z, ends.hessian), 0.0).max(0)
     counts = 2 ** jnp.ceil(jnp.log2(jnp.clip(_REACH * jnp.sqrt(sharpest), _FEWEST, _MOST_POINTS)))
     resolved = counts.prod() <= _MOST_POINTS
-    return _Grid(centre, factor, jnp.where(resolved, counts, _FEWEST).round().astype(int)), resolved
+    return _QuadratureGrid(centre, factor, jnp.where(resolved, counts, _FEWEST).round().astype(int)), resolved
 
 
 @optimised
-def _nodes(grid: _Grid, first: Array) -> tuple[Array, Array, Array]:
+def _nodes(grid: _QuadratureGrid, first: Array) -> tuple[Array, Array, Array]:
     """A block of points, their log weights, and which of the sums each belongs to."""
     flat, size = first + jnp.arange(_BLOCK), len(grid.counts)
     index = flat[:, None] // (jnp.cumprod(grid.counts) // grid.counts) % grid.counts
@@ -110,7 +110,7 @@ def _accumulate(sums: _Sums, log_terms: Array, member: Array) -> _Sums:
 
 
 @compiled
-def _judge(grid: _Grid, log_sums: Array) -> _Refinement:
+def _judge(grid: _QuadratureGrid, log_sums: Array) -> _Refinement:
     size, value = len(grid.counts), logsumexp(log_sums[:-1])
     shares = jnp.exp(log_sums - value)
     # Row k of the Hadamard matrix picks out the error that doubling the step along the axes in k's bits would add.

@@ -5,9 +5,9 @@ import math
 import equinox as eqx
 import pandas as pd
 
-from qbjax.display import Result, format_estimate
 from qbjax.posterior.minimum import Minimum
-from qbjax.status import Check, Status, inherited, verdict
+from qbjax.results.display import Result, format_estimate
+from qbjax.results.status import Check, Status, inherited, verdict
 
 
 class Figure(eqx.Module):

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, Literal, get_args
 
-from qbjax.errors import InputError, check_count, check_names, check_number
+from qbjax.results.errors import InputError, check_count, check_names, check_number
 
 Estimator = Literal[
     "auto",

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from qbjax.display import Result
+from qbjax.results.display import Result
+from qbjax.results.status import Status
+from qbjax.runtime.tracing import namespace
 from qbjax.statespace.kalman import run_filter, smooth
 from qbjax.statespace.source import Expanded
 from qbjax.statespace.system import Belief
-from qbjax.status import Status
-from qbjax.tracing import namespace
 
 
 class Paths(Result):

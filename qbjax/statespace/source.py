@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 
-from qbjax.parameters import Params
+from qbjax.results.status import Status
+from qbjax.runtime.parameters import Params
 from qbjax.statespace.system import Dynamics
-from qbjax.status import Status
 
 
 @dataclasses.dataclass(frozen=True)

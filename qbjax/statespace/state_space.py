@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from qbjax.errors import InputError
-from qbjax.parameters import Params, WatchedParams
+from qbjax.results.errors import InputError
+from qbjax.results.status import Code, Status, verdict
+from qbjax.runtime.parameters import Params, WatchedParams
+from qbjax.runtime.tracing import namespace
+from qbjax.runtime.user_code import SCALAR, check_reads, names_read, trace
 from qbjax.statespace.source import Expanded, Source
 from qbjax.statespace.system import Dynamics, System
-from qbjax.status import Code, Status, verdict
-from qbjax.tracing import namespace
-from qbjax.user_code import SCALAR, check_reads, names_read, trace
 
 _NAME = "model(params)"
 

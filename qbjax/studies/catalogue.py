@@ -3,7 +3,7 @@
 import shutil
 from pathlib import Path
 
-from qbjax.errors import InputError, check_names, nearest
+from qbjax.results.errors import InputError, check_names, nearest
 
 _FOLDER = Path(__file__).parent / "bundled"
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from qbjax.devices import compiled
 from qbjax.dsge.model import Model
 from qbjax.dsge.solution import ShockSize, Solution
-from qbjax.errors import InputError
-from qbjax.inference.rank import flat_directions
-from qbjax.parameters import replace_field
+from qbjax.inference.classical.rank import flat_directions
+from qbjax.results.errors import InputError
+from qbjax.runtime.compilation import compiled
+from qbjax.runtime.parameters import replace_field
 
 _MAX_HORIZON = 20
 _MOST_LISTED = 12

@@ -7,18 +7,18 @@ from typing import Any
 import jax
 from jaxtyping import PRNGKeyArray
 
+from qbjax.composite.criterion import Composite
+from qbjax.composite.training import METHODS, train_weights
 from qbjax.criteria.base import Criterion
-from qbjax.criteria.composite import Composite
-from qbjax.errors import InputError, check_names, check_number
 from qbjax.posterior.quasi_posterior import QuasiPosterior
 from qbjax.priors import Dirichlet, Prior
+from qbjax.results.errors import InputError, check_names, check_number
 from qbjax.studies.estimation import read_estimation
 from qbjax.studies.likelihood import Likelihoods
 from qbjax.studies.section import Section
 from qbjax.studies.variants import Variant, read_priors
 from qbjax.workflows.estimation import estimate
 from qbjax.workflows.fit import Fit
-from qbjax.workflows.training import METHODS, train_weights
 
 NAME = "composite"
 

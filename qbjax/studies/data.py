@@ -3,7 +3,7 @@
 import pandas as pd
 
 from qbjax import datasets
-from qbjax.errors import InputError, check_names, nearest
+from qbjax.results.errors import InputError, check_names, nearest
 from qbjax.studies.section import Section
 from qbjax.tables.frames import read_table
 

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from qbjax.errors import check_count
-from qbjax.posterior.from_mode import RandomWalk
+from qbjax.posterior.samplers.from_mode import RandomWalk
 from qbjax.posterior.sampling import Sampling
+from qbjax.results.errors import check_count
 from qbjax.selection.settings import Selection
 from qbjax.studies.section import Section
 

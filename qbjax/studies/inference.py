@@ -7,16 +7,16 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from qbjax.errors import InputError, check_names
 from qbjax.expressions.formula import parse_formula
-from qbjax.inference.deviance import check_likelihood
-from qbjax.inference.space import as_limits
+from qbjax.inference.classical.deviance import check_likelihood
+from qbjax.inference.classical.parameter_space import as_limits
 from qbjax.posterior.quasi_posterior import QuasiPosterior
+from qbjax.results.errors import InputError, check_names
 from qbjax.studies.section import Section
 from qbjax.studies.variants import Variant
-from qbjax.workflows.findings import Inference, Question
+from qbjax.workflows.bootstrap_inference import Plan, infer
 from qbjax.workflows.fit import Fit
-from qbjax.workflows.inference import Plan, infer
+from qbjax.workflows.inference_result import Inference, Question
 from qbjax.workflows.likelihood_inference import LikelihoodPlan, infer_from_likelihoods
 
 _PLAN = {

@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from qbjax.criteria.likelihood import Likelihood
+from qbjax.criteria.likelihood.gaussian import Likelihood
 from qbjax.dsge.model import Model
-from qbjax.empirical.selection import cut_sample, detrend, select
-from qbjax.errors import InputError, check_names
+from qbjax.empirical.data_selection import cut_sample, detrend, select
+from qbjax.results.errors import InputError, check_names
 from qbjax.studies.data import READING, SAMPLE, read_data
 from qbjax.studies.section import Section
 

@@ -9,15 +9,15 @@ from pathlib import Path
 import jax
 from jaxtyping import PRNGKeyArray
 
-from qbjax import progress as bar
 from qbjax.criteria.base import Criterion
-from qbjax.criteria.minimum_distance import MinimumDistance
-from qbjax.errors import InputError
-from qbjax.lapack_guard import single_threaded_blas
+from qbjax.criteria.moments.minimum_distance import MinimumDistance
 from qbjax.posterior.mode import find_mode
 from qbjax.posterior.quasi_posterior import QuasiPosterior
 from qbjax.report.run import Run
 from qbjax.report.storage import check_destination, save
+from qbjax.results.errors import InputError
+from qbjax.runtime import progress as bar
+from qbjax.runtime.lapack_guard import single_threaded_blas
 from qbjax.studies.catalogue import find_study
 from qbjax.studies.composite import NAME as COMPOSITE
 from qbjax.studies.study import Matching, Study, read_study
@@ -25,8 +25,8 @@ from qbjax.studies.variants import Variant
 from qbjax.tables.text import PathLike
 from qbjax.target import Target
 from qbjax.workflows.estimation import estimate
-from qbjax.workflows.findings import Inference
 from qbjax.workflows.fit import Fit
+from qbjax.workflows.inference_result import Inference
 
 
 def run_study(

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from qbjax.errors import InputError, check_names
+from qbjax.results.errors import InputError, check_names
 
 _KINDS = {
     str: "text in quotes",

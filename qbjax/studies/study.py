@@ -10,7 +10,7 @@ from typing import Any
 from jaxtyping import PRNGKeyArray
 
 from qbjax.dsge.model import Model
-from qbjax.errors import InputError, check_names
+from qbjax.results.errors import InputError, check_names
 from qbjax.studies.composite import Joining, read_joining
 from qbjax.studies.estimation import read_estimation
 from qbjax.studies.inference import Request, read_request

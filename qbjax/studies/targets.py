@@ -6,16 +6,16 @@ from typing import Any
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from qbjax.empirical import identification
-from qbjax.empirical.instrument import align
+from qbjax.empirical.data_selection import column, cut_sample, named_columns, respell, select
+from qbjax.empirical.identification import schemes as identification
+from qbjax.empirical.identification.instrument import align
 from qbjax.empirical.lags import Regressors
-from qbjax.empirical.projections import LocalProjections
-from qbjax.empirical.resampling import Resampling
-from qbjax.empirical.selection import column, cut_sample, named_columns, respell, select
+from qbjax.empirical.projections.local_projections import LocalProjections
+from qbjax.empirical.response_selection import Wanted
 from qbjax.empirical.target_file import read_target
-from qbjax.empirical.var import VAR, check_draws
-from qbjax.empirical.wanted import Wanted
-from qbjax.errors import InputError, check_count, check_names
+from qbjax.empirical.var.resampling import Resampling
+from qbjax.empirical.var.svar import VAR, check_draws
+from qbjax.results.errors import InputError, check_count, check_names
 from qbjax.studies.data import FORMAT, READING, SAMPLE, read_data
 from qbjax.studies.section import Section
 from qbjax.tables.series import as_series

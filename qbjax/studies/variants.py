@@ -5,10 +5,10 @@ import inspect
 from collections.abc import Mapping
 
 from qbjax import models, priors
-from qbjax.criteria.likelihood import Likelihood
+from qbjax.criteria.likelihood.gaussian import Likelihood
 from qbjax.dsge.model import Model
-from qbjax.errors import InputError, check_names
 from qbjax.modfile.reader import read_mod
+from qbjax.results.errors import InputError, check_names
 from qbjax.studies.likelihood import Likelihoods
 from qbjax.studies.section import Section
 from qbjax.tables.table import simplify

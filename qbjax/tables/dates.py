@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qbjax.errors import InputError
+from qbjax.results.errors import InputError
 from qbjax.tables.numbers import parse_number
 from qbjax.tables.stamps import DAY_FIRST, MONTH_FIRST, PLAIN, Readings, Stamp, has_short_year, read_number, read_stamp
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qbjax.errors import InputError, warn
+from qbjax.results.errors import InputError, warn
 from qbjax.tables.dates import as_number, read_periods
 from qbjax.tables.grid import Source, read_grid
 from qbjax.tables.layout import date_cells, find_dates, find_table

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from qbjax.errors import InputError
+from qbjax.results.errors import InputError
 from qbjax.tables.matlab import read_mat
 from qbjax.tables.numbers import is_number
 from qbjax.tables.text import TABLE_LIMIT_MB, PathLike, decode, read_bytes

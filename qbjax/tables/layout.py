@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qbjax.errors import InputError
+from qbjax.results.errors import InputError
 from qbjax.tables.dates import as_number, read_date
 from qbjax.tables.grid import Grid
 from qbjax.tables.numbers import is_missing

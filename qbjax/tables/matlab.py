@@ -10,7 +10,7 @@ from typing import Any
 
 import scipy.io
 
-from qbjax.errors import InputError
+from qbjax.results.errors import InputError
 from qbjax.tables.text import TABLE_LIMIT_MB
 
 _LIMIT = TABLE_LIMIT_MB * 10**6

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from qbjax.errors import InputError
+from qbjax.results.errors import InputError
 
 MISSING = frozenset({"", ".", "..", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "#na", "nd", "-", ":"})
 

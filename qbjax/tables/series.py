@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from qbjax.errors import InputError
+from qbjax.results.errors import InputError
 
 _FORMS = "data must be a DataFrame, a dict of series by name, or an array with a row for each period."
 

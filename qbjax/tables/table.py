@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qbjax.errors import InputError, check_names, suggest, warn
+from qbjax.results.errors import InputError, check_names, suggest, warn
 from qbjax.tables.grid import Grid, Row
 from qbjax.tables.numbers import decimal_mark, is_missing, is_number, parse_number
 from qbjax.tables.stamps import has_short_year, read_stamp

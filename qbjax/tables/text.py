@@ -5,7 +5,7 @@ import os
 import unicodedata
 from pathlib import Path
 
-from qbjax.errors import InputError, nearest
+from qbjax.results.errors import InputError, nearest
 
 PathLike = str | os.PathLike[str]
 

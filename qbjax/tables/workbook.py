@@ -7,7 +7,7 @@ import warnings
 import zipfile
 from typing import Any
 
-from qbjax.errors import InputError, suggest
+from qbjax.results.errors import InputError, suggest
 from qbjax.tables.numbers import is_number
 from qbjax.tables.text import TABLE_LIMIT_MB, fold
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from qbjax.errors import InputError, suggest
+from qbjax.results.errors import InputError, suggest
 from qbjax.tables.text import fold
 
 

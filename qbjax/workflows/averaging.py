@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike
 
-from qbjax.devices import Polish, batched
-from qbjax.display import Result
-from qbjax.errors import InputError, check_names, check_number, warn
-from qbjax.parameters import Params, WatchedParams, as_scalars, replace_field
-from qbjax.status import Status, doubted
-from qbjax.user_code import SCALAR, fingerprint, trace
+from qbjax.results.display import Result
+from qbjax.results.errors import InputError, check_names, check_number, warn
+from qbjax.results.status import Status, doubted
+from qbjax.runtime.compilation import Polish, batched
+from qbjax.runtime.parameters import Params, WatchedParams, as_scalars, replace_field
+from qbjax.runtime.user_code import SCALAR, fingerprint, trace
 from qbjax.workflows.comparison import compare
 from qbjax.workflows.fit import Fit, spaced_draws
 

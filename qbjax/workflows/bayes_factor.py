@@ -7,25 +7,25 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from qbjax import progress as bar
-from qbjax.criteria.likelihood import Likelihood
-from qbjax.devices import compiled
-from qbjax.errors import InputError, check_number
-from qbjax.inference.bayes_factor import BayesFactor
-from qbjax.inference.confidence_set import ConfidenceSet, invert
-from qbjax.inference.deviance import Structural, check_likelihood
-from qbjax.inference.likelihood_ratio import LikelihoodRatio, chi2_test
-from qbjax.inference.minimal_form import minimal_form
-from qbjax.inference.space import Space
-from qbjax.inference.statistic import Statistic, values_at
-from qbjax.linalg.descent import Descent
+from qbjax.criteria.likelihood.gaussian import Likelihood
+from qbjax.inference.classical.deviance import Structural, check_likelihood
+from qbjax.inference.classical.minimal_form import minimal_form
+from qbjax.inference.classical.parameter_space import Space
+from qbjax.inference.sets.bayes_factor import BayesFactor
+from qbjax.inference.sets.confidence_set import ConfidenceSet, invert
+from qbjax.inference.sets.likelihood_ratio import LikelihoodRatio, chi2_test
+from qbjax.inference.sets.statistic import Statistic, values_at
+from qbjax.linalg.levenberg_marquardt import BoundedMinimum
 from qbjax.posterior.density import Density
 from qbjax.posterior.draws import Draws, chains_of
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
 from qbjax.posterior.sampling import Sampling, draw
-from qbjax.selection.figures import from_draws
-from qbjax.status import Code, inherited
-from qbjax.tracing import is_traced, namespace, traceable
+from qbjax.results.errors import InputError, check_number
+from qbjax.results.status import Code, inherited
+from qbjax.runtime import progress as bar
+from qbjax.runtime.compilation import compiled
+from qbjax.runtime.tracing import is_traced, namespace, traceable
+from qbjax.selection.reliability import from_draws
 from qbjax.workflows.fit import Fit
 
 _MOST_VALUES = 2**17  # draws times parameters, which each evaluation of the statistic reads
@@ -96,7 +96,7 @@ def bayes_factor_set(
                 statistic, priors, _spaced(own, _MOST_VALUES // max(len(tested), 8)), widths, tested
             )
         seeds = xp.clip(_spaced(values, _SEEDS).T, space.floor, space.ceiling)
-        ends = Descent(seeds, values_at(statistic, seeds), None, None)
+        ends = BoundedMinimum(seeds, values_at(statistic, seeds), None, None)
         checks = [
             inherited(sampled.status, "The draws are in doubt."),
             (

@@ -8,13 +8,13 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from qbjax.display import Result
-from qbjax.errors import InputError, check_names, warn
-from qbjax.parameters import as_finite_scalars
 from qbjax.posterior.minimum import Minimum
+from qbjax.results.display import Result
+from qbjax.results.errors import InputError, check_names, warn
+from qbjax.results.status import Status, doubted
+from qbjax.runtime.parameters import as_finite_scalars
 from qbjax.selection.hong_preston import HongPreston
 from qbjax.selection.result import Evidence, Figure
-from qbjax.status import Status, doubted
 from qbjax.workflows.fit import Fit
 from qbjax.workflows.ranking import Ranking, rank_by_value
 

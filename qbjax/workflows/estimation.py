@@ -8,30 +8,30 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from qbjax import progress as bar
+from qbjax.composite.adjustment import stretch
+from qbjax.composite.combination import Combination
+from qbjax.composite.criterion import Composite
+from qbjax.composite.grouped import Grouped
 from qbjax.criteria.base import Criterion, Derivatives
-from qbjax.criteria.combination import Combination
-from qbjax.criteria.composite import Composite
-from qbjax.criteria.gmm import GMM
-from qbjax.criteria.grouped import Grouped
-from qbjax.criteria.minimum_distance import MinimumDistance
-from qbjax.devices import Polish, batched
-from qbjax.errors import warn
-from qbjax.inference.adjustment import stretch
-from qbjax.inference.derivatives import derivatives
-from qbjax.inference.identifiability import diagnose
-from qbjax.inference.sandwich import Sandwich, from_derivatives
-from qbjax.parameters import replace_field
+from qbjax.criteria.moments.gmm import GMM
+from qbjax.criteria.moments.minimum_distance import MinimumDistance
+from qbjax.inference.classical.derivatives import derivatives
+from qbjax.inference.classical.identifiability import diagnose
+from qbjax.inference.classical.sandwich import Sandwich, from_derivatives
 from qbjax.posterior.density import Density, Vector, constrain, prior_positions
 from qbjax.posterior.draws import Draws
 from qbjax.posterior.mode import Mode, find_mode
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
 from qbjax.posterior.sampling import Sampler, Sampling, draw
+from qbjax.results.errors import warn
+from qbjax.results.status import Code, Status, inherited, verdict
+from qbjax.runtime import progress as bar
+from qbjax.runtime.compilation import Polish, batched
+from qbjax.runtime.parameters import replace_field
+from qbjax.runtime.tracing import is_traced, traceable
 from qbjax.selection.evidence import check_selection, integrate
 from qbjax.selection.result import Evidence
 from qbjax.selection.settings import Estimator, Selection
-from qbjax.status import Code, Status, inherited, verdict
-from qbjax.tracing import is_traced, traceable
 from qbjax.workflows.fit import BAND, Fit, PriorCurve, spaced_draws
 
 _GRID = 200

@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from qbjax.criteria.links import Links
-from qbjax.criteria.model_weights import Weights
-from qbjax.criteria.weights import validity
-from qbjax.display import Result
-from qbjax.inference.adjustment import Adjusted
-from qbjax.inference.identifiability import Identifiability
-from qbjax.inference.sandwich import Sandwich
+from qbjax.composite.adjustment import Adjusted
+from qbjax.composite.parameter_map import ParameterMap
+from qbjax.composite.weights import ModelWeights
+from qbjax.criteria.moments.weighting import validity
+from qbjax.inference.classical.identifiability import Identifiability
+from qbjax.inference.classical.sandwich import Sandwich
 from qbjax.posterior.draws import Draws
 from qbjax.posterior.mode import Mode
+from qbjax.results.display import Result
+from qbjax.results.status import Status, inherited, verdict
 from qbjax.selection.result import Evidence
-from qbjax.status import Status, inherited, verdict
 from qbjax.target import Target
 
 BAND = (0.05, 0.5, 0.95)
@@ -61,8 +61,8 @@ class Fit(Result):
     """At the posterior's median and mean."""
     adjusted: Adjusted | None = None
     """For a `Composite`, `Blocks` or `Panel` that has a sandwich."""
-    _weights: Weights | None = None
-    _links: Links | None = eqx.field(static=True, default=None)
+    _weights: ModelWeights | None = None
+    _links: ParameterMap | None = eqx.field(static=True, default=None)
 
     @property
     def weights(self) -> dict[str, Any] | None:

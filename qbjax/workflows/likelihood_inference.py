@@ -8,20 +8,20 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from qbjax.criteria.likelihood import Likelihood
-from qbjax.errors import InputError, check_count, check_number
-from qbjax.inference.confidence_set import ConfidenceSet
-from qbjax.inference.derivatives import derivatives
-from qbjax.inference.deviance import Structural, space_of
-from qbjax.inference.ending import judge_end
-from qbjax.inference.interval import Interval, check_level
-from qbjax.inference.likelihood_ratio import lr_set
-from qbjax.inference.reduced_form import UNSETTLED, is_settled, maximise, reduced_form
-from qbjax.inference.sandwich import from_derivatives
-from qbjax.inference.space import Quantity
-from qbjax.status import Code, inherited, verdict
+from qbjax.criteria.likelihood.gaussian import Likelihood
+from qbjax.inference.classical.convergence import judge_end
+from qbjax.inference.classical.derivatives import derivatives
+from qbjax.inference.classical.deviance import Structural, space_of
+from qbjax.inference.classical.parameter_space import Quantity
+from qbjax.inference.classical.reduced_form import UNSETTLED, is_settled, maximise, reduced_form
+from qbjax.inference.classical.sandwich import from_derivatives
+from qbjax.inference.sets.confidence_set import ConfidenceSet
+from qbjax.inference.sets.interval import Interval, check_level
+from qbjax.inference.sets.likelihood_ratio import lr_set
+from qbjax.results.errors import InputError, check_count, check_number
+from qbjax.results.status import Code, inherited, verdict
 from qbjax.workflows.bayes_factor import bayes_factor_set
-from qbjax.workflows.findings import Findings, Inference, Question
+from qbjax.workflows.inference_result import Findings, Inference, Question
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,11 +6,11 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from qbjax.display import Result
-from qbjax.errors import check_names
 from qbjax.posterior.minimum import Minimum
+from qbjax.results.display import Result
+from qbjax.results.errors import check_names
+from qbjax.results.status import Status, doubted
 from qbjax.selection.hong_preston import HongPreston
-from qbjax.status import Status, doubted
 
 _TIED = 1e-6
 

@@ -5,13 +5,13 @@ from typing import Literal
 import jax
 from jaxtyping import PRNGKeyArray
 
-from qbjax.criteria.composite import Composite
-from qbjax.criteria.gmm import GMM
-from qbjax.errors import InputError, check_count, check_names, warn
+from qbjax.composite.components import each_alone
+from qbjax.composite.criterion import Composite
+from qbjax.criteria.moments.gmm import GMM
 from qbjax.posterior.minimum import minimise
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
-from qbjax.tracing import is_traced, traceable
-from qbjax.workflows.components import each_alone
+from qbjax.results.errors import InputError, check_count, check_names, warn
+from qbjax.runtime.tracing import is_traced, traceable
 
 
 @traceable

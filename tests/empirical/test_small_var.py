@@ -7,8 +7,9 @@ import pytest
 from statsmodels.tsa.api import VAR
 
 import qbjax as qb
-from qbjax.empirical import small_var
+from qbjax.empirical.var import small_bootstrap
 from qbjax.linalg.stein import is_explosive
+from qbjax.target import provenance_of
 from tests.empirical.test_var import simulated
 
 KEY = jax.random.key(0)
@@ -21,8 +22,10 @@ def test_many_fits_agree_with_statsmodels(size, lags, terms, trend):
     target = qb.VAR(samples[0], lags=lags, deterministic=terms).target(
         KEY, max_horizon=6, replications=2, explosive="keep"
     )
-    recipe, sample = target._origin.recipe, target._origin.sample
-    fit = jax.jit(lambda data: small_var.fit_many(recipe.specification, data, sample.deterministic, recipe.wanted))
+    recipe, sample = provenance_of(target).recipe, provenance_of(target).sample
+    fit = jax.jit(
+        lambda data: small_bootstrap.fit_many(recipe.specification, data, sample.deterministic, recipe.wanted)
+    )
     responses, explosive = fit(np.stack(samples, -1))
     theirs = [VAR(data).fit(lags, trend=trend) for data in samples]
     np.testing.assert_allclose(responses, [one.orth_ma_rep(6).T.ravel() for one in theirs], atol=1e-8)
@@ -37,7 +40,7 @@ def test_both_kernels_give_one_covariance(bootstrap, scheme):
     data = simulated(80, 2) + 1e4 + 0.1 * np.arange(80)[:, None]
     var = qb.VAR(data, lags=2, deterministic="trend", identification=getattr(qb.identification, scheme)())
     target = var.target(KEY, max_horizon=3, replications=20_000, bootstrap=bootstrap)
-    origin = target._origin
+    origin = provenance_of(target)
     estimate, covariance = jax.jit(lambda form: origin.recipe.bootstrap(origin.sample, form, KEY, 20_000))(var._form)
     rows = origin.recipe.rows(target.labels)
     np.testing.assert_allclose(estimate[rows], target.estimate)
@@ -49,7 +52,7 @@ def test_both_kernels_give_one_covariance(bootstrap, scheme):
 @pytest.mark.parametrize("scheme", [qb.identification.Recursive(), qb.identification.Mixed(long_run=1)])
 def test_the_bootstraps_world_has_the_estimated_shocks(scheme):
     var = qb.VAR(simulated(60, 3), lags=4, identification=scheme)
-    form = var.target(KEY, max_horizon=1, replications=16)._origin.estimated()
+    form = provenance_of(var.target(KEY, max_horizon=1, replications=16)).estimated()
     np.testing.assert_allclose(np.cov(form.residuals.T, ddof=0), var.irf(0)[0] @ var.irf(0)[0].T, atol=1e-9)
 
 

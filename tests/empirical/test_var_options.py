@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from statsmodels.tsa.api import VAR
 
 import qbjax as qb
-from qbjax.empirical.resampling import Resampling
+from qbjax.empirical.var.resampling import Resampling
 
 KEY = jax.random.key(0)
 TRENDS = {"none": "n", "constant": "c", "trend": "ct", "quadratic": "ctt"}

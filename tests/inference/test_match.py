@@ -8,6 +8,7 @@ import scipy.optimize
 import qbjax as qb
 from qbjax.studies.catalogue import find_study
 from qbjax.studies.study import read_study
+from qbjax.target import largest_rank_of
 from tests.problems import COVARIANCE, DATA, LINEAR, Polynomial, gaussian, posterior_of, ridge, two_modes
 
 KEY = jax.random.key(0)
@@ -148,7 +149,7 @@ def test_the_count_behind_chi_squared_is_the_jacobians_rank(lags, shocks, respon
     ]
     point += 0.1 * rng.normal(size=len(point))
     jacobian = np.array([of_parameters(point + 1e-30j * way).imag * 1e30 for way in np.eye(len(point))])
-    assert (target.var_parameters, target._most_rank) == (len(point), np.linalg.matrix_rank(jacobian))
+    assert (target.var_parameters, largest_rank_of(target)) == (len(point), np.linalg.matrix_rank(jacobian))
 
 
 def test_a_parameter_that_runs_off_is_named():

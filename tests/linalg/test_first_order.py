@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from qbjax.linalg.doubling import STABLE_BELOW, Blocks, System
 from qbjax.linalg.first_order import first_order
 from qbjax.linalg.stein import is_stable, solve_stein, spectral_radius
-from qbjax.status import Code
+from qbjax.results.status import Code
 from tests.problems import central_difference
 
 SIZE, BLOCKS = 6, Blocks(first_state=1, states_end=4, first_forward=3)

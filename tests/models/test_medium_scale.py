@@ -11,7 +11,7 @@ import pytest
 
 import qbjax as qb
 from qbjax.posterior.density import Points
-from qbjax.posterior.metropolis import first_moves, run_chains
+from qbjax.posterior.samplers.metropolis import first_moves, run_chains
 from tests.problems import DATA, central_difference, medium_scale, reference_qml
 
 REFERENCE = reference_qml()

@@ -1,7 +1,7 @@
 import pytest
 
 import qbjax as qb
-from qbjax.modfile.macros import expand
+from qbjax.modfile.macros.expansion import expand
 
 
 def expanded(folder, text, **given):

@@ -41,7 +41,7 @@ def mutate(text, rng):
     return "".join(tokens)
 
 
-@pytest.mark.filterwarnings("ignore::qbjax.errors.QbjaxWarning")
+@pytest.mark.filterwarnings("ignore::qbjax.results.errors.QbjaxWarning")
 @pytest.mark.parametrize("sample", range(len(SAMPLES)))
 def test_a_mutated_file_gives_a_model_or_our_error(tmp_path, sample):
     rng, models = np.random.default_rng(sample), 0

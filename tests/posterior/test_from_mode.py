@@ -4,7 +4,7 @@ import pytest
 from scipy import integrate, stats
 
 import qbjax as qb
-from qbjax.posterior.walk import _noise
+from qbjax.posterior.samplers.random_walk import _noise
 from tests import problems
 
 KEY = jax.random.key(0)

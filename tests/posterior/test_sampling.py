@@ -6,7 +6,7 @@ import pytest
 import qbjax as qb
 from qbjax.posterior.density import draw_from_prior
 from qbjax.posterior.diagnostics import convergence
-from qbjax.posterior.tempering import EXPLORE, temper
+from qbjax.posterior.samplers.smc import EXPLORE, temper
 from tests import problems
 
 KEY = jax.random.key(0)

@@ -1,0 +1,123 @@
+"""Draws stretched about the mode until their covariance is the sandwich (Ribatet, Cooley and Davison, 2012)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from qbjax.criteria.base import Derivatives
+from qbjax.inference.classical.derivatives import derivatives
+from qbjax.inference.classical.sandwich import check_sandwich, sandwich_covariance
+from qbjax.posterior.density import Density
+from qbjax.posterior.draws import Draws, chains_of
+from qbjax.posterior.mode import Mode, searched
+from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
+from qbjax.results.display import Result
+from qbjax.results.status import Code, Status, inherited, verdict
+from qbjax.runtime.compilation import compiled
+from qbjax.runtime.tracing import namespace, to_python, traceable
+from qbjax.statespace.system import symmetric_root
+
+_NOTABLE = 0.01  # the share of a parameter's draws outside its prior's support
+
+
+class Adjusted(Result):
+    """`mode + matrix @ (draw - mode)` for each draw. `params[name]` is `[chain, draw]`, as in `Draws`.
+
+    They are NaN if the mode is not an interior maximum.
+    """
+
+    raw: Draws
+    matrix: Any
+    status: Status
+    _centre: Any
+    _bounds: Any
+    """`[parameter, 2]`, of the priors."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.raw.names
+
+    @property
+    def params(self) -> dict[str, np.ndarray]:
+        xp, centre = namespace(self), self._centre[:, None, None]
+        return dict(zip(self.names, centre + xp.tensordot(self.matrix, self.raw._values - centre, 1), strict=True))
+
+    def to_frame(self) -> pd.DataFrame:
+        """The raw draws' figures, and beside them the adjusted draws'."""
+        columns = {}
+        for prefix, draws in (("", self.raw.params), ("adjusted ", self.params)):
+            flat = np.reshape([*draws.values()], (len(draws), -1))
+            columns[f"{prefix}sd"] = flat.std(1, ddof=1)
+            columns |= {f"{prefix}{level:.0%}": np.quantile(flat, level, 1) for level in (0.05, 0.5, 0.95)}
+        return pd.DataFrame(columns, list(self.names))
+
+    def _heading(self) -> str:
+        return f"Draws adjusted to the sandwich: {self.status.name}"
+
+    def _remarks(self) -> list[str]:
+        pairs = zip(self.params.items(), self._bounds, strict=True)
+        outside = [name for (name, x), (lower, upper) in pairs if np.mean((x < lower) | (x > upper)) > _NOTABLE]
+        spill = f"The adjustment is linear, and takes some draws of {', '.join(outside)} outside the prior's support."
+        return [self.status.message, spill if outside else ""]
+
+
+@traceable
+def adjust(posterior: QuasiPosterior, draws: Draws, mode: Mode) -> Adjusted:
+    """Give the draws the spread of the mode's sampling error, which a quasi-posterior need not have.
+
+    The matrix is `V^(1/2) H^(1/2)` with symmetric roots, where `V = H^-1 J H^-1`. H is minus the Hessian of the log
+    posterior at the mode. J is the variance of its gradient: that of the scores, plus the priors' curvature. So under
+    flat priors V is the `sandwich`, and a parameter that the data say nothing about keeps its prior's spread.
+    """
+    check_posterior(posterior)
+    check_sandwich(posterior.criterion)
+    chains_of(posterior, draws, jax.random.key(0))  # both refuse those of another posterior, such as other weights'
+    mode = searched(posterior, mode, jax.random.key(0))
+    return stretch(posterior, draws, mode, derivatives(posterior.criterion, mode.params))
+
+
+def stretch(posterior: QuasiPosterior, draws: Draws, mode: Mode, parts: Derivatives | None) -> Adjusted:
+    assert parts is not None
+    density, xp = posterior._density, namespace()
+    x = xp.array([mode.params.get(name, 0.0) for name in density.names])
+    slots = np.array(density.slots(posterior.names))
+    matrix, code, bounds = _matrix(density.prior_only(), x, slots, -mode.hessian, parts.score_covariance)
+    doubt = posterior.criterion._sandwich_doubt()
+    status = verdict(
+        inherited(mode.status, "The draws cannot be adjusted."),
+        (
+            code != int(Code.OK),
+            code,
+            "The draws cannot be adjusted, since the derivatives at the mode are not regular.",
+        ),
+        inherited(draws.status),
+        (bool(doubt), Code.UNRELIABLE, doubt),
+        (to_python(mode._has_rivals), Code.UNRELIABLE, lambda: f"{mode._rivals()} The adjustment assumes only one."),
+    )
+    return Adjusted(draws, xp.where(mode.status.ok, matrix, np.nan), status, x[slots], bounds)
+
+
+@compiled
+def _matrix(density: Density, x: Array, slots: Any, curvature: Any, scores: Any) -> tuple[Array, Array, Array]:
+    covariance, code, _ = sandwich_covariance(curvature, scores + _prior_variability(density, x)[slots][:, slots])
+    return symmetric_root(covariance) @ symmetric_root(curvature), code, jnp.stack(density.bounds(), 1)[slots]
+
+
+def _prior_variability(density: Density, x: Array) -> Array:
+    """The variance of the gradient of the priors' part of the kernel, if the parameters are drawn from the priors."""
+    powers = density.powers
+    common = np.array([powers is None or all(name not in own for own in powers.private) for name in density.names])
+
+    def groups(x: Array) -> Array:
+        each = density.log_priors(x)
+        named = dict(zip(density.names, jnp.unstack(each), strict=True))
+        private = jnp.zeros(0) if powers is None else powers.by_model(density.params(x), named)
+        return jnp.append(private, jnp.where(common & density.free, each, 0.0).sum())
+
+    exponents = jnp.append(jnp.zeros(0) if powers is None else powers.exponents(density.params(x)), 1.0)
+    sizes, vectors = jnp.linalg.eigh(-jax.hessian(groups)(x))
+    return jnp.einsum("g,gik,gk,gjk->ij", exponents**2, vectors, sizes.clip(0), vectors)

@@ -1,0 +1,219 @@
+"""Forecasts and responses of a composite (Canova and Matthes, 2017, section 4)."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+import scipy.special
+
+from qbjax.composite.components import common_series, likelihoods_of, unlike_data
+from qbjax.composite.criterion import Composite
+from qbjax.composite.opinion_pools import Normals, Pool, Pools
+from qbjax.composite.weights import fixed_weights
+from qbjax.criteria.likelihood.gaussian import Likelihood
+from qbjax.criteria.scores import frequency, is_dated
+from qbjax.posterior.draws import Draws, chains_of
+from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
+from qbjax.results.errors import InputError, check_count, check_names, check_number
+from qbjax.results.status import Code, Status, inherited, verdict
+from qbjax.runtime.compilation import Polish, batched
+from qbjax.runtime.parameters import Params, as_scalars
+from qbjax.workflows.comparison import compare
+from qbjax.workflows.fit import DRAWS_FOR_BANDS, Fit, spaced_draws
+
+_FEWEST_DRAWS = 50.0  # effective ones, behind the logarithmic pool
+
+
+def pool_forecasts(
+    posterior: QuasiPosterior,
+    draws: Draws,
+    periods: int,
+    *,
+    series: Sequence[str] | None = None,
+    given: Mapping[str, Any] | None = None,
+    alone: Mapping[str, Fit] | None = None,
+    probabilities: Mapping[str, float] | None = None,
+    level: float = 0.9,
+) -> Pools:
+    """The predictive distribution of each period after the sample, over the draws of a composite of likelihoods.
+
+    The logarithmic pool is the posterior mean of the product of the models' densities to the power of their weights,
+    normalised. The linear pool is that of their weighted sum.
+
+    Args:
+        series: Those to pool jointly. The default is all that the models have in common.
+        given: Future values of some common series, as in `Likelihood.forecast`.
+        alone: Results of `estimate` for each model by itself, which give the model average.
+        probabilities: For that average. The default is from the marginal likelihoods.
+        level: The probability within the bands.
+    """
+    job = _Combiner.of(posterior, draws, series, alone, probabilities, level)
+    common = common_series(job.likelihoods, None)
+    check_names(known := [] if given is None else list(given), common, "common series", "given")
+    futures = {model: one._future(periods, given) for model, one in job.likelihoods.items()}
+    first, *others = (one._periods.after(periods) for one in job.likelihoods.values())
+    if not all(first.equals(other) for other in others):
+        raise InputError("The models' samples must end in the same period, and have one frequency, to pool forecasts.")
+    model = next(iter(futures))
+    is_open = np.isnan(futures[model][:, job.columns(model)])
+    return job.pools("Conditional forecasts" if known else "Forecasts", futures, None, is_open, first)
+
+
+def pool_responses(
+    posterior: QuasiPosterior,
+    draws: Draws,
+    shock: str | Mapping[str, str],
+    max_horizon: int,
+    *,
+    series: Sequence[str] | None = None,
+    size: Literal["sd", "unit"] = "sd",
+    alone: Mapping[str, Fit] | None = None,
+    probabilities: Mapping[str, float] | None = None,
+    level: float = 0.9,
+) -> Pools:
+    """Responses to a shock: how far it moves the mean of each pool's predictive density, draw by draw.
+
+    In the logarithmic pool a model so counts by its weight times the precision of its forecast. The bands of the linear
+    pool and of the average include the models' disagreement. The other arguments are those of `pool_forecasts`.
+
+    Args:
+        shock: Its name, or each model's name for it.
+        size: One standard deviation in each model, or one unit.
+    """
+    job = _Combiner.of(posterior, draws, series, alone, probabilities, level)
+    check_names([size], ("sd", "unit"), "size")
+    count = check_count(max_horizon, "max_horizon", 0) + 1
+    shocks = shock if isinstance(shock, Mapping) else dict.fromkeys(job.likelihoods, shock)
+    for model in job.likelihoods.keys() - shocks.keys():
+        raise InputError(f"shock has no name for {model!r}. Give one for every model.")
+    indexes = [one._periods.index for one in job.likelihoods.values()]
+    if len({frequency([index]) for index in indexes if is_dated(index)}) > 1:
+        raise InputError("The models' data must have one frequency to pool responses, since a horizon is a period.")
+    futures = {model: one._future(count, None) for model, one in job.likelihoods.items()}
+    impulses = {model: (shocks[model], max_horizon, size == "unit") for model in futures}
+    is_open = np.ones((count, len(job.series)), bool)
+    return job.pools("Responses", futures, impulses, is_open, pd.RangeIndex(count, name="horizon"))
+
+
+class _Outlook(NamedTuple):
+    """One model's forecasts at each draw, or its responses in place of their means."""
+
+    mean: Any
+    covariance: Any
+
+
+@batched(cpu_rows=64, pad=True, polish=Polish.NONE)
+def _look_ahead(shared: tuple[Likelihood, Params, Any, Any, str], params: Params, _row: Any) -> _Outlook:
+    """`_row` counts the draws, for a model that has no free parameter."""
+    likelihood, fixed, future, impulse, _ = shared
+    values = {**params, **fixed}
+    mean, covariance = likelihood._ahead(values, future)
+    return _Outlook(mean if impulse is None else likelihood._responses(values, *impulse), covariance)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Combiner:
+    composite: Composite
+    draws: Draws
+    likelihoods: Mapping[str, Likelihood]
+    series: tuple[str, ...]
+    alone: Mapping[str, Fit]
+    probabilities: Mapping[str, float]
+    level: float
+
+    @classmethod
+    def of(cls, posterior: Any, draws: Draws, series: Any, alone: Any, probabilities: Any, level: float) -> "_Combiner":
+        check_posterior(posterior)
+        if not isinstance(composite := posterior.criterion, Composite):
+            raise InputError(f"Pooling needs the posterior of a qb.Composite, not of a {type(composite).__name__}.")
+        chains_of(posterior, draws, jax.random.key(0))  # it refuses draws made under other weights
+        likelihoods = likelihoods_of(composite, "Pooling")
+        if alone is not None:
+            if not isinstance(alone, Mapping) or not all(isinstance(alone.get(model), Fit) for model in likelihoods):
+                raise InputError(f"alone needs a result of estimate for each of {', '.join(likelihoods)}, by name.")
+            alone = {model: alone[model] for model in likelihoods}
+            chosen = compare(alone).probabilities if probabilities is None else probabilities
+            probabilities = dict(zip(alone, fixed_weights(chosen, list(alone), "model"), strict=True))
+        elif probabilities is not None:
+            raise InputError("probabilities are for the model average, which needs alone=.")
+        level = check_number(level, "level", above=0, below=1)
+        return cls(composite, draws, likelihoods, common_series(likelihoods, series), alone or {}, probabilities, level)
+
+    def columns(self, model: str) -> np.ndarray:
+        return np.array([self.likelihoods[model].series.index(name) for name in self.series])
+
+    def _outlook(self, model: str, params: Params, future: Any, impulse: Any) -> _Outlook:
+        """`params` has the model's own names. Some are draws, and some single values."""
+        likelihood = self.likelihoods[model]
+        fixed = as_scalars({name: x for name, x in params.items() if np.ndim(x) == 0}) | likelihood._fixed
+        drawn = {name: x for name, x in params.items() if name not in fixed}
+        bare, columns = likelihood._lean()._with_fixed({}), self.columns(model)
+        shared = bare, fixed, future, impulse, bare._check([*drawn, *fixed])
+        try:
+            mean, covariance = _look_ahead(shared, drawn, np.arange(DRAWS_FOR_BANDS))
+        except InputError as error:
+            raise InputError(f"In {model}: {error}") from None
+        if not np.isfinite(mean).all():
+            raise InputError(f"{model} has no forecast at some draws. It may be unable to reach the given values.")
+        return _Outlook(mean[..., columns], covariance[..., columns, :][..., columns])
+
+    def _own(self, model: str) -> Params:
+        """The draws of a model by itself, which may have the composite's names."""
+        fit = self.alone[model]
+        params = {**spaced_draws(fit.draws), **fit.fixed}
+        return params if fit._weights is None else self.composite._own(params)[model]
+
+    def pools(self, kind: str, futures: Mapping[str, Any], impulses: Any, is_open: Any, index: pd.Index) -> Pools:
+        def outlook(model: str, params: Params) -> _Outlook:
+            return self._outlook(model, params, futures[model], impulses and impulses[model])
+
+        def pool(normals: Normals, status: Status) -> Pool:
+            kept = normals if impulses is None else normals._replace(covariance=None)
+            return Pool._of(kept, is_open, self.level, index, self.series, status)
+
+        params = spaced_draws(self.draws)
+        outlooks = [outlook(model, own) for model, own in self.composite.own_params(params).items()]
+        weights = self.composite._shares(params).reshape(len(outlooks), -1)
+        product = _multiply(weights, outlooks, is_open)
+        if impulses is not None:
+            product = product._replace(weights=np.full(product.weights.shape, 1 / len(product.weights)))
+        alone = [inherited(fit.draws.status, f"In {model} alone:") for model, fit in self.alone.items()]
+        unlike = [unlike_data(self.likelihoods, self.series)] if impulses is None else []
+        average = None
+        if self.alone:
+            own = [outlook(model, self._own(model)) for model in self.alone]
+            average = pool(_add(np.array([*self.probabilities.values()])[:, None], own), verdict(*alone, *unlike))
+        effective = 1 / (product.weights**2).sum(0).max()
+        few = (
+            f"The models' forecasts are so far apart that the logarithmic pool rests on about {effective:.0f} draws. "
+            "Pool fewer series at once, or use the linear pool."
+        )
+        joint, thin = inherited(self.draws.status), (effective < _FEWEST_DRAWS, Code.UNRELIABLE, few)
+        log, linear = (
+            pool(product, verdict(joint, *unlike, thin)),
+            pool(_add(weights, outlooks), verdict(joint, *unlike)),
+        )
+        return Pools(kind, log, linear, average, self.level, verdict(joint, *alone, *unlike, thin))
+
+
+def _add(weights: Any, outlooks: Sequence[_Outlook]) -> Normals:
+    """`weights` is `[model, draw]`."""
+    each = [
+        np.broadcast_to((w / len(x.mean))[:, None], x.mean.shape[:2]) for w, x in zip(weights, outlooks, strict=True)
+    ]
+    return Normals(np.concatenate(each), *map(np.concatenate, zip(*outlooks, strict=True)))
+
+
+def _multiply(weights: Any, outlooks: Sequence[_Outlook], is_open: Any) -> Normals:
+    """At each draw the product is a normal density times a constant, which is large where the models agree."""
+    means, covariances = (np.stack(part) for part in zip(*outlooks, strict=True))
+    covariances = np.where(is_open[..., None] & is_open[:, None], covariances, np.eye(is_open.shape[1]))
+    precisions = weights[..., None, None, None] * np.linalg.inv(covariances)
+    covariance = np.linalg.inv(precisions.sum(0))
+    mean = np.matvec(covariance, np.matvec(precisions, means).sum(0))
+    squares = np.vecdot(means - mean, np.matvec(precisions, means - mean)).sum(0)
+    sizes = (weights[..., None] * np.linalg.slogdet(covariances)[1]).sum(0) - np.linalg.slogdet(covariance)[1]
+    return Normals(scipy.special.softmax(-(squares + sizes) / 2, 0), mean, covariance)

@@ -1,0 +1,54 @@
+"""A weighted sum of likelihoods that all come from one model, which is solved once for them all."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from qbjax.composite.weights import digest_shares, weighted_sum
+from qbjax.criteria.base import Derivatives
+from qbjax.criteria.likelihood.filtering import Filtering
+from qbjax.criteria.moments.quadratic import digest
+from qbjax.criteria.scores import differentiate
+from qbjax.runtime.parameters import Params
+from qbjax.statespace.system import Belief, Dynamics, System
+
+
+class Grouped(Filtering):
+    _weights: Any
+
+    @abc.abstractmethod
+    def _each(self, system: System, first: Belief) -> Float[Array, " group"]:
+        """Each group's log likelihood."""
+
+    @abc.abstractmethod
+    def _each_period(self, system: System, first: Belief) -> Float[Array, "group period"]: ...
+
+    @abc.abstractmethod
+    def _spread(self, scores: Float[Array, "group period parameter"]) -> tuple[Any, Any]:
+        """The covariance of the sum of these weighted scores, and their sums by period if it comes from those."""
+
+    @abc.abstractmethod
+    def _grouping(self) -> str: ...
+
+    def _of(self, dynamics: Dynamics) -> Array:
+        first, sound = self._start(dynamics)
+        return jnp.where(sound, weighted_sum(self._weights, self._each(dynamics.system, first)), -jnp.inf)
+
+    def _terms(self, params: Params) -> Array:
+        first, sound = self._start(dynamics := self._dynamics(params))
+        terms = jnp.where(sound, self._each_period(dynamics.system, first), -jnp.inf)
+        return jnp.where(self._weights[:, None] > 0, terms, 0.0)
+
+    def _scale(self, names: Sequence[str]) -> tuple[str, str]:
+        counted = self._sample.values[..., self._sample.presample :, :]
+        return digest(counted), f"{self._grouping()} {digest_shares(self._weights)}"
+
+    def _derivatives(self, params: Params, names: Sequence[str]) -> Derivatives:
+        terms, scores, curvature = differentiate(self._terms, self._value, params, names)
+        undefined = jnp.where(jnp.isfinite(terms).all(), 0.0, jnp.nan)
+        scores, weights = jnp.moveaxis(scores, 0, -1), self._weights[:, None, None]
+        root = jnp.linalg.qr((scores * weights**0.5).reshape(-1, len(names)), mode="r")
+        return Derivatives(root + undefined, curvature + undefined, *self._spread(scores * weights))

@@ -1,0 +1,148 @@
+"""The composite likelihood of one model for many units."""
+
+import dataclasses
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Literal, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from qbjax.composite.grouped import Grouped
+from qbjax.composite.weights import fixed_weights
+from qbjax.criteria.base import Calendar
+from qbjax.criteria.likelihood.observations import Periods, read_series
+from qbjax.criteria.scores import is_dated, long_run
+from qbjax.results.errors import InputError, check_names
+from qbjax.runtime.parameters import replace_field
+from qbjax.runtime.tracing import is_traced, to_python
+from qbjax.statespace.source import Setup
+from qbjax.statespace.system import Belief, System
+
+_FORMS = (
+    "A panel's data are a dict of tables by unit, a DataFrame indexed by unit and period, or an array "
+    "[unit, period, series]."
+)
+
+
+class Panel(Grouped):
+    """`sum of weight * log L(unit)`, equation 53 of Canova and Matthes (2017). All units have the same parameters.
+
+    The model is solved once, and the filter is mapped over the units, so their number does not lengthen compiling.
+
+    Args:
+        model: As for `Likelihood`.
+        data: Tables by unit, a DataFrame indexed by unit and period, or an array `[unit, period, series]`.
+            Units may cover different periods.
+        weights: One for each unit, by name or in order. They add up to one, and the default is equal weights.
+        cluster: What the sandwich allows for. With "unit", units are independent, and there should be many. With
+            "period", they may be correlated, and there should be many periods. "auto" takes the more numerous.
+        options: Those of `Likelihood`. `demean` and `presample` apply to each unit's own sample.
+    """
+
+    cluster: str = eqx.field(static=True)
+    _units: Any = eqx.field(static=True)
+    _starts: Any
+    """Each unit's first period on the common calendar. In the sample, all begin in the first row."""
+    _length: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: Any,
+        data: Any,
+        *,
+        weights: Mapping[Any, float] | Sequence[float] | None = None,
+        cluster: Literal["auto", "unit", "period"] = "auto",
+        **options: Any,
+    ) -> None:
+        check_names([cluster], ("auto", "unit", "period"), "cluster")
+        super().__init__(model, data, **options)
+        values = self._sample.values
+        complete = not np.isnan(values).any() if isinstance(values, np.ndarray) else not options.get("sequential")
+        self._sample = dataclasses.replace(self._sample, complete=complete)
+        self._weights = fixed_weights(weights, self.units, "unit")
+        self.cluster = cluster if cluster != "auto" else "unit" if len(values) > self._length else "period"
+
+    @property
+    def units(self) -> tuple[Hashable, ...]:
+        return tuple(self._units.index)
+
+    @property
+    def weights(self) -> dict[Hashable, float]:
+        return {unit: to_python(self._weights[k]) for k, unit in enumerate(self.units)}
+
+    def _read(self, data: Any, wanted: Sequence[str], setup: Setup) -> tuple[tuple[str, ...], Any, Periods]:
+        if isinstance(data, pd.DataFrame | pd.Series) and data.index.nlevels == 2:
+            data = {unit: rows.droplevel(0) for unit, rows in data.groupby(level=0, sort=False, observed=True)}
+        if eqx.is_array(data) and data.ndim in (2, 3) and len(data):
+            if is_traced(data) and not isinstance(data, np.ndarray):
+                series, _, periods = read_series(data[0], wanted, setup)
+                self._units, self._length = Periods(pd.RangeIndex(len(data))), data.shape[1]
+                self._starts = np.zeros(len(data), int)
+                return series, jnp.asarray(data, float).reshape(*data.shape[:2], -1), periods
+            data = dict(enumerate(np.asarray(data)))
+        if not isinstance(data, Mapping) or not data:
+            raise InputError(_FORMS)
+        tables, indexes = [], []
+        for unit, table in data.items():
+            try:
+                wanted, values, periods = read_series(table, wanted, setup)
+            except InputError as error:
+                raise InputError(f"In the unit {unit!r}: {error}") from None
+            tables.append(values)
+            indexes.append(periods.index)
+        if len({index.dtype if is_dated(index) else None for index in indexes}) > 1:
+            raise InputError("The units' dates are not all of one kind and frequency. Use qb.Composite for such data.")
+        calendar = indexes[0].append(indexes[1:]).unique().sort_values()
+        _check_order(calendar, dict(zip(data, indexes, strict=True)))
+        longest = max(map(len, tables))
+        xp = np if all(isinstance(table, np.ndarray) for table in tables) else jnp
+        self._units, self._length = Periods(pd.Index(list(data), tupleize_cols=False)), len(calendar)
+        self._starts = calendar.get_indexer(pd.Index([index[0] for index in indexes]))
+        padded = [xp.pad(x, ((0, longest - len(x)), (0, 0)), constant_values=np.nan) for x in tables]
+        return tuple(wanted), xp.stack(padded), Periods(calendar, periods.labelled)
+
+    def _each(self, system: System, first: Belief) -> Array:
+        wide = self._wide_variance is not None
+        return jax.vmap(lambda sample: sample.log_likelihood(system, first, wide=wide))(self._sample)
+
+    def _each_period(self, system: System, first: Belief) -> Array:
+        return jax.vmap(lambda sample: sample.contributions(system, first))(self._sample)
+
+    def _spread(self, scores: Array) -> tuple[Any, Any]:
+        if self.cluster == "unit":
+            totals, count = scores.sum(1), (self._weights > 0).sum()
+            centred = totals - self._weights[:, None] * totals.sum(0)
+            return centred.T @ centred * count / (count - 1), None
+        places = self._starts[:, None] + np.arange(self.nobs)
+        sums = jnp.zeros((self._length - self._sample.presample, scores.shape[2])).at[places].add(scores, mode="drop")
+        return long_run(sums, self.hac_lags), sums
+
+    def _calendar(self) -> Calendar:
+        return super()._calendar() if self.cluster == "period" else None
+
+    def _grouping(self) -> str:
+        return "panel"
+
+    def _lean(self) -> Self:
+        return replace_field(super()._lean(), "_units", None)
+
+    def __repr__(self) -> str:
+        return f"Panel({len(self._starts)} units, up to {self.nobs} periods of {', '.join(self.series)})"
+
+
+def _check_order(calendar: pd.Index, indexes: Mapping[Hashable, pd.Index]) -> None:
+    """Dates are checked as they are read. Other labels, such as years, must also run forward without a gap."""
+    if is_dated(calendar) or len(calendar) < 2:
+        return
+    numeric = pd.api.types.is_numeric_dtype(calendar)
+    step = np.diff(calendar).min() if numeric else 1
+    for unit, index in indexes.items():
+        for row in np.flatnonzero(~np.isclose(np.diff(index if numeric else calendar.get_indexer(index)), step))[:1]:
+            raise InputError(
+                f"The unit {unit!r} goes from the period {index[row]} to {index[row + 1]}. Sort its rows, and give a "
+                "missing period a row of NaN."
+            )

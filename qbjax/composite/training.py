@@ -1,0 +1,132 @@
+"""A composite's weights, chosen on a training sample."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import PRNGKeyArray
+
+from qbjax.composite.components import common_series, each_alone, likelihoods_of, unlike_data
+from qbjax.composite.criterion import Composite
+from qbjax.criteria.likelihood.gaussian import Likelihood
+from qbjax.posterior.mode import Mode, find_mode
+from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
+from qbjax.results.display import Result
+from qbjax.results.errors import InputError, check_names, check_number, warn
+from qbjax.results.status import Check, Code, Status, inherited, verdict
+from qbjax.runtime import progress as bar
+from qbjax.runtime.tracing import is_traced, namespace, to_python, traceable
+from qbjax.selection.evidence import evidence as find_evidence
+from qbjax.selection.result import Evidence
+from qbjax.selection.settings import Estimator
+
+Training = Literal["equal", "mse", "evidence", "composite"]
+METHODS = {"equal": "", "mse": "mse", "evidence": "log_qml", "composite": "log_qml"}
+
+
+class TrainedWeights(Result):
+    """Pass `weights` to the `Composite` on the estimation sample."""
+
+    method: str = eqx.field(static=True)
+    models: tuple[str, ...] = eqx.field(static=True)
+    _values: Any
+    _figures: Any
+    status: Status
+
+    @property
+    def weights(self) -> dict[str, float]:
+        return {model: to_python(self._values[k]) for k, model in enumerate(self.models)}
+
+    def to_frame(self) -> pd.DataFrame:
+        """Each model's weight, and the figure that it rests on."""
+        figures = {METHODS[self.method]: self._figures} if METHODS[self.method] else {}
+        return pd.DataFrame({"weight": self._values, **figures}, pd.Index(self.models, name="model"))
+
+    def _heading(self) -> str:
+        return f"Weights by the method {self.method!r}: {self.status.name}"
+
+    def _remarks(self) -> list[str]:
+        return [self.status.message]
+
+
+@traceable
+def train_weights(
+    posterior: QuasiPosterior,
+    key: PRNGKeyArray,
+    *,
+    method: Training = "evidence",
+    least: float | None = None,
+    series: Sequence[str] | None = None,
+    evidence: Estimator = "auto",
+    starts: int = 20,
+    explore: bool = True,
+    progress: bool = True,
+) -> TrainedWeights:
+    """Choose weights from `posterior`, which is a composite's on the training sample.
+
+    Args:
+        method: "equal". Or "mse", in inverse proportion to each model's mean squared error one period ahead, at its own
+            mode. Or "evidence", in proportion to each model's own marginal likelihood. Or "composite", to maximise the
+            composite's marginal likelihood. The log of that is convex in the weights, so one model gets all it can.
+        least: Each model gets this, and the method shares out the rest. The default is 0.1 over the number of models.
+        series: For "mse", those whose errors count, each relative to its variance. The default is all that the models
+            have in common.
+        evidence: The method for the marginal likelihoods.
+        starts, explore: As in `find_mode`.
+        progress: Show a progress bar.
+    """
+    check_posterior(posterior)
+    check_names([method], METHODS, "method")
+    if not isinstance(composite := posterior.criterion, Composite):
+        raise InputError(f"train_weights needs the posterior of a qb.Composite, not of a {type(composite).__name__}.")
+    models, xp = composite.models, namespace()
+    if composite._active != models:
+        raise InputError("This posterior has dropped the models of weight zero. Build it with the default weights.")
+    floor = 0.1 / len(models) if least is None else check_number(least, "least", least=0, below=1 / len(models))
+    keys, rest = jax.random.split(posterior._key(key), len(models)), 1 - floor * len(models)
+    results: list[Any] = []
+    checks: list[Check] = []
+
+    def search(own: QuasiPosterior, k: int) -> Mode:
+        return find_mode(own, keys[k], starts=starts, explore=explore, progress=False)
+
+    def integrate(own: QuasiPosterior, k: int) -> Evidence:
+        return find_evidence(own, jax.random.fold_in(keys[k], 1), method=evidence, mode=search(own, k), progress=False)
+
+    with bar.showing(progress):
+        if method == "equal":
+            figures, shares = np.full(len(models), np.nan), np.full(len(models), 1 / len(models))
+        elif method == "mse":
+            likelihoods = likelihoods_of(composite, 'The method "mse"')
+            chosen, alone = common_series(likelihoods, series), each_alone(posterior)
+            results = [search(alone[model], k) for k, model in enumerate(models)]
+            own = [composite.own_params(mode.params)[model] for model, mode in zip(models, results, strict=True)]
+            figures = xp.array([_mse(likelihoods[model], own[k], chosen) for k, model in enumerate(models)])
+            shares, checks = figures.min() / figures, [unlike_data(likelihoods, chosen)]
+        else:
+            corners = (posterior.with_weights(row) for row in floor + rest * np.eye(len(models)))
+            candidates = [*each_alone(posterior).values()] if method == "evidence" else [*corners]
+            results = [integrate(own, k) for k, own in enumerate(candidates)]
+            figures = xp.array([result.log_qml for result in results])
+            shares = xp.exp(figures - figures.max()) if method == "evidence" else 1.0 * (figures == figures.max())
+    with np.errstate(invalid="ignore"):
+        weights = floor + rest * shares / shares.sum()
+    unlike = method in ("evidence", "composite") and not is_traced() and composite._is_mixed(posterior.names)
+    status = verdict(
+        *(inherited(result.status, f"In {model}:") for model, result in zip(models, results, strict=False)),
+        (~xp.isfinite(weights).all(), Code.UNDEFINED, "Some model's figure is not finite."),
+        (unlike, Code.UNRELIABLE, "The models describe different data, so the weights follow their units and length."),
+        *checks,
+    )
+    if not is_traced() and not status.ok:
+        warn(f"The weights are in doubt. {status.message}")
+    return TrainedWeights(method, models, weights, figures, status)
+
+
+def _mse(likelihood: Likelihood, params: Any, series: Sequence[str]) -> Any:
+    xp, columns = namespace(), np.array([likelihood.series.index(name) for name in series])
+    errors = likelihood._run(Likelihood._surprises, likelihood._complete(params))[:, columns]
+    return (xp.nanmean(errors**2, 0) / xp.nanvar(likelihood._sample.values[:, columns], 0)).mean()

@@ -1,0 +1,1 @@
+"""The Gaussian likelihood of a state space, from the Kalman filter."""

@@ -1,0 +1,136 @@
+"""The data of a likelihood, and their measurement errors."""
+
+import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from qbjax.results.errors import InputError, check_count, check_names, check_number
+from qbjax.runtime.parameters import Params
+from qbjax.runtime.tracing import is_traced, namespace
+from qbjax.statespace.sample import Sample, longest_stretch
+from qbjax.statespace.source import Setup
+from qbjax.tables.frames import read_table
+from qbjax.tables.series import as_series
+from qbjax.tables.table import find_column
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Periods:
+    """The data's index. It is opaque to JAX."""
+
+    index: pd.Index
+    labelled: bool = True
+    """False if the data came without an index."""
+
+    @property
+    def calendar(self) -> pd.Index | int:
+        return self.index if self.labelled else len(self.index)
+
+    def after(self, count: int) -> pd.Index:
+        index = self.index
+        if isinstance(index, pd.PeriodIndex):
+            return pd.period_range(index[-1] + 1, periods=count)
+        if isinstance(index, pd.DatetimeIndex) and (step := index.freq or index.inferred_freq):
+            return pd.date_range(index[-1], periods=count + 1, freq=step)[1:]
+        last = index[-1] if pd.api.types.is_integer_dtype(index) else len(index) - 1
+        return pd.RangeIndex(last + 1, last + 1 + count)
+
+
+def read_series(data: Any, wanted: Sequence[str], setup: Setup) -> tuple[tuple[str, ...], Any, Periods]:
+    """The `wanted` columns, or else all. An array's columns are taken to be those."""
+    if data is None:
+        if setup.read is None:
+            raise InputError(
+                "The likelihood needs data. Pass a table, or name a datafile in the file's estimation command."
+            )
+        data = setup.read()
+    elif isinstance(data, str | os.PathLike):
+        data = read_table(data, columns=wanted or None)
+    data = data.to_frame() if isinstance(data, pd.Series) else data
+    parts = data.values() if isinstance(data, Mapping) else [data]
+    labelled = any(isinstance(part, pd.DataFrame | pd.Series) for part in parts)
+    if wanted and isinstance(data, pd.DataFrame | Mapping):
+        keys = list(data)
+        columns = [keys[find_column(name, [*map(str, keys)], "the data")] for name in wanted]
+        data = {name: data[column] for name, column in zip(wanted, columns, strict=True)}
+    elif np.ndim(data) == 1:
+        data = namespace(data).asarray(data)[:, None]
+    names, values, index = as_series(data, missing=True)
+    if wanted and len(names) != len(wanted):
+        raise InputError(f"data has {len(names)} columns, for the series {', '.join(wanted)}. Give it one for each.")
+    names = tuple(wanted) or names
+    if not is_traced(values) or isinstance(values, np.ndarray):
+        for name, column in zip(names, values.T, strict=True):
+            if np.isnan(column).all():
+                raise InputError(f"The column {name!r} has no values. Leave it out of the observables.")
+            if setup.take_logs and (column <= 0).any():
+                raise InputError(
+                    f"loglinear takes the log of {name!r}, which is not positive. If it is in logs, add logdata."
+                )
+    return names, values, Periods(index, labelled)
+
+
+def make_sample(values: Any, presample: int, *, logs: bool, demean: bool, sequential: bool) -> Sample:
+    known, periods = isinstance(values, np.ndarray), values.shape[-2]
+    xp = np if known else jnp
+    if check_count(presample, "presample", 0) >= periods:
+        raise InputError(f"presample is {presample}, and the data have only {periods} periods. Lower it.")
+    values = xp.log(values) if logs else values
+    complete = ~np.isnan(values).any(-1).reshape(-1, periods).any(0) if known else np.ones(periods, bool)
+    stretch = (0, 0) if sequential else longest_stretch(complete, presample)
+    return Sample(values - xp.nanmean(values, -2, keepdims=True) if demean else values, int(presample), stretch)
+
+
+class MeasurementErrors(eqx.Module):
+    """Standard deviations and correlations. Each is a parameter's name, or None for the number in its place."""
+
+    pairs: tuple[tuple[int, int], ...] = eqx.field(static=True)
+    names: tuple[str | None, ...] = eqx.field(static=True)
+    numbers: Any
+    count: int = eqx.field(static=True)
+
+    def __init__(self, series: Sequence[str], given: Any, setup: Setup) -> None:
+        if given is None:
+            stated = {pair: value for pair, value in setup.errors.items() if set(pair) <= set(series)}
+        elif isinstance(given, Mapping):
+            check_names(given, series, "series", "measurement_error")
+            stated = {
+                (name, name): sd
+                if isinstance(sd, str) or is_traced(sd)
+                else check_number(sd, f"The error's sd in {name}", least=0)
+                for name, sd in given.items()
+            }
+        else:
+            raise InputError('measurement_error must give standard deviations by series: {"dy": 0.1, "pi": "sd_pi"}.')
+        self.pairs, self.count = tuple((series.index(a), series.index(b)) for a, b in stated), len(series)
+        self.names = tuple(value if isinstance(value, str) else None for value in stated.values())
+        numbers = [0.0 if isinstance(value, str) else value for value in stated.values()]
+        self.numbers = (np if all(isinstance(x, float) for x in numbers) else jnp).array(numbers)
+
+    @property
+    def parameters(self) -> list[str]:
+        return [name for name in self.names if name is not None]
+
+    def sizes(self) -> list[Any]:
+        """The standard deviations, as names or numbers."""
+        return [self.names[k] or self.numbers[k] for k, (a, b) in enumerate(self.pairs) if a == b]
+
+    def root(self, params: Params) -> Any:
+        """Of their covariance. It is NaN if the correlations contradict each other."""
+        values = {
+            pair: params[name] if name else self.numbers[k]
+            for k, (pair, name) in enumerate(zip(self.pairs, self.names, strict=True))
+        }
+        own, unit = [a for a, b in self.pairs if a == b], np.eye(self.count)
+        root = unit[:, own] * jnp.stack([values[k, k] for k in own])
+        links = [value * np.outer(unit[a, own], unit[b, own]) for (a, b), value in values.items() if a != b]
+        if not links:
+            return root
+        upper = jnp.stack(links).sum(0)
+        return root @ jnp.linalg.cholesky(np.eye(len(own)) * (1 + 1e-14) + upper + upper.T)

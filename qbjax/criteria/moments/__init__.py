@@ -1,0 +1,1 @@
+"""Criteria that rest on moments: minimum distance, GMM and the empirical likelihood."""

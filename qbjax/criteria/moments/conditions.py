@@ -1,0 +1,75 @@
+"""Moment conditions for each observation, with the data that they are evaluated on."""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from qbjax.criteria.moments.quadratic import digest
+from qbjax.results.errors import InputError
+from qbjax.runtime.parameters import Params, WatchedParams
+from qbjax.runtime.user_code import SCALAR
+
+SIGNATURE = "moments(params, data)"
+
+
+class Conditions(eqx.Module):
+    function: Callable[..., Any]
+    data: Any
+
+    def __init__(self, function: Callable[..., Any], data: Any) -> None:
+        if not callable(function):
+            raise InputError(f"moments must be a function {SIGNATURE}, which gives a row for each observation.")
+        self.function = function if isinstance(function, eqx.Module | Hashable) else functools.partial(function)
+        if isinstance(data, pd.DataFrame):
+            if not data.columns.is_unique:
+                raise InputError("data needs a different name for each column.")
+            data = {str(name): column for name, column in data.items()}
+        self.data = jax.tree.map_with_path(_numbers, data, is_leaf=lambda node: isinstance(node, list))
+
+    def __call__(self, params: Params, asked: set[str] | None = None) -> Float[Array, "observation moment"]:
+        values = self.function(WatchedParams(params, asked), jax.tree.map(jnp.asarray, self.data))
+        if isinstance(values, list | tuple):
+            if len({jnp.shape(column)[:1] for column in values}) != 1:
+                raise InputError(f"The conditions in the list that {SIGNATURE} returns must have the same length.")
+            values = jnp.column_stack(values)
+        values = jnp.asarray(values, float)
+        values = values[:, None] if values.ndim == 1 else values
+        if values.ndim != 2 or not 0 < values.shape[1] < len(values):
+            raise InputError(
+                f"{SIGNATURE} returns shape {values.shape}. It must give a row for each observation and a column "
+                "for each condition, with more rows than columns. Do not average them."
+            )
+        return values
+
+    @property
+    def rows(self) -> int:
+        """Of the longest array in the data."""
+        return max((len(leaf) for leaf in jax.tree.leaves(self.data) if leaf.ndim), default=0)
+
+    def shape(self, names: Sequence[str]) -> tuple[int, ...]:
+        """The numbers of observations and of conditions."""
+        return jax.eval_shape(lambda params: self(params), dict.fromkeys(names, SCALAR)).shape
+
+    def digest(self, names: Sequence[str]) -> str:
+        return "".join([*sorted(digest(leaf) for leaf in jax.tree.leaves(self.data)), str(self.shape(names))])
+
+
+def _numbers(path: Any, values: Any) -> Any:
+    if isinstance(values, jax.core.Tracer):
+        return values
+    name = f"data{jax.tree_util.keystr(path)}"
+    try:
+        array = np.asarray(values)
+        array = array if array.dtype.kind in "iub" else np.array(values, float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} does not hold numbers. Drop it, or make it the index if it has dates.") from None
+    for row in np.argwhere(~np.isfinite(np.atleast_1d(array)))[:1]:
+        raise InputError(f"{name} is missing or infinite in row {row[0]}. Choose a sample without such values.")
+    return array

@@ -1,0 +1,123 @@
+"""The distance between a target and a model's counterpart of it."""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Literal, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from qbjax.criteria.base import Derivatives
+from qbjax.criteria.moments.quadratic import Quadratic, digest, digest_weights, linearise, log_constant
+from qbjax.criteria.moments.weighting import STANDARD_ERRORS_ONLY, half_square, validity, weight_root
+from qbjax.linalg import scalars
+from qbjax.model_protocol import ModelMoments
+from qbjax.results.errors import InputError, check_names
+from qbjax.results.status import Status
+from qbjax.runtime.parameters import Params, WatchedParams, replace_field
+from qbjax.runtime.user_code import check_reads, names_read
+from qbjax.target import Target, with_var
+
+
+class MinimumDistance(Quadratic):
+    """`-k/2 log 2π + 1/2 log|W| - 1/2 d'Wd`, where `d = target.estimate - f(params)` has k entries.
+
+    Args:
+        f: A pure JAX function from a dict of parameters to a vector in the target's order, such as
+            `model.responses(target)`. The dict is in alphabetical order, as always in JAX.
+            Where it is not finite the likelihood is zero.
+        target: The moments to match.
+        weighting: W is the inverse of the target's variances ("diagonal"), of its covariance ("optimal"),
+            or the positive definite matrix given here.
+    """
+
+    f: Callable[[Any], ArrayLike]
+    target: Target
+    weighting: str = eqx.field(static=True)
+    _root: Any
+    _constant: Any
+
+    def __init__(
+        self,
+        f: Callable[[Any], ArrayLike],
+        target: Target,
+        *,
+        weighting: Literal["diagonal", "optimal"] | ArrayLike = "diagonal",
+    ) -> None:
+        if not callable(f):
+            raise InputError("f must be a function of the parameters. For a model, pass model.responses(target).")
+        if not isinstance(target, Target):
+            raise InputError(f"target must be a qb.Target, not a {type(target).__name__}.")
+        if isinstance(f, ModelMoments):
+            _check_alignment(f.labels, target)
+        # A plain dataclass cannot be hashed, and compiled programs are looked up by hash.
+        self.f = f if isinstance(f, eqx.Module | Hashable) else functools.partial(f)
+        self.target, self._fixed = target, {}
+        self.weighting = weighting if isinstance(weighting, str) else "matrix"
+        self._root = weight_root(weighting, target)
+        self._constant = log_constant(self._root)
+
+    def _moments(self, params: Params, asked: set[str] | None = None) -> Float[Array, " moment"]:
+        moments = jnp.asarray(self.f(WatchedParams(params, asked)), float)
+        if moments.shape != (len(self.target),):
+            raise InputError(
+                f"f returns an array of shape {moments.shape}, but the target has {len(self.target)} moments. "
+                f"It must return a vector of shape ({len(self.target)},), in the target's order."
+            )
+        return moments
+
+    def _distance(self, params: Params) -> Float[Array, ""]:
+        return half_square(self._root, scalars.elementwise(jnp.subtract, self.target.estimate, self._moments(params)))
+
+    def _ceiling(self, names: Sequence[str]) -> Any:
+        return self._constant
+
+    def _known_names(self) -> Sequence[str] | None:
+        return list(self.f.calibration) if isinstance(self.f, ModelMoments) else None
+
+    def _reads(self) -> Sequence[str] | None:
+        return self._known_names() or names_read(self._moments, "f(params)")
+
+    def _check(self, names: Sequence[str]) -> str:
+        names = [*names, *self._fixed]
+        if isinstance(self.f, ModelMoments):
+            check_names(names, self.f.calibration, "parameter")
+            self.f.check(names)
+            return ""
+        return check_reads(self._moments, names, "f(params)")
+
+    def _scale(self, names: Sequence[str]) -> tuple[str, str]:
+        return digest(self.target.estimate), digest_weights(self._root)
+
+    def _status(self, params: Params) -> Status:
+        status: Status = self.f.status(params) if isinstance(self.f, ModelMoments) else super()._status(params)
+        return super()._status(params) if status.ok else status
+
+    def _sandwich_obstacle(self) -> str:
+        return STANDARD_ERRORS_ONLY if self.target.covariance is None else ""
+
+    def _sandwich_doubt(self) -> str:
+        return validity(self.target, self.weighting) if self.weighting == "optimal" else ""
+
+    def _lean(self) -> Self:
+        return replace_field(self, "target", with_var(self.target, None, None))
+
+    def _derivatives(self, params: Params, names: Sequence[str]) -> Derivatives:
+        return linearise(self._moments, params, names, self._root, self.target.covariance)
+
+    def _discount(self, names: Sequence[str]) -> Any:
+        return 1 - self.target.nobs**-0.5
+
+    def __repr__(self) -> str:
+        fixed = f", fixed={list(self._fixed)}" if self._fixed else ""
+        return f"MinimumDistance({self.target!r}, weighting={self.weighting!r}{fixed})"
+
+
+def _check_alignment(labels: Any, target: Target) -> None:
+    remedy = "Build f from this target, with model.responses(target) or model.covariances(target)."
+    if len(labels) != len(target):
+        raise InputError(f"f has shape ({len(labels)},), but the target has {len(target)} moments. {remedy}")
+    for ours, theirs in zip(labels, target.labels or labels, strict=True):
+        if ours != theirs:
+            raise InputError(f"f gives {ours} where the target has {theirs}. {remedy}")

@@ -1,0 +1,135 @@
+"""From a table's columns to an estimator's data: variables by name or by formula, and the sample."""
+
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qbjax.expressions.formula import Node, parse_formula
+from qbjax.results.errors import InputError
+from qbjax.tables.dates import read_date
+from qbjax.tables.table import find_column, matching_columns
+
+_MOST_DEGREE = 10
+
+# A response is zero before the impact. Data are unknown before the first period.
+_FUNCTIONS: dict[str, Callable[[pd.Series], pd.Series]] = {
+    "cumsum": lambda series: series.cumsum(),
+    "lag": lambda series: series.shift(),
+    "diff": lambda series: series.diff(),
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+}
+
+
+def column(frame: pd.DataFrame, name: str) -> str:
+    """The frame's own spelling of a column's name."""
+    return str(frame.columns[find_column(name, list(frame.columns), "the data")])
+
+
+def named_columns(frame: pd.DataFrame, text: str) -> list[str]:
+    """The columns that a name or a formula uses."""
+    return [column(frame, name) for name in parse_formula(_quoted(frame, text)).names]
+
+
+def select(frame: pd.DataFrame, variables: Sequence[str] | Mapping[str, str]) -> pd.DataFrame:
+    """Variables in the given order and spelling. Each is a column, or a formula of columns and earlier variables."""
+    texts = list(variables.values() if isinstance(variables, Mapping) else variables)
+    names = [str(name).strip() for name in variables]
+    if not texts or not all(isinstance(text, str) for text in texts) or len(set(names)) < len(names):
+        raise InputError('variables must list different columns, or give formulas by name: { dy = "diff(log(gdp))" }.')
+    made: dict[str, pd.Series] = {}
+
+    def find(name: str) -> pd.Series:
+        earlier = name in made and not matching_columns(name, list(frame.columns))
+        return made[name] if earlier else frame[column(frame, name)]
+
+    for name, text in zip(names, texts, strict=True):
+        with np.errstate(all="ignore"):
+            made[name] = _evaluate(parse_formula(_quoted(frame, text)).tree, find, frame.index)
+    return pd.DataFrame(made)
+
+
+def _quoted(frame: pd.DataFrame, text: str) -> str:
+    """A column's whole name is no formula, whatever signs it has."""
+    return f"`{text}`" if matching_columns(text, list(frame.columns)) else text
+
+
+def _evaluate(node: Node, find: Callable[[str], pd.Series], index: pd.Index) -> pd.Series:
+    match node[0]:
+        case "number":
+            return pd.Series(node[1], index)
+        case "name":
+            return find(node[1])
+        case "call":
+            inner = _evaluate(node[2], find, index)
+            value = _FUNCTIONS[node[1]](inner)
+            # A NaN would pass for a missing value, and shorten the sample in silence.
+            for period in index[inner.notna() & value.isna()][:1] if node[1] in ("log", "sqrt") else ():
+                raise InputError(f"A formula takes the {node[1]} of {inner[period]:g} at {period}. Check the column.")
+            return value
+    operands = [_evaluate(child, find, index) for child in node[1:]]
+    return getattr(operator, node[0])(*operands).where(np.all([each.notna() for each in operands], 0))
+
+
+def respell(frame: pd.DataFrame, responses: Mapping[str, str]) -> pd.DataFrame:
+    """The frame with its columns spelled as the formulas of these responses spell them."""
+    spellings: dict[str, str] = {}
+    earlier: set[str] = set()
+    for response, text in responses.items():
+        for name in parse_formula(_quoted(frame, text)).names:
+            if name in earlier or not matching_columns(name, list(frame.columns)):
+                continue
+            if spellings.setdefault(own := column(frame, name), name) != name:
+                raise InputError(f"The responses spell one column as {spellings[own]!r} and {name!r}. Use one.")
+        earlier.add(response)
+    return frame.rename(columns=spellings)
+
+
+def cut_sample(frame: pd.DataFrame, start: Any = None, end: Any = None, *, gaps: bool = False) -> pd.DataFrame:
+    """`start` and `end` default to the first and the last period with every value, or under `gaps` with any."""
+    complete = np.flatnonzero(frame.notna().any(axis=1) if gaps else frame.notna().all(axis=1))
+    if not complete.size:
+        empty = frame.notna().sum().idxmin()
+        raise InputError(f"No period has a value for every variable. Check {empty!r}, which has the fewest.")
+    first = complete[0] if start is None else _position(frame.index, start, "start")
+    last = complete[-1] if end is None else _position(frame.index, end, "end")
+    if first > last:
+        raise InputError(f"The sample starts at {frame.index[first]}, after its end at {frame.index[last]}.")
+    return frame.iloc[first : last + 1]
+
+
+def detrend(frame: pd.DataFrame, degrees: Mapping[str, int]) -> pd.DataFrame:
+    """Each column in `degrees` less its least-squares polynomial in time. Degree zero is its mean."""
+    result, time = frame.copy(), np.arange(len(frame))
+    for name in frame.columns.intersection(list(degrees)):
+        values = frame[name].to_numpy(float)
+        if not 0 <= degrees[name] < min((seen := np.isfinite(values)).sum() - 1, _MOST_DEGREE + 1):
+            raise InputError(
+                f"detrend is {degrees[name]} for {name!r}. It must be from 0 to {_MOST_DEGREE}, and well below the "
+                f"{seen.sum()} values."
+            )
+        result[name] = values - np.polynomial.Polynomial.fit(time[seen], values[seen], degrees[name])(time)
+    return result
+
+
+def _position(index: pd.Index, date: Any, key: str) -> int:
+    """A year, as the start or the end, stands for its first or its last period."""
+    if not isinstance(index, pd.PeriodIndex):
+        raise InputError(f"{key} needs data with dates, and none were found. Name their column with the key dates.")
+    readings = read_date(date)
+    stamps = [readings["years"]] if "years" in readings else list(readings.values())
+    stamps = [stamp for stamp in stamps if stamp.unit == index.freqstr[0]] or stamps
+    edge = "start" if key == "start" else "end"
+    periods = {
+        pd.Period(year=year, month=month, day=day, freq="D").asfreq(unit).asfreq(index.freq, edge)
+        for unit, year, month, day in stamps
+    }
+    if len(periods) != 1:
+        raise InputError(f'{key} = {date!r} is not clearly a date. Write it as in "1959Q1", "1959M01" or 1959.')
+    if (period := periods.pop()) not in index:
+        raise InputError(f"{key} is {period}, but the data run from {index[0]} to {index[-1]}. Choose one of those.")
+    return int(index.get_loc(period))

@@ -1,0 +1,1 @@
+"""The identification of structural shocks, by restrictions or by an instrument."""

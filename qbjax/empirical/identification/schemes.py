@@ -1,0 +1,210 @@
+"""Ways to identify a VAR's shocks. Each ties a shock to one variable, and uses the order of the data's columns."""
+
+import abc
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array
+
+from qbjax.empirical.var.ols import ReducedForm, Regression
+from qbjax.results.errors import InputError, check_count, check_names
+
+
+@dataclasses.dataclass(frozen=True, init=False)
+class Identification(abc.ABC):
+    """A scheme, with the shocks to keep.
+
+    Args:
+        shocks: The variable that each named shock belongs to. The default keeps all, under the variables' names.
+        flip: Shocks whose sign to reverse.
+    """
+
+    _shocks: tuple[tuple[str, str], ...] | None
+    flip: tuple[str, ...]
+
+    def __init__(self, shocks: Mapping[str, str] | None = None, *, flip: Sequence[str] = ()) -> None:
+        if shocks is not None and not (isinstance(shocks, Mapping) and shocks):
+            raise InputError('shocks must map names to variables, such as {"monetary": "fed_funds"}.')
+        object.__setattr__(self, "_shocks", None if shocks is None else tuple(shocks.items()))
+        object.__setattr__(self, "flip", (flip,) if isinstance(flip, str) else tuple(flip))
+
+    def _named(self, variables: Sequence[str]) -> dict[str, str]:
+        return dict(self._shocks or zip(variables, variables, strict=True))
+
+    def _check(self, variables: Sequence[str]) -> None:
+        check_names(self._named(variables).values(), variables, "variable", "the identification's shocks")
+        check_names(self.flip, self._named(variables), "shock", "flip")
+
+    def _estimate(self, regression: Regression, variables: Sequence[str]) -> ReducedForm:
+        slopes, impact = self._identify(regression, variables)
+        return regression.reduced_form(slopes, self._select(impact, variables))
+
+    def _select(self, impact: Array, variables: Sequence[str]) -> Array:
+        """The named shocks' columns, with their signs."""
+        named = self._named(variables)
+        signs = np.array([-1.0 if name in self.flip else 1.0 for name in named])
+        return impact[:, np.array([variables.index(v) for v in named.values()])] * signs
+
+    def _free_impacts(self, variables: Sequence[str]) -> int:
+        """At most so many of the named shocks' impacts are estimated."""
+        return len(variables) * len(self._named(variables))
+
+    def _divisor(self, periods: int, regressors: int) -> int:
+        """What the residuals' sums of squares are divided by, for shocks of one standard deviation."""
+        return periods - regressors
+
+    @abc.abstractmethod
+    def _identify(self, regression: Regression, variables: Sequence[str]) -> tuple[Array, Array]:
+        """The reduced form's slopes, and the impact of a one-sd shock for each variable."""
+
+
+class _Rotation(Identification):
+    """A scheme that needs only the slopes of least squares, and the residuals' covariance."""
+
+    def _identify(self, regression: Regression, variables: Sequence[str]) -> tuple[Array, Array]:
+        slopes = regression.slopes
+        return slopes, self._rotate(slopes[regression.terms :], regression.residual_root)
+
+    @abc.abstractmethod
+    def _rotate(self, slopes: Array, root: Array) -> Array:
+        """The impact, from the slopes on the lags and the Cholesky factor of the covariance."""
+
+
+class Recursive(_Rotation):
+    """On impact, a shock moves its own variable up, and does not move the variables before it."""
+
+    def _rotate(self, slopes: Array, root: Array) -> Array:
+        return root
+
+    def _free_impacts(self, variables: Sequence[str]) -> int:
+        return sum(len(variables) - variables.index(own) for own in self._named(variables).values())
+
+
+class LongRun(_Rotation):
+    """Blanchard and Quah's scheme: a shock raises the cumulative sum of its own variable for good, and leaves
+    those of the variables before it unchanged. Give the restricted variables as growth rates.
+    """
+
+    def _rotate(self, slopes: Array, root: Array) -> Array:
+        at_one = jnp.eye(len(root)) - slopes.reshape(-1, *root.shape).sum(0).T
+        rotation, triangle = jnp.linalg.qr(jnp.linalg.solve(at_one, root).T)
+        return root @ rotation * jnp.sign(jnp.diagonal(triangle))
+
+
+@dataclasses.dataclass(frozen=True, init=False)
+class Mixed(Identification):
+    """Long-run and recursive restrictions together, by instrumental variables (Altig and others, 2011).
+
+    The first variables are growth rates whose levels only their own and earlier shocks move for good. The
+    others are ordered recursively. On impact the policy shock moves nothing before the policy variable,
+    which overidentifies the system, so the reduced form differs from least squares.
+
+    Args:
+        long_run: How many variables, from the first, carry a long-run restriction.
+        policy: The policy variable. The default is the last.
+    """
+
+    long_run: int
+    policy: str | None
+
+    def __init__(
+        self,
+        shocks: Mapping[str, str] | None = None,
+        *,
+        long_run: int,
+        policy: str | None = None,
+        flip: Sequence[str] = (),
+    ) -> None:
+        super().__init__(shocks, flip=flip)
+        object.__setattr__(self, "long_run", check_count(long_run, "long_run"))
+        object.__setattr__(self, "policy", policy)
+
+    def _check(self, variables: Sequence[str]) -> None:
+        super()._check(variables)
+        check_names([self.policy or variables[-1]], variables, "variable", "policy")
+        if variables.index(self.policy or variables[-1]) < self.long_run:
+            raise InputError(
+                f"With long_run={self.long_run}, the policy variable must come after the first {self.long_run} "
+                f"of {', '.join(variables)}. Reorder the columns, or lower long_run."
+            )
+
+    def _identify(self, regression: Regression, variables: Sequence[str]) -> tuple[Array, Array]:
+        # A column of `equations` combines the regression's columns into one structural shock.
+        k, size = regression.regressors, regression.size
+        equations = jnp.zeros((k + size, 0))
+        for own in range(self.long_run):
+            equation = _long_run_equation(regression, equations, own, variables.index(self.policy or variables[-1]))
+            equations = jnp.column_stack([equations, equation])
+        current = _complete_recursively(equations[k:], regression.residual_factor)
+        rest = current[:, self.long_run :]
+        equations = jnp.concatenate([equations, jnp.concatenate([-regression.slopes @ rest, rest])], 1)
+        inverse = jnp.linalg.inv(current)
+        return -equations[:k] @ inverse, inverse.T * regression.spread(equations)
+
+    def _divisor(self, periods: int, regressors: int) -> int:
+        return periods - 1
+
+
+@dataclasses.dataclass(frozen=True, init=False)
+class External(Identification):
+    """One shock, by an instrument that is correlated with it and with no other (Mertens and Ravn, 2013).
+
+    The shock moves its own variable up on impact. The order of the columns does not matter.
+
+    Args:
+        shocks: The shock's name and its variable, such as `{"monetary": "fed_funds"}`.
+        instrument: A Series, which is aligned with the data by its index and may have missing values.
+    """
+
+    # Kernels get the instrument with the sample, so that another one compiles nothing.
+    instrument: Any = dataclasses.field(compare=False, repr=False)
+
+    def __init__(self, shocks: Mapping[str, str], *, instrument: Any, flip: Sequence[str] = ()) -> None:
+        super().__init__(shocks, flip=flip)
+        if len(self._shocks or ()) != 1:
+            raise InputError('An instrument identifies one shock. Name it and its variable: {"monetary": "fed_funds"}.')
+        object.__setattr__(self, "instrument", instrument)
+
+    def _identify(self, regression: Regression, variables: Sequence[str]) -> tuple[Array, Array]:
+        direction = regression.instrumented()
+        impact = direction / jnp.linalg.norm(solve_triangular(regression.residual_root, direction, lower=True))
+        return regression.slopes, jnp.outer(impact, jnp.sign(impact))
+
+
+def _long_run_equation(regression: Regression, earlier: Array, own: int, policy: int) -> Array:
+    """Two-stage least squares, with the later variables in differences so that their levels have no lasting effect."""
+    k, size, lags = regression.regressors, regression.size, regression.lags
+    unit = np.eye(k + size)
+
+    def column(variable: int, lag: int) -> np.ndarray:
+        return unit[(regression.terms + (lag - 1) * size if lag else k) + variable]
+
+    levels = [column(j, lag) for j in range(own + 1) for lag in range(j == own, lags + 1)]
+    differences = [
+        column(j, lag) - column(j, lag + 1) for j in range(own + 1, size) for lag in range(j >= policy, lags)
+    ]
+    design = np.stack([*unit[: regression.terms], *levels, *differences], 1)
+    # The instruments are the regressors, which span the factor's first rows, and the earlier shocks.
+    basis, _ = jnp.linalg.qr(regression.factor[k:] @ earlier) if own else (jnp.zeros((size, 0)), None)
+    projected = jnp.concatenate([regression.factor[:k], basis.T @ regression.factor[k:]])
+    triangle = jnp.linalg.qr(projected @ np.column_stack([design, column(own, 0)]), mode="r")
+    count = design.shape[1]
+    return column(own, 0) - design @ solve_triangular(triangle[:count, :count], triangle[:count, count])
+
+
+def _complete_recursively(first: Array, residual_factor: Array) -> Array:
+    """Weights on current values. Each further equation has the earlier variables, instrumented by their shocks."""
+    size, known = first.shape
+    products, index = residual_factor.T @ residual_factor, jnp.arange(size)
+
+    def add(own: Array, current: Array) -> Array:
+        conditions = jnp.where((index < own)[:, None], current.T @ products, jnp.eye(size))
+        return current.at[:, own].set(jnp.linalg.solve(conditions, (index == own) * 1.0))
+
+    completed: Array = lax.fori_loop(known, size, add, jnp.pad(first, ((0, 0), (0, size - known))))
+    return completed

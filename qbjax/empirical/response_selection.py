@@ -1,0 +1,95 @@
+"""Which responses make up a target, and the size of their shocks."""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from qbjax.expressions.responses import NamedResponses
+from qbjax.results.errors import InputError, check_count, check_names
+from qbjax.target import Label, Normalisation, Target, as_normalisation
+
+_FIXED = 1e-9  # a response or its standard error, relative to the largest for that variable
+
+
+@dataclasses.dataclass(frozen=True)
+class Wanted:
+    shocks: tuple[str, ...]
+    responses: NamedResponses
+    max_horizon: int
+    normalisation: tuple[Normalisation, ...]
+
+    @classmethod
+    def parse(
+        cls,
+        variables: Sequence[str],
+        shocks: Sequence[str],
+        max_horizon: int,
+        responses: Mapping[str, str] | None = None,
+        normalisation: Any = (),
+    ) -> "Wanted":
+        named, last = NamedResponses.parse(responses or {}, variables), check_count(max_horizon, "max_horizon", 0)
+        wanted = cls(tuple(shocks), named, last, as_normalisation(normalisation, shocks))
+        for scale in wanted.normalisation:
+            check_names([scale.variable], wanted.names, "response", "normalisation")
+            if scale.horizon > last:
+                raise InputError(
+                    f"{scale.shock!r} is normalised at horizon {scale.horizon}. Raise max_horizon to that."
+                )
+        return wanted
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.responses.names or self.responses.variables
+
+    def unscaled(self, paths: Float[ArrayLike, "horizon variable shock"]) -> Float[Array, "shock name horizon"]:
+        return self.responses.evaluate(self.names, jnp.asarray(paths), {}).T
+
+    def evaluate(self, paths: Float[Array, "horizon variable shock"]) -> Float[Array, "shock name horizon"]:
+        values = self.unscaled(paths)
+        for scale in self.normalisation:
+            entry = self._entry(scale)
+            values = values.at[entry[0]].set(values[entry[0]] / values[entry] * scale.size)
+        return values
+
+    def check(self, unscaled: Float[np.ndarray, "shock name horizon"]) -> None:
+        """Refuse estimates that cannot make a target."""
+        for shock, name, horizon in np.argwhere(~np.isfinite(unscaled))[:1]:
+            label = Label(self.shocks[shock], self.names[name], horizon)
+            raise InputError(f"The estimate of {label} is not finite. Check its formula.")
+        for scale in self.normalisation:
+            entry = self._entry(scale)
+            if abs(unscaled[entry]) <= _FIXED * np.abs(unscaled[:, entry[1]]).max():
+                raise InputError(
+                    f"The normalisation cannot scale {Label(*scale[:3])}, which is zero by assumption. Choose a "
+                    "response that the shock moves."
+                )
+
+    def varying(self, estimate: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        """For each response, whether it is estimated rather than fixed by assumption."""
+        se = np.sqrt(covariance.diagonal()).reshape(estimate.shape)
+        varies: np.ndarray = ~(se <= _FIXED * np.maximum(se, np.abs(estimate)).max((0, 2), keepdims=True)).ravel()
+        if not varies.any():
+            raise InputError("Every one of these responses is fixed by assumption. Raise max_horizon.")
+        return varies
+
+    def target(
+        self, estimate: Any, covariance: Any, varies: np.ndarray, *, nobs: int, replications: int | None
+    ) -> Target:
+        labels = itertools.product(self.shocks, self.names, range(self.max_horizon + 1))
+        kept = list(itertools.compress(labels, varies))
+        return Target(
+            estimate.ravel()[varies],
+            covariance[np.ix_(varies, varies)],
+            nobs=nobs,
+            labels=kept,
+            replications=replications,
+            normalisation=[scale for scale in self.normalisation if any(row[0] == scale.shock for row in kept)],
+        )
+
+    def _entry(self, scale: Normalisation) -> tuple[int, int, int]:
+        return self.shocks.index(scale.shock), self.names.index(scale.variable), scale.horizon

@@ -1,0 +1,1 @@
+"""Structural vector autoregressions and their bootstrap."""

@@ -1,0 +1,252 @@
+"""A structural vector autoregression, and the target that its responses make."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Float, PRNGKeyArray
+
+from qbjax.empirical.identification.instrument import align, check_varies, residual_strength, warn_if_weak
+from qbjax.empirical.identification.schemes import External, Identification, Recursive
+from qbjax.empirical.lags import Regressors
+from qbjax.empirical.response_selection import Wanted
+from qbjax.empirical.var.bootstrap import (
+    Sample,
+    Specification,
+    Tally,
+    bootstrap_responses,
+    estimate_var,
+    largest_root,
+    named_responses,
+)
+from qbjax.empirical.var.from_statsmodels import is_from_statsmodels, unpack
+from qbjax.empirical.var.ols import ReducedForm
+from qbjax.empirical.var.provenance import Origin, Recipe
+from qbjax.empirical.var.resampling import Resampling
+from qbjax.results.errors import InputError, check_count, check_names, warn
+from qbjax.runtime import progress as bar
+from qbjax.runtime.compilation import as_key
+from qbjax.runtime.parameters import replace_field
+from qbjax.runtime.tracing import is_traced, to_python
+from qbjax.tables.series import as_series
+from qbjax.target import Target, with_var
+
+
+def check_draws(replications: int = 1000, explosive: str = "redraw") -> None:
+    check_count(replications, "replications", 2)
+    check_names([explosive], ("redraw", "keep"), "treatment of explosive draws")
+
+
+def _check_tally(tally: Tally, replications: int) -> None:
+    if tally.kept < replications and tally.failed > tally.made / 2:
+        raise InputError("The responses are not finite in most bootstrap draws. Check their formulas.")
+    if tally.kept < replications:
+        raise InputError(
+            f"Only {tally.kept} of {tally.made} bootstrap draws gave a stable VAR. Difference or detrend the "
+            'data, or pass explosive="keep".'
+        )
+    if tally.failed:
+        warn(
+            f"{tally.failed} of {tally.made} bootstrap draws gave responses that are not finite, and were drawn again."
+        )
+
+
+class VAR:
+    """A VAR, estimated and identified.
+
+    Under `jit`, as in a Monte Carlo experiment, values cannot be checked. A failure then shows as NaN in the target.
+
+    Args:
+        data: A DataFrame or a dict with a series for each variable, in the order that the identification assumes.
+            Or a VAR that statsmodels has fitted, which brings its own lags and deterministic terms.
+        lags: The number of lags, or "aic", "bic" or "hq" to choose it.
+        identification: From `qb.identification`. The default is `Recursive()`.
+        min_lags: The fewest lags that a criterion may choose. The default is one.
+        max_lags: The most lags that a criterion may choose. The default is 12 (periods / 100)^(1/4).
+        deterministic: "none", "constant" (the default), "trend" or "quadratic". Each includes those before it.
+    """
+
+    first_stage_f: float | None = None
+    """With an instrument, its F statistic for the residual of its variable, robust to heteroskedasticity."""
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        lags: int | str | None = None,
+        identification: Identification | None = None,
+        min_lags: int | None = None,
+        max_lags: int | None = None,
+        deterministic: str | None = None,
+    ) -> None:
+        if is_from_statsmodels(data):
+            if (lags, min_lags, max_lags, deterministic) != (None,) * 4:
+                raise InputError("A fitted VAR brings its own lags and deterministic terms. Leave those options out.")
+            data, regressors = unpack(data)
+        elif lags is None:
+            raise InputError('A VAR needs lags: a number, or "aic", "bic" or "hq" to choose it.')
+        else:
+            regressors = Regressors(lags, max_lags, "constant" if deterministic is None else deterministic, min_lags)
+        variables, values, index = as_series(data)
+        identification = Recursive() if identification is None else identification
+        if not isinstance(identification, Identification):
+            raise InputError("identification must come from qb.identification, such as Recursive() or LongRun().")
+        identification._check(variables)
+        self._variables, self._regressors = variables, regressors
+        self._lags, instrument = regressors.choose(values, variables), None
+        if isinstance(identification, External):
+            instrument = align(identification.instrument, index, "instrument")
+            identification = replace_field(identification, "instrument", None)
+        self._identification, self._series = identification, (values, instrument)
+        if is_traced(self._series):
+            return
+        if instrument is not None:
+            check_varies(instrument[self.lags :], "instrument")
+        if not np.isfinite(self._form.impact).all():
+            raise InputError("These restrictions do not identify the shocks in these data. Try another scheme.")
+        if instrument is not None:
+            (own,) = identification._named(variables).values()
+            self.first_stage_f = residual_strength(instrument[self.lags :], self.residuals[:, variables.index(own)])
+            warn_if_weak(self.first_stage_f, own)
+
+    def _problem(self, lags: int, values: Any, instrument: Any) -> tuple[Specification, Sample]:
+        sample = Sample(
+            values, self._regressors.terms(len(values) - lags), None if instrument is None else instrument[lags:]
+        )
+        return Specification(self._variables, lags, self._identification), sample
+
+    def _apply(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
+        """`kernel(specification, sample, *arguments)`, at the chosen number of lags."""
+        if isinstance(self._lags, int):
+            return kernel(*self._problem(self._lags, *self._series), *arguments)
+        candidates = self._regressors.candidates(*self._series[0].shape)
+
+        def with_lags(lags: int) -> Callable[..., Any]:
+            return lambda series, arguments: kernel(*self._problem(lags, *series), *arguments)
+
+        # Under `vmap` a switch would run every candidate. In a loop, each sample runs only its own.
+        switch = sequential_vmap(
+            lambda index, *operands: jax.lax.switch(index, [*map(with_lags, candidates)], *operands)
+        )
+        return switch(self._lags - candidates[0], self._series, arguments)
+
+    @property
+    def _form(self) -> ReducedForm:
+        if not isinstance(self._lags, int):
+            raise InputError("Under jit, the shape of this is not known when a criterion chooses the lags. Fix them.")
+        form: ReducedForm = self._apply(estimate_var)
+        return form
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self._variables
+
+    @property
+    def shocks(self) -> tuple[str, ...]:
+        return tuple(self._identification._named(self.variables))
+
+    @property
+    def lags(self) -> int:
+        return self._lags
+
+    @property
+    def nobs(self) -> int:
+        """The number of residuals."""
+        return len(self._series[0]) - self.lags
+
+    @property
+    def largest_root(self) -> float:
+        """The modulus of the largest root. The VAR is explosive if it exceeds one."""
+        return to_python(self._apply(lambda *problem: largest_root(estimate_var(*problem))))
+
+    @property
+    def coefficients(self) -> Float[np.ndarray, "lag equation variable"]:
+        return self._form.coefficients
+
+    @property
+    def residuals(self) -> Float[np.ndarray, "time variable"]:
+        return self._form.residuals
+
+    def irf(self, max_horizon: int) -> Float[np.ndarray, "horizon variable shock"]:
+        """Responses at horizons 0 to `max_horizon`, to shocks of one standard deviation."""
+        wanted = Wanted.parse(self.variables, self.shocks, max_horizon)
+        return self._apply(lambda *problem: named_responses(estimate_var(*problem), wanted)[0]).T
+
+    def target(
+        self,
+        key: PRNGKeyArray,
+        *,
+        max_horizon: int,
+        responses: Mapping[str, str] | None = None,
+        normalisation: Iterable[tuple[str, str, int, float]] = (),
+        bootstrap: Literal["residual", "wild", "block"] = "residual",
+        block_length: int | None = None,
+        replications: int = 1000,
+        explosive: Literal["redraw", "keep"] = "redraw",
+        progress: bool = True,
+    ) -> Target:
+        """The responses, with their covariance from a bootstrap. Those fixed by assumption are left out.
+
+        Args:
+            max_horizon: The last horizon. Horizon 0 is the impact.
+            responses: Formulas by name, such as `{"output": "cumsum(growth)"}`. The default is the variables.
+            normalisation: `(shock, response, horizon, size)` for each shock to scale so that this response is `size`,
+                in the estimate and in every draw.
+            bootstrap: Draw single residuals, or multiply each by a random weight, or draw moving blocks of them.
+            block_length: For the block bootstrap. The default is 5.03 nobs^(1/4), and at most a quarter of nobs.
+            replications: The number of bootstrap draws to keep.
+            explosive: What to do with a draw whose estimated VAR is explosive.
+            progress: Show a progress bar.
+        """
+        wanted = Wanted.parse(self.variables, self.shocks, max_horizon, responses, normalisation)
+        resampling = Resampling(bootstrap, block_length)
+        check_draws(replications, explosive)
+        if bootstrap == "wild" and isinstance(self._identification, External):
+            warn(
+                "The wild bootstrap is not valid with an external instrument (Jentsch and Lunsford, 2019). "
+                'Use bootstrap="block".'
+            )
+
+        def kernel(specification: Specification, sample: Sample, key: PRNGKeyArray) -> tuple[Any, Any, Tally]:
+            options = {"replications": replications, "redraw": explosive == "redraw"}
+            return bootstrap_responses(specification, sample, wanted, resampling, key, **options)  # type: ignore[arg-type]
+
+        def finish(estimate: Any, covariance: Any, varies: np.ndarray) -> Target:
+            target = wanted.target(estimate, covariance, varies, nobs=self.nobs, replications=replications)
+            if not isinstance(self._lags, int):
+                return target
+            specification, sample = self._problem(self._lags, *self._series)
+            recipe = Recipe(specification, wanted, resampling, explosive == "redraw")
+            return with_var(target, recipe.parameters, recipe.most_rank, Origin(recipe, sample))
+
+        if is_traced(self._series, key):
+            estimate, covariance, _ = self._apply(kernel, as_key(key))
+            return finish(estimate, covariance, self._varying(wanted))
+        if self.largest_root > 1:
+            warn(
+                f"The VAR is explosive: its largest root is {self.largest_root:.4f}. Its responses at long horizons, "
+                "and their bootstrap errors, are unreliable. Consider differencing or detrending the data."
+            )
+        wanted.check(np.asarray(named_responses(self._form, wanted)[0]))
+        with bar.showing(progress):
+            estimate, covariance, tally = self._apply(kernel, as_key(key))
+        _check_tally(tally, replications)
+        return finish(estimate, covariance, wanted.varying(estimate, covariance))
+
+    def _varying(self, wanted: Wanted) -> np.ndarray:
+        """Which responses the scheme leaves free. Where the data are not known yet, noise shows it as well."""
+        shape, noise = self._series[0].shape, np.random.default_rng(0).normal
+        instrument = None if self._series[1] is None else noise(size=shape[0])
+        problem = self._problem(self._regressors.candidates(*shape)[0], noise(size=shape), instrument)
+        with jax.core.eval_context():
+            pilot = bootstrap_responses(*problem, wanted, Resampling(), as_key(0), replications=16, redraw=False)
+        return wanted.varying(*pilot[:2])
+
+    def __repr__(self) -> str:
+        scheme = type(self._identification).__name__
+        return (
+            f"VAR({len(self.variables)} variables, {self.lags} lags, nobs={self.nobs}, {scheme} shocks "
+            f"{', '.join(self.shocks)}, largest root {self.largest_root:.3f})"
+        )

@@ -1,0 +1,153 @@
+"""Where the samples of a double bootstrap come from."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from qbjax.dsge.counterpart import UNIT_ROOT
+from qbjax.dsge.model import Model
+from qbjax.dsge.observed import Observed, Process
+from qbjax.dsge.responses import Responses
+from qbjax.dsge.var_responses import VARResponses
+from qbjax.empirical.var.bootstrap import Sample, estimate_var, largest_root, resample
+from qbjax.empirical.var.ols import ReducedForm
+from qbjax.empirical.var.provenance import Origin, Recipe
+from qbjax.inference.classical.distance import moments_at
+from qbjax.inference.classical.match import Match
+from qbjax.linalg.stein import is_explosive
+from qbjax.results.errors import InputError
+from qbjax.results.status import Code, Status, verdict
+from qbjax.runtime.compilation import compiled
+from qbjax.runtime.parameters import Params
+from qbjax.runtime.tracing import is_traced, same_values
+from qbjax.statespace.responses import companion
+from qbjax.target import Target, require_provenance
+
+Source = Literal["var", "model"]
+
+_MOST_TRIES = 100
+_MOST_UNLIKE = 2.0  # in standard errors
+
+
+class World(eqx.Module):
+    """The estimated VAR or a solved model, with the recipe that makes a target of each sample."""
+
+    origin: Origin
+    source: ReducedForm | Process
+
+    def true_responses(self, target: Target) -> Any:
+        """What the target would be in an endless sample."""
+        if not isinstance(self.source, Process):
+            return target.estimate
+        return _in_population(self.origin.recipe, self.source)[self.origin.recipe.rows(target.labels or ())]
+
+    def draw(self, key: PRNGKeyArray) -> tuple[Sample, ReducedForm, Array]:
+        """A sample, its VAR, and how many explosive ones came before it."""
+        recipe, real = self.origin.recipe, self.origin.sample
+
+        def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            tries = state[0]
+            own = jax.random.fold_in(key, tries)
+            if isinstance(self.source, Process):
+                sample = real._replace(data=self.source.simulate(own, len(real.data)))
+            else:
+                sample = resample(self.source, real, recipe.resampling, own)
+            form = estimate_var(recipe.specification, sample)
+            return tries + 1, recipe.redraw and is_explosive(companion(form.coefficients)), sample, form
+
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, (jnp.asarray(0),)))
+        tries, explosive, sample, form = lax.while_loop(
+            lambda state: (state[0] == 0) | (state[1] & (state[0] < _MOST_TRIES)), attempt, blank
+        )
+        return sample, form._replace(impact=jnp.where(explosive, jnp.nan, form.impact)), tries - 1
+
+
+@compiled
+def _in_population(recipe: Recipe, process: Process) -> Array:
+    matrices, exist = process.autocovariances(recipe.specification.lags)
+    return jnp.where(exist, recipe.in_population(matrices, None), jnp.nan)
+
+
+def world_of(
+    matches: Sequence[Match], source: Source, observables: Mapping[str, str] | None
+) -> tuple[World, list[Any], list[Status]]:
+    """With it, each match's true parameters there, and whether its samples can stand for that match's data."""
+    origin = _shared_origin(matches)
+    if source == "model":
+        world, centre = World(origin, _fitted_process(matches, origin, observables)), matches[0]._x
+        return world, [centre] * len(matches), [_likeness(world, one, centre) for one in matches]
+    if observables is not None:
+        raise InputError('observables belongs to source="model". Choose that, or leave it out.')
+    form = origin.estimated()
+    return World(origin, form), [one._x for one in matches], [_stability(largest_root(form))] * len(matches)
+
+
+def _shared_origin(matches: Sequence[Match]) -> Origin:
+    origins: list[Origin] = [require_provenance(one.criterion.target, "The double bootstrap") for one in matches]
+    longest = max(origins, key=lambda origin: origin.recipe.wanted.max_horizon)
+    if not all(map(longest.covers, origins)):
+        raise InputError(
+            "These matches cannot share samples: their targets differ in more than max_horizon. Bootstrap each alone."
+        )
+    return longest
+
+
+def _stability(root: Any) -> Status:
+    if not is_traced(root) and root > 1:
+        raise InputError(
+            f"The VAR is explosive: its largest root is {root:.4f}. Samples from it would grow without limit, and the "
+            'bootstrap does not hold. Difference or detrend the data, or pass source="model".'
+        )
+    return verdict((root > 1, Code.UNRELIABLE, ""))
+
+
+def _likeness(world: World, match: Match, centre: Any) -> Status:
+    """Whether a VAR in the model's samples finds about the responses that were matched."""
+    target = match.criterion.target
+    gap = (((world.true_responses(target) - moments_at(match._moments, centre)) / target.se) ** 2).mean() ** 0.5
+    if not is_traced(gap) and np.isnan(gap):
+        raise InputError(f'The model cannot be simulated at the estimate. {UNIT_ROOT} Or use source="var".')
+
+    def unlike() -> str:
+        return (
+            f"In samples from the model, the VAR's responses differ from those that were matched, by {gap:.1f} "
+            "standard errors on average. Check that observables gives the VAR's variables in the data's units, and "
+            "that the identification holds in the model. If the lags are too few, match model.var_responses."
+        )
+
+    return verdict((~(gap < _MOST_UNLIKE), Code.UNRELIABLE, unlike))
+
+
+def _fitted_process(matches: Sequence[Match], origin: Origin, observables: Mapping[str, str] | None) -> Process:
+    first, recipe = matches[0], origin.recipe
+    f = first.criterion.f
+    if not isinstance(f, Responses | VARResponses):
+        raise InputError('source="model" needs f from model.responses or model.var_responses. Use source="var".')
+    if recipe.instrumented_shock:
+        raise InputError(
+            'The model does not say how strong the instrument is, so it cannot be simulated. Use source="var".'
+        )
+    for other in matches[1:]:
+        ours, theirs = (
+            (getattr(one.criterion.f, "model", None), one.criterion._fixed, one.names) for one in (first, other)
+        )
+        if not same_values(ours, theirs):
+            raise InputError(
+                "Matches share samples from a model only if they have one model and the same free parameters."
+            )
+    if isinstance(f, VARResponses) and observables is None:
+        observed = f.observed
+    else:
+        observed = Observed.of(f.model, recipe.specification.variables, observables)
+    return _process(observed, f.model, first.criterion._complete(first._space.params(first._x)))
+
+
+@compiled
+def _process(observed: Observed, model: Model, params: Params) -> Process:
+    return observed.process(model.solve(params))

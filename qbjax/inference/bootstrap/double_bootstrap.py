@@ -1,0 +1,267 @@
+"""The double bootstrap of a minimum-distance estimate, and its percentile intervals."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, overload
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+from jaxtyping import PRNGKeyArray
+
+from qbjax.criteria.moments.weighting import validity
+from qbjax.inference.bootstrap.dgp import Source, world_of
+from qbjax.inference.bootstrap.replication import Resampled, resampled
+from qbjax.inference.classical.match import Match
+from qbjax.inference.classical.parameter_space import Function, Quantity
+from qbjax.inference.sets.interval import Interval, check_level, quantile
+from qbjax.results.display import Result
+from qbjax.results.errors import InputError, check_count, check_names, warn
+from qbjax.results.status import Check, Code, Status, inherited, verdict
+from qbjax.runtime import progress as bar
+from qbjax.runtime.compilation import as_key
+from qbjax.runtime.tracing import is_traced, namespace, to_python, traceable
+
+MOST_FAILED = 0.05
+"""The share of failed draws beyond which the others may not be typical."""
+
+
+class DoubleBootstrap(Result):
+    """A match, estimated again in many samples. `j_test` and `wald_set` take their critical values from it."""
+
+    match: Match
+    source: Source = eqx.field(static=True)
+    inner: int = eqx.field(static=True)
+    """The draws behind each sample's weights."""
+    _centre: Any
+    """The true parameters in those samples."""
+    _draws: Resampled
+    _world: Status
+    """Whether the samples can stand for the data."""
+
+    @property
+    def replications(self) -> int:
+        return int(self._draws.wald.shape[-1])
+
+    @property
+    def _usable(self) -> Any:
+        return self._draws.ends.code == int(Code.OK)
+
+    @property
+    def params(self) -> dict[str, np.ndarray]:
+        """The estimate in each sample. It is NaN where it failed."""
+        space = self.match._space
+        return space.params(namespace(self).where(self._usable[..., None], space.snapped(self._draws.ends.x), np.nan))
+
+    @property
+    def failed(self) -> int:
+        """The samples with no estimate."""
+        return to_python((~self._usable).sum(-1))
+
+    @property
+    def at_edge(self) -> int:
+        """The samples whose estimate is on a bound, or at the edge of determinacy. They count in the intervals."""
+        ends, space = self._draws.ends, self.match._space
+        held = (space.on_a_bound(ends.x) & ~space.has_escaped(ends.x)).any(-1)
+        return to_python((self._usable & (held | ends.at_wall)).sum(-1))
+
+    @property
+    def _escaped(self) -> Any:
+        """By sample and parameter, whether the estimate ran off through an open side."""
+        return self._usable[..., None] & self.match._space.has_escaped(self._draws.ends.x)
+
+    def _runaways(self, share: float) -> Check:
+        count = self._escaped.any(-1).sum(-1)
+
+        def words() -> str:
+            names = ", ".join(np.array(self.match.names)[self._escaped.any(0)])
+            return (
+                f"In {count} of {self.replications} bootstrap samples, {names} ran off without limit. That is a "
+                "sign of weak identification, under which percentile intervals fail. Use wald_set."
+            )
+
+        return count >= max(1, share * (self.replications + 1) - 1), Code.UNRELIABLE, words
+
+    @property
+    def redrawn(self) -> int:
+        """The samples that were drawn again because their VAR was explosive."""
+        return to_python(self._draws.redrawn.sum(-1))
+
+    @property
+    def status(self) -> Status:
+        """Whether the percentile intervals hold."""
+        checks = inherited(self._world), self._too_many_failed(), self._runaways(MOST_FAILED)
+        return verdict(*checks, inherited(self.match.status))
+
+    def _too_many_failed(self) -> Check:
+        return self.failed > MOST_FAILED * self.replications, Code.UNRELIABLE, self._failures
+
+    def _failures(self) -> str:
+        if not self.failed:
+            return ""
+        ends = self._draws.ends
+        stalled = ends.code == int(Code.NOT_CONVERGED)
+        causes = {
+            "had no usable VAR or weights": ends.code == int(Code.UNDEFINED),
+            "stalled where the model stops having a unique stable solution": stalled & ends.at_wall,
+            "did not converge": stalled & ~ends.at_wall,
+        }
+        counts = ", ".join(f"{np.sum(cases)} {cause}" for cause, cases in causes.items() if np.any(cases))
+        serious = " The rest may not be typical. Tighten the bounds, or fix a weakly identified parameter."
+        return (
+            f"{self.failed} of {self.replications} bootstrap estimates failed and are left out: {counts}."
+            + serious * self._too_many_failed()[0]
+        )
+
+    def _critical(self) -> list[Check]:
+        """Doubts about critical values. Noise in a covariance inflates a statistic, so both levels need as much."""
+        size, own = len(self.match.criterion.target), self.match.criterion.target.replications or self.inner
+        unlike = (
+            f"The target's covariance comes from {own} draws and those in the bootstrap from {self.inner}. With {size} "
+            "responses that distorts the critical values. Leave inner out."
+        )
+        return [inherited(self._world), (size * abs(1 / own - 1 / self.inner) > 0.02, Code.UNRELIABLE, unlike)]
+
+    def interval(self, function: Function, *, level: float = 0.9) -> Interval:
+        """Hall's percentile interval for a parameter, a formula such as `"1/(1 - xi_p)"`, or a function of `params`.
+
+        It is the estimate less the quantiles of the bootstrap's errors. That of a parameter is cut at its bounds.
+        """
+        space, xp, tail = self.match._space, namespace(self), (1 - check_level(level, self.replications, tails=2)) / 2
+        points = space.snapped(xp.concatenate([self.match._x[None], self._centre[None], self._draws.ends.x]))
+        quantity = Quantity(space, function)
+        values = quantity.at(points)
+        errors = xp.where(self._usable, values[2:] - values[1], np.nan)
+        ends = xp.stack([values[0] - quantile(errors, p) for p in (1 - tail, tail)])
+        if quantity.is_parameter:
+            ends = xp.clip(ends, *self.match.bounds[str(function)])
+        undefined = ~xp.isfinite(values[:2]).all() | (self._usable & xp.isnan(values[2:])).any()
+        status = verdict(
+            (undefined, Code.UNDEFINED, "The function is not finite at the estimate, or at some bootstrap estimates."),
+            inherited(self.status),
+            self._runaways(tail),
+            (xp.isnan(ends).any(), Code.UNDEFINED, "Too few estimates are left for this level. Raise replications."),
+        )
+        lower, upper = map(to_python, xp.where(undefined, np.nan, ends))
+        return Interval(lower, upper, status)
+
+    def to_frame(self, *, level: float = 0.9) -> pd.DataFrame:
+        """The estimates, the bias and spread of the bootstrap's, and percentile intervals."""
+        errors = pd.DataFrame(self.params) - np.where(self._escaped.any(0), np.nan, self._centre)
+        lower, upper = zip(*(self.interval(name, level=level) for name in self.match.names), strict=True)
+        return pd.DataFrame({"estimate": self.match.params, "bias": errors.mean(), "sd": errors.std()}).assign(
+            lower=lower, upper=upper
+        )
+
+    def _summary(self) -> str:
+        source = "the VAR" if self.source == "var" else "the model"
+        return f"Double bootstrap from {source}: {self.replications} × {self.inner} draws, {self.status.name}"
+
+    def _heading(self) -> str:
+        return f"{self._summary()}. The intervals are at 90%."
+
+    def _remarks(self) -> list[str]:
+        criterion = self.match.criterion
+        remarks = [
+            self.status.message,
+            self._failures(),
+            verdict(self._runaways(0)).message,
+            f"{self.at_edge} bootstrap estimates lie on a bound or at the edge of determinacy." * bool(self.at_edge),
+            f"{self.redrawn} samples gave an explosive VAR and were drawn again." if self.redrawn else "",
+            validity(criterion.target, criterion.weighting),
+        ]
+        return list(dict.fromkeys(remarks))
+
+
+@overload
+def double_bootstrap(
+    matched: Match,
+    key: PRNGKeyArray,
+    *,
+    replications: int = 499,
+    inner: int | None = None,
+    source: Source = "var",
+    observables: Mapping[str, str] | None = None,
+    progress: bool = True,
+) -> DoubleBootstrap: ...
+
+
+@overload
+def double_bootstrap(
+    matched: Mapping[str, Match],
+    key: PRNGKeyArray,
+    *,
+    replications: int = 499,
+    inner: int | None = None,
+    source: Source = "var",
+    observables: Mapping[str, str] | None = None,
+    progress: bool = True,
+) -> dict[str, DoubleBootstrap]: ...
+
+
+@traceable
+def double_bootstrap(
+    matched: Any,
+    key: PRNGKeyArray,
+    *,
+    replications: int = 499,
+    inner: int | None = None,
+    source: Source = "var",
+    observables: Mapping[str, str] | None = None,
+    progress: bool = True,
+) -> Any:
+    """Repeat the whole estimate, the bootstrap behind its weights included, in samples where the model is true.
+
+    Args:
+        matched: The result of `match`, for a target from `VAR.target`. Or several by name, which then share their
+            samples, at little more than the cost of one. Their targets may differ only in `max_horizon`.
+        replications: The number of samples.
+        inner: The draws behind each sample's weights. The default, which critical values need, is the target's number.
+        source: Resample the VAR's residuals, or simulate the model at the (first) estimate under normal shocks.
+        observables: With `source="model"`, the VAR's variables in the model's terms, as in `model.var_responses`.
+        progress: Show a progress bar.
+    """
+    named = matched if isinstance(matched, Mapping) else {"": matched}
+    if not named or not all(isinstance(one, Match) for one in named.values()):
+        raise InputError("double_bootstrap needs the result of qb.match, or a dict of them.")
+    check_options(replications, inner, source)
+    with bar.showing(progress):
+        found = bootstrap_all(list(named.values()), as_key(key), replications, inner, source, observables)
+    results = dict(zip(named, found, strict=True))
+    for name, result in results.items():
+        if not is_traced() and result.status == "unreliable":
+            warn(f"{name}: " * bool(name) + result.status.message)
+    return results if isinstance(matched, Mapping) else results[""]
+
+
+def bootstrap_all(
+    matches: Sequence[Match],
+    key: PRNGKeyArray,
+    replications: int,
+    inner: int | None,
+    source: Source,
+    observables: Mapping[str, str] | None,
+) -> list[DoubleBootstrap]:
+    """`double_bootstrap`, for callers that show the failures themselves."""
+    (world, centres, statuses), inner = world_of(matches, source, observables), _inner_draws(matches, inner)
+    draws = resampled(world, matches, centres, key, replications, inner)
+    return [
+        DoubleBootstrap(one, source, inner, centre, own, status)
+        for one, centre, own, status in zip(matches, centres, draws, statuses, strict=True)
+    ]
+
+
+def check_options(replications: int = 499, inner: int | None = None, source: str = "var") -> None:
+    check_count(replications, "replications", 19)
+    check_count(2 if inner is None else inner, "inner", 2)
+    check_names([source], ("var", "model"), "source")
+
+
+def _inner_draws(matches: Sequence[Match], inner: int | None) -> int:
+    count = inner or max(one.criterion.target.replications or 0 for one in matches)
+    for one in matches:
+        if one.criterion.weighting == "optimal" and count <= (size := len(one.criterion.target)):
+            raise InputError(
+                f"With inner={count} draws for {size} responses, every sample's covariance would be singular. Optimal "
+                'weights need many more draws than responses. Raise inner, match fewer, or use weighting="diagonal".'
+            )
+    return count

@@ -1,0 +1,84 @@
+"""The kernel of the double bootstrap (Guerron-Quintana, Inoue and Kilian, 2017, equations 14, 25, 38 and 39)."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, PRNGKeyArray
+
+from qbjax.criteria.moments.weighting import inverse_root
+from qbjax.inference.bootstrap.dgp import World
+from qbjax.inference.classical.distance import ROWS, fit_rows, moments_at, search_weights
+from qbjax.inference.classical.match import Match
+from qbjax.linalg.levenberg_marquardt import BoundedMinimum
+from qbjax.runtime.compilation import Polish, batched, rows_at_once
+from qbjax.runtime.tracing import collect
+
+_MOST_BYTES = 2**28  # of weights, for the draws that are in hand at one time
+
+
+class Resampled(NamedTuple):
+    """For one match, with a row for each draw."""
+
+    ends: BoundedMinimum
+    wald: Any
+    redrawn: Any
+
+
+_Wish = tuple[tuple[int, ...], str]
+"""A target's rows among the responses, and its weighting."""
+
+
+@batched(cpu_rows=ROWS, polish=Polish.FULL)
+def _draw(shared: tuple[World, PRNGKeyArray, int, tuple[_Wish, ...], list[Array]], index: Array) -> Any:
+    """For each wish: the responses less their true values, the root of their weights, and their Wald statistic."""
+    world, key, inner, wishes, truths = shared
+
+    # One draw at a time: its inner draws fill the vector registers, and those of many would not fit the cache.
+    @sequential_vmap
+    def one(world: World, key: PRNGKeyArray, truths: list[Array]) -> Any:
+        for_sample, for_inner = jax.random.split(key)
+        sample, form, redrawn = world.draw(for_sample)
+        responses, covariance = world.origin.recipe.bootstrap(sample, form, for_inner, inner)
+        roots, results = {}, []
+        for (places, weighting), truth in zip(wishes, truths, strict=True):
+            rows = np.array(places)
+            if places not in roots:
+                roots[places] = inverse_root(covariance[np.ix_(rows, rows)]) if inner > len(rows) else None
+            gap, root = responses[rows] - truth, roots[places]
+            wald = jnp.nan if root is None else jnp.sum((root @ gap) ** 2)
+            results.append((gap, root if weighting == "optimal" else jnp.diagonal(covariance)[rows] ** -0.5, wald))
+        return results, redrawn
+
+    return one(world, jax.random.fold_in(key, index), truths)
+
+
+def resampled(
+    world: World, matches: Sequence[Match], centres: Sequence[Any], key: PRNGKeyArray, outer: int, inner: int
+) -> list[Resampled]:
+    """Estimate each match again in `outer` samples, each with weights from `inner` draws of its own.
+
+    Each sample's responses are shifted so that the model is exactly true, at the match's centre.
+    """
+    criteria, recipe = [match.criterion for match in matches], world.origin.recipe
+    fitted = [moments_at(match._moments, centre) for match, centre in zip(matches, centres, strict=True)]
+    truths = [world.true_responses(criterion.target) for criterion in criteria]
+    wishes = tuple((tuple(recipe.rows(c.target.labels or ()).tolist()), c.weighting) for c in criteria)
+    most = max(ROWS, min(rows_at_once(ROWS), _MOST_BYTES // sum(8 * c._root.size for c in criteria)))
+    blocks = -(-outer // most)
+
+    def block(_: None, number: Any) -> tuple[None, list[Resampled]]:
+        drawn, redrawn = _draw((world, key, inner, wishes, truths), number * most + np.arange(most))
+        results = []
+        for match, centre, level, (gaps, roots, wald) in zip(matches, centres, fitted, drawn, strict=True):
+            roots = search_weights(match.criterion)[0][None] if match.criterion.weighting == "matrix" else roots
+            ends = fit_rows(match._moments, match._space, level + gaps, roots, centre[None])
+            results.append(Resampled(ends, wald, redrawn))
+        return None, results
+
+    _, results = collect(block, None, blocks, "Double bootstrap")
+    joined: list[Resampled] = jax.tree.map(lambda x: x.reshape(blocks * most, *x.shape[2:])[:outer], results)
+    return joined

@@ -1,0 +1,1 @@
+"""Classical point estimates, their standard errors, and local identification."""

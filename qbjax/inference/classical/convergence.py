@@ -1,0 +1,32 @@
+"""The verdict on where a search within bounds ended."""
+
+from typing import Any
+
+from qbjax.inference.classical.parameter_space import Space
+from qbjax.results.status import Code, Status, inherited, verdict
+from qbjax.runtime.parameters import describe
+
+
+def judge_end(space: Space, x: Any, at_wall: Any, search: Status, *, improves: str, on_edge: str) -> Status:
+    """`search` says whether it settled. `improves` words a better fit, and `on_edge` what follows from an edge."""
+    held, escaped = space.on_a_bound(x), space.has_escaped(x)
+
+    def at(chosen: Any) -> str:
+        return describe({n: v for n, v, wanted in zip(space.names, space.snapped(x), chosen, strict=True) if wanted})
+
+    def runs_off() -> str:
+        return (
+            f"{improves} as far as the search went, to {at(escaped)}, so there is no estimate. Give that parameter a "
+            "finite bound, or fix it."
+        )
+
+    def on_an_edge() -> str:
+        places = [f"on a bound, at {at(held)}"] if held.any() else []
+        places += ["at the edge of the region where the model has a unique stable solution"] if at_wall else []
+        return f"The estimate lies {', and '.join(places)}. {on_edge}"
+
+    return verdict(
+        (escaped.any(), Code.NOT_IDENTIFIED, runs_off),
+        inherited(search),
+        (held.any() | at_wall, Code.AT_EDGE, on_an_edge),
+    )

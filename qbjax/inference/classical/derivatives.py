@@ -1,0 +1,35 @@
+"""A criterion's exact derivatives at an estimate. The sandwich and the rank share one program for them."""
+
+import numpy as np
+
+from qbjax.criteria.base import Criterion, Derivatives
+from qbjax.results.errors import InputError
+from qbjax.runtime.compilation import compiled
+from qbjax.runtime.parameters import Params, as_finite_scalars
+from qbjax.runtime.tracing import is_traced
+
+
+def derivatives(criterion: Criterion, params: Params) -> Derivatives | None:
+    """In the order of `params`, or None if the criterion does not define them."""
+    values, names = criterion._complete(as_finite_scalars(params)), tuple(params)
+    if not names:
+        raise InputError("Give the estimate of at least one parameter.")
+    version = criterion._check(names)
+    if is_traced(criterion, values):
+        return criterion._derivatives(values, names)
+    # Differentiating by the fixed parameters too lets a model's variants share one program. Where that
+    # gives NaN, as for the root of a fixed zero, they are made true constants.
+    for slots in dict.fromkeys([tuple(sorted(values)), tuple(sorted(names))]):
+        whole = _derivatives(criterion._lean()._with_fixed({}), values, slots, version)
+        if whole is None:
+            return None
+        own = [slots.index(name) for name in names]
+        result = Derivatives(whole.jacobian[:, own], *(matrix[np.ix_(own, own)] for matrix in whole[1:3]))
+        if np.isfinite(result.curvature).all():
+            break
+    return result
+
+
+@compiled
+def _derivatives(criterion: Criterion, params: Params, names: tuple[str, ...], _version: str) -> Derivatives | None:
+    return criterion._derivatives(params, names)

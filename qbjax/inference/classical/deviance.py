@@ -1,0 +1,104 @@
+"""Minus twice a log likelihood, as a function of one vector, and its minimum within bounds."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from qbjax.criteria.likelihood.gaussian import Likelihood
+from qbjax.inference.classical.parameter_space import Bounds, Space
+from qbjax.linalg.levenberg_marquardt import BoundedMinimum, QuadraticModel, Vector, levenberg_marquardt
+from qbjax.results.errors import InputError
+from qbjax.runtime.compilation import batched
+from qbjax.runtime.parameters import Params
+from qbjax.runtime.tracing import namespace
+from qbjax.statespace.spectrum import information_root
+from qbjax.statespace.system import Dynamics
+
+_RIDGE = 1e-4  # in units of a parameter's scale; it keeps steps finite where the information is singular
+
+
+class Deviance(eqx.Module):
+    likelihood: eqx.AbstractVar[Likelihood]
+
+    @abc.abstractmethod
+    def dynamics(self, x: Vector, *, margin: bool = False) -> Dynamics: ...
+
+    def __call__(self, x: Vector) -> Array:
+        return -2 * self.likelihood._of(self.dynamics(x))
+
+    def expand(self, x: Vector, scale: Vector) -> QuadraticModel:
+        """The gradient is exact, and the curvature is that of the method of scoring."""
+
+        def moving(x: Vector) -> tuple[Any, Dynamics]:
+            dynamics = self.dynamics(x, margin=True)
+            return (dynamics.system, jnp.asarray(dynamics.margin)), dynamics
+
+        along = jax.vmap(lambda way: jax.jvp(moving, (x,), (way,), has_aux=True)[1:], out_axes=(0, None))
+        (changes, inward), dynamics = along(jnp.eye(len(x)))
+        value, slopes = jax.value_and_grad(lambda system: -2 * self.likelihood._of(dynamics._replace(system=system)))(
+            dynamics.system
+        )
+        gradient = sum(
+            change.reshape(len(x), -1) @ slope.ravel() for change, slope in zip(changes, slopes, strict=True)
+        )
+        root = information_root(dynamics.system, changes, self.likelihood.nobs)
+        return QuadraticModel(value, gradient, 2 * root.T @ root + jnp.diag(_RIDGE / scale**2), dynamics.margin, inward)
+
+
+class Structural(Deviance):
+    """In a model's free parameters."""
+
+    likelihood: Likelihood
+    names: tuple[str, ...] = eqx.field(static=True)
+    _version: str = eqx.field(static=True)
+
+    def __init__(self, likelihood: Likelihood, names: tuple[str, ...]) -> None:
+        likelihood._complete(dict.fromkeys(names, 0.0))
+        self.likelihood, self.names, self._version = likelihood._lean(), names, likelihood._check(names)
+
+    def dynamics(self, x: Vector, *, margin: bool = False) -> Dynamics:
+        params = self.likelihood._complete(dict(zip(self.names, jnp.unstack(x), strict=True)))
+        return self.likelihood._dynamics(params, margin=margin)
+
+
+def check_likelihood(likelihood: Any, caller: str) -> None:
+    if not isinstance(likelihood, Likelihood):
+        raise InputError(
+            f"{caller} needs a qb.Likelihood, not a {type(likelihood).__name__}. For a distance, see wald_set."
+        )
+    if likelihood._wide_variance is not None:
+        raise InputError(
+            f"{caller} needs a stationary start, since a wide one depends on how the states are written. Build the "
+            'likelihood with initial="stationary".'
+        )
+
+
+def space_of(likelihood: Any, bounds: Bounds, start: Params | None, caller: str) -> Space:
+    check_likelihood(likelihood, caller)
+    known = {**(likelihood._source.defaults or {}), **likelihood._fixed}
+    return Space.of(bounds, {} if start is None else start, known, likelihood._source.rule)
+
+
+@batched(cpu_rows=2, pad=True)
+def _descend(
+    shared: tuple[Deviance, Vector], start: Vector, offset: Array, lower: Vector, upper: Vector
+) -> BoundedMinimum:
+    deviance, scale = shared
+
+    def expand(x: Vector) -> QuadraticModel:
+        local = deviance.expand(x, scale)
+        return local._replace(value=local.value - offset)
+
+    end = levenberg_marquardt(expand, start, lower, upper, scale)
+    return end._replace(value=end.value + offset)
+
+
+def descend_rows(deviance: Deviance, scale: Any, starts: Any, box: Any, near: Any) -> BoundedMinimum:
+    """`box` has bounds for each row, or for all. Tolerances are relative to the height above `near`."""
+    xp = namespace(deviance, starts)
+    rows = xp.broadcast_to(near, len(starts)), *(xp.broadcast_to(side, starts.shape) for side in box)
+    return _descend((deviance, scale), starts, *rows)

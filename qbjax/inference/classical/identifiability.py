@@ -1,0 +1,151 @@
+"""What the data can say about each parameter: the Jacobian's rank, and how far the posterior moved from the prior."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, PRNGKeyArray
+
+from qbjax.criteria.base import Derivatives
+from qbjax.inference.classical.derivatives import derivatives
+from qbjax.inference.classical.rank import flat_directions
+from qbjax.posterior.density import constrain
+from qbjax.posterior.draws import Draws, check_draws
+from qbjax.posterior.feasible import require_feasible
+from qbjax.posterior.mode import searched
+from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
+from qbjax.posterior.sampling import Sampling, draw
+from qbjax.results.display import Result
+from qbjax.results.errors import InputError
+from qbjax.results.status import Code, Status
+from qbjax.runtime import progress as bar
+from qbjax.runtime.parameters import Params, free_values
+from qbjax.runtime.tracing import is_traced
+
+MOVEMENT = ("shift", "spread_ratio", "moved")
+
+_PRIOR_DRAWS = 4096
+_BINS = 32
+_MAIN_WEIGHT = 0.4  # of the largest, for a parameter to be named in a weak direction
+
+
+class Identifiability(Result):
+    """Local identification at one point, and the movement of each parameter's distribution.
+
+    In `to_frame()`, `shift` is the change of the median in prior spreads, `spread_ratio` is the posterior's spread
+    over the prior's, and `moved` is the share of probability that moved (the total variation distance).
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    flat: tuple[tuple[str, ...], ...] = eqx.field(static=True)
+    """The parameters of each direction along which the moments do not change."""
+    weak: tuple[tuple[str, ...], ...] = eqx.field(static=True)
+    """The main parameters of each other direction in which the data say less than the prior."""
+    singular_values: Float[np.ndarray, " parameter"]
+    """Of the weighted Jacobian, with parameters in units of their prior's spread. Below one is weak."""
+    _movement: Float[np.ndarray, "parameter 3"]
+
+    @property
+    def rank(self) -> int | None:
+        """Of the Jacobian. It is None if that is not finite."""
+        return len(self.names) - len(self.flat) if np.isfinite(self.singular_values).all() else None
+
+    @property
+    def status(self) -> Status:
+        if self.rank is None:
+            return Status(Code.UNDEFINED, "Identification was not checked, since the derivatives are not finite.")
+        if not self.flat:
+            return Status(Code.OK)
+        faults = [
+            f"{group[0]} has no effect" if len(group) == 1 else f"{_listed(group)} cannot be told apart"
+            for group in self.flat
+        ]
+        return Status(
+            Code.NOT_IDENTIFIED,
+            f"The Jacobian has rank {self.rank} for {len(self.names)} parameters: {'; '.join(faults)}. The Laplace "
+            "approximation and sandwich errors do not apply. Fix one parameter of each group, or fit more data.",
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        kinds = {name: "weak" for group in self.weak for name in group}
+        kinds |= {name: "flat" for group in self.flat for name in group}
+        frame = pd.DataFrame(self._movement, list(self.names), list(MOVEMENT))
+        return frame.assign(direction=[kinds.get(name, "") for name in self.names])
+
+    def _heading(self) -> str:
+        return f"Identification: rank {self.rank} of {len(self.names)}, {self.status.name}"
+
+    def _remarks(self) -> list[str]:
+        directions = [group[0] if len(group) == 1 else f"a combination of {_listed(group)}" for group in self.weak]
+        weak = (
+            f"The data say less than the prior about {'; '.join(directions)}. There the prior sets the posterior's "
+            "spread, and Laplace's figure and sandwich errors are poor guides."
+        )
+        return [self.status.message, weak if self.weak else ""]
+
+
+def _listed(names: Sequence[str]) -> str:
+    return f"{', '.join(names[:-1])} and {names[-1]}"
+
+
+def identifiability(
+    posterior: QuasiPosterior,
+    key: PRNGKeyArray,
+    *,
+    at: Params | None = None,
+    draws: Draws | None = None,
+    progress: bool = True,
+) -> Identifiability:
+    """Diagnose identification from the criterion's exact Jacobian, and from the draws.
+
+    Args:
+        at: The free parameters' values at which to take the Jacobian. The default is the mode.
+        draws: Draws from this posterior. Without them it makes its own.
+        progress: Show a progress bar.
+    """
+    check_posterior(posterior)
+    if is_traced(posterior, key):
+        raise InputError("identifiability names parameters, so it cannot be traced. Use the status of sandwich.")
+    for_mode, for_draws, for_prior = jax.random.split(posterior._key(key), 3)
+    with bar.showing(progress):
+        mode = searched(posterior, None, for_mode) if at is None else None
+        values = free_values(mode.params if mode else at or {}, posterior.names)
+        parts = derivatives(posterior.criterion, {name: values[name] for name in posterior.names})
+        if parts is None:
+            raise InputError(f"{type(posterior.criterion).__name__} has no Jacobian to judge identification by.")
+        draws = draw(posterior, for_draws, Sampling(), mode, None) if draws is None else draws
+        check_draws(posterior, draws)
+        return diagnose(posterior, parts, draws, for_prior)
+
+
+def diagnose(posterior: QuasiPosterior, parts: Derivatives, draws: Draws, key: PRNGKeyArray) -> Identifiability:
+    # The prior is the one in force: without the part where the model has no solution.
+    density, names = posterior._density, posterior.names
+    prior = constrain(density, require_feasible(density, key, _PRIOR_DRAWS).points.z)[0].T[density.slots(names)]
+    movement = np.array([_movement(*pair) for pair in zip(prior, draws.params.values(), strict=True)])
+    scaled = parts.jacobian * [_spread(values) for values in prior]
+    if not np.isfinite(scaled).all():
+        return Identifiability(names, (), (), np.full(len(names), np.nan), movement)
+    flat = flat_directions(scaled, names)
+    _, sizes, directions = np.linalg.svd(np.pad(scaled, ((0, len(names)), (0, 0))), full_matrices=False)
+    weak = [
+        tuple(np.array(names)[weights > _MAIN_WEIGHT * weights.max()].tolist())
+        for size, weights in zip(sizes[: len(names) - len(flat)], np.abs(directions), strict=False)
+        if size < 1
+    ]
+    return Identifiability(names, tuple(flat), tuple(dict.fromkeys(weak[::-1])), sizes, movement)
+
+
+def _spread(values: np.ndarray) -> float:
+    """A standard deviation need not exist. This is one for a normal distribution."""
+    return float(np.ptp(np.quantile(values, [0.1, 0.9])) / 2.563)
+
+
+def _movement(prior: np.ndarray, posterior: np.ndarray) -> tuple[float, float, float]:
+    levels = np.arange(1, _BINS // 2) / (_BINS // 2)
+    edges = np.sort(np.r_[-np.inf, np.quantile(prior, levels), np.quantile(posterior, levels), np.inf])
+    before, after = (np.histogram(values, edges)[0] / values.size for values in (prior, posterior))
+    shift = (np.median(posterior) - np.median(prior)) / _spread(prior)
+    return shift, _spread(posterior) / _spread(prior), np.abs(after - before).sum() / 2

@@ -1,0 +1,125 @@
+"""The classical minimum-distance estimate."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import PRNGKeyArray
+
+from qbjax.criteria.moments.minimum_distance import MinimumDistance
+from qbjax.criteria.moments.weighting import validity
+from qbjax.inference.classical.convergence import judge_end
+from qbjax.inference.classical.derivatives import derivatives
+from qbjax.inference.classical.distance import Moments, fit_rows, search_weights
+from qbjax.inference.classical.parameter_space import Bounds, Space, scatter
+from qbjax.inference.classical.sandwich import Sandwich, from_derivatives
+from qbjax.linalg.levenberg_marquardt import BoundedMinimum
+from qbjax.model_protocol import ModelMoments
+from qbjax.posterior.minimum import Optimum
+from qbjax.results.errors import InputError, check_count
+from qbjax.results.status import Code, Status, inherited, verdict
+from qbjax.runtime.compilation import as_key
+from qbjax.runtime.parameters import Params
+from qbjax.runtime.tracing import is_traced, namespace, to_python, traceable
+
+_SAME_VALUE = 1e-4  # relative to one plus the value
+_ON_EDGE = (
+    "It is not normal there, so standard errors, percentile intervals and the J test are only rough guides. Widen a "
+    "bound, fix a parameter, or use wald_set, which holds on an edge too."
+)
+
+
+class Match(Optimum):
+    """The parameters at which a model comes closest to its target."""
+
+    value: float
+    """`1/2 d'Wd` there."""
+    sandwich: Sandwich | None
+    """None if the target has no covariances. If its status is `unreliable`, the figures are there but do not hold."""
+    criterion: MinimumDistance
+    _space: Space
+    _moments: Moments
+    _ends: BoundedMinimum
+    """Of every search."""
+    _x: Any
+    """Where the best one ended. On a bound that is a hair inside."""
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        space = self._space
+        return {name: (to_python(space.lower[k]), to_python(space.upper[k])) for k, name in enumerate(self.names)}
+
+    def to_frame(self) -> pd.DataFrame:
+        return super().to_frame().assign(se=np.nan if self.sandwich is None else list(self.sandwich.se.values()))
+
+    def _heading(self) -> str:
+        reached = np.sum(1 + self._ends.value <= (1 + self._ends.value.min()) * (1 + _SAME_VALUE))
+        outcome = f"{self.value:.4f}, {self.status.name}, reached by {reached} of {len(self._ends.x)} starts"
+        return f"Minimum distance, {self.criterion.weighting} weights: {outcome}"
+
+    def _remarks(self) -> list[str]:
+        errors = self.criterion._sandwich_obstacle() if self.sandwich is None else self.sandwich.status.message
+        return [self.status.message, errors, validity(self.criterion.target, self.criterion.weighting)]
+
+
+@traceable
+def match(
+    criterion: MinimumDistance, bounds: Bounds, key: PRNGKeyArray, *, start: Params | None = None, starts: int = 32
+) -> Match:
+    """Minimise a distance within bounds, with no priors.
+
+    Args:
+        bounds: `(lower, upper)` for each free parameter. A side may be infinite. An estimate can lie on a bound.
+        start: Where the first search begins. The default is a model's calibration, or else the middle of the bounds.
+        starts: The number of searches. The others begin further and further from the first.
+    """
+    if not isinstance(criterion, MinimumDistance):
+        raise InputError(
+            f"match needs a qb.MinimumDistance, not a {type(criterion).__name__}. For others, see minimise."
+        )
+    f, xp = criterion.f, namespace()
+    known, rule = (f.calibration, f.steady_state_rule) if isinstance(f, ModelMoments) else ({}, None)
+    space = Space.of(bounds, {} if start is None else start, {**known, **criterion._fixed}, rule)
+    criterion._complete(dict.fromkeys(space.names, 0.0))
+    moments, (root, unit) = Moments(criterion, space.names), search_weights(criterion)
+    points = scatter(space, space.guess, as_key(key), check_count(starts, "starts"))
+    ends = fit_rows(moments, space, criterion.target.estimate[None], root[None], points)
+    best = best_end(ends)
+    if not is_traced() and best.code == int(Code.UNDEFINED):
+        raise InputError(
+            f"The distance is undefined at all {starts} starts. At the first: "
+            f"{criterion.status(space.params(space.guess)).message} Give a start where the model has a solution."
+        )
+    x = xp.where(xp.isfinite(best.value), best.x, np.nan)
+    estimates = tuple(map(to_python, space.params(space.snapped(x)).values()))
+    status = judge_end(
+        space, best.x, best.at_wall, search_status(best), improves="The distance keeps falling", on_edge=_ON_EDGE
+    )
+    errors = None
+    if not criterion._sandwich_obstacle():
+        errors = from_derivatives(criterion, space.params(x), derivatives(criterion, space.params(x)))
+        own = verdict(inherited(errors.status), (status.failed, Code.UNRELIABLE, status._detail))
+        errors = Sandwich(space.names, errors.covariance, own, estimates)
+        status = verdict(inherited(status), (own == "not identified", own.code, own._detail))
+    value = to_python(best.value * unit / 2)
+    return Match(
+        space.names, estimates, status, criterion._scale(space.names), value, errors, criterion, space, moments, ends, x
+    )
+
+
+def best_end(ends: BoundedMinimum) -> BoundedMinimum:
+    """The lowest, where one that converged wins a tie."""
+    handicap = 1 + _SAME_VALUE * (ends.code != int(Code.OK))
+    index = ((1 + ends.value) * handicap).argmin()
+    return BoundedMinimum(*(values[index] for values in ends))
+
+
+def search_status(best: BoundedMinimum) -> Status:
+    wall = (
+        "The search stalled at the edge of the region where the model has a unique stable solution, with the distance "
+        "still falling. The point is only the best one found. Set bounds that keep clear of that edge."
+    )
+    short = (
+        "The search stopped short of a minimum. The distance may have a kink, or fall without end. Tighten the bounds."
+    )
+    return verdict((best.code != int(Code.OK), best.code, lambda: wall if best.at_wall else short))

@@ -1,0 +1,227 @@
+"""A model's minimal state space, and how many parameters its reduced form has."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, PRNGKeyArray
+
+from qbjax.criteria.likelihood.gaussian import Likelihood
+from qbjax.inference.classical.deviance import Deviance, Structural, space_of
+from qbjax.inference.classical.parameter_space import Bounds, Space, scatter
+from qbjax.linalg.levenberg_marquardt import Vector
+from qbjax.results.display import Result
+from qbjax.results.errors import InputError
+from qbjax.results.status import Code, Status, verdict
+from qbjax.runtime.compilation import Polish, as_key, batched, compiled
+from qbjax.runtime.parameters import Params
+from qbjax.runtime.tracing import is_traced
+from qbjax.statespace import minimal
+from qbjax.statespace.minimal import Form
+from qbjax.statespace.spectrum import information_root
+from qbjax.statespace.state_space import StateSpace
+from qbjax.statespace.system import Dynamics, System
+
+_POINTS = 64
+_RANKED_POINTS = 8
+_NUDGED = 3
+_NEGLIGIBLE = 1e-10  # a singular value over its matrix's norm, at the median point
+_DOUBTFUL = 100.0  # the factor around that within which a rank is in doubt
+
+
+class Unrestricted(Deviance):
+    """In the entries of a form, and then the free means. Both are in units of the series' sizes."""
+
+    likelihood: Likelihood
+    sizes: Any
+    constant: Any
+    form: Form = eqx.field(static=True)
+    free_means: tuple[int, ...] = eqx.field(static=True)
+    shocks: int = eqx.field(static=True)
+
+    def vector(self, system: System) -> Vector:
+        means = ((system.constant - self.constant) / self.sizes)[np.array(self.free_means, int)]
+        return jnp.concatenate([self.form.vector(minimal.rescale(system, 1 / self.sizes)), means])
+
+    def dynamics(self, x: Vector, *, margin: bool = False) -> Dynamics:
+        entries, means = jnp.split(x, [len(x) - len(self.free_means)])
+        constant = self.constant / self.sizes + means @ np.eye(len(self.sizes))[list(self.free_means)]
+        system = minimal.rescale(self.form.system(entries, constant, self.shocks), self.sizes)
+        return Dynamics(system, jnp.asarray(int(Code.OK)), None, None)
+
+
+class MinimalForm(Result):
+    """Ranks that hold at almost all values of the parameters.
+
+    The model's own state space is minimal if `observable` and `reachable` both equal `states`.
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    states: int = eqx.field(static=True)
+    """Those of `likelihood.state_space`."""
+    observable: int = eqx.field(static=True)
+    reachable: int = eqx.field(static=True)
+    order: int = eqx.field(static=True)
+    """The fewest states of an ABCD form."""
+    entries: int = eqx.field(static=True)
+    """The reduced form's free entries, means included."""
+    degrees_of_freedom: int = eqx.field(static=True)
+    """How many combinations of those the data identify."""
+    structural_rank: int = eqx.field(static=True)
+    """How many combinations of the model's own parameters they identify."""
+    _doubt: str = eqx.field(static=True)
+    _form: Form = eqx.field(static=True)
+    _free_means: tuple[int, ...] = eqx.field(static=True)
+    _structural: Structural
+    _space: Space
+    _roots: Any
+    """`[point, row, parameter]`: roots of the information in the model's parameters, with a norm of one."""
+
+    def _check_strong(self, strong: Sequence[str]) -> None:
+        """Each of them takes a degree of freedom away, which is right only if the data can tell them apart."""
+        if strong and not is_traced(self):
+            rank = _rank_of(self._roots[..., np.isin(self.names, list(strong))])
+            if rank < len(strong):
+                raise InputError(
+                    f"The data identify only {rank} combination(s) of the strong parameters {', '.join(strong)}. "
+                    "Leave out those that cannot be told apart."
+                )
+
+    def _check_fits(self, likelihood: Likelihood, names: tuple[str, ...]) -> None:
+        def layout(one: Likelihood) -> Any:
+            return one.series, one.demean, one._errors.pairs, one._errors.names, set(one._fixed)
+
+        if (self.names, layout(self._structural.likelihood)) != (names, layout(likelihood)):
+            raise InputError(
+                "form was computed for other series, options or parameters. Call minimal_form on this likelihood."
+            )
+
+    @property
+    def status(self) -> Status:
+        return verdict((bool(self._doubt), Code.UNRELIABLE, self._doubt))
+
+    def state_space(self, params: Params) -> StateSpace:
+        """The model at these parameters, in a balanced ABCD form with `order` states."""
+        return _balanced(self._structural, self._space.vector(params), self.order)
+
+    def to_frame(self) -> pd.DataFrame:
+        fields = "states", "observable", "reachable", "order", "entries", "degrees_of_freedom", "structural_rank"
+        return pd.DataFrame({"count": {name: getattr(self, name) for name in fields}})
+
+    def _heading(self) -> str:
+        return f"Minimal form: {self.order} states, {self.degrees_of_freedom} degrees of freedom, {self.status.name}"
+
+    def _remarks(self) -> list[str]:
+        timing = "x(t-1) + D e(t)" if self._form.lagged else "x(t)"
+        form = (
+            f"The reduced form is x(t) = A x(t-1) + B e(t), y(t) = mean + C {timing}, with {self._form.order} states."
+        )
+        return [form, self._doubt]
+
+
+def unrestricted(likelihood: Likelihood, system: System, form: Form, free_means: tuple[int, ...]) -> Unrestricted:
+    return Unrestricted(likelihood, minimal.spreads(system), system.constant, form, free_means, system.noise.shape[1])
+
+
+def minimal_form(
+    likelihood: Likelihood, bounds: Bounds, key: PRNGKeyArray, *, start: Params | None = None
+) -> MinimalForm:
+    """Check observability and reachability at random parameters, and count the reduced form's degrees of freedom.
+
+    Args:
+        bounds: `(lower, upper)` for each free parameter. A side may be infinite.
+        start: The points lie around it. The default is a model's calibration, or else the middle of the bounds.
+    """
+    space = space_of(likelihood, bounds, start, "minimal_form")
+    if is_traced(likelihood, space, key):
+        raise InputError(
+            "The minimal form sets sizes, so it cannot be traced. Compute it outside, and pass it or its count."
+        )
+    structural = Structural(likelihood, space.names)
+    points = scatter(space, space.guess, as_key(key), 4 * _POINTS)[1 : 2 * _POINTS + 1]
+    systems, sound = _systems(structural, points)
+    if sound.sum() < _RANKED_POINTS:
+        raise InputError(
+            "The model has a stationary solution at almost no point near the start. There: "
+            f"{likelihood.status(space.params(space.guess)).message} Give another start, or narrower bounds."
+        )
+    points, systems = jax.tree.map(lambda rows: rows[sound][-_POINTS:], (points, systems))
+    ranks = [_rank(sizes) for sizes in _singular_values(None, systems)]
+    (observable, _), (reachable, _), *orders = ranks
+    series, shocks = len(likelihood.series), systems.noise.shape[2]
+    forms = [Form(lagged, order) for lagged, (order, _) in zip((True, False), orders, strict=True)]
+    form = min(forms, key=lambda form: form.most_identified(series, shocks))
+    means = tuple(np.flatnonzero(np.ptp(systems.constant, axis=0) > 1e-9 * (1 + abs(systems.constant[0]))).tolist())
+    # The last rows are moved off the model. If the rank rises there, the model lies on a singularity of the form.
+    rows, nudges = points[np.arange(-_RANKED_POINTS, _NUDGED)], np.repeat([0, 0.05], [_RANKED_POINTS, _NUDGED])
+    sizes, roots = _information((structural, space.scale, form, means), rows, nudges)
+    free, nearby, own = _rank(sizes[:-_NUDGED]), _rank(sizes[-_NUDGED:]), _rank_of(roots)
+    doubt = (
+        "Some roots cancel or nearly do, so the ranks are in doubt, and the reduced form may be weakly identified. "
+        "Check the sets with other degrees_of_freedom."
+    )
+    counts = (
+        systems.states,
+        observable,
+        reachable,
+        orders[0][0],
+        form.entries(series, shocks) + len(means),
+        free[0],
+        own,
+    )
+    doubted = orders[not form.lagged][1] or free[1] or nearby[0] > free[0]
+    return MinimalForm(space.names, *counts, doubt * doubted, form, means, structural, space, roots)
+
+
+def _rank_of(roots: Any) -> int:
+    sizes = np.linalg.svd(np.nan_to_num(roots), compute_uv=False)
+    return _rank(sizes)[0]
+
+
+def _rank(sizes: Any) -> tuple[int, bool]:
+    """From singular values `[point, rank]`. Also whether one of them is too near the threshold to tell."""
+    typical = np.median(np.nan_to_num(sizes), 0) / _NEGLIGIBLE
+    return int((typical > 1).sum()), bool(((typical > 1 / _DOUBTFUL) & (typical < _DOUBTFUL)).any())
+
+
+@batched(cpu_rows=_POINTS, polish=Polish.NONE)
+def _systems(structural: Structural, x: Vector) -> tuple[System, Array]:
+    dynamics = structural.dynamics(x)
+    return dynamics.system, structural.likelihood._start(dynamics)[1]
+
+
+@batched(cpu_rows=_POINTS // 2, pad=True, polish=Polish.NONE)
+def _singular_values(_: None, system: System) -> tuple[Array, ...]:
+    return minimal.singular_values(system)
+
+
+@batched(cpu_rows=1, polish=Polish.NONE)
+def _information(
+    shared: tuple[Structural, Vector, Form, tuple[int, ...]], x: Vector, nudge: Array
+) -> tuple[Array, Array]:
+    """The singular values of the information's root in the reduced form's entries, and that root in the parameters."""
+    structural, scale, (lagged, order), means = shared
+
+    def root(deviance: Deviance, x: Vector, ways: Array) -> tuple[Array, System]:
+        along = jax.vmap(lambda way: jax.jvp(lambda x: deviance.dynamics(x).system, (x,), (way,)), out_axes=(None, 0))
+        system, changes = along(ways)
+        matrix = information_root(system, changes, deviance.likelihood.nobs)
+        return matrix / jnp.linalg.norm(matrix), system
+
+    own, system = root(structural, x, jnp.diag(scale))
+    free = unrestricted(structural.likelihood, system, Form(lagged, order), means)
+    entries = free.vector(system)
+    entries += nudge * np.sin(np.arange(1.0, 1 + len(entries)) ** 2)
+    return jnp.linalg.svd(root(free, entries, jnp.eye(len(entries)))[0], compute_uv=False), jnp.linalg.qr(own, mode="r")
+
+
+@compiled
+def _balanced(structural: Structural, x: Vector, order: int) -> StateSpace:
+    dynamics = structural.dynamics(x)
+    free = unrestricted(structural.likelihood, dynamics.system, Form(True, order), ())
+    system = free.dynamics(free.vector(dynamics.system)).system
+    return StateSpace._of(jax.tree.map(lambda part: jnp.where(Status(dynamics.code).ok, part, jnp.nan), system))

@@ -1,0 +1,192 @@
+"""Maximum likelihood for a model, and for the state space that frees it of its restrictions."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import scipy.stats
+from jaxtyping import Array, PRNGKeyArray
+
+from qbjax.criteria.likelihood.gaussian import Likelihood
+from qbjax.inference.classical.deviance import Structural, descend_rows, space_of
+from qbjax.inference.classical.minimal_form import MinimalForm, Unrestricted, minimal_form, unrestricted
+from qbjax.inference.classical.parameter_space import Bounds, Space, scatter
+from qbjax.inference.sets.statistic import values_at
+from qbjax.linalg.levenberg_marquardt import BoundedMinimum, Vector
+from qbjax.linalg.stein import spectral_radius
+from qbjax.results.display import Result, format_number, format_probability
+from qbjax.results.errors import InputError, check_count
+from qbjax.results.status import Code, Status, inherited, verdict
+from qbjax.runtime import progress as bar
+from qbjax.runtime.compilation import as_key, compiled
+from qbjax.runtime.parameters import Params, replace_field
+from qbjax.runtime.tracing import is_traced, namespace, to_python, traceable
+from qbjax.statespace.state_space import StateSpace
+
+ROUNDING = 1e-5  # of a likelihood ratio statistic
+UNSETTLED = "The search for the model's maximum did not settle, so the true one is higher. Try more starts."
+
+_SAME_VALUE = 0.02
+_FAR = 1e4  # an entry of a balanced form, in units of the series' sizes
+
+
+class ReducedForm(Result):
+    """The highest likelihood that was found with the model's restrictions, and without them."""
+
+    form: MinimalForm
+    log_likelihood: float
+    fitted: StateSpace
+    """The reduced form at its maximum."""
+    structural_log_likelihood: float
+    status: Status
+    _free_ends: BoundedMinimum
+    """Without their positions."""
+    _ends: BoundedMinimum
+    _structural: Structural
+    _space: Space
+
+    @property
+    def structural_params(self) -> dict[str, float]:
+        """Where the model's likelihood is highest. That is no consistent estimate of a weakly identified parameter."""
+        x = self._space.snapped(self._ends.x[self._ends.value.argmin()])
+        return {name: to_python(value) for name, value in self._space.params(x).items()}
+
+    @property
+    def statistic(self) -> float:
+        """The likelihood ratio of the model's restrictions."""
+        return 2 * (self.log_likelihood - self.structural_log_likelihood)
+
+    def to_frame(self) -> pd.DataFrame:
+        rows = {
+            "model": (self.structural_log_likelihood, self.form.structural_rank, _reached(self._ends)),
+            "reduced form": (self.log_likelihood, self.form.degrees_of_freedom, _reached(self._free_ends)),
+        }
+        return pd.DataFrame(rows.values(), list(rows), ["log_likelihood", "identified", "reached_by"])
+
+    def _heading(self) -> str:
+        figures = f"{self.log_likelihood:.2f}, against {self.structural_log_likelihood:.2f} for the model"
+        return f"Reduced form: log likelihood {figures}, {self.status.name}"
+
+    def _remarks(self) -> list[str]:
+        count = self.form.degrees_of_freedom - self.form.structural_rank
+        chance = format_probability(scipy.stats.chi2.sf(self.statistic, count))
+        test = (
+            f"The likelihood ratio is {format_number(self.statistic)}, for {count} restriction{'s' * (count > 1)}. "
+            f"If the model's parameters are well identified, its p-value is {chance}."
+        )
+        return [self.status.message, test if count > 0 else ""]
+
+
+def is_settled(ends: BoundedMinimum) -> Any:
+    return ((ends.code == int(Code.OK)) & (ends.value < ends.value.min() + _SAME_VALUE)).any()
+
+
+def _reached(ends: BoundedMinimum) -> str:
+    return f"{np.sum(ends.value <= ends.value.min() + _SAME_VALUE)} of {len(ends.value)} starts"
+
+
+@traceable
+def reduced_form(
+    likelihood: Likelihood,
+    bounds: Bounds,
+    key: PRNGKeyArray,
+    *,
+    start: Params | None = None,
+    starts: int = 8,
+    form: MinimalForm | None = None,
+    progress: bool = True,
+) -> ReducedForm:
+    """Maximise the likelihood within bounds, and then over all state spaces of the model's minimal order.
+
+    Args:
+        bounds: `(lower, upper)` for each free parameter. A side may be infinite.
+        start: Where the first search begins. The default is a model's calibration, or else the middle of the bounds.
+        starts: The number of searches of each kind. One in the reduced form begins at the model's maximum.
+        form: The result of `minimal_form` for this model and these parameters. Under `jit` it must be given.
+        progress: Show a progress bar.
+    """
+    space, count = space_of(likelihood, bounds, start, "reduced_form"), check_count(starts, "starts")
+    if form is not None:
+        if not isinstance(form, MinimalForm):
+            raise InputError(f"form must be the result of minimal_form, not a {type(form).__name__}.")
+        form._check_fits(likelihood, space.names)
+    for_form, for_model, for_entries = jax.random.split(as_key(key), 3)
+    structural, xp = Structural(likelihood, space.names), namespace()
+    with bar.showing(progress):
+        form = minimal_form(likelihood, bounds, for_form, start=start) if form is None else form
+        ends = maximise(structural, space, for_model, count)
+        least = ends.value.min()
+        bar.report("Maximising the reduced form", 0.5)
+        free, entries = _free_starts(
+            structural, form._form, form._free_means, ends.x[ends.value.argmin()], for_entries, count
+        )
+        free = replace_field(free, "likelihood", structural.likelihood)  # a compiled program returns only arrays
+        free_ends = descend_rows(free, np.ones(entries.shape[1]), entries, (-_FAR, _FAR), least)
+    best = free_ends.value.argmin()
+    lowest = free_ends.value[best]
+    below = "The reduced form's likelihood came out below the model's, so its search failed. Try more starts."
+    unsettled = (
+        "The search for the reduced form's maximum did not settle, so the true one is higher, and a set based on it "
+        "is wider than it should be. With many parameters for the sample, the maximum is irregular."
+    )
+    failed = ~(lowest <= least + ROUNDING)
+    status = verdict(
+        (failed, Code.UNDEFINED, below),
+        (~is_settled(free_ends), Code.NOT_CONVERGED, unsettled),
+        (~is_settled(ends), Code.NOT_CONVERGED, UNSETTLED),
+        inherited(form.status),
+    )
+    return ReducedForm(
+        form,
+        to_python(xp.where(failed, np.nan, -lowest / 2)),
+        _state_space(free, free_ends.x[best]),
+        to_python(-least / 2),
+        status,
+        free_ends._replace(x=None),
+        ends,
+        structural,
+        space,
+    )
+
+
+def maximise(structural: Structural, space: Space, key: PRNGKeyArray, count: int) -> BoundedMinimum:
+    """Searches for the model's own maximum."""
+    bar.report("Maximising the likelihood")
+    points = _feasible_starts(structural, space, key, count)
+    ends = descend_rows(structural, space.scale, points, (space.floor, space.ceiling), 0.0)
+    if not is_traced() and np.isinf(ends.value.min()):
+        cause = structural.likelihood.status(space.params(space.guess)).message
+        raise InputError(f"The likelihood is zero at all {count} starts. At the first: {cause} Give another start.")
+    structural.likelihood._check_estimate(space.params(ends.x[ends.value.argmin()]))
+    return ends
+
+
+def _feasible_starts(structural: Structural, space: Space, key: PRNGKeyArray, count: int) -> Any:
+    """Further and further from the guess. Of eight points at about each distance, the best is taken."""
+    points = scatter(space, space.guess, key, 16 * count)[: 8 * count]
+    best = values_at(structural, points).reshape(count, 8).argmin(1)
+    return points[8 * np.arange(count) + best * (np.arange(count) > 0)]
+
+
+@compiled
+def _free_starts(
+    structural: Structural, form: Any, means: tuple[int, ...], x: Vector, key: PRNGKeyArray, count: int
+) -> tuple[Unrestricted, Array]:
+    """The model's maximum, and ever larger disturbances of it. Their roots are kept inside the unit circle."""
+    system = structural.dynamics(x).system
+    free = unrestricted(structural.likelihood, system, form, means)
+    centre, size = free.vector(system), form.order**2
+    noise = (
+        jnp.linspace(0, 0.3, count)[:, None] / max(form.order, 1) ** 0.5 * jax.random.normal(key, (count, len(centre)))
+    )
+    transitions, others = jnp.split(centre + noise, [size], 1)
+    radii = jax.vmap(spectral_radius)(transitions.reshape(count, form.order, form.order))
+    shrink = jnp.where((radii > 0.98) & (np.arange(count) > 0), 0.98 / radii, 1.0)
+    return replace_field(free, "likelihood", None), jnp.concatenate([transitions * shrink[:, None], others], 1)
+
+
+@compiled
+def _state_space(free: Unrestricted, x: Vector) -> StateSpace:
+    return StateSpace._of(free.dynamics(x).system)

@@ -1,0 +1,113 @@
+"""Sampling errors that hold under any weights."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+
+from qbjax.criteria.base import Criterion, Derivatives
+from qbjax.inference.classical.derivatives import derivatives
+from qbjax.results.display import Result
+from qbjax.results.errors import InputError
+from qbjax.results.status import Code, Status, name_direction, verdict
+from qbjax.runtime.compilation import compiled
+from qbjax.runtime.parameters import Params
+from qbjax.runtime.tracing import namespace, to_python, traceable
+
+_SINGULAR = 1e-12  # an eigenvalue of the curvature, scaled to a unit diagonal
+
+
+class Sandwich(Result):
+    """The sampling covariance of an estimate, in the order of `names`. It is NaN if it cannot be computed."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    covariance: Any
+    status: Status
+    _estimates: tuple[Any, ...]
+
+    @property
+    def params(self) -> dict[str, float]:
+        return dict(zip(self.names, self._estimates, strict=True))
+
+    @property
+    def se(self) -> dict[str, float]:
+        xp = namespace(self.covariance)
+        return {name: to_python(xp.sqrt(self.covariance[..., k, k].clip(0))) for k, name in enumerate(self.names)}
+
+    def to_frame(self) -> pd.DataFrame:
+        return pd.DataFrame({"estimate": self.params, "se": self.se})
+
+    def _heading(self) -> str:
+        return f"Sandwich errors: {self.status.name}"
+
+    def _remarks(self) -> list[str]:
+        return [self.status.message]
+
+
+@traceable
+def sandwich(criterion: Criterion, params: Params) -> Sandwich:
+    """Standard errors for the estimate `params`, which should be an interior optimum.
+
+    For minimum distance the covariance is `(J'WJ)^-1 J'WSWJ (J'WJ)^-1`, with J the exact Jacobian of f and S the
+    target's covariance. For GMM, S is the HAC covariance of the mean moments at `params`. For a likelihood it is
+    `H^-1 V H^-1`, with H the exact Hessian and V the HAC covariance of the periods' scores. A composite
+    weighs its models' H and scores, and adds them up period by period. Priors play no part.
+    """
+    check_sandwich(criterion)
+    return from_derivatives(criterion, params, derivatives(criterion, params))
+
+
+def check_sandwich(criterion: Criterion) -> None:
+    if not isinstance(criterion, Criterion):
+        raise InputError(f"sandwich needs a criterion, such as posterior.criterion, not a {type(criterion).__name__}.")
+    if obstacle := criterion._sandwich_obstacle():
+        raise InputError(f"There are no sandwich errors. {obstacle}")
+
+
+def from_derivatives(criterion: Criterion, params: Params, parts: Derivatives | None) -> Sandwich:
+    assert parts is not None
+    covariance, code, flattest = sandwich_covariance(parts.curvature, parts.score_covariance)
+
+    def undefined() -> str:
+        cause = criterion.status(params).message or "The derivatives are not finite there."
+        return f"There are no sandwich errors here. {cause}"
+
+    def flat() -> str:
+        direction = name_direction(np.asarray(flattest), tuple(params))
+        if np.linalg.eigvalsh(parts.curvature)[0] < -1e-6 * np.abs(parts.curvature.diagonal()).min():
+            return f"The criterion itself has no maximum here: it curves upwards along {direction}. Use qb.minimise."
+        return f"The criterion does not identify {direction}. Fix a parameter, or match more."
+
+    status = verdict(
+        (code == int(Code.UNDEFINED), code, undefined),
+        (code == int(Code.NOT_IDENTIFIED), code, flat),
+        (bool(doubt := criterion._sandwich_doubt()), Code.UNRELIABLE, doubt),
+    )
+    return Sandwich(tuple(params), covariance, status, tuple(map(to_python, params.values())))
+
+
+@compiled
+def sandwich_covariance(
+    curvature: Float[Array, "p p"], score_covariance: Float[Array, "p p"]
+) -> tuple[Float[Array, "p p"], Array, Float[Array, " p"]]:
+    """`H^-1 V H^-1`, a `Code`, and the direction in which H is smallest."""
+    inverse, code, flattest = inverse_by_scaling(jnp.where(jnp.isfinite(score_covariance), curvature, jnp.nan))
+    return inverse @ score_covariance @ inverse, code, flattest
+
+
+@compiled
+def inverse_by_scaling(matrix: Float[Array, "p p"]) -> tuple[Float[Array, "p p"], Array, Float[Array, " p"]]:
+    """Of a positive definite matrix, or else NaN. Also a `Code`, and the direction in which the matrix is smallest."""
+    diagonal = jnp.diagonal(matrix)
+    scale = jnp.where(diagonal > 0, diagonal, 1.0) ** -0.5
+    eigenvalues, eigenvectors = jnp.linalg.eigh(matrix * scale * scale[:, None])
+    inverse = (eigenvectors / eigenvalues) @ eigenvectors.T * scale * scale[:, None]
+    code = jnp.select(
+        [~jnp.all(jnp.isfinite(matrix)), eigenvalues[0] < _SINGULAR],
+        [int(Code.UNDEFINED), int(Code.NOT_IDENTIFIED)],
+        int(Code.OK),
+    )
+    return jnp.where(code == int(Code.OK), inverse, jnp.nan), code, eigenvectors[:, 0]

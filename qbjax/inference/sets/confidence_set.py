@@ -1,0 +1,245 @@
+"""The parameters that a test does not reject, and their projections."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import PRNGKeyArray
+
+from qbjax.inference.classical.parameter_space import Function, Quantity, Space, scatter
+from qbjax.inference.sets.interval import Interval, doubts
+from qbjax.inference.sets.outline import Outline
+from qbjax.inference.sets.projection import End, extreme
+from qbjax.inference.sets.region import Region, explore, profile
+from qbjax.inference.sets.statistic import Statistic, value_at, values_at
+from qbjax.linalg.levenberg_marquardt import BoundedMinimum
+from qbjax.results.display import Result, format_number
+from qbjax.results.errors import InputError, check_count, check_names
+from qbjax.results.status import Check, Code, Status, inherited, verdict
+from qbjax.runtime import progress as bar
+from qbjax.runtime.parameters import Jittable, Params, free_values
+from qbjax.runtime.tracing import is_traced, namespace, to_python
+
+_SCATTERED = 2048
+GRID, _FINEST_PROFILE, _FINEST_GRID = 25, 50, 400
+_CAUSES = {
+    "bound": "is set by a bound",
+    "wall": "lies where the model stops having a unique stable solution",
+    "far": "is the limit as a parameter grows without end",
+    "nothing": "is infinite: the data set no limit",
+}
+
+
+class Test(NamedTuple):
+    kind: str
+    level: float
+    critical: Any
+    remedy: str
+    """For an empty set."""
+    degrees_of_freedom: int | None = None
+    hidden: tuple[str, ...] = ()
+    """Parameters over which the statistic is minimised. The set says nothing of them."""
+    remark: str = ""
+
+
+class _Projections:
+    """The slow part of a set, worked out when it is first asked for. It is opaque to JAX."""
+
+    def __init__(self, explore: Callable[[], Region], progress: bool) -> None:
+        self._explore, self._progress = functools.cache(explore), progress
+        self._ends: dict[str, tuple[End, End]] = {}
+
+    @property
+    def region(self) -> Region:
+        with bar.showing(self._progress):
+            return self._explore()
+
+    def ends(self, quantity: Quantity, text: str | None) -> tuple[End, End]:
+        if text in self._ends:
+            return self._ends[text]
+        with bar.showing(self._progress):
+            region = self.region
+            bar.report(f"Projecting on {text or 'the function'}")
+            ends = extreme(region, quantity, -1), extreme(region, quantity, 1)
+        return ends if text is None else self._ends.setdefault(text, ends)
+
+
+class ConfidenceSet(Result, Jittable):
+    """All parameters within the bounds at which a statistic is at most its critical value.
+
+    Its intervals are projections. They hold all together at `level`, so each is wider than it would need to be alone.
+    """
+
+    _kind: str = eqx.field(static=True)
+    level: float = eqx.field(static=True)
+    critical_value: float
+    least_statistic: float
+    """The least value of the statistic that was found."""
+    status: Status
+    degrees_of_freedom: int | None = eqx.field(static=True)
+    """Of the chi-squared distribution behind the critical value, if there is one."""
+    _hidden: tuple[str, ...] = eqx.field(static=True)
+    _remark: str = eqx.field(static=True)
+    _space: Space
+    _statistic: Statistic
+    _centre: Any
+    _projections: _Projections | None = eqx.field(static=True)
+    """None if the set is empty, or under a transformation."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(name for name in self._space.names if name not in self._hidden)
+
+    @property
+    def empty(self) -> bool:
+        return self.least_statistic > self.critical_value
+
+    def _at(self, params: Params) -> tuple[Any, Any]:
+        """The statistic, and whether the values are within the bounds."""
+        space, given = self._space, free_values(params, self.names)
+        x = space.vector(space.params(self._centre) | given)
+        if not self._hidden:
+            return value_at(self._statistic, x), space.holds(x)
+        xp, hidden = namespace(self, x), np.isin(space.names, self._hidden)
+        starts = xp.stack([x, xp.where(hidden, space.guess, x)])
+        ends = self._statistic.minimise(
+            starts, [xp.where(hidden, side, starts) for side in (space.floor, space.ceiling)]
+        )
+        return ends.value.min(), space.holds(x)
+
+    def statistic_at(self, params: Params) -> float:
+        """It is infinite where the model has no solution."""
+        return to_python(self._at(params)[0])
+
+    def contains(self, params: Params) -> bool:
+        """Whether the test accepts these values. It works under `jit` and `vmap`."""
+        value, within = self._at(params)
+        return to_python(within & (value <= self.critical_value))
+
+    def __contains__(self, params: Params) -> bool:
+        return bool(self.contains(params))
+
+    def _projected(self) -> _Projections | None:
+        if is_traced(self.critical_value, self.least_statistic) or (
+            self._projections is None and self.least_statistic <= self.critical_value
+        ):
+            raise InputError("A set that was made under jit has no intervals or plots. Only `contains` works there.")
+        return self._projections
+
+    def _ends(self, function: Function) -> tuple[End, End] | None:
+        quantity = Quantity(self._space, function)
+        for name in sorted(quantity.reads & set(self._hidden)):
+            raise InputError(
+                f"The set says nothing of {name!r}, which is among the strong parameters. Leave it out of those."
+            )
+        projections = self._projected()
+        text = function if isinstance(function, str) else None
+        return None if projections is None else projections.ends(quantity, text)
+
+    def interval(self, function: Function) -> Interval:
+        """The range of a parameter, a formula such as `"1/(1 - xi_p)"`, or a smooth function of `params`."""
+        if (both := self._ends(function)) is None:
+            return Interval(np.nan, np.nan, self.status)
+        lower, upper = both
+
+        def check(code: Code, words: str) -> Check:
+            ends = {"lower": lower, "upper": upper}
+            said = [f"The {side} end {words or _CAUSES[end.cause]}." for side, end in ends.items() if end.code == code]
+            return bool(said), code, " ".join(said)
+
+        status = verdict(
+            check(Code.UNDEFINED, "is not known, since the function is not finite somewhere in the set"),
+            check(Code.NOT_CONVERGED, "is only the furthest point found, so the interval may be too short"),
+            inherited(self.status),
+            check(Code.AT_EDGE, ""),
+        )
+        return Interval(float(lower.value), float(upper.value), status)
+
+    def _outline(self, first: str, second: str, points: int = GRID) -> Outline:
+        check_names([first, second], self.names, "free parameter")
+        if first == second:
+            raise InputError(f"A plot needs two different parameters, not {first!r} twice.")
+        if (projections := self._projected()) is None:
+            raise InputError(f"There is nothing to plot. {self.status.message}")
+        region, names = projections.region, self._space.names
+        pair, ends = (names.index(first), names.index(second)), [self._ends(name) or () for name in (first, second)]
+        known = np.vstack([region.chart.x(region.points), *(end.x for both in ends for end in both)])
+        points, most = check_count(points, "points", 5), _FINEST_GRID if len(names) == 2 else _FINEST_PROFILE
+        while True:  # a thin set can slip between the lines of the grid
+            across, up = (self._grid(k, both, points) for k, both in zip(pair, ends, strict=True))
+            heights = (profile(region, pair, (across, up), known) - region.least) / (region.critical - region.least)
+            outline, points = Outline.trace((first, second), across, up, heights, known[:, pair]), 2 * points - 1
+            if not len(outline.specks) or points > most:
+                return outline
+
+    def _grid(self, k: int, both: Sequence[End], points: int) -> np.ndarray:
+        """A little wider than the interval. An infinite end is cut off where the picture still shows much."""
+        space, ends = self._space, np.array([end.value for end in both])
+        reach = 10 * max(np.abs(ends[np.isfinite(ends)]).max(initial=0), space.scale[k])
+        low, high = np.where(np.isinf(ends), np.sign(ends) * reach, ends)
+        margin = 0.06 * (high - low)
+        return np.linspace(max(low - margin, space.floor[k]), min(high + margin, space.ceiling[k]), points)
+
+    def to_frame(self) -> pd.DataFrame:
+        intervals = [self.interval(name) for name in self.names]
+        rows = [(*interval, interval.status.name) for interval in intervals]
+        return pd.DataFrame(rows, index=list(self.names), columns=["lower", "upper", "status"])
+
+    def _heading(self) -> str:
+        least, critical = map(format_number, (self.least_statistic, self.critical_value))
+        figures = f"least statistic {least}, critical value {critical}"
+        return f"{100 * self.level:g}% {self._kind} set: {figures}, {self.status.name}"
+
+    def _remarks(self) -> list[str]:
+        return [
+            self._remark,
+            self.status.message,
+            *doubts({name: self.interval(name) for name in self.names}, [self.status.message]),
+        ]
+
+
+def invert(
+    test: Test,
+    statistic: Statistic,
+    space: Space,
+    ends: BoundedMinimum,
+    checks: Sequence[Check],
+    key: PRNGKeyArray,
+    *,
+    progress: bool,
+) -> ConfidenceSet:
+    """`ends` are those of searches for the statistic's minimum. Those that the test accepts seed the exploration."""
+    least, critical, centre = ends.value.min(), test.critical, ends.x[ends.value.argmin()]
+
+    def empty() -> str:
+        return (
+            f"The set is empty: the statistic is at least {format_number(least)}, and its critical value is "
+            f"{format_number(critical)}. So the data reject the model at every value of its parameters. This is no "
+            f"sign of precision. {test.remedy}"
+        )
+
+    def region() -> Region:
+        scattered = scatter(space, centre, key, _SCATTERED)
+        scattered = scattered[values_at(statistic, scattered) <= critical][::-1][:128]
+        seeds = np.vstack([centre, ends.x[ends.value <= critical], scattered])
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        return explore(statistic, float(critical), float(least), space, seeds, rng)
+
+    return ConfidenceSet(
+        test.kind,
+        test.level,
+        to_python(critical),
+        to_python(least),
+        verdict(*checks, (least > critical, Code.EMPTY, empty)),
+        test.degrees_of_freedom,
+        test.hidden,
+        test.remark,
+        space,
+        statistic,
+        centre,
+        None if is_traced(critical, least) or not least <= critical else _Projections(region, progress),
+    )

@@ -1,0 +1,74 @@
+"""Confidence intervals, and the quantiles of bootstrap draws behind them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qbjax.results.display import Tabular, format_number
+from qbjax.results.errors import InputError, check_number
+from qbjax.results.status import Status
+from qbjax.runtime.tracing import namespace
+
+
+class Interval(Tabular):
+    """A confidence interval. It unpacks as `lower, upper`, and its ends are NaN if it is empty."""
+
+    lower: float
+    upper: float
+    status: Status
+
+    def __iter__(self) -> Iterator[float]:
+        return iter((self.lower, self.upper))
+
+    def contains(self, value: Any) -> Any:
+        return (self.lower <= value) & (value <= self.upper)
+
+    def to_frame(self) -> pd.DataFrame:
+        return pd.DataFrame([{"lower": self.lower, "upper": self.upper, "status": self.status.name}])
+
+    def _heading(self) -> str:
+        return "Confidence interval"
+
+    def _remarks(self) -> list[str]:
+        return [self.status.message]
+
+    def __repr__(self) -> str:
+        if not isinstance(self.lower, float):
+            return "Interval(traced)"
+        return f"Interval({format_number(self.lower)} to {format_number(self.upper)}, {self.status})"
+
+
+def doubts(intervals: Mapping[str, Interval], said: Sequence[str], preface: str = "") -> list[str]:
+    """Each message that has not been `said`, once, with the names of the intervals that have it."""
+    names: dict[str, list[str]] = {}
+    for name, interval in intervals.items():
+        if interval.status.message not in ("", *said):
+            names.setdefault(interval.status.message, []).append(name)
+    return [f"{preface}{', '.join(group)}: {message}" for message, group in names.items()]
+
+
+def check_level(level: Any, draws: int | None = None, *, tails: int = 1) -> float:
+    """Refuse a level whose quantile would lie beyond the last of so many draws."""
+    number = check_number(level, "level", above=0, below=1)
+    if draws is not None and draws < (needed := int(np.ceil(tails / (1 - number) - 1 - 1e-9))):
+        raise InputError(
+            f"A level of {number:g} needs at least {needed} bootstrap draws, and there are {draws}. Raise replications."
+        )
+    return number
+
+
+def quantile(draws: Any, probability: float) -> Any:
+    """The order statistic of rank `(count + 1) * probability`, interpolated, among the draws that are not NaN.
+
+    For a pivotal statistic a test based on it has its exact size. It is NaN if that rank is beyond the draws.
+    """
+    xp = namespace(draws)
+    count = (~xp.isnan(draws)).sum()
+    rank = (count + 1) * probability
+    ordered, place = xp.sort(draws), xp.clip(xp.round(rank, 9), 1, xp.maximum(count, 1)) - 1
+    below, above = ordered[xp.floor(place).astype(int)], ordered[xp.ceil(place).astype(int)]
+    share = xp.where(below == above, 0.0, place % 1)  # a draw may be infinite
+    between = xp.where(share > 0, (1 - share) * below, below) + share * xp.where(share > 0, above, 0.0)
+    return xp.where((rank > 1 - 1e-9) & (rank < count + 1e-9), between, np.nan)

@@ -1,0 +1,111 @@
+"""The likelihood-ratio set of Guerron-Quintana, Inoue and Kilian (2013)."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import scipy.stats
+from jaxtyping import Array, PRNGKeyArray
+
+from qbjax.inference.classical.deviance import Structural, descend_rows
+from qbjax.inference.classical.parameter_space import Space
+from qbjax.inference.classical.reduced_form import ReducedForm, is_settled
+from qbjax.inference.sets.confidence_set import ConfidenceSet, Test, invert
+from qbjax.inference.sets.interval import check_level
+from qbjax.inference.sets.statistic import Statistic
+from qbjax.linalg.levenberg_marquardt import BoundedMinimum, Vector
+from qbjax.results.errors import InputError, check_count, check_names
+from qbjax.results.status import Code, inherited
+from qbjax.runtime.compilation import as_key
+from qbjax.runtime.tracing import traceable
+
+
+class LikelihoodRatio(Statistic):
+    """Twice the log likelihood's depth below a ceiling."""
+
+    deviance: Structural
+    space: Space
+    ceiling: Any
+
+    def __call__(self, x: Vector) -> Array:
+        return self.deviance(x) + 2 * self.ceiling
+
+    def minimise(self, starts: Any, box: Any = None) -> BoundedMinimum:
+        space = self.space
+        ends = descend_rows(self.deviance, space.scale, starts, box or (space.floor, space.ceiling), -2 * self.ceiling)
+        return ends._replace(value=ends.value + 2 * self.ceiling)
+
+
+def chi2_test(
+    kind: str, level: float, names: Sequence[str], strong: Sequence[str], given: int | None, counted: int | None
+) -> Test:
+    """`given` overrides the `counted` degrees of freedom. Each strongly identified parameter takes one away."""
+    if isinstance(strong, str):
+        raise InputError(f'strong must be a list of parameters, such as ["{strong}"].')
+    check_names(strong, names, "free parameter", "strong")
+    hidden = tuple(name for name in names if name in strong)
+    if len(hidden) == len(names):
+        raise InputError("strong names every parameter, which leaves none for the set. Leave out those of interest.")
+    whole = counted if given is None else check_count(given, "degrees_of_freedom")
+    assert whole is not None
+    if whole <= len(hidden):
+        raise InputError(
+            f"The reduced form has {whole} degrees of freedom, too few for {len(hidden)} strong parameters."
+        )
+    remarks = [f"The critical value is that of chi-squared with {whole - len(hidden)} degrees of freedom."]
+    if hidden:
+        remarks.append(
+            f"That is {whole}, less one for each of {', '.join(hidden)}, which are taken as well identified."
+        )
+    if counted not in (None, whole):
+        remarks.append(f"The {whole} were given. The reduced form's numerical rank is {counted}.")
+    critical = float(scipy.stats.chi2.ppf(check_level(level), whole - len(hidden)))
+    remedy = "Widen the bounds, free more parameters, or add shocks or measurement errors."
+    return Test(kind, level, critical, remedy, whole - len(hidden), hidden, " ".join(remarks))
+
+
+@traceable
+def lr_set(
+    result: ReducedForm,
+    key: PRNGKeyArray,
+    *,
+    level: float = 0.9,
+    strong: Sequence[str] = (),
+    degrees_of_freedom: int | None = None,
+    against: Literal["reduced form", "model"] = "reduced form",
+    progress: bool = True,
+) -> ConfidenceSet:
+    """The parameters at which the likelihood is not significantly below the reduced form's maximum.
+
+    It holds however weakly they are identified, so long as the reduced form is well identified.
+
+    Args:
+        result: The result of `reduced_form`.
+        strong: Parameters known to be well identified. They are concentrated out, which shrinks the set of the others.
+        degrees_of_freedom: The reduced form's, in place of its numerical rank.
+        against: "model" measures from the model's own maximum, with the same critical value. That set contains the
+            other, so it is conservative. It is never empty, and does not depend on the reduced form's search.
+        progress: Show a progress bar.
+    """
+    if not isinstance(result, ReducedForm):
+        raise InputError(f"lr_set needs the result of qb.reduced_form, not a {type(result).__name__}.")
+    check_names([against], ("reduced form", "model"), "choice of against")
+    space, ends, outer = result._space, result._ends, against == "model"
+    test = chi2_test(
+        "outer LR" if outer else "LR", level, space.names, strong, degrees_of_freedom, result.form.degrees_of_freedom
+    )
+    result.form._check_strong(test.hidden)
+    ceiling = result.structural_log_likelihood if outer else result.log_likelihood
+    ends = ends._replace(value=ends.value + 2 * ceiling)
+    empty = ends.value.min() > test.critical
+    doubted, *doubt = inherited(result.form.status if outer else result.status)
+    checks: list[Any] = [
+        (
+            empty & ~is_settled(ends),
+            Code.NOT_CONVERGED,
+            "No point of the set was found, and the search for one did not settle. Try more starts.",
+        ),
+        # A higher maximum of the reduced form would leave an empty set empty.
+        (doubted & ~(empty & (result.status == "not converged")), *doubt),
+    ]
+    statistic = LikelihoodRatio(result._structural, space, ceiling)
+    return invert(test, statistic, space, ends, checks, as_key(key), progress=progress)

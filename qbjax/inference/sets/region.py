@@ -1,0 +1,105 @@
+"""The region in which a statistic stays below a critical value, and points spread over it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.spatial
+from jaxtyping import Float
+
+from qbjax.inference.classical.parameter_space import Space
+from qbjax.inference.sets.statistic import Statistic, values_at
+from qbjax.runtime import progress
+
+Points = Float[np.ndarray, "point parameter"]
+
+WALKERS = 256
+
+_STEPS = 240
+
+
+class Chart(NamedTuple):
+    """Coordinates z. With an open side they are logarithmic far out, so that a long tail does not hide the rest."""
+
+    space: Space
+
+    @property
+    def _open(self) -> np.ndarray:
+        return np.asarray(np.isinf(self.space.upper - self.space.lower))
+
+    @property
+    def box(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.z(self.space.floor), self.z(self.space.ceiling)
+
+    def z(self, x: np.ndarray) -> np.ndarray:
+        return np.where(self._open, np.arcsinh(x / self.space.scale), x / self.space.scale)
+
+    def x(self, z: np.ndarray) -> np.ndarray:
+        (low, high), x = self.box, self.space.scale * np.where(self._open, np.sinh(z.clip(-50, 50)), z)
+        return np.select([z <= low, z >= high], [self.space.floor, self.space.ceiling], x)
+
+    def slope(self, z: np.ndarray) -> np.ndarray:
+        return np.asarray(self.space.scale * np.cosh(z * self._open))
+
+
+class Region(NamedTuple):
+    statistic: Statistic
+    critical: float
+    least: float
+    chart: Chart
+    points: Points
+    """Inside the region, in the chart's coordinates. The first is where the statistic is least."""
+
+    def values(self, z: Points) -> np.ndarray:
+        return np.asarray(values_at(self.statistic, self.chart.x(z)))
+
+
+def explore(
+    statistic: Statistic, critical: float, least: float, space: Space, seeds: Points, rng: np.random.Generator
+) -> Region:
+    """Differential evolution Metropolis (ter Braak, 2006) on the uniform density, from seeds in any of its pieces."""
+    chart = Chart(space)
+    region, (low, high) = Region(statistic, critical, least, chart, chart.z(seeds)), chart.box
+    walkers, visited = region.points[np.arange(WALKERS) % len(seeds)], [region.points]
+    for step in range(_STEPS):
+        progress.report("Exploring the set", step / _STEPS)
+        first, second = (walkers[rng.permutation(WALKERS)] for _ in range(2))
+        stride = 10 ** rng.uniform(-1, 0.5, (WALKERS, 1)) / walkers.shape[1] ** 0.5
+        jitter = 10 ** rng.uniform(-9, -1, (WALKERS, 1)) * rng.normal(size=walkers.shape)
+        # Some moves change only a few parameters, so that one which is free to run does not wait for the others.
+        moving = rng.uniform(size=walkers.shape) < np.where(rng.uniform(size=(WALKERS, 1)) < 0.7, 1, 0.3)
+        proposal = walkers + moving * (stride * (first - second) + jitter)
+        proposal = np.clip(proposal, 2 * low - proposal, 2 * high - proposal).clip(low, high)  # reflected
+        walkers = np.where((region.values(proposal) <= critical)[:, None], proposal, walkers)
+        if step >= _STEPS // 2 and step % 15 == 0:
+            visited.append(walkers)
+    return region._replace(points=np.concatenate(visited))
+
+
+def profile(region: Region, pair: tuple[int, int], grids: tuple[Any, Any], known: Points) -> np.ndarray:
+    """The least statistic over the other parameters, on a grid for two. Searches start at the nearest of `known`."""
+    places, space = list(pair), region.chart.space
+    cells = np.stack(np.meshgrid(*grids, indexing="ij"), -1).reshape(-1, 2)
+    if len(space.names) == 2:
+        return np.asarray(values_at(region.statistic, cells[:, np.argsort(places)])).reshape(len(grids[0]), -1)
+    widths = [np.ptp(grid) or 1.0 for grid in grids]
+    starts = known[scipy.spatial.KDTree(known[:, places] / widths).query(cells / widths)[1]]
+    starts[:, places] = cells
+    values, index = np.array(values_at(region.statistic, starts)), np.arange(len(cells)).reshape(len(grids[0]), -1)
+    padded = np.pad(index, 1, "edge")
+    neighbours = np.stack([padded[2:, 1:-1], padded[1:-1, 2:], padded[:-2, 1:-1], padded[1:-1, :-2]]).reshape(4, -1)
+
+    def improve(chosen: np.ndarray, sources: np.ndarray) -> None:
+        if not len(rows := np.flatnonzero(chosen)):
+            return
+        points, held = starts[sources[rows]], np.isin(np.arange(len(space.names)), places)
+        points[:, places] = cells[rows]
+        ends = region.statistic.minimise(points, [np.where(held, points, b) for b in (space.floor, space.ceiling)])
+        gained = ends.value < values[rows]
+        starts[rows[gained]], values[rows[gained]] = ends.x[gained], ends.value[gained]
+
+    # Well inside the set the exact value does not matter. A failed search would leave a hole in it, so a rejected
+    # point is tried again from each accepted neighbour.
+    improve((values > region.critical) | (values[neighbours] > region.critical).any(0), index.ravel())
+    for side in neighbours:
+        improve((values > region.critical) & (values[side] <= region.critical), side)
+    return values.reshape(index.shape)

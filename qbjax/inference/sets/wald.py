@@ -1,0 +1,98 @@
+"""The confidence set that holds however weakly the parameters are identified (Guerron-Quintana and others, 2017)."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import scipy.stats
+from jaxtyping import Array, PRNGKeyArray
+
+from qbjax.criteria.moments.weighting import weight_root
+from qbjax.inference.bootstrap.double_bootstrap import MOST_FAILED, DoubleBootstrap
+from qbjax.inference.bootstrap.overidentification import match_behind, obstacle_to_chi2
+from qbjax.inference.classical.distance import Moments, fit_rows
+from qbjax.inference.classical.match import Match, best_end, search_status
+from qbjax.inference.classical.parameter_space import Space, scatter
+from qbjax.inference.sets.confidence_set import ConfidenceSet, Test, invert
+from qbjax.inference.sets.interval import check_level, quantile
+from qbjax.inference.sets.statistic import Statistic
+from qbjax.linalg.levenberg_marquardt import BoundedMinimum, Vector
+from qbjax.results.errors import InputError
+from qbjax.results.status import Check, Code
+from qbjax.runtime import progress as bar
+from qbjax.runtime.compilation import as_key
+from qbjax.runtime.tracing import namespace, traceable
+
+
+class Wald(Statistic):
+    moments: Moments
+    space: Space
+    estimate: Any
+    root: Any
+
+    def __call__(self, x: Vector) -> Array:
+        return jnp.sum((self.root @ (self.estimate - self.moments(x))) ** 2)
+
+    def minimise(self, starts: Any, box: Any = None) -> BoundedMinimum:
+        return fit_rows(self.moments, self.space, self.estimate[None], self.root[None], starts, box)
+
+
+@traceable
+def wald_set(
+    result: Match | DoubleBootstrap, key: PRNGKeyArray, *, level: float = 0.9, progress: bool = True
+) -> ConfidenceSet:
+    """The parameters whose moments a Wald test does not reject as the target's true ones.
+
+    The statistic always uses the inverse of the target's covariance, whatever the weights of the match.
+
+    Args:
+        result: A double bootstrap, which gives the critical value. Or a match alone, where chi-squared holds.
+        progress: Show a progress bar.
+    """
+    match, bootstrap = match_behind(result, "wald_set")
+    criterion, space = match.criterion, match._space
+    try:
+        root = criterion._root if criterion.weighting == "optimal" else weight_root("optimal", criterion.target)
+    except InputError as error:
+        raise InputError(f"The Wald statistic has optimal weights, whatever those of the match. {error}") from None
+    critical, doubts = _chi2(match, level) if bootstrap is None else _from_draws(bootstrap, level)
+    statistic, (for_starts, for_set) = (
+        Wald(match._moments, space, criterion.target.estimate, root),
+        jax.random.split(as_key(key)),
+    )
+    with bar.showing(progress):
+        ends = match._ends
+        if criterion.weighting != "optimal":
+            ends = statistic.minimise(scatter(space, match._x, for_starts, len(ends.x)))
+        best = best_end(ends)
+        unsettled = (best.value > critical) & (best.code != int(Code.OK))
+        doubts.append((unsettled, best.code, lambda: f"No point of the set was found. {search_status(best).message}"))
+    remedy = "Widen the bounds, free more parameters, or match only the responses that the model is meant for."
+    test = Test("Wald", level, critical, remedy, len(criterion.target) if bootstrap is None else None)
+    return invert(test, statistic, space, ends, doubts, for_set, progress=progress)
+
+
+def _chi2(match: Match, level: float) -> tuple[Any, list[Check]]:
+    target = match.criterion.target
+    if obstacle := obstacle_to_chi2(target, len(target)):
+        raise InputError(obstacle)
+    return scipy.stats.chi2.ppf(check_level(level), len(target)), []
+
+
+def _from_draws(bootstrap: DoubleBootstrap, level: float) -> tuple[Any, list[Check]]:
+    if bootstrap.inner <= (size := len(bootstrap.match.criterion.target)):
+        raise InputError(
+            f"This bootstrap has inner={bootstrap.inner} draws for {size} responses, so it has no Wald statistics. "
+            "Run it again with many more draws than responses."
+        )
+    xp, draws = namespace(bootstrap), bootstrap._draws.wald
+    critical, lost = quantile(draws, check_level(level, len(draws))), xp.isnan(draws).sum()
+
+    def singular() -> str:
+        return (
+            f"In {lost} of {len(draws)} bootstrap samples the VAR failed or the covariance was singular, so the "
+            "critical value is in doubt. Match fewer horizons."
+        )
+
+    code = xp.where(xp.isnan(critical), int(Code.UNDEFINED), int(Code.UNRELIABLE))
+    return critical, [(xp.isnan(critical) | (lost > MOST_FAILED * len(draws)), code, singular), *bootstrap._critical()]

@@ -1,0 +1,102 @@
+"""The kernels of the mode search: many local searches, and what they say together."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from qbjax.posterior.density import Density, Points, constrain
+from qbjax.posterior.optimize.local_search import LocalOptimum, Objective, climb, settle
+from qbjax.posterior.samplers.smc import Population
+from qbjax.results.status import Code
+from qbjax.runtime import progress
+from qbjax.runtime.compilation import compiled
+from qbjax.runtime.tracing import collect
+
+_SAME_POINT = 0.1  # a squared distance, in standard deviations
+_SAME_HEIGHT = 1e-4
+_NEGLIGIBLE_MASS = 5.0  # log points below the best mode's Laplace mass: under 1%
+_NEGLIGIBLE_HEIGHT = 10.0  # log points below the best mode, for an end that has no Laplace mass
+
+
+class Multistart(NamedTuple):
+    """The ends of all starts, best first."""
+
+    ends: LocalOptimum
+    z: Any
+    leader: Any
+    """For each end, the first end that is the same mode."""
+    rival: Any
+    """Whether an end is another mode, or a stalled search, that may hold a real share of the posterior."""
+    objective: Objective
+    interior: Any
+    """Where the first pass ended, clear of the bounds."""
+
+    @property
+    def best(self) -> LocalOptimum:
+        return LocalOptimum(*(values[0] for values in self.ends))
+
+
+def search(density: Density, prior_draws: Points, hints: Any, starts: int) -> Multistart:
+    """Climb from `starts` points: the rows of `hints`, then feasible draws from the prior."""
+    objective, z = _prepare(density.prior_only(), prior_draws, constrain(density, prior_draws.z)[0], starts)
+    objective = objective._replace(density=density)
+
+    # The first pass includes the Jacobian. It acts as a barrier, which keeps distant starts from being
+    # thrown against a bound, where the gradient in z vanishes. Hints are near a mode already.
+    def one_pass(z: Any, index: Any) -> tuple[Any, Any]:
+        z = climb(objective._replace(jacobian_weight=1.0 - index), _with_hints(z, hints))
+        return z, z
+
+    z, passes = collect(one_pass, z, 2, "Searching for the mode")
+    progress.report("Computing Hessians")
+    return Multistart(*rank(density.prior_only(), settle(objective, z)), objective, passes[0])
+
+
+def best_particles(density: Density, population: Population, count: int) -> Any:
+    """The particle of highest posterior density from each of `count` groups of chains."""
+    points = population.points.flatten()
+    heights = (constrain(density, points.z)[1] + points.log_likelihood)[: len(points.z) // count * count]
+    return points.z[heights.reshape(count, -1).argmax(1) + np.arange(count) * (len(points.z) // count)]
+
+
+@compiled
+def _with_hints(z: Array, hints: Array) -> Array:
+    return jnp.concatenate([hints, z[len(hints) :]])
+
+
+@compiled
+def _prepare(density: Density, prior_draws: Points, x: Array, starts: int) -> tuple[Objective, Array]:
+    def spread(values: Array) -> Array:
+        # A standard deviation need not exist. This is one for a normal prior.
+        low, high = jnp.quantile(values[:512], np.array([0.1, 0.9]), axis=0)
+        return jnp.maximum((high - low) / 2.563, 1e-12 * jnp.abs(high) + 1e-100)
+
+    feasible = jnp.isfinite(prior_draws.log_kernel)
+    rows = jnp.searchsorted(jnp.cumsum(feasible), 1 + jnp.arange(starts) % jnp.maximum(feasible.sum(), 1))
+    return Objective(density, jnp.ones(()), jnp.zeros(()), spread(prior_draws.z), spread(x)), prior_draws.z[
+        jnp.minimum(rows, len(feasible) - 1)
+    ]
+
+
+@compiled
+def rank(density: Density, ends: LocalOptimum) -> tuple[LocalOptimum, Array, Array, Array]:
+    stalled = (ends.code == int(Code.NOT_CONVERGED)) | (ends.code == int(Code.UNDEFINED))
+    order = jnp.argsort(-(ends.value - _SAME_HEIGHT * stalled))
+    ends, stalled = jax.tree.map(lambda values: values[order], (ends, stalled))
+    regular = ends.code == int(Code.OK)
+
+    # A regular mode claims the ends beside it. On a ridge or an edge, ends are alike if their heights are.
+    gaps = ends.x[None] - ends.x[:, None]
+    beside = -jnp.einsum("ijk,ikl,ijl->ij", gaps, ends.hessian, gaps) < _SAME_POINT
+    level = (jnp.abs(ends.value - ends.value[:, None]) < _SAME_HEIGHT) & ~regular
+    leader = jnp.argmax(jnp.where(regular[:, None], beside, level) | jnp.eye(len(order), dtype=bool), axis=0)
+    matters = jnp.where(
+        regular & regular[0],
+        ends.log_mass > ends.log_mass[0] - _NEGLIGIBLE_MASS,
+        ends.value > ends.value[0] - _NEGLIGIBLE_HEIGHT,
+    )
+    distinct = (leader == jnp.arange(len(order))) & (leader > 0)
+    return ends, jax.vmap(density.unconstrain)(ends.x), leader, distinct & matters

@@ -1,0 +1,1 @@
+"""Kernels that draw from the posterior: Metropolis, Hamiltonian and sequential Monte Carlo."""

@@ -1,0 +1,161 @@
+"""Sequential Monte Carlo from the prior to the posterior, which needs no mode and no derivative.
+
+It is the waste-free form of Dau and Chopin (2022): a few resampled particles start Metropolis chains,
+and every draw of those chains is a particle of the next stage. The spread between chains then gives a
+standard error from one run. blackjax supplies the moves, the resampling and the choice of temperatures.
+Its own driver is not used, because it evaluates each likelihood again for the weights.
+
+A proposal fitted to the particles that it moves biases the integral down, by whole log points in 16
+dimensions. So the particles live on two islands, and each moves by a proposal fitted to the other.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from qbjax.posterior.density import Density, Points
+from qbjax.posterior.samplers.metropolis import (
+    BLOCK,
+    CHAINS,
+    ChainDraws,
+    Moves,
+    first_moves,
+    fit_mixture,
+    memory,
+    retune,
+    run_chains,
+)
+from qbjax.runtime import progress
+from qbjax.runtime.compilation import compiled, optimised
+from qbjax.runtime.tracing import is_traced, repeat
+
+_MOST_STAGES = 500
+
+
+class Effort(NamedTuple):
+    islands: int
+    """One serves to explore. An integral needs two."""
+    blocks: int
+    kept_share: float
+    """Of the effective sample, at each stage."""
+    longest_memory: float
+    """In kept draws. Chains are thinned to meet it."""
+    most_thin: int
+
+    @property
+    def particles(self) -> int:
+        return self.islands * CHAINS * self.blocks * BLOCK
+
+
+EXPLORE = Effort(islands=1, blocks=1, kept_share=0.35, longest_memory=np.inf, most_thin=1)
+
+
+class Population(NamedTuple):
+    """Equally weighted particles `[chain, draw]` at one temperature, and the integral up to it."""
+
+    points: Points
+    moves: Moves
+    temperature: Any
+    log_integrals: Any
+    """One for each island."""
+    variances: Any
+    """Of `log_integrals`."""
+    stages: Any
+    memory: Any
+    """The sum over stages of the longest autocorrelation time, as a share of a chain's length."""
+    parents: Any
+    """`[island, chain]`: the chain of the stage before that each chain descends from."""
+    surplus: Any
+    """`[island, chain]`: the weight that each chain of the stage before had, less its equal share."""
+
+
+def _bisect_log(function: Any, _: Any, largest: Array) -> Array:
+    """Under a wide prior the first step can be far below the 2^-100 that plain bisection reaches."""
+    from blackjax.smc import solver
+
+    return jnp.exp(solver.dichotomy(lambda log_step: function(jnp.exp(log_step)), -680.0, jnp.log(largest)))
+
+
+@optimised
+def _reweight(population: Population, kept_share: ArrayLike, key: PRNGKeyArray) -> tuple[Population, Array, Array]:
+    """Raise the temperature as far as the effective sample allows. Also gives log weights and ancestors by island."""
+    from blackjax.smc import ess, resampling
+
+    islands, remaining = len(population.log_integrals), 1 - population.temperature
+    flat = population.points.log_likelihood.ravel()
+    feasible, highest = jnp.isfinite(flat), jnp.max(flat)
+    centred = jnp.maximum(flat - highest, -1e300)
+    step = ess.ess_solver(lambda _: centred, flat, kept_share * feasible.mean(), remaining, _bisect_log)
+    log_weights = jnp.where(feasible, step * centred, -jnp.inf).reshape(islands, -1)
+    weights = jax.nn.softmax(log_weights, 1)
+    ancestors = jax.vmap(resampling.systematic, (0, 0, None))(jax.random.split(key, islands), weights, CHAINS)
+    # A chain's error is correlated with its parent's and its siblings', so the variance is summed by family.
+    surplus = weights.reshape(islands, CHAINS, -1).sum(2) - 1 / CHAINS
+    families = jnp.einsum("ic,icp->ip", surplus, jax.nn.one_hot(population.parents, CHAINS))
+    variances = jnp.sum(families * (families + 2 * population.surplus), 1) * CHAINS / (CHAINS - 1)
+    raised = population._replace(
+        temperature=jnp.where(step >= remaining * (1 - 1e-12), 1.0, population.temperature + step),
+        log_integrals=population.log_integrals + logsumexp(log_weights, 1) - np.log(weights.shape[1]) + step * highest,
+        variances=population.variances + variances,
+        parents=(ancestors * CHAINS // weights.shape[1]).astype(int),
+        surplus=surplus,
+        stages=population.stages + 1,
+    )
+    return raised, log_weights, ancestors
+
+
+@compiled
+def _moved(
+    population: Population, runs: list[ChainDraws], longest_memory: ArrayLike, most_thin: ArrayLike
+) -> Population:
+    run = jax.tree.map(lambda *parts: jnp.concatenate(parts), *runs)
+    return population._replace(
+        points=run.points,
+        moves=retune(population.moves, run, longest_memory, most_thin),
+        memory=population.memory + memory(run.points) / run.points.z.shape[1],
+    )
+
+
+def temper(density: Density, prior_draws: Points, key: PRNGKeyArray, effort: Effort, label: str) -> Population:
+    """Carry `effort.particles` draws from the prior to the posterior. It has arrived if the temperature is one.
+
+    Draws where the likelihood is zero get no weight, which adds the log of the others' share to the integral.
+    """
+
+    def stage(population: Population) -> Population:
+        if not is_traced(population):
+            progress.report(label, max(0.0, 1 + np.log10(population.temperature + 1e-5) / 5))
+        keys = jax.random.split(jax.random.fold_in(key, population.stages), 1 + 2 * effort.islands)
+        population, log_weights, ancestors = _reweight(population, np.float64(effort.kept_share), keys[0])
+        islands = [population.points.take(slice(k * CHAINS, (k + 1) * CHAINS)).flatten() for k in range(effort.islands)]
+        runs = []
+        for k, island in enumerate(islands):
+            mixture = fit_mixture(islands[k - 1].z, log_weights[k - 1], keys[1 + 2 * k])
+            population = population._replace(moves=population.moves._replace(mixture=mixture))
+            start = island.take(ancestors[k])
+            runs.append(
+                run_chains(density, start, population.moves, population.temperature, keys[2 + 2 * k], effort.blocks)
+            )
+        return _moved(population, runs, np.float64(effort.longest_memory), np.int64(effort.most_thin))
+
+    start = Population(
+        Points(*(x.reshape(effort.islands * CHAINS, -1, *x.shape[1:]) for x in prior_draws)),
+        first_moves(len(density.names)),
+        np.float64(0),
+        _log_prior_mass(density.prior_only()) + np.zeros(effort.islands),
+        np.zeros(effort.islands),
+        np.int64(0),
+        np.float64(0),
+        np.tile(np.arange(CHAINS), (effort.islands, 1)),
+        np.zeros((effort.islands, CHAINS)),
+    )
+    return repeat(lambda now: (now.temperature < 1) & (now.stages < _MOST_STAGES), stage, start)
+
+
+@compiled
+def _log_prior_mass(density: Density) -> Array:
+    return density.log_prior_masses().sum()

@@ -1,0 +1,1 @@
+"""How outcomes reach the user: errors, statuses, and tables as text, HTML or LaTeX."""

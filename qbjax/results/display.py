@@ -1,0 +1,127 @@
+"""How results show: a heading, a table and notes, as text, HTML or LaTeX."""
+
+import abc
+import html
+import re
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+
+from qbjax.results import latex
+from qbjax.results.errors import check_count, check_names
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Tabular(eqx.Module):
+    """Figures that make a table."""
+
+    @abc.abstractmethod
+    def to_frame(self) -> "pd.DataFrame":
+        """The main table."""
+
+    @abc.abstractmethod
+    def _heading(self) -> str: ...
+
+    def _remarks(self) -> list[str]:
+        return []
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The diagnostics, in plain words."""
+        return tuple(remark for remark in dict.fromkeys(self._remarks()) if remark)
+
+    def to_latex(
+        self,
+        *,
+        columns: Sequence[str] | None = None,
+        tex_names: Mapping[str, str] | None = None,
+        decimals: int | None = None,
+        caption: str | None = None,
+        label: str | None = None,
+        notes: bool = True,
+        longtable: bool = False,
+    ) -> str:
+        """`to_frame()` as a table for a paper. The document needs the package booktabs.
+
+        Args:
+            columns: Those to keep, in this order.
+            tex_names: Mathematical symbols by name, without dollar signs, such as `model.file.tex_names`.
+            decimals: The same number for every figure. The default is about four significant digits.
+            caption: In LaTeX. The default is the heading that the result prints with.
+            label: For references to the table.
+            notes: Print the diagnostics below the table.
+            longtable: Let it run over several pages, with the package of that name.
+        """
+        frame = self.to_frame()
+        if columns is not None:
+            columns = [columns] if isinstance(columns, str) else list(columns)
+            check_names(columns, frame.columns.get_level_values(0), "column")
+            frame = frame[columns]
+        style = format_number if decimals is None else f"{{:z.{check_count(decimals, 'decimals', 0)}f}}".format
+        return latex.table(
+            frame,
+            style=style,
+            tex_names=tex_names or {},
+            caption=latex.escape(self._heading()) if caption is None else caption,
+            label=label,
+            notes=self.notes if notes else (),
+            longtable=longtable,
+        )
+
+
+class Result(Tabular):
+    """What a method returns. It has a `status`, and prints as its table, at a prompt and in a notebook."""
+
+    def __init_subclass__(cls, **options: object) -> None:
+        # equinox writes a field-by-field repr for every class that does not define its own.
+        super().__init_subclass__(**options)
+        cls.__repr__ = Result._text  # type: ignore[method-assign, assignment]
+
+    def _text(self) -> str:
+        table = self.to_frame().to_string(float_format=format_number, na_rep="-")
+        return "\n".join([self._heading(), table, *(textwrap.fill(note, 110) for note in self.notes)])
+
+    def _repr_html_(self) -> str:
+        table = self.to_frame().to_html(float_format=format_number, na_rep="-", border=0)
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        return f"<div><p><b>{html.escape(self._heading())}</b></p>{table}{notes}</div>"
+
+
+def distinct(
+    names: Iterable[str], forbidden: str, taken: Iterable[str] = (), *, fold_case: bool = False
+) -> dict[str, str]:
+    """For each name a stand-in without the `forbidden` pattern, no two alike."""
+    fold = str.casefold if fold_case else str
+    used, result = {fold(name) for name in taken}, {}
+    for name in names:
+        stem = candidate = re.sub(forbidden, "_", name)[:80] or "_"
+        count = 1
+        while fold(candidate) in used:
+            count += 1
+            candidate = f"{stem}_{count}"
+        used.add(fold(candidate))
+        result[name] = candidate
+    return result
+
+
+def format_number(value: float) -> str:
+    """Four significant digits, and two decimals for log densities in the hundreds or more."""
+    if abs(value) >= 1e7:
+        return f"{value:.4g}"
+    return f"{value:.2f}" if abs(value) >= 10 else f"{value:.4g}"
+
+
+def format_estimate(value: float, se: float) -> str:
+    if value != value:
+        return "not available"
+    return f"{value:.2f}" if se != se else f"{value:.3f} ± {se:.3f}"
+
+
+def format_probability(value: float) -> str:
+    if value != value:
+        return "-"
+    return "<0.001" if value < 0.0005 else f"{value:.3f}"

@@ -1,0 +1,1 @@
+"""What runs the numerical code: compiling, caching, devices, progress bars, files, and users' functions."""

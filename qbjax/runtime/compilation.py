@@ -1,0 +1,277 @@
+"""Compilation, and the spreading of work over devices.
+
+Called directly, a `compiled` or `batched` piece is a compiled program that many methods share, and its results are
+NumPy arrays. Under `jit` or `vmap` it is traced into the caller's program.
+"""
+
+import enum
+import functools
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PRNGKeyArray
+
+from qbjax.results.errors import InputError, check_count, warn
+from qbjax.runtime import trace_cache
+from qbjax.runtime.lapack_guard import in_small_batches, single_threaded_blas
+from qbjax.runtime.tracing import is_traced
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class Polish(enum.IntEnum):
+    """How much compiling a program is worth, on a CPU."""
+
+    NONE = 0
+    """The machine code is not optimised, which halves the time to compile it."""
+    SOME = 1
+    """XLA's older emitters compile in two thirds of the time."""
+    FULL = 2
+    """The newer ones vectorise `exp`, `log` and the like, which is most of the work for a cheap criterion."""
+
+
+# XLA leaves 512-bit registers unused by default. Each core has a device of its own, so splitting an operation
+# over threads only adds waiting. Each option applies up to the polish beside it.
+_CPU_OPTIONS: dict[str, tuple[Any, Polish]] = {
+    "xla_backend_optimization_level": (0, Polish.NONE),
+    "xla_cpu_use_fusion_emitters": (False, Polish.SOME),
+    "xla_cpu_prefer_vector_width": (512, Polish.FULL),
+    "xla_cpu_multi_thread_eigen": (False, Polish.FULL),
+}
+
+
+def configure(*, cpu_devices: int | None = None, cache: bool | str | os.PathLike[str] = True) -> None:
+    """Give JAX one CPU device for each core, and keep programs on disk. Call it before any computation.
+
+    Args:
+        cpu_devices: How many CPU devices to make. The default is the number of cores that the process may use.
+        cache: A folder for traced and compiled programs, or False for none. The default is JAX's own setting if
+            there is one, and otherwise `qbjax` in the user's cache folder.
+    """
+    if cpu_devices is not None:
+        count = check_count(cpu_devices, "cpu_devices")
+    else:
+        count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    try:
+        jax.config.update("jax_num_cpu_devices", count)
+    except RuntimeError:
+        if len(jax.devices("cpu")) != count:
+            warn(f"JAX has already started with {len(jax.devices('cpu'))} CPU device(s). Call qb.configure() first.")
+    if cache is False:
+        return
+    if cache is True:
+        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        cache = jax.config.values["jax_compilation_cache_dir"] or Path(home, "qbjax")
+    try:
+        Path(cache).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        warn(f"Cannot keep compiled programs in {cache}: {error.strerror}. Pass another folder as cache=.")
+        return
+    jax.config.update("jax_compilation_cache_dir", str(cache))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    trace_cache.keep_in(Path(cache, "traces").absolute())
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    """A typed JAX key, from either kind of key or from a seed."""
+    if isinstance(key, int | np.integer) and not isinstance(key, bool):
+        return jax.random.key(key)
+    if isinstance(key, jax.Array | np.ndarray):
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return jnp.asarray(key)
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(jnp.asarray(key))
+    raise InputError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}.")
+
+
+@functools.cache
+def _is_known(option: str) -> bool:
+    """Whether this version of XLA has the option."""
+    try:
+        jax.jit(lambda: 0).lower().compile({option: _CPU_OPTIONS[option][0]})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _trace(function: Callable[..., Any], static: Any, arrays: Any, rows: Any = None) -> Callable[..., Any]:
+    """`function` traced for `arrays` and `rows` of these shapes, and made safe to run on every core at once.
+
+    Without rows, `arrays` and `static` make up its arguments. With them they make up its first, and it maps the rest.
+    """
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (arrays, rows))
+
+    def apply(arrays: Any, rows: Any) -> Any:
+        whole = _combine(arrays, static)
+        return function(*whole) if rows is None else jax.vmap(functools.partial(function, whole))(*rows)
+
+    def trace() -> trace_cache.Flat:
+        traced, results = jax.make_jaxpr(apply, return_shape=True)(*shapes)
+        safe = in_small_batches(traced) if jax.default_backend() == "cpu" else traced
+        return jaxpr_as_fun(safe), jax.tree.structure(results)
+
+    flat, tree = trace_cache.kept(trace, function, static, shapes)
+    return lambda *inputs: jax.tree.unflatten(tree, flat(*jax.tree.leaves(inputs)))
+
+
+def _jit(run: Callable[..., Any], name: str, polish: Polish) -> Any:
+    run.__name__ = name
+    offered = _CPU_OPTIONS if jax.default_backend() == "cpu" else {}
+    options = {option: value for option, (value, up_to) in offered.items() if polish <= up_to and _is_known(option)}
+    return jax.jit(run, static_argnums=1, compiler_options=options or None)
+
+
+@functools.cache
+def _program(function: Callable[..., Any], polish: Polish) -> Any:
+    def run(arrays: Any, static: Any) -> Any:
+        return _trace(function, static, arrays)(arrays)
+
+    return _jit(run, function.__name__, polish)
+
+
+@functools.cache
+def _sharded_program(function: Callable[..., Any], polish: Polish) -> Any:
+    """Give each device an equal share of the rows."""
+
+    def run(arrays: Any, static: Any, rows: Any) -> Any:
+        # Tracing comes first because lineax, which optimistix and users' code may call, fails in `shard_map`.
+        share = jax.tree.map(lambda x: jax.ShapeDtypeStruct((len(x) // _mesh().size, *x.shape[1:]), x.dtype), rows)
+        return jax.shard_map(
+            _trace(function, static, arrays, share),
+            mesh=_mesh(),
+            in_specs=(PartitionSpec(), PartitionSpec("rows")),
+            out_specs=PartitionSpec("rows"),
+            check_vma=False,
+        )(arrays, rows)
+
+    return _jit(run, function.__name__, polish)
+
+
+@functools.cache
+def _mesh() -> Mesh:
+    return Mesh(np.array(jax.local_devices()), ("rows",))
+
+
+def _split_static(tree: Any) -> tuple[Any, Any]:
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    leaves, structure = jax.tree.flatten(rest)
+    return arrays, (structure, tuple(leaves))
+
+
+def _replicated(tree: Any, *, reused: bool = True) -> Any:
+    """The arrays of `tree`, on every device. For a single call, `jit` copies NumPy's arrays several times faster."""
+    arrays, everywhere = eqx.filter(tree, eqx.is_array), NamedSharding(_mesh(), PartitionSpec())
+    if reused or jax.default_backend() != "cpu":
+        return jax.device_put(arrays, everywhere)
+    return jax.tree.map(lambda x: jax.device_put(x, everywhere) if isinstance(x, jax.Array) else x, arrays)
+
+
+def _combine(arrays: Any, static: Any) -> Any:
+    return eqx.combine(arrays, jax.tree.unflatten(*static))
+
+
+def compiled(function: Callable[P, T], *, polish: Polish = Polish.NONE) -> Callable[P, T]:
+    """Compile `function` of positional arguments. Arrays are data, and everything else is static."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        assert not kwargs
+        if is_traced(args):
+            return function(*args, **kwargs)
+        with single_threaded_blas():
+            result: T = jax.device_get(_program(function, polish)(*_split_static(args)))
+        return result
+
+    return call
+
+
+def optimised(function: Callable[P, T]) -> Callable[P, T]:
+    """`compiled`, for a function that runs often or on much data."""
+    return compiled(function, polish=Polish.SOME)
+
+
+def batched(
+    cpu_rows: int, *, pad: bool = False, polish: Polish = Polish.SOME
+) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Map `function(shared, *row)` over the leading axis of its later arguments, on all devices.
+
+    A CPU device takes `cpu_rows` rows in one call. That bounds memory, and lets one program serve any
+    larger number of rows, or with `pad` any number at all. An accelerator takes many more.
+    """
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        @functools.wraps(function)
+        def call(shared: Any, *rows: Any) -> T:
+            count, most = len(jax.tree.leaves(rows)[0]), _rows_on_a_device(cpu_rows)
+            if is_traced(shared, rows):
+                return _in_blocks(jax.vmap(functools.partial(function, shared)), rows, most if pad else count)
+            devices = _mesh().size
+            size = devices * (most if pad else min(most, -(-count // devices)))
+            # Only padded pieces tend to have many blocks. A choice by their count would compile twice.
+            arrays, static = _replicated(shared, reused=pad), _split_static(shared)[1]
+            rows = jax.tree.map(np.asarray, rows)
+            program, parts = _sharded_program(function, polish), []
+            with single_threaded_blas():
+                for start in range(0, count, size):
+                    block = jax.tree.map(lambda x, start=start: x[np.arange(start, start + size) % count], rows)
+                    parts.append(program(arrays, static, block))
+                result: T = jax.tree.map(lambda *part: np.concatenate(part)[:count], *jax.device_get(parts))
+            return result
+
+        return call
+
+    return decorate
+
+
+def _rows_on_a_device(cpu_rows: int) -> int:
+    return cpu_rows * (1 if jax.default_backend() == "cpu" else 128)
+
+
+def rows_at_once(cpu_rows: int) -> int:
+    """How many rows one call of a `batched` piece takes. In a traced program there is one device."""
+    return _rows_on_a_device(cpu_rows) * (1 if is_traced() else _mesh().size)
+
+
+def _in_blocks(function: Callable[..., T], rows: Any, most: int) -> T:
+    """A traced loop over blocks of rows. Its memory stays bounded when many replications are mapped over it."""
+    count = len(jax.tree.leaves(rows)[0])
+    if (blocks := -(-count // most)) == 1:
+        return function(*rows)
+    size = -(-count // blocks)
+    stacked = jax.tree.map(
+        lambda x: jnp.concatenate([x, x[: blocks * size - count]]).reshape(blocks, size, *x.shape[1:]), rows
+    )
+    results = jax.lax.map(lambda block: function(*block), stacked)
+    return jax.tree.map(lambda x: x.reshape(blocks * size, *x.shape[2:])[:count], results)
+
+
+class Mapped:
+    """`function(shared, index)`, compiled now for so many indices on each device, so that its needs are known."""
+
+    def __init__(self, function: Callable[[Any, Any], Any], shared: Any, rows_per_device: int) -> None:
+        self.rows = rows_per_device * _mesh().size
+        program = _sharded_program.__wrapped__(function, Polish.FULL)
+        self._executable = program.lower(
+            _replicated(shared), _split_static(shared)[1], (np.arange(self.rows),)
+        ).compile()
+
+    @property
+    def memory(self) -> int:
+        """Bytes on all devices together, or zero if the backend does not say."""
+        stats = self._executable.memory_analysis()
+        kinds = ("temp_size_in_bytes", "output_size_in_bytes", "argument_size_in_bytes")
+        return _mesh().size * sum(getattr(stats, kind, 0) for kind in kinds)
+
+    def __call__(self, shared: Any, indices: np.ndarray) -> Any:
+        with single_threaded_blas():
+            results = jax.device_get(self._executable(_replicated(shared), (np.resize(indices, self.rows),)))
+        return jax.tree.map(lambda values: values[: len(indices)], results)

@@ -1,0 +1,119 @@
+"""Tracing functions that users write."""
+
+import hashlib
+import numbers
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, subjaxprs
+
+from qbjax.results.errors import InputError, nearest, warn
+
+SCALAR = jax.ShapeDtypeStruct((), float)
+
+_NOT_JAX = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+def trace(function: Callable[..., Any], *shapes: Any, name: str) -> ClosedJaxpr:
+    """Trace `function`, which calls the user's code, without compiling it. `name` is for the messages."""
+    try:
+        return jax.make_jaxpr(lambda *arguments: function(*arguments))(*shapes)  # a new function, so no cached trace
+    except _NOT_JAX as error:
+        raise InputError(
+            f"{name} must be written in JAX: use jax.numpy in place of numpy or math, and jnp.where in place of `if`. "
+            "A parameter, even a fixed one, cannot serve as a size or an index."
+        ) from error
+    except TypeError as error:
+        raise InputError(f"{name} failed: {error}. Check the arguments that it takes.") from error
+
+
+def fingerprint(traced: ClosedJaxpr, *, portable: bool = False) -> str:
+    """A digest of a trace's operations and constants, those inside its loops and calls included.
+
+    Compiled programs are looked up by the user's function. In a notebook the same function may read a global
+    that has changed since, so the lookup includes this too. A `portable` digest rounds the constants to single
+    precision, since another machine may compute their last bits differently.
+    """
+    known: dict[int, bytes] = {}
+
+    def of_constant(value: Any) -> bytes:
+        if isinstance(value, jax.core.Tracer):
+            return b""
+        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+            value = jax.random.key_data(value)
+        array = np.asarray(value)
+        if portable and array.dtype == float:
+            mantissa, exponent = np.frexp(array)
+            return bytes(np.asarray(mantissa, np.float32).tobytes() + np.asarray(exponent).tobytes())
+        return array.tobytes()
+
+    def of_setting(value: Any) -> bytes:
+        if isinstance(value, ClosedJaxpr):
+            return b"".join([of_setting(value.jaxpr), *map(of_constant, value.consts)])
+        if isinstance(value, Jaxpr):
+            if id(value) not in known:
+                known[id(value)] = of_jaxpr(value)
+            return known[id(value)]
+        if isinstance(value, tuple | list):
+            return b"(" + b",".join(map(of_setting, value)) + b")"
+        return str(value).encode() if isinstance(value, numbers.Number | np.dtype) else b""
+
+    def of_jaxpr(jaxpr: Jaxpr) -> bytes:
+        digest = hashlib.sha256()
+        places = {atom: str(k).encode() for k, atom in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+
+        def add(atoms: Any) -> None:
+            digest.update(b",".join(of_constant(a.val) if isinstance(a, Literal) else places[a] for a in atoms))
+
+        for line in jaxpr.eqns:
+            add(line.invars)
+            digest.update(f"{line.primitive.name}{[getattr(a.aval, 'shape', '') for a in line.outvars]}".encode())
+            digest.update(of_setting([value for _, value in sorted(line.params.items())]))
+            places.update({atom: f"{len(places)}.{k}".encode() for k, atom in enumerate(line.outvars)})
+        add(jaxpr.outvars)
+        return digest.digest()
+
+    return hashlib.sha256(of_setting(traced)).hexdigest()
+
+
+def operations(traced: ClosedJaxpr) -> Iterator[Any]:
+    """Every equation of a trace, those inside its loops and calls included."""
+    jaxprs, seen = [traced.jaxpr], set()
+    while jaxprs:
+        if id(jaxpr := jaxprs.pop()) not in seen:
+            seen.add(id(jaxpr))
+            jaxprs.extend(subjaxprs(jaxpr))
+            yield from jaxpr.eqns
+
+
+def check_reads(call: Callable[[dict[str, Any], set[str]], Any], names: Sequence[str], function: str) -> str:
+    """Trace the user's function, and object to a parameter that it never reads. Gives its fingerprint."""
+    asked: set[str] = set()
+    traced = trace(lambda params: call(params, asked), dict.fromkeys(names, SCALAR), name=function)
+    own_name = function.partition("(")[0]
+    for name in names:
+        if name not in asked:
+            if (close := nearest(name, asked - set(names))) is not None:
+                raise InputError(f"{own_name} never reads the parameter {name!r}. Did you mean {close!r}?")
+            warn(f"{own_name} never reads the parameter {name!r}, so the data say nothing about it.")
+    return fingerprint(traced)
+
+
+def names_read(call: Callable[[dict[str, Any], set[str]], Any], function: str) -> list[str] | None:
+    """The parameters that the user's function asks for, or None if it hides them, as a jitted one does."""
+    asked: set[str] = set()
+    while True:
+        offered = set(asked)
+        try:
+            trace(lambda params: call(params, asked), dict.fromkeys(offered, SCALAR), name=function)
+        except InputError:
+            if asked == offered:
+                return None
+        else:
+            return sorted(asked) or None

@@ -1,0 +1,122 @@
+"""What a study's inference asks of one model, and what it finds. The latter is numbers only, so it can be saved."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+from jaxtyping import PRNGKeyArray
+
+from qbjax.inference.bootstrap.overidentification import JTest
+from qbjax.inference.classical.parameter_space import Bounds, Quantity, Space
+from qbjax.inference.classical.sandwich import Sandwich
+from qbjax.inference.sets.confidence_set import ConfidenceSet
+from qbjax.inference.sets.interval import Interval, doubts
+from qbjax.inference.sets.outline import Outline
+from qbjax.inference.sets.statistic import with_slope
+from qbjax.posterior.quasi_posterior import QuasiPosterior
+from qbjax.results.display import Result
+from qbjax.results.status import Status
+from qbjax.runtime.parameters import Params
+from qbjax.workflows.fit import Fit
+
+KINDS = {
+    "percentile": "Percentile",
+    "wald": "Wald",
+    "posterior": "Posterior",
+    "bayes_factor": "Bayes-factor",
+    "lr": "LR",
+    "outer_lr": "Outer LR",
+}
+
+
+class Inference(Result):
+    """What a study's `[inference]` found for one model. Its rows are the parameters, and then the functions of them."""
+
+    level: float = eqx.field(static=True)
+    params: dict[str, float]
+    """The estimate of each row."""
+    se: dict[str, float]
+    """From the sandwich, and for a function by the delta method."""
+    status: Status
+    """Of the estimate."""
+    intervals: dict[str, dict[str, Interval]]
+    """By kind and row. The kinds are the bootstrap's "percentile" and "wald" for responses, and "posterior",
+    "bayes_factor", "lr" and "outer_lr" for a likelihood. One that could not be computed is left out, and `notes` says
+    why."""
+    j_test: JTest | None
+    bootstrap_params: dict[str, np.ndarray]
+    """The estimate in each bootstrap sample."""
+    _doubts: tuple[str, ...] = eqx.field(static=True)
+    _findings: tuple[str, ...] = eqx.field(static=True)
+    """A line on each step."""
+    _outlines: dict[str, tuple[Outline, ...]]
+    """By kind of set."""
+
+    def to_frame(self) -> pd.DataFrame:
+        frame = pd.DataFrame({"estimate": self.params, "se": self.se})
+        for kind, intervals in self.intervals.items():
+            for end in ("lower", "upper"):
+                frame[f"{kind}_{end}"] = pd.Series({row: getattr(one, end) for row, one in intervals.items()})
+        return frame
+
+    def _heading(self) -> str:
+        return f"Classical inference, with {100 * self.level:g}% intervals"
+
+    def _remarks(self) -> list[str]:
+        return [*self._findings, *self._doubts]
+
+
+@dataclasses.dataclass(frozen=True)
+class Question:
+    posterior: QuasiPosterior
+    fit: Fit
+    bounds: Bounds
+    start: Params
+    rows: Mapping[str, str]
+    """A parameter or a formula for each."""
+    plots: Sequence[tuple[str, str]]
+    observables: Mapping[str, str] | None
+    key: PRNGKeyArray
+
+
+class Findings:
+    """An `Inference` in the making."""
+
+    def __init__(self, question: Question) -> None:
+        self.question = question
+        self.lines: list[str] = []
+        self.notes: list[str] = []
+        self.intervals: dict[str, dict[str, Interval]] = {}
+        self.outlines: dict[str, tuple[Outline, ...]] = {}
+
+    def add_set(self, kind: str, region: ConfidenceSet) -> None:
+        self.intervals[kind] = {row: region.interval(text) for row, text in self.question.rows.items()}
+        self.lines.append(f"{region._heading()}. {region._remark}" if region._remark else region._heading())
+        self.notes.append(region.status.message)
+        if self.question.plots and not region.empty:
+            self.outlines[kind] = tuple(region._outline(*pair) for pair in self.question.plots)
+
+    def finish(
+        self,
+        level: float,
+        space: Space,
+        x: np.ndarray,
+        status: Status,
+        errors: Sandwich | None,
+        test: JTest | None = None,
+        bootstrap: dict[str, np.ndarray] | None = None,
+    ) -> Inference:
+        """`x` is the estimate."""
+        notes, estimates, se = list(self.notes), {}, {}
+        for kind, found in self.intervals.items():
+            notes += doubts(found, notes, f"{KINDS[kind]} interval of ")
+        for row, text in self.question.rows.items():
+            value, slope = with_slope(Quantity(space, text), space.snapped(x))
+            estimates[row] = float(value)
+            se[row] = np.nan if errors is None else float(slope @ errors.covariance @ slope) ** 0.5
+        said = tuple(note for note in dict.fromkeys(notes) if note not in ("", *self.lines))
+        return Inference(
+            level, estimates, se, status, self.intervals, test, bootstrap or {}, said, tuple(self.lines), self.outlines
+        )
