@@ -9,7 +9,7 @@ import sys as _sys
 import time as _time
 import typing as _typing
 
-__version__ = "0.1.0"
+__version__ = "0.2.0.dev0"
 _IMPORTED = _time.time()
 
 if "jax" in _sys.modules:
@@ -53,7 +53,7 @@ _HOMES = {
     "QbjaxWarning": "results.errors",
     "QuasiPosterior": "posterior.quasi_posterior",
     "RandomWalk": "posterior.samplers.from_mode",
-    "Ranking": "workflows.ranking",
+    "Ranking": "workflows.comparison",
     "ReducedForm": "inference.classical.reduced_form",
     "Run": "report.run",
     "Sandwich": "inference.classical.sandwich",
@@ -67,7 +67,7 @@ _HOMES = {
     "average": "workflows.averaging",
     "bayes_factor_set": "workflows.bayes_factor",
     "compare": "workflows.comparison",
-    "configure": "runtime.compilation",
+    "configure": "runtime.devices",
     "covariance_target": "empirical.covariances",
     "datasets": "datasets",
     "double_bootstrap": "inference.bootstrap.double_bootstrap",

@@ -96,7 +96,7 @@ def run(
     gc.set_threshold(100_000, 20, 100)  # importing and tracing make millions of objects, and collecting took seconds
     with _plain_messages():
         file = find_study(study)
-        from qbjax.runtime.compilation import configure
+        from qbjax.runtime.devices import configure
 
         configure()
         from qbjax.studies.runner import run_study
@@ -130,7 +130,7 @@ def check(
     """Report a model's steady state, determinacy and identification."""
     with _plain_messages():
         from qbjax.modfile.reader import read_mod
-        from qbjax.runtime.compilation import configure
+        from qbjax.runtime.devices import configure
         from qbjax.studies.check import describe_model
 
         configure()

@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from qbjax.criteria.base import Derivatives
+from qbjax.composite.power_prior import PowerPrior
+from qbjax.criteria.protocols import sandwich_caveat
+from qbjax.criteria.scores import Derivatives
 from qbjax.inference.classical.derivatives import derivatives
-from qbjax.inference.classical.sandwich import check_sandwich, sandwich_covariance
+from qbjax.inference.classical.sandwich import MISMATCH, check_sandwich, sandwich_covariance
 from qbjax.posterior.density import Density
-from qbjax.posterior.draws import Draws, chains_of
-from qbjax.posterior.mode import Mode, searched
-from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
+from qbjax.posterior.draws import Draws, chains_of, values_of
+from qbjax.posterior.mode import Mode, describe_rivals, has_rivals, with_search
+from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, density_of
 from qbjax.results.display import Result
 from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.runtime.compilation import compiled
@@ -44,7 +46,7 @@ class Adjusted(Result):
     @property
     def params(self) -> dict[str, np.ndarray]:
         xp, centre = namespace(self), self._centre[:, None, None]
-        return dict(zip(self.names, centre + xp.tensordot(self.matrix, self.raw._values - centre, 1), strict=True))
+        return dict(zip(self.names, centre + xp.tensordot(self.matrix, values_of(self.raw) - centre, 1), strict=True))
 
     def to_frame(self) -> pd.DataFrame:
         """The raw draws' figures, and beside them the adjusted draws'."""
@@ -76,17 +78,17 @@ def adjust(posterior: QuasiPosterior, draws: Draws, mode: Mode) -> Adjusted:
     check_posterior(posterior)
     check_sandwich(posterior.criterion)
     chains_of(posterior, draws, jax.random.key(0))  # both refuse those of another posterior, such as other weights'
-    mode = searched(posterior, mode, jax.random.key(0))
+    mode = with_search(posterior, mode, jax.random.key(0))
     return stretch(posterior, draws, mode, derivatives(posterior.criterion, mode.params))
 
 
 def stretch(posterior: QuasiPosterior, draws: Draws, mode: Mode, parts: Derivatives | None) -> Adjusted:
     assert parts is not None
-    density, xp = posterior._density, namespace()
+    density, xp = density_of(posterior), namespace()
     x = xp.array([mode.params.get(name, 0.0) for name in density.names])
     slots = np.array(density.slots(posterior.names))
     matrix, code, bounds = _matrix(density.prior_only(), x, slots, -mode.hessian, parts.score_covariance)
-    doubt = posterior.criterion._sandwich_doubt()
+    doubt = sandwich_caveat(posterior.criterion)
     status = verdict(
         inherited(mode.status, "The draws cannot be adjusted."),
         (
@@ -95,8 +97,13 @@ def stretch(posterior: QuasiPosterior, draws: Draws, mode: Mode, parts: Derivati
             "The draws cannot be adjusted, since the derivatives at the mode are not regular.",
         ),
         inherited(draws.status),
+        (parts.mismatch, Code.UNRELIABLE, MISMATCH),
         (bool(doubt), Code.UNRELIABLE, doubt),
-        (to_python(mode._has_rivals), Code.UNRELIABLE, lambda: f"{mode._rivals()} The adjustment assumes only one."),
+        (
+            to_python(has_rivals(mode)),
+            Code.UNRELIABLE,
+            lambda: f"{describe_rivals(mode)} The adjustment assumes only one.",
+        ),
     )
     return Adjusted(draws, xp.where(mode.status.ok, matrix, np.nan), status, x[slots], bounds)
 
@@ -109,15 +116,20 @@ def _matrix(density: Density, x: Array, slots: Any, curvature: Any, scores: Any)
 
 def _prior_variability(density: Density, x: Array) -> Array:
     """The variance of the gradient of the priors' part of the kernel, if the parameters are drawn from the priors."""
-    powers = density.powers
-    common = np.array([powers is None or all(name not in own for own in powers.private) for name in density.names])
+    joint = density.joint_prior if isinstance(density.joint_prior, PowerPrior) else None
+    common = np.array([joint is None or all(name not in own for own in joint.private) for name in density.names])
 
     def groups(x: Array) -> Array:
         each = density.log_priors(x)
         named = dict(zip(density.names, jnp.unstack(each), strict=True))
-        private = jnp.zeros(0) if powers is None else powers.by_model(density.params(x), named)
+        private = jnp.zeros(0) if joint is None else joint.by_model(density.params(x), named)
         return jnp.append(private, jnp.where(common & density.free, each, 0.0).sum())
 
-    exponents = jnp.append(jnp.zeros(0) if powers is None else powers.exponents(density.params(x)), 1.0)
+    exponents = jnp.append(jnp.zeros(0) if joint is None else joint.exponents(density.params(x)), 1.0)
     sizes, vectors = jnp.linalg.eigh(-jax.hessian(groups)(x))
     return jnp.einsum("g,gik,gk,gjk->ij", exponents**2, vectors, sizes.clip(0), vectors)
+
+
+def prior_bounds(adjusted: Adjusted) -> Any:
+    """`[parameter, 2]`."""
+    return adjusted._bounds

@@ -57,7 +57,10 @@ class Blocks(Grouped):
         if by_name and options.get("observables") is None:
             options["observables"] = self._used
         super().__init__(model, data, **options)
-        whole, plain = self._sample, {"logs": False, "demean": False, "sequential": bool(options.get("sequential"))}
+        whole, plain = (
+            self._problem.sample,
+            {"logs": False, "demean": False, "sequential": bool(options.get("sequential"))},
+        )
         self._samples = tuple(make_sample(whole.values[:, own], whole.presample, **plain) for own in self._sets()[0])
 
     @property
@@ -83,7 +86,7 @@ class Blocks(Grouped):
         signs = [[float(one == joint) - (one == given) for one in sets] for joint, given in pairs]
         return list(map(np.array, sets)), np.array(signs)
 
-    def _most_series(self) -> int:
+    def _most_series(self, series: Sequence[str]) -> int:
         return max(len(own + given) for _, own, given in self._blocks)
 
     def _over_sets(self, run: Callable[[Sample, System, Belief], Array], system: System, first: Belief) -> Array:
@@ -96,7 +99,7 @@ class Blocks(Grouped):
         return jnp.where(abs(signs) @ ~finite > 0, -jnp.inf, signs @ jnp.where(finite, jnp.stack(values), 0.0))
 
     def _each(self, system: System, first: Belief) -> Array:
-        wide = self._wide_variance is not None
+        wide = self._problem.wide_variance is not None
         return self._over_sets(lambda sample, *start: sample.log_likelihood(*start, wide=wide), system, first)
 
     def _each_period(self, system: System, first: Belief) -> Array:

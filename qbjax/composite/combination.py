@@ -1,144 +1,181 @@
 """What a composite and a finite mixture share: weighted criteria with some parameters in common."""
 
 import contextlib
+import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
-import equinox as eqx
-import numpy as np
-
-from qbjax.composite.parameter_map import ParameterMap, Shared
-from qbjax.composite.weights import ModelWeights, digest_shares
-from qbjax.criteria.base import Criterion
+from qbjax.composite.diagnostics import collapsed_weights, improper_tails
+from qbjax.composite.fit import Composition, composite_fit
+from qbjax.composite.members import Members
+from qbjax.composite.parameter_map import Shared
+from qbjax.composite.power_prior import PowerPrior
+from qbjax.composite.priors import gather
+from qbjax.composite.weights import digest_shares
+from qbjax.criteria.base import Criterion, check_parameters, declared_parameters, fixed_values, scale_of
+from qbjax.criteria.protocols import HasSandwich, ReviewsEstimate, review_estimate
+from qbjax.criteria.scale import Scale
+from qbjax.criteria.scores import Derivatives
+from qbjax.posterior.density import Density, JointPrior, Points
+from qbjax.posterior.protocols import DefinesPrior, HasWeights, ReviewsDraws
+from qbjax.posterior.quasi_posterior import QuasiPosterior
+from qbjax.priors import Prior
 from qbjax.results.errors import InputError
 from qbjax.results.status import Status, inherited, verdict
 from qbjax.runtime.parameters import Params, replace_field
+from qbjax.workflows.fit import Fit
+from qbjax.workflows.protocols import ExtendsFit
 
 
-class Combination(Criterion):
-    _links: ParameterMap = eqx.field(static=True)
-    _parts: tuple[Any, ...]
-    _weights: ModelWeights
-    _active: tuple[str, ...] = eqx.field(static=True)
-    """The models whose weight is not known to be zero."""
+class Combination(HasSandwich, ReviewsEstimate, DefinesPrior, HasWeights, ReviewsDraws, ExtendsFit):
+    _members: Members
 
     def __init__(self, criteria: Mapping[str, Criterion], *, shared: Shared, weights: Any = None) -> None:
         named = isinstance(criteria, Mapping) and criteria and all(isinstance(x, str) and x for x in criteria)
         if not named or not all(isinstance(criterion, Criterion) for criterion in criteria.values()):
             raise InputError(f'{type(self).__name__} needs criteria by name, such as {{"small": qb.Likelihood(...)}}.')
-        self._links, self._parts, self._fixed = ParameterMap.of(criteria, shared), tuple(criteria.values()), {}
-        self._weights = ModelWeights.of(weights, self.models)
-        self._active = _with_weight(self._weights)
+        self._members = Members.of(criteria, shared, weights)
 
     @property
     def models(self) -> tuple[str, ...]:
-        return self._links.models
+        """The models' names."""
+        return self._members.models
 
     @property
     def criteria(self) -> dict[str, Criterion]:
-        return dict(zip(self.models, self._parts, strict=True))
+        """Each model's criterion, by its name."""
+        return self._members.criteria
 
     @property
     def shared(self) -> dict[str, dict[str, str]]:
         """For each shared parameter, the models that use it, with their own names for it."""
-        return self._links.shared
+        return self._members.parameter_map.shared
 
     def weights_at(self, params: Params | None = None) -> dict[str, Any]:
-        """By model. Random weights need `params`, which may be `draws.params`."""
-        return dict(self._weights.named(params or {}))
+        """The models' weights.
+
+        Parameters
+        ----------
+        params : dict, optional
+            Random weights need the parameters' values. These may be arrays, as in `draws.params`.
+
+        Returns
+        -------
+        dict
+            A number or an array for each model.
+        """
+        return dict(self._members.weights.named(params or {}))
 
     def with_weights(self, weights: Any) -> Self:
-        """A copy with other weights, fixed or random."""
-        new = ModelWeights.of(weights, self.models)
-        return replace_field(replace_field(self, "_weights", new), "_active", _with_weight(new))
+        """Replace the weights.
+
+        Parameters
+        ----------
+        weights : dict, sequence or prior
+            Fixed or random weights, as for the constructor.
+
+        Returns
+        -------
+        Criterion
+            A copy with these weights.
+        """
+        return replace_field(self, "_members", self._members.with_weights(weights))
 
     def own_params(self, params: Params) -> dict[str, dict[str, Any]]:
-        """For each model that has weight, `params` and the fixed values under the names that its criterion takes."""
-        return self._own({**params, **self._fixed})
+        """Translate parameters to the names that each model's criterion takes.
+
+        Parameters
+        ----------
+        params : dict
+            Values under the composite's names. The fixed ones are added.
+
+        Returns
+        -------
+        dict
+            For each model that has weight, its parameters under its own names.
+        """
+        return self._members.own_params({**params, **self._fixed})
 
     def fix(self, **values: float) -> Self:
-        for name in values.keys() & set(self._weights.sticks):
-            raise InputError(f"{name!r} is part of the random weights. To fix those, use with_weights.")
-        self._links.split(values)
+        if clash := sorted(values.keys() & set(self._members.weights.sticks)):
+            raise InputError(f"{clash[0]!r} is part of the random weights. To fix those, use with_weights.")
+        self._members.parameter_map.split(values)  # which explains a name that lacks its model
         return super().fix(**values)
 
-    def _routes(self, names: Any) -> dict[str, dict[str, str]]:
-        routes = self._links.split(name for name in names if name not in self._weights.sticks)
-        return {model: routes[model] for model in self._active}
-
-    def _own(self, params: Params) -> dict[str, dict[str, Any]]:
-        return {m: {own: params[name] for name, own in route.items()} for m, route in self._routes(params).items()}
-
-    def _shares(self, params: Params) -> Any:
-        """The weights of the active models."""
-        return self._weights.at(params)[np.array([self.models.index(model) for model in self._active])]
-
-    def _each(self, names: Sequence[str]) -> Iterator[tuple[str, Criterion, list[str]]]:
-        """Each active model, its criterion with the fixed values put in, and its own names for `names`."""
-        fixed = self._own(self._fixed)
-        for model, route in self._routes(names).items():
-            part = self.criteria[model]
-            yield model, part._with_fixed(part._fixed | fixed[model]), list(route.values())
-
-    def _known_names(self) -> Sequence[str] | None:
-        known = {model: part._known_names() for model, part in self.criteria.items()}
+    def _declared_parameters(self) -> Sequence[str] | None:
+        known = {model: declared_parameters(part) for model, part in self.criteria.items()}
         if None in known.values():
             return None
-        return [
-            *(self._links.outer(m, own) for m, names in known.items() for own in names or ()),
-            *self._weights.sticks,
-        ]
+        outer = self._members.parameter_map.outer
+        return [*(outer(m, own) for m, names in known.items() for own in names or ()), *self._members.weights.sticks]
 
-    def _check(self, names: Sequence[str]) -> str:
+    def _parameters_read(self) -> Sequence[str] | None:
+        return self._declared_parameters()
+
+    def _check_parameters(self, names: Sequence[str]) -> str:
         versions = []
-        for model, part, own in self._each(names):
+        for model, part, own in self._members.each(names, self._fixed):
             with _blame(model):
-                for name in self.criteria[model]._fixed.keys() & set(own):
+                if clash := sorted(fixed_values(self.criteria[model]).keys() & set(own)):
                     raise InputError(
-                        f"The parameter {name!r} is fixed, so it cannot also be free. Drop one of the two."
+                        f"The parameter {clash[0]!r} is fixed, so it cannot also be free. Drop one of the two."
                     )
-                versions.append(part._check(own))
+                versions.append(check_parameters(part, own))
         return " ".join(versions)
 
-    def _scale(self, names: Sequence[str]) -> tuple[str, str]:
-        data, weights = zip(*(part._scale(own) for _, part, own in self._each(names)), strict=True)
+    def _comparison_scale(self, names: Sequence[str]) -> Scale:
+        members = self._members
+        data, weights = zip(*(scale_of(part, own) for _, part, own in members.each(names, self._fixed)), strict=True)
         if len(data) == 1:
-            return data[0], weights[0]
-        shares = "random" if self._weights.values is None else digest_shares(self._shares({}))
+            return Scale(data[0], weights[0])
+        shares = "random" if members.weights.values is None else digest_shares(members.active_weights({}))
         # A prior to a power does not integrate to one, so each private parameter moves the scale too.
-        private = sorted(name for name in names if self._links.owner(name))
-        return " ".join(data), " ".join([type(self).__name__, shares, *weights, *private])
+        private = sorted(name for name in names if members.parameter_map.owner(name))
+        return Scale(" ".join(data), " ".join([type(self).__name__, shares, *weights, *private]))
 
-    def _is_mixed(self, names: Sequence[str]) -> bool:
-        """Whether the models' figures are on different scales."""
-        return len({part._scale(own) for _, part, own in self._each(names)}) > 1
-
-    def _status(self, params: Params) -> Status:
-        own = self._own(params)
+    def _status_at(self, params: Params) -> Status:
+        own = self._members.own_params(params)
         return verdict(*(inherited(self.criteria[model].status(own[model]), f"In {model}:") for model in own))
 
-    def _check_estimate(self, params: Params) -> None:
+    def _review_estimate(self, params: Params) -> None:
         for model, own in self.own_params(params).items():
-            self.criteria[model]._check_estimate(own)
+            review_estimate(self.criteria[model], own)
 
-    def _sandwich_obstacle(self) -> str:
-        if self._weights.values is None:
-            return "The weights are random. Fix them, for instance at their posterior means, with with_weights."
-        obstacles = {model: self.criteria[model]._sandwich_obstacle() for model in self._active}
-        return next((f"In {model}: {why}" for model, why in obstacles.items() if why), "")
+    def _for_kernels(self) -> Self:
+        return replace_field(self, "_members", self._members.for_kernels())
 
-    def _lean(self) -> Self:
-        parts = tuple(part._lean() if model in self._active else None for model, part in self.criteria.items())
-        return replace_field(self, "_parts", parts)
+    def _gather_priors(self, given: Mapping[str, Any]) -> dict[str, Prior]:
+        return gather(self._members, self._fixed, given)
+
+    def _joint_prior(self, priors: Mapping[str, Prior]) -> JointPrior | None:
+        return PowerPrior.of(self._members, self._fixed, priors, powered=False)
+
+    def _reweighted(self, weights: Any, priors: Mapping[str, Prior]) -> tuple[Criterion, Mapping[str, Prior]]:
+        new, old = self.with_weights(weights), self._members
+        if dropped := [model for model in new._members.active if model not in old.active]:
+            raise InputError(
+                f"This posterior has dropped {dropped[0]} and its priors. Build a new one from the criterion."
+            )
+        return new, {name: prior for name, prior in priors.items() if name not in old.weights.sticks}
+
+    def _review_draws(
+        self, density: Density, priors: Mapping[str, Prior], params: Mapping[str, Any], points: Points
+    ) -> list[str]:
+        return [*collapsed_weights(self._members.weights, params), *improper_tails(density, priors, points)]
+
+    def _extend_fit(self, fit: Fit, posterior: QuasiPosterior, derivatives: Derivatives | None) -> Fit:
+        composition = Composition(dataclasses.replace(self._members.weights, priors=()), self._members.parameter_map)
+        fit = super()._extend_fit(fit, posterior, derivatives)
+        return composite_fit(fit, fit.adjusted, composition)
 
     def __repr__(self) -> str:
-        shown = [f"{model}: {part!r}" for model, part in self.criteria.items() if model in self._active]
+        shown = [f"{model}: {part!r}" for model, part in self.criteria.items() if model in self._members.active]
         return f"{type(self).__name__}({'; '.join(shown)})"
 
 
-def _with_weight(weights: ModelWeights) -> tuple[str, ...]:
-    known = isinstance(weights.values, np.ndarray)
-    return tuple(model for k, model in enumerate(weights.models) if not known or weights.values[k] > 0)
+def members_of(criterion: Criterion) -> Members:
+    assert isinstance(criterion, Combination)
+    return criterion._members
 
 
 @contextlib.contextmanager

@@ -1,30 +1,23 @@
-"""The models of a composite, taken one at a time."""
+"""The likelihoods of a composite's models, and the series that they have in common."""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from qbjax.composite.combination import members_of
 from qbjax.composite.criterion import Composite
+from qbjax.criteria.likelihood.filtering import kalman_problem
 from qbjax.criteria.likelihood.gaussian import Likelihood
-from qbjax.posterior.quasi_posterior import QuasiPosterior
 from qbjax.results.errors import InputError, check_names
 from qbjax.results.status import Check, Code
 
 _COMPARED = 4  # periods
 
 
-def each_alone(posterior: QuasiPosterior) -> dict[str, QuasiPosterior]:
-    """The posterior with all weight on one model, for each model. Parameters keep the composite's names."""
-    composite = posterior.criterion
-    assert isinstance(composite, Composite)
-    rows = dict(zip(composite.models, np.eye(len(composite.models)), strict=True))
-    return {model: posterior.with_weights(rows[model]) for model in composite._active}
-
-
 def likelihoods_of(composite: Composite, user: str) -> dict[str, Likelihood]:
     """Those of the models that have weight. `user` is for the message."""
     result = {}
-    for model in composite._active:
+    for model in members_of(composite).active:
         if not isinstance(part := composite.criteria[model], Likelihood):
             raise InputError(f"{user} needs forecasts, so a qb.Likelihood for each model. {model} has {part!r}.")
         result[model] = part
@@ -43,8 +36,11 @@ def common_series(likelihoods: Mapping[str, Likelihood], chosen: Sequence[str] |
 
 def unlike_data(likelihoods: Mapping[str, Likelihood], series: Sequence[str]) -> Check:
     """The doubt that series of one name are not one quantity, because their last values differ."""
-    rows = min(_COMPARED, *(len(own._sample.values) for own in likelihoods.values()))
-    ends = [own._sample.values[-rows:, [own.series.index(name) for name in series]] for own in likelihoods.values()]
+    rows = min(_COMPARED, *(len(kalman_problem(own).sample.values) for own in likelihoods.values()))
+    ends = [
+        kalman_problem(own).sample.values[-rows:, [own.series.index(name) for name in series]]
+        for own in likelihoods.values()
+    ]
     known = all(isinstance(values, np.ndarray) for values in ends)
     differ = known and any((abs(values - ends[0]) > 1e-6 * abs(ends[0])).any() for values in ends)
     message = (

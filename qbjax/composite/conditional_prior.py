@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from qbjax.priors.base import FromNumPyro, Prior
+from qbjax.priors.base import FromNumPyro, Prior, bounds_of
 from qbjax.results.errors import InputError
 from qbjax.runtime.parameters import Params, WatchedParams
 from qbjax.runtime.user_code import SCALAR, fingerprint, trace
@@ -31,7 +31,7 @@ class ConditionalPrior(Prior):
         def whole(params: Params) -> Any:
             if not isinstance(prior := function(WatchedParams(params)), Prior | dist.Distribution):
                 raise InputError(f"{label} must return a prior or a NumPyro distribution, not {prior!r}.")
-            return self.given(params).log_prob(0.5), self.given(params)._bounds()
+            return self.given(params).log_prob(0.5), bounds_of(self.given(params))
 
         self.version = fingerprint(trace(whole, dict.fromkeys([*priors, *fixed], SCALAR), name=label))
         with jax.ensure_compile_time_eval():
@@ -39,7 +39,7 @@ class ConditionalPrior(Prior):
             low, self.guide = (
                 self.given({**fixed, **{own: values[k] for own, values in draws.items()}}) for k in (25, _DRAWS // 2)
             )
-            bounds = jnp.array([low._bounds(), self.guide._bounds()])
+            bounds = jnp.array([bounds_of(low), bounds_of(self.guide)])
         if not isinstance(bounds, jax.core.Tracer) and not np.array_equal(*bounds):
             raise InputError(f"{label} has a support that moves with the shared parameters. Give it a constant one.")
 

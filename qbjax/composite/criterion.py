@@ -6,18 +6,31 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from qbjax.composite.calendar import line_up
 from qbjax.composite.combination import Combination
+from qbjax.composite.first_step import first_step_estimates
+from qbjax.composite.fit import CompositeLikelihood
+from qbjax.composite.gibbs import metropolis_within_gibbs
 from qbjax.composite.parameter_map import Shared
+from qbjax.composite.power_prior import PowerPrior
+from qbjax.composite.priors import check_proper, warn_of_units
 from qbjax.composite.weights import weighted_sum
-from qbjax.criteria.base import Criterion, Derivatives
-from qbjax.criteria.scores import centred, line_up, long_run
+from qbjax.criteria.base import Criterion, all_values
+from qbjax.criteria.protocols import calendar_of, derivatives_at, sandwich_caveat, why_no_sandwich
+from qbjax.criteria.scores import Derivatives, centred, long_run
+from qbjax.posterior.density import Density, JointPrior, Points
+from qbjax.posterior.protocols import BlockDraws, HasBlockSampler
+from qbjax.posterior.quasi_posterior import QuasiPosterior
+from qbjax.priors import Prior
 from qbjax.results.errors import check_count
 from qbjax.runtime.parameters import Params, as_scalars, replace_field
+from qbjax.runtime.tracing import is_traced
+from qbjax.workflows.protocols import HasFirstStep
 
 
-class Composite(Combination):
+class Composite(Combination, CompositeLikelihood, HasBlockSampler, HasFirstStep):
     """`sum of weight * log quasi-likelihood` over several criteria, each with its own data (Canova and Matthes, 2017).
 
     A shared parameter has a plain name. Every other is private, and is written `model.name`. In a `QuasiPosterior`, a
@@ -62,36 +75,68 @@ class Composite(Combination):
         return replace_field(replace_field(new, "_places", places), "_span", span)
 
     def _line_up(self) -> tuple[tuple[Any, ...], int]:
-        used = () if self.independent else self._active
-        places = line_up([part._calendar() if model in used else None for model, part in self.criteria.items()])
+        used = () if self.independent else self._members.active
+        places = line_up([calendar_of(part) if model in used else None for model, part in self.criteria.items()])
         return tuple(places), 1 + max((int(own.max()) for own in places if own is not None), default=0)
 
     def log_likelihoods(self, params: Params) -> dict[str, Array]:
         """Each model's own, without its weight."""
-        return dict(zip(self._active, self._values(self._complete(params)), strict=True))
+        return dict(zip(self._members.active, self._members.log_likelihoods(all_values(self, params)), strict=True))
 
-    def _values(self, params: Params, models: Sequence[str] | None = None) -> list[Array]:
-        own = self._own(params)
-        return [self.criteria[model].log_likelihood(own[model]) for model in (own if models is None else models)]
+    def evaluate(self, params: Params) -> Float[Array, ""]:
+        params = self._with_fixed_values(params)
+        return _add_up(self._members.active_weights(params), self._members.log_likelihoods(params))
 
-    def _log_likelihood(self, params: Params) -> Float[Array, ""]:
-        return _add_up(self._shares(params), self._values(params))
+    def _gather_priors(self, given: Mapping[str, Any]) -> dict[str, Prior]:
+        priors = super()._gather_priors(given)
+        if not is_traced():
+            check_proper(self._members, priors)
+            warn_of_units(self._members, list(priors), self._fixed)
+        return priors
 
-    def _after_first_step(self, estimates: Mapping[str, Params]) -> Self:
-        """`estimates` are by model, under the composite's names."""
-        private = {name: x for own in estimates.values() for name, x in own.items() if self._links.owner(name)}
-        return replace_field(self.fix(**private), "_first_step", {m: as_scalars(x) for m, x in estimates.items()})
+    def _joint_prior(self, priors: Mapping[str, Prior]) -> JointPrior | None:
+        return PowerPrior.of(self._members, self._fixed, priors, powered=True)
+
+    def _component_weights(self) -> Any:
+        return self._members.weights.values
+
+    def _why_no_minimum(self) -> str:
+        random = self._members.weights.values is None
+        return "A composite likelihood is highest with all weight on one model. Fix them with with_weights." * random
+
+    def _sample_blocks(
+        self,
+        density: Density,
+        start: Points,
+        keys: tuple[PRNGKeyArray, PRNGKeyArray],
+        chains: int,
+        draws: int,
+        thin: int | None,
+    ) -> BlockDraws:
+        return metropolis_within_gibbs(density, start, keys, chains, draws, thin)
+
+    def _second_step(self, posterior: QuasiPosterior, key: PRNGKeyArray, progress: bool) -> QuasiPosterior:
+        estimates, owner = first_step_estimates(posterior, key, progress), self._members.parameter_map.owner
+        private = {name: x for own in estimates.values() for name, x in own.items() if owner(name)}
+        plugged = replace_field(self.fix(**private), "_first_step", {m: as_scalars(x) for m, x in estimates.items()})
+        return QuasiPosterior(plugged, {name: x for name, x in posterior.priors.items() if owner(name) is None})
+
+    def _why_no_sandwich(self) -> str:
+        if self._members.weights.values is None:
+            return "The weights are random. Fix them, for instance at their posterior means, with with_weights."
+        reasons = {model: why_no_sandwich(self.criteria[model]) for model in self._members.active}
+        return next((f"In {model}: {why}" for model, why in reasons.items() if why), "")
 
     def _groups(self) -> list[list[str]]:
         """The models on the common calendar, and each of the others by itself."""
-        placed = [model for model in self._active if self._places[self.models.index(model)] is not None]
-        return [placed] * bool(placed) + [[model] for model in self._active if model not in placed]
+        placed = [model for model in self._members.active if self._places[self.models.index(model)] is not None]
+        return [placed] * bool(placed) + [[model] for model in self._members.active if model not in placed]
 
-    def _sandwich_doubt(self) -> str:
-        for model in self._active:
-            if doubt := self.criteria[model]._sandwich_doubt():
+    def _sandwich_caveat(self) -> str:
+        for model in self._members.active:
+            if doubt := sandwich_caveat(self.criteria[model]):
                 return f"In {model}: {doubt}"
-            if model in self._first_step and self.criteria[model]._calendar() is None:
+            if model in self._first_step and calendar_of(self.criteria[model]) is None:
                 return f"They leave out the error of the first step in {model}, which has no scores by period."
         if self.independent or len(groups := self._groups()) == 1:
             return ""
@@ -101,10 +146,10 @@ class Composite(Combination):
         )
 
     def _derivatives(self, params: Params, names: Sequence[str]) -> Derivatives | None:
-        if self._weights.values is None:
+        if self._members.weights.values is None:
             return None
-        weights, pieces = dict(zip(self._active, self._shares(params), strict=True)), {}
-        for model, route in self._routes(names).items():
+        weights, pieces = dict(zip(self._members.active, self._members.active_weights(params), strict=True)), {}
+        for model, route in self._members.own_names(names).items():
             if route:
                 if (own := self._of_one(model, params, list(route))) is None:
                     return None
@@ -114,6 +159,7 @@ class Composite(Combination):
                     weights[model] * spread.T @ own.curvature @ spread,
                     weights[model] ** 2 * spread.T @ own.score_covariance @ spread,
                     None if own.scores is None else weights[model] * centred(own.scores) @ spread,
+                    own.mismatch,
                 )
         groups = [kept for group in self._groups() if (kept := [model for model in group if model in pieces])]
         # The variance of a sum is at most that of each term over its share, whatever their dependence.
@@ -123,11 +169,12 @@ class Composite(Combination):
             jnp.concatenate([piece.jacobian for piece in pieces.values()]),
             sum(piece.curvature for piece in pieces.values()),
             sum(self._covariance(group, pieces) * total / share for group, share in zip(groups, shares, strict=True)),
+            mismatch=jnp.array([piece.mismatch for piece in pieces.values()]).any(),
         )
 
     def _covariance(self, group: Sequence[str], pieces: Mapping[str, Derivatives]) -> Any:
         if len(group) == 1:
-            _, _, own, scores = pieces[group[0]]
+            own, scores = pieces[group[0]].score_covariance, pieces[group[0]].scores
             return own if scores is None or self.hac_lags is None else long_run(scores, self.hac_lags)
         sums = jnp.zeros((self._span, len(pieces[group[0]].curvature)))
         for model in group:
@@ -140,8 +187,10 @@ class Composite(Combination):
         part, first = self.criteria[model], self._first_step.get(model, {})
 
         def at(values: Params, names: Sequence[str]) -> Any:
-            route = self._routes(names)[model]
-            return part._derivatives(part._complete(self._own(values)[model]), [route[name] for name in names])
+            route = self._members.own_names(names)[model]
+            return derivatives_at(
+                part, all_values(part, self._members.own_params(values)[model]), [route[name] for name in names]
+            )
 
         every = list(dict.fromkeys([*names, *first]))
         if (now := at(params, every)) is None or not first:
@@ -150,12 +199,13 @@ class Composite(Combination):
         kept = np.s_[: len(names)]
         if now.scores is not None:
             then, rows = at({**params, **first}, list(first)), np.array([every.index(name) for name in first])
-            private = np.array([self._links.owner(name) is not None for name in first])
+            private = np.array([self._members.parameter_map.owner(name) is not None for name in first])
             errors = jnp.linalg.solve(then.curvature, then.scores.T).T * private
             scores = now.scores - errors @ now.curvature[rows]
             now = now._replace(scores=scores, score_covariance=long_run(scores, self.hac_lags))
         scores = None if now.scores is None else now.scores[:, kept]
-        return Derivatives(now.jacobian[:, kept], now.curvature[kept, kept], now.score_covariance[kept, kept], scores)
+        curvature, covariance = now.curvature[kept, kept], now.score_covariance[kept, kept]
+        return Derivatives(now.jacobian[:, kept], curvature, covariance, scores, now.mismatch)
 
 
 @eqx.filter_jit

@@ -10,9 +10,11 @@ from jaxtyping import Array, Float
 
 from qbjax.composite.combination import Combination
 from qbjax.composite.parameter_map import Shared
-from qbjax.criteria.base import Calendar, Criterion, Derivatives
+from qbjax.criteria.base import Criterion, all_values, scale_of
 from qbjax.criteria.likelihood.gaussian import Likelihood
-from qbjax.criteria.scores import differentiate, long_run
+from qbjax.criteria.protocols import calendar_of
+from qbjax.criteria.scale import Scale
+from qbjax.criteria.scores import Calendar, Derivatives, from_contributions
 from qbjax.results.errors import InputError, check_count
 from qbjax.runtime.parameters import Params
 
@@ -31,10 +33,10 @@ class FiniteMixture(Combination):
     ) -> None:
         super().__init__(criteria, shared=shared, weights=weights)
         self.hac_lags = None if hac_lags is None else check_count(hac_lags, "hac_lags", 0)
-        if not all(isinstance(part, Likelihood) for part in self._parts):
+        if not all(isinstance(part, Likelihood) for part in self._members.parts):
             raise InputError("A finite mixture needs a qb.Likelihood for each model. qb.Composite takes any criteria.")
-        sizes = {(part.nobs, len(part.series)) for part in self._parts}
-        if len(sizes) > 1 or len({part._scale(())[0] for part in self._parts} - {""}) > 1:
+        sizes = {(part.nobs, len(part.series)) for part in self._members.parts}
+        if len(sizes) > 1 or len({scale_of(part, ()).data for part in self._members.parts} - {""}) > 1:
             raise InputError(
                 "The models of a finite mixture must describe the same series in the same periods, with the same "
                 "presample and demeaning. qb.Composite has no such need."
@@ -42,27 +44,26 @@ class FiniteMixture(Combination):
 
     def contributions(self, params: Params) -> Float[Array, " period"]:
         """The log density of each period, given the earlier ones."""
-        return self._contributions(self._complete(params))
+        return self._contributions(all_values(self, params))
 
     def _contributions(self, params: Params) -> Array:
         parts: Mapping[str, Any] = self.criteria
-        terms = jnp.stack([parts[model].contributions(own) for model, own in self._own(params).items()], 1)
+        terms = jnp.stack(
+            [parts[model].contributions(own) for model, own in self._members.own_params(params).items()], 1
+        )
         finite = jnp.isfinite(terms).all()
-        return jnp.where(finite, jax.nn.logsumexp(jnp.where(finite, terms, 0.0), 1, self._shares(params)), -jnp.inf)
+        return jnp.where(
+            finite, jax.nn.logsumexp(jnp.where(finite, terms, 0.0), 1, self._members.active_weights(params)), -jnp.inf
+        )
 
-    def _log_likelihood(self, params: Params) -> Float[Array, ""]:
-        return self._contributions(params).sum()
+    def evaluate(self, params: Params) -> Float[Array, ""]:
+        return self._contributions(self._with_fixed_values(params)).sum()
 
-    def _scale(self, names: Sequence[str]) -> tuple[str, str]:
-        return self.criteria[self._active[0]]._scale(())
+    def _comparison_scale(self, names: Sequence[str]) -> Scale:
+        return scale_of(self.criteria[self._members.active[0]], ())
 
     def _calendar(self) -> Calendar:
-        return self.criteria[self._active[0]]._calendar()
-
-    def _sandwich_obstacle(self) -> str:
-        return ""
+        return calendar_of(self.criteria[self._members.active[0]])
 
     def _derivatives(self, params: Params, names: Sequence[str]) -> Derivatives:
-        terms, scores, curvature = differentiate(self._contributions, self._log_likelihood, params, names)
-        undefined = jnp.where(jnp.isfinite(terms).all(), 0.0, jnp.nan)
-        return Derivatives(scores.T + undefined, curvature + undefined, long_run(scores.T, self.hac_lags), scores.T)
+        return from_contributions(self._contributions, self.evaluate, params, names, self.hac_lags)

@@ -9,12 +9,17 @@ import numpy as np
 import pandas as pd
 import scipy.special
 
+from qbjax.composite.calendar import frequency, is_dated
+from qbjax.composite.combination import members_of
 from qbjax.composite.components import common_series, likelihoods_of, unlike_data
 from qbjax.composite.criterion import Composite
-from qbjax.composite.opinion_pools import Normals, Pool, Pools
+from qbjax.composite.fit import composition_of
+from qbjax.composite.opinion_pools import Normals, Pool, Pools, summarise_pool
 from qbjax.composite.weights import fixed_weights
+from qbjax.criteria.base import fixed_values
+from qbjax.criteria.likelihood.filtering import kalman_problem, periods_of
 from qbjax.criteria.likelihood.gaussian import Likelihood
-from qbjax.criteria.scores import frequency, is_dated
+from qbjax.criteria.likelihood.kalman_problem import KalmanProblem
 from qbjax.posterior.draws import Draws, chains_of
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
 from qbjax.results.errors import InputError, check_count, check_names, check_number
@@ -53,8 +58,8 @@ def pool_forecasts(
     job = _Combiner.of(posterior, draws, series, alone, probabilities, level)
     common = common_series(job.likelihoods, None)
     check_names(known := [] if given is None else list(given), common, "common series", "given")
-    futures = {model: one._future(periods, given) for model, one in job.likelihoods.items()}
-    first, *others = (one._periods.after(periods) for one in job.likelihoods.values())
+    futures = {model: kalman_problem(one).future(periods, given) for model, one in job.likelihoods.items()}
+    first, *others = (periods_of(one).after(periods) for one in job.likelihoods.values())
     if not all(first.equals(other) for other in others):
         raise InputError("The models' samples must end in the same period, and have one frequency, to pool forecasts.")
     model = next(iter(futures))
@@ -89,10 +94,10 @@ def pool_responses(
     shocks = shock if isinstance(shock, Mapping) else dict.fromkeys(job.likelihoods, shock)
     for model in job.likelihoods.keys() - shocks.keys():
         raise InputError(f"shock has no name for {model!r}. Give one for every model.")
-    indexes = [one._periods.index for one in job.likelihoods.values()]
+    indexes = [periods_of(one).index for one in job.likelihoods.values()]
     if len({frequency([index]) for index in indexes if is_dated(index)}) > 1:
         raise InputError("The models' data must have one frequency to pool responses, since a horizon is a period.")
-    futures = {model: one._future(count, None) for model, one in job.likelihoods.items()}
+    futures = {model: kalman_problem(one).future(count, None) for model, one in job.likelihoods.items()}
     impulses = {model: (shocks[model], max_horizon, size == "unit") for model in futures}
     is_open = np.ones((count, len(job.series)), bool)
     return job.pools("Responses", futures, impulses, is_open, pd.RangeIndex(count, name="horizon"))
@@ -106,12 +111,12 @@ class _Outlook(NamedTuple):
 
 
 @batched(cpu_rows=64, pad=True, polish=Polish.NONE)
-def _look_ahead(shared: tuple[Likelihood, Params, Any, Any, str], params: Params, _row: Any) -> _Outlook:
+def _look_ahead(shared: tuple[KalmanProblem, Params, Any, Any, str], params: Params, _row: Any) -> _Outlook:
     """`_row` counts the draws, for a model that has no free parameter."""
-    likelihood, fixed, future, impulse, _ = shared
+    problem, fixed, future, impulse, _ = shared
     values = {**params, **fixed}
-    mean, covariance = likelihood._ahead(values, future)
-    return _Outlook(mean if impulse is None else likelihood._responses(values, *impulse), covariance)
+    mean, covariance = problem.forecast(values, future)
+    return _Outlook(mean if impulse is None else problem.responses(values, *impulse), covariance)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -148,10 +153,10 @@ class _Combiner:
     def _outlook(self, model: str, params: Params, future: Any, impulse: Any) -> _Outlook:
         """`params` has the model's own names. Some are draws, and some single values."""
         likelihood = self.likelihoods[model]
-        fixed = as_scalars({name: x for name, x in params.items() if np.ndim(x) == 0}) | likelihood._fixed
+        fixed = as_scalars({name: x for name, x in params.items() if np.ndim(x) == 0}) | fixed_values(likelihood)
         drawn = {name: x for name, x in params.items() if name not in fixed}
-        bare, columns = likelihood._lean()._with_fixed({}), self.columns(model)
-        shared = bare, fixed, future, impulse, bare._check([*drawn, *fixed])
+        problem, columns = kalman_problem(likelihood), self.columns(model)
+        shared = problem, fixed, future, impulse, problem.check([*drawn, *fixed], {})
         try:
             mean, covariance = _look_ahead(shared, drawn, np.arange(DRAWS_FOR_BANDS))
         except InputError as error:
@@ -164,7 +169,7 @@ class _Combiner:
         """The draws of a model by itself, which may have the composite's names."""
         fit = self.alone[model]
         params = {**spaced_draws(fit.draws), **fit.fixed}
-        return params if fit._weights is None else self.composite._own(params)[model]
+        return params if composition_of(fit) is None else members_of(self.composite).own_params(params)[model]
 
     def pools(self, kind: str, futures: Mapping[str, Any], impulses: Any, is_open: Any, index: pd.Index) -> Pools:
         def outlook(model: str, params: Params) -> _Outlook:
@@ -172,11 +177,11 @@ class _Combiner:
 
         def pool(normals: Normals, status: Status) -> Pool:
             kept = normals if impulses is None else normals._replace(covariance=None)
-            return Pool._of(kept, is_open, self.level, index, self.series, status)
+            return summarise_pool(kept, is_open, self.level, index, self.series, status)
 
         params = spaced_draws(self.draws)
         outlooks = [outlook(model, own) for model, own in self.composite.own_params(params).items()]
-        weights = self.composite._shares(params).reshape(len(outlooks), -1)
+        weights = members_of(self.composite).active_weights(params).reshape(len(outlooks), -1)
         product = _multiply(weights, outlooks, is_open)
         if impulses is not None:
             product = product._replace(weights=np.full(product.weights.shape, 1 / len(product.weights)))

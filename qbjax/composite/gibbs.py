@@ -14,19 +14,24 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from qbjax.composite.criterion import Composite
+from qbjax.composite.combination import members_of
 from qbjax.composite.weights import weighted_sum
+from qbjax.criteria.base import all_values
 from qbjax.posterior.density import Density, Points
+from qbjax.posterior.protocols import BlockDraws
 from qbjax.posterior.samplers.metropolis import (
     BLOCK,
     CHAINS,
     ChainDraws,
+    ChainState,
     Moves,
+    accept,
     first_moves,
     fit_mixture,
     join_blocks,
     memory,
     metropolis_step,
+    positive_uniform,
     retune,
 )
 from qbjax.posterior.samplers.warm_up import LONGEST_MEMORY, spread_starts
@@ -37,6 +42,7 @@ from qbjax.runtime.tracing import collect, is_traced, namespace, repeat
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 30
 _LEARNING_ROUNDS, _LEARNING_THIN = 3, np.int64(8)
 _WEIGHT_ACCEPTANCE = 0.44
+_MOST_THIN = 8
 
 
 class Layout(eqx.Module):
@@ -50,9 +56,9 @@ class Layout(eqx.Module):
 
     @classmethod
     def of(cls, density: Density) -> "Layout":
-        composite = density.criterion
-        assert isinstance(composite, Composite)
-        routes, shared = composite._routes(density.names), [x for x in density.names if x in composite.shared]
+        members = members_of(density.criterion)
+        routes = members.own_names(density.names)
+        shared = [name for name in density.names if name in members.parameter_map.shared]
         blocks: list[Any] = [
             ([x for x in route if x not in shared], (model,), [x for x in route if x in shared])
             for model, route in routes.items()
@@ -60,7 +66,7 @@ class Layout(eqx.Module):
         blocks.append((shared, tuple(model for model, route in routes.items() if route.keys() & shared), []))
         blocks = [block for block in blocks if block[0]]
         slots, needs = (tuple(tuple(density.slots(block[k])) for block in blocks) for k in (0, 2))
-        return cls(slots, tuple(block[1] for block in blocks), needs, tuple(density.slots(composite._weights.sticks)))
+        return cls(slots, tuple(block[1] for block in blocks), needs, tuple(density.slots(members.weights.sticks)))
 
 
 class SweepSettings(NamedTuple):
@@ -86,17 +92,15 @@ def _advance(
     shared: tuple[Density, Layout, SweepSettings, PRNGKeyArray], start: Array, known: Array, chain: Array
 ) -> Any:
     """`known` holds each model's log likelihood at `start`. Gives a `ChainDraws`, and those at its end."""
-    from blackjax.mcmc import random_walk
-
     density, layout, plan, key = shared
-    composite: Any = density.criterion
+    members = members_of(density.criterion)
 
     def log_densities(z: Array, values: Array, models: tuple[str, ...]) -> tuple[Array, Array, Array]:
         x = density.constrain(z)
-        params = composite._complete(density.params(x))
-        for model, value in zip(models, composite._values(params, models), strict=True):
-            values = values.at[composite._active.index(model)].set(value)
-        rest = weighted_sum(composite._shares(params), values) + density.shift(x)
+        params = all_values(density.criterion, density.params(x))
+        for model, value in zip(models, members.log_likelihoods(params, models), strict=True):
+            values = values.at[members.active.index(model)].set(value)
+        rest = weighted_sum(members.active_weights(params), values) + density.log_prior_ratio(x)
         return density.log_prior_unconstrained(z), rest, values
 
     def parameter_step(state: Any, block: int, key: PRNGKeyArray) -> tuple[Any, Array, Array]:
@@ -107,27 +111,22 @@ def _advance(
             return z.at[slots].add(new - own) + plan.drag[:, slots] @ (new - own)
 
         def densities(new: Array) -> Any:
-            prior, rest, values = log_densities(placed(new), state.logdensity[2], layout.models[block])
+            prior, rest, values = log_densities(placed(new), state.log_densities[2], layout.models[block])
             return prior, rest, moves.mixture.log_prob(new), values
 
-        before: Any = (*state.logdensity[:2], moves.mixture.log_prob(own), state.logdensity[2])
-        after, kind, moved = metropolis_step(
-            densities, moves, 1.0, random_walk.RWState(own, before), jax.random.split(key)
-        )
-        prior, rest, _, values = after.logdensity
-        return random_walk.RWState(placed(after.position), (prior, rest, values)), kind, kind & moved
+        before: Any = (*state.log_densities[:2], moves.mixture.log_prob(own), state.log_densities[2])
+        after, kind, moved = metropolis_step(densities, moves, 1.0, ChainState(own, before), jax.random.split(key))
+        prior, rest, _, values = after.log_densities
+        return ChainState(placed(after.position), (prior, rest, values)), kind, kind & moved
 
     def weight_step(state: Any, row: Any) -> tuple[Any, Array]:
         (model, key), slots = row, np.array(layout.sticks)
 
-        def propose(key: PRNGKeyArray, z: Array) -> Array:
-            return z.at[slots].set(_shift_weight(z[slots], model, plan.weight_scales[model] * jax.random.normal(key)))
-
-        def log_ratio(old: Any, new: Any) -> Array:
-            return jnp.nan_to_num(sum(new.logdensity[:2]) - sum(old.logdensity[:2]), nan=-jnp.inf)
-
-        kernel = random_walk.rmh_proposal(lambda z: log_densities(z, state.logdensity[2], ()), propose, log_ratio)
-        return kernel(key, state)[:2]
+        (for_step, for_verdict), z = jax.random.split(key), state.position
+        z = z.at[slots].set(_shift_weight(z[slots], model, plan.weight_scales[model] * jax.random.normal(for_step)))
+        proposed = ChainState(z, log_densities(z, state.log_densities[2], ()))
+        log_ratio = sum(proposed.log_densities[:2]) - sum(state.log_densities[:2])
+        return accept(positive_uniform(for_verdict), log_ratio, state, proposed)
 
     def sweep(_: int, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         (state, key, counts), count, rows = carry, len(plan.weight_scales), []
@@ -142,19 +141,19 @@ def _advance(
 
     def keep(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Points]:
         carry = lax.fori_loop(0, plan.thin, sweep, carry)
-        return carry, Points(carry[0].position, *carry[0].logdensity[:2])
+        return carry, Points(carry[0].position, *carry[0].log_densities[:2])
 
     first: Any = log_densities(start, known, ())
     counts = jnp.zeros((len(layout.slots) + len(plan.weight_scales), 2, 2))
-    carry = random_walk.RWState(start, first), jax.random.fold_in(key, chain), counts
+    carry = ChainState(start, first), jax.random.fold_in(key, chain), counts
     (last, _, counts), points = lax.scan(keep, carry, length=BLOCK)
-    return ChainDraws(points, counts[:, 0], counts[:, 1]), last.logdensity[2]
+    return ChainDraws(points, counts[:, 0], counts[:, 1]), last.log_densities[2]
 
 
 @batched(cpu_rows=32)
 def _each_model(density: Density, z: Array) -> Array:
-    composite: Any = density.criterion
-    return jnp.stack(composite._values(composite._complete(density.params(density.constrain(z)))))
+    params = all_values(density.criterion, density.params(density.constrain(z)))
+    return jnp.stack(members_of(density.criterion).log_likelihoods(params))
 
 
 def run_sweeps(
@@ -210,7 +209,17 @@ class _WarmUp(NamedTuple):
     settled: Any
 
 
-def warm_up_sweeps(density: Density, points: Points, key: PRNGKeyArray, most_thin: int) -> tuple[Points, SweepSettings]:
+def metropolis_within_gibbs(
+    density: Density, start: Points, keys: tuple[PRNGKeyArray, PRNGKeyArray], chains: int, draws: int, thin: int | None
+) -> BlockDraws:
+    """Warm up with the first key, and sample with the second. Without `thin`, the warm-up chooses it."""
+    points, plan = _warm_up(density, start, keys[0], _MOST_THIN if thin is None else 1)
+    plan = plan if thin is None else plan._replace(thin=np.int64(thin))
+    run = run_sweeps(density, spread_starts(points, chains).z, plan, keys[1], -(-draws // BLOCK), "Sampling")
+    return BlockDraws(run.points, plan.thin, run.accepted.sum() / run.tried.sum())
+
+
+def _warm_up(density: Density, points: Points, key: PRNGKeyArray, most_thin: int) -> tuple[Points, SweepSettings]:
     """Refit the proposals to the chains' own draws, until the kernel's level stops moving. Then choose the thinning."""
     layout, (for_first, for_rounds, for_learning, for_last) = Layout.of(density), jax.random.split(key, 4)
     scales = np.ones(len(layout.sticks) + bool(layout.sticks))

@@ -6,8 +6,7 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from qbjax.composite.criterion import Composite
-from qbjax.composite.grouped import Grouped
+from qbjax.composite.fit import CompositeLikelihood, component_weights
 from qbjax.criteria.base import Criterion
 from qbjax.inference.classical.derivatives import derivatives
 from qbjax.inference.classical.sandwich import check_sandwich, from_derivatives, inverse_by_scaling
@@ -59,14 +58,14 @@ class Godambe(Result):
 @traceable
 def godambe(criterion: Criterion, params: Params) -> Godambe:
     """For a `Composite`, `Blocks` or `Panel` at `params`, which should be its maximum from `minimise`."""
-    if not isinstance(criterion, Composite | Grouped):
+    if not isinstance(criterion, CompositeLikelihood):
         raise InputError(f"godambe needs a Composite, Blocks or Panel, not a {type(criterion).__name__}. See sandwich.")
     check_sandwich(criterion)
     errors = from_derivatives(criterion, params, parts := derivatives(criterion, params))
     assert parts is not None
     information, code, _ = inverse_by_scaling(errors.covariance)
     singular = "The scores vary in fewer directions than there are parameters. Use more periods, or more units."
-    weights = criterion._weights.values if isinstance(criterion, Composite) else criterion._weights
+    weights = component_weights(criterion)
     return Godambe(
         errors.names,
         parts.curvature,

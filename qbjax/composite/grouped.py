@@ -7,16 +7,16 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from qbjax.composite.fit import CompositeLikelihood
 from qbjax.composite.weights import digest_shares, weighted_sum
-from qbjax.criteria.base import Derivatives
 from qbjax.criteria.likelihood.filtering import Filtering
-from qbjax.criteria.moments.quadratic import digest
-from qbjax.criteria.scores import differentiate
+from qbjax.criteria.scale import Scale, digest
+from qbjax.criteria.scores import Derivatives, differentiate
 from qbjax.runtime.parameters import Params
 from qbjax.statespace.system import Belief, Dynamics, System
 
 
-class Grouped(Filtering):
+class Grouped(Filtering, CompositeLikelihood):
     _weights: Any
 
     @abc.abstractmethod
@@ -33,18 +33,21 @@ class Grouped(Filtering):
     @abc.abstractmethod
     def _grouping(self) -> str: ...
 
-    def _of(self, dynamics: Dynamics) -> Array:
-        first, sound = self._start(dynamics)
+    def _component_weights(self) -> Any:
+        return self._weights
+
+    def _value_of(self, dynamics: Dynamics) -> Array:
+        first, sound = self._problem.start(dynamics)
         return jnp.where(sound, weighted_sum(self._weights, self._each(dynamics.system, first)), -jnp.inf)
 
     def _terms(self, params: Params) -> Array:
-        first, sound = self._start(dynamics := self._dynamics(params))
+        first, sound = self._problem.start(dynamics := self._problem.dynamics(params))
         terms = jnp.where(sound, self._each_period(dynamics.system, first), -jnp.inf)
         return jnp.where(self._weights[:, None] > 0, terms, 0.0)
 
-    def _scale(self, names: Sequence[str]) -> tuple[str, str]:
-        counted = self._sample.values[..., self._sample.presample :, :]
-        return digest(counted), f"{self._grouping()} {digest_shares(self._weights)}"
+    def _comparison_scale(self, names: Sequence[str]) -> Scale:
+        counted = self._problem.sample.values[..., self._problem.sample.presample :, :]
+        return Scale(digest(counted), f"{self._grouping()} {digest_shares(self._weights)}")
 
     def _derivatives(self, params: Params, names: Sequence[str]) -> Derivatives:
         terms, scores, curvature = differentiate(self._terms, self._value, params, names)

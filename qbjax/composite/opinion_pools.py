@@ -9,7 +9,7 @@ import pandas as pd
 import scipy.special
 from scipy.optimize.elementwise import find_root
 
-from qbjax.criteria.scores import is_dated
+from qbjax.composite.calendar import is_dated
 from qbjax.results.display import Result
 from qbjax.results.errors import InputError, check_names
 from qbjax.results.status import Status
@@ -39,25 +39,6 @@ class Pool(Result):
     _normals: Normals
     _open: Any
     """`[period, series]`: false where a value was given."""
-
-    @classmethod
-    def _of(
-        cls, normals: Normals, is_open: Any, level: float, index: pd.Index, series: tuple[str, ...], status: Status
-    ) -> "Pool":
-        weights, means = np.broadcast_arrays(normals.weights[..., None], normals.mean)
-        levels = np.array([0.5 - level / 2, 0.5, 0.5 + level / 2])
-        if normals.covariance is None:
-            variances = np.zeros(means.shape)
-            band = np.quantile(means, levels, 0, weights=weights, method="inverted_cdf")
-        else:
-            variances = np.where(is_open, np.diagonal(normals.covariance, 0, -2, -1), 0.0)
-            band = np.where(
-                is_open, _quantiles(weights, means, np.where(is_open, variances, 1.0) ** 0.5, levels), means[0]
-            )
-        mean = (weights * means).sum(0)
-        sd = (weights * (variances + (means - mean) ** 2)).sum(0) ** 0.5
-        tables: Any = [pd.DataFrame(x, index, list(series)) for x in (mean, sd, *band)]
-        return cls(*tables, status, normals, is_open)  # type: ignore[call-arg]
 
     def log_density(self, values: Any) -> pd.Series:
         """The log predictive density of each period's series, jointly. Given values and NaN are left out.
@@ -99,6 +80,23 @@ class Pool(Result):
 
     def _remarks(self) -> list[str]:
         return [self.status.message]
+
+
+def summarise_pool(
+    normals: Normals, is_open: Any, level: float, index: pd.Index, series: tuple[str, ...], status: Status
+) -> Pool:
+    weights, means = np.broadcast_arrays(normals.weights[..., None], normals.mean)
+    levels = np.array([0.5 - level / 2, 0.5, 0.5 + level / 2])
+    if normals.covariance is None:
+        variances = np.zeros(means.shape)
+        band = np.quantile(means, levels, 0, weights=weights, method="inverted_cdf")
+    else:
+        variances = np.where(is_open, np.diagonal(normals.covariance, 0, -2, -1), 0.0)
+        band = np.where(is_open, _quantiles(weights, means, np.where(is_open, variances, 1.0) ** 0.5, levels), means[0])
+    mean = (weights * means).sum(0)
+    sd = (weights * (variances + (means - mean) ** 2)).sum(0) ** 0.5
+    tables: Any = [pd.DataFrame(x, index, list(series)) for x in (mean, sd, *band)]
+    return Pool(*tables, status, normals, is_open)  # type: ignore[call-arg]
 
 
 def _quantiles(weights: Any, means: Any, sds: Any, levels: Any) -> Any:

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
+from qbjax.composite.calendar import is_dated
 from qbjax.composite.grouped import Grouped
 from qbjax.composite.weights import fixed_weights
-from qbjax.criteria.base import Calendar
 from qbjax.criteria.likelihood.observations import Periods, read_series
-from qbjax.criteria.scores import is_dated, long_run
+from qbjax.criteria.scores import Calendar, long_run
 from qbjax.results.errors import InputError, check_names
 from qbjax.runtime.parameters import replace_field
 from qbjax.runtime.tracing import is_traced, to_python
@@ -60,9 +60,10 @@ class Panel(Grouped):
     ) -> None:
         check_names([cluster], ("auto", "unit", "period"), "cluster")
         super().__init__(model, data, **options)
-        values = self._sample.values
+        values = self._problem.sample.values
         complete = not np.isnan(values).any() if isinstance(values, np.ndarray) else not options.get("sequential")
-        self._sample = dataclasses.replace(self._sample, complete=complete)
+        sample = dataclasses.replace(self._problem.sample, complete=complete)
+        self._problem = dataclasses.replace(self._problem, sample=sample)
         self._weights = fixed_weights(weights, self.units, "unit")
         self.cluster = cluster if cluster != "auto" else "unit" if len(values) > self._length else "period"
 
@@ -106,11 +107,11 @@ class Panel(Grouped):
         return tuple(wanted), xp.stack(padded), Periods(calendar, periods.labelled)
 
     def _each(self, system: System, first: Belief) -> Array:
-        wide = self._wide_variance is not None
-        return jax.vmap(lambda sample: sample.log_likelihood(system, first, wide=wide))(self._sample)
+        wide = self._problem.wide_variance is not None
+        return jax.vmap(lambda sample: sample.log_likelihood(system, first, wide=wide))(self._problem.sample)
 
     def _each_period(self, system: System, first: Belief) -> Array:
-        return jax.vmap(lambda sample: sample.contributions(system, first))(self._sample)
+        return jax.vmap(lambda sample: sample.contributions(system, first))(self._problem.sample)
 
     def _spread(self, scores: Array) -> tuple[Any, Any]:
         if self.cluster == "unit":
@@ -118,7 +119,11 @@ class Panel(Grouped):
             centred = totals - self._weights[:, None] * totals.sum(0)
             return centred.T @ centred * count / (count - 1), None
         places = self._starts[:, None] + np.arange(self.nobs)
-        sums = jnp.zeros((self._length - self._sample.presample, scores.shape[2])).at[places].add(scores, mode="drop")
+        sums = (
+            jnp.zeros((self._length - self._problem.sample.presample, scores.shape[2]))
+            .at[places]
+            .add(scores, mode="drop")
+        )
         return long_run(sums, self.hac_lags), sums
 
     def _calendar(self) -> Calendar:
@@ -127,8 +132,8 @@ class Panel(Grouped):
     def _grouping(self) -> str:
         return "panel"
 
-    def _lean(self) -> Self:
-        return replace_field(super()._lean(), "_units", None)
+    def _for_kernels(self) -> Self:
+        return replace_field(super()._for_kernels(), "_units", None)
 
     def __repr__(self) -> str:
         return f"Panel({len(self._starts)} units, up to {self.nobs} periods of {', '.join(self.series)})"

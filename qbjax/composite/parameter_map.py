@@ -7,7 +7,7 @@ import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
-from qbjax.criteria.base import Criterion
+from qbjax.criteria.base import Criterion, fixed_values, parameters_read
 from qbjax.results.errors import InputError, check_names, suggest
 
 Shared = Literal["all"] | Sequence[str] | Mapping[str, Literal["all"] | Sequence[str] | Mapping[str, str]]
@@ -25,23 +25,25 @@ class ParameterMap:
 
     @classmethod
     def of(cls, criteria: Mapping[str, Criterion], shared: Shared) -> "ParameterMap":
-        reads = {model: criterion._reads() for model, criterion in criteria.items()}
+        reads = {model: parameters_read(criterion) for model, criterion in criteria.items()}
         if everything := shared == "all":
             for model in (model for model, names in reads.items() if names is None):
                 raise InputError(f'The parameters of {model!r} cannot be found out, so list them in place of "all".')
-            shared = [name for model in reads for name in reads[model] or () if name not in criteria[model]._fixed]
+            shared = [
+                name for model in reads for name in reads[model] or () if name not in fixed_values(criteria[model])
+            ]
         if isinstance(shared, str) or not isinstance(shared, Mapping | Sequence):
             raise InputError(_FORM)
         triples: list[tuple[str, str, str]] = []
         for name, where in (shared if isinstance(shared, Mapping) else dict.fromkeys(shared, "all")).items():
             triples += [(name, model, own) for model, own in _users(name, where, criteria, reads).items()]
-        links, taken = cls(tuple(criteria), tuple(triples), not everything), {}  # type: ignore[var-annotated]
+        result, taken = cls(tuple(criteria), tuple(triples), not everything), {}  # type: ignore[var-annotated]
         for name, model, own in triples:
             if taken.setdefault((model, own), name) != name:
                 raise InputError(f"{own!r} of {model!r} is shared twice, as {taken[model, own]!r} and {name!r}.")
-            if links.owner(name) is not None:
+            if result.owner(name) is not None:
                 raise InputError(f"The shared parameter {name!r} is named like a private one. Rename it.")
-        return links
+        return result
 
     @property
     def shared(self) -> dict[str, dict[str, str]]:
@@ -81,14 +83,16 @@ def _users(name: Any, where: Any, criteria: Mapping[str, Criterion], reads: Mapp
     if not isinstance(name, str) or not (where == "all" or isinstance(where, Mapping | list | tuple)):
         raise InputError(_FORM)
     if where == "all":
-        where = [m for m, one in criteria.items() if (reads[m] is None or name in reads[m]) and name not in one._fixed]
+        where = [
+            m for m, one in criteria.items() if (reads[m] is None or name in reads[m]) and name not in fixed_values(one)
+        ]
     users = where if isinstance(where, Mapping) else dict.fromkeys(where, name)
     check_names(users, criteria, "model", f"the shared parameter {name!r}")
     if not users:
-        free = {own: None for model in reads for own in reads[model] or () if own not in criteria[model]._fixed}
+        free = {own: None for model in reads for own in reads[model] or () if own not in fixed_values(criteria[model])}
         raise InputError(f"No model uses the shared parameter {name!r}, or all have it fixed. {suggest(name, free)}")
     for model, own in users.items():
         check_names([own], reads[model] or [own], "parameter", f"{model!r}, which shares it as {name!r}")
-        if own in criteria[model]._fixed:
+        if own in fixed_values(criteria[model]):
             raise InputError(f"{model!r} fixes {own!r}, so it cannot share it. Drop one of the two.")
     return users

@@ -1,7 +1,6 @@
-"""The part of a composite's kernel that is neither a criterion nor a product of independent priors.
+"""A composite's prior, in which each model's private priors are raised to the power of its weight.
 
-The kernel is p(θ) p(ω) ∏ [L(θ, η) p(η | θ)]^ω. Samplers draw their first points from independent priors q, so they see
-it as ∏ q times the criterion times the rest, which is called the shift.
+The kernel is p(θ) p(ω) ∏ [L(θ, η) p(η | θ)]^ω, for the shared parameters θ and each model's private η and weight ω.
 """
 
 from collections.abc import Mapping
@@ -11,14 +10,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from qbjax.composite.combination import Combination
 from qbjax.composite.conditional_prior import ConditionalPrior
-from qbjax.composite.criterion import Composite
+from qbjax.composite.members import Members
 from qbjax.composite.weights import ModelWeights
+from qbjax.posterior.density import JointPrior
 from qbjax.runtime.parameters import Params
 
 
-class PowerPrior(eqx.Module):
+class PowerPrior(JointPrior):
     weights: ModelWeights | None
     """None if the priors keep the power one."""
     fixed: dict[str, Any]
@@ -28,26 +27,27 @@ class PowerPrior(eqx.Module):
     shared: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, criterion: Any, priors: Mapping[str, Any]) -> "PowerPrior | None":
-        if not isinstance(criterion, Combination):
-            return None
-        private = tuple(tuple(x for x in priors if criterion._links.owner(x) == model) for model in criterion.models)
+    def of(cls, members: Members, fixed: Params, priors: Mapping[str, Any], *, powered: bool) -> "PowerPrior | None":
+        """None if the prior is just the product of `priors`."""
+        parameter_map = members.parameter_map
+        private = tuple(tuple(x for x in priors if parameter_map.owner(x) == model) for model in members.models)
         conditionals = {name: prior for name, prior in priors.items() if isinstance(prior, ConditionalPrior)}
-        weights = criterion._weights if isinstance(criterion, Composite) else None
-        if not (conditionals or (weights is not None and any(private))):
+        if not (conditionals or (powered and any(private))):
             return None
-        return cls(weights, criterion._fixed, conditionals, private, tuple(criterion.shared))
+        return cls(
+            members.weights if powered else None, dict(fixed), conditionals, private, tuple(parameter_map.shared)
+        )
 
     def exponents(self, params: Params) -> Any:
         return jnp.ones(len(self.private)) if self.weights is None else self.weights.at(params)
 
-    def by_model(self, params: Params, independent: Mapping[str, Array]) -> Array:
-        """log p(η | θ) for each model. `independent` is log q by name."""
+    def by_model(self, params: Params, marginals: Mapping[str, Array]) -> Array:
+        """log p(η | θ) for each model. `marginals` holds the slots' log priors."""
         known = {name: x for name, x in {**params, **self.fixed}.items() if name in self.shared}
         true = {name: prior.log_prob_given(params[name], known) for name, prior in self.conditionals.items()}
-        return jnp.stack([sum((true.get(x, independent[x]) for x in own), jnp.zeros(())) for own in self.private])
+        return jnp.stack([sum((true.get(x, marginals[x]) for x in own), jnp.zeros(())) for own in self.private])
 
-    def shift(self, params: Params, independent: Mapping[str, Array]) -> Array:
-        counted = sum(independent[name] for own in self.private for name in own)
-        total = self.exponents(params) @ self.by_model(params, independent) - counted
+    def log_ratio(self, params: Params, marginals: Mapping[str, Array]) -> Array:
+        counted = sum(marginals[name] for own in self.private for name in own)
+        total = self.exponents(params) @ self.by_model(params, marginals) - counted
         return jnp.where(jnp.isfinite(total), total, -jnp.inf)

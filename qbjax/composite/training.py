@@ -9,11 +9,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from qbjax.composite.components import common_series, each_alone, likelihoods_of, unlike_data
+from qbjax.composite.combination import members_of
+from qbjax.composite.components import common_series, likelihoods_of, unlike_data
 from qbjax.composite.criterion import Composite
+from qbjax.composite.first_step import each_alone
+from qbjax.criteria.base import all_values, fixed_values
+from qbjax.criteria.likelihood.filtering import kalman_problem
 from qbjax.criteria.likelihood.gaussian import Likelihood
+from qbjax.criteria.likelihood.kalman_problem import KalmanProblem
 from qbjax.posterior.mode import Mode, find_mode
-from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
+from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, variant_key
 from qbjax.results.display import Result
 from qbjax.results.errors import InputError, check_names, check_number, warn
 from qbjax.results.status import Check, Code, Status, inherited, verdict
@@ -83,10 +88,10 @@ def train_weights(
     if not isinstance(composite := posterior.criterion, Composite):
         raise InputError(f"train_weights needs the posterior of a qb.Composite, not of a {type(composite).__name__}.")
     models, xp = composite.models, namespace()
-    if composite._active != models:
+    if members_of(composite).active != models:
         raise InputError("This posterior has dropped the models of weight zero. Build it with the default weights.")
     floor = 0.1 / len(models) if least is None else check_number(least, "least", least=0, below=1 / len(models))
-    keys, rest = jax.random.split(posterior._key(key), len(models)), 1 - floor * len(models)
+    keys, rest = jax.random.split(variant_key(posterior, key), len(models)), 1 - floor * len(models)
     results: list[Any] = []
     checks: list[Check] = []
 
@@ -114,7 +119,8 @@ def train_weights(
             shares = xp.exp(figures - figures.max()) if method == "evidence" else 1.0 * (figures == figures.max())
     with np.errstate(invalid="ignore"):
         weights = floor + rest * shares / shares.sum()
-    unlike = method in ("evidence", "composite") and not is_traced() and composite._is_mixed(posterior.names)
+    by_qml = method in ("evidence", "composite") and not is_traced()
+    unlike = by_qml and members_of(composite).differ_in_scale(posterior.names, fixed_values(composite))
     status = verdict(
         *(inherited(result.status, f"In {model}:") for model, result in zip(models, results, strict=False)),
         (~xp.isfinite(weights).all(), Code.UNDEFINED, "Some model's figure is not finite."),
@@ -128,5 +134,5 @@ def train_weights(
 
 def _mse(likelihood: Likelihood, params: Any, series: Sequence[str]) -> Any:
     xp, columns = namespace(), np.array([likelihood.series.index(name) for name in series])
-    errors = likelihood._run(Likelihood._surprises, likelihood._complete(params))[:, columns]
-    return (xp.nanmean(errors**2, 0) / xp.nanvar(likelihood._sample.values[:, columns], 0)).mean()
+    errors = kalman_problem(likelihood).run(KalmanProblem.forecast_errors, all_values(likelihood, params))[:, columns]
+    return (xp.nanmean(errors**2, 0) / xp.nanvar(kalman_problem(likelihood).sample.values[:, columns], 0)).mean()

@@ -11,6 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from qbjax.priors import Dirichlet, Prior
+from qbjax.priors.base import bounds_of
+from qbjax.priors.dirichlet import stick_breaking
 from qbjax.results.errors import InputError, check_names
 from qbjax.runtime.parameters import Params
 
@@ -75,8 +77,8 @@ class ModelWeights(eqx.Module):
         if len(models) < 2 or (isinstance(given, Prior) and len(models) > 2):
             raise InputError("Random weights need a qb.priors.Dirichlet and several models. For two, any prior serves.")
         if isinstance(given, Dirichlet):
-            return cls(models, None, *given._sticks(models))
-        if _module_for(bounds := given._bounds()) is np and not 0 <= bounds[0] < bounds[1] <= 1:
+            return cls(models, None, *stick_breaking(given, models))
+        if _module_for(bounds := bounds_of(given)) is np and not 0 <= bounds[0] < bounds[1] <= 1:
             raise InputError(f"The weight's prior {given!r} reaches outside 0 to 1. Use .truncated(0.05, 0.95).")
         return cls(models, None, 0.0, (given,))
 
@@ -89,7 +91,7 @@ class ModelWeights(eqx.Module):
         """The least weight that each model can have."""
         if self.values is not None:
             return self.values
-        lower, upper = self.priors[0]._bounds() if len(self.models) == 2 else (0.0, 1.0)
+        lower, upper = bounds_of(self.priors[0]) if len(self.models) == 2 else (0.0, 1.0)
         ends = _module_for((lower, upper)).array([lower, *[1 - upper] * (len(self.models) - 1)])
         return self.least + (1 - len(self.models) * self.least) * ends
 

@@ -1,123 +1,262 @@
-"""What modes, samplers, marginal likelihoods and sandwiches may ask of a criterion."""
+"""The criterion: a log quasi-likelihood of named parameters. Modes, samplers and the QML need nothing else.
+
+`protocols.py` has what only some criteria can do. The methods with an underscore here have defaults that serve a
+user's subclass. The package's own criteria override them, and other modules call them through the functions below.
+"""
 
 import abc
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias
+import dataclasses
+from collections.abc import Hashable, Sequence
+from typing import Any, Protocol, Self, TypeVar, runtime_checkable
 
 import equinox as eqx
-from jaxtyping import Array, Float
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
 
+from qbjax.criteria.scale import Scale
 from qbjax.results.errors import InputError, check_names
-from qbjax.results.status import Code, Status
-from qbjax.runtime.parameters import Jittable, Params, as_finite_scalars, as_scalars, replace_field
+from qbjax.results.status import Code, Status, verdict
+from qbjax.runtime.parameters import Jittable, Params, WatchedParams, as_finite_scalars, as_scalars, replace_field
 from qbjax.runtime.tracing import to_python
+from qbjax.runtime.user_code import check_reads, names_read
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-Calendar: TypeAlias = "pd.Index | int | None"
-
-
-class Derivatives(NamedTuple):
-    jacobian: Any
-    """`[moment, parameter]`, of the weighted moments."""
-    curvature: Any
-    """Minus the Hessian of the log quasi-likelihood, or its expectation."""
-    score_covariance: Any
-    """NaN if it is not known."""
-    scores: Any = None
-    """`[period, parameter]`, for the last periods of the criterion's `_calendar`, if it has one."""
+C = TypeVar("C", bound="Criterion")
 
 
 class Criterion(Jittable):
-    """A log quasi-likelihood of named parameters, some of which may be fixed.
+    """A log quasi-likelihood of named parameters. Subclass it to estimate by a criterion of your own.
 
-    A subclass defines `_log_likelihood`. The other methods with an underscore are optional. Their `names` are
-    the parameters that are not fixed.
+    A subclass is an equinox module: it declares its data as fields, which become the arguments of its constructor. It
+    must define `evaluate`. That gives it modes, the samplers, the marginal likelihoods, experiments, saving and the
+    report.
+
+    It may also define `contributions(self, params)`, which returns a vector with one term for each period. The terms
+    must add up to `evaluate(params)`. Their gradients are the scores, which give the sandwich errors and the check of
+    identification.
+
+    Attributes
+    ----------
+    fixed : dict
+        The parameters that `fix` has made constants, with their values.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import numpy as np
+    >>> import qbjax as qb
+    >>> class Poisson(qb.Criterion):
+    ...     counts: jax.Array
+    ...
+    ...     def contributions(self, params):
+    ...         return jax.scipy.stats.poisson.logpmf(self.counts, params["rate"])
+    ...
+    ...     def evaluate(self, params):
+    ...         return self.contributions(params).sum()
+    >>> round(float(Poisson(np.array([0, 1, 2])).log_likelihood({"rate": 1.0})), 3)
+    -3.693
     """
 
-    _fixed: dict[str, Any] = eqx.field(default_factory=dict, kw_only=True)
+    _fixed: dict[str, Any] = eqx.field(default_factory=dict, kw_only=True, repr=False)
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Self:
+        criterion = super().__new__(cls)
+        object.__setattr__(criterion, "_fixed", {})  # a subclass's own __init__ need not know of it
+        return criterion
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "_log_likelihood" in vars(cls) and "evaluate" not in vars(cls):
+            cls.evaluate = vars(cls)["_log_likelihood"]  # type: ignore[method-assign]  # its name in version 0.1
 
     @abc.abstractmethod
-    def _log_likelihood(self, params: Params) -> Float[Array, ""]:
-        """At all parameters, the fixed ones included. It is -inf where it is undefined, never NaN."""
+    def evaluate(self, params: Params) -> Float[ArrayLike, ""]:
+        """Compute the log quasi-likelihood. This is the method that a subclass writes, as a pure JAX function.
 
-    def _known_names(self) -> Sequence[str] | None:
-        return None
+        To get the criterion's value, call `log_likelihood`, which supplies the fixed parameters.
 
-    def _reads(self) -> Sequence[str] | None:
-        """The parameters that it uses, if they can be found out. This may trace the user's code."""
-        return self._known_names()
+        Parameters
+        ----------
+        params : dict
+            A scalar for each parameter, the fixed ones included.
 
-    def _calendar(self) -> Calendar:
-        """If the criterion has a score for each period: the index of the data, or without one their length."""
-        return None
-
-    def _data_points(self) -> int | None:
-        """For a Gaussian likelihood of so many numbers, which falls only as that power of a standard deviation."""
-        return None
-
-    def _check(self, names: Sequence[str]) -> str:
-        """Refuse, without compiling, to be evaluated at these names. Otherwise give a fingerprint of users' code."""
-        return ""
-
-    def _scale(self, names: Sequence[str]) -> tuple[str, str]:
-        """Digests of the data and of the weights."""
-        return "", ""
-
-    def _status(self, params: Params) -> Status:
-        return Status(Code.OK if self._log_likelihood(params) > -float("inf") else Code.UNDEFINED)
-
-    def _check_estimate(self, params: Params) -> None:
-        """Warn of a mistake in the set-up that shows only at an estimate."""
-
-    def _sandwich_obstacle(self) -> str:
-        """Why there is no sandwich covariance, or nothing if there is one."""
-        return f"{type(self).__name__} does not define a sandwich covariance."
-
-    def _sandwich_doubt(self) -> str:
-        """Why the sandwich covariance, though it exists, does not describe the estimate."""
-        return ""
-
-    def _lean(self) -> Self:
-        """Without what an evaluation does not need, so that kernels neither carry it nor depend on it."""
-        return self
-
-    def _derivatives(self, params: Params, names: Sequence[str]) -> Derivatives | None:
-        """In the parameters `names`."""
-        return None
-
-    def _ceiling(self, names: Sequence[str]) -> Any:
-        """The log quasi-likelihood of a perfect fit. The criterion's value is measured down from it."""
-        return 0.0
-
-    def _discount(self, names: Sequence[str]) -> Any:
-        """The share of the criterion's minimum that the modified QML gives back, if that is defined."""
-        return None
+        Returns
+        -------
+        scalar
+            Higher is better. Where it is not finite, the likelihood is taken to be zero.
+        """
 
     def log_likelihood(self, params: Params) -> Float[Array, ""]:
-        """The log quasi-likelihood. It is -inf where the model has no answer, and `status` says why."""
-        return self._log_likelihood(self._complete(params))
+        """The log quasi-likelihood. It works under `jax.jit`, `jax.vmap`, `jax.grad` and `jax.hessian`.
+
+        Parameters
+        ----------
+        params : dict
+            A number for each parameter that is not fixed.
+
+        Returns
+        -------
+        scalar array
+            It is -inf where the model has no answer, and `status` then says why. It is never NaN.
+        """
+        return _finite_or_impossible(self.evaluate(WatchedParams(all_values(self, params))))
 
     def status(self, params: Params) -> Status:
-        """Whether the criterion is defined at `params`, and if not, why."""
-        return self._status(self._complete(params))
+        """Whether the criterion is defined at some parameters, and if not, why.
+
+        Parameters
+        ----------
+        params : dict
+            A number for each parameter that is not fixed.
+
+        Returns
+        -------
+        Status
+        """
+        return self._status_at(all_values(self, params))
 
     @property
     def fixed(self) -> dict[str, float]:
+        """The parameters that `fix` has made constants, with their values."""
         return {name: to_python(value) for name, value in self._fixed.items()}
 
     def fix(self, **values: float) -> Self:
-        """A copy in which these parameters are constants."""
-        if (known := self._known_names()) is not None:
+        """Make some parameters constants.
+
+        Parameters
+        ----------
+        **values : float
+            Their values, by name.
+
+        Returns
+        -------
+        Criterion
+            A copy, which no longer takes those parameters.
+        """
+        if (known := self._declared_parameters()) is not None:
             check_names(values, known, "parameter")
-        return self._with_fixed(self._fixed | as_finite_scalars(values))
+        return with_fixed(self, self._fixed | as_finite_scalars(values))
 
-    def _with_fixed(self, fixed: dict[str, Any]) -> Self:
-        return replace_field(self, "_fixed", fixed)
+    def _with_fixed_values(self, params: Params) -> dict[str, Any]:
+        """For an `evaluate` that has defaults, which would otherwise replace a fixed value that a caller left out."""
+        return self._fixed | as_scalars(dict(params.items()))
 
-    def _complete(self, params: Params) -> dict[str, Any]:
-        scalars = as_scalars(params)
-        for name in scalars.keys() & self._fixed.keys():
-            raise InputError(f"The parameter {name!r} is fixed in this criterion. Leave it out, or call fix again.")
-        return scalars | self._fixed
+    def _declared_parameters(self) -> Sequence[str] | None:
+        return None
+
+    def _parameters_read(self) -> Sequence[str] | None:
+        return names_read(lambda params, asked: self.evaluate(WatchedParams(params, asked)), _signature(self))
+
+    def _check_parameters(self, names: Sequence[str]) -> str:
+        _check_fields(self)
+        arrays, rest = eqx.partition(with_fixed(self, {}), eqx.is_array)
+
+        def call(params: Params, asked: set[str], arrays: Any) -> Any:
+            return _checked_outputs(eqx.combine(arrays, rest), WatchedParams(params, asked))
+
+        return check_reads(call, [*names, *self._fixed], _signature(self), arrays)
+
+    def _comparison_scale(self, names: Sequence[str]) -> Scale:
+        leaves = jax.tree.leaves(with_fixed(self, {}))
+        return Scale.of_arrays(x for x in leaves if eqx.is_array(x) and x.size > 1 and _is_real(x))
+
+    def _status_at(self, params: Params) -> Status:
+        return verdict((~jnp.isfinite(self.evaluate(WatchedParams(params))), Code.UNDEFINED, ""))
+
+    def _for_kernels(self) -> Self:
+        return self
+
+
+@runtime_checkable
+class HasContributions(Protocol):
+    """A criterion that is a sum over periods."""
+
+    def contributions(self, params: Params) -> Any: ...
+
+
+def fixed_values(criterion: Criterion) -> dict[str, Any]:
+    """`criterion.fixed` as arrays, which compiled programs take as data."""
+    return criterion._fixed
+
+
+def with_fixed(criterion: C, values: dict[str, Any]) -> C:
+    """A copy in which exactly these parameters are fixed. Nothing is checked."""
+    return replace_field(criterion, "_fixed", values)
+
+
+def all_values(criterion: Criterion, params: Params) -> dict[str, Any]:
+    """The free parameters `params`, and the fixed ones."""
+    scalars = as_scalars(params)
+    if clash := sorted(scalars.keys() & criterion._fixed.keys()):
+        raise InputError(f"The parameter {clash[0]!r} is fixed in this criterion. Leave it out, or call fix again.")
+    return scalars | criterion._fixed
+
+
+def declared_parameters(criterion: Criterion) -> Sequence[str] | None:
+    """The parameters that it takes, if a model declares them."""
+    return criterion._declared_parameters()
+
+
+def parameters_read(criterion: Criterion) -> Sequence[str] | None:
+    """The parameters that it uses, if they can be found out. This may trace the user's code."""
+    return criterion._parameters_read()
+
+
+def check_parameters(criterion: Criterion, names: Sequence[str]) -> str:
+    """Refuse, without compiling, to be evaluated with these parameters free.
+
+    It returns a fingerprint of the user's code, by which compiled programs are looked up.
+    """
+    return criterion._check_parameters(names)
+
+
+def scale_of(criterion: Criterion, names: Sequence[str]) -> Scale:
+    """Digests of its data and its weights, with these parameters free."""
+    return criterion._comparison_scale(names)
+
+
+def for_kernels(criterion: C) -> C:
+    """A copy without what an evaluation does not need, so that compiled programs neither carry it nor depend on it."""
+    return criterion._for_kernels()
+
+
+@jax.jit
+def _finite_or_impossible(value: ArrayLike) -> Array:
+    return jnp.where(value < jnp.inf, jnp.asarray(value, float), -jnp.inf)  # type: ignore[operator]
+
+
+def _signature(criterion: Criterion) -> str:
+    return f"{type(criterion).__name__}.evaluate(params)"
+
+
+def _is_real(array: Any) -> bool:
+    return any(jax.dtypes.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_))
+
+
+def _is_numeric(array: Any) -> bool:
+    return isinstance(array, jax.Array) or array.dtype.kind in "biufc"
+
+
+def _check_fields(criterion: Criterion) -> None:
+    """Arrays are passed to compiled programs. Everything else looks a program up, and so needs a hash."""
+    for field in dataclasses.fields(criterion):
+        for leaf in jax.tree.leaves(vars(criterion).get(field.name)):
+            if not (_is_numeric(leaf) if eqx.is_array(leaf) else isinstance(leaf, Hashable)):
+                raise InputError(
+                    f"The field {field.name!r} of {type(criterion).__name__} holds a {type(leaf).__name__} that JAX "
+                    "cannot take. Give it an array of numbers, such as np.asarray(values, float)."
+                )
+
+
+def _checked_outputs(criterion: Criterion, params: Params) -> tuple[Any, Any]:
+    name, value = type(criterion).__name__, criterion.evaluate(params)
+    if not eqx.is_array_like(value) or jnp.shape(value) != ():
+        found = f"an array of shape {jnp.shape(value)}" if eqx.is_array(value) else f"a {type(value).__name__}"
+        raise InputError(f"{name}.evaluate returns {found}. It must return one number: add up the terms.")
+    if not isinstance(criterion, HasContributions):
+        return value, None
+    terms = criterion.contributions(params)
+    if not eqx.is_array(terms) or terms.ndim != 1 or len(terms) < 2:
+        found = f"an array of shape {terms.shape}" if eqx.is_array(terms) else f"a {type(terms).__name__}"
+        raise InputError(f"{name}.contributions returns {found}. It must return a vector with a term for each period.")
+    return value, terms

@@ -1,19 +1,33 @@
-"""Scores period by period: how they are found, and how those of several data sets are lined up in time."""
+"""A criterion's scores and Hessian, and the long-run covariance of the scores: the pieces of the sandwich."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from qbjax.criteria.base import Calendar
 from qbjax.linalg.hac import chosen_lags, newey_west
 from qbjax.runtime.parameters import Params
 
-_FREQUENCIES = {"Y": 360, "Q": 88, "M": 28, "W": 7, "D": 1, "ns": 0}  # by the least days between two rows
+_ROUNDING = 1e-6
+
+Calendar: TypeAlias = pd.Index | int | None
+"""The index of a criterion's data, or without one their length, or None if it has no score for each period."""
+
+
+class Derivatives(NamedTuple):
+    jacobian: Any
+    """`[moment, parameter]`, of the weighted moments."""
+    curvature: Any
+    """Minus the Hessian of the log quasi-likelihood, or its expectation."""
+    score_covariance: Any
+    """NaN if it is not known."""
+    scores: Any = None
+    """`[period, parameter]`, for the last periods of the criterion's calendar, if it has one."""
+    mismatch: Any = False
+    """Whether the contributions behind the scores fail to add up to the criterion."""
 
 
 def differentiate(
@@ -46,50 +60,17 @@ def long_run(scores: Float[Array, "period parameter"], lags: int | None) -> Any:
     return newey_west(centred(scores), chosen_lags(lags, len(scores)))
 
 
-def is_dated(index: Calendar) -> bool:
-    return isinstance(index, pd.PeriodIndex | pd.DatetimeIndex)
-
-
-def line_up(calendars: Sequence[Calendar]) -> list[np.ndarray | None]:
-    """For each row of each data set, its period on a common calendar. It is None for a set that has no clear place.
-
-    Dates go to the lowest frequency among them. Data without dates are lined up by their rows' numbers if those are
-    years or slices of one table, and otherwise only if they have one length.
-    """
-    known: list[Any] = [own for own in calendars if own is not None]
-    labelled, lengths = [x for x in known if isinstance(x, pd.Index)], {np.size(x) if np.ndim(x) else x for x in known}
-    places: list[Any]
-    if len(labelled) == len(known) and _share_numbers(labelled):
-        places = [None if own is None else np.asarray(own) for own in calendars]
-    elif (
-        len(lengths) == 1
-        and _alike([x for x in labelled if not x.equals(pd.RangeIndex(len(x)))])
-        and not all(map(is_dated, known))
-    ):
-        places = [None if own is None else np.arange(min(lengths)) for own in calendars]
-    else:
-        unit = frequency([own for own in known if is_dated(own)])
-        places = [_stamps(own).to_period(unit).asi8 if is_dated(own) else None for own in calendars]
-    every = np.unique(np.concatenate([[], *(own for own in places if own is not None)]))
-    return [None if own is None else np.searchsorted(every, own) for own in places]
-
-
-def frequency(dates: Sequence[pd.Index]) -> str:
-    """The lowest among them."""
-    days = max(((x[1:] - x[:-1]).days.min() for x in map(_stamps, dates) if len(x) > 1), default=1)
-    return next(unit for unit, least in _FREQUENCIES.items() if days >= least)
-
-
-def _alike(indexes: Sequence[pd.Index]) -> bool:
-    return all(index.equals(indexes[0]) for index in indexes)
-
-
-def _share_numbers(indexes: Sequence[pd.Index]) -> bool:
-    """Rows that count from zero may do so by default. They belong with other numbers only if no gap parts them."""
-    if not all(pd.api.types.is_integer_dtype(index) for index in indexes) or not any(index[0] for index in indexes):
-        return False
-    return all(index[0] for index in indexes) or bool((np.diff(np.unique(np.concatenate(indexes))) == 1).all())
-
-
-def _stamps(index: Any) -> Any:
-    return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index.tz_localize(None)
+def from_contributions(
+    contributions: Callable[[Params], Array],
+    value: Callable[[Params], Array],
+    params: Params,
+    names: Sequence[str],
+    lags: int | None,
+) -> Derivatives:
+    """The derivatives of a criterion whose `value` is the sum of its `contributions`."""
+    (terms, total), (scores, _), curvature = differentiate(
+        lambda at: (contributions(at), value(at)), value, params, names
+    )
+    undefined = jnp.where(jnp.isfinite(terms).all(), 0.0, jnp.nan)
+    mismatch = abs(terms.sum() - total) > _ROUNDING * (1 + abs(terms).sum())
+    return Derivatives(scores.T + undefined, curvature + undefined, long_run(scores.T, lags), scores.T, mismatch)

@@ -52,7 +52,7 @@ class BoundedMinimum(NamedTuple):
     """Whether it ended against the region where the function is undefined."""
 
 
-class _State(NamedTuple):
+class SearchState(NamedTuple):
     steps: Array
     x: Vector
     local: QuadraticModel
@@ -64,6 +64,10 @@ class _State(NamedTuple):
     """The barrier's weight in the curvature. It lags a step, so that the step after a fade stops short of the wall."""
     promise: Array
     blocked: Array
+    trial: Vector
+    """Where the function is to be expanded next."""
+    sound: Array
+    """False if no step could be computed, so that the trial is `x` again."""
 
 
 def _solve(matrix: Array, rhs: Vector, free: Array) -> Vector:
@@ -92,7 +96,7 @@ def _is_free(x: Vector, gradient: Vector, lower: Vector, upper: Vector) -> Array
     return ~(((x <= lower) & (gradient >= 0)) | ((x >= upper) & (gradient <= 0)))
 
 
-def _propose(now: _State, lower: Vector, upper: Vector, scale: Vector) -> Vector:
+def _propose(now: SearchState, lower: Vector, upper: Vector, scale: Vector) -> Vector:
     """The damped Newton step. A parameter that it takes past a bound stops there, and the others adjust."""
     x, (_, gradient, curvature, _, _) = now.x, _with_barrier(now.local, now.barrier, now.stiffness)
     matrix = curvature + now.trust_secant * now.secant + _damping(now.local, now.damping)
@@ -109,7 +113,7 @@ def _propose(now: _State, lower: Vector, upper: Vector, scale: Vector) -> Vector
     return point
 
 
-def _learn(now: _State, step: Vector, new: QuadraticModel) -> Array:
+def _learn(now: SearchState, step: Vector, new: QuadraticModel) -> Array:
     """The least change after which the guess and the secant term together explain the Lagrangian's gradient."""
     change = new.gradient - now.local.gradient - now.barrier / new.margin * (new.inward - now.local.inward)
     missing = change - new.curvature @ step
@@ -121,7 +125,7 @@ def _learn(now: _State, step: Vector, new: QuadraticModel) -> Array:
     return jnp.where((change @ step > 0) & jnp.all(jnp.isfinite(half)), secant + half + half.T, secant)
 
 
-def _measure(now: _State, direction: Vector | None, lower: Vector, upper: Vector) -> Array:
+def _measure(now: SearchState, direction: Vector | None, lower: Vector, upper: Vector) -> Array:
     """A quadratic form in the inverse curvature, over the free parameters. The default is that of the gradient."""
     merit = _with_barrier(now.local, now.barrier, now.barrier)
     vector = merit.gradient if direction is None else direction
@@ -130,12 +134,9 @@ def _measure(now: _State, direction: Vector | None, lower: Vector, upper: Vector
     )
 
 
-def _try(now: _State, expand: Callable[[Vector], QuadraticModel], proposal: Vector) -> tuple[_State, Array]:
+def _try(now: SearchState, new: QuadraticModel) -> tuple[SearchState, Array]:
     """Take the step if it gains, and adjust the damping. Also whether it crossed the wall."""
-    first = now.steps == 0
-    sound = jnp.all(jnp.isfinite(proposal)) & ~first
-    x = jnp.where(sound, proposal, now.x)
-    new, step = expand(x), x - now.x
+    first, x, sound, step = now.steps == 0, now.trial, now.sound, now.trial - now.x
     before, after = (_with_barrier(local, now.barrier, now.stiffness) for local in (now.local, new))
     defined = jnp.isfinite(after.value + after.gradient.sum() + after.curvature.sum())
     gain = jnp.where(defined, before.value - after.value, -jnp.inf)
@@ -156,44 +157,55 @@ def _try(now: _State, expand: Callable[[Vector], QuadraticModel], proposal: Vect
     ), ~defined
 
 
-def levenberg_marquardt(
-    expand: Callable[[Vector], QuadraticModel], start: Vector, lower: Vector, upper: Vector, scale: Vector
-) -> BoundedMinimum:
-    """A local minimum from `start`. Equal bounds hold a parameter. `scale` is its usual size."""
+def _height(now: SearchState) -> Any:
+    return 1 + abs(now.local.value)
 
-    def height(now: _State) -> Array:
-        return 1 + jnp.abs(now.local.value)
 
-    def unfinished(now: _State) -> Array:
-        going = (now.promise > jnp.maximum(_CONVERGED, 1e-2 * now.barrier / height(now))) & (
-            now.damping < _MOST_DAMPING
-        )
-        return (now.steps == 0) | (going & jnp.isfinite(now.local.value) & (now.steps < _MOST_STEPS))
-
-    def improve(now: _State) -> _State:
-        now, crossed = _try(now, expand, _propose(now, lower, upper, scale))
-        arm = crossed & (now.barrier == 0) & jnp.any(now.local.inward != 0)
-        first = _FIRST_BARRIER * height(now)
-        now = now._replace(barrier=jnp.where(arm, first, now.barrier), stiffness=jnp.where(arm, first, now.stiffness))
-        promise = jnp.nan_to_num(_measure(now, None, lower, upper), nan=jnp.inf)
-        fade = (promise < now.barrier / 2) & (now.barrier > _LAST_BARRIER * height(now))
-        return now._replace(
-            barrier=jnp.where(fade, now.barrier / 10, now.barrier),
-            promise=jnp.where(fade, jnp.inf, promise / height(now)),
-        )
-
+def first_state(start: Vector, lower: Vector, upper: Vector) -> SearchState:
     matrix, zero, no = jnp.zeros((len(start),) * 2), jnp.zeros(()), jnp.asarray(False)
-    unknown = QuadraticModel(zero + jnp.inf, matrix[0], matrix, zero + 1, matrix[0])
-    first = _State(
-        jnp.asarray(0), jnp.clip(start, lower, upper), unknown, matrix, no, zero, zero, zero, zero + jnp.inf, no
+    unknown, x = QuadraticModel(zero + jnp.inf, matrix[0], matrix, zero + 1, matrix[0]), jnp.clip(start, lower, upper)
+    return SearchState(jnp.asarray(0), x, unknown, matrix, no, zero, zero, zero, zero + jnp.inf, no, x, no)
+
+
+def is_unfinished(now: SearchState) -> Array:
+    going = (now.promise > jnp.maximum(_CONVERGED, 1e-2 * now.barrier / _height(now))) & (now.damping < _MOST_DAMPING)
+    return (now.steps == 0) | (going & jnp.isfinite(now.local.value) & (now.steps < _MOST_STEPS))
+
+
+def next_state(now: SearchState, new: QuadraticModel, lower: Vector, upper: Vector, scale: Vector) -> SearchState:
+    """One step, given the function's expansion at `now.trial`."""
+    now, crossed = _try(now, new)
+    arm = crossed & (now.barrier == 0) & jnp.any(now.local.inward != 0)
+    first = _FIRST_BARRIER * _height(now)
+    now = now._replace(barrier=jnp.where(arm, first, now.barrier), stiffness=jnp.where(arm, first, now.stiffness))
+    promise = jnp.nan_to_num(_measure(now, None, lower, upper), nan=jnp.inf)
+    fade = (promise < now.barrier / 2) & (now.barrier > _LAST_BARRIER * _height(now))
+    now = now._replace(
+        barrier=jnp.where(fade, now.barrier / 10, now.barrier),
+        promise=jnp.where(fade, jnp.inf, promise / _height(now)),
     )
-    last = lax.while_loop(unfinished, improve, first)
-    faded = last.barrier <= _LAST_BARRIER * height(last)
-    settled = faded & (last.promise <= jnp.maximum(_CLOSE_ENOUGH, last.barrier / height(last)))
+    sound = jnp.all(jnp.isfinite(proposal := _propose(now, lower, upper, scale)))
+    return now._replace(trial=jnp.where(sound, proposal, now.x), sound=sound)
+
+
+def conclude(last: SearchState, lower: Vector, upper: Vector) -> BoundedMinimum:
+    faded = last.barrier <= _LAST_BARRIER * _height(last)
+    settled = faded & (last.promise <= jnp.maximum(_CLOSE_ENOUGH, last.barrier / _height(last)))
     code = jnp.select(
         [~jnp.isfinite(last.local.value), ~settled], [int(Code.UNDEFINED), int(Code.NOT_CONVERGED)], int(Code.OK)
     )
     held = last.barrier * _measure(last, last.local.inward / last.local.margin, lower, upper) > 0.5
-    return BoundedMinimum(
-        last.x, last.local.value, code, jnp.isfinite(last.local.value) & (held | (last.blocked & ~settled))
+    at_wall = jnp.isfinite(last.local.value) & (held | (last.blocked & ~settled))
+    return BoundedMinimum(last.x, last.local.value, code, at_wall)
+
+
+def levenberg_marquardt(
+    expand: Callable[[Vector], QuadraticModel], start: Vector, lower: Vector, upper: Vector, scale: Vector
+) -> BoundedMinimum:
+    """A local minimum from `start`. Equal bounds hold a parameter. `scale` is its usual size."""
+    last = lax.while_loop(
+        is_unfinished,
+        lambda now: next_state(now, expand(now.trial), lower, upper, scale),
+        first_state(start, lower, upper),
     )
+    return conclude(last, lower, upper)

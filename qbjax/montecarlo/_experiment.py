@@ -36,7 +36,9 @@ class Experiment(Result):
     def status(self) -> Status:
         """It is `not converged` until every replication has run, and `unreliable` if any output failed."""
         unfinished = "It is not complete. Run it again with the same out= to resume."
-        return verdict((not self.complete, Code.NOT_CONVERGED, unfinished), inherited(doubted([self._failed()])))
+        return verdict(
+            (not self.complete, Code.NOT_CONVERGED, unfinished), inherited(doubted([describe_failures(self)]))
+        )
 
     def _of(self, design: str | None) -> Outcomes:
         if design is None and len(self.designs) > 1:
@@ -82,20 +84,6 @@ class Experiment(Result):
         ]
         return self._table(rows, ["cause", "count", "first"])
 
-    def _failed(self) -> str:
-        """A sentence on the failures, if there are any."""
-        failed = 0
-        for outcomes in self._outcomes:
-            flags = [(_causes(outcomes, name) != 0).any(tuple(range(1, x.ndim))) for name, x in outcomes.values.items()]
-            failed += int(np.any(flags, 0).sum())
-        if not failed:
-            return ""
-        causes = ", ".join(self.failure_table().groupby("cause")["count"].sum().sort_values(ascending=False).index)
-        return (
-            f"In {failed} of {sum(self.replications.values())} replications some output failed ({causes}). Its mean "
-            "is over the others, which may not be typical. failures() lists them."
-        )
-
     def _heading(self) -> str:
         done, planned = sum(self.replications.values()), sum(self._planned)
         designs = f" over {len(self.designs)} designs" if len(self.designs) > 1 else ""
@@ -104,7 +92,7 @@ class Experiment(Result):
         )
 
     def _remarks(self) -> list[str]:
-        return [self._failed(), *self._notes, self.status.message]
+        return [describe_failures(self), *self._notes, self.status.message]
 
 
 def _causes(outcomes: Outcomes, name: str) -> np.ndarray:
@@ -121,3 +109,18 @@ def _summarise(values: np.ndarray) -> tuple[float, float, float, float]:
     # The variance of a sample variance, for any distribution, and then the delta method.
     kurtosis = np.mean(((values - mean) / (sd or 1)) ** 4)
     return mean, sd / count**0.5, sd, sd / 2 * np.sqrt(max(kurtosis - (count - 3) / (count - 1), 0) / count)
+
+
+def describe_failures(experiment: Experiment) -> str:
+    """A sentence on the failures, if there are any."""
+    failed = 0
+    for outcomes in experiment._outcomes:
+        flags = [(_causes(outcomes, name) != 0).any(tuple(range(1, x.ndim))) for name, x in outcomes.values.items()]
+        failed += int(np.any(flags, 0).sum())
+    if not failed:
+        return ""
+    causes = ", ".join(experiment.failure_table().groupby("cause")["count"].sum().sort_values(ascending=False).index)
+    return (
+        f"In {failed} of {sum(experiment.replications.values())} replications some output failed ({causes}). Its mean "
+        "is over the others, which may not be typical. failure_table() lists them."
+    )

@@ -4,7 +4,6 @@ import dataclasses
 import hashlib
 import re
 from collections.abc import Iterator, Mapping
-from importlib import metadata
 from typing import Any
 
 import equinox as eqx
@@ -12,19 +11,17 @@ import jax
 import numpy as np
 import pandas as pd
 
-from qbjax import __version__
 from qbjax.montecarlo._program import Program
 from qbjax.results.errors import InputError
 from qbjax.runtime.user_code import fingerprint, operations
+from qbjax.runtime.versions import TRACED_LIBRARIES, library_versions
 
 Identity = dict[str, Any]
 
-_TRACING_LIBRARIES = ("jax", "blackjax", "equinox", "numpyro", "optimistix", "lineax")
 _MOST_SHOWN = 8  # entries of an array
 
 
 def identify(design: Any, program: Program) -> Identity:
-    versions = {name: metadata.version(name) for name in _TRACING_LIBRARIES}
     shapes = [list(value.shape) for value in program.traced.out_avals[::2]]
     return {
         "design": dict(_describe(design, "design")),
@@ -33,7 +30,7 @@ def identify(design: Any, program: Program) -> Identity:
         "callbacks": any(
             line.primitive.name in ("pure_callback", "io_callback") for line in operations(program.traced)
         ),
-        "versions": {"qbjax": __version__, "backend": jax.default_backend(), **versions},
+        "versions": library_versions(TRACED_LIBRARIES) | {"backend": jax.default_backend()},
     }
 
 

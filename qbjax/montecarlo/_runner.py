@@ -10,7 +10,7 @@ import numpy as np
 from qbjax.montecarlo._checkpoints import Checkpoints
 from qbjax.montecarlo._cluster import check_client, on_cluster
 from qbjax.montecarlo._designs import check_rows
-from qbjax.montecarlo._experiment import Experiment
+from qbjax.montecarlo._experiment import Experiment, describe_failures
 from qbjax.montecarlo._identity import identify
 from qbjax.montecarlo._outputs import Outcomes, merge
 from qbjax.montecarlo._program import Job, Programs, Replicate, most_rows, parse_memory
@@ -104,7 +104,7 @@ def sweep(
     result = Experiment(
         int(seed), merged, tuple(designs), (replications,) * len(designs), tuple(saved.notes) if saved else ()
     )
-    if failed := result._failed():
+    if failed := describe_failures(result):
         warn(failed)
     return result
 

@@ -9,7 +9,7 @@ from qbjax.composite.adjustment import Adjusted
 from qbjax.plot._panels import GREY, add_legend, chosen, is_new, panels, pass_on, shown
 from qbjax.posterior.draws import Draws
 from qbjax.results.errors import InputError, check_count
-from qbjax.workflows.fit import Fit
+from qbjax.workflows.fit import Fit, details_of
 
 _BINS = 50
 
@@ -42,7 +42,7 @@ def posteriors(
         counts, edges = np.histogram(values, _BINS, range=tuple(np.quantile(values, [0.0005, 0.9995])))
         heights, top = counts / (len(values) * np.diff(edges)), panel.get_ylim()[1] if panel.has_data() else 0.0
         if isinstance(result, Fit) and is_new(panel, "prior"):
-            prior = result._prior_curves[name]
+            prior = details_of(result).prior_curves[name]
             panel.plot(prior.grid, prior.density, color=GREY, linestyle="--", label="prior", gid="prior")
             top = max(top, 1.05 * np.sort(prior.density)[-5])  # which leaves out a pole at a bound
         panel.stairs(heights, edges, fill=True, alpha=0.55, label=label)

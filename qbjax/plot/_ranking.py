@@ -7,8 +7,7 @@ from qbjax.plot._panels import GREY, one_panel, shown
 from qbjax.report.run import Run
 from qbjax.results.display import format_probability
 from qbjax.results.errors import InputError
-from qbjax.workflows.comparison import Comparison
-from qbjax.workflows.ranking import Ranking
+from qbjax.workflows.comparison import Comparison, Ranking
 
 
 def ranking(result: Comparison | Ranking | Run, *, ax: Axes | None = None) -> Axes:

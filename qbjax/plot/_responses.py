@@ -11,6 +11,8 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
 from qbjax.composite.opinion_pools import Pool
+from qbjax.criteria.base import all_values
+from qbjax.criteria.protocols import model_moments
 from qbjax.inference.classical.match import Match
 from qbjax.plot._panels import GREY, add_legend, chosen, is_new, panels, pass_on, shown
 from qbjax.results.errors import InputError
@@ -97,7 +99,7 @@ def _layers(result: Any) -> list[_Layer]:
         return [*_layers(result.target), _Layer(_labelled(result.target.to_frame(), *result.fitted), "model")]
     if isinstance(result, Match):
         criterion = result.criterion
-        fitted = np.asarray(criterion._moments(criterion._complete(result.params)))
+        fitted = np.asarray(model_moments(criterion, all_values(criterion, result.params)))
         pass_on(result.status)
         return [*_layers(criterion.target), _Layer(_labelled(criterion.target.to_frame(), *[fitted] * 3), "model")]
     if isinstance(result, Average):

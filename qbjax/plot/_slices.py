@@ -9,7 +9,8 @@ import numpy as np
 from qbjax.plot._panels import GREY, add_legend, chosen, panels, shown
 from qbjax.posterior.density import Density, Vector
 from qbjax.posterior.mode import Mode
-from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
+from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, density_of
+from qbjax.priors.base import bounds_of
 from qbjax.results.errors import InputError, check_count, check_names
 from qbjax.runtime.compilation import Polish, batched
 from qbjax.runtime.parameters import Params, as_finite_scalars, free_values
@@ -22,7 +23,7 @@ _SHARE = 0.2  # of the value, where no curvature gives a scale
 @batched(cpu_rows=64, pad=True, polish=Polish.NONE)
 def _heights(density: Density, x: Vector) -> Vector:
     value = density.log_likelihood(x)
-    log_prior = jnp.where(density.free, density.log_priors(x), 0.0).sum() + density.shift(x)
+    log_prior = jnp.where(density.free, density.log_priors(x), 0.0).sum() + density.log_prior_ratio(x)
     return jnp.stack([value, value + log_prior])
 
 
@@ -51,10 +52,12 @@ def slices(
     check_names(ranges or {}, posterior.names, "parameter", "ranges")
     curvatures = dict(zip(at.names, -np.diagonal(at.hessian), strict=True)) if isinstance(at, Mode) else {}
     grids = [
-        _grid(float(centre[x]), curvatures.get(x, np.nan), posterior._bounds[x], (ranges or {}).get(x), points)
+        _grid(
+            float(centre[x]), curvatures.get(x, np.nan), bounds_of(posterior.priors[x]), (ranges or {}).get(x), points
+        )
         for x in names
     ]
-    density = posterior._density
+    density = density_of(posterior)
     rows = np.tile([float(centre.get(name, 0.0)) for name in density.names], (1 + len(names) * points, 1))
     for k, (slot, grid) in enumerate(zip(density.slots(names), grids, strict=True)):
         rows[1 + k * points : 1 + (k + 1) * points, slot] = grid

@@ -3,6 +3,7 @@
 `x` holds the parameters as the user wrote them, and `z` their images on the whole real line.
 """
 
+import abc
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,18 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from qbjax.composite.power_prior import PowerPrior
 from qbjax.criteria.base import Criterion
 from qbjax.linalg import scalars
 from qbjax.priors import Prior
+from qbjax.priors import base as prior_api
 from qbjax.runtime.compilation import batched, compiled
-from qbjax.runtime.parameters import replace_field
+from qbjax.runtime.parameters import Params, replace_field
 
 Vector = Float[Array, " parameter"]
 
 
 class Points(NamedTuple):
-    """Positions `z` with their two log densities. The prior's includes the Jacobian, and the other the shift."""
+    """Positions `z` with two log densities. The prior includes the Jacobian, and the likelihood `log_prior_ratio`."""
 
     z: Any
     log_prior: Any
@@ -41,6 +42,18 @@ class Points(NamedTuple):
         return Points(*(values.reshape(-1, *values.shape[2:]) for values in self))
 
 
+class JointPrior(eqx.Module):
+    """A prior that is not the product of the slots' priors.
+
+    Tempering must start from priors that it can draw from. So it starts from that product, and takes the ratio of the
+    joint prior to it as part of the likelihood. Searches take the ratio as part of the prior.
+    """
+
+    @abc.abstractmethod
+    def log_ratio(self, params: Params, marginals: Mapping[str, Array]) -> Array:
+        """Of the joint prior to the product. `marginals` holds the slots' log priors at `params`."""
+
+
 class Density(eqx.Module):
     """A criterion and priors, with a slot of the vector for each prior.
 
@@ -52,7 +65,7 @@ class Density(eqx.Module):
     criterion: Criterion
     families: tuple[Prior, ...]
     """Priors of one kind are stacked, so that compilation grows with the kinds and not with the slots."""
-    powers: PowerPrior | None
+    joint_prior: JointPrior | None
     free: Any
     held: Any
     names: tuple[str, ...] = eqx.field(static=True)
@@ -62,12 +75,17 @@ class Density(eqx.Module):
     """If so, `z` is `x` itself, and the prior is zero outside its support."""
 
     def __init__(
-        self, criterion: Criterion, priors: Mapping[str, Prior], parked: Mapping[str, Any], fingerprint: str = ""
+        self,
+        criterion: Criterion,
+        priors: Mapping[str, Prior],
+        parked: Mapping[str, Any],
+        fingerprint: str,
+        joint_prior: JointPrior | None,
     ) -> None:
         groups: dict[Any, list[str]] = {}
         for name, prior in priors.items():
             groups.setdefault(jax.tree.structure(prior), []).append(name)
-        self.criterion, self.fingerprint, self.powers = criterion, fingerprint, PowerPrior.of(criterion, priors)
+        self.criterion, self.fingerprint, self.joint_prior = criterion, fingerprint, joint_prior
         self.families = tuple(
             jax.tree.map(lambda *leaves: _stack(leaves), *(priors[name] for name in group)) for group in groups.values()
         )
@@ -91,30 +109,34 @@ class Density(eqx.Module):
         return jnp.where(self.free, jnp.concatenate(results), parked)
 
     def constrain(self, z: Vector) -> Vector:
-        return z if self.natural else self._each(lambda prior, z: prior._constrain(z), z, z)
+        return z if self.natural else self._each(prior_api.constrain, z, z)
 
     def unconstrain(self, x: Vector) -> Vector:
-        return x if self.natural else self._each(lambda prior, x: prior._unconstrain(x), x, x)
+        return x if self.natural else self._each(prior_api.unconstrain, x, x)
 
     def bounds(self) -> tuple[Vector, Vector]:
-        return self._each(lambda prior: prior._bounds()[0], -np.inf), self._each(lambda p: p._bounds()[1], np.inf)
+        return self._each(lambda p: prior_api.bounds_of(p)[0], -np.inf), self._each(
+            lambda p: prior_api.bounds_of(p)[1], np.inf
+        )
 
     def log_jacobians(self, z: Vector) -> Vector:
-        return self._each(lambda prior, z: prior._log_jacobian(z), 0.0, z)
+        return self._each(prior_api.log_jacobian, 0.0, z)
 
     def log_priors(self, x: Vector) -> Vector:
         inside = scalars.where(self.free, x, self.held)  # a NaN in the branch not taken would reach the gradient
         return self._each(lambda prior, x: prior.log_prob(x), _parked_density(x), inside)
 
-    def shift(self, x: Vector) -> Any:
-        """What a composite's kernel adds to the sum of `log_priors`."""
-        if self.powers is None:
+    def log_prior_ratio(self, x: Vector) -> Any:
+        """What a joint prior adds to the sum of `log_priors`."""
+        if self.joint_prior is None:
             return 0.0
-        return self.powers.shift(self.params(x), dict(zip(self.names, jnp.unstack(self.log_priors(x)), strict=True)))
+        return self.joint_prior.log_ratio(
+            self.params(x), dict(zip(self.names, jnp.unstack(self.log_priors(x)), strict=True))
+        )
 
     def log_prior_masses(self) -> Vector:
         """Zero, except for `Flat` priors."""
-        return self._each(lambda prior: prior._log_mass(), 0.0)
+        return self._each(prior_api.log_mass, 0.0)
 
     def params(self, x: Vector) -> dict[str, Array]:
         return dict(zip(self.names, jnp.unstack(scalars.where(self.free, x, self.held)), strict=True))
@@ -128,22 +150,22 @@ class Density(eqx.Module):
         return scalars.add_up(self.log_priors_unconstrained(z))
 
     def log_priors_unconstrained(self, z: Vector) -> Vector:
-        return self._each(lambda prior, z: prior._log_prob_unconstrained(z), _parked_density(z), z)
+        return self._each(prior_api.log_prob_unconstrained, _parked_density(z), z)
 
     def at(self, z: Vector) -> Points:
         log_prior, x = self.log_prior_unconstrained(z), self.constrain(z)
         value = self.log_likelihood(x)
-        return Points(z, log_prior, value if self.powers is None else value + self.shift(x))
+        return Points(z, log_prior, value if self.joint_prior is None else value + self.log_prior_ratio(x))
 
     def draw_prior(self, key: PRNGKeyArray) -> Vector:
         """One draw of z."""
         size = len(self.names)
         keys = jax.random.split(key, size + 2)
-        shapes = [jnp.asarray(jax.vmap(lambda prior: prior._gamma_shapes())(f), float).T for f in self.families]
+        shapes = [jnp.asarray(jax.vmap(prior_api.gamma_shapes)(f), float).T for f in self.families]
         needed = jnp.concatenate([shape.ravel() for shape in shapes])
         gammas = jax.random.loggamma(keys[-1], needed) if needed.size else needed
         draws = [
-            jax.vmap(lambda prior, key, gammas: prior._draw_unconstrained(key, gammas))(
+            jax.vmap(prior_api.draw_unconstrained)(
                 family, keys[end - count : end], part.reshape(count, part.size // count)
             )
             for family, count, end, part in zip(
@@ -159,8 +181,8 @@ class Density(eqx.Module):
     def in_space(self, *, natural: bool) -> "Density":
         return replace_field(self, "natural", natural)
 
-    def without_shift(self) -> "Density":
-        return replace_field(self, "powers", None)
+    def without_joint_prior(self) -> "Density":
+        return replace_field(self, "joint_prior", None)
 
     def prior_only(self) -> "Density":
         """The same slots without the criterion, for programs that all criteria can share."""

@@ -1,5 +1,6 @@
 """Posterior draws, with their diagnostics."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from qbjax.posterior.density import Density, Points, constrain, evaluate, unconstrain
 from qbjax.posterior.diagnostics import convergence
-from qbjax.posterior.quasi_posterior import QuasiPosterior
+from qbjax.posterior.quasi_posterior import QuasiPosterior, density_of
 from qbjax.results.display import Result, distinct
 from qbjax.results.errors import InputError
 from qbjax.results.status import Code, Status, verdict
@@ -34,6 +35,19 @@ class Chains(NamedTuple):
     """The Cholesky factor of the covariance of the sampler's random walk, if it is known."""
 
 
+class SamplerRecord(eqx.Module):
+    """What `Draws` keeps besides its public figures. A saved run keeps the first four."""
+
+    priors: tuple[str, ...] = eqx.field(static=True)
+    missed_mode: bool = False
+    on_a_ridge: bool = False
+    """These two are doubts about chains that all started at the mode, which R-hat cannot see."""
+    warnings: tuple[str, ...] = eqx.field(static=True, default=())
+    points: Points | None = None
+    step: Any = None
+    natural: bool = eqx.field(static=True, default=False)
+
+
 class Draws(Result):
     """Draws from the quasi-posterior. `params[name]` and `log_density` are `[chain, draw]`.
 
@@ -49,15 +63,7 @@ class Draws(Result):
     thin: int
     acceptance: float
     divergences: int
-    _priors: tuple[str, ...] = eqx.field(static=True)
-    _missed_mode: bool = False
-    _on_a_ridge: bool = False
-    """These two are doubts about chains that all started at the mode, which R-hat cannot see."""
-    _points: Points | None = None
-    _step: Any = None
-    _natural: bool = eqx.field(static=True, default=False)
-    _cautions: tuple[str, ...] = eqx.field(static=True, default=())
-    """About a composite's weights."""
+    _record: SamplerRecord
 
     @property
     def params(self) -> dict[str, np.ndarray]:
@@ -82,8 +88,8 @@ class Draws(Result):
         return verdict(
             (~(rhat.max(0) < _HIGHEST_RHAT), Code.NOT_CONVERGED, disagree),
             (~(ess.min(0) >= _LOWEST_ESS), Code.NOT_CONVERGED, too_few),
-            (self._missed_mode, Code.NOT_CONVERGED, _MISSED),
-            (self._on_a_ridge, Code.NOT_CONVERGED, _RIDGE),
+            (self._record.missed_mode, Code.NOT_CONVERGED, _MISSED),
+            (self._record.on_a_ridge, Code.NOT_CONVERGED, _RIDGE),
         )
 
     def to_frame(self) -> pd.DataFrame:
@@ -103,21 +109,8 @@ class Draws(Result):
             import arviz
         except ImportError:
             raise InputError("ArviZ is not installed. Run: pip install arviz") from None
-        tree = xarray.DataTree.from_dict(self._groups())
+        tree = xarray.DataTree.from_dict(as_datasets(self))
         return arviz.from_datatree(tree) if hasattr(arviz, "from_datatree") else tree
-
-    def _stored_as(self) -> dict[str, str]:
-        """Names that xarray and netCDF allow."""
-        return distinct(self.names, r"[/\x00-\x1f]|^\.$", _AXES)
-
-    def _groups(self) -> dict[str, Any]:
-        import xarray
-
-        stored_as, places = self._stored_as(), dict(zip(_AXES, map(np.arange, self.log_density.shape), strict=True))
-        return {
-            "posterior": xarray.Dataset({stored_as[name]: (_AXES, x) for name, x in self.params.items()}, places),
-            "sample_stats": xarray.Dataset({"lp": (_AXES, self.log_density)}, places),
-        }
 
     def _heading(self) -> str:
         chains, draws = self.log_density.shape
@@ -130,7 +123,35 @@ class Draws(Result):
             f"{self.divergences} trajectories diverged. Each one that meets the edge of the region where the model "
             "has a solution counts. Otherwise the posterior has a narrow part that the draws may miss."
         )
-        return [self.status.message, diverged if self.divergences else "", *self._cautions]
+        return [self.status.message, diverged if self.divergences else "", *self._record.warnings]
+
+
+def values_of(draws: Draws) -> Float[np.ndarray, "parameter chain draw"]:
+    return draws._values
+
+
+def record_of(draws: Draws) -> SamplerRecord:
+    return draws._record
+
+
+def with_record(draws: Draws, **changes: Any) -> Draws:
+    return dataclasses.replace(draws, _record=dataclasses.replace(draws._record, **changes))
+
+
+def stored_names(draws: Draws) -> dict[str, str]:
+    """For each parameter, a name that xarray and netCDF allow."""
+    return distinct(draws.names, r"[/\x00-\x1f]|^\.$", _AXES)
+
+
+def as_datasets(draws: Draws) -> dict[str, Any]:
+    """The groups `posterior` and `sample_stats`, as ArviZ lays them out."""
+    import xarray
+
+    stored_as, places = stored_names(draws), dict(zip(_AXES, map(np.arange, draws.log_density.shape), strict=True))
+    return {
+        "posterior": xarray.Dataset({stored_as[name]: (_AXES, x) for name, x in draws.params.items()}, places),
+        "sample_stats": xarray.Dataset({"lp": (_AXES, draws.log_density)}, places),
+    }
 
 
 def _extreme(values: Mapping[str, float], sign: int) -> str:
@@ -151,25 +172,25 @@ def summarise(posterior: QuasiPosterior, chains: Chains, **settings: Any) -> Dra
     values = namespace(x).stack([x[:, slot].reshape(shape) for slot in density.slots(names)])
     rhat, ess = (dict(zip(names, to_python(figures), strict=True)) for figures in convergence(values))
     log_density = log_prior.reshape(shape) + points.log_likelihood
-    hidden = {"_priors": _describe(posterior), "_points": points, "_step": step, "_natural": density.natural}
-    return Draws(names, values, log_density, rhat, ess, **settings, **hidden)
+    record = SamplerRecord(_describe(posterior), points=points, step=step, natural=density.natural)
+    return Draws(names, values, log_density, rhat, ess, **settings, _record=record)
 
 
 def check_draws(posterior: QuasiPosterior, draws: Draws) -> None:
     if not isinstance(draws, Draws) or draws.names != posterior.names:
         raise InputError(_FOREIGN)
-    if not is_traced(draws) and draws._priors != _describe(posterior):
+    if not is_traced(draws) and draws._record.priors != _describe(posterior):
         raise InputError(_FOREIGN)
 
 
 def chains_of(posterior: QuasiPosterior, draws: Draws, key: PRNGKeyArray) -> Chains:
     """The kernels' view of `draws`, which must come from this posterior."""
     check_draws(posterior, draws)
-    density, shape = posterior._density, draws.log_density.shape
-    if draws._points is not None and draws._points.z.shape[2] == len(density.names):
-        own, probe = density.in_space(natural=draws._natural), draws._points.take(np.s_[:, -1])
+    density, shape = density_of(posterior), draws.log_density.shape
+    if draws._record.points is not None and draws._record.points.z.shape[2] == len(density.names):
+        own, probe = density.in_space(natural=draws._record.natural), draws._record.points.take(np.s_[:, -1])
         if is_traced() or np.allclose(evaluate(own, probe.z).log_kernel, probe.log_kernel, rtol=1e-9, atol=1e-6):
-            return Chains(own, draws._points, draws._step)
+            return Chains(own, draws._record.points, draws._record.step)
     if is_traced():
         raise InputError(_FOREIGN)
     x = np.array(jax.random.normal(key, (draws.log_density.size, len(density.names))))

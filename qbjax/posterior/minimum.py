@@ -8,25 +8,27 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from qbjax.composite.criterion import Composite
-from qbjax.posterior.density import constrain
-from qbjax.posterior.mode import Mode, searched
-from qbjax.posterior.optimize.criterion_minimum import LikelihoodMaximum, anneal_likelihood, climb_likelihood
-from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
-from qbjax.results.display import Result
+from qbjax.criteria.base import scale_of
+from qbjax.criteria.protocols import perfect_fit
+from qbjax.criteria.scale import Comparable
+from qbjax.posterior.mode import Mode, population_of, search_of, with_search
+from qbjax.posterior.optimize.annealing import anneal_likelihood
+from qbjax.posterior.optimize.classical import LikelihoodMaximum, maximise_likelihood
+from qbjax.posterior.protocols import why_no_minimum
+from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, density_of, variant_key
+from qbjax.posterior.samplers.smc import explore_posterior
 from qbjax.results.errors import InputError
 from qbjax.results.status import Code, Status, verdict
 from qbjax.runtime import progress as bar
 from qbjax.runtime.tracing import is_traced, namespace, to_python, traceable
 
 
-class Optimum(Result):
+class Optimum(Comparable):
     """A point estimate, with a figure by which models can be ranked."""
 
     names: tuple[str, ...] = eqx.field(static=True)
     _estimates: tuple[Any, ...]
     status: Status
-    _scale: tuple[str, str] = eqx.field(static=True)
 
     @property
     def params(self) -> dict[str, float]:
@@ -36,11 +38,11 @@ class Optimum(Result):
         return pd.DataFrame({"estimate": self.params})
 
 
-def estimates_at(posterior: QuasiPosterior, peak: LikelihoodMaximum) -> tuple[Any, ...]:
-    """The free parameters there. They are NaN if the likelihood is zero even at its peak."""
-    density, xp = posterior._density, namespace()
-    x = xp.where(xp.isfinite(peak.log_likelihood), constrain(density, peak.z[None])[0][0], np.nan)
-    return tuple(to_python(x[slot]) for slot in density.slots(posterior.names))
+def estimates_at(posterior: QuasiPosterior, maximum: LikelihoodMaximum) -> tuple[Any, ...]:
+    """The free parameters there. They are NaN if the likelihood is zero even at its maximum."""
+    xp = namespace()
+    x = xp.where(xp.isfinite(maximum.log_likelihood), maximum.x, np.nan)
+    return tuple(to_python(x[slot]) for slot in density_of(posterior).slots(posterior.names))
 
 
 class Minimum(Optimum):
@@ -70,24 +72,23 @@ def minimise(
         progress: Show a progress bar.
     """
     check_posterior(posterior)
-    for_mode, for_tempering, for_annealing = jax.random.split(posterior._key(key), 3)
-    density, criterion = posterior._density, posterior._criterion
-    if isinstance(criterion, Composite) and criterion._weights.values is None:
-        raise InputError("A composite likelihood is highest with all weight on one model. Fix them with with_weights.")
+    for_mode, for_tempering, for_annealing = jax.random.split(variant_key(posterior, key), 3)
+    density, criterion = density_of(posterior), posterior.criterion
+    if reason := why_no_minimum(criterion):
+        raise InputError(reason)
     with bar.showing(progress):
-        mode = searched(posterior, mode, for_mode)
-        assert mode._search is not None
-        peak = climb_likelihood(mode._search)
-        if not is_traced() and not peak.converged:
-            population = mode._population or posterior._explore(for_tempering)
+        mode = with_search(posterior, mode, for_mode)
+        maximum = maximise_likelihood(search_of(mode))
+        if not is_traced() and not maximum.converged:
+            population = population_of(mode) or explore_posterior(density, for_tempering)
             last = population.points.take(np.s_[:, -1])
-            peak = anneal_likelihood(density, last, population.moves, peak, for_annealing)
+            maximum = anneal_likelihood(density, last, population.moves, maximum, for_annealing)
     unsettled = "The search for the criterion's minimum did not settle, so the figure is only an upper bound."
     return Minimum(
         posterior.names,
-        estimates_at(posterior, peak),
-        verdict((~peak.converged, Code.NOT_CONVERGED, unsettled)),
-        criterion._scale(density.names),
-        to_python(criterion._ceiling(density.names) - peak.log_likelihood),
-        to_python(peak.interior),
+        estimates_at(posterior, maximum),
+        verdict((~maximum.converged, Code.NOT_CONVERGED, unsettled)),
+        to_python(perfect_fit(criterion, posterior.names) - maximum.log_likelihood),
+        to_python(maximum.interior),
+        _scale=scale_of(criterion, posterior.names),
     )

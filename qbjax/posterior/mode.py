@@ -10,10 +10,10 @@ from jaxtyping import Float, PRNGKeyArray
 
 from qbjax.posterior.density import constrain, draw_from_prior, evaluate, unconstrain
 from qbjax.posterior.feasible import draw_feasible, is_enough, require_feasible
-from qbjax.posterior.optimize.local_search import LocalOptimum
 from qbjax.posterior.optimize.multistart import Multistart, best_particles, search
-from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
-from qbjax.posterior.samplers.smc import Population
+from qbjax.posterior.optimize.newton import LocalOptimum
+from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, density_of, variant_key
+from qbjax.posterior.samplers.smc import Population, explore_posterior
 from qbjax.results.display import Result
 from qbjax.results.errors import InputError, check_count, check_names
 from qbjax.results.status import Code, Status, name_direction
@@ -65,19 +65,6 @@ class Mode(Result):
     def status(self) -> Status:
         return self.local_modes[0].status
 
-    @property
-    def _has_rivals(self) -> Any:
-        return any(mode.matters for mode in self.local_modes[1:]) if self._search is None else self._search.rival.any()
-
-    def _rivals(self) -> str:
-        """A sentence on the other modes that matter, if there are any."""
-        rivals = [mode for mode in self.local_modes[1:] if mode.matters]
-        if not rivals:
-            return ""
-        heights = ", ".join(f"{mode.log_density:.2f}" for mode in (self.local_modes[0], *rivals[:4]))
-        kind = "modes" if all(mode.status.ok for mode in rivals) else "modes or stalled searches"
-        return f"There are {len(rivals) + 1} separate {kind} of similar height (log densities {heights})."
-
     def to_frame(self) -> pd.DataFrame:
         """The mode, and the standard deviations that the curvature there implies."""
         sd = np.sqrt(np.diag(np.linalg.inv(-self.hessian))) if self.status.ok else np.nan
@@ -88,7 +75,33 @@ class Mode(Result):
         return f"Mode: log density {self.log_density:.3f}, {self.status.name}, reached by {best} of {starts} starts"
 
     def _remarks(self) -> list[str]:
-        return [self.status.message, self._rivals()]
+        return [self.status.message, describe_rivals(self)]
+
+
+def search_of(mode: Mode) -> Multistart:
+    """The local searches behind a mode that `with_search` returned."""
+    assert mode._search is not None
+    return mode._search
+
+
+def population_of(mode: Mode) -> Population | None:
+    """The tempered particles that the search explored with, if any."""
+    return mode._population
+
+
+def has_rivals(mode: Mode) -> Any:
+    """Whether another mode may hold a real share of the posterior."""
+    return any(other.matters for other in mode.local_modes[1:]) if mode._search is None else mode._search.rival.any()
+
+
+def describe_rivals(mode: Mode) -> str:
+    """A sentence on the other modes that matter, if there are any."""
+    rivals = [other for other in mode.local_modes[1:] if other.matters]
+    if not rivals:
+        return ""
+    heights = ", ".join(f"{other.log_density:.2f}" for other in (mode.local_modes[0], *rivals[:4]))
+    kind = "modes" if all(other.status.ok for other in rivals) else "modes or stalled searches"
+    return f"There are {len(rivals) + 1} separate {kind} of similar height (log densities {heights})."
 
 
 @traceable
@@ -114,13 +127,13 @@ def find_mode(
     check_count(starts, "starts")
     given = as_finite_scalars({} if start is None else start)
     check_names(given, posterior.names, "free parameter", "start")
-    for_prior, for_tempering = jax.random.split(posterior._key(key))
-    density = posterior._density
+    for_prior, for_tempering = jax.random.split(variant_key(posterior, key))
+    density = density_of(posterior)
     with bar.showing(progress):
         feasible = (draw_feasible if given else require_feasible)(density, for_prior, _CANDIDATES)
         hints = _place_start(posterior, given, feasible.points.z) if given else np.zeros((0, len(density.names)))
         enough = is_traced() or is_enough(feasible)
-        population = posterior._explore(for_tempering) if explore and enough else None
+        population = explore_posterior(density, for_tempering) if explore and enough else None
         prior_draws = feasible.points if enough else draw_from_prior(density, for_prior, _CANDIDATES)
         if population is not None:
             hints = namespace().concatenate([hints, best_particles(density, population, _EXPLORED_STARTS)])
@@ -131,19 +144,19 @@ def find_mode(
     )
 
 
-def searched(posterior: QuasiPosterior, mode: Mode | None, key: PRNGKeyArray) -> Mode:
+def with_search(posterior: QuasiPosterior, mode: Mode | None, key: PRNGKeyArray) -> Mode:
     """`mode`, checked against the posterior, or a new one. It carries its search, which a saved mode has lost."""
     if mode is not None and (not isinstance(mode, Mode) or mode.names != posterior.names):
         raise InputError("mode must be the result of find_mode for this posterior.")
     if mode is None or mode._search is None:
         return find_mode(posterior, key, start=None if mode is None else mode.params, progress=False)
-    if not is_traced() and not eqx.tree_equal(mode._search.objective.density, posterior._density):
+    if not is_traced() and not eqx.tree_equal(mode._search.objective.density, density_of(posterior)):
         raise InputError("This mode was found for another posterior. Leave mode out, or call find_mode on this one.")
     return mode
 
 
 def _place_start(posterior: QuasiPosterior, given: Params, prior_draws: Any) -> Any:
-    density, xp = posterior._density, namespace()
+    density, xp = density_of(posterior), namespace()
     (medians,), _ = constrain(density, xp.median(prior_draws, 0)[None])
     params = {name: given.get(name, median) for name, median in zip(density.names, medians, strict=True)}
     z = unconstrain(density, xp.array([list(params.values())]))
@@ -159,12 +172,13 @@ def _place_start(posterior: QuasiPosterior, given: Params, prior_draws: Any) -> 
 
 
 def _local_modes(posterior: QuasiPosterior, found: Multistart) -> tuple[LocalMode, ...]:
-    names, slots = posterior.names, posterior._density.slots(posterior.names)
+    density, names = density_of(posterior), posterior.names
+    slots, parked = density.slots(names), len(density.names) - len(names)
 
     def local_mode(index: Any, starts: Any, matters: Any) -> LocalMode:
         end = LocalOptimum(*(values[index] for values in found.ends))
         params = {name: to_python(end.x[slot]) for name, slot in zip(names, slots, strict=True)}
-        height = to_python(end.value - posterior._log_parked_peak)
+        height = to_python(end.value + parked / 2 * np.log(2 * np.pi))  # a parked slot holds a standard normal
         return LocalMode(params, height, _explain(end, posterior, slots), to_python(starts), bool(matters))
 
     leader = found.leader

@@ -10,15 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from qbjax.composite.combination import Combination
-from qbjax.composite.conditional_prior import ConditionalPrior
-from qbjax.composite.power_prior import PowerPrior
-from qbjax.composite.priors import gather
-from qbjax.criteria.base import Criterion
+from qbjax.criteria.base import Criterion, check_parameters, declared_parameters, fixed_values, for_kernels
 from qbjax.posterior.density import Density
-from qbjax.posterior.feasible import require_feasible
-from qbjax.posterior.samplers.smc import EXPLORE, Population, temper
-from qbjax.priors.base import Prior, as_prior
+from qbjax.posterior.protocols import DefinesPrior, gather_priors, joint_prior, reweighted
+from qbjax.priors.base import Prior, as_prior, bounds_of
 from qbjax.results.errors import InputError, check_names
 from qbjax.runtime.compilation import as_key
 from qbjax.runtime.parameters import Jittable, Params, as_finite_scalars, free_values, replace_field
@@ -43,16 +38,17 @@ class QuasiPosterior(Jittable):
     def __init__(self, criterion: Criterion, priors: Mapping[str, Any]) -> None:
         if not isinstance(criterion, Criterion):
             raise InputError(f"A posterior needs a criterion, such as qb.MinimumDistance, not {criterion!r}.")
-        if isinstance(criterion, Combination) and isinstance(priors, Mapping):
-            priors = gather(criterion, priors)
+        if isinstance(priors, Mapping):
+            priors = gather_priors(criterion, priors)
         if not isinstance(priors, Mapping) or not priors:
             raise InputError("A posterior needs a dict with a prior for at least one parameter.")
-        for name in priors.keys() & criterion._fixed.keys():
-            raise InputError(f"The parameter {name!r} has a prior, but the criterion fixes it. Drop one of the two.")
+        if clash := sorted(priors.keys() & fixed_values(criterion).keys()):
+            raise InputError(
+                f"The parameter {clash[0]!r} has a prior, but the criterion fixes it. Drop one of the two."
+            )
         self._priors = tuple(as_prior(prior, name) for name, prior in priors.items())
         self._criterion, self._parked, self._slots = criterion, {}, tuple(priors)
-        versions = [prior.version for prior in self._priors if isinstance(prior, ConditionalPrior)]
-        self._fingerprint = "".join([criterion._check(self._slots), *versions])
+        self._fingerprint = check_parameters(criterion, self._slots)
 
     @property
     def priors(self) -> dict[str, Prior]:
@@ -70,9 +66,9 @@ class QuasiPosterior(Jittable):
     def fix(self, **values: float) -> "QuasiPosterior":
         """A copy in which these parameters are constants and have no prior."""
         scalars = as_finite_scalars(values)
-        if isinstance(self._criterion, Combination):
-            self._criterion.fix(**scalars)  # which explains a name that lacks its model
-        check_names(scalars, self._criterion._known_names() or [*self._slots, *self._criterion._fixed], "parameter")
+        self._criterion.fix(**scalars)  # the criterion's own objection to a name is the more exact one
+        known = declared_parameters(self._criterion) or [*self._slots, *fixed_values(self._criterion)]
+        check_names(scalars, known, "parameter")
         remaining = {name: prior for name, prior in self.priors.items() if name not in scalars}
         if not remaining:
             raise InputError("That would fix every parameter. Leave one free, or call criterion.log_likelihood.")
@@ -83,63 +79,26 @@ class QuasiPosterior(Jittable):
 
     def with_weights(self, weights: Any) -> "QuasiPosterior":
         """For a `Composite` or a `FiniteMixture`, a copy with other weights."""
-        if not isinstance(old := self._criterion, Combination):
-            raise InputError(f"Only a Composite or a FiniteMixture has weights to replace, not {type(old).__name__}.")
-        new = old.with_weights(weights)
-        for model in (model for model in new._active if model not in old._active):
-            raise InputError(f"This posterior has dropped {model} and its priors. Build a new one from the criterion.")
-        return QuasiPosterior(new, {name: x for name, x in self.priors.items() if name not in old._weights.sticks})
+        return QuasiPosterior(*reweighted(self._criterion, weights, self.priors))
 
     def _can_park(self, item: tuple[str, Any]) -> bool:
         # A parked value is still differentiated by, which can give NaN on a bound, as for the root of zero.
         name, value = item
-        if name not in self._slots or isinstance(value, jax.core.Tracer) or isinstance(self._criterion, Combination):
+        if name not in self._slots or isinstance(value, jax.core.Tracer) or isinstance(self._criterion, DefinesPrior):
             return False
-        lower, upper = self._bounds[name]
+        lower, upper = bounds_of(self._priors[self._slots.index(name)])
         return not isinstance(lower + upper, jax.core.Tracer) and bool(lower < value < upper)
 
     def log_prior(self, params: Params) -> Float[Array, ""]:
         values = free_values(params, self.names)
         each = {name: prior.log_prob(values[name]) for name, prior in self.priors.items()}
-        total, powers = jnp.stack([*each.values()]).sum(), PowerPrior.of(self._criterion, self.priors)
-        return total if powers is None else jnp.where(total == -jnp.inf, total, total + powers.shift(values, each))
+        total, joint = jnp.stack([*each.values()]).sum(), joint_prior(self._criterion, self.priors)
+        return total if joint is None else jnp.where(total == -jnp.inf, total, total + joint.log_ratio(values, each))
 
     def log_density(self, params: Params) -> Float[Array, ""]:
         """The log quasi-likelihood plus the log prior, with no normalising constant and no Jacobian."""
         log_prior, log_likelihood = self.log_prior(params), self.criterion.log_likelihood(params)
         return jnp.where(log_likelihood == -jnp.inf, -jnp.inf, log_prior + log_likelihood)
-
-    @property
-    def _density(self) -> Density:
-        return Density(
-            self._criterion._lean(), dict(zip(self._slots, self._priors, strict=True)), self._parked, self._fingerprint
-        )
-
-    @property
-    def _bounds(self) -> dict[str, tuple[Any, Any]]:
-        return {name: prior._bounds() for name, prior in zip(self._slots, self._priors, strict=True)}
-
-    @property
-    def _discount(self) -> Any:
-        return self._criterion._discount(self._slots)
-
-    @property
-    def _log_parked_peak(self) -> float:
-        """What the parked slots add to the kernels' log density at a mode."""
-        return -len(self._parked) / 2 * float(np.log(2 * np.pi))
-
-    def _key(self, key: Any) -> PRNGKeyArray:
-        """The user's key, varied by what is fixed, so that variants given one key have independent errors."""
-        fixed = sorted(self.criterion.fixed.items())
-        xp, names = namespace(fixed), np.array([zlib.crc32(name.encode()) | 1 for name, _ in fixed], np.uint32)
-        bits = xp.array([value for _, value in fixed], np.float32).view(np.uint32)
-        return jax.random.fold_in(as_key(key), ((bits ^ (bits >> 15) ^ names) * names).sum(dtype=np.uint32))
-
-    def _explore(self, key: PRNGKeyArray) -> Population:
-        """A short tempering run. Its particles are roughly right, but its integral is not."""
-        density, (for_prior, for_tempering) = self._density, jax.random.split(key)
-        prior_draws = require_feasible(density, for_prior, EXPLORE.particles).points
-        return temper(density, prior_draws, for_tempering, EXPLORE, "Exploring")
 
     def __repr__(self) -> str:
         return f"QuasiPosterior({self.criterion!r}, free={list(self.names)})"
@@ -148,3 +107,18 @@ class QuasiPosterior(Jittable):
 def check_posterior(posterior: object) -> None:
     if not isinstance(posterior, QuasiPosterior):
         raise InputError(f"Expected a qb.QuasiPosterior(criterion, priors), not a {type(posterior).__name__}.")
+
+
+def density_of(posterior: QuasiPosterior) -> Density:
+    """The posterior as kernels take it."""
+    criterion, priors = posterior._criterion, dict(zip(posterior._slots, posterior._priors, strict=True))
+    joint = joint_prior(criterion, priors)
+    return Density(for_kernels(criterion), priors, posterior._parked, posterior._fingerprint, joint)
+
+
+def variant_key(posterior: QuasiPosterior, key: Any) -> PRNGKeyArray:
+    """The user's key, varied by what is fixed, so that variants given one key have independent errors."""
+    fixed = sorted(posterior.criterion.fixed.items())
+    xp, names = namespace(fixed), np.array([zlib.crc32(name.encode()) | 1 for name, _ in fixed], np.uint32)
+    bits = xp.array([value for _, value in fixed], np.float32).view(np.uint32)
+    return jax.random.fold_in(as_key(key), ((bits ^ (bits >> 15) ^ names) * names).sum(dtype=np.uint32))

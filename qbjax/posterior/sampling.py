@@ -1,23 +1,21 @@
 """Sampling the quasi-posterior."""
 
 import dataclasses
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from qbjax.composite.criterion import Composite
-from qbjax.composite.diagnostics import cautions
-from qbjax.composite.gibbs import run_sweeps, warm_up_sweeps
-from qbjax.posterior.draws import Chains, Draws, summarise
-from qbjax.posterior.mode import Mode, searched
-from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
+from qbjax.posterior.draws import Chains, Draws, record_of, summarise, values_of, with_record
+from qbjax.posterior.mode import Mode, population_of, search_of, with_search
+from qbjax.posterior.protocols import HasBlockSampler, review_draws, sample_blocks
+from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, density_of, variant_key
 from qbjax.posterior.samplers.from_mode import RandomWalk, walk_from_mode
 from qbjax.posterior.samplers.hamiltonian import run_hamiltonian
 from qbjax.posterior.samplers.metropolis import BLOCK, CHAINS, run_chains
 from qbjax.posterior.samplers.random_walk import run_walk
-from qbjax.posterior.samplers.smc import Population
+from qbjax.posterior.samplers.smc import Population, explore_posterior
 from qbjax.posterior.samplers.warm_up import Warm, single_normal, spread_starts, tune, warm_up, with_modes
 from qbjax.results.errors import InputError, check_count, check_names, warn
 from qbjax.runtime import progress as bar
@@ -25,7 +23,7 @@ from qbjax.runtime.tracing import is_traced, to_python, traceable
 
 Sampler = Literal["mixture", "rwmh", "hmc", "nuts", "gibbs"] | RandomWalk
 
-_MOST_THIN = {"mixture": 8, "rwmh": 100, "gibbs": 8}
+_MOST_THIN = {"mixture": 8, "rwmh": 100}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +44,7 @@ class Sampling:
             check_count(self.thin, 'thin, unless it is "auto",')
 
     def check(self, posterior: QuasiPosterior) -> None:
-        if self.method == "gibbs" and not isinstance(posterior._criterion, Composite):
+        if self.method == "gibbs" and not isinstance(posterior.criterion, HasBlockSampler):
             raise InputError('The sampler "gibbs" takes its blocks from a qb.Composite. Use "mixture".')
 
 
@@ -78,9 +76,9 @@ def sample(
     check_posterior(posterior)
     settings = Sampling(method, chains, draws, thin)
     settings.check(posterior)
-    for_mode, for_draws = jax.random.split(posterior._key(key))
+    for_mode, for_draws = jax.random.split(variant_key(posterior, key))
     with bar.showing(progress):
-        mode = None if mode is None else searched(posterior, mode, for_mode)
+        mode = None if mode is None else with_search(posterior, mode, for_mode)
         return draw(posterior, for_draws, settings, mode, None)
 
 
@@ -90,13 +88,13 @@ def draw(
     """Warm up from `population`, or else from the mode's, or else from a new one. Then sample."""
     for_prior, for_modes, for_draws, for_retry = jax.random.split(key, 4)
     if isinstance(settings.method, RandomWalk):
-        mode = searched(posterior, mode, for_modes)
+        mode = with_search(posterior, mode, for_modes)
         return _reviewed(posterior, _walk_from_mode(posterior, for_draws, settings, mode))
-    density, found = posterior._density, mode and mode._search
+    density, found = density_of(posterior), mode and search_of(mode)
     if population is None and mode is not None:
-        population = mode._population
+        population = population_of(mode)
     if population is None:
-        population = posterior._explore(for_prior)
+        population = explore_posterior(density, for_prior)
     warm = Warm(population.points, population.moves)
     if found:
         # A mode far below the mass that tempering found is not worth half the chains.
@@ -110,44 +108,43 @@ def draw(
 
 
 def _reviewed(posterior: QuasiPosterior, draws: Draws) -> Draws:
-    if is_traced() or not (found := cautions(posterior, draws)):
+    if is_traced():
         return draws
-    for caution in found:
-        warn(caution)
-    return dataclasses.replace(draws, _cautions=found)
+    record = record_of(draws)
+    assert record.points is not None
+    density = density_of(posterior).in_space(natural=record.natural)
+    found = review_draws(posterior.criterion, density, posterior.priors, draws.params, record.points)
+    for message in found:
+        warn(message)
+    return with_record(draws, warnings=tuple(found))
 
 
 def _walk_from_mode(posterior: QuasiPosterior, key: PRNGKeyArray, settings: Sampling, mode: Mode) -> Draws:
     assert isinstance(settings.method, RandomWalk)
-    assert mode._search is not None
     thin = 1 if settings.thin == "auto" else settings.thin
     sizes = {"chains": settings.chains, "draws": settings.draws, "thin": thin}
-    chains, acceptance = walk_from_mode(posterior._density, mode._search, settings.method, key, **sizes)
+    chains, acceptance = walk_from_mode(density_of(posterior), search_of(mode), settings.method, key, **sizes)
     draws = summarise(
         posterior, chains, method="rwmh from the mode", thin=thin, acceptance=to_python(acceptance), divergences=0
     )
     # Chains that all start at one mode agree with each other even if they never leave it.
-    low, high = draws._values.min((1, 2)), draws._values.max((1, 2))
-    ends = mode._search.ends.x[:, np.array(posterior._density.slots(draws.names))]
+    low, high = values_of(draws).min((1, 2)), values_of(draws).max((1, 2))
+    ends = search_of(mode).ends.x[:, np.array(density_of(posterior).slots(draws.names))]
     unvisited = (abs(ends - (low + high) / 2) > 0.6 * (high - low)).any(1)
     on_a_ridge = (mode.status == "not identified") & (not settings.method.adapt)
-    return dataclasses.replace(
-        draws, _missed_mode=to_python((mode._search.rival & unvisited).any()), _on_a_ridge=to_python(on_a_ridge)
-    )
+    missed_mode = (search_of(mode).rival & unvisited).any()
+    return with_record(draws, missed_mode=to_python(missed_mode), on_a_ridge=to_python(on_a_ridge))
 
 
 def _draw(posterior: QuasiPosterior, key: PRNGKeyArray, settings: Sampling, warm: Warm) -> tuple[Draws, Warm]:
     for_warm_up, for_tuning, for_draws = jax.random.split(key, 3)
-    density, blocks, method = posterior._density, -(-settings.draws // BLOCK), str(settings.method)
+    density, blocks, method = density_of(posterior), -(-settings.draws // BLOCK), str(settings.method)
     warm = warm if method == "gibbs" else warm_up(density, warm, for_warm_up)
     step, divergences = None, 0
     most_thin = _MOST_THIN.get(method, 1) if settings.thin == "auto" else 1
     if method == "gibbs":
-        points, plan = warm_up_sweeps(density, warm.points, for_warm_up, most_thin)
-        thin: Any = plan.thin if settings.thin == "auto" else np.int64(settings.thin)
-        start = spread_starts(points, settings.chains)
-        run = run_sweeps(density, start.z, plan._replace(thin=thin), for_draws, blocks, "Sampling")
-        points, acceptance = run.points, run.accepted.sum() / run.tried.sum()
+        keys, wanted = (for_warm_up, for_draws), None if settings.thin == "auto" else settings.thin
+        points, thin, acceptance = sample_blocks(density, warm.points, keys, settings.chains, settings.draws, wanted)
     elif method in ("hmc", "nuts"):
         thin = 1 if settings.thin == "auto" else settings.thin
         start, factor = spread_starts(warm.points, settings.chains), single_normal(warm.points).factors[0]

@@ -51,7 +51,6 @@ class Prior(eqx.Module):
         raise InputError(f"{self!r} cannot be truncated again. Truncate the original prior once.")
 
     def _log_mass(self) -> Any:
-        """Of the whole density."""
         return jnp.zeros(())
 
     def _log_density(self, value: Array) -> Array:
@@ -78,7 +77,6 @@ class Prior(eqx.Module):
         return self.log_prob(self._constrain(z)) + self._log_jacobian(z)
 
     def _gamma_shapes(self) -> list[Any]:
-        """Shapes of the gamma variates that a draw needs. Drawing all priors' at once compiles one sampler."""
         return []
 
     def _draw_unconstrained(self, key: PRNGKeyArray, log_gammas: Array) -> Array:
@@ -184,3 +182,43 @@ def finite_setting(prior: Prior, name: str, value: Any, *, infinite: bool = Fals
 
 def show(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float | np.ndarray) and np.ndim(value) == 0 else str(value)
+
+
+# What samplers ask of a prior. `z` is a value's image on the whole real line.
+
+
+def bounds_of(prior: Prior) -> tuple[Any, Any]:
+    """The ends of its support, which may be infinite."""
+    return prior._bounds()
+
+
+def log_mass(prior: Prior) -> Any:
+    """The log of its integral, which is zero unless it is `Flat` or truncated."""
+    return prior._log_mass()
+
+
+def constrain(prior: Prior, z: Array) -> Array:
+    return prior._constrain(z)
+
+
+def unconstrain(prior: Prior, value: Array) -> Array:
+    return prior._unconstrain(value)
+
+
+def log_jacobian(prior: Prior, z: Array) -> Array:
+    return prior._log_jacobian(z)
+
+
+def log_prob_unconstrained(prior: Prior, z: Array) -> Array:
+    """The log density of `z`, which includes the Jacobian."""
+    return prior._log_prob_unconstrained(z)
+
+
+def gamma_shapes(prior: Prior) -> list[Any]:
+    """Shapes of the gamma variates that a draw needs. Drawing all priors' at once compiles one sampler."""
+    return prior._gamma_shapes()
+
+
+def draw_unconstrained(prior: Prior, key: PRNGKeyArray, log_gammas: Array) -> Array:
+    """A draw of `z`, given the logs of those variates."""
+    return prior._draw_unconstrained(key, log_gammas)

@@ -31,17 +31,18 @@ class Dirichlet:
         if self.least is not None:
             check_number(self.least, "least", least=0)
 
-    def _sticks(self, models: Sequence[str]) -> tuple[np.float64, tuple[Prior, ...]]:
-        """The least weight, and the independent Beta priors of each model's share of what the earlier ones left."""
-        given = self.concentration
-        named = given if isinstance(given, Mapping) else dict.fromkeys(models, given)
-        check_names(named, models, "model", "concentration")
-        if len(named) < len(models):
-            raise InputError(f"concentration needs a number for every model: {', '.join(models)}.")
-        least = 0.1 / len(models) if self.least is None else self.least
-        check_number(least, f"With {len(models)} models, least", below=1 / len(models))
-        sizes, priors = [named[model] for model in models], []
-        for k in range(len(models) - 1):
-            mean = sizes[k] / sum(sizes[k:])
-            priors.append(Beta(mean, math.sqrt(mean * (1 - mean) / (sum(sizes[k:]) + 1))))
-        return np.float64(least), tuple(priors)
+
+def stick_breaking(prior: Dirichlet, models: Sequence[str]) -> tuple[np.float64, tuple[Prior, ...]]:
+    """The least weight, and the independent Beta priors of each model's share of what the earlier ones left."""
+    given = prior.concentration
+    named = given if isinstance(given, Mapping) else dict.fromkeys(models, given)
+    check_names(named, models, "model", "concentration")
+    if len(named) < len(models):
+        raise InputError(f"concentration needs a number for every model: {', '.join(models)}.")
+    least = 0.1 / len(models) if prior.least is None else prior.least
+    check_number(least, f"With {len(models)} models, least", below=1 / len(models))
+    sizes, priors = [named[model] for model in models], []
+    for k in range(len(models) - 1):
+        mean = sizes[k] / sum(sizes[k:])
+        priors.append(Beta(mean, math.sqrt(mean * (1 - mean) / (sum(sizes[k:]) + 1))))
+    return np.float64(least), tuple(priors)

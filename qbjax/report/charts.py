@@ -12,7 +12,7 @@ import pandas as pd
 
 from qbjax.inference.sets.outline import Outline
 from qbjax.target import Target
-from qbjax.workflows.fit import Fit
+from qbjax.workflows.fit import Fit, details_of
 
 WIDTH, HEIGHT = 160, 84
 
@@ -53,7 +53,7 @@ def _points(x: np.ndarray, y: np.ndarray) -> str:
 
 def priors_and_posteriors(fit: Fit) -> Iterator[Chart]:
     for name, draws in fit.draws.params.items():
-        curve = fit._prior_curves[name]
+        curve = details_of(fit).prior_curves[name]
         heights, edges = np.histogram(draws, 40, range=tuple(np.quantile(draws, [0.0005, 0.9995])), density=True)
         x = _Scale(curve.grid[0], curve.grid[-1], 0, WIDTH)
         y = _Scale(0, 1.05 * max(heights.max(), np.sort(curve.density)[-5]), HEIGHT, 0)

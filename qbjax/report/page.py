@@ -6,8 +6,8 @@ import jinja2
 import pandas as pd
 
 from qbjax.report import charts
-from qbjax.report.run import Run
-from qbjax.results.display import format_estimate, format_number, format_probability
+from qbjax.report.run import Run, comparable_fits
+from qbjax.results.display import format_estimate, format_number, format_probability, heading_of
 from qbjax.workflows.averaging import Average, matched_moments, mix, obstacle_to_averaging
 from qbjax.workflows.fit import Fit
 from qbjax.workflows.inference_result import KINDS
@@ -20,7 +20,9 @@ def render(run: Run) -> str:
     environment.filters["number"] = lambda value: "-" if pd.isna(value) else format_number(value)
     environment.filters["probability"] = format_probability
     environment.filters["outline"] = charts.confidence_set
-    environment.globals.update(estimate=format_estimate, charts=charts, coverage=_coverage, kinds=KINDS)
+    environment.globals.update(
+        estimate=format_estimate, charts=charts, coverage=_coverage, kinds=KINDS, heading=heading_of
+    )
     ranking = run.to_frame()
     behind = ranking["difference"].max() - ranking["difference"]
     ranking["bar"] = (100 * behind / max(behind.max(), 1e-9)).fillna(0)
@@ -29,10 +31,10 @@ def render(run: Run) -> str:
 
 
 def _averaged(run: Run, ranking: pd.DataFrame) -> Average | None:
-    if ranking["probability"].count() < 2 or obstacle_to_averaging(run._alike):
+    if ranking["probability"].count() < 2 or obstacle_to_averaging(comparable_fits(run)):
         return None
-    draws, labels = matched_moments(run._alike)
-    return mix(draws, ranking["probability"][list(run._alike)].to_dict(), 0.9, labels)
+    draws, labels = matched_moments(comparable_fits(run))
+    return mix(draws, ranking["probability"][list(comparable_fits(run))].to_dict(), 0.9, labels)
 
 
 def _verdict(ranking: pd.DataFrame) -> str:

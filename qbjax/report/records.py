@@ -6,18 +6,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from qbjax.composite.adjustment import Adjusted
+from qbjax.composite.adjustment import Adjusted, prior_bounds
+from qbjax.composite.fit import Composition, composite_fit, composition_of
 from qbjax.composite.parameter_map import ParameterMap
 from qbjax.composite.weights import ModelWeights
+from qbjax.criteria.scale import Scale, scale_of_result
 from qbjax.inference.classical.identifiability import MOVEMENT, Identifiability
 from qbjax.inference.classical.sandwich import Sandwich
-from qbjax.posterior.draws import Draws
+from qbjax.posterior.draws import Draws, SamplerRecord, as_datasets, record_of, stored_names
 from qbjax.posterior.minimum import Minimum
 from qbjax.posterior.mode import LocalMode, Mode
 from qbjax.results.status import Status
-from qbjax.selection.result import Evidence, Figure
+from qbjax.selection.result import Evidence, Figure, modification_of
 from qbjax.target import Label, Pair, Target, largest_rank_of, with_var
-from qbjax.workflows.fit import BAND, Fit, PriorCurve
+from qbjax.workflows.fit import BAND, Fit, FitDetails, PriorCurve, details_of
 
 Record = dict[str, Any]
 
@@ -52,7 +54,7 @@ def _minimum(minimum: Minimum, modification: float | None) -> Record:
 
 def _identifiability(result: Identifiability) -> Record:
     fields = {name: getattr(result, name) for name in ("rank", "flat", "weak", "singular_values")}
-    return fields | dict(zip(MOVEMENT, result._movement.T, strict=True))
+    return fields | dict(zip(MOVEMENT, result.to_frame()[list(MOVEMENT)].to_numpy().T, strict=True))
 
 
 def _read_minimum(record: Record, names: tuple[str, ...]) -> tuple[Minimum | None, float | None]:
@@ -61,7 +63,12 @@ def _read_minimum(record: Record, names: tuple[str, ...]) -> tuple[Minimum | Non
     entry = record["minimum"]
     estimates = tuple(read_number(entry["params"][name]) for name in names)
     minimum = Minimum(
-        names, estimates, read_status(entry), tuple(record["scale"]), read_number(entry["value"]), entry["interior"]
+        names,
+        estimates,
+        read_status(entry),
+        read_number(entry["value"]),
+        entry["interior"],
+        _scale=Scale(*record["scale"]),
     )
     return minimum, read_number(entry["modification"])
 
@@ -82,24 +89,24 @@ def _read_figure(record: Record) -> Figure:
 
 def write_fit(fit: Fit) -> tuple[Record, xr.DataTree]:
     evidence, draws, names = fit.evidence, fit.draws, fit.draws.names
-    stored_as = draws._stored_as()
+    stored_as, sampler, details = stored_names(draws), record_of(draws), details_of(fit)
     summary = fit.to_frame().astype({"ess": float}).assign(ess=[draws.ess[name] for name in names])
     record = _figure(evidence) | {
         "method": evidence.method,
         "reason": evidence.reason,
         "estimates": {name: _figure(figure) for name, figure in evidence.estimates.items()},
         "modified": evidence.modified and _figure(evidence.modified),
-        "minimum": evidence.minimum and _minimum(evidence.minimum, evidence._modification),
+        "minimum": evidence.minimum and _minimum(evidence.minimum, modification_of(evidence)),
         "identifiability": fit.identifiability and _identifiability(fit.identifiability),
         "prior_mass_lost": evidence.prior_mass_lost,
         "renormalised": evidence.renormalised,
-        "scale": evidence._scale,
+        "scale": scale_of_result(evidence),
         "fixed": fit.fixed,
         "parameters": {name: row.to_dict() | {"stored_as": stored_as[str(name)]} for name, row in summary.iterrows()},
         "sampler": {name: getattr(draws, name) for name in ("method", "thin", "acceptance", "divergences")},
-        "missed_mode": draws._missed_mode,
-        "on_a_ridge": draws._on_a_ridge,
-        "cautions": draws._cautions,
+        "missed_mode": sampler.missed_mode,
+        "on_a_ridge": sampler.on_a_ridge,
+        "cautions": sampler.warnings,
         "local_modes": [
             {"params": mode.params, "log_density": mode.log_density, "starts": mode.starts, "matters": mode.matters}
             | write_status(mode.status)
@@ -117,41 +124,47 @@ def write_fit(fit: Fit) -> tuple[Record, xr.DataTree]:
         "sandwiches": {point: {"params": one.params, "se": one.se} for point, one in fit.sandwiches.items()},
         "adjusted": fit.adjusted and write_status(fit.adjusted.status),
         "composite": _composition(fit),
-        "no_sandwich": fit._no_sandwich,
+        "no_sandwich": details.no_sandwich,
         "notes": fit.notes,
     }
     square = ("parameter", "parameter_2")
     arrays = {
         "hessian": (square, fit.mode.hessian),
-        "prior_grid": (("parameter", "point"), np.stack([fit._prior_curves[name].grid for name in names])),
-        "prior_density": (("parameter", "point"), np.stack([fit._prior_curves[name].density for name in names])),
+        "prior_grid": (("parameter", "point"), np.stack([details.prior_curves[name].grid for name in names])),
+        "prior_density": (("parameter", "point"), np.stack([details.prior_curves[name].density for name in names])),
     }
     if fit.sandwich is not None:
         arrays["sandwich"] = (square, fit.sandwich.covariance)
-    arrays |= {f"sandwich_{point}": (square, errors.covariance) for point, errors in fit._central.items()}
+    arrays |= {f"sandwich_{point}": (square, errors.covariance) for point, errors in details.central_sandwiches.items()}
     if fit.adjusted is not None:
-        arrays |= {"adjustment": (square, fit.adjusted.matrix), "bounds": (("parameter", "end"), fit.adjusted._bounds)}
-    groups = draws._groups() | {"summary": xr.Dataset(arrays, {"parameter": list(names)})}
+        arrays |= {
+            "adjustment": (square, fit.adjusted.matrix),
+            "bounds": (("parameter", "end"), prior_bounds(fit.adjusted)),
+        }
+    groups = as_datasets(draws) | {"summary": xr.Dataset(arrays, {"parameter": list(names)})}
     if fit.target is not None:
         groups["observed_data"] = _write_target(fit.target)
-        matched = {"fitted": (("quantile", "moment"), fit.fitted), "moment_draws": (("sample", "moment"), fit._moments)}
+        matched = {
+            "fitted": (("quantile", "moment"), fit.fitted),
+            "moment_draws": (("sample", "moment"), details.moment_draws),
+        }
         groups["summary"] = groups["summary"].assign(matched).assign_coords(quantile=list(BAND))
     return record, xr.DataTree.from_dict(groups)
 
 
 def _composition(fit: Fit) -> Record | None:
-    if fit._weights is None or fit._links is None:
+    if (composition := composition_of(fit)) is None:
         return None
-    weights = {"models": fit._weights.models, "weights": fit._weights.values, "least": fit._weights.least}
-    return weights | {"shared": fit._links.shared}
+    weights, shared = composition.weights, composition.parameter_map.shared
+    return {"models": weights.models, "weights": weights.values, "least": weights.least, "shared": shared}
 
 
-def _read_composition(record: Record | None) -> tuple[ModelWeights | None, ParameterMap | None]:
+def _read_composition(record: Record | None) -> Composition | None:
     if record is None:
-        return None, None
+        return None
     models, values = tuple(record["models"]), record["weights"] and np.array(record["weights"], float)
     triples = tuple((name, model, own) for name, users in record["shared"].items() for model, own in users.items())
-    return ModelWeights(models, values, record["least"]), ParameterMap(models, triples)
+    return Composition(ModelWeights(models, values, record["least"]), ParameterMap(models, triples))
 
 
 def _write_target(target: Target) -> xr.Dataset:
@@ -181,10 +194,12 @@ def read_fit(record: Record, tree: xr.DataTree) -> Fit:
         {name: read_number(parameters[name]["rhat"]) for name in names},
         {name: read_number(parameters[name]["ess"]) for name in names},
         **record["sampler"],
-        _priors=tuple(parameters[name]["prior"] for name in names),
-        _missed_mode=record["missed_mode"],
-        _on_a_ridge=record["on_a_ridge"],
-        _cautions=tuple(record["cautions"]),
+        _record=SamplerRecord(
+            tuple(parameters[name]["prior"] for name in names),
+            record["missed_mode"],
+            record["on_a_ridge"],
+            tuple(record["cautions"]),
+        ),
     )
     figure = _read_figure(record)
     evidence = Evidence(
@@ -197,7 +212,7 @@ def read_fit(record: Record, tree: xr.DataTree) -> Fit:
         record["prior_mass_lost"],
         record["renormalised"],
         *_read_minimum(record, names),
-        tuple(record["scale"]),
+        _scale=Scale(*record["scale"]),
     )
     curves = zip(names, summary["prior_grid"].values, summary["prior_density"].values, strict=True)
 
@@ -209,23 +224,25 @@ def read_fit(record: Record, tree: xr.DataTree) -> Fit:
     if record["adjusted"]:
         centre, status = np.array([*modes[0].params.values()]), read_status(record["adjusted"])
         adjusted = Adjusted(draws, summary["adjustment"].values, status, centre, summary["bounds"].values)
-    return Fit(
+    details = FitDetails(
+        {name: PriorCurve(parameters[name]["prior"], grid, density) for name, grid, density in curves},
+        summary["moment_draws"].values if "moment_draws" in summary else None,
+        record["no_sandwich"],
+        {point: sandwich(f"sandwich_{point}", params) for point, params in points.items()},
+    )
+    fit = Fit(
         Mode(names, summary["hessian"].values, modes),
         draws,
         evidence,
         sandwich("sandwich", modes[0].params) if "sandwich" in summary else None,
         record["fixed"],
-        {name: PriorCurve(parameters[name]["prior"], grid, density) for name, grid, density in curves},
+        details,
         _read_identifiability(record["identifiability"], names) if record["identifiability"] else None,
         record["target"] and _read_target(record["target"], tree["observed_data"].to_dataset()),
         record["weighting"],
         summary["fitted"].values if "fitted" in summary else None,
-        summary["moment_draws"].values if "moment_draws" in summary else None,
-        record["no_sandwich"],
-        {point: sandwich(f"sandwich_{point}", params) for point, params in points.items()},
-        adjusted,
-        *_read_composition(record["composite"]),
     )
+    return composite_fit(fit, adjusted, _read_composition(record["composite"]))
 
 
 def _read_target(record: Record, dataset: xr.Dataset) -> Target:

@@ -1,28 +1,22 @@
 """A set of estimated models, as it is saved."""
 
 import dataclasses
-import platform
 from collections.abc import Mapping
-from importlib import metadata
 
 import numpy as np
 import pandas as pd
 
-from qbjax import __version__
+from qbjax.composite.fit import composition_of
+from qbjax.criteria.scale import scale_of_result
 from qbjax.results.display import Result
 from qbjax.results.errors import InputError
 from qbjax.results.status import Status, doubted
+from qbjax.runtime.versions import installed_versions
 from qbjax.selection.result import Evidence
-from qbjax.workflows.comparison import Comparison, mismatches, rank
+from qbjax.workflows.comparison import Comparison, rank
 from qbjax.workflows.fit import BAND, Fit
 from qbjax.workflows.inference_result import Inference
-
-_LIBRARIES = ("jax", "jaxlib", "blackjax", "equinox", "numpyro", "optimistix", "numpy", "scipy")
-
-
-def _versions() -> dict[str, str]:
-    libraries = {name: metadata.version(name) for name in _LIBRARIES}
-    return {"qbjax": __version__, "python": platform.python_version(), **libraries}
+from qbjax.workflows.ranking import mismatches
 
 
 class Run(Result):
@@ -36,7 +30,7 @@ class Run(Result):
     failures: dict[str, str] = dataclasses.field(default_factory=dict)
     inference: dict[str, Inference] = dataclasses.field(default_factory=dict)
     """By model, from a study that has `[inference]`."""
-    versions: dict[str, str] = dataclasses.field(default_factory=_versions)
+    versions: dict[str, str] = dataclasses.field(default_factory=installed_versions)
 
     def __check_init__(self) -> None:
         fits = self.fits
@@ -67,7 +61,7 @@ class Run(Result):
 
     def to_frame(self) -> pd.DataFrame:
         """The ranking. A model on another target or weights than the reference is left unranked, at the end."""
-        comparison, alike = self.comparison, self._alike
+        comparison, alike = self.comparison, comparable_fits(self)
         if len(alike) == len(self.fits):
             return comparison.to_frame()
         ranked, every = rank(alike, reference=comparison.reference).to_frame(), comparison.to_frame()
@@ -80,7 +74,8 @@ class Run(Result):
         """
         rows: dict[tuple[str, str], np.ndarray] = {}
         for name, fit in self.fits.items():
-            for shared, users in fit._links.shared.items() if fit._links else ():
+            composition = composition_of(fit)
+            for shared, users in composition.parameter_map.shared.items() if composition else ():
                 draws = {model: self[model].draws.params.get(own) for model, own in users.items() if model in self.fits}
                 draws[name] = fit.draws.params.get(shared)
                 if fit.adjusted is not None and fit.mode.status.ok:
@@ -93,18 +88,12 @@ class Run(Result):
     def _evidence(self) -> dict[str, Evidence]:
         return {name: fit.evidence for name, fit in self.fits.items()}
 
-    @property
-    def _alike(self) -> dict[str, Fit]:
-        """The models whose QML is on the scale of the reference's."""
-        scale = self.fits[self.comparison.reference].evidence._scale
-        return {name: fit for name, fit in self.fits.items() if fit.evidence._scale == scale}
-
     def _heading(self) -> str:
         return self.title
 
     def _remarks(self) -> list[str]:
         notes = self.comparison.notes
-        if len(self._alike) < len(self.fits) and any(fit._links for fit in self.fits.values()):
+        if len(comparable_fits(self)) < len(self.fits) and any(map(composition_of, self.fits.values())):
             unranked = "A composite is not ranked beside its models, nor are models that describe different data."
             notes = (*(note for note in notes if note not in mismatches(self._evidence)), unranked)
         unsaid = [doubt for name, doubt in self._doubts.items() if self[name].evidence.status.ok]
@@ -113,3 +102,9 @@ class Run(Result):
     def _failure(self, name: str) -> str:
         lack = "has no classical inference" if name in self.fits else "was not estimated"
         return f"{name} {lack}. {self.failures[name]}"
+
+
+def comparable_fits(run: Run) -> dict[str, Fit]:
+    """The models whose QML is on the scale of the reference's."""
+    scale = scale_of_result(run[run.comparison.reference].evidence)
+    return {name: fit for name, fit in run.fits.items() if scale.matches(scale_of_result(fit.evidence))}

@@ -91,6 +91,11 @@ class Result(Tabular):
         return f"<div><p><b>{html.escape(self._heading())}</b></p>{table}{notes}</div>"
 
 
+def heading_of(result: Tabular) -> str:
+    """The line that a result prints above its table."""
+    return result._heading()
+
+
 def distinct(
     names: Iterable[str], forbidden: str, taken: Iterable[str] = (), *, fold_case: bool = False
 ) -> dict[str, str]:

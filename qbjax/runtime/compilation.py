@@ -6,9 +6,7 @@ NumPy arrays. Under `jit` or `vmap` it is traced into the caller's program.
 
 import enum
 import functools
-import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -17,11 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import PRNGKeyArray
 
-from qbjax.results.errors import InputError, check_count, warn
 from qbjax.runtime import trace_cache
-from qbjax.runtime.lapack_guard import in_small_batches, single_threaded_blas
+from qbjax.runtime.keys import as_key as as_key  # SHIM
+from qbjax.runtime.lapack_guard import guarded, single_threaded_blas
 from qbjax.runtime.tracing import is_traced
 
 P = ParamSpec("P")
@@ -49,50 +46,6 @@ _CPU_OPTIONS: dict[str, tuple[Any, Polish]] = {
 }
 
 
-def configure(*, cpu_devices: int | None = None, cache: bool | str | os.PathLike[str] = True) -> None:
-    """Give JAX one CPU device for each core, and keep programs on disk. Call it before any computation.
-
-    Args:
-        cpu_devices: How many CPU devices to make. The default is the number of cores that the process may use.
-        cache: A folder for traced and compiled programs, or False for none. The default is JAX's own setting if
-            there is one, and otherwise `qbjax` in the user's cache folder.
-    """
-    if cpu_devices is not None:
-        count = check_count(cpu_devices, "cpu_devices")
-    else:
-        count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    try:
-        jax.config.update("jax_num_cpu_devices", count)
-    except RuntimeError:
-        if len(jax.devices("cpu")) != count:
-            warn(f"JAX has already started with {len(jax.devices('cpu'))} CPU device(s). Call qb.configure() first.")
-    if cache is False:
-        return
-    if cache is True:
-        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-        cache = jax.config.values["jax_compilation_cache_dir"] or Path(home, "qbjax")
-    try:
-        Path(cache).mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        warn(f"Cannot keep compiled programs in {cache}: {error.strerror}. Pass another folder as cache=.")
-        return
-    jax.config.update("jax_compilation_cache_dir", str(cache))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    trace_cache.keep_in(Path(cache, "traces").absolute())
-
-
-def as_key(key: Any) -> PRNGKeyArray:
-    """A typed JAX key, from either kind of key or from a seed."""
-    if isinstance(key, int | np.integer) and not isinstance(key, bool):
-        return jax.random.key(key)
-    if isinstance(key, jax.Array | np.ndarray):
-        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
-            return jnp.asarray(key)
-        if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(jnp.asarray(key))
-    raise InputError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}.")
-
-
 @functools.cache
 def _is_known(option: str) -> bool:
     """Whether this version of XLA has the option."""
@@ -116,8 +69,7 @@ def _trace(function: Callable[..., Any], static: Any, arrays: Any, rows: Any = N
 
     def trace() -> trace_cache.Flat:
         traced, results = jax.make_jaxpr(apply, return_shape=True)(*shapes)
-        safe = in_small_batches(traced) if jax.default_backend() == "cpu" else traced
-        return jaxpr_as_fun(safe), jax.tree.structure(results)
+        return jaxpr_as_fun(guarded(traced)), jax.tree.structure(results)
 
     flat, tree = trace_cache.kept(trace, function, static, shapes)
     return lambda *inputs: jax.tree.unflatten(tree, flat(*jax.tree.leaves(inputs)))

@@ -1,15 +1,17 @@
 """Keeping LAPACK calls on the thread that makes them, while every core is running a device.
 
-jaxlib 0.10 splits a large batched LAPACK call into tasks for its thread pool, and waits for them on a
-thread of that same pool. Once every thread waits, the process hangs. Small batches are not split, so
-programs are rewritten to loop over small ones. That covers users' own functions too.
+jaxlib from 0.10.0 to 0.11.0 splits a large batched LAPACK call into tasks for its thread pool, and waits for them on
+a thread of that same pool. Once every thread waits, the process hangs. Small batches are not split, so under those
+versions programs are rewritten to loop over small ones. That covers users' own functions too.
 """
 
 import functools
 import math
+import re
 from typing import Any
 
 import jax
+import jaxlib
 import scipy.linalg  # noqa: F401  (loads the BLAS that jaxlib calls, so that threadpoolctl finds it)
 import threadpoolctl
 from jax.extend.core import ClosedJaxpr, Jaxpr
@@ -22,16 +24,27 @@ _FACTORISATIONS = {
 _LARGEST_WORK = 10_000  # matrices times their size cubed; jaxlib starts to split at several times this
 
 
-def in_small_batches(value: Any) -> Any:
+def splits_batches(version: str) -> bool:
+    """Whether this version of jaxlib can hang so."""
+    return (0, 10, 0) <= tuple(map(int, re.findall(r"\d+", version)[:3])) < (0, 11, 1)
+
+
+def guarded(program: ClosedJaxpr) -> ClosedJaxpr:
+    """The program, made safe to run on every core at once."""
+    needed = jax.default_backend() == "cpu" and splits_batches(jaxlib.__version__)
+    return _in_small_batches(program) if needed else program
+
+
+def _in_small_batches(value: Any) -> Any:
     """A jaxpr, or an equation's parameter that may hold some, with its large batched factorisations in loops."""
     if isinstance(value, ClosedJaxpr):
-        inner = in_small_batches(value.jaxpr)
+        inner = _in_small_batches(value.jaxpr)
         return value if inner is value.jaxpr else ClosedJaxpr(inner, value.consts)
     if isinstance(value, Jaxpr):
         equations = [_rewrite(equation) for equation in value.eqns]
         return value if _same(equations, value.eqns) else value.replace(eqns=equations)
     if isinstance(value, tuple | list):
-        parts = [in_small_batches(part) for part in value]
+        parts = [_in_small_batches(part) for part in value]
         return (
             value if _same(parts, value) else type(value)(*parts) if hasattr(value, "_fields") else type(value)(parts)
         )
@@ -44,7 +57,7 @@ def _same(new: Any, old: Any) -> bool:
 
 def _rewrite(equation: Any) -> Any:
     if equation.primitive.name not in _FACTORISATIONS:
-        params = {name: in_small_batches(value) for name, value in equation.params.items()}
+        params = {name: _in_small_batches(value) for name, value in equation.params.items()}
         return equation if _same(params.values(), equation.params.values()) else equation.replace(params=params)
     shapes = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
     batch = shapes[0].shape[:-2]

@@ -50,7 +50,7 @@ class WatchedParams(dict[str, Any]):
         self._asked.add(name)
         if name not in self:
             given = suggest(name, dict.keys(self), choices="Those given are")
-            raise InputError(f"f reads the parameter {name!r}, which has no prior or value. {given}")
+            raise InputError(f"The function reads the parameter {name!r}, which has no prior or value. {given}")
         return super().__getitem__(name)
 
     def __getattr__(self, name: str) -> Any:

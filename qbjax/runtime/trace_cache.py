@@ -21,13 +21,12 @@ import jax
 
 import qbjax
 from qbjax.runtime.files import write_whole
+from qbjax.runtime.versions import LIBRARIES
 
 Flat = tuple[Callable[..., Any], Any]
 """A function from arrays to a list of arrays, and the tree that those make."""
 
-# Those whose code may run in a trace, or whose objects may be static.
-_LIBRARIES = ("jax", "jaxlib", "blackjax", "equinox", "lineax", "numpy", "numpyro", "optimistix", "pandas", "scipy")
-_KNOWN = {"qbjax", *_LIBRARIES, "builtins", "collections", "copyreg", "datetime", "functools", "_operator"}
+_KNOWN = {"qbjax", *LIBRARIES, "builtins", "collections", "copyreg", "datetime", "functools", "_operator"}
 _PACKAGE = Path(__file__).parents[1]
 
 _folder: Path | None = None
@@ -102,7 +101,7 @@ def _installation() -> tuple[bytes, list[Path]]:
     try:
         for file in files:
             digest.update(hashlib.sha256(file.read_bytes()).digest())
-        for name in _LIBRARIES:
+        for name in LIBRARIES:
             library = importlib.metadata.distribution(name)
             digest.update(f"{name} {library.version}".encode())
             files.append(Path(str(library.locate_file(f"{name}/__init__.py"))))

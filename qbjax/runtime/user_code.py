@@ -92,10 +92,13 @@ def operations(traced: ClosedJaxpr) -> Iterator[Any]:
             yield from jaxpr.eqns
 
 
-def check_reads(call: Callable[[dict[str, Any], set[str]], Any], names: Sequence[str], function: str) -> str:
-    """Trace the user's function, and object to a parameter that it never reads. Gives its fingerprint."""
+def check_reads(call: Callable[..., Any], names: Sequence[str], function: str, *data: Any) -> str:
+    """Trace `call(params, asked, *data)`, and object to a parameter that it never reads. Gives its fingerprint.
+
+    The values of the arrays in `data` do not enter the fingerprint.
+    """
     asked: set[str] = set()
-    traced = trace(lambda params: call(params, asked), dict.fromkeys(names, SCALAR), name=function)
+    traced = trace(lambda params, *data: call(params, asked, *data), dict.fromkeys(names, SCALAR), *data, name=function)
     own_name = function.partition("(")[0]
     for name in names:
         if name not in asked:

@@ -6,14 +6,14 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from qbjax.posterior.draws import Draws
-from qbjax.posterior.mode import Mode
+from qbjax.posterior.mode import Mode, describe_rivals, has_rivals
 from qbjax.posterior.quasi_posterior import QuasiPosterior
 from qbjax.posterior.sampling import Sampling, draw
 from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.runtime.tracing import choose, is_traced, namespace
 from qbjax.selection import reliability
 from qbjax.selection.laplace import laplace
-from qbjax.selection.result import Figure
+from qbjax.selection.result import Figure, with_doubt
 from qbjax.selection.settings import Selection
 
 _CONFIRMING_SE = 0.3  # a vaguer SMC figure would agree with anything
@@ -73,7 +73,7 @@ def _doubt_of_mode(mode: Mode) -> Status:
         (mode.status == "at edge", Code.UNRELIABLE, "The mode lies at an edge of the prior's support."),
         (mode.status == "not identified", Code.UNRELIABLE, "The posterior is flat in some direction."),
         (mode.status.failed, Code.UNRELIABLE, "The search found no interior maximum."),
-        (mode._has_rivals, Code.UNRELIABLE, mode._rivals),
+        (has_rivals(mode), Code.UNRELIABLE, lambda: describe_rivals(mode)),
     )
 
 
@@ -108,5 +108,5 @@ def _reconcile(tempered: Figure, bridged: Figure, geweke: Figure) -> tuple[Any, 
 
     short = "SMC falls short of the two estimators that use its draws."
     sharpened = comparable & (lagging | ~apart)
-    figure = choose(sharpened, bridged, tempered._doubted((apart, Code.UNRELIABLE, conflict)))
-    return sharpened, figure, tempered._doubted((lagging, Code.UNRELIABLE, short))
+    figure = choose(sharpened, bridged, with_doubt(tempered, (apart, Code.UNRELIABLE, conflict)))
+    return sharpened, figure, with_doubt(tempered, (lagging, Code.UNRELIABLE, short))

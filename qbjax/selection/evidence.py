@@ -5,11 +5,13 @@ from collections.abc import Sequence
 import jax
 from jaxtyping import PRNGKeyArray
 
+from qbjax.criteria.base import scale_of
+from qbjax.criteria.protocols import WeightedDistance, sample_size
 from qbjax.posterior.draws import Draws
 from qbjax.posterior.feasible import draw_feasible
-from qbjax.posterior.minimum import minimise
-from qbjax.posterior.mode import Mode, searched
-from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
+from qbjax.posterior.minimum import Minimum, minimise
+from qbjax.posterior.mode import Mode, with_search
+from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, density_of, variant_key
 from qbjax.posterior.sampling import Sampling, draw
 from qbjax.results.errors import InputError, warn
 from qbjax.runtime import progress as bar
@@ -59,15 +61,15 @@ def evidence(
     selection = Selection.of(method, **options)
     check_selection(posterior, selection)
     with bar.showing(progress):
-        result, _ = integrate(posterior, posterior._key(key), selection, Sampling(), mode, draws)
+        result, _ = integrate(posterior, variant_key(posterior, key), selection, Sampling(), mode, draws)
     if not is_traced() and result.status == "unreliable":
         warn(f"The log QML by {result.method} is unreliable. {result.status.message}")
     return result
 
 
 def check_selection(posterior: QuasiPosterior, selection: Selection) -> None:
-    if selection.modified and posterior._discount is None:
-        raise InputError(f"The modified QML is not defined for {type(posterior._criterion).__name__}.")
+    if selection.modified and not isinstance(posterior.criterion, WeightedDistance):
+        raise InputError(f"The modified QML is not defined for {type(posterior.criterion).__name__}.")
     if "quadrature" in selection.methods and len(posterior.names) > MOST_PARAMETERS:
         raise InputError(
             f"Quadrature takes at most {MOST_PARAMETERS} free parameters, and this posterior has "
@@ -86,7 +88,7 @@ def integrate(
     """The evidence, and the draws that it rests on, if any."""
     for_mode, for_draws, for_route, for_prior, for_minimum, for_figures, for_smc, for_grid = jax.random.split(key, 8)
     if mode is not None or _FROM_THE_MODE.intersection(selection.methods) or selection.modified:
-        mode = searched(posterior, mode, for_mode)
+        mode = with_search(posterior, mode, for_mode)
 
     route, estimates = None, {}
     if selection.methods[0] == "auto":
@@ -107,7 +109,7 @@ def integrate(
             estimates[name] = laplace(posterior, mode, criterion_alone=name != "laplace")
     route = route or Route(selection.methods[0], estimates[selection.methods[0]], estimates, draws)
 
-    feasible = draw_feasible(posterior._density, for_prior, _PRIOR_DRAWS)
+    feasible = draw_feasible(density_of(posterior), for_prior, _PRIOR_DRAWS)
     figure = reliability.renormalised(route.figure, feasible) if selection.renormalise else route.figure
     minimum = minimise(posterior, for_minimum, mode=mode, progress=False) if selection.modified else None
     result = Evidence(
@@ -120,7 +122,15 @@ def integrate(
         to_python(1 - feasible.share),
         selection.renormalise,
         minimum,
-        None if minimum is None else to_python(posterior._discount * minimum.value),
-        posterior._criterion._scale(posterior._slots),
+        None if minimum is None else _modification(posterior, minimum),
+        _scale=scale_of(posterior.criterion, posterior.names),
     )
     return result, draws
+
+
+def _modification(posterior: QuasiPosterior, minimum: Minimum) -> float:
+    """The modified QML gives back all but the share `T^-1/2` of the least distance (Inoue and Shintani, 2014)."""
+    criterion = posterior.criterion
+    assert isinstance(criterion, WeightedDistance)
+    value: float = to_python((1 - sample_size(criterion, posterior.names) ** -0.5) * minimum.value)
+    return value

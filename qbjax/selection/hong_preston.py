@@ -5,14 +5,14 @@ import math
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from qbjax.criteria.moments.empirical_likelihood import EmpiricalLikelihood
-from qbjax.criteria.moments.gmm import GMM
+from qbjax.criteria.base import scale_of
+from qbjax.criteria.protocols import HasMomentConditions, empirical_likelihood, sample_size
 from qbjax.posterior.density import evaluate
 from qbjax.posterior.feasible import require_feasible
 from qbjax.posterior.minimum import Optimum, estimates_at
-from qbjax.posterior.optimize.criterion_minimum import climb_likelihood
+from qbjax.posterior.optimize.classical import maximise_likelihood
 from qbjax.posterior.optimize.multistart import search
-from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
+from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, density_of, variant_key
 from qbjax.results.errors import InputError, check_count, check_number
 from qbjax.results.status import Code, verdict
 from qbjax.runtime import progress as bar
@@ -63,34 +63,35 @@ def hong_preston(
         progress: Show a progress bar.
     """
     check_posterior(posterior)
-    gmm = posterior._criterion
-    if not isinstance(gmm, GMM):
+    gmm = posterior.criterion
+    if not isinstance(gmm, HasMomentConditions):
         raise InputError(
             f"hong_preston needs the observations' moment conditions: a GMM criterion, not {type(gmm).__name__}."
         )
-    count = gmm._sizes(posterior._slots)[0]
+    count = sample_size(gmm, posterior.names)
     each = math.sqrt(count) * math.log(count) if penalty is None else check_number(penalty, "penalty", least=0)
     check_count(starts, "starts")
-    density, xp = posterior._density, namespace()
-    empirical = replace_field(density, "criterion", EmpiricalLikelihood(gmm._conditions, _fixed=gmm._fixed))
+    density, xp = density_of(posterior), namespace()
+    assert isinstance(density.criterion, HasMomentConditions)
+    empirical = replace_field(density, "criterion", empirical_likelihood(density.criterion))
     with bar.showing(progress):
         # The empirical likelihood is costly, and zero on most of the prior. GMM shows where to look for it.
-        draws = require_feasible(density, posterior._key(key), _PRIOR_DRAWS).points
+        draws = require_feasible(density, variant_key(posterior, key), _PRIOR_DRAWS).points
         promising = draws.z[xp.argsort(-draws.log_likelihood)[:_CANDIDATES]]
         ends = search(density, draws, promising[:starts], starts).interior
         candidates = evaluate(empirical, xp.concatenate([ends[:1], promising, ends[1:]]))
         found = search(empirical, candidates, candidates.z[:0], starts)
-        peak = climb_likelihood(found)
-    empty = ~xp.isfinite(peak.log_likelihood)
+        maximum = maximise_likelihood(found)
+    empty = ~xp.isfinite(maximum.log_likelihood)
     outside = (
         "No parameters were found that put zero inside the convex hull of the conditions, so the model is rejected."
     )
     unsettled = "The search for the maximum did not settle, so the figure is only a lower bound. Try more starts."
     return HongPreston(
         posterior.names,
-        estimates_at(posterior, peak),
-        verdict((empty, Code.UNDEFINED, outside), (~peak.converged, Code.NOT_CONVERGED, unsettled)),
-        empirical.criterion._scale(density.names),
-        to_python(xp.where(empty, -np.inf, peak.log_likelihood)),
+        estimates_at(posterior, maximum),
+        verdict((empty, Code.UNDEFINED, outside), (~maximum.converged, Code.NOT_CONVERGED, unsettled)),
+        to_python(xp.where(empty, -np.inf, maximum.log_likelihood)),
         each * len(posterior.names),
+        _scale=scale_of(empirical.criterion, density.names),
     )

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array
 
 from qbjax.posterior.density import Density
-from qbjax.posterior.mode import Mode
-from qbjax.posterior.optimize.local_search import LocalOptimum
-from qbjax.posterior.quasi_posterior import QuasiPosterior
+from qbjax.posterior.mode import Mode, describe_rivals, has_rivals, search_of
+from qbjax.posterior.optimize.newton import LocalOptimum
+from qbjax.posterior.quasi_posterior import QuasiPosterior, density_of
 from qbjax.results.status import Check, Code, inherited, name_direction, verdict
 from qbjax.runtime.compilation import compiled
 from qbjax.runtime.tracing import namespace, to_python
@@ -25,8 +25,7 @@ _SINGULAR = 1e-7  # an eigenvalue of the criterion's Hessian, scaled by the post
 
 def laplace(posterior: QuasiPosterior, mode: Mode, *, criterion_alone: bool = False) -> Figure:
     """With `criterion_alone` it is equation 11 of Inoue and Shintani (2014)."""
-    assert mode._search is not None
-    density, end, xp = posterior._density, mode._search.best, namespace(mode)
+    density, end, xp = density_of(posterior), search_of(mode).best, namespace(mode)
     value, hessian, checks = end.log_mass, end.hessian, [inherited(mode.status, remedy=REMEDY)]
     if criterion_alone:
         value, hessian, flattest = _without_prior(density.prior_only(), end)
@@ -36,14 +35,16 @@ def laplace(posterior: QuasiPosterior, mode: Mode, *, criterion_alone: bool = Fa
             return f"At the mode, the criterion alone is flat or curves upwards along {direction}. {REMEDY}"
 
         checks.append((xp.isnan(value), Code.NOT_IDENTIFIED, flat))
-    checks.append((mode._has_rivals, Code.UNRELIABLE, lambda: f"{mode._rivals()} {REMEDY}"))
+    checks.append((has_rivals(mode), Code.UNRELIABLE, lambda: f"{describe_rivals(mode)} {REMEDY}"))
     checks.append(_spill(density, end.x, hessian))
     return Figure(to_python(xp.where(mode.status.ok, value, np.nan)), math.nan, verdict(*checks))
 
 
 @compiled
 def _without_prior(density: Density, end: LocalOptimum) -> tuple[Array, Array, Array]:
-    priors = jax.hessian(lambda x: jnp.where(density.free, density.log_priors(x), 0.0).sum() + density.shift(x))(end.x)
+    priors = jax.hessian(
+        lambda x: jnp.where(density.free, density.log_priors(x), 0.0).sum() + density.log_prior_ratio(x)
+    )(end.x)
     hessian, scale = end.hessian - priors, jnp.abs(jnp.diagonal(end.hessian)) ** -0.5
     eigenvalues, vectors = jnp.linalg.eigh(-hessian * scale * scale[:, None])
     log_volume = jnp.sum(jnp.log(scale) + jnp.log(2 * np.pi / eigenvalues) / 2)

@@ -9,10 +9,10 @@ from jaxtyping import PRNGKeyArray
 
 from qbjax.posterior.draws import Chains, Draws, chains_of
 from qbjax.posterior.feasible import Feasible, is_enough, require_feasible
-from qbjax.posterior.mode import Mode
-from qbjax.posterior.quasi_posterior import QuasiPosterior
+from qbjax.posterior.mode import Mode, population_of, search_of
+from qbjax.posterior.quasi_posterior import QuasiPosterior, density_of
 from qbjax.posterior.samplers.metropolis import BLOCK, CHAINS
-from qbjax.posterior.samplers.smc import Effort, Population, temper
+from qbjax.posterior.samplers.smc import Effort, Population, explore_posterior, temper
 from qbjax.results.status import Check, Code, inherited, verdict
 from qbjax.runtime import progress
 from qbjax.runtime.tracing import namespace, to_python
@@ -69,8 +69,8 @@ def smc(
         most_thin=8,
     )
     for_prior, for_tempering = jax.random.split(key)
-    feasible = require_feasible(posterior._density, for_prior, effort.particles)
-    run = temper(posterior._density, feasible.points, for_tempering, effort, "Tempering")
+    feasible = require_feasible(density_of(posterior), for_prior, effort.particles)
+    run = temper(density_of(posterior), feasible.points, for_tempering, effort, "Tempering")
     remedy, xp = "Ask for more particles.", namespace(run)
     value, se = estimators.smc(run)
     figure = _judge(
@@ -97,8 +97,8 @@ def smc(
 
 
 def on_grid(posterior: QuasiPosterior, mode: Mode, key: PRNGKeyArray) -> Figure:
-    assert mode._search is not None
-    value, error = quadrature(posterior._density, (mode._population or posterior._explore(key)).points, mode._search)
+    density = density_of(posterior)
+    value, error = quadrature(density, (population_of(mode) or explore_posterior(density, key)).points, search_of(mode))
     remedy = 'Use method="auto".'
     rough = "The posterior is too narrow, or too abrupt at an edge, for the finest grid."
     return _judge(Estimate(value, error), remedy, (error > _LARGEST_GRID_ERROR, Code.UNRELIABLE, f"{rough} {remedy}"))

@@ -5,8 +5,9 @@ import math
 import equinox as eqx
 import pandas as pd
 
+from qbjax.criteria.scale import Comparable
 from qbjax.posterior.minimum import Minimum
-from qbjax.results.display import Result, format_estimate
+from qbjax.results.display import format_estimate
 from qbjax.results.status import Check, Status, inherited, verdict
 
 
@@ -17,14 +18,16 @@ class Figure(eqx.Module):
     se: float
     status: Status
 
-    def _doubted(self, check: Check) -> "Figure":
-        return Figure(self.log_qml, self.se, verdict(check, inherited(self.status)))
-
     def __repr__(self) -> str:
         return f"Figure({format_estimate(self.log_qml, self.se)}, {self.status})"
 
 
-class Evidence(Result):
+def with_doubt(figure: Figure, check: Check) -> Figure:
+    """The same figure, whose status fails if the check's condition holds."""
+    return Figure(figure.log_qml, figure.se, verdict(check, inherited(figure.status)))
+
+
+class Evidence(Comparable):
     """The log quasi-marginal likelihood. It is NaN if the method failed, and `status` says why."""
 
     log_qml: float
@@ -42,8 +45,6 @@ class Evidence(Result):
     minimum: Minimum | None
     """The criterion's minimum, if the modified QML was asked for."""
     _modification: float | None
-    _scale: tuple[str, str] = eqx.field(static=True, default=("", ""))
-    """Digests of the criterion's data and of its weights. QMLs are comparable where these agree."""
 
     @property
     def modified(self) -> Figure | None:
@@ -84,3 +85,8 @@ class Evidence(Result):
             )
         modified = self.modified.status.message if self.modified and self.status.ok else ""
         return [self.reason, self.status.message, lost, modified]
+
+
+def modification_of(evidence: Evidence) -> float | None:
+    """What the modified QML adds to the plain one."""
+    return evidence._modification

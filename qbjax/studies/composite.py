@@ -7,9 +7,11 @@ from typing import Any
 import jax
 from jaxtyping import PRNGKeyArray
 
+from qbjax.composite.combination import members_of
 from qbjax.composite.criterion import Composite
 from qbjax.composite.training import METHODS, train_weights
 from qbjax.criteria.base import Criterion
+from qbjax.posterior.draws import record_of, with_record
 from qbjax.posterior.quasi_posterior import QuasiPosterior
 from qbjax.priors import Dirichlet, Prior
 from qbjax.results.errors import InputError, check_names, check_number
@@ -52,7 +54,9 @@ class Joining:
             check_names(self.priors, composite.shared, "shared parameter", "priors")
             own = {
                 model: {
-                    x: prior for x, prior in one.priors.items() if composite._links.outer(model, x) not in self.priors
+                    x: prior
+                    for x, prior in one.priors.items()
+                    if members_of(composite).parameter_map.outer(model, x) not in self.priors
                 }
                 for model, one in variants.items()
             }
@@ -69,7 +73,7 @@ class Joining:
             trained = train_weights(early, for_weights, progress=False, **section.given(*_TRAINING))
         fit = estimate(posterior.with_weights(trained.weights), for_fit, progress=False, **self.estimation)
         doubts = () if trained.status.ok else (f"The trained weights are in doubt. {trained.status.message}",)
-        return dataclasses.replace(fit, draws=dataclasses.replace(fit.draws, _cautions=fit.draws._cautions + doubts))
+        return dataclasses.replace(fit, draws=with_record(fit.draws, warnings=record_of(fit.draws).warnings + doubts))
 
 
 def read_joining(root: Section, variants: Mapping[str, Variant], estimation: Mapping[str, Any]) -> Joining | None:

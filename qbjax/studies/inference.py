@@ -9,8 +9,9 @@ from jaxtyping import PRNGKeyArray
 
 from qbjax.expressions.formula import parse_formula
 from qbjax.inference.classical.deviance import check_likelihood
-from qbjax.inference.classical.parameter_space import as_limits
+from qbjax.posterior.optimize.parameter_space import as_limits
 from qbjax.posterior.quasi_posterior import QuasiPosterior
+from qbjax.priors.base import bounds_of
 from qbjax.results.errors import InputError, check_names
 from qbjax.studies.section import Section
 from qbjax.studies.variants import Variant
@@ -54,7 +55,7 @@ class Request:
 
     def question(self, variant: Variant, posterior: QuasiPosterior, fit: Fit, key: PRNGKeyArray) -> Question:
         """Bounds that are not given are those of the priors. The search starts at the posterior's mode."""
-        supports = {name: tuple(map(float, prior._bounds())) for name, prior in posterior.priors.items()}
+        supports = {name: tuple(map(float, bounds_of(prior))) for name, prior in posterior.priors.items()}
         bounds = {name: self.bounds.get(name, (lower, upper)) for name, (lower, upper) in supports.items()}
         known = set(variant.parameters)
         return Question(

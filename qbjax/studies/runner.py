@@ -15,6 +15,7 @@ from qbjax.posterior.mode import find_mode
 from qbjax.posterior.quasi_posterior import QuasiPosterior
 from qbjax.report.run import Run
 from qbjax.report.storage import check_destination, save
+from qbjax.results.display import heading_of
 from qbjax.results.errors import InputError
 from qbjax.runtime import progress as bar
 from qbjax.runtime.lapack_guard import single_threaded_blas
@@ -71,7 +72,7 @@ def _carry_out(study: Study, out: PathLike | None, overwrite: bool, quiet: bool)
                 fit = joining.estimate(jobs[name], posteriors, key)
             else:
                 fit = estimate(jobs[name], key, progress=False, **study.estimation)
-            outcomes[name], line = fit, fit._heading()
+            outcomes[name], line = fit, heading_of(fit)
         except InputError as error:
             outcomes[name] = line = str(error)
         announce(f"[{len(outcomes)}/{len(jobs)}] {name}: {line}")

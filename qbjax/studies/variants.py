@@ -5,6 +5,8 @@ import inspect
 from collections.abc import Mapping
 
 from qbjax import models, priors
+from qbjax.criteria.base import declared_parameters
+from qbjax.criteria.likelihood.filtering import kalman_problem
 from qbjax.criteria.likelihood.gaussian import Likelihood
 from qbjax.dsge.model import Model
 from qbjax.modfile.reader import read_mod
@@ -30,7 +32,7 @@ class Variant:
     @property
     def parameters(self) -> list[str]:
         """The model's, and those of the measurement errors."""
-        return list((self.likelihood and self.likelihood._known_names()) or self.model._calibration)
+        return list((self.likelihood and declared_parameters(self.likelihood)) or self.model._calibration)
 
 
 def read_variants(root: Section) -> dict[str, Variant]:
@@ -92,7 +94,7 @@ def _with_priors(variant: Variant, common: Mapping[str, priors.Prior]) -> Varian
     )
     with section.blame():
         # Measurement errors play no part in impulse responses, and a study's own replace the file's.
-        used = [] if variant.likelihood is None else variant.likelihood._errors.parameters
+        used = [] if variant.likelihood is None else kalman_problem(variant.likelihood).errors.parameters
         idle = [name for name in model.file._measurement if name not in used] if model.file else []
         from_file = model.file._priors_except([*stated, *idle], fixed.values) if model.file else {}
         if not (from_file.keys() | stated.keys()) - fixed.values.keys():

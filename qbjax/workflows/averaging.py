@@ -17,7 +17,7 @@ from qbjax.runtime.compilation import Polish, batched
 from qbjax.runtime.parameters import Params, WatchedParams, as_scalars, replace_field
 from qbjax.runtime.user_code import SCALAR, fingerprint, trace
 from qbjax.workflows.comparison import compare
-from qbjax.workflows.fit import Fit, spaced_draws
+from qbjax.workflows.fit import Fit, details_of, spaced_draws
 
 Quantity = Callable[[Any], ArrayLike]
 
@@ -93,7 +93,7 @@ def obstacle_to_averaging(fits: Mapping[str, Fit]) -> str:
     """Why the matched moments cannot be averaged, or nothing if they can."""
     first = next(iter(fits.values())).target
     for name, fit in fits.items():
-        if first is None or fit.target is None or fit._moments is None:
+        if first is None or fit.target is None or details_of(fit).moment_draws is None:
             return f"{name} holds no draws of matched moments."
         same = (fit.target.labels, len(fit.target)) == (first.labels, len(first))
         if not same or not np.allclose(fit.target.estimate, first.estimate):
@@ -103,7 +103,9 @@ def obstacle_to_averaging(fits: Mapping[str, Fit]) -> str:
 
 def matched_moments(fits: Mapping[str, Fit]) -> tuple[dict[str, np.ndarray], Any]:
     target = next(iter(fits.values())).target
-    return {name: np.asarray(fit._moments, float) for name, fit in fits.items()}, target and target.labels
+    return {
+        name: np.asarray(details_of(fit).moment_draws, float) for name, fit in fits.items()
+    }, target and target.labels
 
 
 def mix(draws: Mapping[str, np.ndarray], probabilities: Mapping[str, float], level: float, labels: Any) -> Average:

@@ -7,19 +7,22 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from qbjax.criteria.base import fixed_values
+from qbjax.criteria.likelihood.filtering import kalman_problem
 from qbjax.criteria.likelihood.gaussian import Likelihood
 from qbjax.inference.classical.deviance import Structural, check_likelihood
 from qbjax.inference.classical.minimal_form import minimal_form
-from qbjax.inference.classical.parameter_space import Space
 from qbjax.inference.sets.bayes_factor import BayesFactor
 from qbjax.inference.sets.confidence_set import ConfidenceSet, invert
 from qbjax.inference.sets.likelihood_ratio import LikelihoodRatio, chi2_test
 from qbjax.inference.sets.statistic import Statistic, values_at
 from qbjax.linalg.levenberg_marquardt import BoundedMinimum
 from qbjax.posterior.density import Density
-from qbjax.posterior.draws import Draws, chains_of
-from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
+from qbjax.posterior.draws import Draws, chains_of, values_of
+from qbjax.posterior.optimize.parameter_space import Space
+from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, density_of, variant_key
 from qbjax.posterior.sampling import Sampling, draw
+from qbjax.priors.base import bounds_of
 from qbjax.results.errors import InputError, check_number
 from qbjax.results.status import Code, inherited
 from qbjax.runtime import progress as bar
@@ -60,13 +63,13 @@ def bayes_factor_set(
     check_posterior(posterior)
     likelihood, names, xp = posterior.criterion, posterior.names, namespace()
     scale = check_number(bandwidth, "bandwidth", least=0)
-    supports = {name: posterior._bounds[name] for name in names}
+    supports = {name: bounds_of(posterior.priors[name]) for name in names}
     check_likelihood(likelihood, "bayes_factor_set")
     assert isinstance(likelihood, Likelihood)
     if degrees_of_freedom is None and is_traced():
         raise InputError("Under jit, give degrees_of_freedom. qb.minimal_form counts them outside.")
     chi2_test("", level, names, strong, degrees_of_freedom, len(names))
-    for_draws, for_bridge, for_form, for_set = jax.random.split(posterior._key(key), 4)
+    for_draws, for_bridge, for_form, for_set = jax.random.split(variant_key(posterior, key), 4)
     with bar.showing(progress):
         sampled = draws.draws if isinstance(draws, Fit) else draws
         sampled = draw(posterior, for_draws, Sampling(), None, None) if sampled is None else sampled
@@ -75,7 +78,7 @@ def bayes_factor_set(
             figure = draws.evidence.estimates[draws.evidence.method]
         else:
             figure = from_draws(["bridge"], posterior, sampled, for_bridge, 0.9)["bridge"]
-        values = sampled._values.reshape(len(names), -1)
+        values = values_of(sampled).reshape(len(names), -1)
         space = _space(likelihood, supports, xp.median(values, 1))
         form = None
         if not is_traced():
@@ -85,7 +88,7 @@ def bayes_factor_set(
         test = chi2_test(
             "Bayes-factor", level, names, strong, degrees_of_freedom, None if form is None else form.degrees_of_freedom
         )
-        priors, tested = posterior._density.prior_only(), tuple(k for k, n in enumerate(names) if n not in strong)
+        priors, tested = density_of(posterior).prior_only(), tuple(k for k, n in enumerate(names) if n not in strong)
         ceiling = figure.log_qml - _log_weight(priors, names, tested, values)
         statistic: Statistic = LikelihoodRatio(Structural(likelihood, names), space, ceiling)
         if scale:
@@ -112,9 +115,9 @@ def bayes_factor_set(
 def _space(likelihood: Likelihood, supports: dict[str, Any], centre: Any) -> Space:
     """The priors' bounds may be traced."""
     lower, upper = (namespace().array(side, float) for side in zip(*supports.values(), strict=True))
-    known = {**(likelihood._source.defaults or {}), **likelihood._fixed}
+    known = {**(kalman_problem(likelihood).source.defaults or {}), **fixed_values(likelihood)}
     constants = {name: value for name, value in known.items() if name not in supports}
-    return Space(tuple(supports), lower, upper, centre, constants, likelihood._source.rule)
+    return Space(tuple(supports), lower, upper, centre, constants, kalman_problem(likelihood).source.rule)
 
 
 def _spaced(values: Any, most: int) -> Any:

@@ -16,6 +16,7 @@ from qbjax.inference.classical.match import Match, match
 from qbjax.inference.sets.confidence_set import ConfidenceSet
 from qbjax.inference.sets.interval import check_level
 from qbjax.inference.sets.wald import wald_set
+from qbjax.results.display import heading_of
 from qbjax.results.errors import InputError, check_count
 from qbjax.runtime.parameters import Params
 from qbjax.workflows.inference_result import Findings, Inference, Question
@@ -90,13 +91,13 @@ class _Work:
     def finish(self) -> Inference:
         own, level, bootstrap = self.own, self.plan.level, self.bootstraps.get(self.own.criterion.weighting)
         found, test, region = Findings(self.question), self._test(), self._set()
-        found.lines.append(own._heading())
-        found.notes += own._remarks()
+        found.lines.append(heading_of(own))
+        found.notes += own.notes
         if bootstrap is not None:
             rows = self.question.rows
             found.intervals["percentile"] = {row: bootstrap.interval(text, level=level) for row, text in rows.items()}
             found.lines.append(bootstrap._summary())
-            found.notes += bootstrap._remarks()
+            found.notes += bootstrap.notes
         if test is not None:
             found.lines.append(test._summary())
         if region is not None:

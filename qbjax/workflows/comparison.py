@@ -1,4 +1,4 @@
-"""Ranking models by quasi-marginal likelihood."""
+"""Ranking models: by quasi-marginal likelihood, or by a figure that gives no probabilities."""
 
 import math
 from collections.abc import Mapping
@@ -9,35 +9,23 @@ import numpy as np
 import pandas as pd
 
 from qbjax.posterior.minimum import Minimum
-from qbjax.results.display import Result
 from qbjax.results.errors import InputError, check_names, warn
-from qbjax.results.status import Status, doubted
 from qbjax.runtime.parameters import as_finite_scalars
 from qbjax.selection.hong_preston import HongPreston
 from qbjax.selection.result import Evidence, Figure
 from qbjax.workflows.fit import Fit
-from qbjax.workflows.ranking import Ranking, rank_by_value
+from qbjax.workflows.ranking import RankedModels, order_models
+
+_TIED = 1e-6
 
 
-class Comparison(Result):
+class Comparison(RankedModels):
     """Models from best to worst. A model whose QML failed comes last, and has no probability."""
 
-    models: tuple[str, ...] = eqx.field(static=True)
+    modified: bool = eqx.field(static=True)
     _figures: tuple[Figure, ...]
     _methods: tuple[str, ...] = eqx.field(static=True)
     _log_priors: np.ndarray
-    reference: str = eqx.field(static=True)
-    """The model that differences are taken from."""
-    modified: bool = eqx.field(static=True)
-    _doubts: tuple[str, ...] = eqx.field(static=True)
-
-    @property
-    def status(self) -> Status:
-        return doubted(self._doubts)
-
-    @property
-    def best(self) -> str:
-        return self.models[0]
 
     @property
     def probabilities(self) -> dict[str, float]:
@@ -67,8 +55,26 @@ class Comparison(Result):
     def _heading(self) -> str:
         return f"Models by {'modified ' * self.modified}log QML, with differences from {self.reference}"
 
+
+class Ranking(RankedModels):
+    """Models from best to worst, by the criterion's minimum or by the Hong-Preston criterion."""
+
+    _results: tuple[Minimum | HongPreston, ...]
+
+    def to_frame(self) -> pd.DataFrame:
+        values = pd.Series([result.value for result in self._results], pd.Index(self.models, name="model"))
+        return pd.DataFrame({"value": values, "difference": values - values[self.reference]}).assign(
+            parameters=[len(result.names) for result in self._results],
+            status=[result.status.name for result in self._results],
+        )
+
+    def _heading(self) -> str:
+        figure = "the criterion's minimum" if isinstance(self._results[0], Minimum) else "the Hong-Preston criterion"
+        return f"Models by {figure}, with differences from {self.reference}"
+
     def _remarks(self) -> list[str]:
-        return list(self._doubts)
+        baseline = "The minimum has no penalty, so a model never loses to one that it nests. It is only a baseline."
+        return [*super()._remarks(), baseline if isinstance(self._results[0], Minimum) else ""]
 
 
 @overload
@@ -105,7 +111,7 @@ def compare(
     if isinstance(fits, Mapping) and {type(fit) for fit in fits.values()} in ({Minimum}, {HongPreston}):
         if prior_probabilities is not None or modified:
             raise InputError("prior_probabilities and modified belong to a comparison by QML. Leave them out.")
-        comparison = rank_by_value(fits, reference, mismatches(fits))
+        comparison = _rank_by_value(fits, reference)
     else:
         comparison = rank(fits, reference=reference, prior_probabilities=prior_probabilities, modified=modified)
         if math.isnan(comparison._figures[0].log_qml):
@@ -128,22 +134,34 @@ def rank(
     results = {name: fit.evidence if isinstance(fit, Fit) else fit for name, fit in fits.items()}
     figures = {name: _figure(name, result, modified) for name, result in results.items()}
     log_priors = _log_priors(prior_probabilities, list(fits))
-    names = sorted(fits, key=lambda name: np.nan_to_num(-figures[name].log_qml - log_priors[name], nan=np.inf))
-    check_names([] if reference is None else [reference], names, "model")
-
-    notes = [f"{name}: {figure.status.message}" for name, figure in figures.items() if not figure.status.ok]
-    notes += mismatches(results)
+    statuses = {name: figure.status for name, figure in figures.items()}
+    names, base, doubts = order_models(
+        results, statuses, lambda name: np.nan_to_num(-figures[name].log_qml - log_priors[name], nan=np.inf), reference
+    )
     if len({result.renormalised for result in results.values()}) > 1:
-        notes.append("Some of these QMLs are renormalised and some are not.")
+        doubts += ("Some of these QMLs are renormalised and some are not.",)
     return Comparison(
-        tuple(names),
+        names,
+        base,
+        doubts,
+        modified,
         tuple(figures[name] for name in names),
         tuple(results[name].method for name in names),
         np.array([log_priors[name] for name in names]),
-        names[0] if reference is None else reference,
-        modified,
-        tuple(notes),
     )
+
+
+def _rank_by_value(results: Mapping[str, Minimum | HongPreston], reference: str | None) -> Ranking:
+    """A tie goes to the model with fewer parameters."""
+
+    def loss(name: str) -> tuple[float, int]:
+        result = results[name]
+        value = result.value if isinstance(result, Minimum) else -result.value
+        return np.inf if np.isnan(value) else np.round(value / _TIED), len(result.names)
+
+    statuses = {name: result.status for name, result in results.items()}
+    names, base, doubts = order_models(results, statuses, loss, reference)
+    return Ranking(names, base, doubts, tuple(results[name] for name in names))
 
 
 def _figure(name: str, result: Evidence, modified: bool) -> Figure:
@@ -162,16 +180,3 @@ def _log_priors(prior_probabilities: Mapping[str, float] | None, names: list[str
     if len(weights) < len(names) or min(weights.values()) <= 0:
         raise InputError(f"prior_probabilities needs a positive weight for every model: {', '.join(names)}.")
     return {name: math.log(weight) for name, weight in weights.items()}
-
-
-def mismatches(results: Mapping[str, Any]) -> list[str]:
-    (first, ours), notes = next(iter(results.items())), []
-    for name, theirs in results.items():
-        if theirs._scale[0] != ours._scale[0]:
-            notes.append(
-                f"{name} and {first} match different targets or conditions. The figure depends on their number and "
-                "units, so the difference is not a matter of fit alone."
-            )
-        elif theirs._scale[1] != ours._scale[1]:
-            notes.append(f"{name} and {first} use different weights, so their figures are on different scales.")
-    return notes

@@ -9,14 +9,15 @@ import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from qbjax.inference.bootstrap.overidentification import JTest
-from qbjax.inference.classical.parameter_space import Bounds, Quantity, Space
+from qbjax.inference.classical.quantity import Quantity
 from qbjax.inference.classical.sandwich import Sandwich
 from qbjax.inference.sets.confidence_set import ConfidenceSet
 from qbjax.inference.sets.interval import Interval, doubts
 from qbjax.inference.sets.outline import Outline
 from qbjax.inference.sets.statistic import with_slope
+from qbjax.posterior.optimize.parameter_space import Bounds, Space
 from qbjax.posterior.quasi_posterior import QuasiPosterior
-from qbjax.results.display import Result
+from qbjax.results.display import Result, heading_of
 from qbjax.results.status import Status
 from qbjax.runtime.parameters import Params
 from qbjax.workflows.fit import Fit
@@ -93,7 +94,7 @@ class Findings:
 
     def add_set(self, kind: str, region: ConfidenceSet) -> None:
         self.intervals[kind] = {row: region.interval(text) for row, text in self.question.rows.items()}
-        self.lines.append(f"{region._heading()}. {region._remark}" if region._remark else region._heading())
+        self.lines.append(f"{heading_of(region)}. {region._remark}" if region._remark else heading_of(region))
         self.notes.append(region.status.message)
         if self.question.plots and not region.empty:
             self.outlines[kind] = tuple(region._outline(*pair) for pair in self.question.plots)

@@ -8,16 +8,18 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from qbjax.criteria.likelihood.filtering import kalman_problem
 from qbjax.criteria.likelihood.gaussian import Likelihood
-from qbjax.inference.classical.convergence import judge_end
 from qbjax.inference.classical.derivatives import derivatives
 from qbjax.inference.classical.deviance import Structural, space_of
-from qbjax.inference.classical.parameter_space import Quantity
+from qbjax.inference.classical.quantity import Quantity
 from qbjax.inference.classical.reduced_form import UNSETTLED, is_settled, maximise, reduced_form
 from qbjax.inference.classical.sandwich import from_derivatives
 from qbjax.inference.sets.confidence_set import ConfidenceSet
 from qbjax.inference.sets.interval import Interval, check_level
 from qbjax.inference.sets.likelihood_ratio import lr_set
+from qbjax.posterior.optimize.convergence import judge_end
+from qbjax.results.display import heading_of
 from qbjax.results.errors import InputError, check_count, check_number
 from qbjax.results.status import Code, inherited, verdict
 from qbjax.workflows.bayes_factor import bayes_factor_set
@@ -57,7 +59,7 @@ class _Maximum:
         if plan.lr_set:
             result = reduced_form(likelihood, question.bounds, for_search, start=question.start, starts=plan.starts)
             self.space, ends = result._space, result._ends
-            self.lines = [result._heading(), *result.notes]
+            self.lines = [heading_of(result), *result.notes]
             self.sets["lr"] = lr_set(result, for_set, **plan.options(question))
             if self.sets["lr"].empty or np.isnan(result.log_likelihood):
                 self.sets["outer_lr"] = lr_set(result, for_set, against="model", **plan.options(question))
@@ -116,7 +118,11 @@ def infer_from_likelihoods(
     for name, question in questions.items():
         criterion = question.posterior.criterion
         assert isinstance(criterion, Likelihood)
-        kind = id(criterion._source), frozenset(criterion.fixed.items()), frozenset(question.bounds.items())
+        kind = (
+            id(kalman_problem(criterion).source),
+            frozenset(criterion.fixed.items()),
+            frozenset(question.bounds.items()),
+        )
         try:
             if kind not in maxima:
                 maxima[kind] = _Maximum(question, plan, key)

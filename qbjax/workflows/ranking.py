@@ -1,62 +1,55 @@
-"""Ranking models by a figure that is not a marginal likelihood, and so gives no probabilities."""
+"""What every ranking of models has, whatever figure it ranks by."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import equinox as eqx
-import numpy as np
-import pandas as pd
 
-from qbjax.posterior.minimum import Minimum
+from qbjax.criteria.scale import Comparable, scale_of_result
 from qbjax.results.display import Result
 from qbjax.results.errors import check_names
 from qbjax.results.status import Status, doubted
-from qbjax.selection.hong_preston import HongPreston
-
-_TIED = 1e-6
 
 
-class Ranking(Result):
-    """Models from best to worst, by the criterion's minimum or by the Hong-Preston criterion."""
-
+class RankedModels(Result):
     models: tuple[str, ...] = eqx.field(static=True)
-    _results: tuple[Minimum | HongPreston, ...]
     reference: str = eqx.field(static=True)
-    """The model that differences are taken from."""
     _doubts: tuple[str, ...] = eqx.field(static=True)
 
     @property
     def status(self) -> Status:
+        """It is unreliable if some model's figure is, or if the figures are on different scales."""
         return doubted(self._doubts)
 
     @property
     def best(self) -> str:
+        """The name of the first model."""
         return self.models[0]
 
-    def to_frame(self) -> pd.DataFrame:
-        values = pd.Series([result.value for result in self._results], pd.Index(self.models, name="model"))
-        return pd.DataFrame({"value": values, "difference": values - values[self.reference]}).assign(
-            parameters=[len(result.names) for result in self._results],
-            status=[result.status.name for result in self._results],
-        )
-
-    def _heading(self) -> str:
-        figure = "the criterion's minimum" if isinstance(self._results[0], Minimum) else "the Hong-Preston criterion"
-        return f"Models by {figure}, with differences from {self.reference}"
-
     def _remarks(self) -> list[str]:
-        baseline = "The minimum has no penalty, so a model never loses to one that it nests. It is only a baseline."
-        return [*self._doubts, baseline if isinstance(self._results[0], Minimum) else ""]
+        return list(self._doubts)
 
 
-def rank_by_value(results: Mapping[str, Minimum | HongPreston], reference: str | None, notes: list[str]) -> Ranking:
-    """A tie goes to the model with fewer parameters."""
-
-    def standing(name: str) -> tuple[float, int]:
-        result = results[name]
-        loss = result.value if isinstance(result, Minimum) else -result.value
-        return np.inf if np.isnan(loss) else np.round(loss / _TIED), len(result.names)
-
-    names = sorted(results, key=standing)
+def order_models(
+    results: Mapping[str, Comparable], statuses: Mapping[str, Status], loss: Callable[[str], Any], reference: str | None
+) -> tuple[tuple[str, ...], str, tuple[str, ...]]:
+    """The fields of `RankedModels`: the names from the least `loss` on, the reference, and the doubts."""
+    names = tuple(sorted(results, key=loss))
     check_names([] if reference is None else [reference], names, "model")
-    failures = [f"{name}: {result.status.message}" for name, result in results.items() if not result.status.ok]
-    return Ranking(tuple(names), tuple(results[name] for name in names), reference or names[0], (*failures, *notes))
+    failures = [f"{name}: {status.message}" for name, status in statuses.items() if not status.ok]
+    return names, names[0] if reference is None else reference, (*failures, *mismatches(results))
+
+
+def mismatches(results: Mapping[str, Comparable]) -> list[str]:
+    """A note on each model whose figure is not on the first one's scale."""
+    scales = {name: scale_of_result(result) for name, result in results.items()}
+    (first, ours), notes = next(iter(scales.items())), []
+    for name, theirs in scales.items():
+        if not theirs.has_data_of(ours):
+            notes.append(
+                f"{name} and {first} match different targets or conditions. The figure depends on their number and "
+                "units, so the difference is not a matter of fit alone."
+            )
+        elif theirs.weights != ours.weights:
+            notes.append(f"{name} and {first} use different weights, so their figures are on different scales.")
+    return notes

@@ -5,13 +5,12 @@ from typing import Literal
 import jax
 from jaxtyping import PRNGKeyArray
 
-from qbjax.composite.components import each_alone
-from qbjax.composite.criterion import Composite
 from qbjax.criteria.moments.gmm import GMM
 from qbjax.posterior.minimum import minimise
-from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
+from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, variant_key
 from qbjax.results.errors import InputError, check_count, check_names, warn
 from qbjax.runtime.tracing import is_traced, traceable
+from qbjax.workflows.protocols import HasFirstStep, second_step
 
 
 @traceable
@@ -35,33 +34,17 @@ def two_step(
         progress: Show a progress bar.
     """
     check_posterior(posterior)
-    if isinstance(composite := posterior.criterion, Composite):
+    if isinstance(composite := posterior.criterion, HasFirstStep):
         if (weighting, updates) != ("optimal", 1):
             raise InputError("weighting and updates belong to GMM. Leave them out for a composite.")
-        return _plug_in(posterior, composite, key, progress)
+        return second_step(composite, posterior, key, progress)
     if not isinstance(posterior.criterion, GMM):
         raise InputError(f"two_step needs a GMM criterion or a Composite, not {type(posterior.criterion).__name__}.")
     check_names([weighting], ("optimal", "diagonal"), "weighting")
-    for own_key in jax.random.split(posterior._key(key), check_count(updates, "updates")):
+    for own_key in jax.random.split(variant_key(posterior, key), check_count(updates, "updates")):
         first, criterion = minimise(posterior, own_key, progress=progress), posterior.criterion
         assert isinstance(criterion, GMM)
         if not is_traced() and not first.status.ok:
             warn(f"The weights come from a first estimate that is in doubt. {first.status.message}")
         posterior = QuasiPosterior(criterion.weighted_at(first.params, weighting=weighting), posterior.priors)
     return posterior
-
-
-def _plug_in(posterior: QuasiPosterior, composite: Composite, key: PRNGKeyArray, progress: bool) -> QuasiPosterior:
-    owners = {name: composite._links.owner(name) for name in posterior.names}
-    if not any(name in composite.shared for name in owners):
-        raise InputError("The second step estimates the shared parameters, and none is free. Give one a prior.")
-    alone, estimates = each_alone(posterior), {}
-    for model, own_key in zip(alone, jax.random.split(posterior._key(key), len(alone)), strict=True):
-        if model in owners.values():
-            first = minimise(alone[model], own_key, progress=progress)
-            estimates[model] = first.params
-            if not is_traced() and not (first.status.ok and first.interior):
-                cause = first.status.message or "Its maximum is at an edge, or along a flat direction."
-                warn(f"The first step's estimate for {model} is in doubt. {cause}")
-    priors = {name: prior for name, prior in posterior.priors.items() if owners[name] is None}
-    return QuasiPosterior(composite._after_first_step(estimates), priors)

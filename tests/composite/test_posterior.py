@@ -13,6 +13,7 @@ import qbjax as qb
 from qbjax.composite import gibbs
 from qbjax.composite.diagnostics import cautions
 from qbjax.posterior.density import Points
+from qbjax.posterior.quasi_posterior import density_of
 from qbjax.posterior.samplers.metropolis import first_moves
 from qbjax.priors import Dirichlet, Gamma, Normal
 from tests.composites import ESTIMATES, VARIANCE, assert_mean, both, linear, linear_answer, linear_priors
@@ -138,10 +139,10 @@ def test_a_sweep_evaluates_each_model_for_its_own_block_and_for_the_shared_one()
         return qb.MinimumDistance(f, qb.Target(ESTIMATES[model], np.eye(2), nobs=100))
 
     composite = qb.Composite({x: counted(x) for x in calls}, shared={"m": ["a", "b"]}, weights=Dirichlet())
-    density = qb.QuasiPosterior(composite, linear_priors("abc") | {"c.m": Normal(0, 1)})._density
+    density = density_of(qb.QuasiPosterior(composite, linear_priors("abc") | {"c.m": Normal(0, 1)}))
     layout, size = gibbs.Layout.of(density), len(density.names)
     moves = tuple(first_moves(len(slots)) for slots in layout.slots)
-    plan = gibbs.Plan(moves, np.zeros((size, size)), np.ones(3), np.int64(1))
+    plan = gibbs.SweepSettings(moves, np.zeros((size, size)), np.ones(3), np.int64(1))
     run = gibbs.run_sweeps(density, np.zeros((2, size)), plan, KEY, 1)
     jax.effects_barrier()
     assert run.tried.shape[1] == 2 * 3 + 1

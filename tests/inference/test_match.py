@@ -6,6 +6,7 @@ import pytest
 import scipy.optimize
 
 import qbjax as qb
+from qbjax.priors.base import bounds_of
 from qbjax.studies.catalogue import find_study
 from qbjax.studies.study import read_study
 from qbjax.target import largest_rank_of
@@ -199,7 +200,7 @@ def test_the_us_estimates_agree_with_the_published_table():
     study = read_study(find_study("us-inference"))
     variant, target = study.variants["15 horizons"], study.matchings["15 horizons"].make_target(KEY)
     bounds = {
-        name: tuple(map(float, prior._bounds())) for name, prior in variant.priors.items()
+        name: tuple(map(float, bounds_of(prior))) for name, prior in variant.priors.items()
     } | study.inference.bounds
     result = qb.match(qb.MinimumDistance(variant.model.responses(target), target), bounds, KEY)
     table = pd.read_csv(DATA.parents[1] / "benchmarks/published/us_inference.csv").query("max_horizon == 14")

@@ -8,6 +8,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 import qbjax as qb
+from qbjax.workflows.fit import details_of
 from tests import problems
 
 
@@ -38,7 +39,7 @@ def test_responses_show_the_data_once_under_each_model(run):
     assert [text.get_text() for text in axes[0].get_legend().get_texts()] == ["data", "model", "rival"]
     row, (data, model, _) = fit.target.labels.index(("technology", "R", 2)), axes[1].collections
     assert ends(data, 2) == pytest.approx(stats.norm(fit.target.estimate[row], fit.target.se[row]).interval(0.9))
-    assert ends(model, 2) == pytest.approx(np.quantile(fit._moments[:, row], [0.05, 0.95]))
+    assert ends(model, 2) == pytest.approx(np.quantile(details_of(fit).moment_draws[:, row], [0.05, 0.95]))
 
 
 def test_responses_of_an_average_and_of_moments_without_labels(run):

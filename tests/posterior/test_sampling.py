@@ -6,6 +6,7 @@ import pytest
 import qbjax as qb
 from qbjax.posterior.density import draw_from_prior
 from qbjax.posterior.diagnostics import convergence
+from qbjax.posterior.quasi_posterior import density_of
 from qbjax.posterior.samplers.smc import EXPLORE, temper
 from tests import problems
 
@@ -59,7 +60,7 @@ def test_the_key_decides_the_draws():
 
 def test_a_kernel_gives_the_same_under_jit_as_on_devices():
     def run(key):
-        density = problems.gaussian().posterior._density
+        density = density_of(problems.gaussian().posterior)
         return temper(density, draw_from_prior(density, key, EXPLORE.particles), key, EXPLORE, "")
 
     direct, traced = run(KEY), jax.jit(run)(KEY)

@@ -7,7 +7,7 @@ from scipy import integrate, stats
 import qbjax as qb
 from qbjax.posterior.density import Density
 from qbjax.priors import Beta, Flat, Gamma, InvGamma1, InvGamma2, Normal, Uniform
-from qbjax.priors.base import as_prior
+from qbjax.priors.base import as_prior, bounds_of
 
 
 @pytest.mark.parametrize(
@@ -40,7 +40,7 @@ def test_type_one_is_the_root_of_an_inverse_gamma():
     ids=repr,
 )
 def test_bounds_are_those_of_the_numpyro_distribution(prior):
-    assert prior._bounds() == tuple(map(float, qb.priors.base.Prior._bounds(prior)))
+    assert bounds_of(prior) == tuple(map(float, bounds_of(qb.priors.base.Prior, prior)))
 
 
 def test_flat_and_uniform():

@@ -7,6 +7,7 @@ import scipy.optimize
 from scipy import integrate, stats
 
 import qbjax as qb
+from qbjax.posterior.quasi_posterior import density_of
 from qbjax.selection import estimators
 from tests import problems
 
@@ -198,7 +199,11 @@ def test_a_parked_parameter_leaves_the_integral_alone():
     posterior = qb.QuasiPosterior(criterion, dict.fromkeys(names, qb.priors.Normal(0, 2))).fix(b=0.3)
     expected = stats.norm([0, 0.3, 0, 0, 0], np.sqrt([5, 1, 5, 5, 5])).logpdf(estimate).sum()
     result = qb.evidence(posterior, KEY, modified=True)
-    assert (posterior.names, posterior.criterion.fixed, len(posterior._density.names)) == (tuple("acde"), {"b": 0.3}, 5)
+    assert (posterior.names, posterior.criterion.fixed, len(density_of(posterior).names)) == (
+        tuple("acde"),
+        {"b": 0.3},
+        5,
+    )
     assert result.estimates["laplace"].log_qml == pytest.approx(expected, abs=1e-9)
     assert result.log_qml == pytest.approx(expected, abs=4 * result.se)
     assert result.modified.log_qml - result.log_qml == pytest.approx((1 - 1 / 3) * 0.8**2 / 2, abs=1e-7)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import qbjax as qb
+from qbjax.criteria.likelihood.filtering import kalman_problem
 from qbjax.studies import runner
 from qbjax.studies.catalogue import find_study
 from qbjax.studies.study import read_study
@@ -119,4 +120,4 @@ def test_the_bundled_study_has_five_models_of_detrended_data():
     data = qb.datasets.us_quarterly()["1960Q1":"2005Q4"]
     output, powers = 100 * np.log(data.gdp / data.gdp_deflator / data.population), np.vander(np.arange(184) / 184, 3)
     expected = np.c_[output - powers @ np.linalg.lstsq(powers, output)[0], (data.fed_funds - data.fed_funds.mean()) / 4]
-    np.testing.assert_allclose(parts["sticky prices"]._sample.values[:, [0, 2]], expected, atol=1e-8)
+    np.testing.assert_allclose(kalman_problem(parts["sticky prices"]).sample.values[:, [0, 2]], expected, atol=1e-8)

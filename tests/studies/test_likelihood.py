@@ -5,6 +5,7 @@ import scipy.signal
 import statsmodels.api as sm
 
 import qbjax as qb
+from qbjax.criteria.likelihood.filtering import periods_of
 from qbjax.studies.catalogue import find_study
 from qbjax.studies.study import read_study
 
@@ -119,6 +120,6 @@ def test_bad_studies_are_refused_before_any_work(tmp_path, text, message):
 def test_us_rigidities_has_the_papers_sample_and_three_priors():
     variants = read_study(find_study("us-rigidities")).variants
     (likelihood,) = {id(variant.likelihood): variant.likelihood for variant in variants.values()}.values()
-    assert (likelihood.nobs, len(likelihood.series), str(likelihood._periods.index[0])) == (96, 5, "1982Q1")
+    assert (likelihood.nobs, len(likelihood.series), str(periods_of(likelihood).index[0])) == (96, 5, "1982Q1")
     assert [float(variant.priors["zeta_w"].mean) for variant in variants.values()] == [0.6, 0.45, 0.75]
     assert likelihood.status({}).ok

@@ -65,7 +65,7 @@ def test_the_command_prints_to_a_stream_that_lacks_a_letter(tmp_path):
 
 
 def test_the_command_refuses_bad_input_without_a_traceback(tmp_path, monkeypatch):
-    monkeypatch.setattr("qbjax.runtime.compilation.configure", lambda: None)
+    monkeypatch.setattr("qbjax.runtime.devices.configure", lambda: None)
     (tmp_path / "results.json").write_text("{}")
     for arguments, message in [
         (["us-friction"], "Did you mean 'us-frictions'"),
@@ -78,7 +78,7 @@ def test_the_command_refuses_bad_input_without_a_traceback(tmp_path, monkeypatch
 
 
 def invoke(monkeypatch, *arguments):
-    monkeypatch.setattr("qbjax.runtime.compilation.configure", lambda: None)
+    monkeypatch.setattr("qbjax.runtime.devices.configure", lambda: None)
     return CliRunner().invoke(app, list(map(str, arguments)))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from qbjax.criteria.moments.quadratic import digest
+from qbjax.criteria.scale import digest
 from qbjax.results.errors import InputError
 from qbjax.runtime.parameters import Params, WatchedParams
 from qbjax.runtime.user_code import SCALAR

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from qbjax.criteria.base import Criterion
 from qbjax.criteria.moments.conditions import SIGNATURE, Conditions
+from qbjax.criteria.scale import Scale
 from qbjax.runtime.parameters import Params
 from qbjax.runtime.user_code import check_reads
 
@@ -25,14 +26,14 @@ class EmpiricalLikelihood(Criterion):
 
     conditions: Conditions
 
-    def _log_likelihood(self, params: Params) -> Float[Array, ""]:
+    def evaluate(self, params: Params) -> Float[Array, ""]:
         return log_ratio(self.conditions(params))
 
-    def _check(self, names: Sequence[str]) -> str:
+    def _check_parameters(self, names: Sequence[str]) -> str:
         return check_reads(self.conditions, [*names, *self._fixed], SIGNATURE)
 
-    def _scale(self, names: Sequence[str]) -> tuple[str, str]:
-        return self.conditions.digest([*names, *self._fixed]), ""
+    def _comparison_scale(self, names: Sequence[str]) -> Scale:
+        return Scale(self.conditions.digest([*names, *self._fixed]), "")
 
 
 def _pseudo_log(values: Array) -> tuple[Array, Array, Array]:

@@ -9,11 +9,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Float
 
-from qbjax.criteria.base import Calendar, Derivatives
+from qbjax.criteria.base import Criterion, all_values, with_fixed
 from qbjax.criteria.likelihood.observations import Periods
 from qbjax.criteria.moments.conditions import SIGNATURE, Conditions
+from qbjax.criteria.moments.empirical_likelihood import EmpiricalLikelihood
 from qbjax.criteria.moments.quadratic import Quadratic, digest_weights, linearise, log_constant
 from qbjax.criteria.moments.weighting import half_square, inverse_root, is_singular, matrix_root
+from qbjax.criteria.protocols import HasMomentConditions
+from qbjax.criteria.scale import Scale
+from qbjax.criteria.scores import Calendar, Derivatives
 from qbjax.linalg.hac import chosen_lags, newey_west
 from qbjax.results.errors import InputError, check_count, check_names
 from qbjax.results.status import Code, Status, verdict
@@ -28,7 +32,7 @@ _SINGULAR = (
 )
 
 
-class GMM(Quadratic):
+class GMM(Quadratic, HasMomentConditions):
     """`-k/2 log 2π + 1/2 log|W| - 1/2 g'Wg`, where `g` is the mean of k moment conditions over T observations.
 
     Args:
@@ -61,7 +65,7 @@ class GMM(Quadratic):
         hac_lags: int | None = None,
         centre: bool = True,
     ) -> None:
-        self._conditions, self._fixed, self.centre = Conditions(moments, data), {}, bool(centre)
+        self._conditions, self.centre = Conditions(moments, data), bool(centre)
         self._periods = Periods(data.index) if isinstance(data, pd.DataFrame | pd.Series) else None
         self.hac_lags = None if hac_lags is None else check_count(hac_lags, "hac_lags", 0)
         if isinstance(weighting, str):
@@ -80,7 +84,9 @@ class GMM(Quadratic):
         """A copy whose W is the inverse of the HAC covariance of `g` at `params`, or of its diagonal."""
         check_names([weighting], ("optimal", "diagonal"), "weighting")
         values = as_finite_scalars(params)
-        covariance = _covariance_at(self._lean(), self._complete(values), self._check(tuple(values)))
+        covariance = _covariance_at(
+            self._for_kernels(), all_values(self, values), self._check_parameters(tuple(values))
+        )
         if not is_traced(covariance):
             usable = np.isfinite(covariance).all() and (covariance.diagonal() > 0).all()
             if not usable or (weighting == "optimal" and is_singular(covariance)):
@@ -110,45 +116,45 @@ class GMM(Quadratic):
     def _sizes(self, names: Sequence[str]) -> tuple[int, ...]:
         return self._conditions.shape([*names, *self._fixed])
 
-    def _ceiling(self, names: Sequence[str]) -> Any:
+    def _perfect_fit(self, names: Sequence[str]) -> Any:
         if self._matrix_root is not None:
             return log_constant(self._matrix_root)
         count, size = self._sizes(names)
         return log_constant(np.full(size, count**0.5 if self.weighting == "identity" else 1.0))
 
-    def _discount(self, names: Sequence[str]) -> Any:
-        return 1 - self._sizes(names)[0] ** -0.5
+    def _sample_size(self, names: Sequence[str]) -> Any:
+        return self._sizes(names)[0]
 
-    def _reads(self) -> Sequence[str] | None:
+    def _empirical_likelihood(self) -> Criterion:
+        return with_fixed(EmpiricalLikelihood(self._conditions), self._fixed)
+
+    def _parameters_read(self) -> Sequence[str] | None:
         return names_read(self._conditions, SIGNATURE)
 
     def _calendar(self) -> Calendar:
         return self._conditions.rows if self._periods is None else self._periods.index
 
-    def _lean(self) -> Self:
+    def _for_kernels(self) -> Self:
         return replace_field(self, "_periods", None)
 
-    def _check(self, names: Sequence[str]) -> str:
+    def _check_parameters(self, names: Sequence[str]) -> str:
         def call(params: Params, asked: set[str]) -> Any:
             terms = self._conditions(params, asked)
             return terms, self._root(terms), self._covariance(terms)
 
         return check_reads(call, [*names, *self._fixed], SIGNATURE)
 
-    def _scale(self, names: Sequence[str]) -> tuple[str, str]:
+    def _comparison_scale(self, names: Sequence[str]) -> Scale:
         rule = f"continuous {self.hac_lags} {self.centre}" if self.weighting == "continuous" else self.weighting
         weights = rule if self._matrix_root is None else digest_weights(self._matrix_root)
-        return self._conditions.digest([*names, *self._fixed]), weights
+        return Scale(self._conditions.digest([*names, *self._fixed]), weights)
 
-    def _status(self, params: Params) -> Status:
+    def _status_at(self, params: Params) -> Status:
         finite = jnp.isfinite(self._conditions(params)).all()
         return verdict(
             (~finite, Code.UNDEFINED, "The moment conditions are not finite at these parameters."),
             (jnp.isinf(self._distance(params)), Code.UNDEFINED, _SINGULAR),
         )
-
-    def _sandwich_obstacle(self) -> str:
-        return ""
 
     def _derivatives(self, params: Params, names: Sequence[str]) -> Derivatives:
         terms = self._conditions(params)

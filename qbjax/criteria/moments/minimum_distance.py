@@ -8,9 +8,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from qbjax.criteria.base import Derivatives
-from qbjax.criteria.moments.quadratic import Quadratic, digest, digest_weights, linearise, log_constant
+from qbjax.criteria.moments.quadratic import Quadratic, digest_weights, linearise, log_constant
 from qbjax.criteria.moments.weighting import STANDARD_ERRORS_ONLY, half_square, validity, weight_root
+from qbjax.criteria.protocols import MatchesTarget
+from qbjax.criteria.scale import Scale, digest
+from qbjax.criteria.scores import Derivatives
 from qbjax.linalg import scalars
 from qbjax.model_protocol import ModelMoments
 from qbjax.results.errors import InputError, check_names
@@ -20,7 +22,7 @@ from qbjax.runtime.user_code import check_reads, names_read
 from qbjax.target import Target, with_var
 
 
-class MinimumDistance(Quadratic):
+class MinimumDistance(Quadratic, MatchesTarget):
     """`-k/2 log 2π + 1/2 log|W| - 1/2 d'Wd`, where `d = target.estimate - f(params)` has k entries.
 
     Args:
@@ -53,7 +55,7 @@ class MinimumDistance(Quadratic):
             _check_alignment(f.labels, target)
         # A plain dataclass cannot be hashed, and compiled programs are looked up by hash.
         self.f = f if isinstance(f, eqx.Module | Hashable) else functools.partial(f)
-        self.target, self._fixed = target, {}
+        self.target = target
         self.weighting = weighting if isinstance(weighting, str) else "matrix"
         self._root = weight_root(weighting, target)
         self._constant = log_constant(self._root)
@@ -70,16 +72,16 @@ class MinimumDistance(Quadratic):
     def _distance(self, params: Params) -> Float[Array, ""]:
         return half_square(self._root, scalars.elementwise(jnp.subtract, self.target.estimate, self._moments(params)))
 
-    def _ceiling(self, names: Sequence[str]) -> Any:
+    def _perfect_fit(self, names: Sequence[str]) -> Any:
         return self._constant
 
-    def _known_names(self) -> Sequence[str] | None:
+    def _declared_parameters(self) -> Sequence[str] | None:
         return list(self.f.calibration) if isinstance(self.f, ModelMoments) else None
 
-    def _reads(self) -> Sequence[str] | None:
-        return self._known_names() or names_read(self._moments, "f(params)")
+    def _parameters_read(self) -> Sequence[str] | None:
+        return self._declared_parameters() or names_read(self._moments, "f(params)")
 
-    def _check(self, names: Sequence[str]) -> str:
+    def _check_parameters(self, names: Sequence[str]) -> str:
         names = [*names, *self._fixed]
         if isinstance(self.f, ModelMoments):
             check_names(names, self.f.calibration, "parameter")
@@ -87,31 +89,43 @@ class MinimumDistance(Quadratic):
             return ""
         return check_reads(self._moments, names, "f(params)")
 
-    def _scale(self, names: Sequence[str]) -> tuple[str, str]:
-        return digest(self.target.estimate), digest_weights(self._root)
+    def _comparison_scale(self, names: Sequence[str]) -> Scale:
+        return Scale(digest(self.target.estimate), digest_weights(self._root))
 
-    def _status(self, params: Params) -> Status:
-        status: Status = self.f.status(params) if isinstance(self.f, ModelMoments) else super()._status(params)
-        return super()._status(params) if status.ok else status
+    def _status_at(self, params: Params) -> Status:
+        status: Status = self.f.status(params) if isinstance(self.f, ModelMoments) else super()._status_at(params)
+        return super()._status_at(params) if status.ok else status
 
-    def _sandwich_obstacle(self) -> str:
+    def _why_no_sandwich(self) -> str:
         return STANDARD_ERRORS_ONLY if self.target.covariance is None else ""
 
-    def _sandwich_doubt(self) -> str:
+    def _sandwich_caveat(self) -> str:
         return validity(self.target, self.weighting) if self.weighting == "optimal" else ""
 
-    def _lean(self) -> Self:
+    def _for_kernels(self) -> Self:
         return replace_field(self, "target", with_var(self.target, None, None))
 
     def _derivatives(self, params: Params, names: Sequence[str]) -> Derivatives:
         return linearise(self._moments, params, names, self._root, self.target.covariance)
 
-    def _discount(self, names: Sequence[str]) -> Any:
-        return 1 - self.target.nobs**-0.5
+    def _sample_size(self, names: Sequence[str]) -> Any:
+        return self.target.nobs
 
     def __repr__(self) -> str:
         fixed = f", fixed={list(self._fixed)}" if self._fixed else ""
         return f"MinimumDistance({self.target!r}, weighting={self.weighting!r}{fixed})"
+
+
+def weight_root_of(criterion: MinimumDistance) -> Any:
+    """A lower-triangular R with R'R = W, or its diagonal if it is diagonal."""
+    return weight_root_of(criterion)
+
+
+def without_weights(criterion: MinimumDistance) -> MinimumDistance:
+    """A copy that can only give the moments. Criteria that differ only in their weights then share their programs."""
+    for field in ("_root", "_constant", "weighting"):
+        criterion = replace_field(criterion, field, None)
+    return criterion
 
 
 def _check_alignment(labels: Any, target: Target) -> None:

@@ -1,7 +1,6 @@
 """What minimum distance and GMM share: each is a quadratic form in moments that should be zero."""
 
 import abc
-import hashlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,23 +9,38 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from qbjax.criteria.base import Criterion, Derivatives
+from qbjax.criteria.base import all_values
+from qbjax.criteria.protocols import HasSandwich, WeightedDistance
+from qbjax.criteria.scale import digest
+from qbjax.criteria.scores import Derivatives
 from qbjax.runtime.parameters import Params
 from qbjax.runtime.tracing import namespace
 
 
-class Quadratic(Criterion):
+class Quadratic(WeightedDistance, HasSandwich):
     """`-k/2 log 2π + 1/2 log|W| - 1/2 d'Wd`."""
 
     @abc.abstractmethod
     def _distance(self, params: Params) -> Float[Array, ""]: ...
 
     def distance(self, params: Params) -> Float[Array, ""]:
-        """`1/2 d'Wd`. It is infinite where the moments are not finite."""
-        return self._distance(self._complete(params))
+        """The weighted distance `1/2 d'Wd`.
 
-    def _log_likelihood(self, params: Params) -> Float[Array, ""]:
-        return self._ceiling(tuple(params)) - self._distance(params)
+        Parameters
+        ----------
+        params : dict
+            A number for each parameter that is not fixed.
+
+        Returns
+        -------
+        scalar array
+            It is infinite where the moments are not finite.
+        """
+        return self._distance(all_values(self, params))
+
+    def evaluate(self, params: Params) -> Float[Array, ""]:
+        params = self._with_fixed_values(params)
+        return self._perfect_fit(tuple(params)) - self._distance(params)
 
 
 def log_constant(root: Any) -> Any:
@@ -52,13 +66,6 @@ def linearise(
     curvature = whitened @ whitened.T
     scores = jnp.full_like(curvature, jnp.nan) if covariance is None else weighted @ covariance @ weighted.T
     return Derivatives(whitened.T, curvature, scores)
-
-
-def digest(values: Any) -> str:
-    """Of the values in any order and of either sign. Single precision forgives a round trip through a file."""
-    if isinstance(values, jax.core.Tracer):
-        return ""
-    return hashlib.sha256(np.sort(np.abs(np.asarray(values, np.float32)).ravel()).tobytes()).hexdigest()[:16]
 
 
 def digest_weights(root: Any) -> str:

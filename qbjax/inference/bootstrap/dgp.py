@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from qbjax.criteria.base import all_values, fixed_values
 from qbjax.dsge.counterpart import UNIT_ROOT
 from qbjax.dsge.model import Model
 from qbjax.dsge.observed import Observed, Process
@@ -135,7 +136,7 @@ def _fitted_process(matches: Sequence[Match], origin: Origin, observables: Mappi
         )
     for other in matches[1:]:
         ours, theirs = (
-            (getattr(one.criterion.f, "model", None), one.criterion._fixed, one.names) for one in (first, other)
+            (getattr(one.criterion.f, "model", None), fixed_values(one.criterion), one.names) for one in (first, other)
         )
         if not same_values(ours, theirs):
             raise InputError(
@@ -145,7 +146,7 @@ def _fitted_process(matches: Sequence[Match], origin: Origin, observables: Mappi
         observed = f.observed
     else:
         observed = Observed.of(f.model, recipe.specification.variables, observables)
-    return _process(observed, f.model, first.criterion._complete(first._space.params(first._x)))
+    return _process(observed, f.model, all_values(first.criterion, first._space.params(first._x)))
 
 
 @compiled

@@ -12,7 +12,7 @@ from qbjax.criteria.moments.weighting import validity
 from qbjax.inference.bootstrap.dgp import Source, world_of
 from qbjax.inference.bootstrap.replication import Resampled, resampled
 from qbjax.inference.classical.match import Match
-from qbjax.inference.classical.parameter_space import Function, Quantity
+from qbjax.inference.classical.quantity import Function, Quantity
 from qbjax.inference.sets.interval import Interval, check_level, quantile
 from qbjax.results.display import Result
 from qbjax.results.errors import InputError, check_count, check_names, warn

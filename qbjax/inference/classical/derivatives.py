@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from qbjax.criteria.base import Criterion, Derivatives
+from qbjax.criteria.base import Criterion, all_values, check_parameters, for_kernels, with_fixed
+from qbjax.criteria.protocols import derivatives_at
+from qbjax.criteria.scores import Derivatives
 from qbjax.results.errors import InputError
 from qbjax.runtime.compilation import compiled
 from qbjax.runtime.parameters import Params, as_finite_scalars
@@ -11,20 +13,21 @@ from qbjax.runtime.tracing import is_traced
 
 def derivatives(criterion: Criterion, params: Params) -> Derivatives | None:
     """In the order of `params`, or None if the criterion does not define them."""
-    values, names = criterion._complete(as_finite_scalars(params)), tuple(params)
+    values, names = all_values(criterion, as_finite_scalars(params)), tuple(params)
     if not names:
         raise InputError("Give the estimate of at least one parameter.")
-    version = criterion._check(names)
+    version = check_parameters(criterion, names)
     if is_traced(criterion, values):
-        return criterion._derivatives(values, names)
+        return derivatives_at(criterion, values, names)
     # Differentiating by the fixed parameters too lets a model's variants share one program. Where that
     # gives NaN, as for the root of a fixed zero, they are made true constants.
     for slots in dict.fromkeys([tuple(sorted(values)), tuple(sorted(names))]):
-        whole = _derivatives(criterion._lean()._with_fixed({}), values, slots, version)
+        whole = _derivatives(with_fixed(for_kernels(criterion), {}), values, slots, version)
         if whole is None:
             return None
         own = [slots.index(name) for name in names]
-        result = Derivatives(whole.jacobian[:, own], *(matrix[np.ix_(own, own)] for matrix in whole[1:3]))
+        curvature, covariance = (matrix[np.ix_(own, own)] for matrix in (whole.curvature, whole.score_covariance))
+        result = Derivatives(whole.jacobian[:, own], curvature, covariance, mismatch=whole.mismatch)
         if np.isfinite(result.curvature).all():
             break
     return result
@@ -32,4 +35,4 @@ def derivatives(criterion: Criterion, params: Params) -> Derivatives | None:
 
 @compiled
 def _derivatives(criterion: Criterion, params: Params, names: tuple[str, ...], _version: str) -> Derivatives | None:
-    return criterion._derivatives(params, names)
+    return derivatives_at(criterion, params, names)

@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from qbjax.criteria.base import all_values, check_parameters, fixed_values, for_kernels
+from qbjax.criteria.likelihood.filtering import kalman_problem
 from qbjax.criteria.likelihood.gaussian import Likelihood
-from qbjax.inference.classical.parameter_space import Bounds, Space
 from qbjax.linalg.levenberg_marquardt import BoundedMinimum, QuadraticModel, Vector, levenberg_marquardt
+from qbjax.posterior.optimize.parameter_space import Bounds, Space
 from qbjax.results.errors import InputError
 from qbjax.runtime.compilation import batched
 from qbjax.runtime.parameters import Params
@@ -28,7 +30,7 @@ class Deviance(eqx.Module):
     def dynamics(self, x: Vector, *, margin: bool = False) -> Dynamics: ...
 
     def __call__(self, x: Vector) -> Array:
-        return -2 * self.likelihood._of(self.dynamics(x))
+        return -2 * kalman_problem(self.likelihood).log_likelihood(self.dynamics(x))
 
     def expand(self, x: Vector, scale: Vector) -> QuadraticModel:
         """The gradient is exact, and the curvature is that of the method of scoring."""
@@ -39,9 +41,9 @@ class Deviance(eqx.Module):
 
         along = jax.vmap(lambda way: jax.jvp(moving, (x,), (way,), has_aux=True)[1:], out_axes=(0, None))
         (changes, inward), dynamics = along(jnp.eye(len(x)))
-        value, slopes = jax.value_and_grad(lambda system: -2 * self.likelihood._of(dynamics._replace(system=system)))(
-            dynamics.system
-        )
+        value, slopes = jax.value_and_grad(
+            lambda system: -2 * kalman_problem(self.likelihood).log_likelihood(dynamics._replace(system=system))
+        )(dynamics.system)
         gradient = sum(
             change.reshape(len(x), -1) @ slope.ravel() for change, slope in zip(changes, slopes, strict=True)
         )
@@ -57,12 +59,12 @@ class Structural(Deviance):
     _version: str = eqx.field(static=True)
 
     def __init__(self, likelihood: Likelihood, names: tuple[str, ...]) -> None:
-        likelihood._complete(dict.fromkeys(names, 0.0))
-        self.likelihood, self.names, self._version = likelihood._lean(), names, likelihood._check(names)
+        all_values(likelihood, dict.fromkeys(names, 0.0))
+        self.likelihood, self.names, self._version = for_kernels(likelihood), names, check_parameters(likelihood, names)
 
     def dynamics(self, x: Vector, *, margin: bool = False) -> Dynamics:
-        params = self.likelihood._complete(dict(zip(self.names, jnp.unstack(x), strict=True)))
-        return self.likelihood._dynamics(params, margin=margin)
+        params = all_values(self.likelihood, dict(zip(self.names, jnp.unstack(x), strict=True)))
+        return kalman_problem(self.likelihood).dynamics(params, margin=margin)
 
 
 def check_likelihood(likelihood: Any, caller: str) -> None:
@@ -70,7 +72,7 @@ def check_likelihood(likelihood: Any, caller: str) -> None:
         raise InputError(
             f"{caller} needs a qb.Likelihood, not a {type(likelihood).__name__}. For a distance, see wald_set."
         )
-    if likelihood._wide_variance is not None:
+    if kalman_problem(likelihood).wide_variance is not None:
         raise InputError(
             f"{caller} needs a stationary start, since a wide one depends on how the states are written. Build the "
             'likelihood with initial="stationary".'
@@ -79,8 +81,8 @@ def check_likelihood(likelihood: Any, caller: str) -> None:
 
 def space_of(likelihood: Any, bounds: Bounds, start: Params | None, caller: str) -> Space:
     check_likelihood(likelihood, caller)
-    known = {**(likelihood._source.defaults or {}), **likelihood._fixed}
-    return Space.of(bounds, {} if start is None else start, known, likelihood._source.rule)
+    known = {**(kalman_problem(likelihood).source.defaults or {}), **fixed_values(likelihood)}
+    return Space.of(bounds, {} if start is None else start, known, kalman_problem(likelihood).source.rule)
 
 
 @batched(cpu_rows=2, pad=True)

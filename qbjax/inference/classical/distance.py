@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qbjax.criteria.moments.minimum_distance import MinimumDistance
-from qbjax.inference.classical.parameter_space import Space
+from qbjax.criteria.base import all_values, check_parameters, for_kernels
+from qbjax.criteria.moments.minimum_distance import MinimumDistance, weight_root_of, without_weights
+from qbjax.criteria.protocols import model_moments
 from qbjax.linalg.levenberg_marquardt import BoundedMinimum, QuadraticModel, Vector, levenberg_marquardt
 from qbjax.model_protocol import ModelMoments
+from qbjax.posterior.optimize.parameter_space import Space
 from qbjax.runtime.compilation import batched, compiled
-from qbjax.runtime.parameters import replace_field
 from qbjax.runtime.tracing import namespace
 
 ROWS = 16
@@ -26,16 +27,14 @@ class Moments(eqx.Module):
     _version: str = eqx.field(static=True)
 
     def __init__(self, criterion: MinimumDistance, names: tuple[str, ...]) -> None:
-        self._criterion, self.names, self._version = criterion._lean(), names, criterion._check(names)
-        # The weights come with each row, so criteria that differ only in those share their programs.
-        for field in ("_root", "_constant", "weighting"):
-            self._criterion = replace_field(self._criterion, field, None)
+        self.names, self._version = names, check_parameters(criterion, names)
+        self._criterion = without_weights(for_kernels(criterion))  # the weights come with each row
 
     def _params(self, x: Vector) -> dict[str, Any]:
-        return self._criterion._complete(dict(zip(self.names, jnp.unstack(x), strict=True)))
+        return all_values(self._criterion, dict(zip(self.names, jnp.unstack(x), strict=True)))
 
     def __call__(self, x: Vector) -> Float[Array, " moment"]:
-        return self._criterion._moments(self._params(x))
+        return model_moments(self._criterion, self._params(x))
 
     def _with_margin(self, x: Vector) -> tuple[Array, Array]:
         f = self._criterion.f
@@ -54,9 +53,9 @@ class Moments(eqx.Module):
 def search_weights(criterion: MinimumDistance) -> tuple[Any, Any]:
     """The root of W over a unit, and that unit. Tolerances assume that noise adds about one for each moment."""
     if criterion.weighting != "matrix":
-        return criterion._root, 1.0
-    unit = ((criterion._root * criterion.target.se) ** 2).sum() / len(criterion.target)
-    return criterion._root / unit**0.5, unit
+        return weight_root_of(criterion), 1.0
+    unit = ((weight_root_of(criterion) * criterion.target.se) ** 2).sum() / len(criterion.target)
+    return weight_root_of(criterion) / unit**0.5, unit
 
 
 @compiled

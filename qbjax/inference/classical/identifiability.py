@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, PRNGKeyArray
 
-from qbjax.criteria.base import Derivatives
+from qbjax.criteria.scores import Derivatives
 from qbjax.inference.classical.derivatives import derivatives
 from qbjax.inference.classical.rank import flat_directions
 from qbjax.posterior.density import constrain
 from qbjax.posterior.draws import Draws, check_draws
 from qbjax.posterior.feasible import require_feasible
-from qbjax.posterior.mode import searched
-from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
+from qbjax.posterior.mode import with_search
+from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, density_of, variant_key
 from qbjax.posterior.sampling import Sampling, draw
 from qbjax.results.display import Result
 from qbjax.results.errors import InputError
@@ -108,9 +108,9 @@ def identifiability(
     check_posterior(posterior)
     if is_traced(posterior, key):
         raise InputError("identifiability names parameters, so it cannot be traced. Use the status of sandwich.")
-    for_mode, for_draws, for_prior = jax.random.split(posterior._key(key), 3)
+    for_mode, for_draws, for_prior = jax.random.split(variant_key(posterior, key), 3)
     with bar.showing(progress):
-        mode = searched(posterior, None, for_mode) if at is None else None
+        mode = with_search(posterior, None, for_mode) if at is None else None
         values = free_values(mode.params if mode else at or {}, posterior.names)
         parts = derivatives(posterior.criterion, {name: values[name] for name in posterior.names})
         if parts is None:
@@ -122,7 +122,7 @@ def identifiability(
 
 def diagnose(posterior: QuasiPosterior, parts: Derivatives, draws: Draws, key: PRNGKeyArray) -> Identifiability:
     # The prior is the one in force: without the part where the model has no solution.
-    density, names = posterior._density, posterior.names
+    density, names = density_of(posterior), posterior.names
     prior = constrain(density, require_feasible(density, key, _PRIOR_DRAWS).points.z)[0].T[density.slots(names)]
     movement = np.array([_movement(*pair) for pair in zip(prior, draws.params.values(), strict=True)])
     scaled = parts.jacobian * [_spread(values) for values in prior]

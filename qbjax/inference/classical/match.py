@@ -6,23 +6,24 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
+from qbjax.criteria.base import all_values, fixed_values, scale_of
 from qbjax.criteria.moments.minimum_distance import MinimumDistance
 from qbjax.criteria.moments.weighting import validity
-from qbjax.inference.classical.convergence import judge_end
+from qbjax.criteria.protocols import why_no_sandwich
 from qbjax.inference.classical.derivatives import derivatives
 from qbjax.inference.classical.distance import Moments, fit_rows, search_weights
-from qbjax.inference.classical.parameter_space import Bounds, Space, scatter
 from qbjax.inference.classical.sandwich import Sandwich, from_derivatives
 from qbjax.linalg.levenberg_marquardt import BoundedMinimum
 from qbjax.model_protocol import ModelMoments
 from qbjax.posterior.minimum import Optimum
+from qbjax.posterior.optimize.convergence import SAME_VALUE, best_end, judge_end
+from qbjax.posterior.optimize.parameter_space import Bounds, Space, scatter
 from qbjax.results.errors import InputError, check_count
 from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.runtime.compilation import as_key
 from qbjax.runtime.parameters import Params
 from qbjax.runtime.tracing import is_traced, namespace, to_python, traceable
 
-_SAME_VALUE = 1e-4  # relative to one plus the value
 _ON_EDGE = (
     "It is not normal there, so standard errors, percentile intervals and the J test are only rough guides. Widen a "
     "bound, fix a parameter, or use wald_set, which holds on an edge too."
@@ -53,12 +54,12 @@ class Match(Optimum):
         return super().to_frame().assign(se=np.nan if self.sandwich is None else list(self.sandwich.se.values()))
 
     def _heading(self) -> str:
-        reached = np.sum(1 + self._ends.value <= (1 + self._ends.value.min()) * (1 + _SAME_VALUE))
+        reached = np.sum(1 + self._ends.value <= (1 + self._ends.value.min()) * (1 + SAME_VALUE))
         outcome = f"{self.value:.4f}, {self.status.name}, reached by {reached} of {len(self._ends.x)} starts"
         return f"Minimum distance, {self.criterion.weighting} weights: {outcome}"
 
     def _remarks(self) -> list[str]:
-        errors = self.criterion._sandwich_obstacle() if self.sandwich is None else self.sandwich.status.message
+        errors = why_no_sandwich(self.criterion) if self.sandwich is None else self.sandwich.status.message
         return [self.status.message, errors, validity(self.criterion.target, self.criterion.weighting)]
 
 
@@ -79,8 +80,8 @@ def match(
         )
     f, xp = criterion.f, namespace()
     known, rule = (f.calibration, f.steady_state_rule) if isinstance(f, ModelMoments) else ({}, None)
-    space = Space.of(bounds, {} if start is None else start, {**known, **criterion._fixed}, rule)
-    criterion._complete(dict.fromkeys(space.names, 0.0))
+    space = Space.of(bounds, {} if start is None else start, {**known, **fixed_values(criterion)}, rule)
+    all_values(criterion, dict.fromkeys(space.names, 0.0))
     moments, (root, unit) = Moments(criterion, space.names), search_weights(criterion)
     points = scatter(space, space.guess, as_key(key), check_count(starts, "starts"))
     ends = fit_rows(moments, space, criterion.target.estimate[None], root[None], points)
@@ -96,22 +97,25 @@ def match(
         space, best.x, best.at_wall, search_status(best), improves="The distance keeps falling", on_edge=_ON_EDGE
     )
     errors = None
-    if not criterion._sandwich_obstacle():
+    if not why_no_sandwich(criterion):
         errors = from_derivatives(criterion, space.params(x), derivatives(criterion, space.params(x)))
-        own = verdict(inherited(errors.status), (status.failed, Code.UNRELIABLE, status._detail))
+        own = verdict(inherited(errors.status), (status.failed, Code.UNRELIABLE, lambda: status.message))
         errors = Sandwich(space.names, errors.covariance, own, estimates)
-        status = verdict(inherited(status), (own == "not identified", own.code, own._detail))
+        status = verdict(inherited(status), (own == "not identified", own.code, lambda: own.message))
     value = to_python(best.value * unit / 2)
     return Match(
-        space.names, estimates, status, criterion._scale(space.names), value, errors, criterion, space, moments, ends, x
+        space.names,
+        estimates,
+        status,
+        value,
+        errors,
+        criterion,
+        space,
+        moments,
+        ends,
+        x,
+        _scale=scale_of(criterion, space.names),
     )
-
-
-def best_end(ends: BoundedMinimum) -> BoundedMinimum:
-    """The lowest, where one that converged wins a tie."""
-    handicap = 1 + _SAME_VALUE * (ends.code != int(Code.OK))
-    index = ((1 + ends.value) * handicap).argmin()
-    return BoundedMinimum(*(values[index] for values in ends))
 
 
 def search_status(best: BoundedMinimum) -> Status:

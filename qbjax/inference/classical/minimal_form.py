@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
+from qbjax.criteria.base import fixed_values
+from qbjax.criteria.likelihood.filtering import kalman_problem
 from qbjax.criteria.likelihood.gaussian import Likelihood
 from qbjax.inference.classical.deviance import Deviance, Structural, space_of
-from qbjax.inference.classical.parameter_space import Bounds, Space, scatter
 from qbjax.linalg.levenberg_marquardt import Vector
+from qbjax.posterior.optimize.parameter_space import Bounds, Space, scatter
 from qbjax.results.display import Result
 from qbjax.results.errors import InputError
 from qbjax.results.status import Code, Status, verdict
@@ -93,7 +95,13 @@ class MinimalForm(Result):
 
     def _check_fits(self, likelihood: Likelihood, names: tuple[str, ...]) -> None:
         def layout(one: Likelihood) -> Any:
-            return one.series, one.demean, one._errors.pairs, one._errors.names, set(one._fixed)
+            return (
+                one.series,
+                one.demean,
+                kalman_problem(one).errors.pairs,
+                kalman_problem(one).errors.names,
+                set(fixed_values(one)),
+            )
 
         if (self.names, layout(self._structural.likelihood)) != (names, layout(likelihood)):
             raise InputError(
@@ -191,7 +199,7 @@ def _rank(sizes: Any) -> tuple[int, bool]:
 @batched(cpu_rows=_POINTS, polish=Polish.NONE)
 def _systems(structural: Structural, x: Vector) -> tuple[System, Array]:
     dynamics = structural.dynamics(x)
-    return dynamics.system, structural.likelihood._start(dynamics)[1]
+    return dynamics.system, kalman_problem(structural.likelihood).start(dynamics)[1]
 
 
 @batched(cpu_rows=_POINTS // 2, pad=True, polish=Polish.NONE)

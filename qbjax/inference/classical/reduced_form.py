@@ -10,12 +10,13 @@ import scipy.stats
 from jaxtyping import Array, PRNGKeyArray
 
 from qbjax.criteria.likelihood.gaussian import Likelihood
+from qbjax.criteria.protocols import review_estimate
 from qbjax.inference.classical.deviance import Structural, descend_rows, space_of
 from qbjax.inference.classical.minimal_form import MinimalForm, Unrestricted, minimal_form, unrestricted
-from qbjax.inference.classical.parameter_space import Bounds, Space, scatter
 from qbjax.inference.sets.statistic import values_at
 from qbjax.linalg.levenberg_marquardt import BoundedMinimum, Vector
 from qbjax.linalg.stein import spectral_radius
+from qbjax.posterior.optimize.parameter_space import Bounds, Space, scatter
 from qbjax.results.display import Result, format_number, format_probability
 from qbjax.results.errors import InputError, check_count
 from qbjax.results.status import Code, Status, inherited, verdict
@@ -159,7 +160,7 @@ def maximise(structural: Structural, space: Space, key: PRNGKeyArray, count: int
     if not is_traced() and np.isinf(ends.value.min()):
         cause = structural.likelihood.status(space.params(space.guess)).message
         raise InputError(f"The likelihood is zero at all {count} starts. At the first: {cause} Give another start.")
-    structural.likelihood._check_estimate(space.params(ends.x[ends.value.argmin()]))
+    review_estimate(structural.likelihood, space.params(ends.x[ends.value.argmin()]))
     return ends
 
 

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from qbjax.criteria.base import Criterion, Derivatives
+from qbjax.criteria.base import Criterion
+from qbjax.criteria.protocols import sandwich_caveat, why_no_sandwich
+from qbjax.criteria.scores import Derivatives
 from qbjax.inference.classical.derivatives import derivatives
 from qbjax.results.display import Result
 from qbjax.results.errors import InputError
@@ -18,6 +20,10 @@ from qbjax.runtime.parameters import Params
 from qbjax.runtime.tracing import namespace, to_python, traceable
 
 _SINGULAR = 1e-12  # an eigenvalue of the curvature, scaled to a unit diagonal
+MISMATCH = (
+    "The criterion's contributions do not add up to its value, so their scores may be on another scale. Let evaluate "
+    "return their sum."
+)
 
 
 class Sandwich(Result):
@@ -63,7 +69,7 @@ def sandwich(criterion: Criterion, params: Params) -> Sandwich:
 def check_sandwich(criterion: Criterion) -> None:
     if not isinstance(criterion, Criterion):
         raise InputError(f"sandwich needs a criterion, such as posterior.criterion, not a {type(criterion).__name__}.")
-    if obstacle := criterion._sandwich_obstacle():
+    if obstacle := why_no_sandwich(criterion):
         raise InputError(f"There are no sandwich errors. {obstacle}")
 
 
@@ -83,8 +89,9 @@ def from_derivatives(criterion: Criterion, params: Params, parts: Derivatives | 
 
     status = verdict(
         (code == int(Code.UNDEFINED), code, undefined),
+        (parts.mismatch, Code.UNRELIABLE, MISMATCH),
         (code == int(Code.NOT_IDENTIFIED), code, flat),
-        (bool(doubt := criterion._sandwich_doubt()), Code.UNRELIABLE, doubt),
+        (bool(doubt := sandwich_caveat(criterion)), Code.UNRELIABLE, doubt),
     )
     return Sandwich(tuple(params), covariance, status, tuple(map(to_python, params.values())))
 

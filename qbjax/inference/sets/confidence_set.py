@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from qbjax.inference.classical.parameter_space import Function, Quantity, Space, scatter
+from qbjax.inference.classical.quantity import Function, Quantity
 from qbjax.inference.sets.interval import Interval, doubts
 from qbjax.inference.sets.outline import Outline
 from qbjax.inference.sets.projection import End, extreme
 from qbjax.inference.sets.region import Region, explore, profile
 from qbjax.inference.sets.statistic import Statistic, value_at, values_at
 from qbjax.linalg.levenberg_marquardt import BoundedMinimum
+from qbjax.posterior.optimize.parameter_space import Space, scatter
 from qbjax.results.display import Result, format_number
 from qbjax.results.errors import InputError, check_count, check_names
 from qbjax.results.status import Check, Code, Status, inherited, verdict

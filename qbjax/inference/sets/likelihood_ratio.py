@@ -7,12 +7,12 @@ import scipy.stats
 from jaxtyping import Array, PRNGKeyArray
 
 from qbjax.inference.classical.deviance import Structural, descend_rows
-from qbjax.inference.classical.parameter_space import Space
 from qbjax.inference.classical.reduced_form import ReducedForm, is_settled
 from qbjax.inference.sets.confidence_set import ConfidenceSet, Test, invert
 from qbjax.inference.sets.interval import check_level
 from qbjax.inference.sets.statistic import Statistic
 from qbjax.linalg.levenberg_marquardt import BoundedMinimum, Vector
+from qbjax.posterior.optimize.parameter_space import Space
 from qbjax.results.errors import InputError, check_count, check_names
 from qbjax.results.status import Code, inherited
 from qbjax.runtime.compilation import as_key

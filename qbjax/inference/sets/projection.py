@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.optimize
 
-from qbjax.inference.classical.parameter_space import Quantity
+from qbjax.inference.classical.quantity import Quantity
 from qbjax.inference.sets.region import Region
 from qbjax.inference.sets.statistic import with_slope
 from qbjax.results.status import Code

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.spatial
 from jaxtyping import Float
 
-from qbjax.inference.classical.parameter_space import Space
 from qbjax.inference.sets.statistic import Statistic, values_at
+from qbjax.posterior.optimize.parameter_space import Space
 from qbjax.runtime import progress
 
 Points = Float[np.ndarray, "point parameter"]

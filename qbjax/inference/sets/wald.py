@@ -7,16 +7,17 @@ import jax.numpy as jnp
 import scipy.stats
 from jaxtyping import Array, PRNGKeyArray
 
+from qbjax.criteria.moments.minimum_distance import weight_root_of
 from qbjax.criteria.moments.weighting import weight_root
 from qbjax.inference.bootstrap.double_bootstrap import MOST_FAILED, DoubleBootstrap
 from qbjax.inference.bootstrap.overidentification import match_behind, obstacle_to_chi2
 from qbjax.inference.classical.distance import Moments, fit_rows
 from qbjax.inference.classical.match import Match, best_end, search_status
-from qbjax.inference.classical.parameter_space import Space, scatter
 from qbjax.inference.sets.confidence_set import ConfidenceSet, Test, invert
 from qbjax.inference.sets.interval import check_level, quantile
 from qbjax.inference.sets.statistic import Statistic
 from qbjax.linalg.levenberg_marquardt import BoundedMinimum, Vector
+from qbjax.posterior.optimize.parameter_space import Space, scatter
 from qbjax.results.errors import InputError
 from qbjax.results.status import Check, Code
 from qbjax.runtime import progress as bar
@@ -52,7 +53,9 @@ def wald_set(
     match, bootstrap = match_behind(result, "wald_set")
     criterion, space = match.criterion, match._space
     try:
-        root = criterion._root if criterion.weighting == "optimal" else weight_root("optimal", criterion.target)
+        root = (
+            weight_root_of(criterion) if criterion.weighting == "optimal" else weight_root("optimal", criterion.target)
+        )
     except InputError as error:
         raise InputError(f"The Wald statistic has optimal weights, whatever those of the match. {error}") from None
     critical, doubts = _chi2(match, level) if bootstrap is None else _from_draws(bootstrap, level)

@@ -1,4 +1,4 @@
-"""The kernels of the mode search: many local searches, and what they say together."""
+"""The search for the mode from many starts, and the distinct optima that they end at."""
 
 from typing import Any, NamedTuple
 
@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import Array
 
 from qbjax.posterior.density import Density, Points, constrain
-from qbjax.posterior.optimize.local_search import LocalOptimum, Objective, climb, settle
+from qbjax.posterior.optimize.lbfgs import climb
+from qbjax.posterior.optimize.newton import Box, LocalOptimum, polish
+from qbjax.posterior.optimize.objective import Objective
 from qbjax.posterior.samplers.smc import Population
 from qbjax.results.status import Code
 from qbjax.runtime import progress
@@ -31,6 +33,7 @@ class Multistart(NamedTuple):
     rival: Any
     """Whether an end is another mode, or a stalled search, that may hold a real share of the posterior."""
     objective: Objective
+    box: Box
     interior: Any
     """Where the first pass ended, clear of the bounds."""
 
@@ -41,18 +44,19 @@ class Multistart(NamedTuple):
 
 def search(density: Density, prior_draws: Points, hints: Any, starts: int) -> Multistart:
     """Climb from `starts` points: the rows of `hints`, then feasible draws from the prior."""
-    objective, z = _prepare(density.prior_only(), prior_draws, constrain(density, prior_draws.z)[0], starts)
+    objective, box, z = _prepare(density.prior_only(), prior_draws, constrain(density, prior_draws.z)[0], starts)
     objective = objective._replace(density=density)
 
     # The first pass includes the Jacobian. It acts as a barrier, which keeps distant starts from being
     # thrown against a bound, where the gradient in z vanishes. Hints are near a mode already.
     def one_pass(z: Any, index: Any) -> tuple[Any, Any]:
-        z = climb(objective._replace(jacobian_weight=1.0 - index), _with_hints(z, hints))
+        z = climb((objective, 1.0 - index), _with_hints(z, hints))
         return z, z
 
     z, passes = collect(one_pass, z, 2, "Searching for the mode")
     progress.report("Computing Hessians")
-    return Multistart(*rank(density.prior_only(), settle(objective, z)), objective, passes[0])
+    ends = polish(objective, box, constrain(density, z)[0])
+    return Multistart(*_rank(density.prior_only(), ends), objective, box, passes[0])
 
 
 def best_particles(density: Density, population: Population, count: int) -> Any:
@@ -68,7 +72,7 @@ def _with_hints(z: Array, hints: Array) -> Array:
 
 
 @compiled
-def _prepare(density: Density, prior_draws: Points, x: Array, starts: int) -> tuple[Objective, Array]:
+def _prepare(density: Density, prior_draws: Points, x: Array, starts: int) -> tuple[Objective, Box, Array]:
     def spread(values: Array) -> Array:
         # A standard deviation need not exist. This is one for a normal prior.
         low, high = jnp.quantile(values[:512], np.array([0.1, 0.9]), axis=0)
@@ -76,13 +80,12 @@ def _prepare(density: Density, prior_draws: Points, x: Array, starts: int) -> tu
 
     feasible = jnp.isfinite(prior_draws.log_kernel)
     rows = jnp.searchsorted(jnp.cumsum(feasible), 1 + jnp.arange(starts) % jnp.maximum(feasible.sum(), 1))
-    return Objective(density, jnp.ones(()), jnp.zeros(()), spread(prior_draws.z), spread(x)), prior_draws.z[
-        jnp.minimum(rows, len(feasible) - 1)
-    ]
+    objective = Objective(density, jnp.ones(()), spread(prior_draws.z))
+    return objective, Box(*density.bounds(), spread(x)), prior_draws.z[jnp.minimum(rows, len(feasible) - 1)]
 
 
 @compiled
-def rank(density: Density, ends: LocalOptimum) -> tuple[LocalOptimum, Array, Array, Array]:
+def _rank(density: Density, ends: LocalOptimum) -> tuple[LocalOptimum, Array, Array, Array]:
     stalled = (ends.code == int(Code.NOT_CONVERGED)) | (ends.code == int(Code.UNDEFINED))
     order = jnp.argsort(-(ends.value - _SAME_HEIGHT * stalled))
     ends, stalled = jax.tree.map(lambda values: values[order], (ends, stalled))

@@ -10,8 +10,9 @@ from jaxtyping import Array, PRNGKeyArray
 
 from qbjax.posterior.density import Density, Points, evaluate
 from qbjax.posterior.draws import Chains
-from qbjax.posterior.optimize.local_search import LocalOptimum
 from qbjax.posterior.optimize.multistart import Multistart
+from qbjax.posterior.optimize.newton import LocalOptimum
+from qbjax.posterior.samplers.metropolis import accept, positive_uniform
 from qbjax.posterior.samplers.random_walk import run_walk
 from qbjax.results.errors import check_count, check_number
 from qbjax.results.status import Code
@@ -58,7 +59,7 @@ def walk_from_mode(
     """The chains, and their acceptance rate."""
     for_step, for_verdict, for_burn_in, for_walk = jax.random.split(key, 4)
     first_scale, ridge = np.float64(settings.first_scale), np.float64(settings.ridge)
-    factor, x = _first_steps(found.best, found.objective.x_spread, first_scale, ridge, for_step, chains)
+    factor, x = _first_steps(found.best, found.box.spread, first_scale, ridge, for_step, chains)
     factor, burn_in = settings.scale**0.5 * factor, draws if settings.burn_in is None else settings.burn_in
     if settings.adapt:
         # The first pass of the search ended at the modes of the unconstrained density, clear of any bound.
@@ -68,7 +69,7 @@ def walk_from_mode(
         (start, factor), burn_in = _adapt(density, start, factor, for_burn_in, burn_in), 0
     else:
         density = density.in_space(natural=True)
-        start = _decide(evaluate(density, x), for_verdict)
+        start = _first_states(evaluate(density, x), for_verdict)
     points, acceptance = run_walk(density, start, factor, for_walk, draws=draws, burn_in=burn_in, thin=thin)
     return Chains(density, points, factor), acceptance
 
@@ -119,7 +120,8 @@ def _first_steps(
 
 
 @compiled
-def _decide(points: Points, key: PRNGKeyArray) -> Points:
-    rises = points.log_kernel[1:] - points.log_kernel[0]
-    moved = jnp.log(jax.random.uniform(key, rises.shape)) < rises
-    return points.take(jnp.where(moved, 1 + jnp.arange(len(rises)), 0))
+def _first_states(points: Points, key: PRNGKeyArray) -> Points:
+    """Each chain's first state: the mode, which is the first of the points, or its own proposal."""
+    mode, proposals = points.take(0), points.take(np.s_[1:])
+    log_ratios = proposals.log_kernel - mode.log_kernel
+    return jax.vmap(accept, (0, 0, None, 0))(positive_uniform(key, log_ratios.shape), log_ratios, mode, proposals)[0]

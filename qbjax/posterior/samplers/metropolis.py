@@ -1,7 +1,7 @@
 """Metropolis steps that mix a random walk with independent proposals. Sampling and tempering share them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from qbjax.posterior.density import Density, Points
 from qbjax.posterior.samplers.mixture import Mixture, fit, standard
 from qbjax.runtime.compilation import batched, compiled, optimised
 from qbjax.runtime.tracing import collect, namespace
+
+T = TypeVar("T")
 
 BLOCK = 50
 """Draws that a chain keeps in one call of the compiled program."""
@@ -56,38 +58,53 @@ def first_moves(size: int) -> Moves:
     return Moves(standard(size), np.float64(0.5), np.float64(2.2 / np.sqrt(size)), np.int64(1))
 
 
+class ChainState(NamedTuple):
+    """A position with its log densities, so that none is ever computed twice."""
+
+    position: Any
+    log_densities: Any
+
+
+def accept(uniform: Array, log_ratio: ArrayLike, current: T, proposed: T) -> tuple[T, Array]:
+    """The Metropolis-Hastings decision: the next state, and whether it is the proposed one. A NaN ratio rejects.
+
+    Of blackjax's rules this is the one that takes its uniform variate, so a sampler can draw many at once. With a new
+    variate for each step it is the usual rule.
+    """
+    from blackjax.mcmc.proposal import nonreversible_slice_sampling
+
+    state, (moved, _, _) = nonreversible_slice_sampling(uniform, log_ratio, current, proposed)
+    return state, moved
+
+
+def positive_uniform(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
+    """For `accept`, which at zero would take a point of zero density."""
+    return jax.random.uniform(key, shape, minval=2.0**-53)
+
+
 def metropolis_step(
-    log_densities: Callable[[Array], Any], moves: Moves, temperature: Any, state: Any, keys: PRNGKeyArray
-) -> tuple[Any, Array, Array]:
+    log_densities: Callable[[Array], Any], moves: Moves, temperature: Any, state: ChainState, keys: PRNGKeyArray
+) -> tuple[ChainState, Array, Array]:
     """The new state, which of the two kinds of step was tried, and whether it moved. It takes two keys.
 
-    `log_densities` gives those of the prior, the likelihood and the mixture, and may add more. blackjax's state
-    carries them as they are, so none is ever computed twice.
+    `log_densities` gives those of the prior, the likelihood and the mixture, and may add more.
     """
-    from blackjax.mcmc import random_walk
-    from blackjax.mcmc.proposal import safe_energy_diff
-
     for_noise, for_verdict = keys
     noise = moves.mixture.noise(for_noise)
     independent = noise.uniform < moves.independent
 
-    def log_ratio(old: Any, new: Any) -> Any:
-        def energy(prior: Array, likelihood: Array, proposal: Array, *_: Any) -> Any:
-            return jnp.where(independent, proposal, 0.0) - prior - temperature * likelihood
+    def log_weight(prior: Array, likelihood: Array, proposal: Array, *_: Any) -> Any:
+        return prior + temperature * likelihood - jnp.where(independent, proposal, 0.0)
 
-        return safe_energy_diff(energy(*old.logdensity), energy(*new.logdensity))
-
-    kernel = random_walk.rmh_proposal(
-        log_densities, lambda _, z: jnp.where(independent, noise.draw, z + moves.scale * noise.step), log_ratio
-    )
-    state, moved, _ = kernel(for_verdict, state)
+    position = jnp.where(independent, noise.draw, state.position + moves.scale * noise.step)
+    proposed = ChainState(position, log_densities(position))
+    log_ratio = log_weight(*proposed.log_densities) - log_weight(*state.log_densities)
+    state, moved = accept(positive_uniform(for_verdict), log_ratio, state, proposed)
     return state, jnp.arange(2) == independent, moved
 
 
 @batched(cpu_rows=32)
 def _advance(shared: tuple[Density, Moves, Array, PRNGKeyArray], start: Points, chain: Array) -> ChainDraws:
-    from blackjax.mcmc import random_walk
-
     density, moves, temperature, key = shared
     key = jax.random.fold_in(key, chain)
 
@@ -102,11 +119,10 @@ def _advance(shared: tuple[Density, Moves, Array, PRNGKeyArray], start: Points, 
 
     def keep(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Points]:
         carry = lax.fori_loop(0, moves.thin, step, carry)
-        return carry, Points(carry[0].position, *carry[0].logdensity[:2])
+        return carry, Points(carry[0].position, *carry[0].log_densities[:2])
 
-    densities: Any = (start.log_prior, start.log_likelihood, moves.mixture.log_prob(start.z))
-    carry = (random_walk.RWState(start.z, densities), key, jnp.zeros(2), jnp.zeros(2))
-    (_, _, tried, accepted), points = lax.scan(keep, carry, length=BLOCK)
+    first = ChainState(start.z, (start.log_prior, start.log_likelihood, moves.mixture.log_prob(start.z)))
+    (_, _, tried, accepted), points = lax.scan(keep, (first, key, jnp.zeros(2), jnp.zeros(2)), length=BLOCK)
     return ChainDraws(points, tried, accepted)
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from qbjax.linalg import scalars
 from qbjax.posterior.density import Density, Points
-from qbjax.posterior.samplers.metropolis import join_blocks
+from qbjax.posterior.samplers.metropolis import ChainState, accept, join_blocks
 from qbjax.runtime.compilation import Polish, batched
 from qbjax.runtime.tracing import collect
 
@@ -26,7 +26,7 @@ class Walk(NamedTuple):
 
 
 def _noise(key: PRNGKeyArray, steps: int, size: int) -> tuple[Array, Array]:
-    """Standard normals `[size, step]`, and the log of a uniform for each step, which is never zero.
+    """Standard normals `[size, step]`, and a uniform for each step, which is never zero.
 
     Single precision is several times faster. The normals are exactly symmetric, so the walk stays reversible.
     """
@@ -37,43 +37,32 @@ def _noise(key: PRNGKeyArray, steps: int, size: int) -> tuple[Array, Array]:
         return 2**0.5 * lax.erf_inv(((words >> 8).astype(np.float32) - (2**23 - 0.5)) * 2.0**-23)
 
     uniform = jnp.minimum((low[0].astype(np.float32) + 0.5) * 2.0**-32, 1 - 2.0**-24)
-    return jnp.concatenate([normal(low[1:]), normal(high[: size + 1 - len(low)])]), jnp.log(uniform)
+    return jnp.concatenate([normal(low[1:]), normal(high[: size + 1 - len(low)])]), uniform
 
 
 @batched(cpu_rows=128, polish=Polish.FULL)
 def _stride(shared: tuple[Density, Array, int, PRNGKeyArray], start: Points, chain: Array) -> Walk:
-    from blackjax.mcmc import random_walk
-
     density, factor, thin, key = shared
-    normals, log_uniforms = _noise(jax.random.fold_in(key, chain), _STRIDE * thin, len(factor))
+    normals, uniforms = _noise(jax.random.fold_in(key, chain), _STRIDE * thin, len(factor))
     loosen = scalars.unpack if scalars.is_tiny(start.z) else lambda vector: vector
     inside = scalars.hoisted(density)
 
     # XLA repeats cheap arithmetic, even a whole criterion, for each use of it. It stops at a division.
-    one = log_uniforms[0] / log_uniforms[0]
+    one = uniforms[0] / uniforms[0]
 
-    def step(state: Any, noise: tuple[Any, Array]) -> tuple[Any, Any]:
-        shift, log_uniform = noise
-
-        def decide(_: Any, log_ratio: Array, old: Any, new: Any) -> Any:
-            moved = log_uniform < log_ratio
-            return jax.tree.map(lambda a, b: jnp.where(moved, b, a), old, new), (moved, None, None)
-
-        kernel = random_walk.rmh_proposal(
-            lambda z: inside().at(scalars.pack(z)).log_kernel / one,
-            lambda _, z: jax.tree.map(jnp.add, z, shift),
-            lambda old, new: new.logdensity - old.logdensity,
-            decide,
-        )
-        state = kernel(key, state)[0]
+    def step(state: ChainState, noise: tuple[Any, Array]) -> tuple[ChainState, ChainState]:
+        shift, uniform = noise
+        position = jax.tree.map(jnp.add, state.position, shift)
+        proposed = ChainState(position, inside().at(scalars.pack(position)).log_kernel / one)
+        state, _ = accept(uniform, proposed.log_densities - state.log_densities, state, proposed)
         return state, state
 
-    first: Any = random_walk.RWState(loosen(start.z), start.log_kernel)
-    _, states = lax.scan(step, first, (jax.vmap(loosen, 1)(factor @ normals), log_uniforms))
+    first = ChainState(loosen(start.z), start.log_kernel)
+    _, states = lax.scan(step, first, (jax.vmap(loosen, 1)(factor @ normals), uniforms))
     # The prior is cheaper to compute again, for all steps at once, than to carry through them.
     z = jax.vmap(scalars.pack)(states.position)
     log_prior = jax.vmap(density.log_prior_unconstrained)(z)
-    points = Points(z, log_prior, states.logdensity - log_prior)
+    points = Points(z, log_prior, states.log_densities - log_prior)
     return Walk(points.take(np.s_[thin - 1 :: thin]), jnp.mean(points.z[1:, 0] != points.z[:-1, 0], dtype=float))
 
 

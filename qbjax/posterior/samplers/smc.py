@@ -18,6 +18,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from qbjax.posterior.density import Density, Points
+from qbjax.posterior.feasible import require_feasible
 from qbjax.posterior.samplers.metropolis import (
     BLOCK,
     CHAINS,
@@ -51,7 +52,7 @@ class Effort(NamedTuple):
         return self.islands * CHAINS * self.blocks * BLOCK
 
 
-EXPLORE = Effort(islands=1, blocks=1, kept_share=0.35, longest_memory=np.inf, most_thin=1)
+_EXPLORE = Effort(islands=1, blocks=1, kept_share=0.35, longest_memory=np.inf, most_thin=1)
 
 
 class Population(NamedTuple):
@@ -154,6 +155,13 @@ def temper(density: Density, prior_draws: Points, key: PRNGKeyArray, effort: Eff
         np.zeros((effort.islands, CHAINS)),
     )
     return repeat(lambda now: (now.temperature < 1) & (now.stages < _MOST_STAGES), stage, start)
+
+
+def explore_posterior(density: Density, key: PRNGKeyArray) -> Population:
+    """A short tempering run. Its particles are roughly right, but its integral is not."""
+    for_prior, for_tempering = jax.random.split(key)
+    prior_draws = require_feasible(density, for_prior, _EXPLORE.particles).points
+    return temper(density, prior_draws, for_tempering, _EXPLORE, "Exploring")
 
 
 @compiled

@@ -1,10 +1,24 @@
-"""The verdict on where a search within bounds ended."""
+"""Checks where a bounded minimisation ended: at an interior minimum, on a bound, or nowhere."""
 
 from typing import Any
 
-from qbjax.inference.classical.parameter_space import Space
+from qbjax.linalg.levenberg_marquardt import BoundedMinimum
+from qbjax.posterior.optimize.parameter_space import Space
 from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.runtime.parameters import describe
+
+SAME_VALUE = 1e-4
+"""Relative to one plus the value."""
+
+
+def best_index(ends: BoundedMinimum) -> Any:
+    """Of the lowest of several ends, whose values are not negative. One that converged wins a tie."""
+    return ((1 + ends.value) * (1 + SAME_VALUE * (ends.code != int(Code.OK)))).argmin()
+
+
+def best_end(ends: BoundedMinimum) -> BoundedMinimum:
+    index = best_index(ends)
+    return BoundedMinimum(*(values[index] for values in ends))
 
 
 def judge_end(space: Space, x: Any, at_wall: Any, search: Status, *, improves: str, on_edge: str) -> Status:

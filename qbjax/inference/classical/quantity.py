@@ -1,0 +1,75 @@
+"""A function of the parameters that a user wants an interval for."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from qbjax.expressions.formula import parse_formula
+from qbjax.posterior.optimize.parameter_space import Space
+from qbjax.results.errors import InputError, check_names
+from qbjax.runtime.compilation import compiled
+from qbjax.runtime.parameters import Params, WatchedParams
+from qbjax.runtime.tracing import is_traced
+from qbjax.runtime.user_code import fingerprint, trace
+
+Function = str | Callable[[Params], Any]
+
+
+class Quantity(eqx.Module):
+    """A number that depends on the free parameters, from a name, a formula or a function of the user's."""
+
+    space: Space
+    _place: Any
+    """Of a parameter. It is data, so that all of them share their programs."""
+    _function: Any = eqx.field(static=True)
+    _version: str = eqx.field(static=True)
+
+    def __init__(self, space: Space, function: Function) -> None:
+        self.space, self._place, self._function, self._version = space, None, None, ""
+        if function in space.names:
+            self._place = np.array(space.names.index(function))
+            return
+        if isinstance(function, str):
+            self._function, known = parse_formula(function), [*space.names, *space.constants]
+            check_names(self._function.names, known, "parameter", f"the formula {function!r}")
+        elif callable(function):
+            self._function = function
+        else:
+            raise InputError('Give a parameter\'s name, a formula such as "1/(1 - xi_p)", or a function of params.')
+        self._version = fingerprint(trace(self.__call__, np.zeros(len(space.names)), name="The function of params"))
+
+    @property
+    def reads(self) -> set[str]:
+        """The parameters that it asks for."""
+        if self.is_parameter:
+            return {self.space.names[int(self._place)]}
+        asked: set[str] = set()
+        trace(lambda x: self(x, asked), np.zeros(len(self.space.names)), name="The function of params")
+        return asked
+
+    @property
+    def is_parameter(self) -> bool:
+        return self._function is None
+
+    def __call__(self, x: Float[Array, " parameter"], asked: set[str] | None = None) -> Float[Array, ""]:
+        if self.is_parameter:
+            return x[self._place]
+        params = self.space.constants | self.space.params(x)
+        params = params if self.space.rule is None else self.space.rule(params)[1]
+        value = jnp.asarray(self._function(WatchedParams(params, asked)), float)
+        if value.shape:
+            raise InputError(f"The function of params must give one number, not an array of shape {value.shape}.")
+        return value
+
+    def at(self, points: Any) -> Any:
+        return points[:, self._place] if self.is_parameter and not is_traced(self) else _at(self, points)
+
+
+@compiled
+def _at(quantity: Quantity, points: Array) -> Array:
+    return jax.vmap(quantity)(points)
