@@ -101,37 +101,40 @@ class Target(Tabular):
         self.normalisation = as_normalisation(normalisation, [label[0] for label in self.labels or ()])
         self.var_parameters = None if var_parameters is None else check_count(var_parameters, "var_parameters")
         self._largest_rank, self._provenance = self.var_parameters, None
-        spread = _numbers(se, "se") if covariance is None else _numbers(covariance, "covariance")
+        uncertainty = _numbers(se, "se") if covariance is None else _numbers(covariance, "covariance")
         expected = (size,) if covariance is None else (size, size)
-        if spread.shape != expected:
-            hint = " Pass standard errors as se=." if spread.shape == (size,) else ""
+        if uncertainty.shape != expected:
+            hint = " Pass standard errors as se=." if uncertainty.shape == (size,) else ""
             name = "se" if covariance is None else "covariance"
-            raise InputError(f"For {size} moments, {name} must have shape {expected}, not {spread.shape}.{hint}")
-        self.covariance = None if covariance is None else spread
+            raise InputError(f"For {size} moments, {name} must have shape {expected}, not {uncertainty.shape}.{hint}")
+        self.covariance = None if covariance is None else uncertainty
         # Inside a Monte Carlo kernel the values are not known yet. A bad one then shows as a NaN criterion.
-        if isinstance(self.estimate, np.ndarray) and isinstance(spread, np.ndarray):
-            self._check_values(spread)
-        self.se = spread if covariance is None else spread.diagonal() ** 0.5
+        if isinstance(self.estimate, np.ndarray) and isinstance(uncertainty, np.ndarray):
+            self._check_values(uncertainty)
+        self.se = uncertainty if covariance is None else uncertainty.diagonal() ** 0.5
 
-    def _check_values(self, spread: np.ndarray) -> None:
-        kind, sizes = ("standard error", spread) if spread.ndim == 1 else ("variance", spread.diagonal())
-        for k in np.flatnonzero(~np.isfinite(self.estimate))[:1]:
+    def _check_values(self, uncertainty: np.ndarray) -> None:
+        kind, sizes = ("standard error", uncertainty) if uncertainty.ndim == 1 else ("variance", uncertainty.diagonal())
+        if len(invalid := np.flatnonzero(~np.isfinite(self.estimate))):
+            k = invalid[0]
             raise InputError(f"The estimate of {self._entry(k)} is {self.estimate[k]}. Correct it, or leave it out.")
-        for k in np.flatnonzero(~(np.isfinite(sizes) & (sizes > 0)))[:1]:
+        if len(invalid := np.flatnonzero(~(np.isfinite(sizes) & (sizes > 0)))):
+            k = invalid[0]
             cause = "zero" if sizes[k] == 0 else str(sizes[k])
             raise InputError(
                 f"The {kind} of {self._entry(k)} is {cause}, and it must be positive and finite. "
                 "Leave out any moment that is fixed by assumption, such as a zero impact response. If the shock's "
                 "size fixes it, say so with normalisation=."
             )
-        if spread.ndim == 1:
+        if uncertainty.ndim == 1:
             return
-        for row, column in np.argwhere(~np.isfinite(spread))[:1]:
+        if len(not_finite := np.argwhere(~np.isfinite(uncertainty))):
+            row, column = not_finite[0]
             raise InputError(
-                f"The covariance of {self._entry(row)} with {self._entry(column)} is {spread[row, column]}. "
+                f"The covariance of {self._entry(row)} with {self._entry(column)} is {uncertainty[row, column]}. "
                 "Correct it, or give standard errors alone."
             )
-        correlation = spread / np.sqrt(np.outer(sizes, sizes))
+        correlation = uncertainty / np.sqrt(np.outer(sizes, sizes))
         if np.abs(correlation - correlation.T).max() > 1e-6:
             raise InputError("A target's covariance must be symmetric. Give the whole matrix, not one triangle.")
         # The allowance is for a singular matrix that was saved with a few digits.
@@ -158,16 +161,16 @@ class Target(Tabular):
         return repr(self)
 
     def __repr__(self) -> str:
-        spread = "standard errors only" if self.covariance is None else "full covariance"
-        spread += f", {self.var_parameters} VAR parameters" if self.var_parameters else ""
+        uncertainty = "standard errors only" if self.covariance is None else "full covariance"
+        uncertainty += f", {self.var_parameters} VAR parameters" if self.var_parameters else ""
         if self.labels is None:
-            return f"Target({len(self)} moments, nobs={self.nobs}, {spread})"
+            return f"Target({len(self)} moments, nobs={self.nobs}, {uncertainty})"
         if isinstance(self.labels[0], Pair):
-            return f"Target({len(self)} covariances, nobs={self.nobs}, {spread})"
+            return f"Target({len(self)} covariances, nobs={self.nobs}, {uncertainty})"
         shocks, variables, horizons = (dict.fromkeys(column) for column in zip(*self.labels, strict=True))
         return (
             f"Target({len(self)} responses of {len(variables)} variables to {', '.join(shocks)}, "
-            f"horizons {min(horizons)}-{max(horizons)}, nobs={self.nobs}, {spread})"
+            f"horizons {min(horizons)}-{max(horizons)}, nobs={self.nobs}, {uncertainty})"
         )
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import scipy.linalg
 
 from qbjax.dsge.solution import Solver
-from qbjax.linalg.doubling import STABLE_BELOW, Blocks, System
+from qbjax.linalg.doubling import STABLE_BELOW, StructuralForm, VariablePartition
 from qbjax.results.status import Code, Status
 from qbjax.runtime.compilation import compiled
 from qbjax.runtime.parameters import Params, describe
@@ -42,13 +42,13 @@ def diagnose(solver: Solver, params: Params, changed: Params, code: Code) -> Sta
 
 
 @compiled
-def _linearise(solver: Solver, params: Params) -> tuple[jax.Array, jax.Array, System]:
+def _linearise(solver: Solver, params: Params) -> tuple[jax.Array, jax.Array, StructuralForm]:
     values, params = solver.steady_state(params)
     residuals, system = solver.equations.linearise(values, params)
     return residuals, solver.steady_state.holds(values, residuals, system), system
 
 
-def _count_roots(system: System, blocks: Blocks) -> str:
+def _count_roots(system: StructuralForm, blocks: VariablePartition) -> str:
     size, states, forward = len(system.current), system.lag.shape[1], system.lead.shape[1]
     identity = np.eye(size)
     # The pencil that takes (y[states](t-1), y(t)) one period on.

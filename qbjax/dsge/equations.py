@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array, Float
 
-from qbjax.linalg.doubling import Blocks, System
+from qbjax.linalg.doubling import StructuralForm, VariablePartition
 from qbjax.results.errors import InputError
 from qbjax.runtime.parameters import Named, Params
 from qbjax.runtime.user_code import SCALAR, fingerprint, trace
@@ -62,7 +62,7 @@ class Equations:
         """Residuals when the variables stay at `values` and there are no shocks."""
         return jnp.stack(list(self.labelled(self._at_rest(values), params).values()))
 
-    def linearise(self, steady_state: Float[Array, " variable"], params: Params) -> tuple[Array, System]:
+    def linearise(self, steady_state: Float[Array, " variable"], params: Params) -> tuple[Array, StructuralForm]:
         """The residuals at the steady state, and the derivatives there, with variables in `structure.order`."""
         structure, inputs = self.structure, self._at_rest(steady_state)
 
@@ -76,7 +76,7 @@ class Equations:
 
         values, compressed = jax.vmap(along, out_axes=(None, 0))(list(structure.seeds.T))
         jacobian = jnp.where(structure.pattern, jnp.stack(compressed) @ structure.seeds, 0.0)
-        return jnp.stack(values), System(*jnp.split(jacobian, structure.splits, axis=1))
+        return jnp.stack(values), StructuralForm(*jnp.split(jacobian, structure.splits, axis=1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,9 +87,9 @@ class Structure:
     """Of the equations."""
     order: np.ndarray
     """The solver's order of variables: static, only lagged, both lagged and expected, only expected."""
-    blocks: Blocks
+    blocks: VariablePartition
     columns: np.ndarray
-    """The inputs that make up the columns of a `System`, side by side."""
+    """The inputs that make up the columns of a `StructuralForm`, side by side."""
     splits: tuple[int, ...]
     pattern: np.ndarray
     """Whether an equation uses a column."""
@@ -113,7 +113,7 @@ def _analyse(equations: Equations, names: tuple[Any, ...], uses: np.ndarray) -> 
     lagged[0] |= not lagged.any()
     group = np.select([lagged & expected, lagged, expected], [2, 1, 3], 0)
     order = np.argsort(group, kind="stable")
-    blocks = Blocks(int(np.sum(group < 1)), int(np.sum(group < 3)), int(np.sum(group < 2)))
+    blocks = VariablePartition(int(np.sum(group < 1)), int(np.sum(group < 3)), int(np.sum(group < 2)))
     parts = [
         order[blocks.forward],
         size + order,

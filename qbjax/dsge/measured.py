@@ -43,15 +43,15 @@ class Measured(Source):
         weights, constant = self.observed.around(solution)
         slots = [(k, lag) for k, memory in enumerate(self.observed.memories) for lag in range(1, memory + 1)]
         count, extra, shocks = len(policy), len(slots), impact.shape[1]
-        wanted = [(k, 0) for k in range(len(constant))]
-        carried = np.array([[float(slot == (k, lag + 1)) for slot in slots] for k, lag in slots + wanted])
+        current = [(k, 0) for k in range(len(constant))]
+        carried = np.array([[float(slot == (k, lag + 1)) for slot in slots] for k, lag in slots + current])
 
         def rows(variables: Array, memory: Any, of_shocks: Any) -> Array:
             """From each variable's and each memory's response to something, those of the states and the series."""
             if weights is None:
                 sums = variables[np.array(self.observed.variables_used)]
             else:
-                sums = jnp.stack([weights[lag, k] for k, lag in slots + wanted]) @ variables + carried @ memory
+                sums = jnp.stack([weights[lag, k] for k, lag in slots + current]) @ variables + carried @ memory
             parts = [variables[first + np.array(kept)], sums[:extra]]
             if reported is not None:
                 parts += [variables[np.array(reported)], jnp.broadcast_to(of_shocks, (shocks, variables.shape[1]))]

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from qbjax.dsge.equations import Equations
-from qbjax.linalg.doubling import System
+from qbjax.linalg.doubling import StructuralForm
 from qbjax.results.errors import InputError, check_names
 from qbjax.runtime.parameters import Named, Params, as_finite_scalars, as_scalars
 from qbjax.runtime.user_code import SCALAR, fingerprint, trace
@@ -77,7 +77,7 @@ class SteadyState:
         params = {**params, **derived}
         return stated if self.exact else _root(self.equations, stated, params), params
 
-    def holds(self, values: Array, residuals: Array, system: System) -> Array:
+    def holds(self, values: Array, residuals: Array, system: StructuralForm) -> Array:
         """For each equation, whether its residual is negligible beside the size of its terms."""
         if self.exact and not callable(self.values) and not any(value for _, value in self.values):
             return jnp.abs(residuals) <= _TOLERANCE + self.slack  # in deviations, the terms have no size
@@ -92,14 +92,16 @@ def _root(equations: Equations, guess: Array, params: Params) -> Array:
     """Newton's method with Levenberg-Marquardt damping, which survives poor guesses and unit roots."""
     import optimistix as optx  # slow to import, and most models have a closed form
 
-    class Solver(optx.LevenbergMarquardt[Any, Any, Any]):
-        def terminate(self, *arguments: Any, **options: Any) -> tuple[Array, optx.RESULTS]:
+    class StopsWhenStalled(optx.LevenbergMarquardt[Any, Any, Any]):
+        def terminate(
+            self, fn: Any, y: Array, args: Any, options: dict[str, Any], state: Any, tags: frozenset[object]
+        ) -> tuple[Array, optx.RESULTS]:
+            converged, result = super().terminate(fn, y, args, options, state, tags)
             # At a root, rounding makes every step look bad, and the library's test waits for a good one.
-            point, state = arguments[1], arguments[4]
-            stuck = ~state.first_step & jnp.all(jnp.abs(state.y_eval - point) <= 1e-14 * (1 + jnp.abs(point)))
-            return state.terminate | stuck, state.result
+            stalled = ~state.first_step & jnp.all(jnp.abs(state.y_eval - y) <= 1e-14 * (1 + jnp.abs(y)))
+            return converged | stalled, result
 
-    solver = Solver(rtol=1e-12, atol=1e-13)  # type: ignore[call-arg]
+    solver = StopsWhenStalled(rtol=1e-12, atol=1e-13)  # type: ignore[call-arg]
     return optx.least_squares(
         _with_dense_jacobian(equations), solver, guess, params, max_steps=_MOST_STEPS, throw=False
     ).value

@@ -27,28 +27,28 @@ class VARResponses(Counterpart):
     model: "Model"
     observed: Observed = eqx.field(static=True)
     labels: tuple[Label, ...] = eqx.field(static=True)
-    _recipe: Any = eqx.field(static=True)
+    estimator: Any = eqx.field(static=True)
 
     _undefined = f"{UNIT_ROOT} Or its shocks do not move the VAR's variables independently."
 
     def __init__(self, model: "Model", target: Target, observables: Mapping[str, str] | None) -> None:
         if not isinstance(target, Target):
             raise InputError(f"target must be a qb.Target, not a {type(target).__name__}.")
-        self._recipe = require_provenance(target, "The VAR that a model implies").recipe
+        self.estimator = require_provenance(target, "The VAR that a model implies").estimator
         assert target.labels is not None
-        if shock := self._recipe.instrumented_shock:
+        if shock := self.estimator.instrumented_shock:
             check_names([shock], model.shocks, "shock", "the identification, for this model")
         self.model, self.labels = model, target.labels
-        self.observed = Observed.of(model, self._recipe.specification.variables, observables)
+        self.observed = Observed.of(model, self.estimator.specification.variables, observables)
 
     def _of(self, solution: Solution) -> Float[Array, " moment"]:
-        process, recipe = self.observed.process(solution), self._recipe
-        matrices, exist = process.autocovariances(recipe.specification.lags)
+        process, estimator = self.observed.process(solution), self.estimator
+        matrices, exist = process.autocovariances(estimator.specification.lags)
         instrument = None
         if (
-            shock := recipe.instrumented_shock
+            shock := estimator.instrumented_shock
         ):  # a valid instrument covaries with the residuals as the shock itself does
             instrument = jnp.where(exist, process.weights[0] @ process.impact[:, self.model.shocks.index(shock)], 1.0)
         white_noise = np.eye(len(matrices), 1)[..., None] * np.eye(matrices.shape[1])  # keeps derivatives finite
-        responses = recipe.in_population(jnp.where(exist, matrices, white_noise), instrument)
-        return jnp.where(exist, responses[recipe.rows(self.labels)], jnp.nan)
+        responses = estimator.in_population(jnp.where(exist, matrices, white_noise), instrument)
+        return jnp.where(exist, responses[estimator.rows(self.labels)], jnp.nan)

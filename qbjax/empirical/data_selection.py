@@ -68,7 +68,8 @@ def _evaluate(node: Node, find: Callable[[str], pd.Series], index: pd.Index) -> 
             inner = _evaluate(node[2], find, index)
             value = _FUNCTIONS[node[1]](inner)
             # A NaN would pass for a missing value, and shorten the sample in silence.
-            for period in index[inner.notna() & value.isna()][:1] if node[1] in ("log", "sqrt") else ():
+            if node[1] in ("log", "sqrt") and len(undefined := index[inner.notna() & value.isna()]):
+                period = undefined[0]
                 raise InputError(f"A formula takes the {node[1]} of {inner[period]:g} at {period}. Check the column.")
             return value
     operands = [_evaluate(child, find, index) for child in node[1:]]

@@ -37,8 +37,8 @@ class Regressors:
                 check_count(self.max_lags, "max_lags", self.min_lags or 1)
         else:
             check_count(self.lags, "lags")
-            for name in ("min_lags", "max_lags"):
-                if getattr(self, name) is not None:
+            for name, bound in (("min_lags", self.min_lags), ("max_lags", self.max_lags)):
+                if bound is not None:
                     raise InputError(f'{name} bounds a choice such as lags="aic". With lags={self.lags}, leave it out.')
 
     def terms(self, periods: int) -> np.ndarray:

@@ -17,7 +17,9 @@ _FIXED = 1e-9  # a response or its standard error, relative to the largest for t
 
 
 @dataclasses.dataclass(frozen=True)
-class Wanted:
+class ResponseSelection:
+    """The shocks, responses and horizons to report, and the normalisation of the shocks."""
+
     shocks: tuple[str, ...]
     responses: NamedResponses
     max_horizon: int
@@ -31,16 +33,16 @@ class Wanted:
         max_horizon: int,
         responses: Mapping[str, str] | None = None,
         normalisation: Any = (),
-    ) -> "Wanted":
+    ) -> "ResponseSelection":
         named, last = NamedResponses.parse(responses or {}, variables), check_count(max_horizon, "max_horizon", 0)
-        wanted = cls(tuple(shocks), named, last, as_normalisation(normalisation, shocks))
-        for scale in wanted.normalisation:
-            check_names([scale.variable], wanted.names, "response", "normalisation")
+        selection = cls(tuple(shocks), named, last, as_normalisation(normalisation, shocks))
+        for scale in selection.normalisation:
+            check_names([scale.variable], selection.names, "response", "normalisation")
             if scale.horizon > last:
                 raise InputError(
                     f"{scale.shock!r} is normalised at horizon {scale.horizon}. Raise max_horizon to that."
                 )
-        return wanted
+        return selection
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -58,7 +60,8 @@ class Wanted:
 
     def check(self, unscaled: Float[np.ndarray, "shock name horizon"]) -> None:
         """Refuse estimates that cannot make a target."""
-        for shock, name, horizon in np.argwhere(~np.isfinite(unscaled))[:1]:
+        if len(not_finite := np.argwhere(~np.isfinite(unscaled))):
+            shock, name, horizon = not_finite[0]
             label = Label(self.shocks[shock], self.names[name], horizon)
             raise InputError(f"The estimate of {label} is not finite. Check its formula.")
         for scale in self.normalisation:
@@ -93,3 +96,6 @@ class Wanted:
 
     def _entry(self, scale: Normalisation) -> tuple[int, int, int]:
         return self.shocks.index(scale.shock), self.names.index(scale.variable), scale.horizon
+
+
+Wanted = ResponseSelection  # SHIM

@@ -182,7 +182,9 @@ def _rows_followed(matrix: np.ndarray, layouts: list[np.ndarray]) -> np.ndarray:
 
 def _check_agreement(target: Target, se: np.ndarray) -> None:
     assert target.labels is not None
-    for k in np.flatnonzero(np.abs(target.se - se) > 0.1 * se + 0.002 * np.nanmax(se, initial=0))[:1]:
+    differs = np.abs(target.se - se) > 0.1 * se + 0.002 * np.nanmax(se, initial=0)
+    if differs.any():
+        k = differs.argmax()
         raise InputError(
             f"The covariance gives {target.labels[k]} a standard error of {target.se[k]:.4g}, but the table says "
             f"{se[k]:.4g}. The matrix must follow the table's rows, and be the estimate's own covariance, not nobs "

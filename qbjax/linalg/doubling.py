@@ -45,7 +45,7 @@ _RESIDUAL = 1e-10
 _LAST_RESIDUAL = 3e-9  # after two retries, what is left is the rounding error of an ill-conditioned model
 
 
-class Blocks(NamedTuple):
+class VariablePartition(NamedTuple):
     """Where the states and the forward-looking variables lie. Each is a run, and they may overlap."""
 
     first_state: int
@@ -61,7 +61,7 @@ class Blocks(NamedTuple):
         return slice(self.first_forward, None)
 
 
-class System(NamedTuple):
+class StructuralForm(NamedTuple):
     """Derivatives of the equations, one row for each."""
 
     lead: Array
@@ -70,7 +70,7 @@ class System(NamedTuple):
     shock: Array
 
 
-def solve_by_doubling(system: System, blocks: Blocks) -> tuple[Array, Array, Array]:
+def solve_by_doubling(system: StructuralForm, blocks: VariablePartition) -> tuple[Array, Array, Array]:
     """The policy in scaled variables, which is zero on failure, a `Code`, and the scales for `unscale`.
 
     An attempt that breaks down, or leaves a poor residual, is repeated around another first guess.
@@ -104,7 +104,7 @@ def solve_by_doubling(system: System, blocks: Blocks) -> tuple[Array, Array, Arr
     return jnp.where(code == int(Code.UNIQUE), policy, 0.0), code, columns
 
 
-def unscale(policy: Array, columns: Array, blocks: Blocks) -> Array:
+def unscale(policy: Array, columns: Array, blocks: VariablePartition) -> Array:
     """The policy `[P, Q]` in `y(t) = P y[states](t-1) + Q e(t)`."""
     lagged = STABLE_BELOW / columns[blocks.states]
     return policy * columns[:, None] * jnp.pad(lagged, (0, policy.shape[1] - len(lagged)), constant_values=1.0)
@@ -117,7 +117,7 @@ def _place(block: Array, where: slice, size: int, axis: int) -> Array:
     return jnp.pad(block, padding)
 
 
-def _equilibrate(system: System, blocks: Blocks) -> tuple[System, Array]:
+def _equilibrate(system: StructuralForm, blocks: VariablePartition) -> tuple[StructuralForm, Array]:
     """Scale equations, then variables, to a largest coefficient of one, so that tolerances have no units.
 
     Period t is also divided by STABLE_BELOW^t, which moves the threshold onto the unit circle.
@@ -134,7 +134,7 @@ def _equilibrate(system: System, blocks: Blocks) -> tuple[System, Array]:
         largest(current * rows, (0,)),
         _place(largest(lag * rows, (0,)), blocks.states, len(current), 0),
     )
-    scaled = System(
+    scaled = StructuralForm(
         lead * rows * (columns[blocks.forward] * STABLE_BELOW),
         current * rows * columns,
         lag * rows * (columns[blocks.states] / STABLE_BELOW),
@@ -143,7 +143,9 @@ def _equilibrate(system: System, blocks: Blocks) -> tuple[System, Array]:
     return scaled, columns
 
 
-def _attempt(system: System, blocks: Blocks, guess: Array, tolerance: Array) -> tuple[Array, Array, Array]:
+def _attempt(
+    system: StructuralForm, blocks: VariablePartition, guess: Array, tolerance: Array
+) -> tuple[Array, Array, Array]:
     """Solve for the departure of the forward-looking policy from `guess`. The flag says if the verdict is final."""
     lead, current, lag, shock = system
     s, f, size, states, forward = blocks.states, blocks.forward, len(current), lag.shape[1], lead.shape[1]
@@ -189,8 +191,8 @@ def _attempt(system: System, blocks: Blocks, guess: Array, tolerance: Array) -> 
     return policy, code, regular & (unique | clear_failure)
 
 
-def _is_stable(transition: Array, wanted: Array) -> Array:
-    return wanted & is_stable(jnp.moveaxis(jnp.where(wanted, transition, 0.0), (0, 1), (-2, -1)))
+def _is_stable(transition: Array, candidate: Array) -> Array:
+    return candidate & is_stable(jnp.moveaxis(jnp.where(candidate, transition, 0.0), (0, 1), (-2, -1)))
 
 
 def _converged(backward_size: Array, forward_size: Array) -> Array:

@@ -10,7 +10,7 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Array
 
 from qbjax.linalg import lanes
-from qbjax.linalg.doubling import STABLE_BELOW, Blocks, System, solve_by_doubling, unscale
+from qbjax.linalg.doubling import STABLE_BELOW, StructuralForm, VariablePartition, solve_by_doubling, unscale
 from qbjax.linalg.small import LARGEST_IN_LANES, invert
 from qbjax.linalg.stein import solve_stein
 from qbjax.results.status import Code
@@ -19,7 +19,7 @@ _LARGEST_ON_A_CPU = 32  # variables in lanes; with more, a block of lanes spills
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def first_order(system: System, blocks: Blocks) -> tuple[Array, Array]:
+def first_order(system: StructuralForm, blocks: VariablePartition) -> tuple[Array, Array]:
     """The policy `[P, Q]` in `y(t) = P y[states](t-1) + Q e(t)`, which is zero on failure, and a `Code`.
 
     Derivatives of any order come from the equations that the policy solves, not from the iteration.
@@ -31,9 +31,9 @@ def first_order(system: System, blocks: Blocks) -> tuple[Array, Array]:
 
 
 @functools.cache
-def _solver(blocks: Blocks, small: bool) -> Any:
+def _solver(blocks: VariablePartition, small: bool) -> Any:
     def kernel(*matrices: Array) -> tuple[Array, Array, Array]:
-        return solve_by_doubling(System(*matrices), blocks)
+        return solve_by_doubling(StructuralForm(*matrices), blocks)
 
     if small:
         return jax.jit(lanes.with_lanes(kernel))
@@ -41,13 +41,13 @@ def _solver(blocks: Blocks, small: bool) -> Any:
     return jax.jit(sequential_vmap(kernel) if jax.default_backend() == "cpu" else kernel)
 
 
-def impact_matrix(system: System, blocks: Blocks, policy: Array) -> Array:
+def impact_matrix(system: StructuralForm, blocks: VariablePartition, policy: Array) -> Array:
     """The derivative of the equations by y(t), once expectations follow the policy."""
     expectations = system.lead @ policy[blocks.forward, : system.lag.shape[1]]
     return system.current + jnp.pad(expectations, ((0, 0), (blocks.first_state, len(policy) - blocks.states_end)))
 
 
-def determinacy_margin(system: System, blocks: Blocks, policy: Array, ok: Array) -> Array:
+def determinacy_margin(system: StructuralForm, blocks: VariablePartition, policy: Array, ok: Array) -> Array:
     """A smooth number that falls to zero as an explosive root comes down to the unit circle. It has first derivatives.
 
     The inverses of those roots are the eigenvalues of F below. The margin is one over the sum of its squared powers.
@@ -62,7 +62,9 @@ def determinacy_margin(system: System, blocks: Blocks, policy: Array, ok: Array)
 
 
 @first_order.defjvp
-def _first_order_jvp(blocks: Blocks, primals: tuple[System], tangents: tuple[System]) -> tuple[Any, Any]:
+def _first_order_jvp(
+    blocks: VariablePartition, primals: tuple[StructuralForm], tangents: tuple[StructuralForm]
+) -> tuple[Any, Any]:
     (system,), (change,) = primals, tangents
     policy, code = first_order(system, blocks)
     s, f, states, ok = blocks.states, blocks.forward, system.lag.shape[1], code == int(Code.UNIQUE)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import os
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -21,7 +22,7 @@ from qbjax.modfile.model_block import ModelBlocks
 from qbjax.modfile.reduction import Reduced, reduce
 from qbjax.modfile.scanner import Statement, scan
 from qbjax.modfile.script import Script
-from qbjax.modfile.source import Source
+from qbjax.modfile.source import SourceText
 from qbjax.modfile.steady_state import ClosedForm, WithAuxiliaries, presolve
 from qbjax.results.errors import InputError, check_names, warn
 from qbjax.runtime.parameters import Params, as_finite_scalars
@@ -55,14 +56,14 @@ def read_mod(
         information: As for `Model`. An equation is named by its `name` tag, or by its position from 0.
         responses: As for `Model`.
     """
-    if not isinstance(path, str | Path) and not hasattr(path, "__fspath__"):
+    if not isinstance(path, str | os.PathLike):
         raise InputError(f"Give the model file as a path, not as a {type(path).__name__}.")
     if steady_state is not None and (guess is not None or not callable(steady_state)):
         raise InputError("steady_state must be a function of the parameters, and cannot be given together with guess.")
     if not isinstance(macros or {}, Mapping):
         raise InputError('macros must be a dict of values by name, such as {"calvo": 1}.')
     file = Path(path).expanduser()
-    statements = list(scan(Source(expand(file, macros or {}))))
+    statements = list(scan(SourceText(expand(file, macros or {}))))
     by_hand = steady_state is not None or guess is not None
     blocks = _read_structure(statements, file, closed_form=not by_hand)
     given = {name: float(value) for name, value in as_finite_scalars(parameters or {}).items()}

@@ -7,7 +7,7 @@ from typing import Any
 from qbjax.modfile.declarations import too_many
 from qbjax.modfile.model_block import ModelBlocks
 from qbjax.modfile.source import MOST_VARIABLES
-from qbjax.modfile.tape import Program, jax_functions
+from qbjax.modfile.tape import ExpressionProgram, jax_functions
 
 
 @dataclasses.dataclass(frozen=True)
@@ -16,9 +16,9 @@ class Reduced:
 
     names: tuple[str | int, ...]
     auxiliaries: tuple[str, ...]
-    dynamic: Program
-    static: Program
-    at_rest: Program
+    dynamic: ExpressionProgram
+    static: ExpressionProgram
+    at_rest: ExpressionProgram
     """The auxiliary variables' steady states, from those of the declared ones."""
 
     def __call__(self, ahead: Any, now: Any, past: Any, shocks: Any, params: Any, steady: Any) -> dict[Any, Any]:

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 from qbjax.modfile import keywords
 from qbjax.modfile.matlab.clauses import clauses
-from qbjax.modfile.source import Source, Span
+from qbjax.modfile.source import SourceText, Span
 from qbjax.results.errors import InputError
 
 _COMMENT = r"//[^\n]*|%[^\n]*|/\*.*?\*/"
@@ -35,7 +35,7 @@ class Statement:
         return set(re.findall(r"[a-z_]\w*", inside[1].lower())) if inside else set()
 
 
-def scan(source: Source) -> Iterator[Statement]:
+def scan(source: SourceText) -> Iterator[Statement]:
     """After the first command that computes, text that cannot be cut is passed on as MATLAB, line by line."""
     scanner, computed = _Scanner(source), False
     while scanner.skip_blanks():
@@ -52,7 +52,7 @@ def scan(source: Source) -> Iterator[Statement]:
 
 
 class _Scanner:
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: SourceText) -> None:
         self.source, self.position = source, 0
         self._parameters: set[str] = set()
 

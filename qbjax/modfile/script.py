@@ -15,7 +15,7 @@ from qbjax.modfile.matlab.interpreter import Matlab, split_assignment
 from qbjax.modfile.matlab.values import Unknown
 from qbjax.modfile.model_block import ModelBlocks
 from qbjax.modfile.scanner import Statement
-from qbjax.modfile.source import Line, Source, read_lines
+from qbjax.modfile.source import Line, SourceText, read_lines
 from qbjax.modfile.steady_state import ClosedForm
 from qbjax.modfile.syntax import parse
 from qbjax.modfile.workspace import Workspace
@@ -131,7 +131,7 @@ class Script:
         return script._space.variables
 
     def _run_text(self, lines: list[Line], line: Line, doubt: Unknown | None) -> None:
-        source = Source(lines)
+        source = SourceText(lines)
         statements, position = [], 0
         while position < len(source.text):
             spans, position = clauses(source, position, len(source.text))

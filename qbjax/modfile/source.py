@@ -43,7 +43,7 @@ def read_lines(path: Path) -> list[Line]:
     return [Line(path.name, number, line) for number, line in enumerate(text.replace("\xa0", " ").split("\n"), 1)]
 
 
-class Source:
+class SourceText:
     """Lines joined into one text."""
 
     def __init__(self, lines: list[Line]) -> None:
@@ -60,7 +60,7 @@ class Span:
     """A piece of a source. Comments in it are blanked, so that positions still match."""
 
     text: str
-    source: Source
+    source: SourceText
     offset: int
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.optimize
 
 from qbjax.modfile.reduction import Reduced
-from qbjax.modfile.tape import Program, Tape, jax_functions, numpy_functions
+from qbjax.modfile.tape import ExpressionProgram, Tape, jax_functions, numpy_functions
 from qbjax.results.errors import InputError
 
 _LARGEST_TO_PRESOLVE = 600
@@ -19,7 +19,7 @@ class ClosedForm:
     """`steady_state_model` as a function of the parameters. It gives variables, and any parameters that it sets."""
 
     names: tuple[str, ...]
-    program: Program
+    program: ExpressionProgram
 
     @classmethod
     def of(cls, tape: Tape, assigned: Mapping[str, int], names: list[str], levels: Mapping[str, float]) -> "ClosedForm":
@@ -67,7 +67,7 @@ def presolve(reduced: Reduced, guess: Mapping[str, float], params: Mapping[str, 
     """
     names = [*guess, *reduced.auxiliaries]
 
-    def run(program: Program, values: Mapping[str, Any]) -> list[Any]:
+    def run(program: ExpressionProgram, values: Mapping[str, Any]) -> list[Any]:
         def leaf(kind: str, name: str, _: int) -> Any:
             return (
                 np.float64(0 if kind == "shock" else params[name]) if kind in ("shock", "parameter") else values[name]

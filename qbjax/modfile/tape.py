@@ -116,16 +116,16 @@ class Tape:
 
         return self.rewrite([root], moved)[0]
 
-    def program(self, roots: Sequence[int]) -> "Program":
+    def program(self, roots: Sequence[int]) -> "ExpressionProgram":
         compact = Tape()
         outputs = tuple(self.rewrite(roots, compact.add, compact))
-        return Program(
+        return ExpressionProgram(
             hashlib.sha256(repr((compact.steps, outputs)).encode()).hexdigest(), tuple(compact.steps), outputs
         )
 
 
 @dataclasses.dataclass(frozen=True)
-class Program:
+class ExpressionProgram:
     """Finished expressions. Equal ones compare equal, so reading a file again compiles nothing."""
 
     digest: str

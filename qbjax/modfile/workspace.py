@@ -8,7 +8,7 @@ import numpy as np
 
 from qbjax.modfile.declarations import Declarations
 from qbjax.modfile.matlab.values import Unknown, attempt, evaluate, matrix, scalar
-from qbjax.modfile.source import Line, Source, Span
+from qbjax.modfile.source import Line, SourceText, Span
 from qbjax.modfile.syntax import Node, parse, walk
 from qbjax.results.errors import InputError
 
@@ -71,7 +71,7 @@ class Workspace:
             if name == "get_param_by_name":
                 return _boxed(self.parameters[arguments[0]])
             if name == "eval":
-                text = Span(arguments[0].strip(" ;"), Source([line]), 0)
+                text = Span(arguments[0].strip(" ;"), SourceText([line]), 0)
                 return self.evaluate(parse(text, "expression")[0], line, dynare=False)
             return None
 

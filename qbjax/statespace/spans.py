@@ -24,7 +24,7 @@ from qbjax.statespace.kalman import ROUNDING, SINGULAR, Data, gain_of, refine
 from qbjax.statespace.system import Belief, System, predict
 
 
-class _Span(NamedTuple):
+class _SpanMatrices(NamedTuple):
     """L, G and J."""
 
     carry: Any
@@ -50,11 +50,11 @@ def _link(excess: Array, information: Array) -> _Link:
     return _Link(damping, damping @ excess, log_size, regular)
 
 
-def _double(span: _Span, _: None) -> tuple[_Span, tuple[_Span, _Link]]:
+def _double(span: _SpanMatrices, _: None) -> tuple[_SpanMatrices, tuple[_SpanMatrices, _Link]]:
     carry, growth, information = span
     link = _link(growth, information)
     damped = link.damping @ carry
-    doubled = _Span(
+    doubled = _SpanMatrices(
         carry @ damped,
         growth + _symmetric(carry @ link.excess @ carry.T),
         information + _symmetric(carry.T @ information @ damped),
@@ -79,7 +79,9 @@ def join_spans(system: System, states: Belief, data: Data, scale: Array) -> tupl
     n, count, (transition, _, loading, _) = system.states, len(data), system.matrices()
     gain = gain_of(predict(system, states).variance, np.ones(len(scale), bool), scale)
     gain = refine(gain, system, states.variance)
-    one = _Span(transition - gain.gain @ loading, gain.variance - states.variance, loading.T @ gain.precision @ loading)
+    one = _SpanMatrices(
+        transition - gain.gain @ loading, gain.variance - states.variance, loading.T @ gain.precision @ loading
+    )
     levels = count.bit_length()
     longest, (spans, links) = lax.scan(_double, one, length=levels - 1)
 

@@ -59,14 +59,11 @@ class StateSpace(eqx.Module):
         xp = namespace(a, b, c, d, constant)
         a, b, c, d = _matrices(xp, a=(a, "nn"), b=(b, "nq"), c=(c, "mn"), d=(d, "mq"))
         constant = _for_each(xp, constant, np.shape(c)[0], "constant")
-        return cls._of(System(xp.concatenate([a, c]), xp.concatenate([b, d]), constant))
+        return state_space_of(System(xp.concatenate([a, c]), xp.concatenate([b, d]), constant), cls)
 
     @classmethod
-    def _of(cls, system: System) -> "StateSpace":
-        space = object.__new__(cls)
-        for field, value in {"_system": system, "_wide": system.lag, "_own_noise": system.noise}.items():
-            object.__setattr__(space, field, value)
-        return space
+    def _of(cls, system: System) -> "StateSpace":  # SHIM
+        return state_space_of(system)
 
     @property
     def matrices(self) -> tuple[Any, Any, Any, Any]:
@@ -80,6 +77,14 @@ class StateSpace(eqx.Module):
     def __repr__(self) -> str:
         (rows, shocks), states = self._system.noise.shape[-2:], self._system.states
         return f"StateSpace({states} states, {shocks} shocks, {rows - states} series)"
+
+
+def state_space_of(system: System, kind: type[StateSpace] = StateSpace) -> StateSpace:
+    """A system in ABCD form as the public class, without checks."""
+    space = object.__new__(kind)
+    for field, value in {"_system": system, "_wide": system.lag, "_own_noise": system.noise}.items():
+        object.__setattr__(space, field, value)
+    return space
 
 
 def _matrices(xp: Any, **given: tuple[Any, str]) -> list[Any]:

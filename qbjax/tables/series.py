@@ -38,7 +38,8 @@ def as_series(data: Any, *, missing: bool = False) -> tuple[tuple[str, ...], np.
                 f"The column {name!r} does not hold numbers. Drop it, or make it the index if it has dates."
             )
     values = data.to_numpy(float, na_value=np.nan)
-    for row, column in np.argwhere(np.isinf(values) if missing else ~np.isfinite(values))[:1]:
+    if len(invalid := np.argwhere(np.isinf(values) if missing else ~np.isfinite(values))):
+        row, column = invalid[0]
         raise InputError(
             f"The column {names[column]!r} is {values[row, column]} at {data.index[row]}. Fill it in, or choose a "
             "sample without missing values."
@@ -46,7 +47,8 @@ def as_series(data: Any, *, missing: bool = False) -> tuple[tuple[str, ...], np.
     dated = isinstance(data.index, pd.PeriodIndex | pd.DatetimeIndex)
     if dated and not (data.index.is_monotonic_increasing and data.index.is_unique):
         raise InputError("The data's dates must run forward, without repeats. Sort them with sort_index().")
-    for row in _gaps(data.index)[:1]:
+    if len(gaps := _gaps(data.index)):
+        row = gaps[0]
         raise InputError(f"The data jump from {data.index[row]} to {data.index[row + 1]}. Use a sample without gaps.")
     return names, values, data.index
 
@@ -83,7 +85,8 @@ def _gaps(index: pd.Index) -> np.ndarray:
 def check_independent(columns: np.ndarray, names: Sequence[str]) -> None:
     """Refuse the first column that the ones before it explain exactly."""
     left = np.abs(np.diagonal(np.linalg.qr(columns, mode="r")))
-    for k in np.flatnonzero(left <= 1e-10 * np.linalg.norm(columns, axis=0))[:1]:
+    if len(collinear := np.flatnonzero(left <= 1e-10 * np.linalg.norm(columns, axis=0))):
+        k = collinear[0]
         raise InputError(
             f"The variable {names[k]!r} is constant, or an exact combination of other variables and their lags. "
             "Drop it, or one of the others."

@@ -39,7 +39,8 @@ def read_bytes(path: PathLike, *, limit_mb: int, kind: str) -> bytes:
             f"There is no {kind} {path}. {f'Did you mean {close!r}?' if close else 'Check the path.'}"
         ) from None
     except (OSError, ValueError) as error:
-        raise InputError(f"Cannot read the {kind} {path}: {getattr(error, 'strerror', error)}.") from None
+        cause = error.strerror if isinstance(error, OSError) else error
+        raise InputError(f"Cannot read the {kind} {path}: {cause}.") from None
     if too_large or len(content) > limit_mb * 10**6:
         raise InputError(
             f"The {kind} {path} is larger than the limit of {limit_mb} MB. Check that it is the right file."

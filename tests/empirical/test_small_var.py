@@ -22,9 +22,9 @@ def test_many_fits_agree_with_statsmodels(size, lags, terms, trend):
     target = qb.VAR(samples[0], lags=lags, deterministic=terms).target(
         KEY, max_horizon=6, replications=2, explosive="keep"
     )
-    recipe, sample = provenance_of(target).recipe, provenance_of(target).sample
+    estimator, sample = provenance_of(target).estimator, provenance_of(target).sample
     fit = jax.jit(
-        lambda data: small_bootstrap.fit_many(recipe.specification, data, sample.deterministic, recipe.wanted)
+        lambda data: small_bootstrap.fit_many(estimator.specification, data, sample.deterministic, estimator.selection)
     )
     responses, explosive = fit(np.stack(samples, -1))
     theirs = [VAR(data).fit(lags, trend=trend) for data in samples]
@@ -40,9 +40,11 @@ def test_both_kernels_give_one_covariance(bootstrap, scheme):
     data = simulated(80, 2) + 1e4 + 0.1 * np.arange(80)[:, None]
     var = qb.VAR(data, lags=2, deterministic="trend", identification=getattr(qb.identification, scheme)())
     target = var.target(KEY, max_horizon=3, replications=20_000, bootstrap=bootstrap)
-    origin = provenance_of(target)
-    estimate, covariance = jax.jit(lambda form: origin.recipe.bootstrap(origin.sample, form, KEY, 20_000))(var._form)
-    rows = origin.recipe.rows(target.labels)
+    provenance = provenance_of(target)
+    estimate, covariance = jax.jit(
+        lambda fitted: provenance.estimator.bootstrap(provenance.sample, fitted, KEY, 20_000)
+    )(var._fitted)
+    rows = provenance.estimator.rows(target.labels)
     np.testing.assert_allclose(estimate[rows], target.estimate)
     np.testing.assert_allclose(
         (covariance[np.ix_(rows, rows)] - target.covariance) / np.outer(target.se, target.se), 0, atol=0.07
@@ -50,10 +52,10 @@ def test_both_kernels_give_one_covariance(bootstrap, scheme):
 
 
 @pytest.mark.parametrize("scheme", [qb.identification.Recursive(), qb.identification.Mixed(long_run=1)])
-def test_the_bootstraps_world_has_the_estimated_shocks(scheme):
+def test_the_bootstraps_data_generating_process_has_the_estimated_shocks(scheme):
     var = qb.VAR(simulated(60, 3), lags=4, identification=scheme)
-    form = provenance_of(var.target(KEY, max_horizon=1, replications=16)).estimated()
-    np.testing.assert_allclose(np.cov(form.residuals.T, ddof=0), var.irf(0)[0] @ var.irf(0)[0].T, atol=1e-9)
+    fitted = provenance_of(var.target(KEY, max_horizon=1, replications=16)).estimated()
+    np.testing.assert_allclose(np.cov(fitted.residuals.T, ddof=0), var.irf(0)[0] @ var.irf(0)[0].T, atol=1e-9)
 
 
 def test_explosive_matrices_are_told_from_stable_ones():

@@ -8,13 +8,13 @@ import scipy.linalg
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from qbjax.linalg.doubling import STABLE_BELOW, Blocks, System
+from qbjax.linalg.doubling import STABLE_BELOW, StructuralForm, VariablePartition
 from qbjax.linalg.first_order import first_order
 from qbjax.linalg.stein import is_stable, solve_stein, spectral_radius
 from qbjax.results.status import Code
 from tests.problems import central_difference
 
-SIZE, BLOCKS = 6, Blocks(first_state=1, states_end=4, first_forward=3)
+SIZE, BLOCKS = 6, VariablePartition(first_state=1, states_end=4, first_forward=3)
 
 
 def by_qz(system, blocks):
@@ -41,7 +41,7 @@ def random_system(rng, size=SIZE, blocks=BLOCKS, strength=1.0, zeros=0.0):
         return rng.normal(size=(size, columns)) * (rng.random((size, columns)) >= zeros)
 
     current = matrix(size) + strength * np.eye(size)[rng.permutation(size)]
-    return System(
+    return StructuralForm(
         matrix(size - blocks.first_forward), current, matrix(blocks.states_end - blocks.first_state), matrix(2)
     )
 
@@ -53,7 +53,7 @@ def solver(blocks, batch=False):
 
 
 def stack(systems):
-    return System(*map(np.stack, zip(*systems, strict=True)))
+    return StructuralForm(*map(np.stack, zip(*systems, strict=True)))
 
 
 def assert_agrees(system, blocks, policy, code):
@@ -81,7 +81,7 @@ def test_a_batch_agrees_with_qz_on_every_verdict():
 
 
 def test_a_large_batch_agrees_with_qz():
-    blocks, rng = Blocks(10, 40, 30), np.random.default_rng(1)
+    blocks, rng = VariablePartition(10, 40, 30), np.random.default_rng(1)
     systems = [random_system(rng, 60, blocks, strength) for strength in (1, 5, 20, 30)]
     for system, *result in zip(systems, *solver(blocks, batch=True)(stack(systems)), strict=True):
         assert_agrees(system, blocks, *result)
@@ -96,17 +96,17 @@ def test_units_of_equations_and_variables_do_not_matter(seed):
     assume(verdict == Code.UNIQUE and margin > 1e-4)
     rows, units = 10 ** rng.uniform(-6, 6, (SIZE, 1)), 10 ** rng.uniform(-4, 4, SIZE)
     columns = (units[BLOCKS.forward], units, units[BLOCKS.states], 1.0)
-    policy, code = solver(BLOCKS)(System(*(rows * m * c for m, c in zip(system, columns, strict=True))))
+    policy, code = solver(BLOCKS)(StructuralForm(*(rows * m * c for m, c in zip(system, columns, strict=True))))
     assert code == Code.UNIQUE
     np.testing.assert_allclose(policy * units[:, None] / np.r_[units[BLOCKS.states], 1, 1], expected, atol=1e-8)
 
 
 def two_variables(lead, current, lag):
     """A state k and a forward-looking y."""
-    system = System(
+    system = StructuralForm(
         np.array(lead, float)[:, None], np.array(current, float), np.array(lag, float)[:, None], np.ones((2, 1))
     )
-    policy, code = solver(Blocks(0, 1, 1))(system)
+    policy, code = solver(VariablePartition(0, 1, 1))(system)
     return np.asarray(policy), Code(int(code))
 
 
@@ -143,8 +143,10 @@ def test_a_jump_can_offset_an_explosive_stock():
 
 def test_an_equation_without_current_variables():
     """y(+1) = 0.9 k(-1) and k = y/3."""
-    system = System(np.array([[1.0], [0]]), np.array([[0, 0], [1, -1 / 3]]), np.array([[-0.9], [0]]), np.ones((2, 1)))
-    assert_agrees(system, Blocks(0, 1, 1), *solver(Blocks(0, 1, 1))(system))
+    system = StructuralForm(
+        np.array([[1.0], [0]]), np.array([[0, 0], [1, -1 / 3]]), np.array([[-0.9], [0]]), np.ones((2, 1))
+    )
+    assert_agrees(system, VariablePartition(0, 1, 1), *solver(VariablePartition(0, 1, 1))(system))
 
 
 def test_derivatives_of_both_orders_in_both_modes():
@@ -188,12 +190,12 @@ def test_stability_with_a_repeated_root_near_the_circle(root, stable):
 
 def test_an_ill_conditioned_solution_is_refined_or_refused():
     """Systems built around a known policy with entries near 1e4 that almost cancel."""
-    rng, blocks, accepted = np.random.default_rng(0), Blocks(0, 3, 0), 0
+    rng, blocks, accepted = np.random.default_rng(0), VariablePartition(0, 3, 0), 0
     for _ in range(100):
         basis = np.linalg.qr(rng.normal(size=(3, 3)))[0]
         policy = basis @ np.array([[0.5, 1e4, 0], [0, 0.2, 0], [0, 0, 0.1]]) @ basis.T
         lead, impact = 0.1 * rng.normal(size=(3, 3)), np.eye(3)
-        found, code = solver(blocks)(System(lead, impact - lead @ policy, -impact @ policy, np.eye(3)[:, :2]))
+        found, code = solver(blocks)(StructuralForm(lead, impact - lead @ policy, -impact @ policy, np.eye(3)[:, :2]))
         if code == Code.UNIQUE:
             accepted += 1
             np.testing.assert_allclose(found[:, :3], policy, atol=1e-2, rtol=0)

@@ -11,7 +11,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from qbjax.empirical.var.ols import ReducedForm, Regression
+from qbjax.empirical.var.ols import FittedVAR, Regression
 from qbjax.results.errors import InputError, check_count, check_names
 
 
@@ -33,26 +33,16 @@ class Identification(abc.ABC):
         object.__setattr__(self, "_shocks", None if shocks is None else tuple(shocks.items()))
         object.__setattr__(self, "flip", (flip,) if isinstance(flip, str) else tuple(flip))
 
-    def _named(self, variables: Sequence[str]) -> dict[str, str]:
-        return dict(self._shocks or zip(variables, variables, strict=True))
+    def _named(self, variables: Sequence[str]) -> dict[str, str]:  # SHIM
+        return shock_variables(self, variables)
 
     def _check(self, variables: Sequence[str]) -> None:
-        check_names(self._named(variables).values(), variables, "variable", "the identification's shocks")
-        check_names(self.flip, self._named(variables), "shock", "flip")
-
-    def _estimate(self, regression: Regression, variables: Sequence[str]) -> ReducedForm:
-        slopes, impact = self._identify(regression, variables)
-        return regression.reduced_form(slopes, self._select(impact, variables))
-
-    def _select(self, impact: Array, variables: Sequence[str]) -> Array:
-        """The named shocks' columns, with their signs."""
-        named = self._named(variables)
-        signs = np.array([-1.0 if name in self.flip else 1.0 for name in named])
-        return impact[:, np.array([variables.index(v) for v in named.values()])] * signs
+        check_names(shock_variables(self, variables).values(), variables, "variable", "the identification's shocks")
+        check_names(self.flip, shock_variables(self, variables), "shock", "flip")
 
     def _free_impacts(self, variables: Sequence[str]) -> int:
         """At most so many of the named shocks' impacts are estimated."""
-        return len(variables) * len(self._named(variables))
+        return len(variables) * len(shock_variables(self, variables))
 
     def _divisor(self, periods: int, regressors: int) -> int:
         """What the residuals' sums of squares are divided by, for shocks of one standard deviation."""
@@ -63,7 +53,7 @@ class Identification(abc.ABC):
         """The reduced form's slopes, and the impact of a one-sd shock for each variable."""
 
 
-class _Rotation(Identification):
+class Rotation(Identification):
     """A scheme that needs only the slopes of least squares, and the residuals' covariance."""
 
     def _identify(self, regression: Regression, variables: Sequence[str]) -> tuple[Array, Array]:
@@ -75,17 +65,17 @@ class _Rotation(Identification):
         """The impact, from the slopes on the lags and the Cholesky factor of the covariance."""
 
 
-class Recursive(_Rotation):
+class Recursive(Rotation):
     """On impact, a shock moves its own variable up, and does not move the variables before it."""
 
     def _rotate(self, slopes: Array, root: Array) -> Array:
         return root
 
     def _free_impacts(self, variables: Sequence[str]) -> int:
-        return sum(len(variables) - variables.index(own) for own in self._named(variables).values())
+        return sum(len(variables) - variables.index(own) for own in shock_variables(self, variables).values())
 
 
-class LongRun(_Rotation):
+class LongRun(Rotation):
     """Blanchard and Quah's scheme: a shock raises the cumulative sum of its own variable for good, and leaves
     those of the variables before it unchanged. Give the restricted variables as growth rates.
     """
@@ -174,6 +164,44 @@ class External(Identification):
         direction = regression.instrumented()
         impact = direction / jnp.linalg.norm(solve_triangular(regression.residual_root, direction, lower=True))
         return regression.slopes, jnp.outer(impact, jnp.sign(impact))
+
+
+def shock_variables(scheme: Identification, variables: Sequence[str]) -> dict[str, str]:
+    """The shocks that the scheme keeps, each with the variable that it belongs to."""
+    return dict(scheme._shocks or zip(variables, variables, strict=True))
+
+
+def check_scheme(scheme: Identification, variables: Sequence[str]) -> None:
+    """Refuse a scheme that does not fit these variables."""
+    scheme._check(variables)
+
+
+def identify(scheme: Identification, regression: Regression, variables: Sequence[str]) -> FittedVAR:
+    """The VAR, with the impact of the shocks that the scheme keeps."""
+    slopes, impact = scheme._identify(regression, variables)
+    return regression.fitted_var(slopes, _kept_columns(scheme, impact, variables))
+
+
+def rotated_impact(scheme: Rotation, slopes: Array, root: Array, variables: Sequence[str]) -> Array:
+    """The impact that `identify` finds, from the slopes on the lags and the Cholesky factor of the covariance."""
+    return _kept_columns(scheme, scheme._rotate(slopes, root), variables)
+
+
+def count_free_impacts(scheme: Identification, variables: Sequence[str]) -> int:
+    """An upper bound on how many impact responses the scheme leaves to be estimated."""
+    return scheme._free_impacts(variables)
+
+
+def variance_divisor(scheme: Identification, periods: int, regressors: int) -> int:
+    """The degrees of freedom with which the scheme estimates the shocks' variances."""
+    return scheme._divisor(periods, regressors)
+
+
+def _kept_columns(scheme: Identification, impact: Array, variables: Sequence[str]) -> Array:
+    """The named shocks' columns, with their signs."""
+    named = shock_variables(scheme, variables)
+    signs = np.array([-1.0 if name in scheme.flip else 1.0 for name in named])
+    return impact[:, np.array([variables.index(v) for v in named.values()])] * signs
 
 
 def _long_run_equation(regression: Regression, earlier: Array, own: int, policy: int) -> Array:

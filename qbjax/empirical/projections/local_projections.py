@@ -9,10 +9,10 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from qbjax.empirical.identification.instrument import align, check_varies, strength, warn_if_weak
-from qbjax.empirical.identification.schemes import External, Identification, Recursive
+from qbjax.empirical.identification.schemes import External, Identification, Recursive, check_scheme, shock_variables
 from qbjax.empirical.lags import Regressors, lagged
-from qbjax.empirical.projections.regressions import Estimate, Projection, implied_sd
-from qbjax.empirical.response_selection import Wanted
+from qbjax.empirical.projections.regressions import Projection, ProjectionEstimate, implied_sd
+from qbjax.empirical.response_selection import ResponseSelection
 from qbjax.linalg.hac import newey_west
 from qbjax.results.errors import InputError, check_count
 from qbjax.runtime.compilation import compiled
@@ -90,9 +90,9 @@ class LocalProjections:
             raise InputError(
                 "Local projections take qb.identification.Recursive or External. Long-run restrictions need a VAR."
             )
-        scheme._check(self.variables)
+        check_scheme(scheme, self.variables)
         self._flip = scheme.flip
-        self._own = {name: self.variables.index(own) for name, own in scheme._named(self.variables).items()}
+        self._own = {name: self.variables.index(own) for name, own in shock_variables(scheme, self.variables).items()}
         projections, shared = {}, self._controls.shape[1]
         for name, own in self._own.items():
             impulse = self._outcomes[:, own]
@@ -128,25 +128,25 @@ class LocalProjections:
             normalisation: `(shock, response, horizon, size)` for each shock to scale so that this response is `size`.
             hac_lags: The lags of the Newey-West estimator. The default is `max_horizon`.
         """
-        wanted = Wanted.parse(self.variables, self.shocks, max_horizon, responses, normalisation)
+        selection = ResponseSelection.parse(self.variables, self.shocks, max_horizon, responses, normalisation)
         lags = max_horizon if hac_lags is None else check_count(hac_lags, "hac_lags", 0)
-        paths = self._estimate(wanted.max_horizon)
+        paths = self._estimate(selection.max_horizon)
         if lags >= self.nobs:
             raise InputError(f"hac_lags is {lags}, and must be well below the {self.nobs} periods. Lower it.")
-        unscaled, estimate, influence = map(np.asarray, _delta_method(wanted, paths))
-        wanted.check(unscaled)
+        unscaled, estimate, influence = map(np.asarray, _delta_method(selection, paths))
+        selection.check(unscaled)
         if not np.isfinite(influence).all():
             raise InputError("A response's formula has no finite derivative at the estimate. Check its roots and logs.")
         covariance = newey_west(influence.reshape(len(influence), -1), lags)
-        return wanted.target(
-            estimate, covariance, wanted.varying(estimate, covariance), nobs=self.nobs, replications=None
+        return selection.target(
+            estimate, covariance, selection.varying(estimate, covariance), nobs=self.nobs, replications=None
         )
 
-    def _estimate(self, max_horizon: int) -> Estimate:
+    def _estimate(self, max_horizon: int) -> ProjectionEstimate:
         parts = [self._one_shock(name, max_horizon) for name in self.shocks]
-        return Estimate(*(np.stack(arrays, -1) for arrays in zip(*parts, strict=True)))
+        return ProjectionEstimate(*(np.stack(arrays, -1) for arrays in zip(*parts, strict=True)))
 
-    def _one_shock(self, name: str, max_horizon: int) -> Estimate:
+    def _one_shock(self, name: str, max_horizon: int) -> ProjectionEstimate:
         projection = self._projections[name]
         unit = projection.slopes(self._outcomes, max_horizon)
         if self.first_stage_f is None:
@@ -157,9 +157,9 @@ class LocalProjections:
         else:
             whole = projection._replace(instrument=projection.impulse)
             residuals = whole.partial(whole.rows(0), self._outcomes)[2:].T
-            impact = Estimate(unit.value[0], unit.influence[:, 0])
+            impact = ProjectionEstimate(unit.value[0], unit.influence[:, 0])
             sd = implied_sd(impact, residuals, len(residuals) - projection.fitted)
-        return unit.times(Estimate(-sd.value, -sd.influence) if name in self._flip else sd)
+        return unit.times(ProjectionEstimate(-sd.value, -sd.influence) if name in self._flip else sd)
 
     def __repr__(self) -> str:
         return (
@@ -169,7 +169,7 @@ class LocalProjections:
 
 
 @compiled
-def _delta_method(wanted: Wanted, paths: Estimate) -> tuple[Array, Array, Array]:
+def _delta_method(selection: ResponseSelection, paths: ProjectionEstimate) -> tuple[Array, Array, Array]:
     """The named responses before and after normalisation, and each period's influence on the latter."""
-    estimate, derivative = jax.linearize(wanted.evaluate, paths.value)
-    return wanted.unscaled(paths.value), estimate, jax.vmap(derivative)(paths.influence)
+    estimate, derivative = jax.linearize(selection.evaluate, paths.value)
+    return selection.unscaled(paths.value), estimate, jax.vmap(derivative)(paths.influence)

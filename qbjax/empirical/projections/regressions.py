@@ -12,14 +12,16 @@ from jaxtyping import Float
 from qbjax.results.errors import InputError
 
 
-class Estimate(NamedTuple):
+class ProjectionEstimate(NamedTuple):
+    """An estimate with its influence function."""
+
     value: np.ndarray
     influence: np.ndarray
     """The periods run along an added first axis."""
 
-    def times(self, scalar: "Estimate") -> "Estimate":
+    def times(self, scalar: "ProjectionEstimate") -> "ProjectionEstimate":
         through_scalar = np.multiply.outer(scalar.influence, self.value)
-        return Estimate(self.value * scalar.value, self.influence * scalar.value + through_scalar)
+        return ProjectionEstimate(self.value * scalar.value, self.influence * scalar.value + through_scalar)
 
 
 class Projection(NamedTuple):
@@ -55,7 +57,7 @@ class Projection(NamedTuple):
             )
         return left.T
 
-    def slopes(self, outcomes: Float[np.ndarray, "time n"], max_horizon: int) -> Estimate:
+    def slopes(self, outcomes: Float[np.ndarray, "time n"], max_horizon: int) -> ProjectionEstimate:
         """`[horizon, n]`, for a unit impulse. Each horizon uses all the periods that it can."""
         self.rows(max_horizon)
         value = np.zeros((max_horizon + 1, outcomes.shape[1]))
@@ -67,20 +69,22 @@ class Projection(NamedTuple):
             errors = np.transpose(y) - np.outer(x, value[horizon])
             correction = np.sqrt(len(rows) / (len(rows) - self.controls.shape[1] - 1))
             influence[rows, horizon] = correction * z[:, None] * errors / (z @ x)
-        return Estimate(value, influence)
+        return ProjectionEstimate(value, influence)
 
-    def impulse_sd(self) -> Estimate:
+    def impulse_sd(self) -> ProjectionEstimate:
         """The standard deviation of the impulse's innovation."""
         rows = self.rows(0)
         squares = self.partial(rows)[1] ** 2 / (len(rows) - self.fitted)
         sd, influence = np.sqrt(squares.sum()), np.zeros(len(self.impulse))
         influence[rows] = (squares - squares.mean()) / (2 * sd)
-        return Estimate(sd, influence)
+        return ProjectionEstimate(sd, influence)
 
 
-def implied_sd(impact: Estimate, residuals: Float[np.ndarray, "time n"], freedom: int) -> Estimate:
+def implied_sd(impact: ProjectionEstimate, residuals: Float[np.ndarray, "time n"], freedom: int) -> ProjectionEstimate:
     """The standard deviation of a shock with this impact, if it is a combination of the residuals."""
     weights = np.linalg.solve(residuals.T @ residuals / freedom, impact.value)
     squares = (residuals @ weights) ** 2 / freedom
     precision = squares.sum()
-    return Estimate(precision**-0.5, (squares - squares.mean() - 2 * impact.influence @ weights) / (2 * precision**1.5))
+    return ProjectionEstimate(
+        precision**-0.5, (squares - squares.mean() - 2 * impact.influence @ weights) / (2 * precision**1.5)
+    )

@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from qbjax.empirical.identification.schemes import Identification
-from qbjax.empirical.response_selection import Wanted
-from qbjax.empirical.var.ols import ReducedForm, Regression
+from qbjax.empirical.identification.schemes import Identification, identify
+from qbjax.empirical.response_selection import ResponseSelection
+from qbjax.empirical.var.ols import FittedVAR, Regression
 from qbjax.empirical.var.resampling import Resampling
 from qbjax.linalg.stein import is_explosive, spectral_radius
 from qbjax.runtime import progress
@@ -27,12 +27,16 @@ _FEWEST_KEPT = 0.05  # the share of bootstrap draws below which redrawing gives 
 
 @dataclasses.dataclass(frozen=True)
 class Specification:
+    """A structural VAR, without its data."""
+
     variables: tuple[str, ...]
     lags: int
     identification: Identification
 
 
-class Sample(NamedTuple):
+class VARData(NamedTuple):
+    """The sample that a VAR is fitted to."""
+
     data: Any
     deterministic: Any
     """One row for each observation after the first lags."""
@@ -41,53 +45,53 @@ class Sample(NamedTuple):
 
 
 @compiled
-def estimate_var(specification: Specification, sample: Sample) -> ReducedForm:
+def estimate_var(specification: Specification, sample: VARData) -> FittedVAR:
     regression = Regression.of(sample.data, sample.deterministic, specification.lags)
     regression = regression._replace(instrument=sample.instrument)
-    return specification.identification._estimate(regression, specification.variables)
+    return identify(specification.identification, regression, specification.variables)
 
 
 @compiled
-def largest_root(form: ReducedForm) -> Array:
-    return spectral_radius(companion(form.coefficients))
+def largest_root(fitted: FittedVAR) -> Array:
+    return spectral_radius(companion(fitted.coefficients))
 
 
 @compiled
-def named_responses(form: ReducedForm, wanted: Wanted) -> tuple[Array, Array]:
+def named_responses(fitted: FittedVAR, selection: ResponseSelection) -> tuple[Array, Array]:
     """`[shock, name, horizon]`, before and after normalisation."""
-    paths = var_responses(form.coefficients, form.impact, wanted.max_horizon)
-    return wanted.unscaled(paths), wanted.evaluate(paths)
+    paths = var_responses(fitted.coefficients, fitted.impact, selection.max_horizon)
+    return selection.unscaled(paths), selection.evaluate(paths)
 
 
-def simulate(form: ReducedForm, sample: Sample, residuals: Float[Array, "kept n"]) -> Float[Array, "time n"]:
+def simulate(fitted: FittedVAR, sample: VARData, residuals: Float[Array, "kept n"]) -> Float[Array, "time n"]:
     """New data that start at the sample's first observations."""
-    lags, size, _ = form.coefficients.shape
-    slopes = companion(form.coefficients)[:size]
+    lags, size, _ = fitted.coefficients.shape
+    slopes = companion(fitted.coefficients)[:size]
 
     def step(state: Array, push: Array) -> tuple[Array, Array]:
         value = slopes @ state + push
         return jnp.concatenate([value, state[:-size]]), value
 
-    _, values = lax.scan(step, sample.data[:lags][::-1].ravel(), sample.deterministic @ form.drift + residuals)
+    _, values = lax.scan(step, sample.data[:lags][::-1].ravel(), sample.deterministic @ fitted.drift + residuals)
     return jnp.concatenate([sample.data[:lags], values])
 
 
-def resample(form: ReducedForm, sample: Sample, resampling: Resampling, key: PRNGKeyArray) -> Sample:
-    residuals, instrument = resampling.draw(key, form.residuals, sample.instrument)
-    return sample._replace(data=simulate(form, sample, residuals), instrument=instrument)
+def resample(fitted: FittedVAR, sample: VARData, resampling: Resampling, key: PRNGKeyArray) -> VARData:
+    residuals, instrument = resampling.draw(key, fitted.residuals, sample.instrument)
+    return sample._replace(data=simulate(fitted, sample, residuals), instrument=instrument)
 
 
 @batched(cpu_rows=32, pad=True)
 def bootstrap_draw(
-    shared: tuple[Specification, Sample, ReducedForm, Wanted, Resampling, PRNGKeyArray], index: Array
+    shared: tuple[Specification, VARData, FittedVAR, ResponseSelection, Resampling, PRNGKeyArray], index: Array
 ) -> tuple[Array, Array]:
     """For each index, the responses of a VAR fitted to data from resampled residuals, and whether it is explosive."""
-    specification, sample, form, wanted, resampling, key = shared
-    drawn = estimate_var(specification, resample(form, sample, resampling, jax.random.fold_in(key, index)))
-    return named_responses(drawn, wanted)[1].ravel(), is_explosive(companion(drawn.coefficients))
+    specification, sample, fitted, selection, resampling, key = shared
+    drawn = estimate_var(specification, resample(fitted, sample, resampling, jax.random.fold_in(key, index)))
+    return named_responses(drawn, selection)[1].ravel(), is_explosive(companion(drawn.coefficients))
 
 
-class Tally(NamedTuple):
+class DrawTotals(NamedTuple):
     """Counts of bootstrap draws, and sums over the kept ones, less the estimate."""
 
     made: Any
@@ -99,22 +103,25 @@ class Tally(NamedTuple):
 
 def bootstrap_responses(
     specification: Specification,
-    sample: Sample,
-    wanted: Wanted,
+    sample: VARData,
+    selection: ResponseSelection,
     resampling: Resampling,
     key: PRNGKeyArray,
     *,
     replications: int,
     redraw: bool,
-) -> tuple[Any, Any, Tally]:
+) -> tuple[Any, Any, DrawTotals]:
     """The named responses, and the covariance of the first draws that are finite and, with `redraw`, stable.
 
     The covariance is NaN if too few are.
     """
-    form = estimate_var(specification, sample)
-    estimate, shared = named_responses(form, wanted)[1], (specification, sample, form, wanted, resampling, key)
+    fitted = estimate_var(specification, sample)
+    estimate, shared = (
+        named_responses(fitted, selection)[1],
+        (specification, sample, fitted, selection, resampling, key),
+    )
 
-    def batch(now: Tally) -> tuple[Any, Any]:
+    def batch(now: DrawTotals) -> tuple[Any, Any]:
         if not is_traced(now):
             progress.report("Bootstrapping the VAR", now.kept / replications)
         return bootstrap_draw(shared, now.made + np.arange(_BATCH))
@@ -123,22 +130,25 @@ def bootstrap_responses(
 
 
 def covariance_of_draws(
-    batch: Callable[[Tally], tuple[Any, Any]], estimate: Any, replications: int, redraw: bool
-) -> tuple[Any, Tally]:
+    batch: Callable[[DrawTotals], tuple[Any, Any]], estimate: Any, replications: int, redraw: bool
+) -> tuple[Any, DrawTotals]:
     """`batch` gives more draws, and whether each is explosive. Only sums are held, so memory does not grow."""
     xp = namespace(estimate)
 
-    def add_batch(now: Tally) -> Tally:
+    def add_batch(now: DrawTotals) -> DrawTotals:
         draws, explosive = batch(now)
         finite = xp.isfinite(draws).all(1)
         usable = finite & ~explosive if redraw else finite
         kept = usable & (now.kept + xp.cumsum(usable) <= replications)
         gaps = xp.where(kept[:, None], draws - estimate, 0.0)
-        return Tally(*map(xp.add, now, (len(draws), kept.sum(), (~finite).sum(), gaps.sum(0), gaps.T @ gaps)))
+        return DrawTotals(*map(xp.add, now, (len(draws), kept.sum(), (~finite).sum(), gaps.sum(0), gaps.T @ gaps)))
 
     none = np.int64(0)
-    start = Tally(none, none, none, np.zeros(estimate.size), np.zeros((estimate.size,) * 2))
+    start = DrawTotals(none, none, none, np.zeros(estimate.size), np.zeros((estimate.size,) * 2))
     with single_threaded_blas():
-        tally = repeat(lambda now: (now.kept < replications) & (now.kept >= _FEWEST_KEPT * now.made), add_batch, start)
-    covariance = (tally.products - xp.outer(tally.total, tally.total) / replications) / (replications - 1)
-    return xp.where(tally.kept == replications, covariance, np.nan), tally
+        totals = repeat(lambda now: (now.kept < replications) & (now.kept >= _FEWEST_KEPT * now.made), add_batch, start)
+    covariance = (totals.products - xp.outer(totals.total, totals.total) / replications) / (replications - 1)
+    return xp.where(totals.kept == replications, covariance, np.nan), totals
+
+
+Sample = VARData  # SHIM

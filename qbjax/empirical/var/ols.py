@@ -71,9 +71,9 @@ class Regression(NamedTuple):
         residuals = self.columns[:, self.regressors :] - self.columns[:, : self.regressors] @ self.slopes
         return jnp.nan_to_num(self.instrument - jnp.nanmean(self.instrument)) @ residuals
 
-    def reduced_form(self, slopes: Float[Array, "regressor n"], impact: Float[Array, "n shock"]) -> "ReducedForm":
+    def fitted_var(self, slopes: Float[Array, "regressor n"], impact: Float[Array, "n shock"]) -> "FittedVAR":
         k = self.regressors
-        return ReducedForm(
+        return FittedVAR(
             slopes[: self.terms],
             slopes[self.terms :].reshape(self.lags, self.size, self.size).swapaxes(1, 2),
             self.columns[:, k:] - self.columns[:, :k] @ slopes,
@@ -81,10 +81,13 @@ class Regression(NamedTuple):
         )
 
 
-class ReducedForm(NamedTuple):
+class FittedVAR(NamedTuple):
     """`y(t) = terms(t) @ drift + sum of coefficients[k] @ y(t-1-k) + residuals(t)`, and the shocks' impact."""
 
     drift: Any
     coefficients: Any
     residuals: Any
     impact: Any
+
+
+ReducedForm = FittedVAR  # SHIM

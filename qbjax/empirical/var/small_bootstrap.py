@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from qbjax.empirical.identification.schemes import _Rotation
-from qbjax.empirical.response_selection import Wanted
-from qbjax.empirical.var.bootstrap import Sample, Specification
-from qbjax.empirical.var.ols import ReducedForm
+from qbjax.empirical.identification.schemes import Rotation, rotated_impact
+from qbjax.empirical.response_selection import ResponseSelection
+from qbjax.empirical.var.bootstrap import Specification, VARData
+from qbjax.empirical.var.ols import FittedVAR
 from qbjax.empirical.var.resampling import Resampling
 from qbjax.linalg import lanes
 from qbjax.linalg.stein import is_explosive
@@ -25,55 +25,57 @@ _PERIODS_AT_ONCE = 8
 def is_small(specification: Specification) -> bool:
     size = len(specification.variables)
     fits = size <= _MOST_VARIABLES and size * specification.lags <= _MOST_STATES
-    return fits and isinstance(specification.identification, _Rotation)
+    return fits and isinstance(specification.identification, Rotation)
 
 
 def draw_many(
     specification: Specification,
-    sample: Sample,
-    form: ReducedForm,
-    wanted: Wanted,
+    sample: VARData,
+    fitted: FittedVAR,
+    selection: ResponseSelection,
     resampling: Resampling,
     key: PRNGKeyArray,
     count: int,
 ) -> tuple[Float[Array, "draw response"], Array]:
     """The responses of VARs fitted to resampled data, and whether each is explosive."""
-    data = _simulate(form, sample, resampling, key, count)
-    return fit_many(specification, data, sample.deterministic, wanted)
+    data = _simulate(fitted, sample, resampling, key, count)
+    return fit_many(specification, data, sample.deterministic, selection)
 
 
 def fit_many(
-    specification: Specification, data: Float[Array, "time n draw"], deterministic: Array, wanted: Wanted
+    specification: Specification, data: Float[Array, "time n draw"], deterministic: Array, selection: ResponseSelection
 ) -> tuple[Float[Array, "draw response"], Array]:
     (periods, terms), lags, size = deterministic.shape, specification.lags, data.shape[1]
     scheme = specification.identification
-    assert isinstance(scheme, _Rotation)
+    assert isinstance(scheme, Rotation)
     slopes, products = lanes.sweep(_products(data, deterministic, lags), size * lags)
     root = lanes.cholesky(products / (periods - terms - size * lags))
-    impact = jax.vmap(lambda *one: scheme._select(scheme._rotate(*one), specification.variables), -1, -1)(slopes, root)
+    impact = jax.vmap(lambda *one: rotated_impact(scheme, *one, specification.variables), -1, -1)(slopes, root)
     top = slopes.swapaxes(0, 1)
 
     def step(state: Array, _: None) -> tuple[Array, Array]:
         return jnp.concatenate([lanes.matmul(top, state), state[:-size]]), state[:size]
 
-    paths = lax.scan(step, jnp.pad(impact, ((0, size * (lags - 1)), (0, 0), (0, 0))), length=wanted.max_horizon + 1)[1]
+    paths = lax.scan(step, jnp.pad(impact, ((0, size * (lags - 1)), (0, 0), (0, 0))), length=selection.max_horizon + 1)[
+        1
+    ]
     shift = jnp.broadcast_to(np.eye(size * (lags - 1), size * lags)[..., None], (size * (lags - 1), *top.shape[1:]))
-    return jax.vmap(lambda one: wanted.evaluate(one).ravel(), -1)(paths), is_explosive(jnp.concatenate([top, shift]))
+    return jax.vmap(lambda one: selection.evaluate(one).ravel(), -1)(paths), is_explosive(jnp.concatenate([top, shift]))
 
 
 def _simulate(
-    form: ReducedForm, sample: Sample, resampling: Resampling, key: PRNGKeyArray, count: int
+    fitted: FittedVAR, sample: VARData, resampling: Resampling, key: PRNGKeyArray, count: int
 ) -> Float[Array, "time n draw"]:
     """With a constant in the VAR they are less the sample's mean, which the sums of products would lose digits to."""
-    (lags, size, _), periods = form.coefficients.shape, len(form.residuals)
+    (lags, size, _), periods = fitted.coefficients.shape, len(fitted.residuals)
     centre = sample.data.mean(0) if sample.deterministic.shape[1] else jnp.zeros(size)
-    drift = sample.deterministic @ form.drift + form.coefficients.sum(0) @ centre - centre
-    residuals = resampling.draw_many(key, form.residuals, count)
+    drift = sample.deterministic @ fitted.drift + fitted.coefficients.sum(0) @ centre - centre
+    residuals = resampling.draw_many(key, fitted.residuals, count)
 
     def step(t: Array, data: Array) -> Array:
         past, now = lax.dynamic_slice_in_dim(data, t, lags), residuals(t) + drift[t][:, None]
         for lag, column in np.ndindex(lags, size):
-            now += form.coefficients[lag, :, column, None] * past[lags - 1 - lag, column]
+            now += fitted.coefficients[lag, :, column, None] * past[lags - 1 - lag, column]
         return lax.dynamic_update_index_in_dim(data, now, t + lags, 0)
 
     start = jnp.pad(sample.data[:lags] - centre, ((0, periods), (0, 0)))

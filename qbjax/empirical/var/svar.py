@@ -9,21 +9,21 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Float, PRNGKeyArray
 
 from qbjax.empirical.identification.instrument import align, check_varies, residual_strength, warn_if_weak
-from qbjax.empirical.identification.schemes import External, Identification, Recursive
+from qbjax.empirical.identification.schemes import External, Identification, Recursive, check_scheme, shock_variables
 from qbjax.empirical.lags import Regressors
-from qbjax.empirical.response_selection import Wanted
+from qbjax.empirical.response_selection import ResponseSelection
 from qbjax.empirical.var.bootstrap import (
-    Sample,
+    DrawTotals,
     Specification,
-    Tally,
+    VARData,
     bootstrap_responses,
     estimate_var,
     largest_root,
     named_responses,
 )
 from qbjax.empirical.var.from_statsmodels import is_from_statsmodels, unpack
-from qbjax.empirical.var.ols import ReducedForm
-from qbjax.empirical.var.provenance import Origin, Recipe
+from qbjax.empirical.var.ols import FittedVAR
+from qbjax.empirical.var.provenance import Provenance, ResponseEstimator
 from qbjax.empirical.var.resampling import Resampling
 from qbjax.results.errors import InputError, check_count, check_names, warn
 from qbjax.runtime import progress as bar
@@ -39,15 +39,15 @@ def check_draws(replications: int = 1000, explosive: str = "redraw") -> None:
     check_names([explosive], ("redraw", "keep"), "treatment of explosive draws")
 
 
-def _check_tally(tally: Tally, replications: int) -> None:
-    if tally.kept < replications and tally.failed > tally.made / 2:
+def _check_totals(totals: DrawTotals, replications: int) -> None:
+    if totals.kept < replications and totals.failed > totals.made / 2:
         raise InputError("The responses are not finite in most bootstrap draws. Check their formulas.")
-    if tally.kept < replications:
+    if totals.kept < replications:
         raise InputError(
             f"Only {tally.kept} of {tally.made} bootstrap draws gave a stable VAR. Difference or detrend the "
             'data, or pass explosive="keep".'
         )
-    if tally.failed:
+    if totals.failed:
         warn(
             f"{tally.failed} of {tally.made} bootstrap draws gave responses that are not finite, and were drawn again."
         )
@@ -93,7 +93,7 @@ class VAR:
         identification = Recursive() if identification is None else identification
         if not isinstance(identification, Identification):
             raise InputError("identification must come from qb.identification, such as Recursive() or LongRun().")
-        identification._check(variables)
+        check_scheme(identification, variables)
         self._variables, self._regressors = variables, regressors
         self._lags, instrument = regressors.choose(values, variables), None
         if isinstance(identification, External):
@@ -104,15 +104,15 @@ class VAR:
             return
         if instrument is not None:
             check_varies(instrument[self.lags :], "instrument")
-        if not np.isfinite(self._form.impact).all():
+        if not np.isfinite(self._fitted.impact).all():
             raise InputError("These restrictions do not identify the shocks in these data. Try another scheme.")
         if instrument is not None:
-            (own,) = identification._named(variables).values()
+            (own,) = shock_variables(identification, variables).values()
             self.first_stage_f = residual_strength(instrument[self.lags :], self.residuals[:, variables.index(own)])
             warn_if_weak(self.first_stage_f, own)
 
-    def _problem(self, lags: int, values: Any, instrument: Any) -> tuple[Specification, Sample]:
-        sample = Sample(
+    def _problem(self, lags: int, values: Any, instrument: Any) -> tuple[Specification, VARData]:
+        sample = VARData(
             values, self._regressors.terms(len(values) - lags), None if instrument is None else instrument[lags:]
         )
         return Specification(self._variables, lags, self._identification), sample
@@ -133,11 +133,11 @@ class VAR:
         return switch(self._lags - candidates[0], self._series, arguments)
 
     @property
-    def _form(self) -> ReducedForm:
+    def _fitted(self) -> FittedVAR:
         if not isinstance(self._lags, int):
             raise InputError("Under jit, the shape of this is not known when a criterion chooses the lags. Fix them.")
-        form: ReducedForm = self._apply(estimate_var)
-        return form
+        fitted: FittedVAR = self._apply(estimate_var)
+        return fitted
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -145,7 +145,7 @@ class VAR:
 
     @property
     def shocks(self) -> tuple[str, ...]:
-        return tuple(self._identification._named(self.variables))
+        return tuple(shock_variables(self._identification, self.variables))
 
     @property
     def lags(self) -> int:
@@ -163,16 +163,16 @@ class VAR:
 
     @property
     def coefficients(self) -> Float[np.ndarray, "lag equation variable"]:
-        return self._form.coefficients
+        return self._fitted.coefficients
 
     @property
     def residuals(self) -> Float[np.ndarray, "time variable"]:
-        return self._form.residuals
+        return self._fitted.residuals
 
     def irf(self, max_horizon: int) -> Float[np.ndarray, "horizon variable shock"]:
         """Responses at horizons 0 to `max_horizon`, to shocks of one standard deviation."""
-        wanted = Wanted.parse(self.variables, self.shocks, max_horizon)
-        return self._apply(lambda *problem: named_responses(estimate_var(*problem), wanted)[0]).T
+        selection = ResponseSelection.parse(self.variables, self.shocks, max_horizon)
+        return self._apply(lambda *problem: named_responses(estimate_var(*problem), selection)[0]).T
 
     def target(
         self,
@@ -200,7 +200,7 @@ class VAR:
             explosive: What to do with a draw whose estimated VAR is explosive.
             progress: Show a progress bar.
         """
-        wanted = Wanted.parse(self.variables, self.shocks, max_horizon, responses, normalisation)
+        selection = ResponseSelection.parse(self.variables, self.shocks, max_horizon, responses, normalisation)
         resampling = Resampling(bootstrap, block_length)
         check_draws(replications, explosive)
         if bootstrap == "wild" and isinstance(self._identification, External):
@@ -209,40 +209,40 @@ class VAR:
                 'Use bootstrap="block".'
             )
 
-        def kernel(specification: Specification, sample: Sample, key: PRNGKeyArray) -> tuple[Any, Any, Tally]:
+        def kernel(specification: Specification, sample: VARData, key: PRNGKeyArray) -> tuple[Any, Any, DrawTotals]:
             options = {"replications": replications, "redraw": explosive == "redraw"}
-            return bootstrap_responses(specification, sample, wanted, resampling, key, **options)  # type: ignore[arg-type]
+            return bootstrap_responses(specification, sample, selection, resampling, key, **options)  # type: ignore[arg-type]
 
         def finish(estimate: Any, covariance: Any, varies: np.ndarray) -> Target:
-            target = wanted.target(estimate, covariance, varies, nobs=self.nobs, replications=replications)
+            target = selection.target(estimate, covariance, varies, nobs=self.nobs, replications=replications)
             if not isinstance(self._lags, int):
                 return target
             specification, sample = self._problem(self._lags, *self._series)
-            recipe = Recipe(specification, wanted, resampling, explosive == "redraw")
-            return with_var(target, recipe.parameters, recipe.most_rank, Origin(recipe, sample))
+            estimator = ResponseEstimator(specification, selection, resampling, explosive == "redraw")
+            return with_var(target, estimator.parameters, estimator.largest_rank, Provenance(estimator, sample))
 
         if is_traced(self._series, key):
             estimate, covariance, _ = self._apply(kernel, as_key(key))
-            return finish(estimate, covariance, self._varying(wanted))
+            return finish(estimate, covariance, self._varying(selection))
         if self.largest_root > 1:
             warn(
                 f"The VAR is explosive: its largest root is {self.largest_root:.4f}. Its responses at long horizons, "
                 "and their bootstrap errors, are unreliable. Consider differencing or detrending the data."
             )
-        wanted.check(np.asarray(named_responses(self._form, wanted)[0]))
+        selection.check(np.asarray(named_responses(self._fitted, selection)[0]))
         with bar.showing(progress):
-            estimate, covariance, tally = self._apply(kernel, as_key(key))
-        _check_tally(tally, replications)
-        return finish(estimate, covariance, wanted.varying(estimate, covariance))
+            estimate, covariance, totals = self._apply(kernel, as_key(key))
+        _check_totals(totals, replications)
+        return finish(estimate, covariance, selection.varying(estimate, covariance))
 
-    def _varying(self, wanted: Wanted) -> np.ndarray:
+    def _varying(self, selection: ResponseSelection) -> np.ndarray:
         """Which responses the scheme leaves free. Where the data are not known yet, noise shows it as well."""
         shape, noise = self._series[0].shape, np.random.default_rng(0).normal
         instrument = None if self._series[1] is None else noise(size=shape[0])
         problem = self._problem(self._regressors.candidates(*shape)[0], noise(size=shape), instrument)
         with jax.core.eval_context():
-            pilot = bootstrap_responses(*problem, wanted, Resampling(), as_key(0), replications=16, redraw=False)
-        return wanted.varying(*pilot[:2])
+            pilot = bootstrap_responses(*problem, selection, Resampling(), as_key(0), replications=16, redraw=False)
+        return selection.varying(*pilot[:2])
 
     def __repr__(self) -> str:
         scheme = type(self._identification).__name__

@@ -29,9 +29,10 @@ class _Directive:
 
 def expand(path: Path, given: Mapping[str, Any]) -> list[Line]:
     """The file's lines after macro expansion. `given` is defined beforehand, as with Dynare's -D."""
-    expansion = _Expansion(path, given)
+    expansion = _MacroExpander(path, given)
     expansion.include(path, 0)
-    for name in given.keys() - expansion.macros.read:
+    if unused := [name for name in given if name not in expansion.macros.read]:
+        name = unused[0]
         raise InputError(f"{path.name} never uses the macro {name!r}. {suggest(name, sorted(expansion.macros.read))}")
     return expansion.lines
 
@@ -80,7 +81,7 @@ def _at(line: Line) -> Iterator[None]:
         raise line.error(f"Cannot evaluate this macro expression: {error}.") from None
 
 
-class _Expansion:
+class _MacroExpander:
     def __init__(self, path: Path, given: Mapping[str, Any]) -> None:
         self.macros = Macros(given)
         self.lines: list[Line] = []

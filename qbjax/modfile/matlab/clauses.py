@@ -6,7 +6,7 @@ on what comes before, so they are settled here: a transpose becomes a backtick, 
 
 import re
 
-from qbjax.modfile.source import Source, Span
+from qbjax.modfile.source import SourceText, Span
 
 _TOKEN = re.compile(
     r"(?P<comment>%[^\n]*|//[^\n]*|/\*.*?\*/|\.\.\.[^\n]*\n)"
@@ -19,7 +19,7 @@ _STARTS_ENTRY = re.compile(r"""[\w(\[{'"@]|\.[0-9]|[+-][^\s=]|[~!][^=]""")
 _LONGEST_BRACKET = 200_000
 
 
-def clauses(source: Source, start: int, limit: int) -> tuple[list[Span], int]:
+def clauses(source: SourceText, start: int, limit: int) -> tuple[list[Span], int]:
     """The clauses of the line at `start`, and where it ends. Open brackets carry it onto further lines."""
     spans, end, closed = _cut(
         source, start, min(limit, max(start + _LONGEST_BRACKET, source.text.find("\n", start) + 1))
@@ -29,7 +29,7 @@ def clauses(source: Source, start: int, limit: int) -> tuple[list[Span], int]:
     return spans, max(end, start + 1)
 
 
-def _cut(source: Source, position: int, limit: int) -> tuple[list[Span], int, bool]:
+def _cut(source: SourceText, position: int, limit: int) -> tuple[list[Span], int, bool]:
     text, begin = source.text, position
     spans: list[Span] = []
     pieces: list[str] = []

@@ -24,7 +24,7 @@ class Loaded(NamedTuple):
 def load(arguments: list[Any], folder: Path, line: Line) -> Loaded | Unknown:
     if not arguments or not all(isinstance(argument, str) for argument in arguments) or "-regexp" in arguments:
         return Unknown(line, "loads a file, or variables, whose names are not plain text")
-    name, *wanted = [argument for argument in arguments if not argument.startswith("-")] or [""]
+    name, *patterns = [argument for argument in arguments if not argument.startswith("-")] or [""]
     path = folder / name.replace("\\", "/")
     path = path if path.suffix else Path(f"{path}.mat")
     try:
@@ -35,7 +35,7 @@ def load(arguments: list[Any], folder: Path, line: Line) -> Loaded | Unknown:
         stored = read_mat(content, path.name)
     except InputError as error:
         return Unknown(line, f"loads a file that cannot be used ({str(error).partition('. ')[0]})")
-    chosen = [key for key in stored if any(fnmatch.fnmatchcase(key, pattern) for pattern in wanted or "*")]
+    chosen = [key for key in stored if any(fnmatch.fnmatchcase(key, pattern) for pattern in patterns or "*")]
     variables = {key: _from_mat(stored[key], line) for key in chosen}
     return Loaded(variables, variables)
 

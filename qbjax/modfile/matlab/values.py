@@ -31,7 +31,7 @@ class _Lost(Exception):
     """Raised inside an evaluation, with the reason."""
 
 
-class _End(NamedTuple):
+class _EndIndex(NamedTuple):
     """MATLAB's `end` in an index, plus an offset."""
 
     offset: float = 0.0
@@ -55,7 +55,7 @@ def _real(result: Any, operands: list[Any]) -> Any:
 
 
 def matrix(value: Any) -> np.ndarray:
-    if isinstance(value, str | list | dict | _End | _Range):
+    if isinstance(value, str | list | dict | _EndIndex | _Range):
         raise _Lost("uses something that is not a number")
     return np.atleast_2d(np.asarray(value, float))
 
@@ -180,7 +180,7 @@ def evaluate(node: Node, look_up: Callable[[str], Any], call: Callable[[str, lis
         if kind == "name" and variable is None:
             if payload not in (*_CONSTANTS, "end"):
                 raise _Lost(f"uses {payload}, which has no value yet")
-            return _End() if payload == "end" else matrix(_CONSTANTS[payload])
+            return _EndIndex() if payload == "end" else matrix(_CONSTANTS[payload])
         if kind == "call" and variable is None:
             return _call(payload, values, call)
         if kind in ("name", "call"):
@@ -226,7 +226,7 @@ def _combine(kind: str, payload: Any, values: list[Any]) -> Any:
         case "text", _:
             return payload
         case "all", _:
-            return _Range([1.0, _End()])
+            return _Range([1.0, _EndIndex()])
         case "row" | "rows", _:
             return values
         case "cells", [rows]:
@@ -238,7 +238,7 @@ def _combine(kind: str, payload: Any, values: list[Any]) -> Any:
             _sized(1, sum(matrix(part).size for row in rows for part in row))
             return np.block([[matrix(part) for part in row] for row in rows]) if rows else np.zeros((0, 0))
         case "span", _:
-            return _Range(values) if any(isinstance(value, _End) for value in values) else _span(values, 0)
+            return _Range(values) if any(isinstance(value, _EndIndex) for value in values) else _span(values, 0)
         case "field", [structure]:
             return structure[payload]
         case "named_field", [structure, str(name)]:
@@ -255,8 +255,8 @@ def _combine(kind: str, payload: Any, values: list[Any]) -> Any:
                 if payload in "~!"
                 else matrix(value) * (-1 if payload == "-" else 1)
             )
-        case "binary", [_End(offset), value] if payload in "+-":
-            return _End(offset + scalar(value) * (-1 if payload == "-" else 1))
+        case "binary", [_EndIndex(offset), value] if payload in "+-":
+            return _EndIndex(offset + scalar(value) * (-1 if payload == "-" else 1))
     return _binary(payload, matrix(values[0]), matrix(values[1]))
 
 
@@ -276,7 +276,7 @@ def _binary(sign: str, a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def _span(bounds: list[Any], size: int) -> np.ndarray:
-    first, *middle, last = (size + value.offset if isinstance(value, _End) else scalar(value) for value in bounds)
+    first, *middle, last = (size + value.offset if isinstance(value, _EndIndex) else scalar(value) for value in bounds)
     step = middle[0] if middle else 1.0
     count = max(0, math.floor((last - first) / step + 1e-10) + 1)
     return matrix(first + step * np.arange(_sized(1, count)[1]))
@@ -290,7 +290,7 @@ def _positions(index: Any, size: int) -> np.ndarray:
         _span(index.bounds, size)
         if isinstance(index, _Range)
         else size + index.offset
-        if isinstance(index, _End)
+        if isinstance(index, _EndIndex)
         else index
     )
     flat = matrix(numbers).ravel("F")
@@ -314,7 +314,7 @@ def _index(base: Any, indices: list[Any]) -> Any:
         len(x) == 1
         if 1 in x.shape
         else isinstance(index, _Range) or len(matrix(index)) == 1
-        if not isinstance(index, _End)
+        if not isinstance(index, _EndIndex)
         else True
     )
     return x.ravel("F")[_positions(index, x.size)].reshape((1, -1) if as_row and not whole else (-1, 1))
