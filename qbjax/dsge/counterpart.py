@@ -1,56 +1,67 @@
 """What a criterion may ask of a model's counterpart of a target."""
 
 import abc
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qbjax.dsge.solution import Solution
+from qbjax.dsge.calibrated import CalibratedModel
+from qbjax.dsge.solver import DecisionRules
+from qbjax.dsge.steady_state import SteadyState
 from qbjax.model_protocol import ModelMoments
 from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.runtime.parameters import Params
 
-if TYPE_CHECKING:
-    from qbjax.dsge.model import Model
-
 UNIT_ROOT = "The model has a unit root, so it has no covariances. Write it in stationary variables."
 
 
-class Counterpart(ModelMoments):
-    model: eqx.AbstractVar["Model"]
+AsModel = Callable[[CalibratedModel], Any]
+"""Puts the public `Model` around a calibrated one. That class makes the counterparts, so they cannot import it."""
 
-    _undefined: ClassVar[str] = ""
+
+class Counterpart(ModelMoments):
+    """Moments that are a function of a model's first-order solution."""
+
+    calibrated: CalibratedModel
+    as_model: AsModel = eqx.field(static=True)
+
+    why_undefined: ClassVar[str] = ""
     """Why the vector may be NaN although the model has a solution."""
 
     @abc.abstractmethod
-    def _of(self, solution: Solution) -> Float[Array, " moment"]: ...
+    def at_solution(self, rules: DecisionRules) -> Float[Array, " moment"]:
+        """The moments under these decision rules, or NaN if those are a failure."""
+
+    @property
+    def model(self) -> Any:
+        """The public `Model`, without its file."""
+        return self.as_model(self.calibrated)
 
     def __call__(self, params: Params | None = None) -> Float[Array, " moment"]:
-        return _evaluate(self, self.model._complete(params), False)[0]
+        return _evaluate(self, self.calibrated.complete(params), False)[0]
 
     def with_margin(self, params: Params) -> tuple[Float[Array, " moment"], Array]:
-        return _evaluate(self, self.model._complete(params), True)
+        return _evaluate(self, self.calibrated.complete(params), True)
 
     @property
     def calibration(self) -> dict[str, Any]:
-        return self.model._complete(None)
+        return self.calibrated.complete(None)
 
     @property
-    def steady_state_rule(self) -> Any:
-        rule = self.model._solver.steady_state
-        return rule if rule.sets else None
+    def steady_state_rule(self) -> SteadyState | None:
+        return self.calibrated.steady_state_rule
 
     def check(self, names: Sequence[str]) -> None:
-        self.model._warn_of_constants(names)
+        self.calibrated.warn_of_constants(names)
 
     def status(self, params: Params | None = None) -> Status:
-        status = self.model.solve(params).status
-        if not self._undefined:
+        status = self.calibrated.solve(params).status
+        if not self.why_undefined:
             return status
-        return verdict(inherited(status), (jnp.isnan(self(params)).any(), Code.UNDEFINED, self._undefined))
+        return verdict(inherited(status), (jnp.isnan(self(params)).any(), Code.UNDEFINED, self.why_undefined))
 
     def _text(self) -> str:
         return f"{type(self).__name__}({len(self.labels)} entries of {self.model!r})"
@@ -62,5 +73,5 @@ class Counterpart(ModelMoments):
 
 @eqx.filter_jit
 def _evaluate(f: Counterpart, params: Params, margin: bool) -> tuple[Array, Any]:
-    solution = f.model._solver.solve(params, margin=margin)
-    return f._of(solution), solution._margin
+    rules = f.calibrated.solver.solve(params, margin=margin)
+    return f.at_solution(rules), rules.margin

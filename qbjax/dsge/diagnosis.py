@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from qbjax.dsge.solution import Solver
+from qbjax.dsge.solver import Solver
 from qbjax.linalg.doubling import STABLE_BELOW, StructuralForm, VariablePartition
 from qbjax.results.status import Code, Status
 from qbjax.runtime.compilation import compiled

@@ -15,6 +15,34 @@ from qbjax.target import Target
 T = TypeVar("T")
 
 
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class EstimationBlocks:
+    """What a file says about estimation. A part that could not be read holds its error instead."""
+
+    observables: tuple[str, ...] | InputError
+    priors: Mapping[str, Callable[[], Prior]] | InputError
+    matched_irfs: Mapping[tuple[str, str, int], tuple[float, float]] | InputError
+    """The value and the weight of each response."""
+    measurement_errors: tuple[str, ...]
+    """Those of the priors that belong to measurement errors."""
+    setup: Setup | InputError
+
+    def priors_except(self, replaced: Collection[str], optional: Collection[str]) -> dict[str, Prior]:
+        """Without those in `replaced`, and without any in `optional` that is not valid."""
+        priors: dict[str, Prior] = {}
+        for name, make in _readable(self.priors).items():
+            with contextlib.suppress(*[InputError] * (name in optional)):
+                priors |= {} if name in replaced else {name: make()}
+        return priors
+
+    def likelihood_setup(self) -> Setup:
+        return _readable(self.setup)
+
+    def structural_parameters(self) -> tuple[str, ...]:
+        """The estimated parameters that can bear on the responses."""
+        return tuple(name for name in _readable(self.priors) if name not in self.measurement_errors)
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ModelFile:
     """A part that could not be read raises its error when it is asked for, so it does not block the model."""
@@ -26,40 +54,21 @@ class ModelFile:
     """Where the reading departs from what Dynare would do. Each was also given as a warning."""
     skipped: tuple[str, ...]
     """The lines that were not applied, each with its file and number."""
-    _observables: tuple[str, ...] | InputError
-    _priors: Mapping[str, Callable[[], Prior]] | InputError
-    _matched: Mapping[tuple[str, str, int], tuple[float, float]] | InputError
-    _measurement: tuple[str, ...]
-    """Those of the priors that belong to measurement errors."""
-    _setup: Setup | InputError
+    _estimation: EstimationBlocks = dataclasses.field(kw_only=False)
 
     @property
     def observables(self) -> tuple[str, ...]:
         """From `varobs`."""
-        return _readable(self._observables)
+        return _readable(self._estimation.observables)
 
     @property
     def priors(self) -> dict[str, Prior]:
         """From `estimated_params`. `stderr e` is named `stderr_e`, and `corr e, u` is named `corr_e_u`."""
-        return self._priors_except((), ())
-
-    def _priors_except(self, replaced: Collection[str], optional: Collection[str]) -> dict[str, Prior]:
-        priors: dict[str, Prior] = {}
-        for name, make in _readable(self._priors).items():
-            with contextlib.suppress(*[InputError] * (name in optional)):
-                priors |= {} if name in replaced else {name: make()}
-        return priors
-
-    def _likelihood_setup(self) -> Setup:
-        return _readable(self._setup)
-
-    def _estimated(self) -> tuple[str, ...]:
-        """The estimated parameters that can bear on the responses."""
-        return tuple(name for name in _readable(self._priors) if name not in self._measurement)
+        return self._estimation.priors_except((), ())
 
     def target(self, *, nobs: int) -> Target:
         """From `matched_irfs`. A weight is the inverse of a variance, and a response without weight is left out."""
-        rows = {label: row for label, row in _readable(self._matched).items() if row[1] != 0}
+        rows = {label: row for label, row in _readable(self._estimation.matched_irfs).items() if row[1] != 0}
         if not rows:
             raise InputError(f"{self.name} has no matched_irfs block. Build the target from a VAR or a table.")
         estimate, weights = np.transpose(list(rows.values()))
@@ -68,6 +77,25 @@ class ModelFile:
 
     def __repr__(self) -> str:
         return f"ModelFile({self.name}, {len(self.notices)} notices, {len(self.skipped)} lines skipped)"
+
+    def _priors_except(self, replaced: Collection[str], optional: Collection[str]) -> dict[str, Prior]:  # SHIM
+        return self._estimation.priors_except(replaced, optional)
+
+    def _estimated(self) -> tuple[str, ...]:  # SHIM
+        return self._estimation.structural_parameters()
+
+    @property
+    def _matched(self) -> object:  # SHIM
+        return self._estimation.matched_irfs
+
+    @property
+    def _measurement(self) -> tuple[str, ...]:  # SHIM
+        return self._estimation.measurement_errors
+
+
+def estimation_blocks_of(file: ModelFile) -> EstimationBlocks:
+    """The file's priors, observables, matched responses and likelihood options, as they were read."""
+    return file._estimation
 
 
 def _readable(part: T | InputError) -> T:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,15 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from qbjax.dsge.solution import Solution
-from qbjax.expressions.formula import steady_state_of
+from qbjax.dsge.calibrated import CalibratedModel, formula_constants
+from qbjax.dsge.solver import DecisionRules
 from qbjax.expressions.responses import NamedResponses
 from qbjax.results.errors import InputError, check_names, suggest
 from qbjax.runtime.compilation import compiled
 from qbjax.statespace.moments import autocovariances, simulate
-
-if TYPE_CHECKING:
-    from qbjax.dsge.model import Model
 
 
 class Process(eqx.Module):
@@ -54,33 +51,41 @@ class Observed:
     formulas: NamedResponses
 
     @classmethod
-    def of(cls, model: "Model", series: Sequence[str], observables: Mapping[str, str] | None) -> "Observed":
+    def of(cls, model: Any, series: Sequence[str], observables: Mapping[str, str] | None) -> "Observed":  # SHIM
+        return cls.in_deviations(model._calibrated, series, observables)
+
+    @classmethod
+    def in_deviations(
+        cls, calibrated: CalibratedModel, series: Sequence[str], observables: Mapping[str, str] | None
+    ) -> "Observed":
         """For a VAR, whose slopes depend only on deviations."""
-        if len(series) > len(model.shocks):
+        if len(series) > len(calibrated.shocks):
             raise InputError(
-                f"The VAR has {len(series)} variables and the model only {len(model.shocks)} shocks, so in the model "
-                "some of them would be exact functions of the others. Use a VAR with fewer variables, or match the "
-                "model's own responses and bootstrap from the VAR."
+                f"The VAR has {len(series)} variables and the model only {len(calibrated.shocks)} shocks, so in the "
+                "model some of them would be exact functions of the others. Use a VAR with fewer variables, or match "
+                "the model's own responses and bootstrap from the VAR."
             )
-        observed = cls._parse(model, series, observables, "the VAR")
-        observed._check_filters(_constants_of(model))
+        observed = cls._parse(calibrated, series, observables, "the VAR")
+        observed._check_filters(formula_constants(calibrated.solver.equations))
         return observed
 
     @classmethod
-    def in_levels(cls, model: "Model", series: Sequence[str], observables: Mapping[str, str] | None) -> "Observed":
+    def in_levels(
+        cls, calibrated: CalibratedModel, series: Sequence[str], observables: Mapping[str, str] | None
+    ) -> "Observed":
         """For a likelihood. A variable stands for its level, and a formula is linearised at the steady state."""
-        observed = cls._parse(model, series, observables, "the data")
+        observed = cls._parse(calibrated, series, observables, "the data")
         if not observed._is_plain:
             noise = np.random.default_rng(0).uniform
             levels = noise(0.8, 1.2, len(observed.responses.variables))
-            values = {name: np.array(noise(0.3, 0.7)) for name in _constants_of(model)}
+            values = {name: np.array(noise(0.3, 0.7)) for name in formula_constants(calibrated.solver.equations)}
             with jax.core.eval_context():
                 observed._check_forgetting(compiled(Observed._linearise)(observed, levels, values, 1)[0])
         return observed
 
     @classmethod
-    def _parse(cls, model: "Model", series: Sequence[str], observables: Any, holder: str) -> "Observed":
-        given, known = {} if observables is None else observables, [*model._response_names, *model.variables]
+    def _parse(cls, calibrated: CalibratedModel, series: Sequence[str], observables: Any, holder: str) -> "Observed":
+        given, known = {} if observables is None else observables, [*calibrated.responses.names, *calibrated.variables]
         if not isinstance(given, Mapping):
             raise InputError(
                 f'observables must map series of {holder} to formulas, such as {{"growth": "100*diff(y)"}}.'
@@ -92,9 +97,11 @@ class Observed:
                     f"The model has no variable or response {name!r}, which is in {holder}. Give its formula, as in "
                     f'observables={{"{name}": "100*diff(y)"}}. {suggest(name, known)}'
                 )
-        parsed = NamedResponses.parse({name: given.get(name, name) for name in series}, known, _constants_of(model))
+        parsed = NamedResponses.parse(
+            {name: given.get(name, name) for name in series}, known, formula_constants(calibrated.solver.equations)
+        )
         used = tuple(dict.fromkeys(name for _, formula in parsed.formulas for name in formula.names if name in known))
-        return cls(model._responses, dataclasses.replace(parsed, variables=used))
+        return cls(calibrated.responses, dataclasses.replace(parsed, variables=used))
 
     @property
     def memories(self) -> tuple[int, ...]:
@@ -117,12 +124,14 @@ class Observed:
             names |= set(formula.names) if name in names else set()
         return tuple(k for k, name in enumerate(self.responses.variables) if name in names)
 
-    def around(self, solution: Solution) -> tuple[Float[Array, "lag series variable"] | None, Float[Array, " series"]]:
+    def around(
+        self, rules: DecisionRules
+    ) -> tuple[Float[Array, "lag series variable"] | None, Float[Array, " series"]]:
         """The weights on deviations from the steady state, or None if `variables_used` says all, and the means."""
-        levels = solution._steady_state[solution._solver.equations.structure.order]
+        levels = rules.steady_state[rules.solver.equations.structure.order]
         if self._is_plain:
             return None, levels[np.array(self.variables_used)]
-        return self._linearise(levels, solution._constants(), 0)
+        return self._linearise(levels, rules.constants(), 0)
 
     def _linearise(self, levels: Any, constants: Mapping[str, Any], spare: int) -> tuple[Array, Array]:
         # A formula's lags are zero before the path begins, so the blip comes once those have passed.
@@ -176,12 +185,11 @@ class Observed:
                     "the data, and use diff(...) here."
                 )
 
-    def process(self, solution: Solution) -> Process:
-        policy, impact, first_state = solution._system()
-        weights = self._evaluate(self._impulses(spare=0), solution._constants())
-        return Process(policy, impact, weights, solution.ok, first_state)
+    def process(self, solution: Any) -> Process:  # SHIM
+        return self.as_process(solution._rules)
 
-
-def _constants_of(model: "Model") -> list[str]:
-    equations = model._solver.equations
-    return [*equations.parameters, *map(steady_state_of, equations.variables)]
+    def as_process(self, rules: DecisionRules) -> Process:
+        """The stochastic process that the series follow under these decision rules."""
+        policy, impact, first_state = rules.system()
+        weights = self._evaluate(self._impulses(spare=0), rules.constants())
+        return Process(policy, impact, weights, rules.ok, first_state)

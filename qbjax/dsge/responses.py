@@ -1,7 +1,6 @@
 """A model's responses, lined up with a target."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -9,13 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from qbjax.dsge.counterpart import Counterpart
-from qbjax.dsge.solution import ShockSize, Solution
+from qbjax.dsge.calibrated import CalibratedModel
+from qbjax.dsge.counterpart import AsModel, Counterpart
+from qbjax.dsge.solver import DecisionRules, ShockSize
 from qbjax.results.errors import InputError, check_names, warn
 from qbjax.target import Label, Target
-
-if TYPE_CHECKING:
-    from qbjax.dsge.model import Model
 
 
 class Responses(Counterpart):
@@ -24,12 +21,11 @@ class Responses(Counterpart):
     The vector is NaN where the model has no unique stable solution, and `status` says why.
     """
 
-    model: "Model"
     labels: tuple[Label, ...] = eqx.field(static=True)
     size: ShockSize = eqx.field(static=True)
     normalisation: tuple[tuple[str, str, int, float], ...] = eqx.field(static=True)
 
-    def __init__(self, model: "Model", target: Target, size: ShockSize) -> None:
+    def __init__(self, calibrated: CalibratedModel, as_model: AsModel, target: Target, size: ShockSize) -> None:
         if not isinstance(target, Target) or not isinstance((target.labels or [None])[0], Label):
             raise InputError(
                 "A model's responses need a Target that labels each entry with a shock, a variable and a horizon. "
@@ -39,33 +35,35 @@ class Responses(Counterpart):
         assert target.labels is not None
         self.normalisation = tuple(target.normalisation)
         shocks, variables, _ = zip(*target.labels, *(entry[:3] for entry in self.normalisation), strict=True)
-        check_names(shocks, model.shocks, "shock", "the target, for this model")
-        check_names(variables, [*model._response_names, *model.variables], "response", "the target, for this model")
+        check_names(shocks, calibrated.shocks, "shock", "the target, for this model")
+        known = [*calibrated.responses.names, *calibrated.variables]
+        check_names(variables, known, "response", "the target, for this model")
         check_names([size], ("sd", "unit"), "shock size")
-        self.model, self.labels, self.size = model, target.labels, size
+        self.calibrated, self.as_model = calibrated, as_model
+        self.labels, self.size = target.labels, size
 
     def check(self, names: Sequence[str]) -> None:
-        model = self.model
-        model._warn_of_constants(names)
-        for shock, sd in zip(model.shocks, model._solver.shock_sd, strict=True):
-            value = model._calibration[sd] if isinstance(sd, str) else sd
+        calibrated = self.calibrated
+        calibrated.warn_of_constants(names)
+        for shock, sd in zip(calibrated.shocks, calibrated.solver.shock_sd, strict=True):
+            value = calibrated.calibration[sd] if isinstance(sd, str) else sd
             silent = self.size == "sd" and sd not in names and not isinstance(value, jax.core.Tracer) and value == 0
             if silent and any(label.shock == shock for label in self.labels):
                 warn(f"The shock {shock} has no variance, so its responses are zero. Give it one, or estimate {sd}.")
 
-    def _of(self, solution: Solution) -> Float[Array, " moment"]:
+    def at_solution(self, rules: DecisionRules) -> Float[Array, " moment"]:
         shocks, variables, horizons = zip(*self.labels, strict=True)
         names = list(dict.fromkeys([*variables, *(entry[1] for entry in self.normalisation)]))
         last = max([*horizons, *(entry[2] for entry in self.normalisation)])
-        paths = self.model._responses.evaluate(names, solution._paths(last, self.size), solution._constants())
+        paths = self.calibrated.responses.evaluate(names, rules.paths(last, self.size), rules.constants())
         for shock, variable, horizon, size in self.normalisation:
-            column = self.model.shocks.index(shock)
-            own = jnp.where(solution.ok, paths[horizon, names.index(variable), column], 1.0)
+            column = self.calibrated.shocks.index(shock)
+            own = jnp.where(rules.ok, paths[horizon, names.index(variable), column], 1.0)
             paths = paths * jnp.where(np.arange(paths.shape[2]) == column, size / own, 1.0)
-        position = (horizons, [names.index(v) for v in variables], [self.model.shocks.index(s) for s in shocks])
+        position = (horizons, [names.index(v) for v in variables], [self.calibrated.shocks.index(s) for s in shocks])
         picked = (
             paths.ravel()
             .at[np.ravel_multi_index(position, paths.shape)]
             .get(unique_indices=True, mode="promise_in_bounds")
         )
-        return jnp.where(solution.ok, picked, jnp.nan)
+        return jnp.where(rules.ok, picked, jnp.nan)

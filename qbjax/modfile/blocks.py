@@ -37,7 +37,7 @@ def read_shocks(statement: Statement, space: Workspace, doubt: Unknown | None) -
     if statement.options & {"surprise", "learnt_in"}:
         return list(statement.body)
     if "overwrite" in statement.options:
-        space.spreads = dict.fromkeys(space.spreads, ("covariance", doubt)) if doubt else {}
+        space.second_moments = dict.fromkeys(space.second_moments, ("covariance", doubt)) if doubt else {}
     unused, current = [], None
     correlated: set[tuple[str, str]] = set()
     order = {name: k for k, name in enumerate(space.declarations.kinds)}
@@ -63,8 +63,8 @@ def read_shocks(statement: Statement, space: Workspace, doubt: Unknown | None) -
             raise span.error("A correlation needs two different names: `corr e, u = x;`.")
         if word == "stderr" and isinstance(value, float):
             value *= value
-        space.spreads[first, second] = "correlation" if word == "corr" else "covariance", value
-        space.origins[spread_name(first, second)] = space.sources(node)
+        space.second_moments[first, second] = "correlation" if word == "corr" else "covariance", value
+        space.computed_from[second_moment_name(first, second)] = space.sources(node)
         correlated |= {(first, second)}
     _fix_covariances(statement, space, correlated)
     return unused
@@ -72,22 +72,22 @@ def read_shocks(statement: Statement, space: Workspace, doubt: Unknown | None) -
 
 def _fix_covariances(statement: Statement, space: Workspace, stated_here: set[tuple[str, str]]) -> None:
     """Dynare turns a correlation into a covariance with the variances in force at the end of its block."""
-    for (first, second), (kind, value) in space.spreads.items():
-        if kind != "correlation" or not {(first, first), (second, second)} <= space.spreads.keys():
+    for (first, second), (kind, value) in space.second_moments.items():
+        if kind != "correlation" or not {(first, first), (second, second)} <= space.second_moments.keys():
             continue
         if (first, second) not in stated_here:
             raise statement.span.error(
                 f"The correlation of {first} and {second} comes in an earlier block than their variances, so Dynare "
                 "would drop it. Put them in one block."
             )
-        a, b = space.spreads[first, first][1], space.spreads[second, second][1]
+        a, b = space.second_moments[first, first][1], space.second_moments[second, second][1]
         if isinstance(value, float) and isinstance(a, float) and isinstance(b, float) and a * b > 0:
-            space.spreads[first, second] = "covariance", value * math.sqrt(a * b)
+            space.second_moments[first, second] = "covariance", value * math.sqrt(a * b)
         elif isinstance(value, float):
-            space.spreads[first, second] = "covariance", next((x for x in (a, b) if isinstance(x, Unknown)), 0.0)
+            space.second_moments[first, second] = "covariance", next((x for x in (a, b) if isinstance(x, Unknown)), 0.0)
 
 
-def spread_name(first: str, second: str) -> str:
+def second_moment_name(first: str, second: str) -> str:
     """The parameter that stands for a standard deviation or a correlation."""
     return f"stderr_{first}" if first == second else f"corr_{first}_{second}"
 

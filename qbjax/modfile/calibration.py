@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qbjax.modfile.blocks import spread_name
+from qbjax.modfile.blocks import second_moment_name
 from qbjax.modfile.estimated import Row
 from qbjax.modfile.matlab.values import Unknown
 from qbjax.modfile.workspace import Workspace, as_number, refuse
 from qbjax.results.errors import InputError
 
 
-class Spreads(NamedTuple):
+class SecondMoments(NamedTuple):
     values: dict[str, float]
     """Standard deviations and correlations, of shocks and of measurement errors, by their parameters' names."""
     correlations: dict[tuple[str, str], str]
@@ -76,9 +76,9 @@ def levels(space: Workspace, names: Collection[str]) -> dict[str, float]:
     return values
 
 
-def spreads(space: Workspace, rows: Mapping[str, Row], file: str) -> Spreads:
+def second_moments(space: Workspace, rows: Mapping[str, Row], file: str) -> SecondMoments:
     shocks, variables, stated = space.declarations.names("shock"), space.declarations.names("variable"), {}
-    for (first, second), (kind, value) in space.spreads.items():
+    for (first, second), (kind, value) in space.second_moments.items():
         if isinstance(value, Unknown):
             raise refuse(value, f"the {'variance' if first == second else 'covariance'} of {first}")
         if not math.isfinite(value) or (first == second and value < 0):
@@ -94,9 +94,9 @@ def spreads(space: Workspace, rows: Mapping[str, Row], file: str) -> Spreads:
             return math.sqrt(stated[name, name][1])
         return float(np.nan_to_num(estimated.get((name, name), 0.0)))
 
-    result = Spreads({}, {}, {})
+    result = SecondMoments({}, {}, {})
     for first, second in pairs:
-        name = spread_name(first, second)
+        name = second_moment_name(first, second)
         if name in space.declarations.kinds and (first, second) in estimated:
             raise InputError(f"In {file}, {name} is declared, and is also the name of an estimated spread. Rename it.")
         kind, value = stated.get((first, second), ("correlation", 0.0))

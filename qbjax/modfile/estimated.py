@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable
 
 from qbjax import priors
-from qbjax.modfile.blocks import spread_name
+from qbjax.modfile.blocks import second_moment_name
 from qbjax.modfile.scanner import Statement
 from qbjax.modfile.source import Span
 from qbjax.modfile.syntax import Node, parse
@@ -121,4 +121,4 @@ def _split(span: Span, space: Workspace) -> tuple[str, tuple[str, str] | None, l
     for name in names:
         space.declarations.require(name, ("shock", "variable"), span)
     first, second = sorted(names, key=list(space.declarations.kinds).index)
-    return spread_name(first, second), (first, second), fields
+    return second_moment_name(first, second), (first, second), fields

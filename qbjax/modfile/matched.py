@@ -46,8 +46,8 @@ def _add(entry: dict[str, Span], space: Workspace, matched: Matched) -> None:
     periods = _groups(entry["periods"], space)
     if not all(np.all((group >= 1) & (group % 1 == 0)) for group in periods):
         raise entry["periods"].error("Periods are whole numbers, and the impact is period 1.")
-    values = _spread(entry["values"], periods, space)
-    weights = _spread(entry["weights"], periods, space) if "weights" in entry else np.ones(len(values))
+    values = _by_period(entry["values"], periods, space)
+    weights = _by_period(entry["weights"], periods, space) if "weights" in entry else np.ones(len(values))
     for period, value, weight in zip(np.concatenate(periods), values, weights, strict=True):
         if (label := (shock, variable, int(period) - 1)) in matched:
             raise entry["periods"].error(f"Period {period:g} of {variable} to {shock} is given twice. Keep one.")
@@ -64,7 +64,7 @@ def _groups(span: Span, space: Workspace) -> list[np.ndarray]:
     return [group.ravel() for group in groups]
 
 
-def _spread(span: Span, periods: list[np.ndarray], space: Workspace) -> np.ndarray:
+def _by_period(span: Span, periods: list[np.ndarray], space: Workspace) -> np.ndarray:
     """One number for each period. A group may give one number for all of its periods."""
     groups = _groups(span, space)
     groups = groups * len(periods) if len(groups) == 1 and groups[0].size == 1 else groups

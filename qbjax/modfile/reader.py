@@ -8,10 +8,11 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+from qbjax.dsge.calibrated import CalibratedModel
 from qbjax.dsge.equations import Equations
-from qbjax.dsge.file import ModelFile
+from qbjax.dsge.file import EstimationBlocks, ModelFile
 from qbjax.dsge.information import Information
-from qbjax.dsge.model import Model
+from qbjax.dsge.model import Model, as_model, calibrated_model_of
 from qbjax.dsge.steady_state import SteadyState
 from qbjax.modfile import calibration, keywords
 from qbjax.modfile.declarations import Declarations
@@ -77,13 +78,14 @@ def read_mod(
             "parameters too. Write it as a Python function from the parameters to a dict of values, and pass that to "
             "read_mod as steady_state=. If it sets no parameter, guess={...} finds the steady state numerically."
         )
-    model, notices = _assemble(file, statements, blocks, script, given, steady_state, guess)
+    calibrated, contents = _assemble(file, statements, blocks, script, given, steady_state, guess)
+    model = as_model(calibrated, contents)
     if by_hand and (lost := _set_by_the_block(statements, model)):
         warn(f"steady_state_model is not used, so {', '.join(lost)} keep their calibrated values.")
-    model._warn_of_constants([name for name in given if name in model._solver.steady_state.sets])
-    for notice in notices:
+    calibrated.warn_of_constants([name for name in given if name in calibrated.solver.steady_state.sets])
+    for notice in contents.notices:
         warn(notice)
-    model._warn_of_constants(script.rows)
+    calibrated.warn_of_constants(script.rows)
     return model.replace(information=information, responses=responses)
 
 
@@ -127,14 +129,14 @@ def _assemble(
     overrides: dict[str, float],
     function: Any,
     guess: Mapping[str, float] | None,
-) -> tuple[Model, list[str]]:
+) -> tuple[CalibratedModel, ModelFile]:
     space, declared = script.in_force, blocks.declarations
     variables, shocks, names = (declared.names(kind) for kind in ("variable", "shock", "parameter"))
     notices = [*blocks.notices, *script.notices]
     if fixed := declared.names("deterministic shock"):
         notices.append(f"The deterministic shocks {', '.join(fixed)} are held at their steady state.")
-    spreads = calibration.spreads(space, script.rows, file.name)
-    hidden = {name: value for name, value in spreads.values.items() if name not in declared.kinds}
+    second_moments = calibration.second_moments(space, script.rows, file.name)
+    hidden = {name: value for name, value in second_moments.values.items() if name not in declared.kinds}
     check_names(overrides, [*names, *hidden], "parameter")
 
     shock_levels = calibration.levels(space, [*shocks, *fixed])
@@ -167,35 +169,38 @@ def _assemble(
         notices.append("The file waives the check of its steady state (nocheck or diffuse_filter), and so do we.")
     rule = rule.with_slack(math.inf if script.unchecked and function else _DYNARE_SLACK if function else 0.0)
 
-    def named(spread: str) -> float | str:
-        return spread if spread in hidden else spreads.values[spread]
+    def named(moment: str) -> float | str:
+        return moment if moment in hidden else second_moments.values[moment]
 
     errors = [name for name, row in script.rows.items() if row.pair and not set(row.pair) <= set(shocks)]
-    model = Model._from_file(
+    estimation = EstimationBlocks(
+        observables=script.failures.get("varobs") or tuple(script.observables),
+        priors=script.failures.get("estimated_params") or {name: row.prior for name, row in script.rows.items()},
+        matched_irfs=script.failures.get("matched_irfs") or script.matched,
+        measurement_errors=tuple(errors),
+        setup=_setup(file, statements, script, {pair: named(name) for pair, name in second_moments.errors.items()}),
+    )
+    calibrated = CalibratedModel.declare(
         rule,
         values | hidden | overrides,
         {shock: named(f"stderr_{shock}") for shock in shocks},
-        {pair: named(name) for pair, name in spreads.correlations.items()},
-        ModelFile(
-            name=file.name,
-            long_names=declared.long_names,
-            tex_names=declared.tex_names,
-            notices=tuple(dict.fromkeys(notices)),
-            skipped=script.skipped,
-            _observables=script.failures.get("varobs") or tuple(script.observables),
-            _priors=script.failures.get("estimated_params") or {name: row.prior for name, row in script.rows.items()},
-            _matched=script.failures.get("matched_irfs") or script.matched,
-            _measurement=tuple(errors),
-            _setup=_setup(file, statements, script, {pair: named(name) for pair, name in spreads.errors.items()}),
-        ),
-        declared=(len(variables), len(names)),
-        computed={
+        {pair: named(name) for pair, name in second_moments.correlations.items()},
+        declared_variables=len(variables),
+        declared_parameters=len(names),
+        computed_from={
             name: tuple(sorted(sources))
-            for name, sources in space.origins.items()
+            for name, sources in space.computed_from.items()
             if sources and name in {*used, *hidden} - {*overrides}
         },
     )
-    return model, list(dict.fromkeys(notices))
+    return calibrated, ModelFile(
+        estimation,
+        name=file.name,
+        long_names=declared.long_names,
+        tex_names=declared.tex_names,
+        notices=tuple(dict.fromkeys(notices)),
+        skipped=script.skipped,
+    )
 
 
 def _setup(file: Path, statements: list[Statement], script: Script, errors: Mapping[Any, Any]) -> Setup | InputError:
@@ -210,7 +215,8 @@ def _set_by_the_block(statements: list[Statement], model: Model) -> list[str]:
     """The parameters that `steady_state_model` would set, and that its replacement does not."""
     rows = [span.text for statement in statements if statement.word == "steady_state_model" for span in statement.body]
     assigned = {name for row in rows for name in re.findall(r"\w+", row.partition("=")[0])}
-    return [name for name in model.parameters if name in assigned and name not in model._solver.steady_state.sets]
+    still_set = calibrated_model_of(model).solver.steady_state.sets
+    return [name for name in model.parameters if name in assigned and name not in still_set]
 
 
 def _parameters_in(steps: tuple[tuple[Any, ...], ...]) -> set[str]:

@@ -30,9 +30,9 @@ class Workspace:
     variables: dict[str, Any] = dataclasses.field(default_factory=dict)
     levels: dict[str, float | Unknown] = dataclasses.field(default_factory=dict)
     """From `initval` and `endval`."""
-    spreads: dict[tuple[str, str], tuple[str, float | Unknown]] = dataclasses.field(default_factory=dict)
+    second_moments: dict[tuple[str, str], tuple[str, float | Unknown]] = dataclasses.field(default_factory=dict)
     """For a pair of names, a "covariance" or a "correlation". A variance pairs a name with itself."""
-    origins: dict[str, frozenset[str]] = dataclasses.field(default_factory=dict)
+    computed_from: dict[str, frozenset[str]] = dataclasses.field(default_factory=dict)
     """The parameters that each value was computed from."""
     shadowed: dict[str, tuple[Line, bool]] = dataclasses.field(default_factory=dict)
     """Parameters whose MATLAB variable was set last, and whether by `load`."""
@@ -97,16 +97,16 @@ class Workspace:
         """The parameters that an expression uses, directly or not."""
         names = {part[1] for part in walk(node) if part[0] in ("name", "call")}
         direct = {name for name in names if self.declarations.kinds.get(name) == "parameter"}
-        return frozenset(direct).union(*(self.origins.get(name, ()) for name in names))
+        return frozenset(direct).union(*(self.computed_from.get(name, ()) for name in names))
 
-    def set_parameter(self, name: str, value: float | Unknown, origins: frozenset[str] = frozenset()) -> None:
+    def set_parameter(self, name: str, value: float | Unknown, computed_from: frozenset[str] = frozenset()) -> None:
         self.parameters[name] = self.pinned.get(name, value)
-        self.origins[name] = frozenset() if name in self.pinned else origins - {name}
+        self.computed_from[name] = frozenset() if name in self.pinned else computed_from - {name}
         self.shadowed.pop(name, None)
 
-    def set_both(self, name: str, value: float | Unknown, origins: frozenset[str]) -> None:
+    def set_both(self, name: str, value: float | Unknown, computed_from: frozenset[str]) -> None:
         """A parameter and MATLAB's variable of that name, as Dynare's assignment and `set_param_value` do."""
-        self.set_parameter(name, value, origins)
+        self.set_parameter(name, value, computed_from)
         self.variables[name] = _boxed(self.parameters[name])
 
     def set_variable(self, name: str, value: Any, line: Line, *, loaded: bool = False) -> None:
@@ -140,7 +140,10 @@ class Workspace:
         )
         for i, first in enumerate(shocks):
             for j, second in enumerate(shocks[i:], i):
-                self.spreads[first, second] = "covariance", full if isinstance(full, Unknown) else float(full[i, j])
+                self.second_moments[first, second] = (
+                    "covariance",
+                    full if isinstance(full, Unknown) else float(full[i, j]),
+                )
 
 
 def as_number(value: Any, line: Line) -> float | Unknown:

@@ -57,7 +57,7 @@ def test_derivatives_pass_through_a_parameter_that_the_steady_state_sets():
 
 def test_a_file_gives_the_bundled_models_criterion(tmp_path):
     bundled = medium_scale().criterion
-    formulas = {name: formula.text for name, formula in bundled.f.model._responses.formulas}
+    formulas = {name: formula.text for name, formula in bundled.f.calibrated.responses.formulas}
     model = read(
         tmp_path, linear_mod_file(bundled.f.model), information={"monetary": {"R": "policy"}}, responses=formulas
     )

@@ -81,7 +81,7 @@ class ResponseEstimator:
     def bootstrap(
         self, sample: VARData, fitted: FittedVAR, key: PRNGKeyArray, replications: int
     ) -> tuple[Array, Array]:
-        """All the responses of the VAR `fitted` that was fitted to `sample`, and their covariance. It must be traced."""
+        """All the responses of the VAR that was `fitted` to `sample`, and their covariance. It must be traced."""
         problem = self.specification, sample
         if not small_bootstrap.is_small(self.specification):
             options: dict[str, Any] = {"replications": replications, "redraw": self.redraw}

@@ -50,7 +50,7 @@ def fit_many(
     assert isinstance(scheme, Rotation)
     slopes, products = lanes.sweep(_products(data, deterministic, lags), size * lags)
     root = lanes.cholesky(products / (periods - terms - size * lags))
-    impact = jax.vmap(lambda *one: rotated_impact(scheme, *one, specification.variables), -1, -1)(slopes, root)
+    impact = jax.vmap(lambda a, b: rotated_impact(scheme, a, b, specification.variables), -1, -1)(slopes, root)
     top = slopes.swapaxes(0, 1)
 
     def step(state: Array, _: None) -> tuple[Array, Array]:

@@ -44,12 +44,12 @@ def _check_totals(totals: DrawTotals, replications: int) -> None:
         raise InputError("The responses are not finite in most bootstrap draws. Check their formulas.")
     if totals.kept < replications:
         raise InputError(
-            f"Only {tally.kept} of {tally.made} bootstrap draws gave a stable VAR. Difference or detrend the "
+            f"Only {totals.kept} of {totals.made} bootstrap draws gave a stable VAR. Difference or detrend the "
             'data, or pass explosive="keep".'
         )
     if totals.failed:
         warn(
-            f"{tally.failed} of {tally.made} bootstrap draws gave responses that are not finite, and were drawn again."
+            f"{totals.failed} of {totals.made} bootstrap draws gave responses that are not finite, and were drawn again."
         )
 
 

@@ -153,7 +153,7 @@ class Macros:
     def bindings(self, loop: Any, local: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
         """The values of a loop's variables, for each turn that its condition lets through."""
         pattern, source, condition = loop.children
-        names = [str(name) for name in getattr(pattern, "children", [pattern])]
+        names = [str(name) for name in (pattern.children if isinstance(pattern, lark.Tree) else [pattern])]
         items = self.evaluate(source, local)
         if not isinstance(items, list):
             raise TypeError("a loop needs a list or a range")

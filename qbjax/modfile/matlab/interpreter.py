@@ -93,14 +93,17 @@ class Matlab:
                 self.notices.append(f"{line}: qz_criterium is not applied. Roots below 1 + 1e-6 count as stable.")
             return False
         value, node = doubt or self.value(right), expression(Span(target, span.source, span.offset))
-        origins = space.sources(source) if (source := expression(right)) else frozenset()
+        computed_from = space.sources(source) if (source := expression(right)) else frozenset()
         if root[0] == "M_":
-            return self._assign_to_model(target, node, value, origins, line)
+            return self._assign_to_model(target, node, value, computed_from, line)
         if target == "Sigma_e" and not isinstance(value, np.ndarray) and not doubt:
             value = self._triangle(right)
         if node is None or node[0] != "name":
-            value, origins = self._updated(node, value, line), origins | space.origins.get(root[0], frozenset())
-        space.origins[root[0]] = origins
+            value, computed_from = (
+                self._updated(node, value, line),
+                computed_from | space.computed_from.get(root[0], frozenset()),
+            )
+        space.computed_from[root[0]] = computed_from
         space.set_variable(root[0], value, line)
         if target == "Sigma_e":
             space.set_covariances(value, line)
@@ -141,7 +144,9 @@ class Matlab:
         unknown = next((part for part in (value, base, *positions) if isinstance(part, Unknown)), None)
         return unknown or attempt(lambda: assigned(base, positions, value), line)
 
-    def _assign_to_model(self, target: str, node: Node | None, value: Any, origins: frozenset[str], line: Line) -> bool:
+    def _assign_to_model(
+        self, target: str, node: Node | None, value: Any, computed_from: frozenset[str], line: Line
+    ) -> bool:
         space, names = self.space, self.space.declarations.names("parameter")
         field = re.match(r"M_\s*\.\s*(\w+)", target)
         indices = list(node[3:]) if node and node[0] == "index" else None
@@ -161,7 +166,7 @@ class Matlab:
                 return False
             new = new if isinstance(new, Unknown) else attempt(lambda: matrix(new).reshape(len(names)), line)
             for k in np.flatnonzero(reached):
-                space.set_parameter(names[k], new if isinstance(new, Unknown) else float(new[k]), origins)
+                space.set_parameter(names[k], new if isinstance(new, Unknown) else float(new[k]), computed_from)
         elif not field or field[1] == "params":
             space.lose_parameters(value if isinstance(value, Unknown) else Unknown(line, "replaces M_"))
         return bool(field and field[1] in ("params", "Sigma_e")) and not isinstance(value, Unknown)
@@ -217,4 +222,4 @@ class Matlab:
                 self.space.lose_parameters(Unknown(line, "replaces M_"))
             elif name not in ("oo_", "options_"):
                 self.space.set_variable(name, value, line, loaded=True)
-                self.space.origins.pop(name, None)
+                self.space.computed_from.pop(name, None)

@@ -1,0 +1,152 @@
+"""A model's solver, calibration and named responses: what the public `Model` wraps, and what its kernels take."""
+
+import dataclasses
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from qbjax.dsge.diagnosis import diagnose
+from qbjax.dsge.equations import Equations
+from qbjax.dsge.information import Information, parse_information
+from qbjax.dsge.solver import DecisionRules, Solver
+from qbjax.dsge.steady_state import SteadyState
+from qbjax.expressions.formula import steady_state_of
+from qbjax.expressions.responses import NamedResponses
+from qbjax.results.errors import InputError, check_names, warn
+from qbjax.results.status import Code
+from qbjax.runtime.compilation import compiled
+from qbjax.runtime.parameters import Params, as_finite_scalars, as_scalars, replace_field
+
+
+class CalibratedModel(eqx.Module):
+    """Only the calibration is data, so models that differ in nothing else share their compiled programs."""
+
+    calibration: dict[str, Any]
+    solver: Solver = eqx.field(static=True)
+    responses: NamedResponses = eqx.field(static=True)
+    declared_parameters: int = eqx.field(static=True)
+    """How many parameters are the user's. The others are the standard deviations and correlations of a file."""
+    computed_from: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True)
+    """Constants of a file's calibration, with the parameters that they were computed from."""
+
+    @classmethod
+    def declare(
+        cls,
+        rule: SteadyState,
+        calibration: Params,
+        shock_sd: Mapping[str, float | str],
+        shock_correlations: Mapping[tuple[str, str], float | str],
+        *,
+        declared_variables: int,
+        declared_parameters: int,
+        computed_from: Mapping[str, tuple[str, ...]],
+    ) -> "CalibratedModel":
+        """A model without information restrictions or named responses. `rule` brings the equations."""
+        solver = _make_solver(rule, shock_sd, shock_correlations, declared_variables)
+        responses = _parse_responses(solver.equations, {})
+        return cls(as_scalars(calibration), solver, responses, declared_parameters, tuple(computed_from.items()))
+
+    def with_parameters(self, parameters: Params) -> "CalibratedModel":
+        self.warn_of_constants(parameters)
+        return replace_field(self, "calibration", self.complete(as_finite_scalars(parameters)))
+
+    def with_information(self, information: Information) -> "CalibratedModel":
+        restrictions = parse_information(information, self.solver.equations, self.solver.declared)
+        return replace_field(self, "solver", dataclasses.replace(self.solver, restrictions=restrictions))
+
+    def with_responses(self, responses: Mapping[str, str]) -> "CalibratedModel":
+        return replace_field(self, "responses", _parse_responses(self.solver.equations, responses))
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """Without the auxiliary ones."""
+        return self.solver.equations.variables[: self.solver.declared]
+
+    @property
+    def shocks(self) -> tuple[str, ...]:
+        return self.solver.equations.shocks
+
+    @property
+    def steady_state_rule(self) -> SteadyState | None:
+        """The rule that gives the steady state, if it sets some parameters too."""
+        return self.solver.steady_state if self.solver.steady_state.sets else None
+
+    def complete(self, params: Params | None) -> dict[str, Any]:
+        """The calibration, overridden by `params`."""
+        given = as_scalars({} if params is None else params)
+        check_names(given, self.solver.equations.parameters, "parameter")
+        return {name: given.get(name, self.calibration[name]) for name in self.solver.equations.parameters}
+
+    def solve(self, params: Params | None) -> DecisionRules:
+        """At the calibration, overridden by `params`. Unless it is traced, a failure's status explains it."""
+        complete = self.complete(params)
+        rules = _solve(self.solver, complete)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((rules, complete))) or rules.ok:
+            return rules
+        changed = {name: value for name, value in complete.items() if value is not self.calibration[name]}
+        status = diagnose(self.solver, complete, changed, Code(int(rules.status.code)))
+        return replace_field(rules, "status", status)
+
+    def warn_of_constants(self, names: Collection[str]) -> None:
+        """Say what will not follow these parameters when they move."""
+        for name in names:
+            if name in self.solver.steady_state.sets:
+                warn(f"The steady state sets {name}, so a prior or another value for it has no effect on the model.")
+            elif stale := [other for other, sources in self.computed_from if name in sources and other not in names]:
+                warn(
+                    f"The calibration computes {', '.join(stale)} from {name}. As in Dynare, that is not repeated when "
+                    f"{name} moves. To keep the link, use a # local in the model block, or steady_state_model."
+                )
+
+
+def formula_constants(equations: Equations) -> list[str]:
+    """The names that a formula may use besides variables: the parameters, and the variables' steady states."""
+    return [*equations.parameters, *map(steady_state_of, equations.variables)]
+
+
+@compiled
+def _solve(solver: Solver, params: Params) -> DecisionRules:
+    return solver.solve(params)
+
+
+def _make_solver(
+    rule: SteadyState,
+    sds: Mapping[str, float | str],
+    correlations: Mapping[tuple[str, str], float | str],
+    declared: int,
+) -> Solver:
+    shocks = rule.equations.shocks
+
+    def checked(value: float | str, name: str, lowest: float, highest: float) -> float | str:
+        if isinstance(value, str):
+            check_names([value], rule.equations.parameters, "parameter", f"the {name}")
+            return value
+        number = float(as_finite_scalars({name: value}, "value of the")[name])
+        if not lowest <= number <= highest:
+            raise InputError(
+                f"The {name} is {number}. It cannot be {'negative' if lowest == 0 else 'outside -1 to 1'}."
+            )
+        return number
+
+    check_names(sds, shocks, "shock", "shock_sd")
+    pairs = {}
+    for pair, value in correlations.items():
+        if not isinstance(pair, tuple) or len(set(pair)) != 2 or len(pair) != 2 or pair[::-1] in correlations:
+            raise InputError(
+                f'shock_correlations takes each pair of shocks once, as {{("e", "u"): 0.5}}, not {pair!r}.'
+            )
+        check_names(pair, shocks, "shock", "shock_correlations")
+        pairs[shocks.index(pair[0]), shocks.index(pair[1])] = checked(
+            value, f"correlation of {' and '.join(pair)}", -1, 1
+        )
+    shock_sd = tuple(
+        checked(sds.get(shock, 1.0), f"standard deviation of {shock}", 0, float("inf")) for shock in shocks
+    )
+    return Solver(rule.equations, rule, (), shock_sd, tuple((*pair, value) for pair, value in pairs.items()), declared)
+
+
+def _parse_responses(equations: Equations, responses: Mapping[str, str]) -> NamedResponses:
+    variables = [equations.variables[k] for k in equations.structure.order]
+    return NamedResponses.parse(responses, variables, formula_constants(equations))

@@ -1,0 +1,118 @@
+"""The kernel that solves a model to first order, and the decision rules that it returns."""
+
+import dataclasses
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from qbjax.dsge.equations import Equations
+from qbjax.dsge.information import Restriction
+from qbjax.dsge.steady_state import SteadyState
+from qbjax.expressions.formula import steady_state_of
+from qbjax.linalg.first_order import determinacy_margin, first_order, impact_matrix
+from qbjax.results.status import Code, Status
+from qbjax.runtime.parameters import Params
+from qbjax.statespace.responses import propagate
+
+ShockSize = Literal["sd", "unit"]
+
+
+class DecisionRules(eqx.Module):
+    """A first-order solution as the kernels use it. Its matrices stay finite on failure, so that derivatives do."""
+
+    status: Status
+    shock_sd: Float[Array, " shock"]
+    steady_state: Float[Array, " variable"]
+    """In the model's order, with the auxiliary variables. `policy` and `impact` are in the solver's order."""
+    policy: Float[Array, "variable state"]
+    impact: Float[Array, "variable shock"]
+    shock_root: Float[Array, "shock shock"] | None
+    """The Cholesky factor of the shocks' correlations, if they have any."""
+    params: dict[str, Array]
+    solver: "Solver" = eqx.field(static=True)
+    margin: Any = None
+    """How far it is from indeterminacy, if that was asked for."""
+
+    @property
+    def ok(self) -> Array:
+        return self.status.ok
+
+    def system(self, size: ShockSize = "sd") -> tuple[Array, Array, int]:
+        """The policy, the impact and the first state's row, in the solver's order."""
+        impact = self.impact
+        if size == "sd":
+            impact = impact * self.shock_sd if self.shock_root is None else impact * self.shock_sd @ self.shock_root
+        return self.policy, impact, self.solver.equations.structure.blocks.first_state
+
+    def constants(self) -> dict[str, Array]:
+        """What a formula may use besides variables."""
+        levels = zip(self.solver.equations.variables, jnp.unstack(self.steady_state), strict=True)
+        return self.params | {steady_state_of(name): level for name, level in levels}
+
+    def paths(self, max_horizon: int, size: ShockSize) -> Array:
+        """Responses in the solver's order. They stay finite on failure, so that derivatives do."""
+        return propagate(*self.system(size), max_horizon)
+
+    def in_declared_order(self, values: Array) -> Array:
+        """With the rows in the model's order of variables, and NaN on failure."""
+        ordered = values[..., np.argsort(self.solver.equations.structure.order), :]
+        ok = jnp.reshape(self.ok, jnp.shape(self.ok) + (1,) * (values.ndim - jnp.ndim(self.ok)))
+        return jnp.where(ok, ordered, jnp.nan)
+
+
+@dataclasses.dataclass(frozen=True)
+class Solver:
+    """All of a model but its parameters' values. It is hashable, and equal solvers share compiled code."""
+
+    equations: Equations
+    steady_state: SteadyState
+    restrictions: tuple[Restriction, ...]
+    shock_sd: tuple[float | str, ...]
+    shock_correlations: tuple[tuple[int, int, float | str], ...]
+    declared: int
+    """How many variables are the user's. The auxiliary ones follow them."""
+
+    def solve(self, params: Params, *, margin: bool = False) -> DecisionRules:
+        """The pure kernel. `params` is complete."""
+        return _solve(self, dict(params), margin)
+
+
+@jax.jit(static_argnums=(0, 2))
+def _solve(solver: Solver, params: Params, margin: bool) -> DecisionRules:
+    blocks = solver.equations.structure.blocks
+    steady_state, params = solver.steady_state(params)
+    residuals, system = solver.equations.linearise(steady_state, params)
+    at_rest = jnp.all(solver.steady_state.holds(*jax.lax.stop_gradient((steady_state, residuals, system))))
+    policy, code = first_order(system, blocks)
+    states = system.lag.shape[1]
+    impact = policy[:, states:]
+    if solver.restrictions:
+        matrix = jnp.where(code == int(Code.UNIQUE), impact_matrix(system, blocks, policy), 1 + jnp.eye(len(policy)))
+        for restriction in solver.restrictions:
+            restricted = restriction.impact(matrix, system.shock)
+            impact = jnp.where(np.arange(impact.shape[1]) == restriction.shock, restricted[:, None], impact)
+        code = jnp.where((code == int(Code.UNIQUE)) & ~jnp.all(jnp.isfinite(impact)), int(Code.INDETERMINATE), code)
+
+    def value(given: float | str) -> Array:
+        return params[given] if isinstance(given, str) else jnp.asarray(given, float)
+
+    root, shocks = None, np.eye(len(solver.shock_sd))
+    if solver.shock_correlations:
+        upper = sum(value(given) * np.outer(shocks[i], shocks[j]) for i, j, given in solver.shock_correlations)
+        root = jnp.linalg.cholesky(shocks * (1 + 1e-14) + upper + jnp.transpose(upper))
+        code = jnp.where(jnp.all(jnp.isfinite(root)), code, int(Code.UNDEFINED))
+    return DecisionRules(
+        Status(jnp.where(at_rest, code, int(Code.NO_STEADY_STATE))),
+        jnp.stack([value(sd) for sd in solver.shock_sd]),
+        jnp.where(at_rest, steady_state, jnp.nan),
+        policy[:, :states],
+        impact,
+        root,
+        dict(params),
+        solver,
+        determinacy_margin(system, blocks, policy, code == int(Code.UNIQUE)) if margin else None,
+    )
