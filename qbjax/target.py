@@ -21,6 +21,25 @@ if TYPE_CHECKING:
 
 
 class Label(NamedTuple):
+    """The name of one impulse response in a target's `labels`. It is a named tuple.
+
+    Attributes
+    ----------
+    shock : str
+        The shock's name.
+    variable : str
+        The name of the variable or the formula that responds.
+    horizon : int
+        The number of periods after the impact.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> target = qb.Target([0.5], se=[0.1], nobs=100, labels=[("monetary", "output", 4)])
+    >>> target.labels[0]
+    Label(shock='monetary', variable='output', horizon=4)
+    """
+
     shock: str
     variable: str
     horizon: int
@@ -30,7 +49,25 @@ class Label(NamedTuple):
 
 
 class Pair(NamedTuple):
-    """The covariance of `first` with the value that `second` had `lag` periods before."""
+    """The name of one covariance in the `labels` of a target from `qb.covariance_target`. It is a named tuple.
+
+    It stands for the covariance of `first` with the value that `second` had `lag` periods before.
+
+    Attributes
+    ----------
+    first, second : str
+        The names of the two series.
+    lag : int
+        The number of periods by which `second` is lagged.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> data = qb.datasets.us_var()
+    >>> target = qb.covariance_target(data, 0, pairs=[("inflation", "fed_funds", 1)], replications=50)
+    >>> target.labels[0]
+    Pair(first='inflation', second='fed_funds', lag=1)
+    """
 
     first: str
     second: str
@@ -41,7 +78,30 @@ class Pair(NamedTuple):
 
 
 class Normalisation(NamedTuple):
-    """The shock is scaled so that the response of `variable` at `horizon` is `size`."""
+    """The scale of one shock in a target's `normalisation`. It is a named tuple.
+
+    The shock is scaled so that the response of `variable` at `horizon` is `size`.
+
+    Attributes
+    ----------
+    shock : str
+        The shock's name.
+    variable : str
+        The name of the variable or the formula whose response is fixed.
+    horizon : int
+        The horizon at which it is fixed.
+    size : float
+        The value of that response.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> target = qb.Target(
+    ...     [-0.2], se=[0.1], nobs=100, labels=[("monetary", "y", 4)], normalisation=[("monetary", "R", 0, 0.25)]
+    ... )
+    >>> target.normalisation[0]
+    Normalisation(shock='monetary', variable='R', horizon=0, size=0.25)
+    """
 
     shock: str
     variable: str
@@ -50,20 +110,43 @@ class Normalisation(NamedTuple):
 
 
 class Target(Tabular):
-    """Estimated moments, such as impulse responses.
+    """Estimated moments that a model is to match, such as impulse responses.
 
-    Args:
-        estimate: The vector of moments.
-        covariance: The sampling covariance of `estimate`, already divided by the sample size.
-        nobs: The number of observations behind the estimate.
-        se: Standard errors, in place of `covariance`. Such a target serves for diagonal weights and marginal
-            likelihoods, but not for optimal weights or sandwich errors.
-        labels: `(shock, variable, horizon)` for each entry. A model's responses need them.
-        replications: The number of bootstrap draws behind the covariance, if it came from a bootstrap.
-        normalisation: `(shock, variable, horizon, size)` for each shock that is not of one standard deviation, but
-            scaled so that this response equals `size`. A model's responses are then scaled in the same way.
-        var_parameters: The number of slopes and distinct residual covariances of the VAR behind the responses. With
-            more responses than that, some errors and tests do not hold, and results then say which.
+    `VAR.target`, `LocalProjections.target`, `qb.covariance_target` and `qb.read_target` make one. Call this class
+    if you already have the numbers. Each argument is kept as an attribute of the same name, and `se` is there in
+    either case.
+
+    Parameters
+    ----------
+    estimate : array_like, [moment]
+        The vector of moments.
+    covariance : array_like, [moment, moment], optional
+        The sampling covariance of `estimate`, already divided by the sample size. Give either this or `se`.
+    nobs : int
+        The number of observations behind the estimate.
+    se : array_like, [moment], optional
+        Standard errors, in place of `covariance`. Such a target serves for diagonal weights and marginal likelihoods,
+        but not for optimal weights or sandwich errors.
+    labels : iterable of tuple, optional
+        `(shock, variable, horizon)` for each entry. A model's responses need them.
+    replications : int, optional
+        The number of bootstrap draws behind the covariance, if it came from a bootstrap.
+    normalisation : iterable of tuple, optional
+        `(shock, variable, horizon, size)` for each shock that is not of one standard deviation, but scaled so that
+        this response equals `size`. A model's responses are then scaled in the same way.
+    var_parameters : int, optional
+        The number of slopes and distinct residual covariances of the VAR behind the responses. With more responses
+        than that, some errors and tests do not hold, and results then say which.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> labels = [("monetary", "output", 1), ("monetary", "output", 2)]
+    >>> target = qb.Target([-0.1, -0.3], [[0.01, 0.01], [0.01, 0.04]], nobs=200, labels=labels)
+    >>> target.to_frame()
+          shock variable  horizon  estimate   se
+    0  monetary   output        1      -0.1  0.1
+    1  monetary   output        2      -0.3  0.2
     """
 
     estimate: Any
@@ -151,7 +234,13 @@ class Target(Tabular):
         return len(self.estimate)
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row for each moment, in the layout that `read_target` reads."""
+        """Tabulate the moments and their standard errors.
+
+        Returns
+        -------
+        DataFrame
+            One row for each moment, in the layout that `qb.read_target` reads.
+        """
         import pandas as pd
 
         frame = pd.DataFrame(self.labels) if self.labels else pd.DataFrame()

@@ -1,1 +1,1 @@
-"""From a model's equations to its first-order solution and responses."""
+"""DSGE models: their equations, steady state, first-order solution and moments."""

@@ -1,4 +1,4 @@
-"""What a criterion may ask of a model's counterpart of a target."""
+"""The base class of a model's moment functions: its responses, VAR responses and covariances."""
 
 import abc
 from collections.abc import Callable, Sequence

@@ -1,4 +1,4 @@
-"""A model's covariances, lined up with a target."""
+"""A model's covariances as a function of its parameters, in a target's order."""
 
 import equinox as eqx
 import jax.numpy as jnp

@@ -1,4 +1,4 @@
-"""Messages for a solution that failed. This runs once, outside compiled code, so it may use eigenvalues."""
+"""Explains why a model has no solution. This runs once, outside compiled code, so it may use eigenvalues."""
 
 import jax
 import numpy as np

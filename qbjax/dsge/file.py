@@ -1,4 +1,4 @@
-"""What a model's file holds besides the model."""
+"""The priors, observables and matched responses that a Dynare file holds besides its model."""
 
 import contextlib
 import dataclasses
@@ -45,29 +45,71 @@ class EstimationBlocks:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ModelFile:
-    """A part that could not be read raises its error when it is asked for, so it does not block the model."""
+    """What a `.mod` file holds besides the model. It is the `file` of a model from `qb.read_mod`.
+
+    A part that could not be read raises its error when it is asked for, so it does not block the model.
+
+    Attributes
+    ----------
+    name : str
+        The file's name.
+    long_names, tex_names : dict of str to str
+        The long names and the LaTeX names that the declarations give.
+    observables : tuple of str
+        The variables that `varobs` lists.
+    priors : dict of str to Prior
+        The priors of `estimated_params`.
+    notices : tuple of str
+        Where the reading departs from what Dynare would do. Each was also given as a warning.
+    skipped : tuple of str
+        The lines that were not applied, each with its file and number.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> from pathlib import Path
+    >>> _ = Path("ar.mod").write_text(
+    ...     "var y; varexo e; parameters rho; rho = 0.5;"
+    ...     "model(linear); y = rho*y(-1) + e; end;"
+    ...     "shocks; var e; stderr 1; end; varobs y;"
+    ... )
+    >>> file = qb.read_mod("ar.mod").file
+    >>> file.name, file.observables
+    ('ar.mod', ('y',))
+    """
 
     name: str
     long_names: Mapping[str, str]
     tex_names: Mapping[str, str]
     notices: tuple[str, ...]
-    """Where the reading departs from what Dynare would do. Each was also given as a warning."""
     skipped: tuple[str, ...]
-    """The lines that were not applied, each with its file and number."""
     _estimation: EstimationBlocks = dataclasses.field(kw_only=False)
 
     @property
     def observables(self) -> tuple[str, ...]:
-        """From `varobs`."""
+        """The variables that `varobs` lists."""
         return _readable(self._estimation.observables)
 
     @property
     def priors(self) -> dict[str, Prior]:
-        """From `estimated_params`. `stderr e` is named `stderr_e`, and `corr e, u` is named `corr_e_u`."""
+        """The priors of `estimated_params`. `stderr e` is named `stderr_e`, and `corr e, u` is named `corr_e_u`."""
         return self._estimation.priors_except((), ())
 
     def target(self, *, nobs: int) -> Target:
-        """From `matched_irfs`. A weight is the inverse of a variance, and a response without weight is left out."""
+        """Make a target of the file's `matched_irfs` block.
+
+        A weight is the inverse of a variance, and a response without weight is left out.
+
+        Parameters
+        ----------
+        nobs : int
+            The number of observations behind the responses.
+
+        Returns
+        -------
+        Target
+            The responses, with standard errors but no full covariance.
+        """
         rows = {label: row for label, row in _readable(self._estimation.matched_irfs).items() if row[1] != 0}
         if not rows:
             raise InputError(f"{self.name} has no matched_irfs block. Build the target from a VAR or a table.")

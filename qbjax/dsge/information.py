@@ -1,4 +1,4 @@
-"""Shocks that only some variables see in the period when they hit."""
+"""Information restrictions: shocks that only some variables see in the period when they hit."""
 
 import dataclasses
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""A model with its observed series, as the state space of a likelihood."""
+"""The state-space form of a model and its observed series, for the likelihood."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""A DSGE model, declared as a function."""
+"""The public `Model`: a DSGE model whose equations are a Python function."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -29,27 +29,52 @@ from qbjax.target import Target
 class Model(StructuralModel):
     """A DSGE model, solved to first order around its steady state.
 
-    Args:
-        equations: A pure JAX function of `(next, current, previous, shocks, params)`. Each argument gives
-            its values by name, as `current.c` or `current["c"]`. It returns one residual for each variable,
-            as a list, or as a dict that names the equations.
-        variables: The variables' names.
-        shocks: The shocks' names.
-        parameters: The calibration.
-        steady_state: A closed form: a function from the parameters to a dict of values, such a dict, or one
-            number for all variables (0 for a model in deviations). A variable left out is zero. It may set
-            parameters too.
-        guess: Where Newton's method starts if there is no closed form, in the same forms. The default is zero.
-        shock_sd: Standard deviations by shock, each a number or a parameter's name. The default is one.
-        shock_correlations: Correlations by pair of shocks, likewise. The default is zero.
-        information: Shocks that only some variables see on impact, as `{shock: {variable: equation}}`.
-            An equation is given by its name or by its position from 0.
-        responses: Formulas by name, such as `{"output": "100*(gdp + cumsum(muz))"}`.
+    Parameters
+    ----------
+    equations : callable
+        A pure JAX function of `(next, current, previous, shocks, params)`. Each argument gives its values by name, as
+        `current.c` or `current["c"]`. It returns one residual for each variable, as a list, or as a dict that names
+        the equations.
+    variables : sequence of str
+        The variables' names.
+    shocks : sequence of str
+        The shocks' names.
+    parameters : dict of str to float
+        The calibration, with a value for every parameter.
+    steady_state : callable, dict or float, optional
+        A closed form: a function from the parameters to a dict of values, such a dict, or one number for all
+        variables (0 for a model in deviations). A variable left out is zero. It may set parameters too.
+    guess : callable, dict or float, optional
+        Where Newton's method starts if there is no closed form, in the same forms. The default is zero.
+    shock_sd : dict, optional
+        Standard deviations by shock, each a number or a parameter's name. The default is one.
+    shock_correlations : dict, optional
+        Correlations by pair of shocks, each a number or a parameter's name. The default is zero.
+    information : dict, optional
+        Shocks that only some variables see on impact, as `{shock: {variable: equation}}`. An equation is given by its
+        name or by its position from 0.
+    responses : dict of str to str, optional
+        Formulas by name, such as `{"output": "100*(gdp + cumsum(muz))"}`. A target may refer to them as to variables.
+
+    Attributes
+    ----------
+    file : ModelFile or None
+        The priors, observables and notes of the `.mod` file, if the model was read from one.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> def equations(next, current, previous, shocks, params):
+    ...     return [current.y - params.rho * previous.y - shocks.e]
+    >>> model = qb.Model(equations, variables=["y"], shocks=["e"], parameters={"rho": 0.5}, steady_state=0)
+    >>> model
+    Model(1 variables, 1 shocks, 1 parameters)
+    >>> model.replace(parameters={"rho": 0.9}).parameters
+    {'rho': 0.9}
     """
 
     _calibrated: CalibratedModel
     file: ModelFile | None = eqx.field(static=True, default=None)
-    """The priors, observables and notes of the `.mod` file that the model was read from."""
 
     def __init__(
         self,
@@ -92,7 +117,22 @@ class Model(StructuralModel):
         information: Information | None = None,
         responses: Mapping[str, str] | None = None,
     ) -> "Model":
-        """A copy with some calibrated values changed, or with other information restrictions or responses."""
+        """Make a copy with some calibrated values changed, or with other information restrictions or responses.
+
+        Parameters
+        ----------
+        parameters : dict of str to float, optional
+            New values for some parameters. The others keep theirs.
+        information : dict, optional
+            Restrictions as for `Model`, in place of all the present ones. An empty dict removes them.
+        responses : dict of str to str, optional
+            Formulas by name, in place of all the present ones.
+
+        Returns
+        -------
+        Model
+            The copy. This model does not change.
+        """
         calibrated = self._calibrated.with_parameters(parameters or {})
         if information is not None:
             calibrated = calibrated.with_information(information)
@@ -102,47 +142,100 @@ class Model(StructuralModel):
 
     @property
     def variables(self) -> tuple[str, ...]:
+        """The variables' names, in their declared order."""
         return self._calibrated.variables
 
     @property
     def auxiliary_variables(self) -> tuple[str, ...]:
-        """Those that stand for a file's long leads and lags."""
+        """The names of the variables that stand for a file's long leads and lags."""
         solver = self._calibrated.solver
         return solver.equations.variables[solver.declared :]
 
     @property
     def shocks(self) -> tuple[str, ...]:
+        """The shocks' names, in their declared order."""
         return self._calibrated.shocks
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """A copy of the calibration."""
+        """A copy of the calibration, as a dict of values by name."""
         calibrated = self._calibrated
         names = calibrated.solver.equations.parameters[: calibrated.declared_parameters]
         values = {name: calibrated.calibration[name] for name in names}
         return {name: v if isinstance(v, jax.core.Tracer) else float(v) for name, v in values.items()}
 
     def solve(self, params: Params | None = None) -> Solution:
-        """The solution at the calibration, overridden by `params`. It works under `jit`, `vmap` and `grad`."""
+        """Solve the model to first order. This works under `jit`, `vmap` and `grad`.
+
+        Parameters
+        ----------
+        params : dict of str to float, optional
+            Values that override the calibration.
+
+        Returns
+        -------
+        Solution
+            The steady state and the decision rules. If there is no unique stable solution, its `status` says why.
+        """
         return Solution(self._calibrated.solve(params))
 
     def responses(self, target: Target, *, size: ShockSize = "sd") -> Responses:
-        """The function from parameters to the responses that `target` lists."""
+        """Make the function from parameters to the impulse responses that a target lists.
+
+        Parameters
+        ----------
+        target : Target
+            Each of its labels names a shock of the model, a variable or a named response, and a horizon.
+        size : {"sd", "unit"}, default "sd"
+            Whether the shocks are of one standard deviation or of size one. A shock that the target normalises is
+            scaled as it is there.
+
+        Returns
+        -------
+        callable
+            A pure JAX function `f` for `qb.MinimumDistance`. `f(params)` is the vector in the target's order, at the
+            calibration overridden by the dict `params`. It is NaN where the model has no unique stable solution,
+            and `f.status(params)` says why.
+        """
         return Responses(self._calibrated, as_model, target, size)
 
     def var_responses(self, target: Target, *, observables: Mapping[str, str] | None = None) -> VARResponses:
-        """The function from parameters to the responses that the target's VAR would find in the model's population.
+        """Make the function from parameters to the responses that the target's VAR finds in the model's population.
 
-        It has the same lags and identification, so both sides of the match share their truncation bias.
+        That VAR has the same lags and identification, so both sides of the match share their truncation bias.
 
-        Args:
-            observables: Formulas for the VAR's variables, such as `{"growth": "100*diff(y)"}`. One that is left out is
-                the model's response or variable of its name.
+        Parameters
+        ----------
+        target : Target
+            A target from `VAR.target`.
+        observables : dict of str to str, optional
+            Formulas for the VAR's variables, such as `{"growth": "100*diff(y)"}`. One that is left out is the model's
+            response or variable of its name.
+
+        Returns
+        -------
+        callable
+            A pure JAX function `f` for `qb.MinimumDistance`. `f(params)` is the vector in the target's order, at the
+            calibration overridden by the dict `params`. It is NaN where the model has no unique stationary solution,
+            and `f.status(params)` says why.
         """
         return VARResponses(self._calibrated, as_model, target, observables)
 
     def covariances(self, target: Target) -> Covariances:
-        """The function from parameters to the covariances that `target` lists."""
+        """Make the function from parameters to the covariances that a target lists.
+
+        Parameters
+        ----------
+        target : Target
+            A target from `qb.covariance_target`, whose series are named as the model's variables are.
+
+        Returns
+        -------
+        callable
+            A pure JAX function `f` for `qb.MinimumDistance`. `f(params)` is the vector in the target's order, at the
+            calibration overridden by the dict `params`. It is NaN where the model has no unique stationary solution,
+            and `f.status(params)` says why.
+        """
         return Covariances(self._calibrated, as_model, target)
 
     def _likelihood_setup(self) -> Setup:

@@ -1,4 +1,4 @@
-"""The series of a data set, as a model sees them: moving sums of a few periods of its variables."""
+"""Measurement equations: the observed series as moving sums of a few periods of a model's variables."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence

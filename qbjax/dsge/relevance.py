@@ -1,4 +1,4 @@
-"""Which of a model's states some series depend on, at any parameters."""
+"""Finds the states that the observed series depend on at any parameters, so that the filter can drop the rest."""
 
 from collections.abc import Collection
 from typing import Any

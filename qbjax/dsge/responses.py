@@ -1,4 +1,4 @@
-"""A model's responses, lined up with a target."""
+"""A model's impulse responses as a function of its parameters, in a target's order."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""A model's first-order solution: the kernel that computes it, and the result."""
+"""The public `Solution`: a model's decision rules, with their impulse responses and simulation."""
 
 import jax
 import jax.numpy as jnp
@@ -16,58 +16,120 @@ from qbjax.statespace.moments import simulate
 
 
 class Solution(Tabular):
-    """`y(t) = transition @ y(t-1) + impact @ e(t)`, in deviations from `steady_state`.
+    """A model's first-order solution, as `Model.solve` returns it.
 
-    Arrays follow the model's order of variables and shocks. They are NaN unless `ok`, except that a
-    steady state is kept if there is one. `transition` and `impact` also cover the model's auxiliary variables.
+    It is `y(t) = transition @ y(t-1) + impact @ e(t)`, in deviations from `steady_state`. Arrays follow the model's
+    order of variables and shocks. They are NaN unless `ok`, except that a steady state is kept if there is one.
+    `transition` and `impact` also cover the model's auxiliary variables.
+
+    Attributes
+    ----------
+    status : Status
+        Whether the solution is unique and stable, and if not, why.
+    ok : bool
+        True if the solution is unique and stable.
+    steady_state : array, [variable]
+        The levels around which the model is linearised.
+    transition : array, [variable, variable]
+        The slopes on the lagged variables.
+    impact : array, [variable, shock]
+        The slopes on shocks of size one, under the model's information restrictions.
+    shock_sd : array, [shock]
+        The shocks' standard deviations.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> def equations(next, current, previous, shocks, params):
+    ...     return [current.y - params.rho * previous.y - shocks.e]
+    >>> model = qb.Model(equations, variables=["y"], shocks=["e"], parameters={"rho": 0.5}, steady_state=0)
+    >>> solution = model.solve()
+    >>> solution.status.name
+    'unique'
+    >>> solution.irf(2)[:, 0, 0].round(3).tolist()
+    [1.0, 0.5, 0.25]
     """
 
     _rules: DecisionRules
 
     @property
     def status(self) -> Status:
+        """Whether the solution is unique and stable, and if not, why."""
         return self._rules.status
 
     @property
     def shock_sd(self) -> Float[Array, " shock"]:
+        """The shocks' standard deviations."""
         return self._rules.shock_sd
 
     @property
     def ok(self) -> Array:
+        """True if the solution is unique and stable."""
         return self.status.ok
 
     @property
     def steady_state(self) -> Float[Array, " variable"]:
+        """The levels around which the model is linearised."""
         return self._rules.steady_state[..., : self._rules.solver.declared]
 
     @property
     def transition(self) -> Float[Array, "variable variable"]:
+        """The slopes on the lagged variables."""
         structure = self._rules.solver.equations.structure
         states = np.eye(len(structure.order))[structure.order[structure.blocks.states]]
         return self._rules.in_declared_order(self._rules.policy @ states)
 
     @property
     def impact(self) -> Float[Array, "variable shock"]:
-        """Of shocks of size one, under the model's information restrictions."""
+        """The slopes on shocks of size one, under the model's information restrictions."""
         return self._rules.in_declared_order(self._rules.impact)
 
     def irf(self, max_horizon: int, *, size: ShockSize = "sd") -> Float[Array, "horizon variable shock"]:
-        """Responses at horizons 0 to `max_horizon`, to shocks of one standard deviation or of size one.
+        """Compute the impulse responses.
 
-        Correlated shocks of one standard deviation are made orthogonal in their declared order, as in Dynare.
+        Parameters
+        ----------
+        max_horizon : int
+            The last horizon. Horizon 0 is the impact.
+        size : {"sd", "unit"}, default "sd"
+            Whether the shocks are of one standard deviation or of size one. Correlated shocks of one standard
+            deviation are made orthogonal in their declared order, as in Dynare.
+
+        Returns
+        -------
+        array, [horizon, variable, shock]
+            The responses at horizons 0 to `max_horizon`.
         """
         check_names([size], ("sd", "unit"), "shock size")
         return _irf(_without_message(self._rules), check_count(max_horizon, "max_horizon", 0), size)
 
     def simulate(self, key: PRNGKeyArray, periods: int) -> Float[Array, "period variable"]:
-        """A sample under normal shocks, in deviations from the steady state.
+        """Simulate a sample under normal shocks.
 
         It starts from the stationary distribution. A model with a unit root starts at the steady state.
+
+        Parameters
+        ----------
+        key : JAX key or int
+            The source of the random numbers, such as `jax.random.key(0)`, or a seed.
+        periods : int
+            The length of the sample.
+
+        Returns
+        -------
+        array, [period, variable]
+            The sample, in deviations from the steady state.
         """
         return _simulate(_without_message(self._rules), as_key(key), check_count(periods, "periods"))
 
     def to_frame(self) -> pd.DataFrame:
-        """The decision rules, with a column for each variable: its steady state, and its slopes on lags and shocks."""
+        """Tabulate the decision rules.
+
+        Returns
+        -------
+        DataFrame
+            A column for each variable, with its steady state, and its slopes on lags and shocks.
+        """
         if jnp.ndim(self.ok):
             raise InputError("This holds many solutions. Solve for one set of parameters to get a table.")
         equations, declared = self._rules.solver.equations, self._rules.solver.declared

@@ -1,4 +1,4 @@
-"""The responses of the VAR that a model implies, lined up with a target."""
+"""The impulse responses of the population VAR that a model implies, in a target's order."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,1 +1,1 @@
-"""From data to a `Target`."""
+"""Estimators of the moments that make a `Target`: VARs, local projections and sample covariances."""

@@ -29,19 +29,42 @@ def covariance_target(
     block_length: int | None = None,
     replications: int = 1000,
 ) -> Target:
-    """Sample covariances, with their own covariance from a bootstrap. `model.covariances(target)` matches them.
+    """Make a target of sample covariances, with their own covariance from a bootstrap.
 
-    Each is a mean of products, over the periods that have every lag.
+    Each is a mean of products, over the periods that have every lag. `model.covariances(target)` matches them.
 
-    Args:
-        data: A DataFrame, or a dict of series by name.
-        pairs: `(first, second)` or `(first, second, lag)` for each covariance of `first` with the lagged `second`.
-        max_lag: In place of `pairs`, take every distinct covariance up to this lag. The default is zero.
-        demean: Subtract the means, in the sample and in each draw.
-        bootstrap: Draw moving blocks of periods, or single ones if the data are independent over time. A period
-            brings its lags with it.
-        block_length: The default is the cube root of the number of periods. Persistent data need more.
-        replications: The number of bootstrap draws.
+    Parameters
+    ----------
+    data : DataFrame or dict
+        The series, by name.
+    key : JAX key or int
+        The source of the random numbers, such as `jax.random.key(0)`, or a seed.
+    pairs : iterable of tuple, optional
+        `(first, second)` or `(first, second, lag)` for each covariance of `first` with the lagged `second`.
+    max_lag : int, optional
+        In place of `pairs`, take every distinct covariance up to this lag. The default is zero.
+    demean : bool, default True
+        Whether to subtract the means, in the sample and in each draw.
+    bootstrap : {"block", "iid"}, default "block"
+        Whether to draw moving blocks of periods, or single ones if the data are independent over time. A period
+        brings its lags with it.
+    block_length : int, optional
+        The length of the blocks. The default is the cube root of the number of periods. Persistent data need more.
+    replications : int, default 1000
+        The number of bootstrap draws.
+
+    Returns
+    -------
+    Target
+        The covariances, each labelled by its two series and its lag.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> data = qb.datasets.us_var()
+    >>> target = qb.covariance_target(data, 0, pairs=[("inflation", "fed_funds", 1)], replications=50)
+    >>> target
+    Target(1 covariances, nobs=230, full covariance)
     """
     variables, values, _ = as_series(data)
     labels = _labels(variables, pairs, max_lag)

@@ -1,4 +1,4 @@
-"""From a table's columns to an estimator's data: variables by name or by formula, and the sample."""
+"""Selects an estimator's data from a table: variables by name or by formula, and the sample period."""
 
 import operator
 from collections.abc import Callable, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""Which responses make up a target, and the size of their shocks."""
+"""The selection of shocks, responses and horizons that make up a target, and the shocks' normalisation."""
 
 import dataclasses
 import itertools

@@ -1,4 +1,4 @@
-"""Targets from a table of responses."""
+"""Reads a target from a table of impulse responses."""
 
 import io
 import os
@@ -34,21 +34,46 @@ def read_target(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Target:
-    """Read a table with the columns shock, variable, horizon, estimate and se. Horizon 0 is the impact.
+    r"""Read a target from a table with the columns shock, variable, horizon, estimate and se.
 
-    Rows that are fixed by assumption are left out: a zero impact with a zero error, and a normalised response.
+    Horizon 0 is the impact. Rows that are fixed by assumption are left out: a zero impact with a zero error, and a
+    normalised response.
 
-    Args:
-        source: A delimited text file, an `.xlsx` or `.mat` file, or a DataFrame.
-        nobs: The number of observations behind the responses.
-        max_horizon: The last horizon to keep. The default keeps all.
-        covariance: The full covariance matrix, as a table, a `.npy` file or an array. It follows the rows of
-            `source`: all of them, or the kept ones. The se column may then be left out.
-        normalisation: `(shock, variable, horizon, size)` for each shock that is not of one standard deviation.
-        var_parameters: The number of slopes and distinct residual covariances of the VAR behind the responses.
-        sheet: A workbook's sheet, by name or by position from 0, or a MAT file's variable.
-        decimal: "." or ",", for a file that could be read either way.
-        encoding: For a file that is neither Unicode nor Windows-1252.
+    Parameters
+    ----------
+    source : str, Path or DataFrame
+        A delimited text file, an `.xlsx` or `.mat` file, or a DataFrame.
+    nobs : int
+        The number of observations behind the responses.
+    max_horizon : int, optional
+        The last horizon to keep. The default keeps all.
+    covariance : str, Path, DataFrame or array, optional
+        The full covariance matrix, as a table, a `.npy` file or an array. It follows the rows of `source`: all of
+        them, or the kept ones. The se column may then be left out.
+    normalisation : iterable of tuple, optional
+        `(shock, variable, horizon, size)` for each shock that is not of one standard deviation.
+    var_parameters : int, optional
+        The number of slopes and distinct residual covariances of the VAR behind the responses.
+    sheet : str or int, optional
+        A workbook's sheet, by name or by position from 0, or a MAT file's variable.
+    decimal : {".", ","}, optional
+        The decimal mark, for a file that could be read either way.
+    encoding : str, optional
+        The encoding of a file that is neither Unicode nor Windows-1252.
+
+    Returns
+    -------
+    Target
+        The responses, in the table's order.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> from pathlib import Path
+    >>> rows = ["shock,variable,horizon,estimate,se", "monetary,output,1,-0.1,0.05", "monetary,output,2,-0.3,0.1"]
+    >>> _ = Path("responses.csv").write_text("\n".join(rows))
+    >>> qb.read_target("responses.csv", nobs=200)
+    Target(2 responses of 1 variables to monetary, horizons 1-2, nobs=200, standard errors only)
     """
     scales = as_normalisation(normalisation)
     table, columns = _find_columns(read_grid(source, sheet=sheet, encoding=encoding), need_se=covariance is None)

@@ -1,4 +1,4 @@
-"""Long-run covariances."""
+"""Long-run covariances by the Newey-West estimator."""
 
 from typing import Any
 

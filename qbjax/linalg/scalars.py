@@ -1,4 +1,4 @@
-"""Tiny arrays as nested lists of scalars.
+"""Arithmetic on tiny arrays, written out as nested lists of scalars so that it vectorises over a batch.
 
 Under `vmap` the batch is the first axis, so XLA's inner loops run along an array's few entries, and each product
 or sum is a call of its own. Scalar arithmetic fuses into one loop along the batch. XLA cancels a `stack`

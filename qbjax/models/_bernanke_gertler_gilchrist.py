@@ -56,6 +56,20 @@ def bernanke_gertler_gilchrist() -> Model:
 
     `output`, `inflation` and `interest_rate` are in percent, and the two rates are quarterly. `kappa` is the slope of
     the Phillips curve on real marginal cost. Prices are set a period ahead, as in the article.
+
+    Returns
+    -------
+    Model
+        The model at its default calibration. `model.replace(parameters=...)` gives it another.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> model = qb.models.bernanke_gertler_gilchrist()
+    >>> model.shocks
+    ('technology', 'government', 'monetary')
+    >>> model.parameters["kappa"]
+    0.0858
     """
     return Model(
         _equations,

@@ -106,6 +106,20 @@ def christoffel_kuester() -> Model:
 
     `output`, `inflation`, `interest_rate` and the hourly `real_wage` are in percent, and the two rates are quarterly.
     `kappa` is the slope of the Phillips curve on real marginal cost. `sigma_w=0` leaves the article's four shocks.
+
+    Returns
+    -------
+    Model
+        The model at its default calibration. `model.replace(parameters=...)` gives it another.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> model = qb.models.christoffel_kuester()
+    >>> model.variables[:4]
+    ('output', 'inflation', 'interest_rate', 'real_wage')
+    >>> model.shocks
+    ('technology', 'risk_premium', 'government', 'bargaining', 'monetary')
     """
     return Model(
         _equations,

@@ -67,6 +67,20 @@ def del_negro_schorfheide() -> Model:
 
     The variables are in percent. `output_growth`, `hours`, `labour_share`, `inflation` and `interest_rate` have
     means, and the last two are annualised. A fixed cost leaves firms no profit in the steady state.
+
+    Returns
+    -------
+    Model
+        The model at its default calibration. `model.replace(parameters=...)` gives it another.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> model = qb.models.del_negro_schorfheide()
+    >>> model.variables[-5:]
+    ('output_growth', 'hours', 'labour_share', 'inflation', 'interest_rate')
+    >>> model.shocks
+    ('technology', 'labour_supply', 'price_markup', 'government', 'monetary')
     """
     sizes = {"technology": "z", "labour_supply": "phi", "price_markup": "lambda", "government": "g", "monetary": "r"}
     return Model(

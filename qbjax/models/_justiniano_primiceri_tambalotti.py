@@ -127,6 +127,20 @@ def justiniano_primiceri_tambalotti() -> Model:
     `output`, `consumption`, `investment`, `hours`, `real_wage`, `inflation` and `interest_rate` are in percent, and
     the two rates are quarterly. `kappa` is the slope of the Phillips curve on real marginal cost. Technology is
     stationary, and `rho_a=1` gives it the article's unit root.
+
+    Returns
+    -------
+    Model
+        The model at its default calibration. `model.replace(parameters=...)` gives it another.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> model = qb.models.justiniano_primiceri_tambalotti()
+    >>> len(model.variables), len(model.shocks)
+    (33, 7)
+    >>> model.parameters["rho_a"]
+    0.95
     """
     return Model(
         _equations,

@@ -114,6 +114,20 @@ def medium_scale() -> Model:
 
     Variables are log deviations from a balanced growth path. Only the interest rate sees the monetary
     shock within the period. Named responses are in percent, with inflation and the funds rate annualised.
+
+    Returns
+    -------
+    Model
+        The model at its default calibration. `model.replace(parameters=...)` gives it another.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> model = qb.models.medium_scale()
+    >>> model.shocks
+    ('monetary', 'neutral', 'investment')
+    >>> model.parameters["xi_p"]
+    0.66
     """
     return Model(
         _equations,

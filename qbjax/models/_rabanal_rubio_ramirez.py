@@ -61,10 +61,37 @@ def rabanal_rubio_ramirez() -> Model:
 
     `output`, `inflation`, `interest_rate` and `real_wage` are in percent, and the two rates are quarterly. `kappa` is
     the slope of the Phillips curve on real marginal cost.
+
+    Returns
+    -------
+    Model
+        The model at its default calibration. `model.replace(parameters=...)` gives it another.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> model = qb.models.rabanal_rubio_ramirez()
+    >>> model.shocks
+    ('technology', 'preference', 'price_markup', 'monetary')
+    >>> model.parameters["kappa"]
+    0.015
     """
     return _model(_flexible_wages, _CALIBRATION)
 
 
 def rabanal_rubio_ramirez_wages() -> Model:
-    """`rabanal_rubio_ramirez` with Calvo contracts for wages too, as in Erceg, Henderson and Levin (2000)."""
+    """`rabanal_rubio_ramirez` with Calvo contracts for wages too, as in Erceg, Henderson and Levin (2000).
+
+    Returns
+    -------
+    Model
+        The model at its default calibration. `model.replace(parameters=...)` gives it another.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> model = qb.models.rabanal_rubio_ramirez_wages()
+    >>> model.parameters["xi_w"]
+    0.63
+    """
     return _model(_sticky_wages, _CALIBRATION | _WAGES)

@@ -22,8 +22,23 @@ def static_new_keynesian(*, calvo: bool = False) -> Model:
 
     Its shocks do not persist, and it is taken at the solution where every expectation is zero.
 
-    Args:
-        calvo: Write the slope `kappa` as `(1 - xi_p) (1 - 0.99 xi_p) theta / xi_p`. No data can tell those two apart.
+    Parameters
+    ----------
+    calvo : bool, default False
+        Whether to write the slope `kappa` as `(1 - xi_p) (1 - 0.99 xi_p) theta / xi_p`. No data can tell those two
+        parameters apart.
+
+    Returns
+    -------
+    Model
+        The model at its default calibration. `model.replace(parameters=...)` gives it another.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> model = qb.models.static_new_keynesian()
+    >>> model.variables, model.parameters
+    (('y', 'pi', 'R'), {'sigma': 1.0, 'kappa': 0.5})
     """
     return Model(
         _static_equations,
@@ -60,8 +75,23 @@ def small_new_keynesian(*, calvo: bool = False) -> Model:
     `x` is the output gap. Only the interest rate sees the monetary shock within the period, so a VAR in `pi` and
     `R` identifies both shocks recursively.
 
-    Args:
-        calvo: Derive the slope `kappa` from the chance `alpha` that a price stays put, and from `omega` and `theta`.
+    Parameters
+    ----------
+    calvo : bool, default False
+        Whether to derive the slope `kappa` from the chance `alpha` that a price stays put, and from `omega` and
+        `theta`.
+
+    Returns
+    -------
+    Model
+        The model at its default calibration. `model.replace(parameters=...)` gives it another.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> model = qb.models.small_new_keynesian()
+    >>> model.variables, model.shocks
+    (('pi', 'R', 'x', 'z'), ('technology', 'monetary'))
     """
     slope = {"alpha": 0.75, "omega": 1.0, "theta": 6.0} if calvo else {"kappa": 0.025}
     common = {"sigma": 1.0, "beta": 0.99, "phi_pi": 1.5, "phi_x": 0.125, "rho_r": 0.75, "rho_z": 0.9}
@@ -80,6 +110,20 @@ def two_shock_new_keynesian() -> Model:
     """The first design of Guerron-Quintana, Inoue and Kilian (2013), in which `x` and `pi` are observed.
 
     It is `small_new_keynesian(calvo=True)` with every shock seen at once. No data can tell `alpha` from `theta`.
+
+    Returns
+    -------
+    Model
+        The model at its default calibration. `model.replace(parameters=...)` gives it another.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> model = qb.models.two_shock_new_keynesian()
+    >>> model.shocks
+    ('technology', 'monetary')
+    >>> model.parameters["alpha"], model.parameters["theta"]
+    (0.75, 6.0)
     """
     return small_new_keynesian(calvo=True).replace(information={})
 
@@ -92,7 +136,22 @@ def _three_shock_equations(ahead: Any, now: Any, past: Any, shock: Any, p: Any) 
 
 
 def three_shock_new_keynesian() -> Model:
-    """Their second design, in which `R` is observed too. It adds a mark-up shock, and the monetary one persists."""
+    """The second design of Guerron-Quintana, Inoue and Kilian (2013), in which `x`, `pi` and `R` are observed.
+
+    It adds a mark-up shock to `two_shock_new_keynesian`, and the monetary shock persists.
+
+    Returns
+    -------
+    Model
+        The model at its default calibration. `model.replace(parameters=...)` gives it another.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> model = qb.models.three_shock_new_keynesian()
+    >>> model.shocks
+    ('technology', 'monetary', 'markup')
+    """
     return Model(
         _three_shock_equations,
         variables=("pi", "R", "x", "z", "mk", "xi"),

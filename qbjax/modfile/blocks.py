@@ -1,4 +1,4 @@
-"""The blocks that give numbers: `initval`, `endval`, `shocks` and `homotopy_setup`."""
+"""Reads the Dynare blocks that give numbers: `initval`, `endval`, `shocks` and `homotopy_setup`."""
 
 import math
 import re

@@ -1,4 +1,4 @@
-"""The numbers that a model gets from its file, once every one that matters is known."""
+"""A file's calibration: its parameters' values, its variables' levels and its shocks' second moments."""
 
 import math
 from collections.abc import Collection, Mapping

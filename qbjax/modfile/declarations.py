@@ -1,4 +1,4 @@
-"""The names that a file declares."""
+"""Reads a file's declarations of variables, shocks and parameters."""
 
 import dataclasses
 import re

@@ -1,4 +1,4 @@
-"""`estimated_params` and its companions, as priors."""
+"""Reads `estimated_params` and its companion blocks as priors."""
 
 import dataclasses
 import math

@@ -1,4 +1,4 @@
-"""`matched_irfs`, as the rows of a target."""
+"""Reads the `matched_irfs` block as the rows of a target."""
 
 import functools
 import re

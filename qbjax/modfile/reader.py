@@ -1,4 +1,4 @@
-"""Reading a `.mod` file."""
+"""`read_mod`, which assembles a `Model` from a Dynare file."""
 
 import dataclasses
 import math
@@ -45,17 +45,44 @@ def read_mod(
 ) -> Model:
     """Read a Dynare file, as it stands at its first command that simulates or estimates.
 
-    `model.file` then has its priors, observables, matched responses, and the lines that were skipped.
+    Parameters
+    ----------
+    path : str or Path
+        The `.mod` file.
+    macros : dict, optional
+        Values of macro variables, as with Dynare's `-D`.
+    parameters : dict of str to float, optional
+        Values that the file's assignments to these parameters give instead. They can stand in for code that cannot be
+        followed.
+    steady_state : callable, optional
+        A JAX function from the parameters to a dict of the variables' steady states, and of any parameters that it
+        sets. It replaces `steady_state_model`, and a `_steadystate.m` file.
+    guess : dict of str to float, optional
+        Values that add to `initval`. With them the steady state is found numerically.
+    information : dict, optional
+        Shocks that only some variables see on impact, as `{shock: {variable: equation}}`. An equation is named by its
+        `name` tag, or by its position from 0.
+    responses : dict of str to str, optional
+        Formulas by name, as for `Model`, such as `{"output": "100*cumsum(growth)"}`.
 
-    Args:
-        macros: Values of macro variables, as with Dynare's `-D`.
-        parameters: Values that the file's assignments to these parameters give instead. They can stand in for code
-            that cannot be followed.
-        steady_state: A JAX function from the parameters to a dict of the variables' steady states, and of any
-            parameters that it sets. It replaces `steady_state_model`, and a `_steadystate.m` file.
-        guess: Values that add to `initval`. With them the steady state is found numerically.
-        information: As for `Model`. An equation is named by its `name` tag, or by its position from 0.
-        responses: As for `Model`.
+    Returns
+    -------
+    Model
+        The model. `model.file` has the file's priors, observables and matched responses, and the lines that were
+        skipped.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> from pathlib import Path
+    >>> _ = Path("ar.mod").write_text(
+    ...     "var y; varexo e; parameters rho; rho = 0.5;"
+    ...     "model(linear); y = rho*y(-1) + e; end;"
+    ...     "shocks; var e; stderr 1; end;"
+    ... )
+    >>> model = qb.read_mod("ar.mod", parameters={"rho": 0.9})
+    >>> model.variables, model.shocks, model.parameters
+    (('y',), ('e',), {'rho': 0.9})
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Give the model file as a path, not as a {type(path).__name__}.")

@@ -1,4 +1,4 @@
-"""Walking through a file's statements in order, up to the first that computes, and then for priors and targets."""
+"""Runs a file's statements in order, up to the first that computes, and then reads its priors and targets."""
 
 import re
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Text that remembers where each line came from, and the reader's limits."""
+"""Source text with the file and line of each piece, for error messages, and the reader's size limits."""
 
 import bisect
 import dataclasses

@@ -1,4 +1,4 @@
-"""What the data say of a model's variables and shocks, period by period."""
+"""The public `Paths`: smoothed and forecast distributions of a model's variables and shocks."""
 
 from typing import Any
 
@@ -16,30 +16,56 @@ from qbjax.statespace.system import Belief
 
 
 class Paths(Result):
-    """Normal distributions at given parameters. `mean[name]` and `sd[name]` have an entry for each period.
+    """Smoothed or forecast paths, as `Likelihood.smooth` and `Likelihood.forecast` return them.
 
-    They are NaN unless `status.ok`.
+    They are normal distributions at given parameters, one for each period. They are NaN unless `status.ok`.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The series, variables and shocks that have a path.
+    mean, sd : dict of str to array
+        The means and the standard deviations by name, with an entry for each period.
+    covariance : array, [period, name, name]
+        The covariances within each period, in the order of `names`.
+    status : Status
+        Whether the paths exist at these parameters, and if not, why.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> likelihood = qb.Likelihood(lambda p: qb.StateSpace(p["rho"], 1.0, 1.0), {"y": [0.5, -1.0, 1.0, 2.0]})
+    >>> paths = likelihood.forecast({"rho": 0.5}, 2)
+    >>> [round(float(value), 3) for value in paths.mean["y"]]
+    [1.0, 0.5]
     """
 
     _kind: str = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
     _mean: Any
     covariance: Any
-    """`[period, name, name]`."""
     status: Status
     _periods: Any = eqx.field(static=True)
 
     @property
     def mean(self) -> dict[str, Any]:
+        """The means by name, with an entry for each period."""
         return {name: self._mean[..., k] for k, name in enumerate(self.names)}
 
     @property
     def sd(self) -> dict[str, Any]:
+        """The standard deviations by name, with an entry for each period."""
         xp = namespace(self.covariance)
         return {name: xp.sqrt(self.covariance[..., k, k].clip(0)) for k, name in enumerate(self.names)}
 
     def to_frame(self) -> pd.DataFrame:
-        """The means."""
+        """Tabulate the means.
+
+        Returns
+        -------
+        DataFrame
+            A row for each period and a column for each name.
+        """
         return pd.DataFrame(self.mean, self._periods.index)
 
     def _heading(self) -> str:

@@ -1,4 +1,4 @@
-"""Observations, and the quickest exact way through them."""
+"""A sample of observations, and its exact log likelihood by the fastest filter for each stretch."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""What a likelihood asks of the model behind it."""
+"""The interface between a likelihood and its model: a map from parameters to a state space."""
 
 import abc
 import dataclasses

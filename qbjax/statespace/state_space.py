@@ -1,4 +1,4 @@
-"""A state space that the user writes out."""
+"""The public `StateSpace`: a linear Gaussian state space whose matrices the user gives."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -21,13 +21,35 @@ _NAME = "model(params)"
 
 
 class StateSpace(eqx.Module):
-    """`x(t) = transition @ x(t-1) + impact @ e(t)`, `y(t) = constant + loading @ x(t) + measurement_error @ u(t)`.
+    """A linear Gaussian state space. `qb.Likelihood` takes a function from parameters to one of these.
+
+    The states x and the series y follow::
+
+        x(t) = transition @ x(t-1) + impact @ e(t)
+        y(t) = constant + loading @ x(t) + measurement_error @ u(t)
 
     The e and the u are independent and standard normal. A number stands for a 1 x 1 matrix.
 
-    Args:
-        constant: One for each series, or one for all.
-        measurement_error: The errors' standard deviations, one for each series, or a root of their covariance.
+    Parameters
+    ----------
+    transition : array_like, [state, state]
+        The states' slopes on their lags.
+    impact : array_like, [state, shock]
+        The states' slopes on the shocks.
+    loading : array_like, [series, state]
+        The series' slopes on the states.
+    constant : array_like, default 0
+        The series' constants: one for each series, or one for all.
+    measurement_error : array_like, optional
+        The errors' standard deviations, one for each series, or a root of their covariance. The default is no error.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> space = qb.StateSpace(transition=0.9, impact=0.5, loading=1.0, measurement_error=0.1)
+    >>> a, b, c, d = space.matrices
+    >>> a.tolist(), d.tolist()
+    ([[0.9]], [[0.5, 0.1]])
     """
 
     _system: System
@@ -55,7 +77,34 @@ class StateSpace(eqx.Module):
 
     @classmethod
     def abcd(cls, a: ArrayLike, b: ArrayLike, c: ArrayLike, d: ArrayLike, *, constant: ArrayLike = 0.0) -> "StateSpace":
-        """`x(t) = a @ x(t-1) + b @ e(t)` and `y(t) = constant + c @ x(t-1) + d @ e(t)`."""
+        """Make a state space from its ABCD form.
+
+        That is `x(t) = a @ x(t-1) + b @ e(t)` and `y(t) = constant + c @ x(t-1) + d @ e(t)`, for standard normal e.
+
+        Parameters
+        ----------
+        a : array_like, [state, state]
+            The states' slopes on their lags.
+        b : array_like, [state, shock]
+            The states' slopes on the shocks.
+        c : array_like, [series, state]
+            The series' slopes on the lagged states.
+        d : array_like, [series, shock]
+            The series' slopes on the shocks.
+        constant : array_like, default 0
+            The series' constants: one for each series, or one for all.
+
+        Returns
+        -------
+        StateSpace
+            The state space with these matrices.
+
+        Examples
+        --------
+        >>> import qbjax as qb
+        >>> qb.StateSpace.abcd(a=0.0, b=1.0, c=0.4, d=1.0)  # y(t) = e(t) + 0.4 e(t-1)
+        StateSpace(1 states, 1 shocks, 1 series)
+        """
         xp = namespace(a, b, c, d, constant)
         a, b, c, d = _matrices(xp, a=(a, "nn"), b=(b, "nq"), c=(c, "mn"), d=(d, "mq"))
         constant = _for_each(xp, constant, np.shape(c)[0], "constant")
@@ -67,11 +116,12 @@ class StateSpace(eqx.Module):
 
     @property
     def matrices(self) -> tuple[Any, Any, Any, Any]:
-        """Those of `abcd`. Measurement errors come last among the shocks."""
+        """The matrices `(a, b, c, d)` of `abcd`. Measurement errors come last among the shocks."""
         return self._system.matrices()
 
     @property
     def constant(self) -> Any:
+        """The constant of each series."""
         return self._system.constant
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""The linear system that the filters work on, and the belief that they start from."""
+"""A linear state space in ABCD form, and the initial distribution of its Kalman filter."""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,4 @@
-"""Time series from a file, as a DataFrame."""
+"""`read_table`, which reads time series from a file into a DataFrame."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -25,19 +25,44 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> pd.DataFrame:
-    """Read series as floats, with NaN for a missing value. A dated table gets a PeriodIndex, oldest first.
+    r"""Read time series from a file.
 
     Names are put in lower case, with underscores for spaces. Those that differ only in case, such as r and R, keep it.
 
-    Args:
-        source: A delimited text file, an `.xlsx` or `.mat` file, or a DataFrame.
-        columns: The columns to keep, in this order and with this spelling. Letter case need not match the file's.
-        sheet: A workbook's sheet, by name or by position from 0, or a MAT file's variable.
-        dates: The column of dates, or the columns of years and of quarters or months. False reads no dates.
-            The default looks for them.
-        dayfirst: Whether 01/02/1959 is in February, for a file that could be read either way.
-        decimal: "." or ",", for a file that could be read either way.
-        encoding: For a file that is neither Unicode nor Windows-1252.
+    Parameters
+    ----------
+    source : str, Path or DataFrame
+        A delimited text file, an `.xlsx` or `.mat` file, or a DataFrame.
+    columns : sequence of str, optional
+        The columns to keep, in this order and with this spelling. Letter case need not match the file's.
+    sheet : str or int, optional
+        A workbook's sheet, by name or by position from 0, or a MAT file's variable.
+    dates : str, sequence of str or bool, optional
+        The column of dates, or the columns of years and of quarters or months. False reads no dates. The default
+        looks for them.
+    dayfirst : bool, optional
+        Whether 01/02/1959 is in February, for a file that could be read either way.
+    decimal : {".", ","}, optional
+        The decimal mark, for a file that could be read either way.
+    encoding : str, optional
+        The encoding of a file that is neither Unicode nor Windows-1252.
+
+    Returns
+    -------
+    DataFrame
+        The series as floats, with NaN for a missing value. A dated table gets a PeriodIndex, oldest first.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> from pathlib import Path
+    >>> _ = Path("data.csv").write_text("Quarter;Real GDP\n2001Q1;100,5\n2001Q2;101,2\n2001Q3;101,9\n")
+    >>> qb.read_table("data.csv")
+            real_gdp
+    date
+    2001Q1     100.5
+    2001Q2     101.2
+    2001Q3     101.9
     """
     if dayfirst is not None and not isinstance(dayfirst, bool):
         raise InputError(f"dayfirst must be True or False, not {dayfirst!r}.")

@@ -1,4 +1,4 @@
-"""From a file or a DataFrame to rows of cells."""
+"""Reads a file or a DataFrame as rows of cells."""
 
 import csv
 import dataclasses

@@ -1,4 +1,4 @@
-"""Where a table of series has its header and its dates."""
+"""Finds the header and the dates in a table of series."""
 
 from collections import Counter
 from typing import Any

@@ -1,4 +1,4 @@
-"""MATLAB's `.mat` files."""
+"""Reads MATLAB's `.mat` files."""
 
 import io
 import math

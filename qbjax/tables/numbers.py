@@ -1,4 +1,4 @@
-"""Numbers as they are typed, with a decimal point or a decimal comma."""
+"""Parses numbers as they are typed, with a decimal point or a decimal comma."""
 
 import decimal
 import math

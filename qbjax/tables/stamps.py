@@ -1,4 +1,4 @@
-"""One date as it is typed, with every way to read it."""
+"""Parses one date as it is typed, into every way to read it."""
 
 import calendar
 import contextlib

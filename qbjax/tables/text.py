@@ -1,4 +1,4 @@
-"""From a path to text."""
+"""Reads a file's bytes within a size limit, and decodes them as text."""
 
 import codecs
 import os

@@ -1,4 +1,4 @@
-"""Excel's `.xlsx` files."""
+"""Reads Excel's `.xlsx` files."""
 
 import io
 import itertools

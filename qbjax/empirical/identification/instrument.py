@@ -1,4 +1,4 @@
-"""A series from outside the data, such as an instrument: its alignment with them, and its strength."""
+"""External instruments and observed shocks: their alignment with the data, and the first-stage F statistic."""
 
 from typing import Any
 

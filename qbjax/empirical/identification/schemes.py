@@ -17,11 +17,24 @@ from qbjax.results.errors import InputError, check_count, check_names
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Identification(abc.ABC):
-    """A scheme, with the shocks to keep.
+    """The base class of the schemes that identify a VAR's shocks, which also say which shocks to keep.
 
-    Args:
-        shocks: The variable that each named shock belongs to. The default keeps all, under the variables' names.
-        flip: Shocks whose sign to reverse.
+    Use one of `Recursive`, `LongRun`, `Mixed` and `External`.
+
+    Parameters
+    ----------
+    shocks : dict of str to str, optional
+        The shocks to keep, each with the variable that it belongs to, such as `{"monetary": "fed_funds"}`. The
+        default keeps all, under the variables' names.
+    flip : sequence of str, optional
+        The shocks whose sign to reverse.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> scheme = qb.identification.Recursive({"easing": "fed_funds"}, flip=["easing"])
+    >>> isinstance(scheme, qb.identification.Identification), scheme.flip
+    (True, ('easing',))
     """
 
     _shocks: tuple[tuple[str, str], ...] | None
@@ -66,7 +79,27 @@ class Rotation(Identification):
 
 
 class Recursive(Rotation):
-    """On impact, a shock moves its own variable up, and does not move the variables before it."""
+    """Identification by the order of the data's columns, through the Cholesky factor.
+
+    On impact, a shock moves its own variable up, and does not move the variables before it.
+
+    Parameters
+    ----------
+    shocks : dict of str to str, optional
+        The shocks to keep, each with the variable that it belongs to, such as `{"monetary": "fed_funds"}`. The
+        default keeps all, under the variables' names.
+    flip : sequence of str, optional
+        The shocks whose sign to reverse.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> data = qb.datasets.us_var()[["inflation", "fed_funds"]]
+    >>> scheme = qb.identification.Recursive({"monetary": "fed_funds"})
+    >>> impact = qb.VAR(data, lags=2, identification=scheme).irf(0)[0, :, 0]
+    >>> [round(abs(float(value)), 1) for value in impact]
+    [0.0, 0.9]
+    """
 
     def _rotate(self, slopes: Array, root: Array) -> Array:
         return root
@@ -76,8 +109,27 @@ class Recursive(Rotation):
 
 
 class LongRun(Rotation):
-    """Blanchard and Quah's scheme: a shock raises the cumulative sum of its own variable for good, and leaves
-    those of the variables before it unchanged. Give the restricted variables as growth rates.
+    """Blanchard and Quah's identification by long-run restrictions.
+
+    A shock raises the cumulative sum of its own variable for good, and leaves those of the variables before it
+    unchanged. Give the restricted variables as growth rates.
+
+    Parameters
+    ----------
+    shocks : dict of str to str, optional
+        The shocks to keep, each with the variable that it belongs to, such as `{"monetary": "fed_funds"}`. The
+        default keeps all, under the variables' names.
+    flip : sequence of str, optional
+        The shocks whose sign to reverse.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> data = qb.datasets.us_var()[["productivity_growth", "unemployment"]]
+    >>> scheme = qb.identification.LongRun({"supply": "productivity_growth", "demand": "unemployment"})
+    >>> responses = qb.VAR(data, lags=2, identification=scheme).irf(200)
+    >>> round(abs(float(responses[:, 0, 1].sum())), 3)  # demand has no lasting effect on productivity
+    0.0
     """
 
     def _rotate(self, slopes: Array, root: Array) -> Array:
@@ -94,9 +146,25 @@ class Mixed(Identification):
     others are ordered recursively. On impact the policy shock moves nothing before the policy variable,
     which overidentifies the system, so the reduced form differs from least squares.
 
-    Args:
-        long_run: How many variables, from the first, carry a long-run restriction.
-        policy: The policy variable. The default is the last.
+    Parameters
+    ----------
+    shocks : dict of str to str, optional
+        The shocks to keep, each with the variable that it belongs to, such as `{"monetary": "fed_funds"}`. The
+        default keeps all, under the variables' names.
+    long_run : int
+        How many variables, from the first, carry a long-run restriction.
+    policy : str, optional
+        The policy variable. The default is the last.
+    flip : sequence of str, optional
+        The shocks whose sign to reverse.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> data = qb.datasets.us_var()[["productivity_growth", "inflation", "fed_funds"]]
+    >>> shocks = {"technology": "productivity_growth", "monetary": "fed_funds"}
+    >>> qb.VAR(data, lags=2, identification=qb.identification.Mixed(shocks, long_run=1)).shocks
+    ('technology', 'monetary')
     """
 
     long_run: int
@@ -142,13 +210,29 @@ class Mixed(Identification):
 
 @dataclasses.dataclass(frozen=True, init=False)
 class External(Identification):
-    """One shock, by an instrument that is correlated with it and with no other (Mertens and Ravn, 2013).
+    """One shock, identified by an instrument that is correlated with it and with no other (Mertens and Ravn, 2013).
 
     The shock moves its own variable up on impact. The order of the columns does not matter.
 
-    Args:
-        shocks: The shock's name and its variable, such as `{"monetary": "fed_funds"}`.
-        instrument: A Series, which is aligned with the data by its index and may have missing values.
+    Parameters
+    ----------
+    shocks : dict of str to str
+        The shock's name and its variable, such as `{"monetary": "fed_funds"}`.
+    instrument : Series
+        The instrument. It is aligned with the data by its index, and may have missing values.
+    flip : sequence of str, optional
+        The shocks whose sign to reverse.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> shock, other, noise = np.random.default_rng(0).normal(size=(3, 200))
+    >>> data = {"rate": shock + other, "output": other - shock}
+    >>> scheme = qb.identification.External({"monetary": "rate"}, instrument=shock + noise)
+    >>> var = qb.VAR(data, lags=1, identification=scheme)
+    >>> var.shocks, var.first_stage_f > 10
+    (('monetary',), True)
     """
 
     # Kernels get the instrument with the sample, so that another one compiles nothing.

@@ -24,23 +24,51 @@ from qbjax.target import Target
 class LocalProjections:
     """Jordà's (2005) regressions of each variable, at each horizon, on a shock and on lags of all variables.
 
-    Args:
-        data: A DataFrame with a column for each variable.
-        lags: The number of lags, or "aic", "bic" or "hq" to take the number that a VAR of the data would.
-        shocks: Observed shocks, as series by name. They are aligned by index, and may have missing values.
-        identification: In place of `shocks`, `Recursive` or `External`. The default is `Recursive()`.
-        min_lags: The fewest lags that a criterion may choose.
-        max_lags: The most lags that a criterion may choose.
-        deterministic: "none", "constant", "trend" or "quadratic". Each includes those before it.
+    Parameters
+    ----------
+    data : DataFrame
+        A column for each variable.
+    lags : int or {"aic", "bic", "hq"}
+        The number of lags, or an information criterion, to take the number that a VAR of the data would.
+    shocks : dict of str to Series, optional
+        Observed shocks, as series by name. They are aligned by index, and may have missing values.
+    identification : Recursive or External, optional
+        A scheme from `qb.identification`, in place of `shocks`. The default is `Recursive()`.
+    min_lags : int, optional
+        The fewest lags that a criterion may choose. The default is one.
+    max_lags : int, optional
+        The most lags that a criterion may choose. The default is as for a `VAR`.
+    deterministic : {"none", "constant", "trend", "quadratic"}, default "constant"
+        The deterministic terms. Each choice includes those before it.
+
+    Attributes
+    ----------
+    variables, shocks : tuple of str
+        The names of the variables and of the shocks.
+    lags : int
+        The number of lags, as given or as chosen.
+    nobs : int
+        The number of periods in the regressions at horizon 0.
+    first_stage_f : float or None
+        With an instrument, its F statistic, robust to heteroskedasticity.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> data = qb.datasets.us_var()[["inflation", "fed_funds"]]
+    >>> scheme = qb.identification.Recursive({"monetary": "fed_funds"})
+    >>> projections = qb.LocalProjections(data, lags=2, identification=scheme)
+    >>> projections.irf(8).shape
+    (9, 2, 1)
+    >>> float(projections.irf(8)[0, 0, 0])  # inflation is ordered first, so it does not move on impact
+    0.0
     """
 
     variables: tuple[str, ...]
     shocks: tuple[str, ...]
     lags: int
     nobs: int
-    """The number of periods in the regressions at horizon 0."""
     first_stage_f: float | None = None
-    """With an instrument, its F statistic, robust to heteroskedasticity."""
 
     def __init__(
         self,
@@ -109,7 +137,18 @@ class LocalProjections:
         return projections
 
     def irf(self, max_horizon: int) -> Float[np.ndarray, "horizon variable shock"]:
-        """Responses at horizons 0 to `max_horizon`, to shocks of one standard deviation."""
+        """Compute the impulse responses to shocks of one standard deviation.
+
+        Parameters
+        ----------
+        max_horizon : int
+            The last horizon. Horizon 0 is the impact.
+
+        Returns
+        -------
+        array, [horizon, variable, shock]
+            The responses at horizons 0 to `max_horizon`.
+        """
         return self._estimate(check_count(max_horizon, "max_horizon", 0)).value
 
     def target(
@@ -120,13 +159,25 @@ class LocalProjections:
         normalisation: Iterable[tuple[str, str, int, float]] = (),
         hac_lags: int | None = None,
     ) -> Target:
-        """The responses, with one Newey-West covariance for them all. Those fixed by assumption are left out.
+        """Make a target of the responses, with one Newey-West covariance for them all.
 
-        Args:
-            max_horizon: The last horizon. Horizon 0 is the impact.
-            responses: Formulas by name, such as `{"output": "cumsum(growth)"}`. The default is the variables.
-            normalisation: `(shock, response, horizon, size)` for each shock to scale so that this response is `size`.
-            hac_lags: The lags of the Newey-West estimator. The default is `max_horizon`.
+        Responses that are fixed by assumption are left out.
+
+        Parameters
+        ----------
+        max_horizon : int
+            The last horizon. Horizon 0 is the impact.
+        responses : dict of str to str, optional
+            Formulas by name, such as `{"output": "cumsum(growth)"}`. The default is the variables.
+        normalisation : iterable of tuple, optional
+            `(shock, response, horizon, size)` for each shock to scale so that this response is `size`.
+        hac_lags : int, optional
+            The lags of the Newey-West estimator. The default is `max_horizon`.
+
+        Returns
+        -------
+        Target
+            The responses, labelled by shock, variable and horizon, with their full covariance.
         """
         selection = ResponseSelection.parse(self.variables, self.shocks, max_horizon, responses, normalisation)
         lags = max_horizon if hac_lags is None else check_count(hac_lags, "hac_lags", 0)

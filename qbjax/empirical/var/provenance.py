@@ -1,4 +1,4 @@
-"""The VAR behind a target: what it takes to build that target again, from other data or from a model."""
+"""The estimator and the sample behind a VAR's target, to build it again from other data or from a model."""
 
 import dataclasses
 from typing import Any

@@ -1,4 +1,4 @@
-"""Ways to draw a VAR's residuals again, together with its instrument."""
+"""The residual, wild and block bootstraps of a VAR's residuals, together with its instrument."""
 
 import dataclasses
 from collections.abc import Callable

@@ -3,6 +3,8 @@
 A double bootstrap fits millions of these, and a LAPACK call for each would cost more than all their arithmetic.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,11 +48,11 @@ def fit_many(
     specification: Specification, data: Float[Array, "time n draw"], deterministic: Array, selection: ResponseSelection
 ) -> tuple[Float[Array, "draw response"], Array]:
     (periods, terms), lags, size = deterministic.shape, specification.lags, data.shape[1]
-    scheme = specification.identification
+    scheme, variables = specification.identification, specification.variables
     assert isinstance(scheme, Rotation)
     slopes, products = lanes.sweep(_products(data, deterministic, lags), size * lags)
     root = lanes.cholesky(products / (periods - terms - size * lags))
-    impact = jax.vmap(lambda a, b: rotated_impact(scheme, a, b, specification.variables), -1, -1)(slopes, root)
+    impact = jax.vmap(functools.partial(rotated_impact, scheme, variables=variables), -1, -1)(slopes, root)
     top = slopes.swapaxes(0, 1)
 
     def step(state: Array, _: None) -> tuple[Array, Array]:

@@ -49,27 +49,49 @@ def _check_totals(totals: DrawTotals, replications: int) -> None:
         )
     if totals.failed:
         warn(
-            f"{totals.failed} of {totals.made} bootstrap draws gave responses that are not finite, and were drawn again."
+            f"{totals.failed} of {totals.made} bootstrap draws gave responses that are not finite, "
+            "and were drawn again."
         )
 
 
 class VAR:
-    """A VAR, estimated and identified.
+    """A structural vector autoregression, estimated and identified.
 
     Under `jit`, as in a Monte Carlo experiment, values cannot be checked. A failure then shows as NaN in the target.
 
-    Args:
-        data: A DataFrame or a dict with a series for each variable, in the order that the identification assumes.
-            Or a VAR that statsmodels has fitted, which brings its own lags and deterministic terms.
-        lags: The number of lags, or "aic", "bic" or "hq" to choose it.
-        identification: From `qb.identification`. The default is `Recursive()`.
-        min_lags: The fewest lags that a criterion may choose. The default is one.
-        max_lags: The most lags that a criterion may choose. The default is 12 (periods / 100)^(1/4).
-        deterministic: "none", "constant" (the default), "trend" or "quadratic". Each includes those before it.
+    Parameters
+    ----------
+    data : DataFrame, dict or statsmodels results
+        A series for each variable, in the order that the identification assumes. Or a VAR that statsmodels has
+        fitted, which brings its own lags and deterministic terms.
+    lags : int or {"aic", "bic", "hq"}
+        The number of lags, or the information criterion that chooses it. Leave it out only for a fitted VAR.
+    identification : Identification, optional
+        A scheme from `qb.identification`. The default is `Recursive()`.
+    min_lags : int, optional
+        The fewest lags that a criterion may choose. The default is one.
+    max_lags : int, optional
+        The most lags that a criterion may choose. The default is 12 (periods / 100)^(1/4).
+    deterministic : {"none", "constant", "trend", "quadratic"}, optional
+        The deterministic terms. Each choice includes those before it. The default is "constant".
+
+    Attributes
+    ----------
+    first_stage_f : float or None
+        With an instrument, its F statistic for the residual of its variable, robust to heteroskedasticity.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> data = qb.datasets.us_var()[["inflation", "fed_funds"]]
+    >>> var = qb.VAR(data, lags=2, identification=qb.identification.Recursive({"monetary": "fed_funds"}))
+    >>> var.shocks, var.nobs
+    (('monetary',), 229)
+    >>> var.coefficients.shape
+    (2, 2, 2)
     """
 
     first_stage_f: float | None = None
-    """With an instrument, its F statistic for the residual of its variable, robust to heteroskedasticity."""
 
     def __init__(
         self,
@@ -141,14 +163,17 @@ class VAR:
 
     @property
     def variables(self) -> tuple[str, ...]:
+        """The variables' names, in the data's order."""
         return self._variables
 
     @property
     def shocks(self) -> tuple[str, ...]:
+        """The names of the identified shocks."""
         return tuple(shock_variables(self._identification, self.variables))
 
     @property
     def lags(self) -> int:
+        """The number of lags, as given or as chosen."""
         return self._lags
 
     @property
@@ -163,14 +188,27 @@ class VAR:
 
     @property
     def coefficients(self) -> Float[np.ndarray, "lag equation variable"]:
+        """The slopes, as `[lag, equation, variable]`, with the first lag first."""
         return self._fitted.coefficients
 
     @property
     def residuals(self) -> Float[np.ndarray, "time variable"]:
+        """The reduced form's residuals, as `[period, variable]`."""
         return self._fitted.residuals
 
     def irf(self, max_horizon: int) -> Float[np.ndarray, "horizon variable shock"]:
-        """Responses at horizons 0 to `max_horizon`, to shocks of one standard deviation."""
+        """Compute the impulse responses to shocks of one standard deviation.
+
+        Parameters
+        ----------
+        max_horizon : int
+            The last horizon. Horizon 0 is the impact.
+
+        Returns
+        -------
+        array, [horizon, variable, shock]
+            The responses at horizons 0 to `max_horizon`.
+        """
         selection = ResponseSelection.parse(self.variables, self.shocks, max_horizon)
         return self._apply(lambda *problem: named_responses(estimate_var(*problem), selection)[0]).T
 
@@ -187,18 +225,36 @@ class VAR:
         explosive: Literal["redraw", "keep"] = "redraw",
         progress: bool = True,
     ) -> Target:
-        """The responses, with their covariance from a bootstrap. Those fixed by assumption are left out.
+        """Make a target of the responses, with their covariance from a bootstrap.
 
-        Args:
-            max_horizon: The last horizon. Horizon 0 is the impact.
-            responses: Formulas by name, such as `{"output": "cumsum(growth)"}`. The default is the variables.
-            normalisation: `(shock, response, horizon, size)` for each shock to scale so that this response is `size`,
-                in the estimate and in every draw.
-            bootstrap: Draw single residuals, or multiply each by a random weight, or draw moving blocks of them.
-            block_length: For the block bootstrap. The default is 5.03 nobs^(1/4), and at most a quarter of nobs.
-            replications: The number of bootstrap draws to keep.
-            explosive: What to do with a draw whose estimated VAR is explosive.
-            progress: Show a progress bar.
+        Responses that are fixed by assumption are left out.
+
+        Parameters
+        ----------
+        key : JAX key or int
+            The source of the random numbers, such as `jax.random.key(0)`, or a seed.
+        max_horizon : int
+            The last horizon. Horizon 0 is the impact.
+        responses : dict of str to str, optional
+            Formulas by name, such as `{"output": "cumsum(growth)"}`. The default is the variables.
+        normalisation : iterable of tuple, optional
+            `(shock, response, horizon, size)` for each shock to scale so that this response is `size`, in the
+            estimate and in every draw.
+        bootstrap : {"residual", "wild", "block"}, default "residual"
+            Whether to draw single residuals, to multiply each by a random weight, or to draw moving blocks of them.
+        block_length : int, optional
+            The length of the block bootstrap's blocks. The default is 5.03 nobs^(1/4), and at most a quarter of nobs.
+        replications : int, default 1000
+            The number of bootstrap draws to keep.
+        explosive : {"redraw", "keep"}, default "redraw"
+            What to do with a draw whose estimated VAR is explosive.
+        progress : bool, default True
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        Target
+            The responses, labelled by shock, variable and horizon, with their full covariance.
         """
         selection = ResponseSelection.parse(self.variables, self.shocks, max_horizon, responses, normalisation)
         resampling = Resampling(bootstrap, block_length)

@@ -1,4 +1,4 @@
-"""Following one clause of MATLAB, as far as it moves numbers."""
+"""Interprets one MATLAB statement, as far as it computes or assigns numbers."""
 
 import functools
 import re

@@ -1,4 +1,4 @@
-"""MATLAB's `load`."""
+"""MATLAB's `load` command, which reads variables from a file."""
 
 import fnmatch
 import re

@@ -1,4 +1,4 @@
-"""Evaluating the MATLAB that only moves numbers.
+"""Evaluates numerical MATLAB expressions: matrices, indexing and built-in functions.
 
 A value is a matrix, text, a list (a cell array), a dict (a structure), or `Unknown`.
 """
