@@ -21,6 +21,25 @@ if TYPE_CHECKING:
 
 
 class Label(NamedTuple):
+    """The name of one impulse response in a target's `labels`. It is a named tuple.
+
+    Attributes
+    ----------
+    shock : str
+        The shock's name.
+    variable : str
+        The name of the variable or the formula that responds.
+    horizon : int
+        The number of periods after the impact.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> target = qb.Target([0.5], se=[0.1], nobs=100, labels=[("monetary", "output", 4)])
+    >>> target.labels[0]
+    Label(shock='monetary', variable='output', horizon=4)
+    """
+
     shock: str
     variable: str
     horizon: int
@@ -30,7 +49,25 @@ class Label(NamedTuple):
 
 
 class Pair(NamedTuple):
-    """The covariance of `first` with the value that `second` had `lag` periods before."""
+    """The name of one covariance in the `labels` of a target from `qb.covariance_target`. It is a named tuple.
+
+    It stands for the covariance of `first` with the value that `second` had `lag` periods before.
+
+    Attributes
+    ----------
+    first, second : str
+        The names of the two series.
+    lag : int
+        The number of periods by which `second` is lagged.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> data = qb.datasets.us_var()
+    >>> target = qb.covariance_target(data, 0, pairs=[("inflation", "fed_funds", 1)], replications=50)
+    >>> target.labels[0]
+    Pair(first='inflation', second='fed_funds', lag=1)
+    """
 
     first: str
     second: str
@@ -41,7 +78,30 @@ class Pair(NamedTuple):
 
 
 class Normalisation(NamedTuple):
-    """The shock is scaled so that the response of `variable` at `horizon` is `size`."""
+    """The scale of one shock in a target's `normalisation`. It is a named tuple.
+
+    The shock is scaled so that the response of `variable` at `horizon` is `size`.
+
+    Attributes
+    ----------
+    shock : str
+        The shock's name.
+    variable : str
+        The name of the variable or the formula whose response is fixed.
+    horizon : int
+        The horizon at which it is fixed.
+    size : float
+        The value of that response.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> target = qb.Target(
+    ...     [-0.2], se=[0.1], nobs=100, labels=[("monetary", "y", 4)], normalisation=[("monetary", "R", 0, 0.25)]
+    ... )
+    >>> target.normalisation[0]
+    Normalisation(shock='monetary', variable='R', horizon=0, size=0.25)
+    """
 
     shock: str
     variable: str
@@ -50,20 +110,43 @@ class Normalisation(NamedTuple):
 
 
 class Target(Tabular):
-    """Estimated moments, such as impulse responses.
+    """Estimated moments that a model is to match, such as impulse responses.
 
-    Args:
-        estimate: The vector of moments.
-        covariance: The sampling covariance of `estimate`, already divided by the sample size.
-        nobs: The number of observations behind the estimate.
-        se: Standard errors, in place of `covariance`. Such a target serves for diagonal weights and marginal
-            likelihoods, but not for optimal weights or sandwich errors.
-        labels: `(shock, variable, horizon)` for each entry. A model's responses need them.
-        replications: The number of bootstrap draws behind the covariance, if it came from a bootstrap.
-        normalisation: `(shock, variable, horizon, size)` for each shock that is not of one standard deviation, but
-            scaled so that this response equals `size`. A model's responses are then scaled in the same way.
-        var_parameters: The number of slopes and distinct residual covariances of the VAR behind the responses. With
-            more responses than that, some errors and tests do not hold, and results then say which.
+    `VAR.target`, `LocalProjections.target`, `qb.covariance_target` and `qb.read_target` make one. Call this class
+    if you already have the numbers. Each argument is kept as an attribute of the same name, and `se` is there in
+    either case.
+
+    Parameters
+    ----------
+    estimate : array_like, [moment]
+        The vector of moments.
+    covariance : array_like, [moment, moment], optional
+        The sampling covariance of `estimate`, already divided by the sample size. Give either this or `se`.
+    nobs : int
+        The number of observations behind the estimate.
+    se : array_like, [moment], optional
+        Standard errors, in place of `covariance`. Such a target serves for diagonal weights and marginal likelihoods,
+        but not for optimal weights or sandwich errors.
+    labels : iterable of tuple, optional
+        `(shock, variable, horizon)` for each entry. A model's responses need them.
+    replications : int, optional
+        The number of bootstrap draws behind the covariance, if it came from a bootstrap.
+    normalisation : iterable of tuple, optional
+        `(shock, variable, horizon, size)` for each shock that is not of one standard deviation, but scaled so that
+        this response equals `size`. A model's responses are then scaled in the same way.
+    var_parameters : int, optional
+        The number of slopes and distinct residual covariances of the VAR behind the responses. With more responses
+        than that, some errors and tests do not hold, and results then say which.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> labels = [("monetary", "output", 1), ("monetary", "output", 2)]
+    >>> target = qb.Target([-0.1, -0.3], [[0.01, 0.01], [0.01, 0.04]], nobs=200, labels=labels)
+    >>> target.to_frame()
+          shock variable  horizon  estimate   se
+    0  monetary   output        1      -0.1  0.1
+    1  monetary   output        2      -0.3  0.2
     """
 
     estimate: Any
@@ -101,37 +184,40 @@ class Target(Tabular):
         self.normalisation = as_normalisation(normalisation, [label[0] for label in self.labels or ()])
         self.var_parameters = None if var_parameters is None else check_count(var_parameters, "var_parameters")
         self._largest_rank, self._provenance = self.var_parameters, None
-        spread = _numbers(se, "se") if covariance is None else _numbers(covariance, "covariance")
+        uncertainty = _numbers(se, "se") if covariance is None else _numbers(covariance, "covariance")
         expected = (size,) if covariance is None else (size, size)
-        if spread.shape != expected:
-            hint = " Pass standard errors as se=." if spread.shape == (size,) else ""
+        if uncertainty.shape != expected:
+            hint = " Pass standard errors as se=." if uncertainty.shape == (size,) else ""
             name = "se" if covariance is None else "covariance"
-            raise InputError(f"For {size} moments, {name} must have shape {expected}, not {spread.shape}.{hint}")
-        self.covariance = None if covariance is None else spread
+            raise InputError(f"For {size} moments, {name} must have shape {expected}, not {uncertainty.shape}.{hint}")
+        self.covariance = None if covariance is None else uncertainty
         # Inside a Monte Carlo kernel the values are not known yet. A bad one then shows as a NaN criterion.
-        if isinstance(self.estimate, np.ndarray) and isinstance(spread, np.ndarray):
-            self._check_values(spread)
-        self.se = spread if covariance is None else spread.diagonal() ** 0.5
+        if isinstance(self.estimate, np.ndarray) and isinstance(uncertainty, np.ndarray):
+            self._check_values(uncertainty)
+        self.se = uncertainty if covariance is None else uncertainty.diagonal() ** 0.5
 
-    def _check_values(self, spread: np.ndarray) -> None:
-        kind, sizes = ("standard error", spread) if spread.ndim == 1 else ("variance", spread.diagonal())
-        for k in np.flatnonzero(~np.isfinite(self.estimate))[:1]:
+    def _check_values(self, uncertainty: np.ndarray) -> None:
+        kind, sizes = ("standard error", uncertainty) if uncertainty.ndim == 1 else ("variance", uncertainty.diagonal())
+        if len(invalid := np.flatnonzero(~np.isfinite(self.estimate))):
+            k = invalid[0]
             raise InputError(f"The estimate of {self._entry(k)} is {self.estimate[k]}. Correct it, or leave it out.")
-        for k in np.flatnonzero(~(np.isfinite(sizes) & (sizes > 0)))[:1]:
+        if len(invalid := np.flatnonzero(~(np.isfinite(sizes) & (sizes > 0)))):
+            k = invalid[0]
             cause = "zero" if sizes[k] == 0 else str(sizes[k])
             raise InputError(
                 f"The {kind} of {self._entry(k)} is {cause}, and it must be positive and finite. "
                 "Leave out any moment that is fixed by assumption, such as a zero impact response. If the shock's "
                 "size fixes it, say so with normalisation=."
             )
-        if spread.ndim == 1:
+        if uncertainty.ndim == 1:
             return
-        for row, column in np.argwhere(~np.isfinite(spread))[:1]:
+        if len(not_finite := np.argwhere(~np.isfinite(uncertainty))):
+            row, column = not_finite[0]
             raise InputError(
-                f"The covariance of {self._entry(row)} with {self._entry(column)} is {spread[row, column]}. "
+                f"The covariance of {self._entry(row)} with {self._entry(column)} is {uncertainty[row, column]}. "
                 "Correct it, or give standard errors alone."
             )
-        correlation = spread / np.sqrt(np.outer(sizes, sizes))
+        correlation = uncertainty / np.sqrt(np.outer(sizes, sizes))
         if np.abs(correlation - correlation.T).max() > 1e-6:
             raise InputError("A target's covariance must be symmetric. Give the whole matrix, not one triangle.")
         # The allowance is for a singular matrix that was saved with a few digits.
@@ -148,7 +234,13 @@ class Target(Tabular):
         return len(self.estimate)
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row for each moment, in the layout that `read_target` reads."""
+        """Tabulate the moments and their standard errors.
+
+        Returns
+        -------
+        DataFrame
+            One row for each moment, in the layout that `qb.read_target` reads.
+        """
         import pandas as pd
 
         frame = pd.DataFrame(self.labels) if self.labels else pd.DataFrame()
@@ -158,16 +250,16 @@ class Target(Tabular):
         return repr(self)
 
     def __repr__(self) -> str:
-        spread = "standard errors only" if self.covariance is None else "full covariance"
-        spread += f", {self.var_parameters} VAR parameters" if self.var_parameters else ""
+        uncertainty = "standard errors only" if self.covariance is None else "full covariance"
+        uncertainty += f", {self.var_parameters} VAR parameters" if self.var_parameters else ""
         if self.labels is None:
-            return f"Target({len(self)} moments, nobs={self.nobs}, {spread})"
+            return f"Target({len(self)} moments, nobs={self.nobs}, {uncertainty})"
         if isinstance(self.labels[0], Pair):
-            return f"Target({len(self)} covariances, nobs={self.nobs}, {spread})"
+            return f"Target({len(self)} covariances, nobs={self.nobs}, {uncertainty})"
         shocks, variables, horizons = (dict.fromkeys(column) for column in zip(*self.labels, strict=True))
         return (
             f"Target({len(self)} responses of {len(variables)} variables to {', '.join(shocks)}, "
-            f"horizons {min(horizons)}-{max(horizons)}, nobs={self.nobs}, {spread})"
+            f"horizons {min(horizons)}-{max(horizons)}, nobs={self.nobs}, {uncertainty})"
         )
 
 

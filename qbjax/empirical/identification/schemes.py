@@ -11,17 +11,30 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from qbjax.empirical.var.ols import ReducedForm, Regression
+from qbjax.empirical.var.ols import FittedVAR, Regression
 from qbjax.results.errors import InputError, check_count, check_names
 
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Identification(abc.ABC):
-    """A scheme, with the shocks to keep.
+    """The base class of the schemes that identify a VAR's shocks, which also say which shocks to keep.
 
-    Args:
-        shocks: The variable that each named shock belongs to. The default keeps all, under the variables' names.
-        flip: Shocks whose sign to reverse.
+    Use one of `Recursive`, `LongRun`, `Mixed` and `External`.
+
+    Parameters
+    ----------
+    shocks : dict of str to str, optional
+        The shocks to keep, each with the variable that it belongs to, such as `{"monetary": "fed_funds"}`. The
+        default keeps all, under the variables' names.
+    flip : sequence of str, optional
+        The shocks whose sign to reverse.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> scheme = qb.identification.Recursive({"easing": "fed_funds"}, flip=["easing"])
+    >>> isinstance(scheme, qb.identification.Identification), scheme.flip
+    (True, ('easing',))
     """
 
     _shocks: tuple[tuple[str, str], ...] | None
@@ -33,26 +46,16 @@ class Identification(abc.ABC):
         object.__setattr__(self, "_shocks", None if shocks is None else tuple(shocks.items()))
         object.__setattr__(self, "flip", (flip,) if isinstance(flip, str) else tuple(flip))
 
-    def _named(self, variables: Sequence[str]) -> dict[str, str]:
-        return dict(self._shocks or zip(variables, variables, strict=True))
+    def _named(self, variables: Sequence[str]) -> dict[str, str]:  # SHIM
+        return shock_variables(self, variables)
 
     def _check(self, variables: Sequence[str]) -> None:
-        check_names(self._named(variables).values(), variables, "variable", "the identification's shocks")
-        check_names(self.flip, self._named(variables), "shock", "flip")
-
-    def _estimate(self, regression: Regression, variables: Sequence[str]) -> ReducedForm:
-        slopes, impact = self._identify(regression, variables)
-        return regression.reduced_form(slopes, self._select(impact, variables))
-
-    def _select(self, impact: Array, variables: Sequence[str]) -> Array:
-        """The named shocks' columns, with their signs."""
-        named = self._named(variables)
-        signs = np.array([-1.0 if name in self.flip else 1.0 for name in named])
-        return impact[:, np.array([variables.index(v) for v in named.values()])] * signs
+        check_names(shock_variables(self, variables).values(), variables, "variable", "the identification's shocks")
+        check_names(self.flip, shock_variables(self, variables), "shock", "flip")
 
     def _free_impacts(self, variables: Sequence[str]) -> int:
         """At most so many of the named shocks' impacts are estimated."""
-        return len(variables) * len(self._named(variables))
+        return len(variables) * len(shock_variables(self, variables))
 
     def _divisor(self, periods: int, regressors: int) -> int:
         """What the residuals' sums of squares are divided by, for shocks of one standard deviation."""
@@ -63,7 +66,7 @@ class Identification(abc.ABC):
         """The reduced form's slopes, and the impact of a one-sd shock for each variable."""
 
 
-class _Rotation(Identification):
+class Rotation(Identification):
     """A scheme that needs only the slopes of least squares, and the residuals' covariance."""
 
     def _identify(self, regression: Regression, variables: Sequence[str]) -> tuple[Array, Array]:
@@ -75,19 +78,58 @@ class _Rotation(Identification):
         """The impact, from the slopes on the lags and the Cholesky factor of the covariance."""
 
 
-class Recursive(_Rotation):
-    """On impact, a shock moves its own variable up, and does not move the variables before it."""
+class Recursive(Rotation):
+    """Identification by the order of the data's columns, through the Cholesky factor.
+
+    On impact, a shock moves its own variable up, and does not move the variables before it.
+
+    Parameters
+    ----------
+    shocks : dict of str to str, optional
+        The shocks to keep, each with the variable that it belongs to, such as `{"monetary": "fed_funds"}`. The
+        default keeps all, under the variables' names.
+    flip : sequence of str, optional
+        The shocks whose sign to reverse.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> data = qb.datasets.us_var()[["inflation", "fed_funds"]]
+    >>> scheme = qb.identification.Recursive({"monetary": "fed_funds"})
+    >>> impact = qb.VAR(data, lags=2, identification=scheme).irf(0)[0, :, 0]
+    >>> [round(abs(float(value)), 1) for value in impact]
+    [0.0, 0.9]
+    """
 
     def _rotate(self, slopes: Array, root: Array) -> Array:
         return root
 
     def _free_impacts(self, variables: Sequence[str]) -> int:
-        return sum(len(variables) - variables.index(own) for own in self._named(variables).values())
+        return sum(len(variables) - variables.index(own) for own in shock_variables(self, variables).values())
 
 
-class LongRun(_Rotation):
-    """Blanchard and Quah's scheme: a shock raises the cumulative sum of its own variable for good, and leaves
-    those of the variables before it unchanged. Give the restricted variables as growth rates.
+class LongRun(Rotation):
+    """Blanchard and Quah's identification by long-run restrictions.
+
+    A shock raises the cumulative sum of its own variable for good, and leaves those of the variables before it
+    unchanged. Give the restricted variables as growth rates.
+
+    Parameters
+    ----------
+    shocks : dict of str to str, optional
+        The shocks to keep, each with the variable that it belongs to, such as `{"monetary": "fed_funds"}`. The
+        default keeps all, under the variables' names.
+    flip : sequence of str, optional
+        The shocks whose sign to reverse.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> data = qb.datasets.us_var()[["productivity_growth", "unemployment"]]
+    >>> scheme = qb.identification.LongRun({"supply": "productivity_growth", "demand": "unemployment"})
+    >>> responses = qb.VAR(data, lags=2, identification=scheme).irf(200)
+    >>> round(abs(float(responses[:, 0, 1].sum())), 3)  # demand has no lasting effect on productivity
+    0.0
     """
 
     def _rotate(self, slopes: Array, root: Array) -> Array:
@@ -104,9 +146,25 @@ class Mixed(Identification):
     others are ordered recursively. On impact the policy shock moves nothing before the policy variable,
     which overidentifies the system, so the reduced form differs from least squares.
 
-    Args:
-        long_run: How many variables, from the first, carry a long-run restriction.
-        policy: The policy variable. The default is the last.
+    Parameters
+    ----------
+    shocks : dict of str to str, optional
+        The shocks to keep, each with the variable that it belongs to, such as `{"monetary": "fed_funds"}`. The
+        default keeps all, under the variables' names.
+    long_run : int
+        How many variables, from the first, carry a long-run restriction.
+    policy : str, optional
+        The policy variable. The default is the last.
+    flip : sequence of str, optional
+        The shocks whose sign to reverse.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> data = qb.datasets.us_var()[["productivity_growth", "inflation", "fed_funds"]]
+    >>> shocks = {"technology": "productivity_growth", "monetary": "fed_funds"}
+    >>> qb.VAR(data, lags=2, identification=qb.identification.Mixed(shocks, long_run=1)).shocks
+    ('technology', 'monetary')
     """
 
     long_run: int
@@ -152,13 +210,29 @@ class Mixed(Identification):
 
 @dataclasses.dataclass(frozen=True, init=False)
 class External(Identification):
-    """One shock, by an instrument that is correlated with it and with no other (Mertens and Ravn, 2013).
+    """One shock, identified by an instrument that is correlated with it and with no other (Mertens and Ravn, 2013).
 
     The shock moves its own variable up on impact. The order of the columns does not matter.
 
-    Args:
-        shocks: The shock's name and its variable, such as `{"monetary": "fed_funds"}`.
-        instrument: A Series, which is aligned with the data by its index and may have missing values.
+    Parameters
+    ----------
+    shocks : dict of str to str
+        The shock's name and its variable, such as `{"monetary": "fed_funds"}`.
+    instrument : Series
+        The instrument. It is aligned with the data by its index, and may have missing values.
+    flip : sequence of str, optional
+        The shocks whose sign to reverse.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> shock, other, noise = np.random.default_rng(0).normal(size=(3, 200))
+    >>> data = {"rate": shock + other, "output": other - shock}
+    >>> scheme = qb.identification.External({"monetary": "rate"}, instrument=shock + noise)
+    >>> var = qb.VAR(data, lags=1, identification=scheme)
+    >>> var.shocks, var.first_stage_f > 10
+    (('monetary',), True)
     """
 
     # Kernels get the instrument with the sample, so that another one compiles nothing.
@@ -174,6 +248,44 @@ class External(Identification):
         direction = regression.instrumented()
         impact = direction / jnp.linalg.norm(solve_triangular(regression.residual_root, direction, lower=True))
         return regression.slopes, jnp.outer(impact, jnp.sign(impact))
+
+
+def shock_variables(scheme: Identification, variables: Sequence[str]) -> dict[str, str]:
+    """The shocks that the scheme keeps, each with the variable that it belongs to."""
+    return dict(scheme._shocks or zip(variables, variables, strict=True))
+
+
+def check_scheme(scheme: Identification, variables: Sequence[str]) -> None:
+    """Refuse a scheme that does not fit these variables."""
+    scheme._check(variables)
+
+
+def identify(scheme: Identification, regression: Regression, variables: Sequence[str]) -> FittedVAR:
+    """The VAR, with the impact of the shocks that the scheme keeps."""
+    slopes, impact = scheme._identify(regression, variables)
+    return regression.fitted_var(slopes, _kept_columns(scheme, impact, variables))
+
+
+def rotated_impact(scheme: Rotation, slopes: Array, root: Array, variables: Sequence[str]) -> Array:
+    """The impact that `identify` finds, from the slopes on the lags and the Cholesky factor of the covariance."""
+    return _kept_columns(scheme, scheme._rotate(slopes, root), variables)
+
+
+def count_free_impacts(scheme: Identification, variables: Sequence[str]) -> int:
+    """An upper bound on how many impact responses the scheme leaves to be estimated."""
+    return scheme._free_impacts(variables)
+
+
+def variance_divisor(scheme: Identification, periods: int, regressors: int) -> int:
+    """The degrees of freedom with which the scheme estimates the shocks' variances."""
+    return scheme._divisor(periods, regressors)
+
+
+def _kept_columns(scheme: Identification, impact: Array, variables: Sequence[str]) -> Array:
+    """The named shocks' columns, with their signs."""
+    named = shock_variables(scheme, variables)
+    signs = np.array([-1.0 if name in scheme.flip else 1.0 for name in named])
+    return impact[:, np.array([variables.index(v) for v in named.values()])] * signs
 
 
 def _long_run_equation(regression: Regression, earlier: Array, own: int, policy: int) -> Array:

@@ -9,10 +9,10 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from qbjax.empirical.identification.instrument import align, check_varies, strength, warn_if_weak
-from qbjax.empirical.identification.schemes import External, Identification, Recursive
+from qbjax.empirical.identification.schemes import External, Identification, Recursive, check_scheme, shock_variables
 from qbjax.empirical.lags import Regressors, lagged
-from qbjax.empirical.projections.regressions import Estimate, Projection, implied_sd
-from qbjax.empirical.response_selection import Wanted
+from qbjax.empirical.projections.regressions import Projection, ProjectionEstimate, implied_sd
+from qbjax.empirical.response_selection import ResponseSelection
 from qbjax.linalg.hac import newey_west
 from qbjax.results.errors import InputError, check_count
 from qbjax.runtime.compilation import compiled
@@ -24,23 +24,51 @@ from qbjax.target import Target
 class LocalProjections:
     """Jordà's (2005) regressions of each variable, at each horizon, on a shock and on lags of all variables.
 
-    Args:
-        data: A DataFrame with a column for each variable.
-        lags: The number of lags, or "aic", "bic" or "hq" to take the number that a VAR of the data would.
-        shocks: Observed shocks, as series by name. They are aligned by index, and may have missing values.
-        identification: In place of `shocks`, `Recursive` or `External`. The default is `Recursive()`.
-        min_lags: The fewest lags that a criterion may choose.
-        max_lags: The most lags that a criterion may choose.
-        deterministic: "none", "constant", "trend" or "quadratic". Each includes those before it.
+    Parameters
+    ----------
+    data : DataFrame
+        A column for each variable.
+    lags : int or {"aic", "bic", "hq"}
+        The number of lags, or an information criterion, to take the number that a VAR of the data would.
+    shocks : dict of str to Series, optional
+        Observed shocks, as series by name. They are aligned by index, and may have missing values.
+    identification : Recursive or External, optional
+        A scheme from `qb.identification`, in place of `shocks`. The default is `Recursive()`.
+    min_lags : int, optional
+        The fewest lags that a criterion may choose. The default is one.
+    max_lags : int, optional
+        The most lags that a criterion may choose. The default is as for a `VAR`.
+    deterministic : {"none", "constant", "trend", "quadratic"}, default "constant"
+        The deterministic terms. Each choice includes those before it.
+
+    Attributes
+    ----------
+    variables, shocks : tuple of str
+        The names of the variables and of the shocks.
+    lags : int
+        The number of lags, as given or as chosen.
+    nobs : int
+        The number of periods in the regressions at horizon 0.
+    first_stage_f : float or None
+        With an instrument, its F statistic, robust to heteroskedasticity.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> data = qb.datasets.us_var()[["inflation", "fed_funds"]]
+    >>> scheme = qb.identification.Recursive({"monetary": "fed_funds"})
+    >>> projections = qb.LocalProjections(data, lags=2, identification=scheme)
+    >>> projections.irf(8).shape
+    (9, 2, 1)
+    >>> float(projections.irf(8)[0, 0, 0])  # inflation is ordered first, so it does not move on impact
+    0.0
     """
 
     variables: tuple[str, ...]
     shocks: tuple[str, ...]
     lags: int
     nobs: int
-    """The number of periods in the regressions at horizon 0."""
     first_stage_f: float | None = None
-    """With an instrument, its F statistic, robust to heteroskedasticity."""
 
     def __init__(
         self,
@@ -90,9 +118,9 @@ class LocalProjections:
             raise InputError(
                 "Local projections take qb.identification.Recursive or External. Long-run restrictions need a VAR."
             )
-        scheme._check(self.variables)
+        check_scheme(scheme, self.variables)
         self._flip = scheme.flip
-        self._own = {name: self.variables.index(own) for name, own in scheme._named(self.variables).items()}
+        self._own = {name: self.variables.index(own) for name, own in shock_variables(scheme, self.variables).items()}
         projections, shared = {}, self._controls.shape[1]
         for name, own in self._own.items():
             impulse = self._outcomes[:, own]
@@ -109,7 +137,18 @@ class LocalProjections:
         return projections
 
     def irf(self, max_horizon: int) -> Float[np.ndarray, "horizon variable shock"]:
-        """Responses at horizons 0 to `max_horizon`, to shocks of one standard deviation."""
+        """Compute the impulse responses to shocks of one standard deviation.
+
+        Parameters
+        ----------
+        max_horizon : int
+            The last horizon. Horizon 0 is the impact.
+
+        Returns
+        -------
+        array, [horizon, variable, shock]
+            The responses at horizons 0 to `max_horizon`.
+        """
         return self._estimate(check_count(max_horizon, "max_horizon", 0)).value
 
     def target(
@@ -120,33 +159,45 @@ class LocalProjections:
         normalisation: Iterable[tuple[str, str, int, float]] = (),
         hac_lags: int | None = None,
     ) -> Target:
-        """The responses, with one Newey-West covariance for them all. Those fixed by assumption are left out.
+        """Make a target of the responses, with one Newey-West covariance for them all.
 
-        Args:
-            max_horizon: The last horizon. Horizon 0 is the impact.
-            responses: Formulas by name, such as `{"output": "cumsum(growth)"}`. The default is the variables.
-            normalisation: `(shock, response, horizon, size)` for each shock to scale so that this response is `size`.
-            hac_lags: The lags of the Newey-West estimator. The default is `max_horizon`.
+        Responses that are fixed by assumption are left out.
+
+        Parameters
+        ----------
+        max_horizon : int
+            The last horizon. Horizon 0 is the impact.
+        responses : dict of str to str, optional
+            Formulas by name, such as `{"output": "cumsum(growth)"}`. The default is the variables.
+        normalisation : iterable of tuple, optional
+            `(shock, response, horizon, size)` for each shock to scale so that this response is `size`.
+        hac_lags : int, optional
+            The lags of the Newey-West estimator. The default is `max_horizon`.
+
+        Returns
+        -------
+        Target
+            The responses, labelled by shock, variable and horizon, with their full covariance.
         """
-        wanted = Wanted.parse(self.variables, self.shocks, max_horizon, responses, normalisation)
+        selection = ResponseSelection.parse(self.variables, self.shocks, max_horizon, responses, normalisation)
         lags = max_horizon if hac_lags is None else check_count(hac_lags, "hac_lags", 0)
-        paths = self._estimate(wanted.max_horizon)
+        paths = self._estimate(selection.max_horizon)
         if lags >= self.nobs:
             raise InputError(f"hac_lags is {lags}, and must be well below the {self.nobs} periods. Lower it.")
-        unscaled, estimate, influence = map(np.asarray, _delta_method(wanted, paths))
-        wanted.check(unscaled)
+        unscaled, estimate, influence = map(np.asarray, _delta_method(selection, paths))
+        selection.check(unscaled)
         if not np.isfinite(influence).all():
             raise InputError("A response's formula has no finite derivative at the estimate. Check its roots and logs.")
         covariance = newey_west(influence.reshape(len(influence), -1), lags)
-        return wanted.target(
-            estimate, covariance, wanted.varying(estimate, covariance), nobs=self.nobs, replications=None
+        return selection.target(
+            estimate, covariance, selection.varying(estimate, covariance), nobs=self.nobs, replications=None
         )
 
-    def _estimate(self, max_horizon: int) -> Estimate:
+    def _estimate(self, max_horizon: int) -> ProjectionEstimate:
         parts = [self._one_shock(name, max_horizon) for name in self.shocks]
-        return Estimate(*(np.stack(arrays, -1) for arrays in zip(*parts, strict=True)))
+        return ProjectionEstimate(*(np.stack(arrays, -1) for arrays in zip(*parts, strict=True)))
 
-    def _one_shock(self, name: str, max_horizon: int) -> Estimate:
+    def _one_shock(self, name: str, max_horizon: int) -> ProjectionEstimate:
         projection = self._projections[name]
         unit = projection.slopes(self._outcomes, max_horizon)
         if self.first_stage_f is None:
@@ -157,9 +208,9 @@ class LocalProjections:
         else:
             whole = projection._replace(instrument=projection.impulse)
             residuals = whole.partial(whole.rows(0), self._outcomes)[2:].T
-            impact = Estimate(unit.value[0], unit.influence[:, 0])
+            impact = ProjectionEstimate(unit.value[0], unit.influence[:, 0])
             sd = implied_sd(impact, residuals, len(residuals) - projection.fitted)
-        return unit.times(Estimate(-sd.value, -sd.influence) if name in self._flip else sd)
+        return unit.times(ProjectionEstimate(-sd.value, -sd.influence) if name in self._flip else sd)
 
     def __repr__(self) -> str:
         return (
@@ -169,7 +220,7 @@ class LocalProjections:
 
 
 @compiled
-def _delta_method(wanted: Wanted, paths: Estimate) -> tuple[Array, Array, Array]:
+def _delta_method(selection: ResponseSelection, paths: ProjectionEstimate) -> tuple[Array, Array, Array]:
     """The named responses before and after normalisation, and each period's influence on the latter."""
-    estimate, derivative = jax.linearize(wanted.evaluate, paths.value)
-    return wanted.unscaled(paths.value), estimate, jax.vmap(derivative)(paths.influence)
+    estimate, derivative = jax.linearize(selection.evaluate, paths.value)
+    return selection.unscaled(paths.value), estimate, jax.vmap(derivative)(paths.influence)
