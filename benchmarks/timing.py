@@ -1,7 +1,6 @@
 """Timing jobs against each other, and showing ratios beside their goals."""
 
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -41,16 +40,14 @@ def repeated(job: Job, seconds: float = 0.1) -> Job:
     return lambda: [jax.block_until_ready(work()) for _ in range(times)][-1], units * times
 
 
-def time_study(name: str, cache: Path) -> tuple[float, float]:
-    """Seconds for the whole command in a new process, and the peak gigabytes of any such process so far."""
+def time_study(name: str, cache: Path) -> float:
+    """Seconds for the whole command in a new process."""
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "qbjax", "run", name, "--out", str(Path(folder, "run")), "--quiet"]
         environment, started = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}, time.perf_counter()
         environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
         subprocess.run(command, env=environment, check=True, stdout=subprocess.DEVNULL)
-        seconds = time.perf_counter() - started
-    unit = 1 if sys.platform == "darwin" else 1024
-    return seconds, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * unit / 1e9
+        return time.perf_counter() - started
 
 
 def show(label: str, figure: str, ratio: str = "") -> None:

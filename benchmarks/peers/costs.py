@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 import qbjax as qb
-from benchmarks.dense import dense_responses
 from benchmarks.dynare import Session, find_dynare
+from benchmarks.peers.dense import dense_responses
 from benchmarks.peers.problems import PERIODS, Problem
 from benchmarks.peers.solvers import by_dsgelab, by_qz
 from benchmarks.peers.stages import log_density

@@ -100,8 +100,13 @@ def problem(size: int) -> Problem:
     return Problem(text, model, priors, tuple(series.split()))
 
 
-def us_posterior() -> qb.QuasiPosterior:
-    """The baseline of `us-frictions`."""
+def us_posterior(*, through: Path | None = None) -> qb.QuasiPosterior:
+    """The baseline of `us-frictions`. Its model is written to the `.mod` file `through`, if any, and read back."""
     study = read_study(find_study("us-frictions"))
     variant, target = study.variants["baseline"], study.matchings["baseline"].make_target(jax.random.key(0))
-    return qb.QuasiPosterior(qb.MinimumDistance(variant.model.responses(target), target), variant.priors)
+    model = variant.model
+    if through is not None:
+        through.write_text(linear_mod_file(qb.models.medium_scale()))
+        formulas = {name: formula.text for name, formula in model._responses.formulas}
+        model = qb.read_mod(through, information={"monetary": {"R": "policy"}}, responses=formulas)
+    return qb.QuasiPosterior(qb.MinimumDistance(model.responses(target), target), variant.priors)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from benchmarks.dense import jacobians
+from benchmarks.peers.dense import jacobians
 from benchmarks.peers.problems import PERIODS, Problem
 
 Responses = Callable[[dict[str, float]], np.ndarray]

@@ -9,6 +9,7 @@ import numpy as np
 
 import qbjax as qb
 from benchmarks.dynare import PAPER_EVALUATIONS, Session, find_dynare
+from benchmarks.peers.batches import in_batches
 from benchmarks.peers.counts import count
 from benchmarks.peers.problems import PERIODS, us_posterior
 from benchmarks.peers.stages import in_new_process
@@ -17,6 +18,7 @@ from benchmarks.timing import against, interleaved, show, time_study
 
 def on_us_data(scratch: Path) -> None:
     print("\nThe medium-scale model on US data:")
+    in_batches(scratch)
     with contextlib.ExitStack() as cleanup:
         session = None
         if find_dynare() is not None:
@@ -53,9 +55,9 @@ def _sampler(session: Session | None, cache: Path) -> None:
 
 def _studies(session: Session | None, cache: Path) -> None:
     """Each is run once cold, and then three times. A ratio takes Dynare's speed just before and after a run."""
-    cold, dynare, warm = time_study("us-frictions", cache)[0], [_dynare(session)], []
+    cold, dynare, warm = time_study("us-frictions", cache), [_dynare(session)], []
     for _ in range(3):
-        warm.append(time_study("us-frictions", cache)[0])
+        warm.append(time_study("us-frictions", cache))
         dynare.append(_dynare(session))
     show("us-frictions, cold and with a warm cache", f"{cold:.0f}, {np.median(warm):.0f} s", _each(warm))
     if session:
@@ -63,7 +65,7 @@ def _studies(session: Session | None, cache: Path) -> None:
         ratio = against(np.median(totals / warm), "times the warm study", 60, at_least=True)
         label = f"{PAPER_EVALUATIONS:,} evaluations in Dynare (extrapolated)"
         show(label, f"{np.median(totals):.0f} s", f"{ratio} {_each(totals / warm)}")
-    cold, *warm = (time_study("us-monetary", cache / "small")[0] for _ in range(4))
+    cold, *warm = (time_study("us-monetary", cache / "small") for _ in range(4))
     goal = against(np.median(warm), "s", 10, at_least=False)
     show("us-monetary, cold and with a warm cache", f"{cold:.0f}, {np.median(warm):.1f} s", f"{goal} {_each(warm)}")
 
