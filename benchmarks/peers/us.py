@@ -12,8 +12,10 @@ from benchmarks.dynare import PAPER_EVALUATIONS, Session, find_dynare
 from benchmarks.peers.batches import in_batches
 from benchmarks.peers.counts import count
 from benchmarks.peers.problems import PERIODS, us_posterior
-from benchmarks.peers.stages import in_new_process
+from benchmarks.peers.stages import new_process
 from benchmarks.timing import against, interleaved, show, time_study
+
+_ROUNDS = 9
 
 
 def on_us_data(scratch: Path) -> None:
@@ -34,14 +36,19 @@ def _dynare(session: Session | None) -> list[float]:
 
 
 def _sampler(session: Session | None, cache: Path) -> None:
+    """A process cannot change its number of devices, so there is one for each number, and they take turns."""
     runs: dict[int, list[dict[str, float]]] = {1: [], 2: []}
-    dynare = _dynare(session)
-    for devices in (1, 2, 2, 1):
-        runs[devices] += in_new_process("us", cache, devices=devices, passes=3)[1:]
-        dynare += _dynare(session)
-    one, two = (np.median([run["draws"] for run in passes]) for passes in runs.values())
-    gain = against(one / two, "times", 1.7, at_least=True)
-    show("Sampling on one device, and on two", f"{one:.1f}, {two:.1f} s", gain)
+    with new_process("us", cache, devices=1) as on_one, new_process("us", cache, devices=2) as on_two:
+        for compile_programs in (on_one, on_two):
+            compile_programs()
+        dynare = _dynare(session)
+        for _ in range(_ROUNDS):
+            runs[1].append(on_one())
+            runs[2].append(on_two())
+            dynare += _dynare(session)
+    one, two = (np.array([run["draws"] for run in passes]) for passes in runs.values())
+    gain = f"{against(np.median(one / two), 'times', 1.7, at_least=True)} {_each(one / two)}"
+    show("Sampling on one device, and on two", f"{np.median(one):.1f}, {np.median(two):.1f} s", gain)
     rate = np.median([run["ESS"] / run["draws"] for run in runs[2]])
     counts = count(us_posterior(), 32_000, explore=True)
     show("Effective draws a step of Dynare's walk", f"{counts.efficiency:.4f}")
