@@ -98,10 +98,26 @@ class MatchesTarget(WeightedDistance):
     @abc.abstractmethod
     def _moments(self, params: Params) -> Float[Array, " moment"]: ...
 
+    @abc.abstractmethod
+    def _moments_and_margin(self, params: Params) -> tuple[Float[Array, " moment"], Array]: ...
+
+    @abc.abstractmethod
+    def _weight_root(self) -> Any: ...
+
 
 def model_moments(criterion: MatchesTarget, params: Params) -> Float[Array, " moment"]:
     """In the target's order. `params` includes the fixed ones."""
     return criterion._moments(params)
+
+
+def moments_and_margin(criterion: MatchesTarget, params: Params) -> tuple[Float[Array, " moment"], Array]:
+    """Also a positive number that falls to zero where the moments stop existing. It is one if that is not known."""
+    return criterion._moments_and_margin(params)
+
+
+def weight_root_of(criterion: MatchesTarget) -> Any:
+    """A lower-triangular R with R'R = W, or its diagonal if it is diagonal."""
+    return criterion._weight_root()
 
 
 class HasMomentConditions(WeightedDistance):

@@ -69,6 +69,12 @@ class MinimumDistance(Quadratic, MatchesTarget):
             )
         return moments
 
+    def _moments_and_margin(self, params: Params) -> tuple[Float[Array, " moment"], Array]:
+        return self.f.with_margin(params) if isinstance(self.f, ModelMoments) else (self._moments(params), jnp.ones(()))
+
+    def _weight_root(self) -> Any:
+        return self._root
+
     def _distance(self, params: Params) -> Float[Array, ""]:
         return half_square(self._root, scalars.elementwise(jnp.subtract, self.target.estimate, self._moments(params)))
 
@@ -114,11 +120,6 @@ class MinimumDistance(Quadratic, MatchesTarget):
     def __repr__(self) -> str:
         fixed = f", fixed={list(self._fixed)}" if self._fixed else ""
         return f"MinimumDistance({self.target!r}, weighting={self.weighting!r}{fixed})"
-
-
-def weight_root_of(criterion: MinimumDistance) -> Any:
-    """A lower-triangular R with R'R = W, or its diagonal if it is diagonal."""
-    return weight_root_of(criterion)
 
 
 def without_weights(criterion: MinimumDistance) -> MinimumDistance:

@@ -3,15 +3,14 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from qbjax.criteria.base import all_values, check_parameters, for_kernels
-from qbjax.criteria.moments.minimum_distance import MinimumDistance, weight_root_of, without_weights
-from qbjax.criteria.protocols import model_moments
+from qbjax.criteria.moments.minimum_distance import MinimumDistance, without_weights
+from qbjax.criteria.protocols import model_moments, moments_and_margin
 from qbjax.linalg.levenberg_marquardt import BoundedMinimum, QuadraticModel, Vector, levenberg_marquardt
-from qbjax.model_protocol import ModelMoments
+from qbjax.posterior.optimize.classical import gauss_newton
 from qbjax.posterior.optimize.parameter_space import Space
 from qbjax.runtime.compilation import batched, compiled
 from qbjax.runtime.tracing import namespace
@@ -36,26 +35,8 @@ class Moments(eqx.Module):
     def __call__(self, x: Vector) -> Float[Array, " moment"]:
         return model_moments(self._criterion, self._params(x))
 
-    def _with_margin(self, x: Vector) -> tuple[Array, Array]:
-        f = self._criterion.f
-        return f.with_margin(self._params(x)) if isinstance(f, ModelMoments) else (self(x), jnp.ones(()))
-
     def expand(self, x: Vector, estimate: Array, root: Array) -> QuadraticModel:
-        """Of `d'Wd`, with the curvature of Gauss and Newton."""
-        along = jax.vmap(lambda way: jax.jvp(self._with_margin, (x,), (way,)), out_axes=(None, 0))
-        (values, margin), (slopes, inward) = along(jnp.eye(len(x)))
-        stacked = jnp.concatenate([(values - estimate)[None], slopes])
-        whitened = stacked * root if root.ndim == 1 else stacked @ root.T
-        products = whitened @ whitened.T
-        return QuadraticModel(products[0, 0], 2 * products[0, 1:], 2 * products[1:, 1:], margin, inward)
-
-
-def search_weights(criterion: MinimumDistance) -> tuple[Any, Any]:
-    """The root of W over a unit, and that unit. Tolerances assume that noise adds about one for each moment."""
-    if criterion.weighting != "matrix":
-        return weight_root_of(criterion), 1.0
-    unit = ((weight_root_of(criterion) * criterion.target.se) ** 2).sum() / len(criterion.target)
-    return weight_root_of(criterion) / unit**0.5, unit
+        return gauss_newton(lambda x: moments_and_margin(self._criterion, self._params(x)), x, estimate, root)
 
 
 @compiled

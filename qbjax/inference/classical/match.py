@@ -11,11 +11,12 @@ from qbjax.criteria.moments.minimum_distance import MinimumDistance
 from qbjax.criteria.moments.weighting import validity
 from qbjax.criteria.protocols import why_no_sandwich
 from qbjax.inference.classical.derivatives import derivatives
-from qbjax.inference.classical.distance import Moments, fit_rows, search_weights
+from qbjax.inference.classical.distance import Moments, fit_rows
 from qbjax.inference.classical.sandwich import Sandwich, from_derivatives
 from qbjax.linalg.levenberg_marquardt import BoundedMinimum
 from qbjax.model_protocol import ModelMoments
 from qbjax.posterior.minimum import Optimum
+from qbjax.posterior.optimize.classical import search_weights
 from qbjax.posterior.optimize.convergence import SAME_VALUE, best_end, judge_end
 from qbjax.posterior.optimize.parameter_space import Bounds, Space, scatter
 from qbjax.results.errors import InputError, check_count

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import scipy.stats
 from jaxtyping import Array, PRNGKeyArray
 
-from qbjax.criteria.moments.minimum_distance import weight_root_of
 from qbjax.criteria.moments.weighting import weight_root
+from qbjax.criteria.protocols import weight_root_of
 from qbjax.inference.bootstrap.double_bootstrap import MOST_FAILED, DoubleBootstrap
 from qbjax.inference.bootstrap.overidentification import match_behind, obstacle_to_chi2
 from qbjax.inference.classical.distance import Moments, fit_rows

@@ -1,9 +1,11 @@
-"""The classical estimate of any criterion: its highest likelihood within the priors' bounds, edges included.
+"""The classical estimate: the criterion's best value within bounds, edges included, with no prior.
 
-The search is the bounded Levenberg-Marquardt method of `match` and of maximum likelihood. Here its curvature is the
-exact Hessian, whose program the search for the mode has already compiled.
+There is one search, the bounded Levenberg-Marquardt method, which `match`, its bootstrap and maximum likelihood use
+too. For a distance to a target its curvature is that of Gauss and Newton. For any other criterion it is the exact
+Hessian, whose program the search for the mode has already compiled.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from qbjax.criteria.base import all_values
+from qbjax.criteria.protocols import MatchesTarget, moments_and_margin, perfect_fit, weight_root_of
 from qbjax.linalg.levenberg_marquardt import (
     QuadraticModel,
     SearchState,
@@ -19,16 +23,16 @@ from qbjax.linalg.levenberg_marquardt import (
     is_unfinished,
     next_state,
 )
-from qbjax.posterior.density import Density, constrain
+from qbjax.posterior.density import Density, Vector, constrain
 from qbjax.posterior.optimize.convergence import best_index
 from qbjax.posterior.optimize.multistart import Multistart
-from qbjax.posterior.optimize.objective import Taylor, taylor
+from qbjax.posterior.optimize.objective import STARTS_AT_ONCE, Taylor, taylor
 from qbjax.posterior.optimize.parameter_space import Space
 from qbjax.priors import Flat, Uniform
 from qbjax.results.status import Code
 from qbjax.runtime import progress
-from qbjax.runtime.compilation import compiled
-from qbjax.runtime.tracing import repeat
+from qbjax.runtime.compilation import batched, compiled
+from qbjax.runtime.tracing import namespace, repeat
 
 LABEL = "Minimising the criterion"
 
@@ -49,30 +53,82 @@ class _Searches(NamedTuple):
     going: Any
 
 
+def gauss_newton(
+    moments: Callable[[Vector], tuple[Array, Array]], x: Vector, estimate: Array, root: Array
+) -> QuadraticModel:
+    """The expansion of `d'Wd` about `x`. `moments` gives the model's moments and its margin, and `root` is W's."""
+    along = jax.vmap(lambda way: jax.jvp(moments, (x,), (way,)), out_axes=(None, 0))
+    (values, margin), (slopes, inward) = along(jnp.eye(len(x)))
+    stacked = jnp.concatenate([(values - estimate)[None], slopes])
+    whitened = stacked * root if root.ndim == 1 else stacked @ root.T
+    products = whitened @ whitened.T
+    return QuadraticModel(products[0, 0], 2 * products[0, 1:], 2 * products[1:, 1:], margin, inward)
+
+
+def search_weights(criterion: MatchesTarget) -> tuple[Any, Any]:
+    """The root of W over a unit, and that unit. Tolerances assume that noise adds about one for each moment."""
+    root = weight_root_of(criterion)
+    if criterion.weighting != "matrix":
+        return root, 1.0
+    unit = ((root * criterion.target.se) ** 2).sum() / len(criterion.target)
+    return root / unit**0.5, unit
+
+
 def maximise_likelihood(found: Multistart) -> LikelihoodMaximum:
-    """Carry on the searches for the mode, now without the prior."""
+    """Search from each distinct mode that was found, and from draws of the prior."""
     density, (lower, upper, spread), mode = found.objective.density, found.box, found.best
+    at_mode = _less_priors(density.prior_only(), mode.x, mode.value, np.float64(1))
     if density.joint_prior is None and all(isinstance(family, Flat | Uniform) for family in density.families):
-        log_likelihood = _less_priors(density.prior_only(), mode.x, mode.value, np.float64(1))
         stalled = (mode.code == int(Code.NOT_CONVERGED)) | (mode.code == int(Code.UNDEFINED))
-        return LikelihoodMaximum(mode.x, log_likelihood, ~stalled, mode.code == int(Code.OK))
+        return LikelihoodMaximum(mode.x, at_mode, ~stalled, mode.code == int(Code.OK))
 
     progress.report(LABEL)
-    objective, space = (
-        found.objective._replace(prior_weight=np.float64(0)),
-        Space(density.names, lower, upper, mode.x, {}),
-    )
+    xp, criterion, space = namespace(), density.criterion, Space((), lower, upper, mode.x, {})
+    distinct = found.leader == np.arange(len(found.leader))
+    starts = xp.where(distinct[:, None], found.ends.x, constrain(density, found.starts)[0])
+    if isinstance(criterion, MatchesTarget):
+        root, unit = search_weights(criterion)
+        x, value, *flags = _search(lambda x: _least_squares((density, root), x), space, spread, starts)
+        return LikelihoodMaximum(x, perfect_fit(criterion, density.names) - value * unit / 2, *flags)
+
     # Tolerances are relative to the value, so it is measured from that at the mode.
-    level = _less_priors(density.prior_only(), mode.x, mode.value, np.float64(1))
+    objective = found.objective._replace(prior_weight=np.float64(0))
+    x, value, *flags = _search(lambda x: _deviance(taylor(objective, x), at_mode, spread), space, spread, starts)
+    return LikelihoodMaximum(x, _less_priors(density.prior_only(), x, at_mode - value / 2, np.float64(0)), *flags)
+
+
+@batched(cpu_rows=STARTS_AT_ONCE)
+def _least_squares(shared: tuple[Density, Array], x: Vector) -> QuadraticModel:
+    density, root = shared
+    criterion = density.criterion
+    assert isinstance(criterion, MatchesTarget)
+    local = gauss_newton(
+        lambda x: moments_and_margin(criterion, all_values(criterion, density.params(x))),
+        x,
+        criterion.target.estimate,
+        root,
+    )
+    return local._replace(curvature=local.curvature + jnp.diag(~density.free))  # a parked slot is no flat direction
+
+
+@compiled
+def _deviance(expansions: Taylor, level: Array, spread: Array) -> QuadraticModel:
+    """Twice the fall from `level`. The curvature must be positive semidefinite, so each eigenvalue loses its sign."""
+
+    def one(local: Taylor) -> QuadraticModel:
+        sizes, vectors = jnp.linalg.eigh(local.hessian * spread * spread[:, None])
+        curvature = (vectors * abs(sizes)) @ vectors.T / spread / spread[:, None]
+        return QuadraticModel(2 * (level - local.value), -2 * local.gradient, 2 * curvature, jnp.ones(()), 0 * spread)
+
+    return jax.vmap(one)(expansions)
+
+
+def _search(expand: Callable[[Any], QuadraticModel], space: Space, spread: Any, starts: Any) -> tuple[Any, ...]:
+    """All starts step together, so the steps' programs hold no model and serve every criterion of their size."""
     searches = repeat(
-        lambda now: now.going.any(),
-        lambda now: _advance(space, spread, level, now, taylor(objective, now.states.trial)),
-        _begin(space, constrain(density, found.interior)[0]),
+        lambda now: now.going.any(), lambda now: _advance(space, now, expand(now.states.trial)), _begin(space, starts)
     )
-    x, value, converged, interior = _best(space, spread, searches.states)
-    return LikelihoodMaximum(
-        x, _less_priors(density.prior_only(), x, level - value / 2, np.float64(0)), converged, interior
-    )
+    return _best(space, spread, searches.states)
 
 
 @compiled
@@ -90,12 +146,8 @@ def _begin(space: Space, starts: Array) -> _Searches:
 
 
 @compiled
-def _advance(space: Space, spread: Array, level: Array, searches: _Searches, trials: Taylor) -> _Searches:
-    def one(now: _Searches, trial: Taylor) -> _Searches:
-        # The method needs a positive semidefinite curvature, so it gets the size of each eigenvalue.
-        sizes, vectors = jnp.linalg.eigh(trial.hessian * spread * spread[:, None])
-        curvature = (vectors * abs(sizes)) @ vectors.T / spread / spread[:, None]
-        model = QuadraticModel(2 * (level - trial.value), -2 * trial.gradient, 2 * curvature, 1.0, 0 * spread)
+def _advance(space: Space, searches: _Searches, trials: QuadraticModel) -> _Searches:
+    def one(now: _Searches, model: QuadraticModel) -> _Searches:
         state = next_state(now.states, model, space.floor, space.ceiling, space.scale)
         new: _Searches = jax.tree.map(
             lambda a, b: jnp.where(now.going, a, b), _Searches(state, is_unfinished(state)), now

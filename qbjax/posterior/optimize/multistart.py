@@ -36,6 +36,8 @@ class Multistart(NamedTuple):
     box: Box
     interior: Any
     """Where the first pass ended, clear of the bounds."""
+    starts: Any
+    """Feasible draws from the prior, one for each search."""
 
     @property
     def best(self) -> LocalOptimum:
@@ -44,7 +46,7 @@ class Multistart(NamedTuple):
 
 def search(density: Density, prior_draws: Points, hints: Any, starts: int) -> Multistart:
     """Climb from `starts` points: the rows of `hints`, then feasible draws from the prior."""
-    objective, box, z = _prepare(density.prior_only(), prior_draws, constrain(density, prior_draws.z)[0], starts)
+    objective, box, first = _prepare(density.prior_only(), prior_draws, constrain(density, prior_draws.z)[0], starts)
     objective = objective._replace(density=density)
 
     # The first pass includes the Jacobian. It acts as a barrier, which keeps distant starts from being
@@ -53,10 +55,10 @@ def search(density: Density, prior_draws: Points, hints: Any, starts: int) -> Mu
         z = climb((objective, 1.0 - index), _with_hints(z, hints))
         return z, z
 
-    z, passes = collect(one_pass, z, 2, "Searching for the mode")
+    z, passes = collect(one_pass, first, 2, "Searching for the mode")
     progress.report("Computing Hessians")
     ends = polish(objective, box, constrain(density, z)[0])
-    return Multistart(*_rank(density.prior_only(), ends), objective, box, passes[0])
+    return Multistart(*_rank(density.prior_only(), ends), objective, box, passes[0], first)
 
 
 def best_particles(density: Density, population: Population, count: int) -> Any:

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
 
 from qbjax.posterior.density import Vector
 from qbjax.posterior.optimize.objective import Objective, Taylor, taylor
