@@ -1,3 +1,9 @@
+"""What all tests share: two devices, one cache of compiled programs, and how hard XLA optimises them.
+
+Most of the tests' time is compilation, and unoptimised code compiles about four times as fast. So programs are
+optimised only for tests with the mark `optimised`: those that run long, and whole studies as users run them.
+"""
+
 import gc
 import os
 from pathlib import Path
@@ -9,13 +15,39 @@ from hypothesis import HealthCheck, settings
 
 import qbjax as qb
 
+SLOW_TIMEOUT = 900  # seconds; pyproject.toml has that of the other tests
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
 
+# For the tests' own programs. The package chooses the emitters for its own, and XLA stops at a flag that it lacks.
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
+
 matplotlib.use("agg")
 qb.configure(cpu_devices=2, cache=False)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("slow"):
+            item.add_marker(pytest.mark.timeout(SLOW_TIMEOUT))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """This comes before the fixtures, so it holds for what they compile too. Subprocesses read the variable."""
+    unoptimised = item.get_closest_marker("optimised") is None
+    # Each program holds hundreds of memory mappings. Linux allows 65,530, and XLA crashes when they run out.
+    mappings = Path("/proc/self/maps")
+    crowded = mappings.exists() and mappings.read_bytes().count(b"\n") > 30_000
+    if crowded or unoptimised != jax.config.values["jax_disable_most_optimizations"]:
+        jax.config.update("jax_disable_most_optimizations", unoptimised)
+        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(int(unoptimised))
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -25,12 +57,3 @@ def _shared_compilation_cache(tmp_path_factory):
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
     os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ.get("QBJAX_TEST_CACHE", str(folder))
     qb.configure(cpu_devices=2, cache=os.environ["JAX_COMPILATION_CACHE_DIR"])
-
-
-@pytest.fixture(autouse=True)
-def _room_for_compiled_programs():
-    """Each program holds hundreds of memory mappings. Linux allows 65,530, and XLA crashes when they run out."""
-    mappings = Path("/proc/self/maps")
-    if mappings.exists() and mappings.read_bytes().count(b"\n") > 30_000:
-        jax.clear_caches()
-        gc.collect()

@@ -1,4 +1,4 @@
-"""Compilation, and the spreading of work over devices.
+"""Compiling the pieces of a kernel, and mapping them over rows on all devices.
 
 Called directly, a `compiled` or `batched` piece is a compiled program that many methods share, and its results are
 NumPy arrays. Under `jit` or `vmap` it is traced into the caller's program.
@@ -29,7 +29,7 @@ class Polish(enum.IntEnum):
     """How much compiling a program is worth, on a CPU."""
 
     NONE = 0
-    """The machine code is not optimised, which halves the time to compile it."""
+    """The machine code is not optimised, which cuts the time to compile it by half or more."""
     SOME = 1
     """XLA's older emitters compile in two thirds of the time."""
     FULL = 2
@@ -37,20 +37,25 @@ class Polish(enum.IntEnum):
 
 
 # XLA leaves 512-bit registers unused by default. Each core has a device of its own, so splitting an operation
-# over threads only adds waiting. Each option applies up to the polish beside it.
-_CPU_OPTIONS: dict[str, tuple[Any, Polish]] = {
-    "xla_backend_optimization_level": (0, Polish.NONE),
-    "xla_cpu_use_fusion_emitters": (False, Polish.SOME),
-    "xla_cpu_prefer_vector_width": (512, Polish.FULL),
-    "xla_cpu_multi_thread_eigen": (False, Polish.FULL),
+# over threads only adds waiting.
+_ON_A_CPU = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_multi_thread_eigen": False}
+_BY_POLISH: dict[Polish, dict[str, Any]] = {
+    Polish.NONE: {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
+    Polish.SOME: {"xla_cpu_use_fusion_emitters": False},
+    Polish.FULL: {"xla_cpu_use_fusion_emitters": True},
 }
 
 
+def _allowed(polish: Polish) -> Polish:
+    """JAX has a setting for those who value compile time over speed."""
+    return Polish.NONE if jax.config.values.get("jax_disable_most_optimizations") else polish
+
+
 @functools.cache
-def _is_known(option: str) -> bool:
+def _is_known(option: str, value: Any) -> bool:
     """Whether this version of XLA has the option."""
     try:
-        jax.jit(lambda: 0).lower().compile({option: _CPU_OPTIONS[option][0]})
+        jax.jit(lambda: 0).lower().compile({option: value})
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -77,8 +82,8 @@ def _trace(function: Callable[..., Any], static: Any, arrays: Any, rows: Any = N
 
 def _jit(run: Callable[..., Any], name: str, polish: Polish) -> Any:
     run.__name__ = name
-    offered = _CPU_OPTIONS if jax.default_backend() == "cpu" else {}
-    options = {option: value for option, (value, up_to) in offered.items() if polish <= up_to and _is_known(option)}
+    offered = _ON_A_CPU | _BY_POLISH[polish] if jax.default_backend() == "cpu" else {}
+    options = {option: value for option, value in offered.items() if _is_known(option, value)}
     return jax.jit(run, static_argnums=1, compiler_options=options or None)
 
 
@@ -140,7 +145,7 @@ def compiled(function: Callable[P, T], *, polish: Polish = Polish.NONE) -> Calla
         if is_traced(args):
             return function(*args, **kwargs)
         with single_threaded_blas():
-            result: T = jax.device_get(_program(function, polish)(*_split_static(args)))
+            result: T = jax.device_get(_program(function, _allowed(polish))(*_split_static(args)))
         return result
 
     return call
@@ -171,7 +176,7 @@ def batched(
             # Only padded pieces tend to have many blocks. A choice by their count would compile twice.
             arrays, static = _replicated(shared, reused=pad), _split_static(shared)[1]
             rows = jax.tree.map(np.asarray, rows)
-            program, parts = _sharded_program(function, polish), []
+            program, parts = _sharded_program(function, _allowed(polish)), []
             with single_threaded_blas():
                 for start in range(0, count, size):
                     block = jax.tree.map(lambda x, start=start: x[np.arange(start, start + size) % count], rows)
@@ -211,7 +216,7 @@ class Mapped:
 
     def __init__(self, function: Callable[[Any, Any], Any], shared: Any, rows_per_device: int) -> None:
         self.rows = rows_per_device * _mesh().size
-        program = _sharded_program.__wrapped__(function, Polish.FULL)
+        program = _sharded_program.__wrapped__(function, _allowed(Polish.FULL))
         self._executable = program.lower(
             _replicated(shared), _split_static(shared)[1], (np.arange(self.rows),)
         ).compile()

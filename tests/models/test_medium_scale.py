@@ -11,6 +11,7 @@ import pytest
 
 import qbjax as qb
 from qbjax.posterior.density import Points
+from qbjax.posterior.quasi_posterior import density_of
 from qbjax.posterior.samplers.metropolis import first_moves, run_chains
 from tests.problems import DATA, central_difference, medium_scale, reference_qml
 
@@ -35,6 +36,9 @@ def test_a_weak_rule_is_indeterminate():
 def variant(name):
     posterior = medium_scale().fix(**REFERENCE[name]["fixed"])
     return posterior, qb.find_mode(posterior, jax.random.key(0))
+
+
+pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 
 
 @pytest.mark.parametrize("name", ORDINARY)
@@ -84,7 +88,7 @@ def test_gradient_and_hessian_agree_with_finite_differences():
 
 
 def test_lowers_for_cuda():
-    density, key = medium_scale()._density, jax.random.key(0)
+    density, key = density_of(medium_scale()), jax.random.key(0)
     z = np.zeros((64, len(density.names)))
 
     def log_kernel(z):

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import qbjax as qb
+from qbjax.posterior.draws import record_of
 from qbjax.report import storage
 from tests import problems
 
@@ -70,7 +71,9 @@ def test_a_run_loads_whole(folder):
     assert list(run.fits) == list(fits())
     for name, fit in fits().items():
         bare = eqx.tree_at(
-            lambda f: (f.mode._search, f.mode._population, f.draws._points, f.draws._step), fit, (None,) * 4
+            lambda f: (f.mode._search, f.mode._population, record_of(f.draws).points, record_of(f.draws).step),
+            fit,
+            (None,) * 4,
         )
         for saved, loaded in zip(jax.tree.leaves(bare), jax.tree.leaves(run[name]), strict=True):
             np.testing.assert_equal(np.asarray(loaded), np.asarray(saved))

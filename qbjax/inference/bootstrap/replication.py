@@ -11,9 +11,10 @@ from jaxtyping import Array, PRNGKeyArray
 
 from qbjax.criteria.moments.weighting import inverse_root
 from qbjax.inference.bootstrap.dgp import World
-from qbjax.inference.classical.distance import ROWS, fit_rows, moments_at, search_weights
+from qbjax.inference.classical.distance import ROWS, fit_rows, moments_at
 from qbjax.inference.classical.match import Match
 from qbjax.linalg.levenberg_marquardt import BoundedMinimum
+from qbjax.posterior.optimize.classical import search_weights
 from qbjax.runtime.compilation import Polish, batched, rows_at_once
 from qbjax.runtime.tracing import collect
 
