@@ -6,11 +6,11 @@ Importing the package turns on 64-bit floats. Its names load on first use.
 import importlib as _importlib
 import os as _os
 import sys as _sys
-import time as _time
 import typing as _typing
 
+from qbjax import runtime as _runtime  # noqa: F401  (it notes the time)
+
 __version__ = "0.2.0.dev0"
-_IMPORTED = _time.time()
 
 if "jax" in _sys.modules:
     _sys.modules["jax"].config.update("jax_enable_x64", True)

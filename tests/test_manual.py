@@ -15,6 +15,7 @@ import qbjax as qb
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "notebooks" / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES += sorted((ROOT / "benchmarks").rglob("*.md"))
 STRICT = "import warnings, qbjax\nwarnings.simplefilter('error', qbjax.QbjaxWarning)\nqbjax.configure()\n"
 
 

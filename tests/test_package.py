@@ -9,6 +9,7 @@ import pytest
 
 import qbjax as qb
 from qbjax.runtime.compilation import batched
+from qbjax.runtime.lapack_guard import splits_batches
 
 
 def python(code):
@@ -74,3 +75,10 @@ def test_methods_can_be_jitted_as_they_are():
         assert jax.tree.structure(shapes) == jax.tree.structure(
             jax.eval_shape(lambda p, f=function: f(p), {"kappa": 0.1})
         )
+
+
+@pytest.mark.parametrize(
+    ("version", "hangs"), [("0.9.2", False), ("0.10.0", True), ("0.11.0", True), ("0.11.1", False), ("0.12.0.1", False)]
+)
+def test_the_guard_is_only_for_the_versions_whose_lapack_calls_use_the_thread_pool(version, hangs):
+    assert splits_batches(version) == hangs

@@ -10,10 +10,12 @@ import shutil
 import types
 
 import arviz
+import jax
 import numpy as np
 import pytest
 import typer
 import xarray as xr
+from scipy import stats
 
 import qbjax as qb
 from qbjax import cli
@@ -100,6 +102,34 @@ def test_an_experiment_of_format_1_opens_whole():
     assert (result.replications, result.status) == ({"one": 6, "ten": 6}, "unreliable")
     np.testing.assert_array_equal(result.values("ten")["x"], [0, 10, 20, np.nan, 40, 50])
     assert result.failure_table()["cause"].tolist() == ["at edge"] * 2
+
+
+def noisy_mean(params):
+    return params["mu"] * np.ones(2)
+
+
+def posterior_design(estimate=0.9):
+    distance = qb.MinimumDistance(noisy_mean, qb.Target([estimate, 1.1], np.eye(2), nobs=100))
+    composite = qb.Composite({"a": distance, "b": distance}, shared="all", independent=True)
+    likelihood = qb.Likelihood(qb.models.two_shock_new_keynesian(), {"pi": [0.1, -0.2, 0.3], "x": [0.4, 0.1, -0.3]})
+    return {"posterior": qb.QuasiPosterior(composite, {"mu": qb.priors.Normal(0.0, 1.0)}), "likelihood": likelihood}
+
+
+def draw_density(key, design):
+    mu = jax.random.normal(key)
+    return {"mu": mu, "log_density": design["posterior"].log_density({"mu": mu})}
+
+
+def test_an_experiment_of_the_first_release_resumes(tmp_path):
+    """That release ran the first two replications. The programs that it traced were not those of today."""
+    out = shutil.copytree(DATA / "experiment-1-posterior", tmp_path / "out")
+    with pytest.raises(qb.InputError, match="another design"):
+        qb.montecarlo.run(draw_density, posterior_design(0.8), replications=4, out=out)
+    with pytest.warns(qb.QbjaxWarning, match="was begun with qbjax 0.1.0"):
+        found = qb.montecarlo.run(draw_density, posterior_design(), replications=4, out=out).values()
+    expected = stats.norm.logpdf(found["mu"][:, None], [0.9, 1.1, 0.0]).sum(1)
+    np.testing.assert_allclose(found["log_density"], expected)
+    assert len(set(found["mu"])) == 4
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ from typing import Any
 
 import jax
 
-import qbjax
+from qbjax.runtime import IMPORTED
 from qbjax.runtime.files import write_whole
 from qbjax.runtime.versions import LIBRARIES
 
@@ -116,7 +116,7 @@ def _is_as_imported(file: Path) -> bool:
         status = file.stat()
     except OSError:
         return False
-    return max(status.st_mtime, status.st_ctime) < qbjax._IMPORTED
+    return max(status.st_mtime, status.st_ctime) < IMPORTED
 
 
 def _export(flat: Callable[..., Any], tree: Any, shapes: Any) -> bytes | None:
