@@ -63,8 +63,8 @@ class Adjusted(Result):
     def _remarks(self) -> list[str]:
         pairs = zip(self.params.items(), self._bounds, strict=True)
         outside = [name for (name, x), (lower, upper) in pairs if np.mean((x < lower) | (x > upper)) > _NOTABLE]
-        spill = f"The adjustment is linear, and takes some draws of {', '.join(outside)} outside the prior's support."
-        return [self.status.message, spill if outside else ""]
+        note = f"The adjustment is linear, and takes some draws of {', '.join(outside)} outside the prior's support."
+        return [self.status.message, note if outside else ""]
 
 
 @traceable
@@ -88,7 +88,7 @@ def stretch(posterior: QuasiPosterior, draws: Draws, mode: Mode, parts: Derivati
     x = xp.array([mode.params.get(name, 0.0) for name in density.names])
     slots = np.array(density.slots(posterior.names))
     matrix, code, bounds = _matrix(density.prior_only(), x, slots, -mode.hessian, parts.score_covariance)
-    doubt = sandwich_caveat(posterior.criterion)
+    caveat = sandwich_caveat(posterior.criterion)
     status = verdict(
         inherited(mode.status, "The draws cannot be adjusted."),
         (
@@ -98,7 +98,7 @@ def stretch(posterior: QuasiPosterior, draws: Draws, mode: Mode, parts: Derivati
         ),
         inherited(draws.status),
         (parts.mismatch, Code.UNRELIABLE, MISMATCH),
-        (bool(doubt), Code.UNRELIABLE, doubt),
+        (bool(caveat), Code.UNRELIABLE, caveat),
         (
             to_python(has_rivals(mode)),
             Code.UNRELIABLE,
@@ -126,8 +126,8 @@ def _prior_variability(density: Density, x: Array) -> Array:
         return jnp.append(private, jnp.where(common & density.free, each, 0.0).sum())
 
     exponents = jnp.append(jnp.zeros(0) if joint is None else joint.exponents(density.params(x)), 1.0)
-    sizes, vectors = jnp.linalg.eigh(-jax.hessian(groups)(x))
-    return jnp.einsum("g,gik,gk,gjk->ij", exponents**2, vectors, sizes.clip(0), vectors)
+    eigenvalues, vectors = jnp.linalg.eigh(-jax.hessian(groups)(x))
+    return jnp.einsum("g,gik,gk,gjk->ij", exponents**2, vectors, eigenvalues.clip(0), vectors)
 
 
 def prior_bounds(adjusted: Adjusted) -> Any:

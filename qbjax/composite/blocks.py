@@ -71,8 +71,8 @@ class Blocks(Grouped):
     def _used(self) -> list[str]:
         return list(dict.fromkeys(name for _, own, given in self._blocks for name in (*own, *given)))
 
-    def _read(self, data: Any, wanted: Sequence[str], setup: Setup) -> tuple[tuple[str, ...], Any, Periods]:
-        read = super()._read(data, wanted, setup)
+    def _read(self, data: Any, requested: Sequence[str], setup: Setup) -> tuple[tuple[str, ...], Any, Periods]:
+        read = super()._read(data, requested, setup)
         check_names(self._used, read[0], "series", "blocks")
         return read
 
@@ -98,14 +98,14 @@ class Blocks(Grouped):
         finite = jnp.isfinite(jnp.stack(values))
         return jnp.where(abs(signs) @ ~finite > 0, -jnp.inf, signs @ jnp.where(finite, jnp.stack(values), 0.0))
 
-    def _each(self, system: System, first: Belief) -> Array:
+    def _log_likelihoods(self, system: System, first: Belief) -> Array:
         wide = self._problem.wide_variance is not None
         return self._over_sets(lambda sample, *start: sample.log_likelihood(*start, wide=wide), system, first)
 
-    def _each_period(self, system: System, first: Belief) -> Array:
+    def _contributions(self, system: System, first: Belief) -> Array:
         return self._over_sets(Sample.contributions, system, first)
 
-    def _spread(self, scores: Array) -> tuple[Any, Any]:
+    def _score_covariance(self, scores: Array) -> tuple[Any, Any]:
         return long_run(scores.sum(0), self.hac_lags), scores.sum(0)
 
     def _grouping(self) -> str:

@@ -115,7 +115,7 @@ class Combination(HasSandwich, ReviewsEstimate, DefinesPrior, HasWeights, Review
     def _check_parameters(self, names: Sequence[str]) -> str:
         versions = []
         for model, part, own in self._members.each(names, self._fixed):
-            with _blame(model):
+            with _naming_model(model):
                 if clash := sorted(fixed_values(self.criteria[model]).keys() & set(own)):
                     raise InputError(
                         f"The parameter {clash[0]!r} is fixed, so it cannot also be free. Drop one of the two."
@@ -179,7 +179,7 @@ def members_of(criterion: Criterion) -> Members:
 
 
 @contextlib.contextmanager
-def _blame(model: str) -> Iterator[None]:
+def _naming_model(model: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:

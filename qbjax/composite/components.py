@@ -29,20 +29,20 @@ def common_series(likelihoods: Mapping[str, Likelihood], chosen: Sequence[str] |
     common = tuple(name for name in first.series if all(name in other.series for other in others))
     if not common:
         raise InputError("The models have no series in common. Give a series the same name in each model's data.")
-    wanted = [chosen] if isinstance(chosen, str) else common if chosen is None else list(chosen) or common
-    check_names(wanted, common, "common series")
-    return tuple(dict.fromkeys(wanted))
+    selected = [chosen] if isinstance(chosen, str) else common if chosen is None else list(chosen) or common
+    check_names(selected, common, "common series")
+    return tuple(dict.fromkeys(selected))
 
 
 def unlike_data(likelihoods: Mapping[str, Likelihood], series: Sequence[str]) -> Check:
     """The doubt that series of one name are not one quantity, because their last values differ."""
     rows = min(_COMPARED, *(len(kalman_problem(own).sample.values) for own in likelihoods.values()))
-    ends = [
+    last_values = [
         kalman_problem(own).sample.values[-rows:, [own.series.index(name) for name in series]]
         for own in likelihoods.values()
     ]
-    known = all(isinstance(values, np.ndarray) for values in ends)
-    differ = known and any((abs(values - ends[0]) > 1e-6 * abs(ends[0])).any() for values in ends)
+    known = all(isinstance(values, np.ndarray) for values in last_values)
+    differ = known and any((abs(values - last_values[0]) > 1e-6 * abs(last_values[0])).any() for values in last_values)
     message = (
         f"The models' data differ in {' or '.join(series)}. Each must be the same quantity in all of them, with the "
         "same mean or trend removed."

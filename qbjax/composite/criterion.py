@@ -134,8 +134,8 @@ class Composite(Combination, CompositeLikelihood, HasBlockSampler, HasFirstStep)
 
     def _sandwich_caveat(self) -> str:
         for model in self._members.active:
-            if doubt := sandwich_caveat(self.criteria[model]):
-                return f"In {model}: {doubt}"
+            if caveat := sandwich_caveat(self.criteria[model]):
+                return f"In {model}: {caveat}"
             if model in self._first_step and calendar_of(self.criteria[model]) is None:
                 return f"They leave out the error of the first step in {model}, which has no scores by period."
         if self.independent or len(groups := self._groups()) == 1:
@@ -148,64 +148,64 @@ class Composite(Combination, CompositeLikelihood, HasBlockSampler, HasFirstStep)
     def _derivatives(self, params: Params, names: Sequence[str]) -> Derivatives | None:
         if self._members.weights.values is None:
             return None
-        weights, pieces = dict(zip(self._members.active, self._members.active_weights(params), strict=True)), {}
-        for model, route in self._members.own_names(names).items():
-            if route:
-                if (own := self._of_one(model, params, list(route))) is None:
+        weights, by_model = dict(zip(self._members.active, self._members.active_weights(params), strict=True)), {}
+        for model, own_names in self._members.own_names(names).items():
+            if own_names:
+                if (own := self._model_derivatives(model, params, list(own_names))) is None:
                     return None
-                spread = np.eye(len(names))[[names.index(name) for name in route]]
-                pieces[model] = Derivatives(
-                    weights[model] ** 0.5 * own.jacobian @ spread,
-                    weights[model] * spread.T @ own.curvature @ spread,
-                    weights[model] ** 2 * spread.T @ own.score_covariance @ spread,
-                    None if own.scores is None else weights[model] * centred(own.scores) @ spread,
+                selector = np.eye(len(names))[[names.index(name) for name in own_names]]
+                by_model[model] = Derivatives(
+                    weights[model] ** 0.5 * own.jacobian @ selector,
+                    weights[model] * selector.T @ own.curvature @ selector,
+                    weights[model] ** 2 * selector.T @ own.score_covariance @ selector,
+                    None if own.scores is None else weights[model] * centred(own.scores) @ selector,
                     own.mismatch,
                 )
-        groups = [kept for group in self._groups() if (kept := [model for model in group if model in pieces])]
+        groups = [kept for group in self._groups() if (kept := [model for model in group if model in by_model])]
         # The variance of a sum is at most that of each term over its share, whatever their dependence.
         shares = [1.0 if self.independent else sum(weights[model] for model in group) + 1e-300 for group in groups]
         total = 1.0 if self.independent else sum(shares)
         return Derivatives(
-            jnp.concatenate([piece.jacobian for piece in pieces.values()]),
-            sum(piece.curvature for piece in pieces.values()),
-            sum(self._covariance(group, pieces) * total / share for group, share in zip(groups, shares, strict=True)),
-            mismatch=jnp.array([piece.mismatch for piece in pieces.values()]).any(),
+            jnp.concatenate([part.jacobian for part in by_model.values()]),
+            sum(part.curvature for part in by_model.values()),
+            sum(self._covariance(group, by_model) * total / share for group, share in zip(groups, shares, strict=True)),
+            mismatch=jnp.array([part.mismatch for part in by_model.values()]).any(),
         )
 
-    def _covariance(self, group: Sequence[str], pieces: Mapping[str, Derivatives]) -> Any:
+    def _covariance(self, group: Sequence[str], by_model: Mapping[str, Derivatives]) -> Any:
         if len(group) == 1:
-            own, scores = pieces[group[0]].score_covariance, pieces[group[0]].scores
+            own, scores = by_model[group[0]].score_covariance, by_model[group[0]].scores
             return own if scores is None or self.hac_lags is None else long_run(scores, self.hac_lags)
-        sums = jnp.zeros((self._span, len(pieces[group[0]].curvature)))
+        sums = jnp.zeros((self._span, len(by_model[group[0]].curvature)))
         for model in group:
-            scores = pieces[model].scores
+            scores = by_model[model].scores
             sums = sums.at[self._places[self.models.index(model)][-len(scores) :]].add(scores)
         return long_run(sums, self.hac_lags)
 
-    def _of_one(self, model: str, params: Params, names: list[str]) -> Derivatives | None:
+    def _model_derivatives(self, model: str, params: Params, names: list[str]) -> Derivatives | None:
         """A model's derivatives. After `two_step`, the scores include what the first step's error does to them."""
         part, first = self.criteria[model], self._first_step.get(model, {})
 
         def at(values: Params, names: Sequence[str]) -> Any:
-            route = self._members.own_names(names)[model]
+            own_names = self._members.own_names(names)[model]
             return derivatives_at(
-                part, all_values(part, self._members.own_params(values)[model]), [route[name] for name in names]
+                part, all_values(part, self._members.own_params(values)[model]), [own_names[name] for name in names]
             )
 
         every = list(dict.fromkeys([*names, *first]))
-        if (now := at(params, every)) is None or not first:
-            result: Derivatives | None = now
+        if (second_step := at(params, every)) is None or not first:
+            result: Derivatives | None = second_step
             return result
         kept = np.s_[: len(names)]
-        if now.scores is not None:
-            then, rows = at({**params, **first}, list(first)), np.array([every.index(name) for name in first])
+        if second_step.scores is not None:
+            first_step, rows = at({**params, **first}, list(first)), np.array([every.index(name) for name in first])
             private = np.array([self._members.parameter_map.owner(name) is not None for name in first])
-            errors = jnp.linalg.solve(then.curvature, then.scores.T).T * private
-            scores = now.scores - errors @ now.curvature[rows]
-            now = now._replace(scores=scores, score_covariance=long_run(scores, self.hac_lags))
-        scores = None if now.scores is None else now.scores[:, kept]
-        curvature, covariance = now.curvature[kept, kept], now.score_covariance[kept, kept]
-        return Derivatives(now.jacobian[:, kept], curvature, covariance, scores, now.mismatch)
+            errors = jnp.linalg.solve(first_step.curvature, first_step.scores.T).T * private
+            scores = second_step.scores - errors @ second_step.curvature[rows]
+            second_step = second_step._replace(scores=scores, score_covariance=long_run(scores, self.hac_lags))
+        scores = None if second_step.scores is None else second_step.scores[:, kept]
+        curvature, covariance = second_step.curvature[kept, kept], second_step.score_covariance[kept, kept]
+        return Derivatives(second_step.jacobian[:, kept], curvature, covariance, scores, second_step.mismatch)
 
 
 @eqx.filter_jit

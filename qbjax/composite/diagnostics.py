@@ -29,20 +29,20 @@ def improper_tails(density: Density, priors: Mapping[str, Prior], draws: Points)
     """Where a criterion levels off, the prior alone must hold a parameter in, and its weight may have undone that."""
     if not isinstance(density.joint_prior, PowerPrior) or density.natural:
         return []
-    names, points, volumes = [], [], []
+    names, points, log_jacobians = [], [], []
     for name in (name for own in density.joint_prior.private for name in own):
         finite = np.isfinite(bounds_of(priors[name]))
-        for steps, volume in {0: [(np.exp(_FAR), _FAR), (-np.exp(_FAR), _FAR)], 1: [(_FAR, 0 * _FAR)], 2: []}[
+        for steps, log_jacobian in {0: [(np.exp(_FAR), _FAR), (-np.exp(_FAR), _FAR)], 1: [(_FAR, 0 * _FAR)], 2: []}[
             finite.sum()
         ]:
             z = np.tile(draws.z[0, -1], (2, 1))
             z[:, density.names.index(name)] += steps
             names.append(name)
             points.append(z)
-            volumes.append(volume)
+            log_jacobians.append(log_jacobian)
     if not names:
         return []
-    near, far = (evaluate(density, np.concatenate(points)).log_kernel.reshape(-1, 2) + volumes).T
+    near, far = (evaluate(density, np.concatenate(points)).log_kernel.reshape(-1, 2) + log_jacobians).T
     return [
         f"The kernel is improper: at its model's weight, neither the prior nor the criterion holds {name} in, so the "
         "draws mean nothing. Truncate that prior, or choose one with a lighter tail."

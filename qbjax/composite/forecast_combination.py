@@ -55,16 +55,16 @@ def pool_forecasts(
         probabilities: For that average. The default is from the marginal likelihoods.
         level: The probability within the bands.
     """
-    job = _Combiner.of(posterior, draws, series, alone, probabilities, level)
-    common = common_series(job.likelihoods, None)
+    combiner = _Combiner.of(posterior, draws, series, alone, probabilities, level)
+    common = common_series(combiner.likelihoods, None)
     check_names(known := [] if given is None else list(given), common, "common series", "given")
-    futures = {model: kalman_problem(one).future(periods, given) for model, one in job.likelihoods.items()}
-    first, *others = (periods_of(one).after(periods) for one in job.likelihoods.values())
+    futures = {model: kalman_problem(one).future(periods, given) for model, one in combiner.likelihoods.items()}
+    first, *others = (periods_of(one).after(periods) for one in combiner.likelihoods.values())
     if not all(first.equals(other) for other in others):
         raise InputError("The models' samples must end in the same period, and have one frequency, to pool forecasts.")
     model = next(iter(futures))
-    is_open = np.isnan(futures[model][:, job.columns(model)])
-    return job.pools("Conditional forecasts" if known else "Forecasts", futures, None, is_open, first)
+    is_open = np.isnan(futures[model][:, combiner.columns(model)])
+    return combiner.combine("Conditional forecasts" if known else "Forecasts", futures, None, is_open, first)
 
 
 def pool_responses(
@@ -88,22 +88,22 @@ def pool_responses(
         shock: Its name, or each model's name for it.
         size: One standard deviation in each model, or one unit.
     """
-    job = _Combiner.of(posterior, draws, series, alone, probabilities, level)
+    combiner = _Combiner.of(posterior, draws, series, alone, probabilities, level)
     check_names([size], ("sd", "unit"), "size")
     count = check_count(max_horizon, "max_horizon", 0) + 1
-    shocks = shock if isinstance(shock, Mapping) else dict.fromkeys(job.likelihoods, shock)
-    for model in job.likelihoods.keys() - shocks.keys():
-        raise InputError(f"shock has no name for {model!r}. Give one for every model.")
-    indexes = [periods_of(one).index for one in job.likelihoods.values()]
+    shocks = shock if isinstance(shock, Mapping) else dict.fromkeys(combiner.likelihoods, shock)
+    if unnamed := [model for model in combiner.likelihoods if model not in shocks]:
+        raise InputError(f"shock has no name for {unnamed[0]!r}. Give one for every model.")
+    indexes = [periods_of(one).index for one in combiner.likelihoods.values()]
     if len({frequency([index]) for index in indexes if is_dated(index)}) > 1:
         raise InputError("The models' data must have one frequency to pool responses, since a horizon is a period.")
-    futures = {model: kalman_problem(one).future(count, None) for model, one in job.likelihoods.items()}
+    futures = {model: kalman_problem(one).future(count, None) for model, one in combiner.likelihoods.items()}
     impulses = {model: (shocks[model], max_horizon, size == "unit") for model in futures}
-    is_open = np.ones((count, len(job.series)), bool)
-    return job.pools("Responses", futures, impulses, is_open, pd.RangeIndex(count, name="horizon"))
+    is_open = np.ones((count, len(combiner.series)), bool)
+    return combiner.combine("Responses", futures, impulses, is_open, pd.RangeIndex(count, name="horizon"))
 
 
-class _Outlook(NamedTuple):
+class _Forecasts(NamedTuple):
     """One model's forecasts at each draw, or its responses in place of their means."""
 
     mean: Any
@@ -111,12 +111,12 @@ class _Outlook(NamedTuple):
 
 
 @batched(cpu_rows=64, pad=True, polish=Polish.NONE)
-def _look_ahead(shared: tuple[KalmanProblem, Params, Any, Any, str], params: Params, _row: Any) -> _Outlook:
+def _forecast_at_draw(shared: tuple[KalmanProblem, Params, Any, Any, str], params: Params, _row: Any) -> _Forecasts:
     """`_row` counts the draws, for a model that has no free parameter."""
     problem, fixed, future, impulse, _ = shared
     values = {**params, **fixed}
     mean, covariance = problem.forecast(values, future)
-    return _Outlook(mean if impulse is None else problem.responses(values, *impulse), covariance)
+    return _Forecasts(mean if impulse is None else problem.responses(values, *impulse), covariance)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -150,7 +150,7 @@ class _Combiner:
     def columns(self, model: str) -> np.ndarray:
         return np.array([self.likelihoods[model].series.index(name) for name in self.series])
 
-    def _outlook(self, model: str, params: Params, future: Any, impulse: Any) -> _Outlook:
+    def _forecasts_of(self, model: str, params: Params, future: Any, impulse: Any) -> _Forecasts:
         """`params` has the model's own names. Some are draws, and some single values."""
         likelihood = self.likelihoods[model]
         fixed = as_scalars({name: x for name, x in params.items() if np.ndim(x) == 0}) | fixed_values(likelihood)
@@ -158,67 +158,70 @@ class _Combiner:
         problem, columns = kalman_problem(likelihood), self.columns(model)
         shared = problem, fixed, future, impulse, problem.check([*drawn, *fixed], {})
         try:
-            mean, covariance = _look_ahead(shared, drawn, np.arange(DRAWS_FOR_BANDS))
+            mean, covariance = _forecast_at_draw(shared, drawn, np.arange(DRAWS_FOR_BANDS))
         except InputError as error:
             raise InputError(f"In {model}: {error}") from None
         if not np.isfinite(mean).all():
             raise InputError(f"{model} has no forecast at some draws. It may be unable to reach the given values.")
-        return _Outlook(mean[..., columns], covariance[..., columns, :][..., columns])
+        return _Forecasts(mean[..., columns], covariance[..., columns, :][..., columns])
 
-    def _own(self, model: str) -> Params:
+    def _draws_alone(self, model: str) -> Params:
         """The draws of a model by itself, which may have the composite's names."""
         fit = self.alone[model]
         params = {**spaced_draws(fit.draws), **fit.fixed}
         return params if composition_of(fit) is None else members_of(self.composite).own_params(params)[model]
 
-    def pools(self, kind: str, futures: Mapping[str, Any], impulses: Any, is_open: Any, index: pd.Index) -> Pools:
-        def outlook(model: str, params: Params) -> _Outlook:
-            return self._outlook(model, params, futures[model], impulses and impulses[model])
+    def combine(self, kind: str, futures: Mapping[str, Any], impulses: Any, is_open: Any, index: pd.Index) -> Pools:
+        def forecasts_of(model: str, params: Params) -> _Forecasts:
+            return self._forecasts_of(model, params, futures[model], impulses and impulses[model])
 
         def pool(normals: Normals, status: Status) -> Pool:
             kept = normals if impulses is None else normals._replace(covariance=None)
             return summarise_pool(kept, is_open, self.level, index, self.series, status)
 
         params = spaced_draws(self.draws)
-        outlooks = [outlook(model, own) for model, own in self.composite.own_params(params).items()]
-        weights = members_of(self.composite).active_weights(params).reshape(len(outlooks), -1)
-        product = _multiply(weights, outlooks, is_open)
+        forecasts = [forecasts_of(model, own) for model, own in self.composite.own_params(params).items()]
+        weights = members_of(self.composite).active_weights(params).reshape(len(forecasts), -1)
+        product = _logarithmic_pool(weights, forecasts, is_open)
         if impulses is not None:
             product = product._replace(weights=np.full(product.weights.shape, 1 / len(product.weights)))
         alone = [inherited(fit.draws.status, f"In {model} alone:") for model, fit in self.alone.items()]
         unlike = [unlike_data(self.likelihoods, self.series)] if impulses is None else []
         average = None
         if self.alone:
-            own = [outlook(model, self._own(model)) for model in self.alone]
-            average = pool(_add(np.array([*self.probabilities.values()])[:, None], own), verdict(*alone, *unlike))
+            own = [forecasts_of(model, self._draws_alone(model)) for model in self.alone]
+            average = pool(
+                _linear_pool(np.array([*self.probabilities.values()])[:, None], own), verdict(*alone, *unlike)
+            )
         effective = 1 / (product.weights**2).sum(0).max()
         few = (
             f"The models' forecasts are so far apart that the logarithmic pool rests on about {effective:.0f} draws. "
             "Pool fewer series at once, or use the linear pool."
         )
-        joint, thin = inherited(self.draws.status), (effective < _FEWEST_DRAWS, Code.UNRELIABLE, few)
+        joint, too_few = inherited(self.draws.status), (effective < _FEWEST_DRAWS, Code.UNRELIABLE, few)
         log, linear = (
-            pool(product, verdict(joint, *unlike, thin)),
-            pool(_add(weights, outlooks), verdict(joint, *unlike)),
+            pool(product, verdict(joint, *unlike, too_few)),
+            pool(_linear_pool(weights, forecasts), verdict(joint, *unlike)),
         )
-        return Pools(kind, log, linear, average, self.level, verdict(joint, *alone, *unlike, thin))
+        return Pools(kind, log, linear, average, self.level, verdict(joint, *alone, *unlike, too_few))
 
 
-def _add(weights: Any, outlooks: Sequence[_Outlook]) -> Normals:
+def _linear_pool(weights: Any, forecasts: Sequence[_Forecasts]) -> Normals:
     """`weights` is `[model, draw]`."""
     each = [
-        np.broadcast_to((w / len(x.mean))[:, None], x.mean.shape[:2]) for w, x in zip(weights, outlooks, strict=True)
+        np.broadcast_to((w / len(x.mean))[:, None], x.mean.shape[:2]) for w, x in zip(weights, forecasts, strict=True)
     ]
-    return Normals(np.concatenate(each), *map(np.concatenate, zip(*outlooks, strict=True)))
+    return Normals(np.concatenate(each), *map(np.concatenate, zip(*forecasts, strict=True)))
 
 
-def _multiply(weights: Any, outlooks: Sequence[_Outlook], is_open: Any) -> Normals:
+def _logarithmic_pool(weights: Any, forecasts: Sequence[_Forecasts], is_open: Any) -> Normals:
     """At each draw the product is a normal density times a constant, which is large where the models agree."""
-    means, covariances = (np.stack(part) for part in zip(*outlooks, strict=True))
+    means, covariances = (np.stack(part) for part in zip(*forecasts, strict=True))
     covariances = np.where(is_open[..., None] & is_open[:, None], covariances, np.eye(is_open.shape[1]))
     precisions = weights[..., None, None, None] * np.linalg.inv(covariances)
     covariance = np.linalg.inv(precisions.sum(0))
     mean = np.matvec(covariance, np.matvec(precisions, means).sum(0))
     squares = np.vecdot(means - mean, np.matvec(precisions, means - mean)).sum(0)
-    sizes = (weights[..., None] * np.linalg.slogdet(covariances)[1]).sum(0) - np.linalg.slogdet(covariance)[1]
-    return Normals(scipy.special.softmax(-(squares + sizes) / 2, 0), mean, covariance)
+    log_determinants = (weights[..., None] * np.linalg.slogdet(covariances)[1]).sum(0)
+    log_determinants = log_determinants - np.linalg.slogdet(covariance)[1]
+    return Normals(scipy.special.softmax(-(squares + log_determinants) / 2, 0), mean, covariance)

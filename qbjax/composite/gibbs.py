@@ -57,13 +57,13 @@ class Layout(eqx.Module):
     @classmethod
     def of(cls, density: Density) -> "Layout":
         members = members_of(density.criterion)
-        routes = members.own_names(density.names)
+        own_names = members.own_names(density.names)
         shared = [name for name in density.names if name in members.parameter_map.shared]
         blocks: list[Any] = [
-            ([x for x in route if x not in shared], (model,), [x for x in route if x in shared])
-            for model, route in routes.items()
+            ([x for x in names if x not in shared], (model,), [x for x in names if x in shared])
+            for model, names in own_names.items()
         ]
-        blocks.append((shared, tuple(model for model, route in routes.items() if route.keys() & shared), []))
+        blocks.append((shared, tuple(model for model, names in own_names.items() if names.keys() & shared), []))
         blocks = [block for block in blocks if block[0]]
         slots, needs = (tuple(tuple(density.slots(block[k])) for block in blocks) for k in (0, 2))
         return cls(slots, tuple(block[1] for block in blocks), needs, tuple(density.slots(members.weights.sticks)))
@@ -92,7 +92,7 @@ def _advance(
     shared: tuple[Density, Layout, SweepSettings, PRNGKeyArray], start: Array, known: Array, chain: Array
 ) -> Any:
     """`known` holds each model's log likelihood at `start`. Gives a `ChainDraws`, and those at its end."""
-    density, layout, plan, key = shared
+    density, layout, settings, key = shared
     members = members_of(density.criterion)
 
     def log_densities(z: Array, values: Array, models: tuple[str, ...]) -> tuple[Array, Array, Array]:
@@ -104,11 +104,11 @@ def _advance(
         return density.log_prior_unconstrained(z), rest, values
 
     def parameter_step(state: Any, block: int, key: PRNGKeyArray) -> tuple[Any, Array, Array]:
-        slots, moves, z = np.array(layout.slots[block]), plan.moves[block], state.position
-        own = z[slots] - plan.drag[slots] @ z
+        slots, moves, z = np.array(layout.slots[block]), settings.moves[block], state.position
+        own = z[slots] - settings.drag[slots] @ z
 
         def placed(new: Array) -> Array:
-            return z.at[slots].add(new - own) + plan.drag[:, slots] @ (new - own)
+            return z.at[slots].add(new - own) + settings.drag[:, slots] @ (new - own)
 
         def densities(new: Array) -> Any:
             prior, rest, values = log_densities(placed(new), state.log_densities[2], layout.models[block])
@@ -122,14 +122,14 @@ def _advance(
     def weight_step(state: Any, row: Any) -> tuple[Any, Array]:
         (model, key), slots = row, np.array(layout.sticks)
 
-        (for_step, for_verdict), z = jax.random.split(key), state.position
-        z = z.at[slots].set(_shift_weight(z[slots], model, plan.weight_scales[model] * jax.random.normal(for_step)))
+        (for_step, for_acceptance), z = jax.random.split(key), state.position
+        z = z.at[slots].set(_shift_weight(z[slots], model, settings.weight_scales[model] * jax.random.normal(for_step)))
         proposed = ChainState(z, log_densities(z, state.log_densities[2], ()))
         log_ratio = sum(proposed.log_densities[:2]) - sum(state.log_densities[:2])
-        return accept(positive_uniform(for_verdict), log_ratio, state, proposed)
+        return accept(positive_uniform(for_acceptance), log_ratio, state, proposed)
 
     def sweep(_: int, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        (state, key, counts), count, rows = carry, len(plan.weight_scales), []
+        (state, key, counts), count, rows = carry, len(settings.weight_scales), []
         keys = jax.random.split(key, 1 + len(layout.slots) + count)
         for block in range(len(layout.slots)):
             state, *row = parameter_step(state, block, keys[1 + block])
@@ -140,11 +140,11 @@ def _advance(
         return state, keys[0], counts + jnp.concatenate(rows)
 
     def keep(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Points]:
-        carry = lax.fori_loop(0, plan.thin, sweep, carry)
+        carry = lax.fori_loop(0, settings.thin, sweep, carry)
         return carry, Points(carry[0].position, *carry[0].log_densities[:2])
 
     first: Any = log_densities(start, known, ())
-    counts = jnp.zeros((len(layout.slots) + len(plan.weight_scales), 2, 2))
+    counts = jnp.zeros((len(layout.slots) + len(settings.weight_scales), 2, 2))
     carry = ChainState(start, first), jax.random.fold_in(key, chain), counts
     (last, _, counts), points = lax.scan(keep, carry, length=BLOCK)
     return ChainDraws(points, counts[:, 0], counts[:, 1]), last.log_densities[2]
@@ -157,13 +157,13 @@ def _each_model(density: Density, z: Array) -> Array:
 
 
 def run_sweeps(
-    density: Density, z: Any, plan: SweepSettings, key: PRNGKeyArray, blocks: int, label: str = ""
+    density: Density, z: Any, settings: SweepSettings, key: PRNGKeyArray, blocks: int, label: str = ""
 ) -> ChainDraws:
     """`blocks * BLOCK` draws from each start. The counts are `[chain, block of parameters or weight, kind]`."""
     layout, chains = Layout.of(density), np.arange(len(z))
 
     def one_block(state: tuple[Any, Any], index: Any) -> tuple[tuple[Any, Any], ChainDraws]:
-        run, values = _advance((density, layout, plan, jax.random.fold_in(key, index)), *state, chains)
+        run, values = _advance((density, layout, settings, jax.random.fold_in(key, index)), *state, chains)
         return (run.last.z, values), run
 
     _, runs = collect(one_block, (z, _each_model(density, z)), blocks, label)
@@ -181,30 +181,30 @@ def _regress(layout: Layout, points: Points) -> tuple[Array, Array]:
     return drag, z - z @ drag.T
 
 
-def _refit(layout: Layout, plan: SweepSettings, points: Points, key: PRNGKeyArray) -> SweepSettings:
+def _refit(layout: Layout, settings: SweepSettings, points: Points, key: PRNGKeyArray) -> SweepSettings:
     drag, own = _regress(layout, points)
     keys = jax.random.split(key, max(len(layout.slots), 1))
     mixtures = [fit_mixture(own[:, np.array(x)], np.zeros(len(own)), keys[k]) for k, x in enumerate(layout.slots)]
-    return plan._replace(
-        moves=tuple(m._replace(mixture=x) for m, x in zip(plan.moves, mixtures, strict=True)), drag=drag
+    return settings._replace(
+        moves=tuple(m._replace(mixture=x) for m, x in zip(settings.moves, mixtures, strict=True)), drag=drag
     )
 
 
 @compiled
-def _retune(layout: Layout, plan: SweepSettings, run: ChainDraws, most_thin: Any) -> SweepSettings:
+def _retune(layout: Layout, settings: SweepSettings, run: ChainDraws, most_thin: Any) -> SweepSettings:
     moves = []
     for k, slots in enumerate(layout.slots):
         own = ChainDraws(run.points._replace(z=run.points.z[..., np.array(slots)]), run.tried[:, k], run.accepted[:, k])
-        moves.append(retune(plan.moves[k], own, np.inf, 1))
+        moves.append(retune(settings.moves[k], own, np.inf, 1))
     tried, accepted = (counts[:, len(moves) :, 0].sum(0) for counts in (run.tried, run.accepted))
-    scales = plan.weight_scales * jnp.exp(3 * (accepted / tried - _WEIGHT_ACCEPTANCE))
-    thin = jnp.clip(jnp.ceil(plan.thin * memory(run.points) / LONGEST_MEMORY), 1, most_thin).astype(int)
-    return SweepSettings(tuple(moves), plan.drag, scales, thin)
+    scales = settings.weight_scales * jnp.exp(3 * (accepted / tried - _WEIGHT_ACCEPTANCE))
+    thin = jnp.clip(jnp.ceil(settings.thin * memory(run.points) / LONGEST_MEMORY), 1, most_thin).astype(int)
+    return SweepSettings(tuple(moves), settings.drag, scales, thin)
 
 
 class _WarmUp(NamedTuple):
     points: Points
-    plan: SweepSettings
+    settings: SweepSettings
     rounds: Any
     settled: Any
 
@@ -213,37 +213,37 @@ def metropolis_within_gibbs(
     density: Density, start: Points, keys: tuple[PRNGKeyArray, PRNGKeyArray], chains: int, draws: int, thin: int | None
 ) -> BlockDraws:
     """Warm up with the first key, and sample with the second. Without `thin`, the warm-up chooses it."""
-    points, plan = _warm_up(density, start, keys[0], _MOST_THIN if thin is None else 1)
-    plan = plan if thin is None else plan._replace(thin=np.int64(thin))
-    run = run_sweeps(density, spread_starts(points, chains).z, plan, keys[1], -(-draws // BLOCK), "Sampling")
-    return BlockDraws(run.points, plan.thin, run.accepted.sum() / run.tried.sum())
+    points, settings = _warm_up(density, start, keys[0], _MOST_THIN if thin is None else 1)
+    settings = settings if thin is None else settings._replace(thin=np.int64(thin))
+    run = run_sweeps(density, spread_starts(points, chains).z, settings, keys[1], -(-draws // BLOCK), "Sampling")
+    return BlockDraws(run.points, settings.thin, run.accepted.sum() / run.tried.sum())
 
 
 def _warm_up(density: Density, points: Points, key: PRNGKeyArray, most_thin: int) -> tuple[Points, SweepSettings]:
     """Refit the proposals to the chains' own draws, until the kernel's level stops moving. Then choose the thinning."""
     layout, (for_first, for_rounds, for_learning, for_last) = Layout.of(density), jax.random.split(key, 4)
     scales = np.ones(len(layout.sticks) + bool(layout.sticks))
-    plan = SweepSettings(tuple(first_moves(len(slots)) for slots in layout.slots), None, scales, np.int64(1))
+    settings = SweepSettings(tuple(first_moves(len(slots)) for slots in layout.slots), None, scales, np.int64(1))
 
     def one_round(now: _WarmUp) -> _WarmUp:
         if not is_traced():
             progress.report(f"Warming up, round {now.rounds + 1}")
         for_moves, for_fit = jax.random.split(jax.random.fold_in(for_rounds, now.rounds))
-        run = run_sweeps(density, now.points.z[:, -1], now.plan, for_moves, 2)
+        run = run_sweeps(density, now.points.z[:, -1], now.settings, for_moves, 2)
         before, after = now.points.log_kernel.mean(1), run.points.log_kernel.mean(1)
         settled = abs(after.mean() - before.mean()) < 2 * (after - before).std() / CHAINS**0.5
-        plan = _refit(layout, _retune(layout, now.plan, run, np.int64(1)), run.points, for_fit)
-        return _WarmUp(run.points, plan, now.rounds + 1, settled & (now.rounds + 1 >= _FEWEST_ROUNDS))
+        settings = _refit(layout, _retune(layout, now.settings, run, np.int64(1)), run.points, for_fit)
+        return _WarmUp(run.points, settings, now.rounds + 1, settled & (now.rounds + 1 >= _FEWEST_ROUNDS))
 
     start = jax.tree.map(lambda x: namespace(x).repeat(x[:, None], 2 * BLOCK, 1), spread_starts(points, CHAINS))
-    first = _WarmUp(start, _refit(layout, plan, points, for_first), np.int64(0), np.False_)
+    first = _WarmUp(start, _refit(layout, settings, points, for_first), np.int64(0), np.False_)
     last = repeat(lambda now: ~now.settled & (now.rounds < _MOST_ROUNDS), one_round, first)
-    z, plan = _learn(density, last.points.z[:, -1], last.plan, for_learning)
-    run = run_sweeps(density, z, plan, for_last, 2)
-    return run.points, _retune(layout, plan, run, np.int64(most_thin))
+    z, settings = _fit_proposals(density, last.points.z[:, -1], last.settings, for_learning)
+    run = run_sweeps(density, z, settings, for_last, 2)
+    return run.points, _retune(layout, settings, run, np.int64(most_thin))
 
 
-def _learn(density: Density, z: Any, plan: SweepSettings, key: PRNGKeyArray) -> tuple[Any, SweepSettings]:
+def _fit_proposals(density: Density, z: Any, settings: SweepSettings, key: PRNGKeyArray) -> tuple[Any, SweepSettings]:
     """In a short round a large block hardly moves, and a proposal overfits its draws. So thin while it is slow."""
     layout, (for_rounds, for_last) = Layout.of(density), jax.random.split(key)
 
@@ -253,5 +253,5 @@ def _learn(density: Density, z: Any, plan: SweepSettings, key: PRNGKeyArray) -> 
         refitted = _refit(layout, _retune(layout, state[1], run, _LEARNING_THIN), run.points, for_fit)
         return (run.last.z, refitted), run.points
 
-    (z, plan), rounds = collect(one_round, (z, plan), _LEARNING_ROUNDS, "Fitting the proposals")
-    return z, _refit(layout, plan._replace(thin=np.int64(1)), join_blocks(rounds), for_last)
+    (z, settings), rounds = collect(one_round, (z, settings), _LEARNING_ROUNDS, "Fitting the proposals")
+    return z, _refit(layout, settings._replace(thin=np.int64(1)), join_blocks(rounds), for_last)

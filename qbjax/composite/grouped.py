@@ -20,14 +20,14 @@ class Grouped(Filtering, CompositeLikelihood):
     _weights: Any
 
     @abc.abstractmethod
-    def _each(self, system: System, first: Belief) -> Float[Array, " group"]:
+    def _log_likelihoods(self, system: System, first: Belief) -> Float[Array, " group"]:
         """Each group's log likelihood."""
 
     @abc.abstractmethod
-    def _each_period(self, system: System, first: Belief) -> Float[Array, "group period"]: ...
+    def _contributions(self, system: System, first: Belief) -> Float[Array, "group period"]: ...
 
     @abc.abstractmethod
-    def _spread(self, scores: Float[Array, "group period parameter"]) -> tuple[Any, Any]:
+    def _score_covariance(self, scores: Float[Array, "group period parameter"]) -> tuple[Any, Any]:
         """The covariance of the sum of these weighted scores, and their sums by period if it comes from those."""
 
     @abc.abstractmethod
@@ -37,12 +37,12 @@ class Grouped(Filtering, CompositeLikelihood):
         return self._weights
 
     def _value_of(self, dynamics: Dynamics) -> Array:
-        first, sound = self._problem.start(dynamics)
-        return jnp.where(sound, weighted_sum(self._weights, self._each(dynamics.system, first)), -jnp.inf)
+        first, is_valid = self._problem.start(dynamics)
+        return jnp.where(is_valid, weighted_sum(self._weights, self._log_likelihoods(dynamics.system, first)), -jnp.inf)
 
     def _terms(self, params: Params) -> Array:
-        first, sound = self._problem.start(dynamics := self._problem.dynamics(params))
-        terms = jnp.where(sound, self._each_period(dynamics.system, first), -jnp.inf)
+        first, is_valid = self._problem.start(dynamics := self._problem.dynamics(params))
+        terms = jnp.where(is_valid, self._contributions(dynamics.system, first), -jnp.inf)
         return jnp.where(self._weights[:, None] > 0, terms, 0.0)
 
     def _comparison_scale(self, names: Sequence[str]) -> Scale:
@@ -54,4 +54,4 @@ class Grouped(Filtering, CompositeLikelihood):
         undefined = jnp.where(jnp.isfinite(terms).all(), 0.0, jnp.nan)
         scores, weights = jnp.moveaxis(scores, 0, -1), self._weights[:, None, None]
         root = jnp.linalg.qr((scores * weights**0.5).reshape(-1, len(names)), mode="r")
-        return Derivatives(root + undefined, curvature + undefined, *self._spread(scores * weights))
+        return Derivatives(root + undefined, curvature + undefined, *self._score_covariance(scores * weights))

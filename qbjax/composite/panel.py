@@ -75,12 +75,12 @@ class Panel(Grouped):
     def weights(self) -> dict[Hashable, float]:
         return {unit: to_python(self._weights[k]) for k, unit in enumerate(self.units)}
 
-    def _read(self, data: Any, wanted: Sequence[str], setup: Setup) -> tuple[tuple[str, ...], Any, Periods]:
+    def _read(self, data: Any, requested: Sequence[str], setup: Setup) -> tuple[tuple[str, ...], Any, Periods]:
         if isinstance(data, pd.DataFrame | pd.Series) and data.index.nlevels == 2:
             data = {unit: rows.droplevel(0) for unit, rows in data.groupby(level=0, sort=False, observed=True)}
         if eqx.is_array(data) and data.ndim in (2, 3) and len(data):
             if is_traced(data) and not isinstance(data, np.ndarray):
-                series, _, periods = read_series(data[0], wanted, setup)
+                series, _, periods = read_series(data[0], requested, setup)
                 self._units, self._length = Periods(pd.RangeIndex(len(data))), data.shape[1]
                 self._starts = np.zeros(len(data), int)
                 return series, jnp.asarray(data, float).reshape(*data.shape[:2], -1), periods
@@ -90,7 +90,7 @@ class Panel(Grouped):
         tables, indexes = [], []
         for unit, table in data.items():
             try:
-                wanted, values, periods = read_series(table, wanted, setup)
+                requested, values, periods = read_series(table, requested, setup)
             except InputError as error:
                 raise InputError(f"In the unit {unit!r}: {error}") from None
             tables.append(values)
@@ -104,16 +104,16 @@ class Panel(Grouped):
         self._units, self._length = Periods(pd.Index(list(data), tupleize_cols=False)), len(calendar)
         self._starts = calendar.get_indexer(pd.Index([index[0] for index in indexes]))
         padded = [xp.pad(x, ((0, longest - len(x)), (0, 0)), constant_values=np.nan) for x in tables]
-        return tuple(wanted), xp.stack(padded), Periods(calendar, periods.labelled)
+        return tuple(requested), xp.stack(padded), Periods(calendar, periods.labelled)
 
-    def _each(self, system: System, first: Belief) -> Array:
+    def _log_likelihoods(self, system: System, first: Belief) -> Array:
         wide = self._problem.wide_variance is not None
         return jax.vmap(lambda sample: sample.log_likelihood(system, first, wide=wide))(self._problem.sample)
 
-    def _each_period(self, system: System, first: Belief) -> Array:
+    def _contributions(self, system: System, first: Belief) -> Array:
         return jax.vmap(lambda sample: sample.contributions(system, first))(self._problem.sample)
 
-    def _spread(self, scores: Array) -> tuple[Any, Any]:
+    def _score_covariance(self, scores: Array) -> tuple[Any, Any]:
         if self.cluster == "unit":
             totals, count = scores.sum(1), (self._weights > 0).sum()
             centred = totals - self._weights[:, None] * totals.sum(0)
@@ -146,7 +146,9 @@ def _check_order(calendar: pd.Index, indexes: Mapping[Hashable, pd.Index]) -> No
     numeric = pd.api.types.is_numeric_dtype(calendar)
     step = np.diff(calendar).min() if numeric else 1
     for unit, index in indexes.items():
-        for row in np.flatnonzero(~np.isclose(np.diff(index if numeric else calendar.get_indexer(index)), step))[:1]:
+        jumps = np.flatnonzero(~np.isclose(np.diff(index if numeric else calendar.get_indexer(index)), step))
+        if len(jumps):
+            row = jumps[0]
             raise InputError(
                 f"The unit {unit!r} goes from the period {index[row]} to {index[row + 1]}. Sort its rows, and give a "
                 "missing period a row of NaN."

@@ -27,8 +27,10 @@ class ParameterMap:
     def of(cls, criteria: Mapping[str, Criterion], shared: Shared) -> "ParameterMap":
         reads = {model: parameters_read(criterion) for model, criterion in criteria.items()}
         if everything := shared == "all":
-            for model in (model for model, names in reads.items() if names is None):
-                raise InputError(f'The parameters of {model!r} cannot be found out, so list them in place of "all".')
+            if unknown := [model for model, names in reads.items() if names is None]:
+                raise InputError(
+                    f'The parameters of {unknown[0]!r} cannot be found out, so list them in place of "all".'
+                )
             shared = [
                 name for model in reads for name in reads[model] or () if name not in fixed_values(criteria[model])
             ]
@@ -36,7 +38,7 @@ class ParameterMap:
             raise InputError(_FORM)
         triples: list[tuple[str, str, str]] = []
         for name, where in (shared if isinstance(shared, Mapping) else dict.fromkeys(shared, "all")).items():
-            triples += [(name, model, own) for model, own in _users(name, where, criteria, reads).items()]
+            triples += [(name, model, own) for model, own in _models_sharing(name, where, criteria, reads).items()]
         result, taken = cls(tuple(criteria), tuple(triples), not everything), {}  # type: ignore[var-annotated]
         for name, model, own in triples:
             if taken.setdefault((model, own), name) != name:
@@ -62,11 +64,11 @@ class ParameterMap:
 
     def split(self, names: Iterable[str]) -> dict[str, dict[str, str]]:
         """For each model, those of `names` that it uses, with its own names for them."""
-        routes: dict[str, dict[str, str]] = {model: {} for model in self.models}
+        by_model: dict[str, dict[str, str]] = {model: {} for model in self.models}
         shared = self.shared
         for name in names:
             if (model := self.owner(name)) is not None:
-                routes[model][name] = own = name[len(model) + 1 :]
+                by_model[model][name] = own = name[len(model) + 1 :]
                 if (outer := self.outer(model, own)) != name:
                     raise InputError(f"{name!r} is the shared parameter {outer!r}. Use that name.")
             elif name not in shared:
@@ -75,24 +77,26 @@ class ParameterMap:
                     f"'{self.models[0]}.{name.rpartition('.')[2]}'. {suggest(name, shared, choices='Those shared are')}"
                 )
             for model, own in shared.get(name, {}).items():
-                routes[model][name] = own
-        return routes
+                by_model[model][name] = own
+        return by_model
 
 
-def _users(name: Any, where: Any, criteria: Mapping[str, Criterion], reads: Mapping[str, Any]) -> Mapping[str, str]:
+def _models_sharing(
+    name: Any, where: Any, criteria: Mapping[str, Criterion], reads: Mapping[str, Any]
+) -> Mapping[str, str]:
     if not isinstance(name, str) or not (where == "all" or isinstance(where, Mapping | list | tuple)):
         raise InputError(_FORM)
     if where == "all":
         where = [
             m for m, one in criteria.items() if (reads[m] is None or name in reads[m]) and name not in fixed_values(one)
         ]
-    users = where if isinstance(where, Mapping) else dict.fromkeys(where, name)
-    check_names(users, criteria, "model", f"the shared parameter {name!r}")
-    if not users:
+    sharing = where if isinstance(where, Mapping) else dict.fromkeys(where, name)
+    check_names(sharing, criteria, "model", f"the shared parameter {name!r}")
+    if not sharing:
         free = {own: None for model in reads for own in reads[model] or () if own not in fixed_values(criteria[model])}
         raise InputError(f"No model uses the shared parameter {name!r}, or all have it fixed. {suggest(name, free)}")
-    for model, own in users.items():
+    for model, own in sharing.items():
         check_names([own], reads[model] or [own], "parameter", f"{model!r}, which shares it as {name!r}")
         if own in fixed_values(criteria[model]):
             raise InputError(f"{model!r} fixes {own!r}, so it cannot share it. Drop one of the two.")
-    return users
+    return sharing

@@ -30,9 +30,9 @@ def gather(members: Members, fixed: Params, given: Mapping[str, Any]) -> dict[st
             raise InputError(
                 f"{name!r} has two priors: {earlier!r} from {earlier_place}, and {prior!r} from {place}. Keep one."
             )
-    used = {name for route in members.own_names(found).values() for name in route} | set(weights.sticks)
-    for name, users in parameter_map.shared.items():
-        if parameter_map.listed and name not in found and name not in fixed and users.keys() & members.active:
+    used = {name for names in members.own_names(found).values() for name in names} | set(weights.sticks)
+    for name, sharing in parameter_map.shared.items():
+        if parameter_map.listed and name not in found and name not in fixed and sharing.keys() & members.active:
             raise InputError(f"The shared parameter {name!r} has no prior. Give it one, or fix it.")
     stated = {name: prior for name, (_, prior) in found.items() if name in used}
     depends = {name for name, prior in stated.items() if _is_function(prior) and parameter_map.owner(name)}
@@ -72,8 +72,8 @@ def check_proper(members: Members, priors: Mapping[str, Prior]) -> None:
         part = members.criteria[model]
         needed = 1 / (part.nobs * kalman_problem(part).most_series) if isinstance(part, Filtering) else 0.0
         if 0 < lowest[model] <= needed:
-            heights = np.asarray(jax.vmap(prior.log_prob)(_FAR if np.isinf(bounds[1]) else -_FAR))
-            needed = 1 / (1 / needed + (heights[0] - heights[1]) / np.log(_FAR[1] / _FAR[0]))
+            log_densities = np.asarray(jax.vmap(prior.log_prob)(_FAR if np.isinf(bounds[1]) else -_FAR))
+            needed = 1 / (1 / needed + (log_densities[0] - log_densities[1]) / np.log(_FAR[1] / _FAR[0]))
         if lowest[model] <= needed:
             raise InputError(
                 f"The kernel is improper: the weight of {model} can be as low as {lowest[model]:.2g}, and at that "

@@ -38,7 +38,7 @@ class TrainedWeights(Result):
     method: str = eqx.field(static=True)
     models: tuple[str, ...] = eqx.field(static=True)
     _values: Any
-    _figures: Any
+    _measures: Any
     status: Status
 
     @property
@@ -47,8 +47,8 @@ class TrainedWeights(Result):
 
     def to_frame(self) -> pd.DataFrame:
         """Each model's weight, and the figure that it rests on."""
-        figures = {METHODS[self.method]: self._figures} if METHODS[self.method] else {}
-        return pd.DataFrame({"weight": self._values, **figures}, pd.Index(self.models, name="model"))
+        measures = {METHODS[self.method]: self._measures} if METHODS[self.method] else {}
+        return pd.DataFrame({"weight": self._values, **measures}, pd.Index(self.models, name="model"))
 
     def _heading(self) -> str:
         return f"Weights by the method {self.method!r}: {self.status.name}"
@@ -103,20 +103,20 @@ def train_weights(
 
     with bar.showing(progress):
         if method == "equal":
-            figures, shares = np.full(len(models), np.nan), np.full(len(models), 1 / len(models))
+            measures, shares = np.full(len(models), np.nan), np.full(len(models), 1 / len(models))
         elif method == "mse":
             likelihoods = likelihoods_of(composite, 'The method "mse"')
             chosen, alone = common_series(likelihoods, series), each_alone(posterior)
             results = [search(alone[model], k) for k, model in enumerate(models)]
             own = [composite.own_params(mode.params)[model] for model, mode in zip(models, results, strict=True)]
-            figures = xp.array([_mse(likelihoods[model], own[k], chosen) for k, model in enumerate(models)])
-            shares, checks = figures.min() / figures, [unlike_data(likelihoods, chosen)]
+            measures = xp.array([_mse(likelihoods[model], own[k], chosen) for k, model in enumerate(models)])
+            shares, checks = measures.min() / measures, [unlike_data(likelihoods, chosen)]
         else:
-            corners = (posterior.with_weights(row) for row in floor + rest * np.eye(len(models)))
-            candidates = [*each_alone(posterior).values()] if method == "evidence" else [*corners]
+            vertices = (posterior.with_weights(row) for row in floor + rest * np.eye(len(models)))
+            candidates = [*each_alone(posterior).values()] if method == "evidence" else [*vertices]
             results = [integrate(own, k) for k, own in enumerate(candidates)]
-            figures = xp.array([result.log_qml for result in results])
-            shares = xp.exp(figures - figures.max()) if method == "evidence" else 1.0 * (figures == figures.max())
+            measures = xp.array([result.log_qml for result in results])
+            shares = xp.exp(measures - measures.max()) if method == "evidence" else 1.0 * (measures == measures.max())
     with np.errstate(invalid="ignore"):
         weights = floor + rest * shares / shares.sum()
     by_qml = method in ("evidence", "composite") and not is_traced()
@@ -129,7 +129,7 @@ def train_weights(
     )
     if not is_traced() and not status.ok:
         warn(f"The weights are in doubt. {status.message}")
-    return TrainedWeights(method, models, weights, figures, status)
+    return TrainedWeights(method, models, weights, measures, status)
 
 
 def _mse(likelihood: Likelihood, params: Any, series: Sequence[str]) -> Any:

@@ -30,8 +30,8 @@ def fixed_weights(given: Any, names: Sequence[Hashable], kind: str) -> Any:
     if hasattr(given, "keys"):
         by_text = {str(name): given[name] for name in given.keys()}  # noqa: SIM118, since a Series iterates over values
         check_names(by_text, map(str, names), kind, "weights")
-        for name in (name for name in names if str(name) not in by_text):
-            raise InputError(f"weights has none for the {kind} {name!r}. Give it one, or zero to leave it out.")
+        if missing := [name for name in names if str(name) not in by_text]:
+            raise InputError(f"weights has none for the {kind} {missing[0]!r}. Give it one, or zero to leave it out.")
         given = [by_text[str(name)] for name in names]
     try:
         weights = _module_for(given).asarray(given, float)
@@ -40,7 +40,8 @@ def fixed_weights(given: Any, names: Sequence[Hashable], kind: str) -> Any:
     if weights.shape != (len(names),):
         raise InputError(f"weights has shape {weights.shape}. Give one number for each of the {len(names)} {kind}s.")
     if isinstance(weights, np.ndarray):
-        for k in np.flatnonzero(~(weights >= 0))[:1]:
+        if len(invalid := np.flatnonzero(~(weights >= 0))):
+            k = invalid[0]
             raise InputError(f"The weight of {names[k]!r} is {weights[k]:g}. Weights must be zero or positive.")
         if not abs(weights.sum() - 1) <= _ROUNDING:
             raise InputError(f"The weights add up to {weights.sum():.7g}, and must to one. Divide them by their sum.")

@@ -43,9 +43,9 @@ def differentiate(
         own = parts(at(x))
         return (own, jax.grad(lambda x: value(at(x)))(x)), own
 
-    (changes, hessian), own = jax.vmap(lambda way: jax.jvp(both, (x,), (way,), has_aux=True)[1:], out_axes=(0, None))(
-        jnp.eye(len(x))
-    )
+    (changes, hessian), own = jax.vmap(
+        lambda direction: jax.jvp(both, (x,), (direction,), has_aux=True)[1:], out_axes=(0, None)
+    )(jnp.eye(len(x)))
     return own, changes, -(hessian + hessian.T) / 2
 
 

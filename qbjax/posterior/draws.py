@@ -170,7 +170,7 @@ def summarise(posterior: QuasiPosterior, chains: Chains, **settings: Any) -> Dra
         x, log_prior = constrain(density, flat.z)
     shape = points.log_prior.shape
     values = namespace(x).stack([x[:, slot].reshape(shape) for slot in density.slots(names)])
-    rhat, ess = (dict(zip(names, to_python(figures), strict=True)) for figures in convergence(values))
+    rhat, ess = (dict(zip(names, to_python(statistic), strict=True)) for statistic in convergence(values))
     log_density = log_prior.reshape(shape) + points.log_likelihood
     record = SamplerRecord(_describe(posterior), points=points, step=step, natural=density.natural)
     return Draws(names, values, log_density, rhat, ess, **settings, _record=record)

@@ -131,13 +131,17 @@ def find_mode(
     density = density_of(posterior)
     with bar.showing(progress):
         feasible = (draw_feasible if given else require_feasible)(density, for_prior, _CANDIDATES)
-        hints = _place_start(posterior, given, feasible.points.z) if given else np.zeros((0, len(density.names)))
+        chosen_starts = (
+            _place_start(posterior, given, feasible.points.z) if given else np.zeros((0, len(density.names)))
+        )
         enough = is_traced() or is_enough(feasible)
         population = explore_posterior(density, for_tempering) if explore and enough else None
         prior_draws = feasible.points if enough else draw_from_prior(density, for_prior, _CANDIDATES)
         if population is not None:
-            hints = namespace().concatenate([hints, best_particles(density, population, _EXPLORED_STARTS)])
-        found = search(density, prior_draws, hints[:starts], starts)
+            chosen_starts = namespace().concatenate(
+                [chosen_starts, best_particles(density, population, _EXPLORED_STARTS)]
+            )
+        found = search(density, prior_draws, chosen_starts[:starts], starts)
     slots = density.slots(posterior.names)
     return Mode(
         posterior.names, found.best.hessian[np.ix_(slots, slots)], _local_modes(posterior, found), found, population
@@ -176,10 +180,10 @@ def _local_modes(posterior: QuasiPosterior, found: Multistart) -> tuple[LocalMod
     slots, parked = density.slots(names), len(density.names) - len(names)
 
     def local_mode(index: Any, starts: Any, matters: Any) -> LocalMode:
-        end = LocalOptimum(*(values[index] for values in found.ends))
-        params = {name: to_python(end.x[slot]) for name, slot in zip(names, slots, strict=True)}
-        height = to_python(end.value + parked / 2 * np.log(2 * np.pi))  # a parked slot holds a standard normal
-        return LocalMode(params, height, _explain(end, posterior, slots), to_python(starts), bool(matters))
+        optimum = LocalOptimum(*(values[index] for values in found.ends))
+        params = {name: to_python(optimum.x[slot]) for name, slot in zip(names, slots, strict=True)}
+        log_density = to_python(optimum.value + parked / 2 * np.log(2 * np.pi))  # a parked slot holds a standard normal
+        return LocalMode(params, log_density, _explain(optimum, posterior, slots), to_python(starts), bool(matters))
 
     leader = found.leader
     if is_traced():
@@ -189,12 +193,12 @@ def _local_modes(posterior: QuasiPosterior, found: Multistart) -> tuple[LocalMod
     return tuple(local_mode(k, np.sum(leader == k), k == 0 or found.rival[k]) for k in np.unique(leader))
 
 
-def _explain(end: LocalOptimum, posterior: QuasiPosterior, slots: Any) -> Status:
+def _explain(optimum: LocalOptimum, posterior: QuasiPosterior, slots: Any) -> Status:
     if is_traced():
-        return Status(end.code)
-    code, names = Code(int(end.code)), posterior.names
+        return Status(optimum.code)
+    code, names = Code(int(optimum.code)), posterior.names
     if code == Code.AT_EDGE:
-        edges = {name: end.x[k] for name, k in zip(names, slots, strict=True) if end.at_edge[k]}
+        edges = {name: optimum.x[k] for name, k in zip(names, slots, strict=True) if optimum.at_edge[k]}
         priors = " and ".join(repr(posterior.priors[name]) for name in edges)
         return Status(
             code,
@@ -204,10 +208,10 @@ def _explain(end: LocalOptimum, posterior: QuasiPosterior, slots: Any) -> Status
     if code == Code.NOT_IDENTIFIED:
         return Status(
             code,
-            f"The posterior is flat along {name_direction(end.flattest[slots], names)}, so the mode is not unique. "
+            f"The posterior is flat along {name_direction(optimum.flattest[slots], names)}, so the mode is not unique. "
             "Fix a parameter, or give it an informative prior.",
         )
-    if code == Code.NOT_CONVERGED and end.blocked:
+    if code == Code.NOT_CONVERGED and optimum.blocked:
         return Status(
             code,
             "The search stalled at the edge of the region where the model has a unique stable solution, with the "

@@ -15,7 +15,7 @@ from qbjax.posterior.density import Density
 from qbjax.posterior.protocols import DefinesPrior, gather_priors, joint_prior, reweighted
 from qbjax.priors.base import Prior, as_prior, bounds_of
 from qbjax.results.errors import InputError, check_names
-from qbjax.runtime.compilation import as_key
+from qbjax.runtime.keys import as_key
 from qbjax.runtime.parameters import Jittable, Params, as_finite_scalars, free_values, replace_field
 from qbjax.runtime.tracing import namespace
 

@@ -98,8 +98,8 @@ def draw(
     warm = Warm(population.points, population.moves)
     if found:
         # A mode far below the mass that tempering found is not worth half the chains.
-        worth = (found.ends.log_mass > population.log_integrals.max() - 7).any()
-        warm = with_modes(density, warm, found, worth, for_modes) if is_traced() or worth else warm
+        has_mass = (found.ends.log_mass > population.log_integrals.max() - 7).any()
+        warm = with_modes(density, warm, found, has_mass, for_modes) if is_traced() or has_mass else warm
     result, warm = _draw(posterior, for_draws, settings, warm)
     if settings.method in ("mixture", "gibbs") and settings.thin == "auto" and not is_traced() and not result.status.ok:
         # Chains stick where the proposal is too thin. Their draws show where that is, so fit it to them.
@@ -129,8 +129,8 @@ def _walk_from_mode(posterior: QuasiPosterior, key: PRNGKeyArray, settings: Samp
     )
     # Chains that all start at one mode agree with each other even if they never leave it.
     low, high = values_of(draws).min((1, 2)), values_of(draws).max((1, 2))
-    ends = search_of(mode).ends.x[:, np.array(density_of(posterior).slots(draws.names))]
-    unvisited = (abs(ends - (low + high) / 2) > 0.6 * (high - low)).any(1)
+    local_modes = search_of(mode).ends.x[:, np.array(density_of(posterior).slots(draws.names))]
+    unvisited = (abs(local_modes - (low + high) / 2) > 0.6 * (high - low)).any(1)
     on_a_ridge = (mode.status == "not identified") & (not settings.method.adapt)
     missed_mode = (search_of(mode).rival & unvisited).any()
     return with_record(draws, missed_mode=to_python(missed_mode), on_a_ridge=to_python(on_a_ridge))
@@ -143,13 +143,19 @@ def _draw(posterior: QuasiPosterior, key: PRNGKeyArray, settings: Sampling, warm
     step, divergences = None, 0
     most_thin = _MOST_THIN.get(method, 1) if settings.thin == "auto" else 1
     if method == "gibbs":
-        keys, wanted = (for_warm_up, for_draws), None if settings.thin == "auto" else settings.thin
-        points, thin, acceptance = sample_blocks(density, warm.points, keys, settings.chains, settings.draws, wanted)
+        keys, fixed_thin = (for_warm_up, for_draws), None if settings.thin == "auto" else settings.thin
+        points, thin, acceptance = sample_blocks(
+            density, warm.points, keys, settings.chains, settings.draws, fixed_thin
+        )
     elif method in ("hmc", "nuts"):
         thin = 1 if settings.thin == "auto" else settings.thin
         start, factor = spread_starts(warm.points, settings.chains), single_normal(warm.points).factors[0]
-        flow = run_hamiltonian(density, start, factor, for_draws, method=method, blocks=blocks, thin=thin)
-        points, acceptance, divergences = flow.points, flow.acceptance.mean(), flow.divergences.sum().astype(int)
+        trajectories = run_hamiltonian(density, start, factor, for_draws, method=method, blocks=blocks, thin=thin)
+        points, acceptance, divergences = (
+            trajectories.points,
+            trajectories.acceptance.mean(),
+            trajectories.divergences.sum().astype(int),
+        )
     else:
         warm = tune(density, warm, for_tuning, walk_only=method == "rwmh", most_thin=most_thin)
         thin = warm.moves.thin if settings.thin == "auto" else np.int64(settings.thin)
@@ -161,7 +167,7 @@ def _draw(posterior: QuasiPosterior, key: PRNGKeyArray, settings: Sampling, warm
                 density, start, warm.moves._replace(thin=thin), np.float64(1), for_draws, blocks, "Sampling"
             )
             points, acceptance = run.points, run.accepted.sum() / run.tried.sum()
-    figures = {"thin": to_python(thin), "acceptance": to_python(acceptance), "divergences": to_python(divergences)}
+    diagnostics = {"thin": to_python(thin), "acceptance": to_python(acceptance), "divergences": to_python(divergences)}
     kept = Chains(density, points.take(np.s_[:, -settings.draws :]), step)
-    result = summarise(posterior, kept, method=method, **figures)
+    result = summarise(posterior, kept, method=method, **diagnostics)
     return result, warm._replace(points=points) if settings.chains >= CHAINS else warm

@@ -16,7 +16,7 @@ import scipy.stats
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from qbjax.results.errors import InputError
-from qbjax.runtime.compilation import as_key
+from qbjax.runtime.keys import as_key
 
 _SCORES = np.linspace(-6, 6, 1025)
 

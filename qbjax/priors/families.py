@@ -195,24 +195,30 @@ class InvGamma1(_PowerOfGamma):
 
     def __init__(self, mean: float, sd: float, *, lower: float = 0.0) -> None:
         self._set_moments(mean, sd, lower, infinite_sd=True)
-        spread = np.logaddexp(0, 2 * np.log(self.sd / self._moments[0]))
+        log_moment_ratio = np.logaddexp(0, 2 * np.log(self.sd / self._moments[0]))
 
         # With shape a and scale s, the mean is s Γ(a - 1/2) / Γ(a), and the mean square is s² / (a - 1).
-        def excess(log_room: float) -> float:
-            return float(2 * math.log(scipy.special.poch(math.exp(log_room) + 0.5, 0.5)) - log_room - spread)
+        def excess(log_shape_less_one: float) -> float:
+            return float(
+                2 * math.log(scipy.special.poch(math.exp(log_shape_less_one) + 0.5, 0.5))
+                - log_shape_less_one
+                - log_moment_ratio
+            )
 
-        room = self._solve(excess, -100.0, 25.0)
-        self._shape, self._power = np.float64(1 + room), np.float64(-2)
-        self._scale = self._moments[0] * scipy.special.poch(room + 0.5, 0.5)
+        shape_less_one = self._solve(excess, -100.0, 25.0)
+        self._shape, self._power = np.float64(1 + shape_less_one), np.float64(-2)
+        self._scale = self._moments[0] * scipy.special.poch(shape_less_one + 0.5, 0.5)
 
 
 class Weibull(_PowerOfGamma):
     def __init__(self, mean: float, sd: float, *, lower: float = 0.0) -> None:
         self._set_moments(mean, sd, lower)
-        spread = np.logaddexp(0, 2 * np.log(self.sd / self._moments[0]))
+        log_moment_ratio = np.logaddexp(0, 2 * np.log(self.sd / self._moments[0]))
 
         def excess(log_power: float) -> float:
-            return float(math.lgamma(1 + 2 * math.exp(-log_power)) - 2 * math.lgamma(1 + math.exp(-log_power)) - spread)
+            return float(
+                math.lgamma(1 + 2 * math.exp(-log_power)) - 2 * math.lgamma(1 + math.exp(-log_power)) - log_moment_ratio
+            )
 
         self._shape, self._power = np.float64(1), np.float64(self._solve(excess, -5.0, 12.0))
         self._scale = self._moments[0] / math.gamma(1 + 1 / self._power)

@@ -75,8 +75,10 @@ class Run(Result):
         rows: dict[tuple[str, str], np.ndarray] = {}
         for name, fit in self.fits.items():
             composition = composition_of(fit)
-            for shared, users in composition.parameter_map.shared.items() if composition else ():
-                draws = {model: self[model].draws.params.get(own) for model, own in users.items() if model in self.fits}
+            for shared, sharing in composition.parameter_map.shared.items() if composition else ():
+                draws = {
+                    model: self[model].draws.params.get(own) for model, own in sharing.items() if model in self.fits
+                }
                 draws[name] = fit.draws.params.get(shared)
                 if fit.adjusted is not None and fit.mode.status.ok:
                     draws[f"{name}, adjusted"] = fit.adjusted.params.get(shared)

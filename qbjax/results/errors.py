@@ -67,6 +67,6 @@ def check_number(
     number = float(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else math.nan
     if not (number >= least and above < number < below):
         limits = {"of at least": least, "above": above, "below": below}
-        wanted = " and ".join(f"{words} {limit:g}" for words, limit in limits.items() if math.isfinite(limit))
-        raise InputError(f"{name} must be a finite number {wanted}, not {value!r}.")
+        allowed = " and ".join(f"{words} {limit:g}" for words, limit in limits.items() if math.isfinite(limit))
+        raise InputError(f"{name} must be a finite number {allowed}, not {value!r}.")
     return number

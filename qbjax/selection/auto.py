@@ -39,28 +39,31 @@ def auto(
     given: Draws | None,
 ) -> Route:
     """Under a transformation both routes run, and the same tests choose between them."""
-    for_draws, for_figures, for_smc, for_new_draws, for_new_figures = jax.random.split(key, 5)
+    for_draws, for_estimators, for_smc, for_new_draws, for_new_estimators = jax.random.split(key, 5)
     first, doubt = {"laplace": laplace(posterior, mode)}, _doubt_of_mode(mode)
     if is_traced() or doubt.ok:
         draws = given or draw(posterior, for_draws, sampling, mode, None)
-        cheap = first | reliability.from_draws(_CHECKED, posterior, draws, for_figures, selection.truncation)
-        doubt = _doubt_of_estimates(doubt, cheap, draws)
+        from_mcmc = first | reliability.from_draws(_CHECKED, posterior, draws, for_estimators, selection.truncation)
+        doubt = _doubt_of_estimates(doubt, from_mcmc, draws)
     if not is_traced() and doubt.ok:
         reason = "The posterior has one dominant interior mode, the chains mixed, and the estimators agree."
-        return Route("bridge", cheap["bridge"], cheap, draws, reason)
+        return Route("bridge", from_mcmc["bridge"], from_mcmc, draws, reason)
 
     tempered, population = reliability.smc(posterior, for_smc, selection.particles or 12_800, 20.0)
     new_draws = draw(posterior, for_new_draws, sampling, mode, population)
-    again = first | reliability.from_draws(_CHECKED, posterior, new_draws, for_new_figures, selection.truncation)
-    sharpened, figure, tempered = _reconcile(tempered, again["bridge"], again["geweke"])
+    from_smc = first | reliability.from_draws(_CHECKED, posterior, new_draws, for_new_estimators, selection.truncation)
+    sharpened, figure, tempered = _reconcile(tempered, from_smc["bridge"], from_smc["geweke"])
     if is_traced():
-        estimates = choose(doubt.ok, cheap, again) | {"smc": tempered}
+        estimates = choose(doubt.ok, from_mcmc, from_smc) | {"smc": tempered}
         return Route(
-            "auto", choose(doubt.ok, cheap["bridge"], figure), estimates, given or choose(doubt.ok, draws, new_draws)
+            "auto",
+            choose(doubt.ok, from_mcmc["bridge"], figure),
+            estimates,
+            given or choose(doubt.ok, draws, new_draws),
         )
     reason = f"{doubt.message} So tempered SMC was used."
     reason += " Bridge sampling on its draws sharpened the figure." if sharpened else ""
-    return Route("smc+bridge" if sharpened else "smc", figure, again | {"smc": tempered}, new_draws, reason)
+    return Route("smc+bridge" if sharpened else "smc", figure, from_smc | {"smc": tempered}, new_draws, reason)
 
 
 def _differ(first: Figure, second: Figure) -> Any:

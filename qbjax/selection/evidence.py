@@ -86,20 +86,20 @@ def integrate(
     draws: Draws | None,
 ) -> tuple[Evidence, Draws | None]:
     """The evidence, and the draws that it rests on, if any."""
-    for_mode, for_draws, for_route, for_prior, for_minimum, for_figures, for_smc, for_grid = jax.random.split(key, 8)
+    for_mode, for_draws, for_auto, for_prior, for_minimum, for_estimators, for_smc, for_grid = jax.random.split(key, 8)
     if mode is not None or _FROM_THE_MODE.intersection(selection.methods) or selection.modified:
         mode = with_search(posterior, mode, for_mode)
 
-    route, estimates = None, {}
+    chosen, estimates = None, {}
     if selection.methods[0] == "auto":
         assert mode is not None
-        route = auto(posterior, for_route, selection, sampling, mode, draws)
-        estimates, draws = dict(route.estimates), route.draws
-    wanted = [name for name in dict.fromkeys(selection.methods) if name not in estimates]
-    if sampled := [name for name in wanted if name in reliability.FROM_DRAWS]:
+        chosen = auto(posterior, for_auto, selection, sampling, mode, draws)
+        estimates, draws = dict(chosen.estimates), chosen.draws
+    remaining = [name for name in dict.fromkeys(selection.methods) if name not in estimates]
+    if sampled := [name for name in remaining if name in reliability.FROM_DRAWS]:
         draws = draws or draw(posterior, for_draws, sampling, mode, None)
-        estimates |= reliability.from_draws(sampled, posterior, draws, for_figures, selection.truncation)
-    for name in wanted:
+        estimates |= reliability.from_draws(sampled, posterior, draws, for_estimators, selection.truncation)
+    for name in remaining:
         if name == "smc":
             usual = 76_800 if len(posterior.names) <= 3 else 25_600  # few parameters mean few stages
             estimates[name], _ = reliability.smc(posterior, for_smc, selection.particles or usual, 10.0)
@@ -107,17 +107,17 @@ def integrate(
             estimates[name] = reliability.on_grid(posterior, mode, for_grid)
         elif name.startswith("laplace") and mode is not None:
             estimates[name] = laplace(posterior, mode, criterion_alone=name != "laplace")
-    route = route or Route(selection.methods[0], estimates[selection.methods[0]], estimates, draws)
+    chosen = chosen or Route(selection.methods[0], estimates[selection.methods[0]], estimates, draws)
 
     feasible = draw_feasible(density_of(posterior), for_prior, _PRIOR_DRAWS)
-    figure = reliability.renormalised(route.figure, feasible) if selection.renormalise else route.figure
+    figure = reliability.renormalised(chosen.figure, feasible) if selection.renormalise else chosen.figure
     minimum = minimise(posterior, for_minimum, mode=mode, progress=False) if selection.modified else None
     result = Evidence(
         figure.log_qml,
         figure.se,
         figure.status,
-        route.method,
-        route.reason,
+        chosen.method,
+        chosen.reason,
         estimates,
         to_python(1 - feasible.share),
         selection.renormalise,

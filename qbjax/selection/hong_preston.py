@@ -69,7 +69,7 @@ def hong_preston(
             f"hong_preston needs the observations' moment conditions: a GMM criterion, not {type(gmm).__name__}."
         )
     count = sample_size(gmm, posterior.names)
-    each = math.sqrt(count) * math.log(count) if penalty is None else check_number(penalty, "penalty", least=0)
+    per_parameter = math.sqrt(count) * math.log(count) if penalty is None else check_number(penalty, "penalty", least=0)
     check_count(starts, "starts")
     density, xp = density_of(posterior), namespace()
     assert isinstance(density.criterion, HasMomentConditions)
@@ -78,8 +78,8 @@ def hong_preston(
         # The empirical likelihood is costly, and zero on most of the prior. GMM shows where to look for it.
         draws = require_feasible(density, variant_key(posterior, key), _PRIOR_DRAWS).points
         promising = draws.z[xp.argsort(-draws.log_likelihood)[:_CANDIDATES]]
-        ends = search(density, draws, promising[:starts], starts).interior
-        candidates = evaluate(empirical, xp.concatenate([ends[:1], promising, ends[1:]]))
+        gmm_modes = search(density, draws, promising[:starts], starts).interior
+        candidates = evaluate(empirical, xp.concatenate([gmm_modes[:1], promising, gmm_modes[1:]]))
         found = search(empirical, candidates, candidates.z[:0], starts)
         maximum = maximise_likelihood(found)
     empty = ~xp.isfinite(maximum.log_likelihood)
@@ -92,6 +92,6 @@ def hong_preston(
         estimates_at(posterior, maximum),
         verdict((empty, Code.UNDEFINED, outside), (~maximum.converged, Code.NOT_CONVERGED, unsettled)),
         to_python(xp.where(empty, -np.inf, maximum.log_likelihood)),
-        each * len(posterior.names),
+        per_parameter * len(posterior.names),
         _scale=scale_of(empirical.criterion, density.names),
     )

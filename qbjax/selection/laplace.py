@@ -19,16 +19,16 @@ from qbjax.selection.result import Figure
 
 REMEDY = 'The Laplace approximation does not apply: use method="auto".'
 
-_LARGEST_SPILL = 0.25  # of the approximation's mass, outside the prior's support
+_MOST_OUTSIDE = 0.25  # of the approximation's mass, outside the prior's support
 _SINGULAR = 1e-7  # an eigenvalue of the criterion's Hessian, scaled by the posterior's diagonal
 
 
 def laplace(posterior: QuasiPosterior, mode: Mode, *, criterion_alone: bool = False) -> Figure:
     """With `criterion_alone` it is equation 11 of Inoue and Shintani (2014)."""
-    density, end, xp = density_of(posterior), search_of(mode).best, namespace(mode)
-    value, hessian, checks = end.log_mass, end.hessian, [inherited(mode.status, remedy=REMEDY)]
+    density, optimum, xp = density_of(posterior), search_of(mode).best, namespace(mode)
+    value, hessian, checks = optimum.log_mass, optimum.hessian, [inherited(mode.status, remedy=REMEDY)]
     if criterion_alone:
-        value, hessian, flattest = _without_prior(density.prior_only(), end)
+        value, hessian, flattest = _without_prior(density.prior_only(), optimum)
 
         def flat() -> str:
             direction = name_direction(flattest, density.names)
@@ -36,32 +36,32 @@ def laplace(posterior: QuasiPosterior, mode: Mode, *, criterion_alone: bool = Fa
 
         checks.append((xp.isnan(value), Code.NOT_IDENTIFIED, flat))
     checks.append((has_rivals(mode), Code.UNRELIABLE, lambda: f"{describe_rivals(mode)} {REMEDY}"))
-    checks.append(_spill(density, end.x, hessian))
+    checks.append(_check_support(density, optimum.x, hessian))
     return Figure(to_python(xp.where(mode.status.ok, value, np.nan)), math.nan, verdict(*checks))
 
 
 @compiled
-def _without_prior(density: Density, end: LocalOptimum) -> tuple[Array, Array, Array]:
+def _without_prior(density: Density, optimum: LocalOptimum) -> tuple[Array, Array, Array]:
     priors = jax.hessian(
         lambda x: jnp.where(density.free, density.log_priors(x), 0.0).sum() + density.log_prior_ratio(x)
-    )(end.x)
-    hessian, scale = end.hessian - priors, jnp.abs(jnp.diagonal(end.hessian)) ** -0.5
+    )(optimum.x)
+    hessian, scale = optimum.hessian - priors, jnp.abs(jnp.diagonal(optimum.hessian)) ** -0.5
     eigenvalues, vectors = jnp.linalg.eigh(-hessian * scale * scale[:, None])
     log_volume = jnp.sum(jnp.log(scale) + jnp.log(2 * np.pi / eigenvalues) / 2)
-    return jnp.where(eigenvalues[0] > _SINGULAR, end.value + log_volume, jnp.nan), hessian, vectors[:, 0]
+    return jnp.where(eigenvalues[0] > _SINGULAR, optimum.value + log_volume, jnp.nan), hessian, vectors[:, 0]
 
 
-def _spill(density: Density, x: Any, hessian: Any) -> Check:
-    outside = _outside(density.prior_only(), x, hessian)
+def _check_support(density: Density, x: Any, hessian: Any) -> Check:
+    outside = _mass_outside(density.prior_only(), x, hessian)
 
     def message() -> str:
         worst = f"{np.nanmax(outside):.0%} of {density.names[np.nanargmax(outside)]}"
         return f"The normal approximation puts {worst} outside the prior's support. {REMEDY}"
 
-    return (outside > _LARGEST_SPILL).any(), Code.UNRELIABLE, message
+    return (outside > _MOST_OUTSIDE).any(), Code.UNRELIABLE, message
 
 
 @compiled
-def _outside(density: Density, x: Array, hessian: Array) -> Array:
+def _mass_outside(density: Density, x: Array, hessian: Array) -> Array:
     (lower, upper), sd = density.bounds(), jnp.sqrt(jnp.diagonal(jnp.linalg.inv(-hessian)))
     return jax.scipy.special.ndtr((lower - x) / sd) + jax.scipy.special.ndtr((x - upper) / sd)

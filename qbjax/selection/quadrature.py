@@ -50,8 +50,8 @@ class _Refinement(NamedTuple):
     finished: Any
 
 
-def quadrature(density: Density, rough: Points, found: Multistart) -> Estimate:
-    """The error is a bound from the coarser rules. `rough`, draws from near the posterior, place the grid."""
+def quadrature(density: Density, pilot: Points, found: Multistart) -> Estimate:
+    """The error is a bound from the coarser rules. `pilot`, draws from near the posterior, place the grid."""
     size, xp = len(density.names), namespace(density)
 
     def refine(now: _Refinement) -> _Refinement:
@@ -61,16 +61,18 @@ def quadrature(density: Density, rough: Points, found: Multistart) -> Estimate:
             return _accumulate(sums, evaluate(density, z).log_kernel + log_weights, member)
 
         empty = _Sums(np.int64(0), np.full(2**size + 1, -np.inf))
-        return _judge(now.grid, repeat(lambda sums: sums.done < xp.prod(now.grid.counts), add_block, empty).log_sums)
+        return _estimate_and_refine(
+            now.grid, repeat(lambda sums: sums.done < xp.prod(now.grid.counts), add_block, empty).log_sums
+        )
 
-    grid, resolved = _place(density.prior_only(), rough.flatten().z, found._replace(objective=None))  # type: ignore[arg-type]
+    grid, resolved = _first_grid(density.prior_only(), pilot.flatten().z, found._replace(objective=None))  # type: ignore[arg-type]
     start = _Refinement(grid, Estimate(np.float64(0), np.float64(0)), np.False_)
     value, error = repeat(lambda now: ~now.finished, refine, start).estimate
     return Estimate(value, xp.where(resolved, error, np.inf))
 
 
 @compiled
-def _place(density: Density, z: Array, found: Multistart) -> tuple[_QuadratureGrid, Array]:
+def _first_grid(density: Density, z: Array, found: Multistart) -> tuple[_QuadratureGrid, Array]:
     """A first grid that cannot step over a mode that the search found, and whether the budget allowed that."""
     centre, covariance = moments(z, jnp.full(len(z), 1 / len(z)))
     factor = jnp.linalg.cholesky(covariance)
@@ -80,9 +82,9 @@ def _place(density: Density, z: Array, found: Multistart) -> tuple[_QuadratureGr
         slopes = jnp.exp(density.log_jacobians(z))[:, None] * factor * stretch
         return jnp.abs(jnp.einsum("ij,ik,kj->j", slopes, hessian, slopes))
 
-    ends = found.ends
-    matters = (ends.code == int(Code.OK)) & (ends.log_mass > jnp.nanmax(ends.log_mass) - 10)
-    sharpest = jnp.where(matters[:, None], jax.vmap(curvatures)(found.z, ends.hessian), 0.0).max(0)
+    optima = found.ends
+    matters = (optima.code == int(Code.OK)) & (optima.log_mass > jnp.nanmax(optima.log_mass) - 10)
+    sharpest = jnp.where(matters[:, None], jax.vmap(curvatures)(found.z, optima.hessian), 0.0).max(0)
     counts = 2 ** jnp.ceil(jnp.log2(jnp.clip(_REACH * jnp.sqrt(sharpest), _FEWEST, _MOST_POINTS)))
     resolved = counts.prod() <= _MOST_POINTS
     return _QuadratureGrid(centre, factor, jnp.where(resolved, counts, _FEWEST).round().astype(int)), resolved
@@ -110,7 +112,7 @@ def _accumulate(sums: _Sums, log_terms: Array, member: Array) -> _Sums:
 
 
 @compiled
-def _judge(grid: _QuadratureGrid, log_sums: Array) -> _Refinement:
+def _estimate_and_refine(grid: _QuadratureGrid, log_sums: Array) -> _Refinement:
     size, value = len(grid.counts), logsumexp(log_sums[:-1])
     shares = jnp.exp(log_sums - value)
     # Row k of the Hadamard matrix picks out the error that doubling the step along the axes in k's bits would add.

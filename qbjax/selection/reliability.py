@@ -45,7 +45,7 @@ _LARGEST_MEMORY = 0.35  # of a chain's length, on average over the stages
 def from_draws(
     methods: Sequence[str], posterior: QuasiPosterior, draws: Draws, key: PRNGKeyArray, truncation: float
 ) -> dict[str, Figure]:
-    chains, status, figures = chains_of(posterior, draws, jax.random.fold_in(key, 0)), draws.status, {}
+    chains, status, estimates = chains_of(posterior, draws, jax.random.fold_in(key, 0)), draws.status, {}
     unsettled = (
         status.failed,
         Code.UNRELIABLE,
@@ -54,8 +54,8 @@ def from_draws(
     for name in methods:
         progress.report(f"Estimating the QML ({name})")
         estimate = FROM_DRAWS[name](chains, jax.random.fold_in(key, 1 + list(FROM_DRAWS).index(name)), truncation)
-        figures[name] = _judge(estimate, "Ask for more draws.", unsettled)
-    return figures
+        estimates[name] = _with_status(estimate, "Ask for more draws.", unsettled)
+    return estimates
 
 
 def smc(
@@ -73,7 +73,7 @@ def smc(
     run = temper(density_of(posterior), feasible.points, for_tempering, effort, "Tempering")
     remedy, xp = "Ask for more particles.", namespace(run)
     value, se = estimators.smc(run)
-    figure = _judge(
+    figure = _with_status(
         Estimate(value + xp.log(feasible.share), xp.sqrt(se**2 + feasible.log_share_variance)),
         remedy,
         (~is_enough(feasible), Code.UNRELIABLE, "Too few draws from the prior are feasible."),
@@ -101,10 +101,12 @@ def on_grid(posterior: QuasiPosterior, mode: Mode, key: PRNGKeyArray) -> Figure:
     value, error = quadrature(density, (population_of(mode) or explore_posterior(density, key)).points, search_of(mode))
     remedy = 'Use method="auto".'
     rough = "The posterior is too narrow, or too abrupt at an edge, for the finest grid."
-    return _judge(Estimate(value, error), remedy, (error > _LARGEST_GRID_ERROR, Code.UNRELIABLE, f"{rough} {remedy}"))
+    return _with_status(
+        Estimate(value, error), remedy, (error > _LARGEST_GRID_ERROR, Code.UNRELIABLE, f"{rough} {remedy}")
+    )
 
 
-def _judge(estimate: Estimate, remedy: str, *doubts: Check) -> Figure:
+def _with_status(estimate: Estimate, remedy: str, *doubts: Check) -> Figure:
     xp, (value, se) = namespace(estimate), estimate
     doubt, failed = verdict(*doubts), ~xp.isfinite(value + se)
     status = verdict(

@@ -69,8 +69,8 @@ def average(
         raise InputError('average needs results of estimate by name, such as {"baseline": fit}.')
     check_number(level, "level", above=0, below=1)
     if of is None:
-        if obstacle := obstacle_to_averaging(fits):
-            raise InputError(f"{obstacle} Say what to average, with of=.")
+        if reason := obstacle_to_averaging(fits):
+            raise InputError(f"{reason} Say what to average, with of=.")
         draws, labels = matched_moments(fits)
     else:
         functions = _by_model(of, list(fits))

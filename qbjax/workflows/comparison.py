@@ -23,7 +23,7 @@ class Comparison(RankedModels):
     """Models from best to worst. A model whose QML failed comes last, and has no probability."""
 
     modified: bool = eqx.field(static=True)
-    _figures: tuple[Figure, ...]
+    _estimates: tuple[Figure, ...]
     _methods: tuple[str, ...] = eqx.field(static=True)
     _log_priors: np.ndarray
 
@@ -33,7 +33,7 @@ class Comparison(RankedModels):
 
     def to_frame(self) -> pd.DataFrame:
         """Log QMLs, their differences from the reference, and model probabilities, with Monte Carlo errors."""
-        log_qml, se = (np.array([getattr(figure, name) for figure in self._figures]) for name in ("log_qml", "se"))
+        log_qml, se = (np.array([getattr(figure, name) for figure in self._estimates]) for name in ("log_qml", "se"))
         base = self.models.index(self.reference)
         weights = np.exp(log_qml + self._log_priors - (log_qml[0] + self._log_priors[0]))
         probability = weights / max(np.nansum(weights), 1.0)
@@ -48,7 +48,7 @@ class Comparison(RankedModels):
             "probability": probability,
             "probability_se": np.sqrt(slopes**2 @ se[ranked] ** 2),
             "method": self._methods,
-            "status": [figure.status.name for figure in self._figures],
+            "status": [figure.status.name for figure in self._estimates],
         }
         return pd.DataFrame(columns, index=pd.Index(self.models, name="model"))
 
@@ -114,7 +114,7 @@ def compare(
         comparison = _rank_by_value(fits, reference)
     else:
         comparison = rank(fits, reference=reference, prior_probabilities=prior_probabilities, modified=modified)
-        if math.isnan(comparison._figures[0].log_qml):
+        if math.isnan(comparison._estimates[0].log_qml):
             raise InputError(f"No model has a QML to rank by. {comparison.notes[0]}")
     for note in comparison._doubts:
         warn(note)
@@ -132,11 +132,14 @@ def rank(
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit | Evidence) for fit in fits.values()):
         raise InputError('compare needs results of one kind by name, such as {"baseline": fit} from estimate.')
     results = {name: fit.evidence if isinstance(fit, Fit) else fit for name, fit in fits.items()}
-    figures = {name: _figure(name, result, modified) for name, result in results.items()}
+    estimates = {name: _figure(name, result, modified) for name, result in results.items()}
     log_priors = _log_priors(prior_probabilities, list(fits))
-    statuses = {name: figure.status for name, figure in figures.items()}
+    statuses = {name: figure.status for name, figure in estimates.items()}
     names, base, doubts = order_models(
-        results, statuses, lambda name: np.nan_to_num(-figures[name].log_qml - log_priors[name], nan=np.inf), reference
+        results,
+        statuses,
+        lambda name: np.nan_to_num(-estimates[name].log_qml - log_priors[name], nan=np.inf),
+        reference,
     )
     if len({result.renormalised for result in results.values()}) > 1:
         doubts += ("Some of these QMLs are renormalised and some are not.",)
@@ -145,7 +148,7 @@ def rank(
         base,
         doubts,
         modified,
-        tuple(figures[name] for name in names),
+        tuple(estimates[name] for name in names),
         tuple(results[name].method for name in names),
         np.array([log_priors[name] for name in names]),
     )

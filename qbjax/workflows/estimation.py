@@ -94,8 +94,8 @@ def estimate(
 
 def _sandwich(posterior: QuasiPosterior, mode: Mode, parts: Derivatives | None) -> tuple[Sandwich | None, str]:
     """Under a transformation the errors cannot be left out, so they are NaN and have a status."""
-    if obstacle := why_no_sandwich(posterior.criterion):
-        return None, f"There are no sandwich errors. {obstacle}"
+    if reason := why_no_sandwich(posterior.criterion):
+        return None, f"There are no sandwich errors. {reason}"
     errors = from_derivatives(posterior.criterion, mode.params, parts)
     irregular = "They hold only at a unique interior mode, which the search did not find."
     status = verdict((mode.status.failed, mode.status.code, irregular), inherited(errors.status))

@@ -19,14 +19,14 @@ from qbjax.linalg.hac import chosen_lags
 from qbjax.model_protocol import StructuralModel, likelihood_setup, state_space_source
 from qbjax.results.errors import InputError, check_count, check_names, check_number, warn
 from qbjax.results.status import Code, Status, inherited, verdict
-from qbjax.runtime.compilation import as_key
+from qbjax.runtime.keys import as_key
 from qbjax.runtime.parameters import Params, replace_field
 from qbjax.runtime.tracing import is_traced
 from qbjax.statespace.source import Setup
 from qbjax.statespace.state_space import StateSpace, Written
 from qbjax.statespace.system import Dynamics
 
-_WIDE = 10.0  # as in Dynare's lik_init=2
+_WIDE_VARIANCE = 10.0  # as in Dynare's lik_init=2
 
 _UNIT_ROOT = (
     "The model has a unit root or an explosive one, so its states have no stationary distribution to start from. "
@@ -90,8 +90,8 @@ class Filtering(HasSandwich, ReviewsEstimate):
         if is_model:
             self._problem.check_shocks(self._declared_parameters() or (), {})
 
-    def _read(self, data: Any, wanted: Sequence[str], setup: Setup) -> tuple[tuple[str, ...], Any, Periods]:
-        return read_series(data, wanted, setup)
+    def _read(self, data: Any, requested: Sequence[str], setup: Setup) -> tuple[tuple[str, ...], Any, Periods]:
+        return read_series(data, requested, setup)
 
     def _most_series(self, series: Sequence[str]) -> int:
         return len(series)
@@ -199,10 +199,11 @@ class Filtering(HasSandwich, ReviewsEstimate):
             return
         values = self._problem.sample.values.reshape(-1, len(self.series))
         distant = np.abs(np.nanmean(values, 0)) > 1.5 * np.nanstd(values, 0)
-        if distant.any() and (stray := distant & (self.state_space(params).constant == 0)).any():
+        if distant.any() and (without_mean := distant & (self.state_space(params).constant == 0)).any():
+            listed = ", ".join(np.array(self.series)[without_mean])
             warn(
-                f"The model gives {', '.join(np.array(self.series)[stray])} a mean of zero, and the data are far from "
-                "that. It can fit them only through false persistence. Pass demean=True, or give the series a constant."
+                f"The model gives {listed} a mean of zero, and the data are far from that. It can fit them only "
+                "through false persistence. Pass demean=True, or give the series a constant."
             )
 
     def _for_kernels(self) -> Self:
@@ -222,7 +223,7 @@ def _wide_variance(initial: Any) -> Any:
     if not isinstance(initial, str):
         return np.array(check_number(initial, 'initial, unless it is "stationary" or "wide",', above=0))
     check_names([initial], ("stationary", "wide"), "initial state")
-    return np.array(_WIDE) if initial == "wide" else None
+    return np.array(_WIDE_VARIANCE) if initial == "wide" else None
 
 
 @eqx.filter_jit

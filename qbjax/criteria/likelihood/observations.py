@@ -42,8 +42,8 @@ class Periods:
         return pd.RangeIndex(last + 1, last + 1 + count)
 
 
-def read_series(data: Any, wanted: Sequence[str], setup: Setup) -> tuple[tuple[str, ...], Any, Periods]:
-    """The `wanted` columns, or else all. An array's columns are taken to be those."""
+def read_series(data: Any, requested: Sequence[str], setup: Setup) -> tuple[tuple[str, ...], Any, Periods]:
+    """The `requested` columns, or else all. An array's columns are taken to be those."""
     if data is None:
         if setup.read is None:
             raise InputError(
@@ -51,20 +51,20 @@ def read_series(data: Any, wanted: Sequence[str], setup: Setup) -> tuple[tuple[s
             )
         data = setup.read()
     elif isinstance(data, str | os.PathLike):
-        data = read_table(data, columns=wanted or None)
+        data = read_table(data, columns=requested or None)
     data = data.to_frame() if isinstance(data, pd.Series) else data
     parts = data.values() if isinstance(data, Mapping) else [data]
     labelled = any(isinstance(part, pd.DataFrame | pd.Series) for part in parts)
-    if wanted and isinstance(data, pd.DataFrame | Mapping):
+    if requested and isinstance(data, pd.DataFrame | Mapping):
         keys = list(data)
-        columns = [keys[find_column(name, [*map(str, keys)], "the data")] for name in wanted]
-        data = {name: data[column] for name, column in zip(wanted, columns, strict=True)}
+        columns = [keys[find_column(name, [*map(str, keys)], "the data")] for name in requested]
+        data = {name: data[column] for name, column in zip(requested, columns, strict=True)}
     elif np.ndim(data) == 1:
         data = namespace(data).asarray(data)[:, None]
     names, values, index = as_series(data, missing=True)
-    if wanted and len(names) != len(wanted):
-        raise InputError(f"data has {len(names)} columns, for the series {', '.join(wanted)}. Give it one for each.")
-    names = tuple(wanted) or names
+    if requested and len(names) != len(requested):
+        raise InputError(f"data has {len(names)} columns, for the series {', '.join(requested)}. Give it one for each.")
+    names = tuple(requested) or names
     if not is_traced(values) or isinstance(values, np.ndarray):
         for name, column in zip(names, values.T, strict=True):
             if np.isnan(column).all():
@@ -129,8 +129,8 @@ class MeasurementErrors(eqx.Module):
         }
         own, unit = [a for a, b in self.pairs if a == b], np.eye(self.count)
         root = unit[:, own] * jnp.stack([values[k, k] for k in own])
-        links = [value * np.outer(unit[a, own], unit[b, own]) for (a, b), value in values.items() if a != b]
-        if not links:
+        correlations = [value * np.outer(unit[a, own], unit[b, own]) for (a, b), value in values.items() if a != b]
+        if not correlations:
             return root
-        upper = jnp.stack(links).sum(0)
+        upper = jnp.stack(correlations).sum(0)
         return root @ jnp.linalg.cholesky(np.eye(len(own)) * (1 + 1e-14) + upper + upper.T)

@@ -70,6 +70,6 @@ def _numbers(path: Any, values: Any) -> Any:
         array = array if array.dtype.kind in "iub" else np.array(values, float)
     except (TypeError, ValueError):
         raise InputError(f"{name} does not hold numbers. Drop it, or make it the index if it has dates.") from None
-    for row in np.argwhere(~np.isfinite(np.atleast_1d(array)))[:1]:
-        raise InputError(f"{name} is missing or infinite in row {row[0]}. Choose a sample without such values.")
+    if len(missing := np.argwhere(~np.isfinite(np.atleast_1d(array)))):
+        raise InputError(f"{name} is missing or infinite in row {missing[0, 0]}. Choose a sample without such values.")
     return array

@@ -159,9 +159,9 @@ class GMM(Quadratic, HasMomentConditions):
     def _derivatives(self, params: Params, names: Sequence[str]) -> Derivatives:
         terms = self._conditions(params)
         root = self._root(terms)
-        parts = linearise(lambda p: self._conditions(p).mean(0), params, names, root, self._covariance(terms))
+        derivatives = linearise(lambda p: self._conditions(p).mean(0), params, names, root, self._covariance(terms))
         whitened = terms * root if root.ndim == 1 else terms @ root.T
-        return parts._replace(scores=-whitened @ parts.jacobian / len(terms))
+        return derivatives._replace(scores=-whitened @ derivatives.jacobian / len(terms))
 
     def __repr__(self) -> str:
         fixed = f", fixed={list(self._fixed)}" if self._fixed else ""

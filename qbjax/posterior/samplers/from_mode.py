@@ -57,30 +57,33 @@ def walk_from_mode(
     density: Density, found: Multistart, settings: RandomWalk, key: PRNGKeyArray, *, chains: int, draws: int, thin: int
 ) -> tuple[Chains, Any]:
     """The chains, and their acceptance rate."""
-    for_step, for_verdict, for_burn_in, for_walk = jax.random.split(key, 4)
+    for_step, for_acceptance, for_burn_in, for_walk = jax.random.split(key, 4)
     first_scale, ridge = np.float64(settings.first_scale), np.float64(settings.ridge)
     factor, x = _first_steps(found.best, found.box.spread, first_scale, ridge, for_step, chains)
     factor, burn_in = settings.scale**0.5 * factor, draws if settings.burn_in is None else settings.burn_in
     if settings.adapt:
         # The first pass of the search ended at the modes of the unconstrained density, clear of any bound.
-        ends = evaluate(density, found.interior)
-        start = ends.take(namespace(ends).nan_to_num(ends.log_kernel, nan=-np.inf).argmax() + np.zeros(chains, int))
+        modes = evaluate(density, found.interior)
+        start = modes.take(namespace(modes).nan_to_num(modes.log_kernel, nan=-np.inf).argmax() + np.zeros(chains, int))
         factor = _unconstrained(density.prior_only(), start.z[0], factor, found.objective.z_spread)
         (start, factor), burn_in = _adapt(density, start, factor, for_burn_in, burn_in), 0
     else:
         density = density.in_space(natural=True)
-        start = _first_states(evaluate(density, x), for_verdict)
+        start = _first_states(evaluate(density, x), for_acceptance)
     points, acceptance = run_walk(density, start, factor, for_walk, draws=draws, burn_in=burn_in, thin=thin)
     return Chains(density, points, factor), acceptance
 
 
 def _adapt(density: Density, start: Points, factor: Any, key: PRNGKeyArray, burn_in: int) -> tuple[Points, Any]:
-    origin = start.z[0]
+    centre = start.z[0]
 
     def one_round(state: tuple[Points, Any, Any], index: Any) -> tuple[tuple[Points, Any, Any], None]:
-        start, factor, pooled = state
+        start, factor, second_moments = state
         walk = run_walk(density, start, factor, jax.random.fold_in(key, index), draws=max(-(-burn_in // _ROUNDS), 50))
-        return (walk.points.take(np.s_[:, -1]), *_refit(walk.points.flatten().z - origin, factor, pooled, index)), None
+        return (
+            walk.points.take(np.s_[:, -1]),
+            *_refit(walk.points.flatten().z - centre, factor, second_moments, index),
+        ), None
 
     size = len(density.names)
     (start, factor, _), _ = collect(one_round, (start, factor, np.zeros((size + 1, size + 1))), _ROUNDS, "Burning in")
@@ -95,14 +98,14 @@ def _unconstrained(density: Density, z: Array, factor: Array, spread: Array) -> 
 
 
 @compiled
-def _refit(z: Array, factor: Array, pooled: Array, index: Array) -> tuple[Array, Array]:
-    """`pooled` holds the weighted second moments of `(1, z)` over the rounds so far. Later rounds weigh more."""
+def _refit(z: Array, factor: Array, second_moments: Array, index: Array) -> tuple[Array, Array]:
+    """`second_moments` holds the weighted ones of `(1, z)` over the rounds so far. Later rounds weigh more."""
     z = jnp.pad(z, ((0, 0), (1, 0)), constant_values=1.0)
-    pooled += (1.0 + index) ** 2 * z.T @ z
-    mean = pooled[0, 1:] / pooled[0, 0]
-    covariance = pooled[1:, 1:] / pooled[0, 0] - jnp.outer(mean, mean)
+    second_moments += (1.0 + index) ** 2 * z.T @ z
+    mean = second_moments[0, 1:] / second_moments[0, 0]
+    covariance = second_moments[1:, 1:] / second_moments[0, 0] - jnp.outer(mean, mean)
     # A little of the old shape keeps the matrix regular when hardly a step was accepted.
-    return jnp.linalg.cholesky(2.38**2 / len(mean) * covariance + 0.01 * factor @ factor.T), pooled
+    return jnp.linalg.cholesky(2.38**2 / len(mean) * covariance + 0.01 * factor @ factor.T), second_moments
 
 
 @compiled
