@@ -1,4 +1,4 @@
-"""Digests of a criterion's data and weights, which tell whether two models' figures can be compared."""
+"""Hashes of a criterion's data and weights, which tell whether two models' marginal likelihoods are comparable."""
 
 import hashlib
 from collections.abc import Iterable

@@ -1,4 +1,4 @@
-"""What every prior can do, and the two that wrap another: a truncation, and a NumPyro distribution."""
+"""The base class `Prior`, truncated priors, and priors that wrap a NumPyro distribution."""
 
 import abc
 import math
@@ -22,7 +22,22 @@ _SCORES = np.linspace(-6, 6, 1025)
 
 
 class Prior(eqx.Module):
-    """A density on an interval, with a smooth map from the real line onto that interval."""
+    """The base class of the priors: a density on an interval, with a smooth map from the real line onto that interval.
+
+    Build one from a family, such as `Normal` or `Beta`.
+
+    Attributes
+    ----------
+    distribution : numpyro.distributions.Distribution
+        The same prior as a NumPyro distribution: normalised, and without any truncation.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> prior = qb.priors.Normal(0.0, 1.0).truncated(lower=0.0)
+    >>> isinstance(prior, qb.priors.Prior), float(prior.log_prob(-1.0))
+    (True, -inf)
+    """
 
     @property
     @abc.abstractmethod
@@ -30,7 +45,18 @@ class Prior(eqx.Module):
         """The same prior as a NumPyro distribution: normalised, and without any truncation."""
 
     def log_prob(self, value: ArrayLike) -> Array:
-        """The log density, which is -inf outside the support."""
+        """Compute the log density.
+
+        Parameters
+        ----------
+        value : float or array_like
+            Where to evaluate it.
+
+        Returns
+        -------
+        array
+            The log density at each value. It is -inf outside the support.
+        """
         lower, upper = self._bounds()
         value = jnp.asarray(value, float)
         inside = (value >= lower) & (value <= upper)
@@ -38,10 +64,35 @@ class Prior(eqx.Module):
         return jnp.where(inside & ~jnp.isnan(density), density, -jnp.inf)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
+        """Draw from the prior.
+
+        Parameters
+        ----------
+        key : JAX key or int
+            The source of the random numbers.
+        shape : tuple of int, optional
+            The shape of the result. The default is a single draw.
+
+        Returns
+        -------
+        array
+            Independent draws.
+        """
         return jnp.asarray(self.distribution.sample(as_key(key), shape), float)
 
     def truncated(self, lower: float = -math.inf, upper: float = math.inf) -> "Prior":
-        """The same density, cut to zero outside the bounds and not scaled up, as Dynare treats a prior's bounds."""
+        """Cut the density to zero outside some bounds without scaling it up, as Dynare treats a prior's bounds.
+
+        Parameters
+        ----------
+        lower, upper : float, optional
+            The bounds. One that is left out cuts nothing on its side.
+
+        Returns
+        -------
+        Prior
+            The same density within the bounds. It cannot be truncated again.
+        """
         own_lower, own_upper = map(float, self._bounds())
         if lower <= own_lower and upper >= own_upper:
             return self

@@ -1,4 +1,4 @@
-"""A prior for the weights of several models."""
+"""The Dirichlet prior for the weights of a composite's models."""
 
 import dataclasses
 import math
@@ -15,10 +15,27 @@ from qbjax.results.errors import InputError, check_names, check_number
 class Dirichlet:
     """Random weights for a composite. Each model gets `least`, and a Dirichlet distribution shares out the rest.
 
-    Args:
-        concentration: One number for all models, or one for each by name. One is uniform, and more holds the
-            weights closer to their prior mean.
-        least: The default is 0.1 over the number of models.
+    Pass it as the `weights` of a `Composite` or a `FiniteMixture`.
+
+    Parameters
+    ----------
+    concentration : float or dict of str to float, default 1
+        One number for all models, or one for each by name. One is uniform, and more holds the weights closer to their
+        prior mean.
+    least : float, optional
+        The lowest weight that a model can have. The default is 0.1 over the number of models.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> other = qb.MinimumDistance(criterion.f, qb.Target([1.1, 1.3], [[0.02, 0.0], [0.0, 0.02]], nobs=100))
+    >>> weights = qb.priors.Dirichlet(2.0, least=0.25)
+    >>> composite = qb.Composite({"first": criterion, "second": other}, shared=["mu"], weights=weights)
+    >>> composite.weights_at({"first:share": 1.0})
+    {'first': 0.75, 'second': 0.25}
     """
 
     concentration: float | Mapping[str, float] = 1.0

@@ -1,4 +1,4 @@
-"""The families that economists use."""
+"""The families of priors: normal, beta, gamma, inverse gamma, Weibull, uniform and flat."""
 
 import abc
 import math
@@ -80,6 +80,22 @@ class _ByMoments(Prior):
 
 
 class Normal(_ByMoments):
+    """A normal prior.
+
+    Parameters
+    ----------
+    mean : float
+        The mean.
+    sd : float
+        The standard deviation.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> round(float(qb.priors.Normal(mean=0.0, sd=1.0).log_prob(0.0)), 3)
+    -0.919
+    """
+
     def __init__(self, mean: float, sd: float) -> None:
         self._set_moments(mean, sd, None)
 
@@ -94,7 +110,25 @@ class Normal(_ByMoments):
 
 
 class Beta(_ByMoments):
-    """With a large sd the density is unbounded at an edge, and the posterior may have no interior mode."""
+    """A beta prior, stated by its mean and standard deviation.
+
+    With a large sd the density is unbounded at an edge, and the posterior may have no interior mode.
+
+    Parameters
+    ----------
+    mean : float
+        The mean, which must lie strictly between the bounds.
+    sd : float
+        The standard deviation, which must be below `sqrt((mean - lower) * (upper - mean))`.
+    lower, upper : float, default 0 and 1
+        The ends of the support. The mean and the standard deviation are those of the stretched distribution.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> qb.priors.Beta(mean=0.7, sd=0.1)
+    Beta(mean=0.7, sd=0.1)
+    """
 
     def __init__(self, mean: float, sd: float, *, lower: float = 0.0, upper: float = 1.0) -> None:
         self._set_moments(mean, sd, lower, upper)
@@ -126,6 +160,24 @@ class Beta(_ByMoments):
 
 
 class Gamma(_ByMoments):
+    """A gamma prior, stated by its mean and standard deviation.
+
+    Parameters
+    ----------
+    mean : float
+        The mean, which must be above `lower`.
+    sd : float
+        The standard deviation.
+    lower : float, default 0
+        Where the support starts. The mean and the standard deviation are those of the shifted distribution.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> qb.priors.Gamma(mean=1.5, sd=0.25, lower=1.0)
+    Gamma(mean=1.5, sd=0.25, lower=1)
+    """
+
     def __init__(self, mean: float, sd: float, *, lower: float = 0.0) -> None:
         self._set_moments(mean, sd, lower)
 
@@ -182,7 +234,23 @@ class _PowerOfGamma(_ByMoments):
 
 
 class InvGamma2(_PowerOfGamma):
-    """The textbook inverse gamma. `sd` may be infinite."""
+    """The textbook inverse gamma prior, as for a variance, stated by its mean and standard deviation.
+
+    Parameters
+    ----------
+    mean : float
+        The mean, which must be above `lower`.
+    sd : float
+        The standard deviation, which may be infinite.
+    lower : float, default 0
+        Where the support starts. The mean and the standard deviation are those of the shifted distribution.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> qb.priors.InvGamma2(mean=0.5, sd=0.25)
+    InvGamma2(mean=0.5, sd=0.25)
+    """
 
     def __init__(self, mean: float, sd: float, *, lower: float = 0.0) -> None:
         self._set_moments(mean, sd, lower, infinite_sd=True)
@@ -191,7 +259,25 @@ class InvGamma2(_PowerOfGamma):
 
 
 class InvGamma1(_PowerOfGamma):
-    """For a standard deviation whose square is inverse gamma: Dynare's `inv_gamma_pdf`. `sd` may be infinite."""
+    """A prior for a standard deviation whose square is inverse gamma: Dynare's `inv_gamma_pdf`.
+
+    The mean and the sd are those of the parameter itself, and not of its square.
+
+    Parameters
+    ----------
+    mean : float
+        The mean, which must be above `lower`.
+    sd : float
+        The standard deviation, which may be infinite.
+    lower : float, default 0
+        Where the support starts. The mean and the standard deviation are those of the shifted distribution.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> qb.priors.InvGamma1(mean=0.1, sd=float("inf"))
+    InvGamma1(mean=0.1, sd=inf)
+    """
 
     def __init__(self, mean: float, sd: float, *, lower: float = 0.0) -> None:
         self._set_moments(mean, sd, lower, infinite_sd=True)
@@ -211,6 +297,24 @@ class InvGamma1(_PowerOfGamma):
 
 
 class Weibull(_PowerOfGamma):
+    """A Weibull prior, stated by its mean and standard deviation.
+
+    Parameters
+    ----------
+    mean : float
+        The mean, which must be above `lower`.
+    sd : float
+        The standard deviation.
+    lower : float, default 0
+        Where the support starts. The mean and the standard deviation are those of the shifted distribution.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> qb.priors.Weibull(mean=1.0, sd=0.5)
+    Weibull(mean=1, sd=0.5)
+    """
+
     def __init__(self, mean: float, sd: float, *, lower: float = 0.0) -> None:
         self._set_moments(mean, sd, lower)
         log_moment_ratio = np.logaddexp(0, 2 * np.log(self.sd / self._moments[0]))
@@ -245,11 +349,35 @@ class _OnInterval(Prior):
 
 
 class Uniform(_OnInterval):
-    """Constant on an interval, and integrating to one."""
+    """A prior that is constant on an interval, and integrates to one.
+
+    Parameters
+    ----------
+    lower, upper : float
+        The ends of the interval, which must be finite.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> round(float(qb.priors.Uniform(0.0, 2.0).log_prob(1.0)), 3)
+    -0.693
+    """
 
 
 class Flat(_OnInterval):
-    """Density one on an interval, so that a wider interval does not lower the marginal likelihood."""
+    """A prior of density one on an interval, so that a wider interval does not lower the marginal likelihood.
+
+    Parameters
+    ----------
+    lower, upper : float
+        The ends of the interval, which must be finite.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> round(float(qb.priors.Flat(0.0, 2.0).log_prob(1.0)), 3)
+    0.0
+    """
 
     def _log_mass(self) -> Any:
         return jnp.log(self.upper - self.lower)

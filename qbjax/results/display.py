@@ -1,4 +1,4 @@
-"""How results show: a heading, a table and notes, as text, HTML or LaTeX."""
+"""The base classes of results, which print a heading, a table and notes as text, HTML or LaTeX."""
 
 import abc
 import html
@@ -17,11 +17,29 @@ if TYPE_CHECKING:
 
 
 class Tabular(eqx.Module):
-    """Figures that make a table."""
+    """The base class of all that can be shown as a table: every result, and a target.
+
+    Attributes
+    ----------
+    notes : tuple of str
+        The diagnostics, in plain words.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100).to_frame()["estimate"].tolist()
+    [0.9, 1.1]
+    """
 
     @abc.abstractmethod
     def to_frame(self) -> "pd.DataFrame":
-        """The main table."""
+        """Make the main table.
+
+        Returns
+        -------
+        DataFrame
+            The figures that the result prints.
+        """
 
     @abc.abstractmethod
     def _heading(self) -> str: ...
@@ -45,16 +63,38 @@ class Tabular(eqx.Module):
         notes: bool = True,
         longtable: bool = False,
     ) -> str:
-        """`to_frame()` as a table for a paper. The document needs the package booktabs.
+        """Write `to_frame()` as a table for a paper. The document needs the LaTeX package booktabs.
 
-        Args:
-            columns: Those to keep, in this order.
-            tex_names: Mathematical symbols by name, without dollar signs, such as `model.file.tex_names`.
-            decimals: The same number for every figure. The default is about four significant digits.
-            caption: In LaTeX. The default is the heading that the result prints with.
-            label: For references to the table.
-            notes: Print the diagnostics below the table.
-            longtable: Let it run over several pages, with the package of that name.
+        Parameters
+        ----------
+        columns : sequence of str, optional
+            The columns to keep, in this order. The default is all.
+        tex_names : dict of str to str, optional
+            Mathematical symbols by name, without dollar signs, such as `model.file.tex_names`. Other names are printed
+            as they are.
+        decimals : int, optional
+            The number of decimals for every figure. The default is about four significant digits.
+        caption : str, optional
+            The caption, in LaTeX. The default is the heading that the result prints with.
+        label : str, optional
+            A label for references to the table. The default is none.
+        notes : bool, default True
+            Whether to print the diagnostics below the table.
+        longtable : bool, default False
+            Whether to let the table run over several pages, with the LaTeX package of that name.
+
+        Returns
+        -------
+        str
+            The table's LaTeX source.
+
+        Examples
+        --------
+        >>> import qbjax as qb
+        >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+        >>> latex = target.to_latex(columns=["estimate"], decimals=2, caption="Moments")
+        >>> "caption{Moments}" in latex, "$0.90$" in latex
+        (True, True)
         """
         frame = self.to_frame()
         if columns is not None:

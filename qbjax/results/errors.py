@@ -1,4 +1,4 @@
-"""What qbjax raises and warns with, and the checks that its fronts share."""
+"""The package's exception and warning, and the checks of names and numbers that raise the exception."""
 
 import difflib
 import inspect
@@ -11,11 +11,37 @@ _MOST_NAMES_LISTED = 40
 
 
 class InputError(ValueError):
-    """Input that qbjax cannot use. The message names the cause and the remedy."""
+    """Input that qbjax cannot use. It is a `ValueError` whose message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> try:
+    ...     qb.priors.Uniform(1.0, 0.0)
+    ... except qb.InputError as error:
+    ...     print(error)
+    Uniform(lower=1, upper=0) is impossible: lower must be below upper.
+    """
 
 
 class QbjaxWarning(UserWarning):
-    """The work went on, but something about its result needs attention."""
+    """The work went on, but something about its result needs attention. It is a `UserWarning`.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> other = qb.MinimumDistance(criterion.f, qb.Target([1.1, 1.3], [[0.02, 0.0], [0.0, 0.02]], nobs=100))
+    >>> import warnings
+    >>> composite = qb.Composite({"first": criterion, "second": other}, shared=["mu"], weights=qb.priors.Dirichlet())
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always", qb.QbjaxWarning)
+    ...     posterior = qb.QuasiPosterior(composite, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> print(caught[0].message)
+    The weights are random, and the models describe different data...
+    """
 
 
 def warn(message: str) -> None:

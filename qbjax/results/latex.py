@@ -1,4 +1,4 @@
-"""A DataFrame as a LaTeX table, with names and notes made safe."""
+"""Writes a DataFrame as a LaTeX table, and escapes its names and notes."""
 
 import math
 import numbers

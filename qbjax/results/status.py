@@ -50,29 +50,71 @@ _MESSAGES = {
 class Status(eqx.Module):
     """How a computation ended. It is true on success, and equal to its name: `status == "unique"`.
 
-    Under `vmap` it holds many outcomes, and `ok`, `name` and `==` give arrays.
+    The names of success are "ok" and "unique". The others are "indeterminate", "explosive", "no steady state", "not
+    converged", "at edge", "not identified", "undefined", "unreliable" and "empty". Under `vmap` a status holds many
+    outcomes, and `ok`, `name` and `==` give arrays.
+
+    Parameters
+    ----------
+    code : int or array of int
+        The `code` of a status. To build a status from its name, call `Status.named`.
+
+    Attributes
+    ----------
+    code : int or array of int
+        An integer for each name, which can pass through compiled code. `qb.Status(code)` turns it back.
+    ok : bool
+        Whether the computation succeeded.
+    failed : bool
+        The opposite of `ok`.
+    name : str
+        The outcome's name.
+    message : str
+        The cause, and what to do about it.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> status = qb.Status.named("not converged")
+    >>> bool(status), status == "not converged", status.message
+    (False, True, 'The iteration did not converge.')
     """
 
     code: Any
-    """An integer for each name, which can pass through compiled code. `qb.Status(code)` turns it back."""
     _detail: str = eqx.field(static=True, default="")
 
     @classmethod
     def named(cls, name: str, message: str = "") -> "Status":
-        """A status of your own, such as for a replication to return."""
+        """Make a status of your own, such as for a replication to return.
+
+        Parameters
+        ----------
+        name : str
+            One of the names that `Status` lists, such as "not converged".
+        message : str, optional
+            The cause and the remedy. The default is the usual message for that name.
+
+        Returns
+        -------
+        Status
+            The status of that name.
+        """
         check_names([name], [code.label for code in Code], "status")
         return cls(Code[name.upper().replace(" ", "_")], message)
 
     @property
     def ok(self) -> Any:
+        """Whether the computation succeeded."""
         return self.code <= int(Code.UNIQUE)
 
     @property
     def failed(self) -> Any:
+        """Whether the computation failed."""
         return self.code > int(Code.UNIQUE)
 
     @property
     def name(self) -> Any:
+        """The outcome's name, such as "ok" or "at edge"."""
         names = np.array([code.label for code in Code])[np.asarray(self.code)]
         return names if np.ndim(names) else str(names)
 

@@ -12,10 +12,23 @@ from qbjax.runtime import trace_cache
 def configure(*, cpu_devices: int | None = None, cache: bool | str | os.PathLike[str] = True) -> None:
     """Give JAX one CPU device for each core, and keep programs on disk. Call it before any computation.
 
-    Args:
-        cpu_devices: How many CPU devices to make. The default is the number of cores that the process may use.
-        cache: A folder for traced and compiled programs, or False for none. The default is JAX's own setting if
-            there is one, and otherwise `qbjax` in the user's cache folder.
+    Once JAX has computed anything its devices cannot change, and asking for another number gives a warning.
+
+    Parameters
+    ----------
+    cpu_devices : int, optional
+        How many CPU devices to make. The default is the number of cores that the process may use.
+    cache : bool or path, default True
+        A folder for traced and compiled programs. False sets up none, and leaves any earlier setting as it is. True
+        takes JAX's own setting if there is one, and otherwise `qbjax` in the user's cache folder.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import jax
+    >>> qb.configure(cpu_devices=2, cache=False)
+    >>> len(jax.devices("cpu"))
+    2
     """
     if cpu_devices is not None:
         count = check_count(cpu_devices, "cpu_devices")

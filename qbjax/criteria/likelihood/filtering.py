@@ -1,4 +1,4 @@
-"""What the criteria that run a Kalman filter share: a model's state space, and data to hold against it."""
+"""The base class of the criteria that run a Kalman filter: `Likelihood`, `Blocks` and `Panel`."""
 
 import abc
 import functools
@@ -38,7 +38,7 @@ SINGULAR = (
 
 
 class Filtering(HasSandwich, ReviewsEstimate):
-    """`Likelihood` describes the arguments."""
+    """A model's state space, and the data to hold against it. `Likelihood` describes the arguments."""
 
     hac_lags: int | None = eqx.field(static=True)
     _problem: KalmanProblem

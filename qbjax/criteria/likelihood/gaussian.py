@@ -1,4 +1,4 @@
-"""The Gaussian likelihood of a state space."""
+"""The public `Likelihood`: the Gaussian likelihood of a state space, with smoothing and forecasts."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -24,19 +24,53 @@ class Likelihood(Filtering):
     """The exact Gaussian log likelihood of time series, from the Kalman filter.
 
     For a model from a `.mod` file, an argument that is left out follows the file's `varobs`, `shocks` and `estimation`.
+    The defaults below hold otherwise.
 
-    Args:
-        model: A `Model`, or a pure JAX function from a dict of parameters to a `StateSpace`.
-        data: A DataFrame, a dict of series, an array `[period, series]` or a file. NaN is a missing value.
-        observables: The series to use, each named after a variable or a response of the model. Or formulas by series,
-            such as `{"growth": "100*diff(log(y))"}`. The default is every column.
-        measurement_error: Standard deviations by series, each a number or the name of a parameter, new or not.
-        initial: The states' distribution in the first period: "stationary", or "wide" for independent ones with
-            variance 10, or another such variance.
-        presample: The first periods, which update the filter but do not count.
-        demean: Remove the mean from the data and from the model.
-        hac_lags: For the sandwich, the lags of the Newey-West estimator. The default is 4 (T/100)^(2/9), rounded down.
-        sequential: Filter every period in turn. Data that are traced need this if they have missing values.
+    Parameters
+    ----------
+    model : Model or callable
+        A `Model`, or a pure JAX function from a dict of parameters to a `StateSpace`.
+    data : DataFrame, dict, array or path, optional
+        A table, a dict of series, an array `[period, series]` or a file. NaN is a missing value. It may be left out
+        only if the model's file names a `datafile`.
+    observables : sequence of str or dict of str to str, optional
+        The series to use, each named after a variable or a response of the model. For a `Model` it may also give
+        formulas by series, such as `{"growth": "100*diff(log(y))"}`. The default is every column.
+    measurement_error : dict, optional
+        Standard deviations by series, each a number or the name of a parameter, which may be a new one. The default is
+        no error.
+    initial : {"stationary", "wide"} or float, optional
+        The states' distribution in the first period. The default is the stationary one. With "wide" the states are
+        independent with variance 10, and a number sets another such variance.
+    presample : int, optional
+        The number of first periods that update the filter but do not count. The default is none.
+    demean : bool, optional
+        Whether to remove the mean from the data and from the model. The default is to keep it.
+    hac_lags : int, optional
+        For the sandwich, the lags of the Newey-West estimator. The default is 4 (T/100)^(2/9), rounded down.
+    sequential : bool, default False
+        Whether to filter every period in turn. Data that are traced need this if they have missing values.
+
+    Attributes
+    ----------
+    series : tuple of str
+        The names of the observed series.
+    nobs : int
+        The number of periods that count, which are those after the presample.
+    demean, hac_lags
+        As above.
+    fixed : dict
+        The parameters that `fix` has made constants, with their values.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> def ar1(params):
+    ...     return qb.StateSpace(transition=params["rho"], impact=1.0, loading=1.0)
+    >>> likelihood = qb.Likelihood(ar1, {"y": np.array([0.5, 1.0, 0.0, 1.0])}, sequential=True)
+    >>> round(float(likelihood.log_likelihood({"rho": 0.5})), 3)
+    -4.82
     """
 
     __init__ = Filtering.__init__  # type checkers would otherwise take the fields for its arguments

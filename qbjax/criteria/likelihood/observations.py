@@ -1,4 +1,4 @@
-"""The data of a likelihood, and their measurement errors."""
+"""Reads and checks the observed series of a likelihood, and holds their measurement errors."""
 
 import dataclasses
 import os

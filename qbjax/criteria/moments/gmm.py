@@ -1,4 +1,4 @@
-"""The generalised method of moments."""
+"""The public `GMM`: the quasi-likelihood of the generalised method of moments."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, Self
@@ -33,20 +33,45 @@ _SINGULAR = (
 
 
 class GMM(Quadratic, HasMomentConditions):
-    """`-k/2 log 2π + 1/2 log|W| - 1/2 g'Wg`, where `g` is the mean of k moment conditions over T observations.
+    """The log quasi-likelihood of the generalised method of moments.
 
-    Args:
-        moments: A pure JAX function `moments(params, data)`. It returns an array `[observation, condition]`, or a
-            list of its columns, whose expectation is zero at the true parameters.
-        data: Arrays, alone or in a dict. A DataFrame becomes a dict of its columns.
-        weighting: With "continuous", W is the inverse of the HAC covariance of `g` at each value of the parameters.
-            The term in |W| is then left out, so that the minimum is the continuously updated estimate.
-            With "identity", W is T times the identity. A matrix is W itself. For fixed optimal weights, see
-            `weighted_at` and `qb.two_step`.
-        hac_lags: The lags of the Newey-West estimator. The default is 4 (T/100)^(2/9), rounded down. Give zero
-            for conditions that are not autocorrelated.
-        centre: Subtract `g` from each observation's conditions in that estimator. This keeps the power to
-            reject a wrong model.
+    It is `-k/2 log 2π + 1/2 log|W| - 1/2 g'Wg`, where `g` is the mean of k moment conditions over T observations.
+
+    Parameters
+    ----------
+    moments : callable
+        A pure JAX function `moments(params, data)`. It returns an array `[observation, condition]`, or a list of its
+        columns, whose expectation is zero at the true parameters.
+    data : array, dict of arrays or DataFrame
+        What `moments` receives. A DataFrame becomes a dict of its columns.
+    weighting : {"continuous", "identity"} or array_like, default "continuous"
+        With "continuous", W is the inverse of the HAC covariance of `g` at each value of the parameters. The term in
+        |W| is then left out, so that the minimum is the continuously updated estimate. With "identity", W is T times
+        the identity. A matrix is W itself. For fixed optimal weights, see `weighted_at` and `qb.two_step`.
+    hac_lags : int, optional
+        The lags of the Newey-West estimator. The default is 4 (T/100)^(2/9), rounded down. Give zero for conditions
+        that are not autocorrelated.
+    centre : bool, default True
+        Whether to subtract `g` from each observation's conditions in that estimator. This keeps the power to reject a
+        wrong model.
+
+    Attributes
+    ----------
+    weighting : str
+        "continuous", "identity" or "matrix". After `weighted_at` it is "optimal" or "diagonal".
+    hac_lags, centre
+        As above.
+    fixed : dict
+        The parameters that `fix` has made constants, with their values.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> data = np.array([0.0, 0.5, 1.0, 1.5, 2.0])
+    >>> gmm = qb.GMM(lambda params, y: y - params["mu"], data, weighting="identity", hac_lags=0)
+    >>> round(float(gmm.distance({"mu": 0.0})), 3), round(float(gmm.log_likelihood({"mu": 0.0})), 3)
+    (2.5, -2.614)
     """
 
     _conditions: Conditions
@@ -81,7 +106,20 @@ class GMM(Quadratic, HasMomentConditions):
             self.weighting, self._matrix_root = "matrix", matrix_root(weighting, size, '"continuous", "identity"')
 
     def weighted_at(self, params: Params, *, weighting: Literal["optimal", "diagonal"] = "optimal") -> "GMM":
-        """A copy whose W is the inverse of the HAC covariance of `g` at `params`, or of its diagonal."""
+        """Fix the weights at the inverse of the HAC covariance of `g` at some parameters.
+
+        Parameters
+        ----------
+        params : dict
+            A number for each parameter that is not fixed, usually from a first estimate.
+        weighting : {"optimal", "diagonal"}, default "optimal"
+            Whether to invert the whole covariance or only its diagonal.
+
+        Returns
+        -------
+        GMM
+            A copy with these weights.
+        """
         check_names([weighting], ("optimal", "diagonal"), "weighting")
         values = as_finite_scalars(params)
         covariance = _covariance_at(

@@ -1,4 +1,4 @@
-"""The distance between a target and a model's counterpart of it."""
+"""The public `MinimumDistance`: the weighted distance between a target and a model's counterpart of it."""
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
@@ -23,15 +23,39 @@ from qbjax.target import Target, with_var
 
 
 class MinimumDistance(Quadratic, MatchesTarget):
-    """`-k/2 log 2π + 1/2 log|W| - 1/2 d'Wd`, where `d = target.estimate - f(params)` has k entries.
+    """The log quasi-likelihood for matching impulse responses or other moments.
 
-    Args:
-        f: A pure JAX function from a dict of parameters to a vector in the target's order, such as
-            `model.responses(target)`. The dict is in alphabetical order, as always in JAX.
-            Where it is not finite the likelihood is zero.
-        target: The moments to match.
-        weighting: W is the inverse of the target's variances ("diagonal"), of its covariance ("optimal"),
-            or the positive definite matrix given here.
+    It is `-k/2 log 2π + 1/2 log|W| - 1/2 d'Wd`, where `d = target.estimate - f(params)` has k entries.
+
+    Parameters
+    ----------
+    f : callable
+        A pure JAX function from a dict of parameters to a vector in the target's order, such as
+        `model.responses(target)`. The dict is in alphabetical order, as always in JAX. Where the vector is not finite,
+        the likelihood is zero.
+    target : Target
+        The moments to match.
+    weighting : {"diagonal", "optimal"} or array_like, default "diagonal"
+        W is the inverse of the target's variances ("diagonal"), the inverse of its covariance ("optimal"), or the
+        positive definite matrix given here.
+
+    Attributes
+    ----------
+    f, target
+        As above.
+    weighting : str
+        "diagonal", "optimal" or "matrix".
+    fixed : dict
+        The parameters that `fix` has made constants, with their values.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> round(float(criterion.distance({"mu": 1.0})), 3), round(float(criterion.log_likelihood({"mu": 1.0})), 3)
+    (0.5, 1.574)
     """
 
     f: Callable[[Any], ArrayLike]

@@ -1,4 +1,4 @@
-"""What minimum distance and GMM share: each is a quadratic form in moments that should be zero."""
+"""The base class of minimum distance and GMM, each of which is a quadratic form in moments that should be zero."""
 
 import abc
 from collections.abc import Callable, Sequence

@@ -1,4 +1,4 @@
-"""Weighting matrices, checked and factored."""
+"""Checks the weighting matrix of a minimum-distance or GMM criterion, and computes its Cholesky factor."""
 
 from collections.abc import Mapping
 from typing import Any
