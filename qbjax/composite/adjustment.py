@@ -1,4 +1,4 @@
-"""Draws stretched about the mode until their covariance is the sandwich (Ribatet, Cooley and Davison, 2012)."""
+"""Adjusts posterior draws so that their covariance is the sandwich (Ribatet, Cooley and Davison, 2012)."""
 
 from typing import Any
 
@@ -27,9 +27,36 @@ _NOTABLE = 0.01  # the share of a parameter's draws outside its prior's support
 
 
 class Adjusted(Result):
-    """`mode + matrix @ (draw - mode)` for each draw. `params[name]` is `[chain, draw]`, as in `Draws`.
+    """The result of `adjust`: `mode + matrix @ (draw - mode)` for each draw.
 
-    They are NaN if the mode is not an interior maximum.
+    The adjusted draws are NaN if the mode is not an interior maximum.
+
+    Attributes
+    ----------
+    params : dict of str to array
+        The adjusted draws of each parameter, `[chain, draw]`, as in `Draws`.
+    names : tuple of str
+        The free parameters, in the order of the priors.
+    raw : Draws
+        The draws before the adjustment.
+    matrix : array, [parameter, parameter]
+        The matrix that stretches the draws about the mode, in the order of `names`.
+    status : Status
+        Whether the adjustment holds. It needs one interior mode, and draws that have converged.
+    notes : tuple of str
+        The diagnostics, in plain words.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> mode = qb.find_mode(posterior, key=0)
+    >>> adjusted = qb.adjust(posterior, qb.sample(posterior, key=1, mode=mode), mode)
+    >>> adjusted.params["mu"].shape, round(float(adjusted.params["mu"].std()), 2)
+    ((64, 1000), 0.1)
     """
 
     raw: Draws
@@ -41,15 +68,23 @@ class Adjusted(Result):
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The free parameters, in the order of the priors."""
         return self.raw.names
 
     @property
     def params(self) -> dict[str, np.ndarray]:
+        """The adjusted draws of each parameter, `[chain, draw]`."""
         xp, centre = namespace(self), self._centre[:, None, None]
         return dict(zip(self.names, centre + xp.tensordot(self.matrix, values_of(self.raw) - centre, 1), strict=True))
 
     def to_frame(self) -> pd.DataFrame:
-        """The raw draws' figures, and beside them the adjusted draws'."""
+        """Tabulate the raw draws, and beside them the adjusted ones.
+
+        Returns
+        -------
+        DataFrame
+            For each parameter, the standard deviation and the 5%, 50% and 95% quantiles of both.
+        """
         columns = {}
         for prefix, draws in (("", self.raw.params), ("adjusted ", self.params)):
             flat = np.reshape([*draws.values()], (len(draws), -1))
@@ -74,6 +109,32 @@ def adjust(posterior: QuasiPosterior, draws: Draws, mode: Mode) -> Adjusted:
     The matrix is `V^(1/2) H^(1/2)` with symmetric roots, where `V = H^-1 J H^-1`. H is minus the Hessian of the log
     posterior at the mode. J is the variance of its gradient: that of the scores, plus the priors' curvature. So under
     flat priors V is the `sandwich`, and a parameter that the data say nothing about keeps its prior's spread.
+
+    Parameters
+    ----------
+    posterior : QuasiPosterior
+        A posterior whose criterion has a sandwich. A composite's weights must be fixed.
+    draws : Draws
+        The result of `sample` for this posterior.
+    mode : Mode
+        The result of `find_mode` for this posterior.
+
+    Returns
+    -------
+    Adjusted
+        The adjusted draws, beside the raw ones.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> mode = qb.find_mode(posterior, key=0)
+    >>> adjusted = qb.adjust(posterior, qb.sample(posterior, key=1, mode=mode), mode)
+    >>> round(float(adjusted.matrix[0, 0]), 3)  # these weights are optimal, so the draws need no stretching
+    1.0
     """
     check_posterior(posterior)
     check_sandwich(posterior.criterion)

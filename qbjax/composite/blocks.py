@@ -23,17 +23,45 @@ _FORM = 'blocks must list the series of each block, such as [["y", "pi"], ["y", 
 
 
 class Blocks(Grouped):
-    """`sum of weight * log L(block | given)`, for a model that has too few shocks or too many series for one filter.
+    """The composite likelihood of blocks of series, for a model with too few shocks or too many series for one filter.
 
-    These are equations 51 and 52 of Canova and Matthes (2017). The model is solved once for all blocks.
+    It is the sum of `weight * log L(block | given)`, equations 51 and 52 of Canova and Matthes (2017). The model is
+    solved once for all blocks.
 
-    Args:
-        model, data: As for `Likelihood`.
-        blocks: The series of each block, in a list or by the block's name. A series may be in several.
-        given: What each block is conditional on, over the whole sample: nothing, all "others", or series by the
-            block's name. A block and what it is given must not have more series than the model has shocks.
-        weights: One for each block, by name or in order. They add up to one, and the default is equal weights.
-        options: Those of `Likelihood`.
+    Parameters
+    ----------
+    model : Model or callable
+        A `Model`, or a pure JAX function from a dict of parameters to a `StateSpace`.
+    data : DataFrame, dict, array or path, optional
+        The series, as for `Likelihood`. The default is the `datafile` that the model's file names.
+    blocks : sequence or dict of sequences of str
+        The series of each block, in a list or by the block's name. A series may be in several blocks.
+    given : "others" or dict, optional
+        What each block is conditional on, over the whole sample: the series of all other blocks, or series by the
+        block's name. The default is nothing. A block and what it is given must not have more series than the model has
+        shocks.
+    weights : dict or sequence of float, optional
+        One for each block, by name or in order. They add up to one, and the default is equal weights.
+    **options
+        Those of `Likelihood`: `observables`, `measurement_error`, `initial`, `presample`, `demean`, `hac_lags` and
+        `sequential`.
+
+    Attributes
+    ----------
+    weights : dict of str to float
+        Each block's weight. A block from a list is named after its series.
+    series, nobs, demean, hac_lags, fixed
+        As for `Likelihood`.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> def one_shock(params):
+    ...     return qb.StateSpace(transition=params["rho"], impact=1.0, loading=[[1.0], [2.0]])
+    >>> data = {"y": np.array([0.5, 1.0, 0.0, 1.0]), "c": np.array([1.0, 1.5, 0.5, 2.0])}
+    >>> qb.Blocks(one_shock, data, blocks=[["y"], ["c"]], sequential=True).weights
+    {'y': 0.5, 'c': 0.5}
     """
 
     _blocks: tuple[tuple[str, tuple[str, ...], tuple[str, ...]], ...] = eqx.field(static=True)
@@ -65,6 +93,7 @@ class Blocks(Grouped):
 
     @property
     def weights(self) -> dict[str, float]:
+        """Each block's weight, by its name."""
         return {name: to_python(self._weights[k]) for k, (name, _, _) in enumerate(self._blocks)}
 
     @property

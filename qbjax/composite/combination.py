@@ -1,4 +1,4 @@
-"""What a composite and a finite mixture share: weighted criteria with some parameters in common."""
+"""The base class of `Composite` and `FiniteMixture`: weighted criteria with some parameters in common."""
 
 import contextlib
 import dataclasses

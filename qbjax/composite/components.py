@@ -1,4 +1,4 @@
-"""The likelihoods of a composite's models, and the series that they have in common."""
+"""Picks out the likelihoods of a composite's models, and checks the series that they have in common."""
 
 from collections.abc import Mapping, Sequence
 

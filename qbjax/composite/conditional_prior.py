@@ -1,4 +1,4 @@
-"""A prior that depends on other parameters."""
+"""The prior of a model's private parameter, conditional on the composite's shared parameters."""
 
 from collections.abc import Callable, Mapping
 from typing import Any

@@ -1,4 +1,4 @@
-"""The composite likelihood of several models."""
+"""The public `Composite`: the composite likelihood of several models, and its sandwich."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -31,20 +31,55 @@ from qbjax.workflows.protocols import HasFirstStep
 
 
 class Composite(Combination, CompositeLikelihood, HasBlockSampler, HasFirstStep):
-    """`sum of weight * log quasi-likelihood` over several criteria, each with its own data (Canova and Matthes, 2017).
+    """The weighted sum of several log quasi-likelihoods, each with its own data (Canova and Matthes, 2017).
 
     A shared parameter has a plain name. Every other is private, and is written `model.name`. In a `QuasiPosterior`, a
     model's weight also applies to the priors of its private parameters.
 
-    Args:
-        criteria: Likelihoods, distances, GMM criteria or any others, by the model's name.
-        shared: Names, each of which is shared by the models that have it, or "all". A dict says for each name which
-            models share it: "all", a list of them, or their own names for it by model.
-        weights: Numbers by model or in order, which add up to one. The default is equal weights, and zero drops a
-            model. A `qb.priors.Dirichlet` makes them random, and so does any prior for the first of two.
-        independent: For the sandwich, take the models' data sets to be independent of each other. Otherwise their
-            scores are lined up by date.
-        hac_lags: For the sandwich, the lags of the Newey-West estimator, in periods of the lowest frequency.
+    Parameters
+    ----------
+    criteria : dict of str to Criterion
+        Likelihoods, distances, GMM criteria or any others, by the model's name.
+    shared : sequence of str, "all" or dict
+        The shared parameters. Each name in a list is shared by the models that have it, and "all" shares every
+        parameter. A dict says for each name which models share it: "all", a list of them, or their own names for it by
+        model, as in `{"slope": {"small": "kappa", "large": "kappa_p"}}`.
+    weights : dict, sequence of float or prior, optional
+        Numbers by model or in order, which add up to one. The default is equal weights, and zero drops a model. A
+        `qb.priors.Dirichlet` makes them random, and so does any prior for the first of two. Each model but the last
+        then has a parameter `model:share`, its share of what the earlier ones left.
+    independent : bool, default False
+        For the sandwich, whether to take the models' data sets to be independent of each other. Otherwise their scores
+        are lined up by date.
+    hac_lags : int, optional
+        For the sandwich, the lags of the Newey-West estimator, in periods of the lowest frequency. The default is 4
+        (T/100)^(2/9), rounded down. A model that is not lined up with another keeps its own by default.
+
+    Attributes
+    ----------
+    models : tuple of str
+        The models' names.
+    criteria : dict of str to Criterion
+        Each model's criterion.
+    shared : dict
+        For each shared parameter, the models that use it, with their own names for it.
+    fixed : dict
+        The parameters that `fix` has made constants, with their values.
+    independent, hac_lags
+        As above.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> other = qb.MinimumDistance(criterion.f, qb.Target([1.1, 1.3], [[0.02, 0.0], [0.0, 0.02]], nobs=100))
+    >>> composite = qb.Composite({"first": criterion, "second": other}, shared=["mu"], weights=[0.75, 0.25])
+    >>> {model: round(float(value), 3) for model, value in composite.log_likelihoods({"mu": 1.0}).items()}
+    {'first': 1.574, 'second': -0.426}
+    >>> round(float(composite.log_likelihood({"mu": 1.0})), 3)
+    1.074
     """
 
     independent: bool = eqx.field(static=True)
@@ -80,7 +115,18 @@ class Composite(Combination, CompositeLikelihood, HasBlockSampler, HasFirstStep)
         return tuple(places), 1 + max((int(own.max()) for own in places if own is not None), default=0)
 
     def log_likelihoods(self, params: Params) -> dict[str, Array]:
-        """Each model's own, without its weight."""
+        """Compute each model's own log quasi-likelihood, without its weight.
+
+        Parameters
+        ----------
+        params : dict
+            A number for each parameter that is not fixed, under the composite's names.
+
+        Returns
+        -------
+        dict
+            A scalar array for each model that has weight.
+        """
         return dict(zip(self._members.active, self._members.log_likelihoods(all_values(self, params)), strict=True))
 
     def evaluate(self, params: Params) -> Float[Array, ""]:

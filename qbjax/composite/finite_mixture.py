@@ -20,10 +20,50 @@ from qbjax.runtime.parameters import Params
 
 
 class FiniteMixture(Combination):
-    """`sum over periods of log(sum of weight * density)`, where each density is a model's, given the earlier periods.
+    """The likelihood of a finite mixture of models, equation 9 of Canova and Matthes (2017).
 
-    This is equation 9 of Canova and Matthes (2017). It is a true likelihood, so all models must describe the same data,
-    and the weights do not apply to priors. The arguments and the parameters' names are those of `Composite`.
+    It is the sum over periods of `log(sum of weight * density)`, where each density is a model's, given the earlier
+    periods. It is a true likelihood, so all models must describe the same data, and the weights do not apply to priors.
+    As in a `Composite`, a shared parameter has a plain name, and a private one is written `model.name`.
+
+    Parameters
+    ----------
+    criteria : dict of str to Likelihood
+        The likelihoods, by the model's name.
+    shared : sequence of str, "all" or dict
+        The shared parameters. Each name in a list is shared by the models that have it, and "all" shares every
+        parameter. A dict says for each name which models share it: "all", a list of them, or their own names for it by
+        model, as in `{"slope": {"small": "kappa", "large": "kappa_p"}}`.
+    weights : dict, sequence of float or prior, optional
+        Numbers by model or in order, which add up to one. The default is equal weights, and zero drops a model. A
+        `qb.priors.Dirichlet` makes them random, and so does any prior for the first of two. Each model but the last
+        then has a parameter `model:share`, its share of what the earlier ones left.
+    hac_lags : int, optional
+        For the sandwich, the lags of the Newey-West estimator. The default is 4 (T/100)^(2/9), rounded down.
+
+    Attributes
+    ----------
+    models : tuple of str
+        The models' names.
+    criteria : dict of str to Criterion
+        Each model's criterion.
+    shared : dict
+        For each shared parameter, the models that use it, with their own names for it.
+    fixed : dict
+        The parameters that `fix` has made constants, with their values.
+    hac_lags
+        As above.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> def ar1(params):
+    ...     return qb.StateSpace(transition=params["rho"], impact=1.0, loading=1.0)
+    >>> likelihood = qb.Likelihood(ar1, {"y": np.array([0.5, 1.0, 0.0, 1.0])}, sequential=True)
+    >>> mixture = qb.FiniteMixture({"slow": likelihood.fix(rho=0.9), "fast": likelihood.fix(rho=0.1)}, shared=[])
+    >>> mixture.weights_at()
+    {'slow': 0.5, 'fast': 0.5}
     """
 
     hac_lags: int | None = eqx.field(static=True)
@@ -43,7 +83,18 @@ class FiniteMixture(Combination):
             )
 
     def contributions(self, params: Params) -> Float[Array, " period"]:
-        """The log density of each period, given the earlier ones."""
+        """Compute the log density of each period, given the earlier ones.
+
+        Parameters
+        ----------
+        params : dict
+            A number for each parameter that is not fixed, under the mixture's names.
+
+        Returns
+        -------
+        array
+            One term for each period. They add up to the log likelihood.
+        """
         return self._contributions(all_values(self, params))
 
     def _contributions(self, params: Params) -> Array:

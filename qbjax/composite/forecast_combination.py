@@ -1,4 +1,4 @@
-"""Forecasts and responses of a composite (Canova and Matthes, 2017, section 4)."""
+"""Combines the forecasts and impulse responses of a composite's models (Canova and Matthes, 2017, section 4)."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -43,17 +43,49 @@ def pool_forecasts(
     probabilities: Mapping[str, float] | None = None,
     level: float = 0.9,
 ) -> Pools:
-    """The predictive distribution of each period after the sample, over the draws of a composite of likelihoods.
+    """Find the predictive distribution of each period after the sample, over the draws of a composite of likelihoods.
 
     The logarithmic pool is the posterior mean of the product of the models' densities to the power of their weights,
-    normalised. The linear pool is that of their weighted sum.
+    normalised. The linear pool is that of their weighted sum. The models' samples must end in the same period.
 
-    Args:
-        series: Those to pool jointly. The default is all that the models have in common.
-        given: Future values of some common series, as in `Likelihood.forecast`.
-        alone: Results of `estimate` for each model by itself, which give the model average.
-        probabilities: For that average. The default is from the marginal likelihoods.
-        level: The probability within the bands.
+    Parameters
+    ----------
+    posterior : QuasiPosterior
+        The posterior of a `Composite` that has a `Likelihood` for each model.
+    draws : Draws
+        The result of `sample` for this posterior.
+    periods : int
+        How many periods to forecast.
+    series : sequence of str, optional
+        The series to pool jointly. The default is all that the models have in common.
+    given : dict, optional
+        Future values of some common series, from the first period on, as in `Likelihood.forecast`. NaN leaves one open.
+        The default is an unconditional forecast.
+    alone : dict of str to Fit, optional
+        The results of `estimate` for each model by itself, which give the model average. The default is no average.
+    probabilities : dict of str to float, optional
+        The models' probabilities in that average. By default they come from the marginal likelihoods.
+    level : float, default 0.9
+        The probability within the bands.
+
+    Returns
+    -------
+    Pools
+        The means and bands of both pools, and of the model average if `alone` is given.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> def ar1(params):
+    ...     return qb.StateSpace(transition=params["rho"], impact=params["sd"], loading=1.0)
+    >>> likelihood = qb.Likelihood(ar1, {"y": np.array([0.5, 1.0, 0.0, 1.0])}, sequential=True)
+    >>> models = {"calm": likelihood.fix(sd=1.0), "volatile": likelihood.fix(sd=1.4)}
+    >>> composite = qb.Composite(models, shared=["rho"])
+    >>> posterior = qb.QuasiPosterior(composite, {"rho": qb.priors.Normal(0.5, 0.01)})
+    >>> draws = qb.sample(posterior, key=0)
+    >>> qb.pool_forecasts(posterior, draws, periods=1).linear.mean["y"].round(1).tolist()
+    [0.5]
     """
     combiner = _Combiner.of(posterior, draws, series, alone, probabilities, level)
     common = common_series(combiner.likelihoods, None)
@@ -79,14 +111,50 @@ def pool_responses(
     probabilities: Mapping[str, float] | None = None,
     level: float = 0.9,
 ) -> Pools:
-    """Responses to a shock: how far it moves the mean of each pool's predictive density, draw by draw.
+    """Find the responses to a shock: how far it moves the mean of each pool's predictive density, draw by draw.
 
     In the logarithmic pool a model so counts by its weight times the precision of its forecast. The bands of the linear
-    pool and of the average include the models' disagreement. The other arguments are those of `pool_forecasts`.
+    pool and of the average include the models' disagreement.
 
-    Args:
-        shock: Its name, or each model's name for it.
-        size: One standard deviation in each model, or one unit.
+    Parameters
+    ----------
+    posterior : QuasiPosterior
+        The posterior of a `Composite` that has a `Likelihood` for each model.
+    draws : Draws
+        The result of `sample` for this posterior.
+    shock : str or dict of str to str
+        The shock's name, or each model's name for it. Those of a `StateSpace` are "e1", "e2" and so on.
+    max_horizon : int
+        The last horizon. The impact is horizon 0.
+    series : sequence of str, optional
+        The series to pool jointly. The default is all that the models have in common.
+    size : {"sd", "unit"}, default "sd"
+        Whether the shock is of one standard deviation in each model, or of one unit.
+    alone : dict of str to Fit, optional
+        The results of `estimate` for each model by itself, which give the model average. The default is no average.
+    probabilities : dict of str to float, optional
+        The models' probabilities in that average. By default they come from the marginal likelihoods.
+    level : float, default 0.9
+        The probability within the bands.
+
+    Returns
+    -------
+    Pools
+        The means and bands of both pools, and of the model average if `alone` is given.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> def ar1(params):
+    ...     return qb.StateSpace(transition=params["rho"], impact=params["sd"], loading=1.0)
+    >>> likelihood = qb.Likelihood(ar1, {"y": np.array([0.5, 1.0, 0.0, 1.0])}, sequential=True)
+    >>> models = {"calm": likelihood.fix(sd=1.0), "volatile": likelihood.fix(sd=1.4)}
+    >>> composite = qb.Composite(models, shared=["rho"])
+    >>> posterior = qb.QuasiPosterior(composite, {"rho": qb.priors.Normal(0.5, 0.01)})
+    >>> draws = qb.sample(posterior, key=0)
+    >>> qb.pool_responses(posterior, draws, "e1", max_horizon=1).linear.mean["y"].round(1).tolist()
+    [1.2, 0.6]
     """
     combiner = _Combiner.of(posterior, draws, series, alone, probabilities, level)
     check_names([size], ("sd", "unit"), "size")

@@ -1,4 +1,4 @@
-"""A weighted sum of likelihoods that all come from one model, which is solved once for them all."""
+"""The base class of `Blocks` and `Panel`: a weighted sum of likelihoods from one model, which is solved once."""
 
 import abc
 from collections.abc import Sequence

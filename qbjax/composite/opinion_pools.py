@@ -1,4 +1,4 @@
-"""Several models' forecasts or responses, combined in up to three ways."""
+"""The results of combining forecasts or responses: the logarithmic pool, the linear pool and the model average."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -28,7 +28,34 @@ class Normals(NamedTuple):
 
 
 class Pool(Result):
-    """One way of combining the models. `mean`, `sd`, `lower`, `median` and `upper` are DataFrames, period by series."""
+    """One way of combining the models' forecasts or responses: the `log`, `linear` or `average` of a `Pools`.
+
+    Attributes
+    ----------
+    mean, sd, median : DataFrame
+        The mean, standard deviation and median, with a row for each period and a column for each series.
+    lower, upper : DataFrame
+        The ends of the band, in the same form.
+    status : Status
+        Whether the draws and the data behind this pool can be trusted.
+    notes : tuple of str
+        The diagnostics, in plain words.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> def ar1(params):
+    ...     return qb.StateSpace(transition=params["rho"], impact=params["sd"], loading=1.0)
+    >>> likelihood = qb.Likelihood(ar1, {"y": np.array([0.5, 1.0, 0.0, 1.0])}, sequential=True)
+    >>> models = {"calm": likelihood.fix(sd=1.0), "volatile": likelihood.fix(sd=1.4)}
+    >>> composite = qb.Composite(models, shared=["rho"])
+    >>> posterior = qb.QuasiPosterior(composite, {"rho": qb.priors.Normal(0.5, 0.01)})
+    >>> draws = qb.sample(posterior, key=0)
+    >>> pool = qb.pool_forecasts(posterior, draws, periods=1).linear
+    >>> pool.sd["y"].round(1).tolist(), pool.log_density({"y": [0.5]}).round(1).tolist()
+    ([1.2], [-1.1])
+    """
 
     mean: pd.DataFrame
     sd: pd.DataFrame
@@ -41,11 +68,19 @@ class Pool(Result):
     """`[period, series]`: false where a value was given."""
 
     def log_density(self, values: Any) -> pd.Series:
-        """The log predictive density of each period's series, jointly. Given values and NaN are left out.
+        """Compute the log predictive density of each period's series, jointly. Responses have none.
 
-        Args:
-            values: A DataFrame or a dict with some of the series, or an array `[period, series]`, from the first period
-                of the forecast on. It may stop early. Dated values are matched by date.
+        Parameters
+        ----------
+        values : DataFrame, dict or array
+            A table or a dict with some of the series, or an array `[period, series]`, from the first period of the
+            forecast on. It may stop early. Dated values are matched by date. NaN is left out, and so is a value that
+            the forecast was given.
+
+        Returns
+        -------
+        Series
+            The log density of each period.
         """
         weights, means, covariances = self._normals
         if covariances is None:
@@ -72,7 +107,13 @@ class Pool(Result):
         return pd.Series(densities, self.mean.index[: len(rows)], name="log density")
 
     def to_frame(self) -> pd.DataFrame:
-        """One row for each series and period."""
+        """Tabulate the mean, the standard deviation, the median and the band.
+
+        Returns
+        -------
+        DataFrame
+            One row for each series and period.
+        """
         return pd.DataFrame({name: getattr(self, name).unstack() for name in _COLUMNS})
 
     def _heading(self) -> str:
@@ -113,7 +154,38 @@ def _quantiles(weights: Any, means: Any, sds: Any, levels: Any) -> Any:
 
 
 class Pools(Result):
-    """The logarithmic pool, the linear pool, and if the models were estimated alone, their average."""
+    """The result of `pool_forecasts` or `pool_responses`: the models combined in up to three ways.
+
+    Attributes
+    ----------
+    log : Pool
+        The logarithmic pool, which multiplies the models' densities to the power of their weights.
+    linear : Pool
+        The linear pool, which adds up the weighted densities.
+    average : Pool or None
+        The average of the models' own posteriors, if they were also estimated alone.
+    level : float
+        The probability within the bands.
+    status : Status
+        The first failure among the pools.
+    notes : tuple of str
+        The diagnostics, in plain words.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> def ar1(params):
+    ...     return qb.StateSpace(transition=params["rho"], impact=params["sd"], loading=1.0)
+    >>> likelihood = qb.Likelihood(ar1, {"y": np.array([0.5, 1.0, 0.0, 1.0])}, sequential=True)
+    >>> models = {"calm": likelihood.fix(sd=1.0), "volatile": likelihood.fix(sd=1.4)}
+    >>> composite = qb.Composite(models, shared=["rho"])
+    >>> posterior = qb.QuasiPosterior(composite, {"rho": qb.priors.Normal(0.5, 0.01)})
+    >>> draws = qb.sample(posterior, key=0)
+    >>> pools = qb.pool_forecasts(posterior, draws, periods=1)
+    >>> pools.log.mean["y"].round(1).tolist(), pools.average is None
+    ([0.5], True)
+    """
 
     _kind: str = eqx.field(static=True)
     log: Pool
@@ -123,7 +195,13 @@ class Pools(Result):
     status: Status
 
     def to_frame(self) -> pd.DataFrame:
-        """Means and bands side by side, with a row for each series and period."""
+        """Put the pools' means and bands side by side.
+
+        Returns
+        -------
+        DataFrame
+            One row for each series and period.
+        """
         pools = {"log": self.log, "linear": self.linear, "average": self.average}
         return pd.concat(
             {k: x.to_frame()[["mean", "lower", "upper"]] for k, x in pools.items() if x is not None}, axis=1

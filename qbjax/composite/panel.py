@@ -29,18 +29,48 @@ _FORMS = (
 
 
 class Panel(Grouped):
-    """`sum of weight * log L(unit)`, equation 53 of Canova and Matthes (2017). All units have the same parameters.
+    """The composite likelihood of one model for many units, which all have the same parameters.
 
-    The model is solved once, and the filter is mapped over the units, so their number does not lengthen compiling.
+    It is the sum of `weight * log L(unit)`, equation 53 of Canova and Matthes (2017). The model is solved once, and the
+    filter is mapped over the units, so their number does not lengthen compiling.
 
-    Args:
-        model: As for `Likelihood`.
-        data: Tables by unit, a DataFrame indexed by unit and period, or an array `[unit, period, series]`.
-            Units may cover different periods.
-        weights: One for each unit, by name or in order. They add up to one, and the default is equal weights.
-        cluster: What the sandwich allows for. With "unit", units are independent, and there should be many. With
-            "period", they may be correlated, and there should be many periods. "auto" takes the more numerous.
-        options: Those of `Likelihood`. `demean` and `presample` apply to each unit's own sample.
+    Parameters
+    ----------
+    model : Model or callable
+        A `Model`, or a pure JAX function from a dict of parameters to a `StateSpace`.
+    data : dict, DataFrame or array
+        Tables by unit, a DataFrame indexed by unit and period, or an array `[unit, period, series]`. Units may cover
+        different periods.
+    weights : dict or sequence of float, optional
+        One for each unit, by name or in order. They add up to one, and the default is equal weights.
+    cluster : {"auto", "unit", "period"}, default "auto"
+        What the sandwich allows for. With "unit", units are independent, and there should be many. With "period", they
+        may be correlated, and there should be many periods. "auto" takes whichever are more numerous.
+    **options
+        Those of `Likelihood`: `observables`, `measurement_error`, `initial`, `presample`, `demean`, `hac_lags` and
+        `sequential`. `demean` and `presample` apply to each unit's own sample.
+
+    Attributes
+    ----------
+    units : tuple
+        The units' names.
+    weights : dict
+        Each unit's weight.
+    cluster : str
+        "unit" or "period".
+    series, nobs, demean, hac_lags, fixed
+        As for `Likelihood`. `nobs` is that of the longest unit.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> def ar1(params):
+    ...     return qb.StateSpace(transition=params["rho"], impact=1.0, loading=1.0)
+    >>> data = {"north": {"y": np.array([0.5, 1.0, 0.0, 1.0])}, "south": {"y": np.array([0.0, -1.0, 0.5])}}
+    >>> panel = qb.Panel(ar1, data, sequential=True)
+    >>> panel.weights, panel.cluster
+    ({'north': 0.5, 'south': 0.5}, 'period')
     """
 
     cluster: str = eqx.field(static=True)
@@ -69,10 +99,12 @@ class Panel(Grouped):
 
     @property
     def units(self) -> tuple[Hashable, ...]:
+        """The units' names, or their positions if the data are an array."""
         return tuple(self._units.index)
 
     @property
     def weights(self) -> dict[Hashable, float]:
+        """Each unit's weight, by its name."""
         return {unit: to_python(self._weights[k]) for k, unit in enumerate(self.units)}
 
     def _read(self, data: Any, requested: Sequence[str], setup: Setup) -> tuple[tuple[str, ...], Any, Periods]:

@@ -1,4 +1,4 @@
-"""Which parameter of a composite is which of each model.
+"""Translates between the names of a composite's parameters and each model's own names for them.
 
 A shared parameter has a plain name. A private one is written `model.name`.
 """

@@ -1,4 +1,4 @@
-"""The priors of a composite or a finite mixture, gathered and checked."""
+"""Collects the priors of a composite or a finite mixture, and checks that its posterior is proper."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any

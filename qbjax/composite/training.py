@@ -1,4 +1,4 @@
-"""A composite's weights, chosen on a training sample."""
+"""Chooses a composite's weights on a training sample."""
 
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -33,7 +33,34 @@ METHODS = {"equal": "", "mse": "mse", "evidence": "log_qml", "composite": "log_q
 
 
 class TrainedWeights(Result):
-    """Pass `weights` to the `Composite` on the estimation sample."""
+    """The result of `train_weights`. Pass its `weights` to the `Composite` on the estimation sample.
+
+    Attributes
+    ----------
+    weights : dict of str to float
+        Each model's weight. They add up to one.
+    models : tuple of str
+        The models' names.
+    method : str
+        The method that chose the weights.
+    status : Status
+        Whether the modes or the marginal likelihoods behind the weights can be trusted.
+    notes : tuple of str
+        The diagnostics, in plain words.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> other = qb.MinimumDistance(criterion.f, qb.Target([1.1, 1.3], [[0.02, 0.0], [0.0, 0.02]], nobs=100))
+    >>> composite = qb.Composite({"first": criterion, "second": other}, shared=["mu"], independent=True)
+    >>> posterior = qb.QuasiPosterior(composite, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> trained = qb.train_weights(posterior, key=0, method="equal")
+    >>> trained.models, trained.status.name
+    (('first', 'second'), 'ok')
+    """
 
     method: str = eqx.field(static=True)
     models: tuple[str, ...] = eqx.field(static=True)
@@ -43,10 +70,17 @@ class TrainedWeights(Result):
 
     @property
     def weights(self) -> dict[str, float]:
+        """Each model's weight, by its name."""
         return {model: to_python(self._values[k]) for k, model in enumerate(self.models)}
 
     def to_frame(self) -> pd.DataFrame:
-        """Each model's weight, and the figure that it rests on."""
+        """Tabulate the weights.
+
+        Returns
+        -------
+        DataFrame
+            Each model's weight, and the mean squared error or the log QML that it rests on.
+        """
         measures = {METHODS[self.method]: self._measures} if METHODS[self.method] else {}
         return pd.DataFrame({"weight": self._values, **measures}, pd.Index(self.models, name="model"))
 
@@ -70,18 +104,49 @@ def train_weights(
     explore: bool = True,
     progress: bool = True,
 ) -> TrainedWeights:
-    """Choose weights from `posterior`, which is a composite's on the training sample.
+    """Choose fixed weights for a composite from a training sample.
 
-    Args:
-        method: "equal". Or "mse", in inverse proportion to each model's mean squared error one period ahead, at its own
-            mode. Or "evidence", in proportion to each model's own marginal likelihood. Or "composite", to maximise the
-            composite's marginal likelihood. The log of that is convex in the weights, so one model gets all it can.
-        least: Each model gets this, and the method shares out the rest. The default is 0.1 over the number of models.
-        series: For "mse", those whose errors count, each relative to its variance. The default is all that the models
-            have in common.
-        evidence: The method for the marginal likelihoods.
-        starts, explore: As in `find_mode`.
-        progress: Show a progress bar.
+    Parameters
+    ----------
+    posterior : QuasiPosterior
+        The posterior of a `Composite` on the training sample. No model may have weight zero.
+    key : JAX key or int
+        The source of the random numbers.
+    method : {"equal", "mse", "evidence", "composite"}, default "evidence"
+        "equal" gives equal weights. "mse" weighs in inverse proportion to each model's mean squared error one period
+        ahead, at its own mode. "evidence" weighs in proportion to each model's own marginal likelihood. "composite"
+        maximises the composite's marginal likelihood. The log of that is convex in the weights, so one model gets all
+        it can.
+    least : float, optional
+        Each model gets this weight, and the method shares out the rest. The default is 0.1 over the number of models.
+    series : sequence of str, optional
+        For "mse", the series whose errors count, each relative to its variance. The default is all that the models have
+        in common.
+    evidence : str, default "auto"
+        The estimator of the marginal likelihoods, as the `method` of `qb.evidence`.
+    starts : int, default 20
+        The number of local searches for each mode.
+    explore : bool, default True
+        Whether two of those searches begin where a short tempering run ends, as in `find_mode`.
+    progress : bool, default True
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    TrainedWeights
+        The weights, and the figures that they rest on. Weights that are in doubt also give a warning.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> other = qb.MinimumDistance(criterion.f, qb.Target([1.1, 1.3], [[0.02, 0.0], [0.0, 0.02]], nobs=100))
+    >>> composite = qb.Composite({"first": criterion, "second": other}, shared=["mu"], independent=True)
+    >>> posterior = qb.QuasiPosterior(composite, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> qb.train_weights(posterior, key=0, method="equal").weights
+    {'first': 0.5, 'second': 0.5}
     """
     check_posterior(posterior)
     check_names([method], METHODS, "method")
