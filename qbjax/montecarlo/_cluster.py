@@ -1,4 +1,4 @@
-"""Chunks as tasks of a `dask.distributed` client. Results come back to it, so workers need no shared disk."""
+"""Runs an experiment's chunks on a `dask.distributed` cluster. Results come back, so workers need no shared disk."""
 
 import itertools
 import pickle

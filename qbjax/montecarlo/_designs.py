@@ -14,6 +14,19 @@ class PerReplication(eqx.Module):
     """A part of a design that has a row for each replication, such as samples made elsewhere.
 
     The function receives its own row in its place.
+
+    Parameters
+    ----------
+    rows : array_like or dict of array_like
+        Numbers whose first axis has a row for each replication. There may be more rows than replications.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> samples = qb.montecarlo.PerReplication([[1.0, 3.0], [2.0, 6.0]])
+    >>> experiment = qb.montecarlo.run(lambda key, sample: {"mean": sample.mean()}, samples, replications=2)
+    >>> experiment.values()["mean"].tolist()
+    [2.0, 4.0]
     """
 
     rows: Any

@@ -1,4 +1,4 @@
-"""The result of an experiment, and its tables."""
+"""The result of a Monte Carlo experiment, with its tables of means and failures."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -14,12 +14,39 @@ from qbjax.results.status import Code, Status, doubted, inherited, verdict
 
 
 class Experiment(Result):
-    """Every replication's outputs. An output has failed if it is not finite, or if a status beside it is not ok."""
+    """The result of a Monte Carlo experiment: every replication's outputs.
+
+    An output has failed if it is not finite, or if a status beside it is not ok.
+
+    Attributes
+    ----------
+    designs : tuple of str
+        The names given to `sweep`. The one design of `run` has an empty name.
+    replications : dict of str to int
+        How many of each design have run, the failed ones included.
+    complete : bool
+        Whether every planned replication has run.
+    seed : int
+        The seed from which the replications' keys were made.
+    status : Status
+        It is "not converged" until every replication has run, and "unreliable" if any output failed.
+    notes : tuple of str
+        The diagnostics, in plain words.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import jax
+    >>> def replication(key, design):
+    ...     return {"draw": design + jax.random.normal(key)}
+    >>> experiment = qb.montecarlo.run(replication, 3.0, replications=100)
+    >>> experiment.complete, experiment.values()["draw"].shape, list(experiment.to_frame())
+    (True, (100,), ['mean', 'se', 'sd', 'sd_se', 'used', 'failed'])
+    """
 
     seed: int
     _outcomes: tuple[Outcomes, ...]
     designs: tuple[str, ...] = eqx.field(static=True)
-    """The names given to `sweep`. The one design of `run` has an empty name."""
     _planned: tuple[int, ...] = eqx.field(static=True)
     _notes: tuple[str, ...] = eqx.field(static=True, default=())
 
@@ -30,6 +57,7 @@ class Experiment(Result):
 
     @property
     def complete(self) -> bool:
+        """Whether every planned replication has run."""
         return tuple(self.replications.values()) == self._planned
 
     @property
@@ -47,7 +75,20 @@ class Experiment(Result):
         return self._outcomes[0 if design is None else self.designs.index(design)]
 
     def values(self, design: str | None = None, *, keep_failed: bool = False) -> dict[str, np.ndarray]:
-        """Each output as floats, with a row for each replication. A failed one is NaN, unless `keep_failed`."""
+        """Get the outputs of each replication.
+
+        Parameters
+        ----------
+        design : str, optional
+            The design's name. It may be left out if there is only one.
+        keep_failed : bool, default False
+            Whether to keep the values of failed outputs. Otherwise they are NaN.
+
+        Returns
+        -------
+        dict of str to array
+            Each output as floats, with a row for each replication. Nested names are joined by dots.
+        """
         outcomes = self._of(design)
         return {
             name: np.where(keep_failed | (_causes(outcomes, name) == int(Code.OK)), values, np.nan).astype(float)
@@ -68,7 +109,14 @@ class Experiment(Result):
         return frame.droplevel("design") if self.designs == ("",) else frame
 
     def to_frame(self) -> pd.DataFrame:
-        """Means and standard deviations over the replications that did not fail, each with its Monte Carlo error."""
+        """Summarise each output over the replications that did not fail.
+
+        Returns
+        -------
+        DataFrame
+            The `mean` and the standard deviation `sd`, their Monte Carlo errors `se` and `sd_se`, and the counts `used`
+            and `failed`.
+        """
         rows = [
             (design, name, *_summarise(values[codes == 0].astype(float)), np.sum(codes == 0), np.sum(codes != 0))
             for design, name, _, values, codes in self._columns()
@@ -76,7 +124,13 @@ class Experiment(Result):
         return self._table(rows, ["mean", "se", "sd", "sd_se", "used", "failed"])
 
     def failure_table(self) -> pd.DataFrame:
-        """For each output and cause, how many replications failed, and the index of the first."""
+        """List the failures.
+
+        Returns
+        -------
+        DataFrame
+            For each output and `cause`, the `count` of replications that failed, and the index of the `first`.
+        """
         rows = [
             (design, name, Status(code).name, np.sum(codes == code), indices[codes == code][0])
             for design, name, indices, _, codes in self._columns()

@@ -1,4 +1,4 @@
-"""What replications return: named numbers, each with the status that governs it."""
+"""Flattens what a replication returns into named numbers, each with the status that governs it."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple

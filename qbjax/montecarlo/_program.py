@@ -1,4 +1,4 @@
-"""A replication traced once, and compiled for chunks that fit the memory budget."""
+"""Traces a replication once, and compiles it for chunks that fit the memory budget."""
 
 import dataclasses
 import re
@@ -27,9 +27,33 @@ _UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 2**10, "mi": 2**
 
 
 def replication_key(seed: int, index: int) -> PRNGKeyArray:
-    """The key that replication `index` gets.
+    """Make the key that one replication of an experiment gets.
 
-    Called directly with it, the function shows that replication's messages. Fronts then check more, and try harder.
+    Called directly with it, the function shows that replication's messages. The package's functions then check more,
+    and try harder.
+
+    Parameters
+    ----------
+    seed : int
+        The experiment's seed.
+    index : int
+        The replication's position, from 0.
+
+    Returns
+    -------
+    JAX key
+        The key, which is the same in every design.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import jax
+    >>> def replication(key, design):
+    ...     return {"draw": design + jax.random.normal(key)}
+    >>> experiment = qb.montecarlo.run(replication, 3.0, replications=100, seed=0)
+    >>> again = replication(qb.montecarlo.replication_key(0, 7), 3.0)
+    >>> bool(abs(again["draw"] - experiment.values()["draw"][7]) < 1e-9)
+    True
     """
     return jax.random.fold_in(jax.random.key(seed), index)
 

@@ -34,17 +34,44 @@ def run(
 ) -> Experiment:
     """Replicate `function(key, design)`, vectorised in chunks on all devices.
 
-    Args:
-        function: A pure JAX function. It returns summaries: a dict, nested or not, of numbers and small arrays.
-            A `Status` in a dict marks the rest of that dict as failed unless it is ok.
-        design: Anything. Its arrays are data, and the rest, such as a sample size, is fixed when compiling.
-        replications: Their number. Each one's key depends on `seed` and on its index alone.
-        out: A folder for finished chunks. Running again with it resumes, or adds replications. That is refused if the
-            seed, the design or the function has changed.
-        memory: A budget for one process, in bytes or as "4GB". The default is 2 GB, or 70% of its accelerators'.
-        chunk: The most replications to run at once. The default is 128 for each CPU device.
-        client: A `dask.distributed.Client`, whose workers then run the chunks.
-        progress: Show a progress bar.
+    Parameters
+    ----------
+    function : callable
+        A pure JAX function of `(key, design)`. It returns summaries: a dict, nested or not, of numbers and small
+        arrays. A `Status` in a dict marks the rest of that dict as failed unless it is ok.
+    design : object, optional
+        What the function receives, which may be anything and is None by default. Its arrays are data, and the rest,
+        such as a sample size, is fixed when compiling.
+    replications : int
+        The number of replications.
+    seed : int, default 0
+        Each replication's key depends on this and on its index alone.
+    out : path, optional
+        A folder for finished chunks. Running again with it resumes, or adds replications. That is refused if the seed,
+        a design or the function has changed. By default nothing is saved.
+    memory : float or str, optional
+        A budget for one process, in bytes or as "4GB". The default is 2 GB, or 70% of its accelerators' memory.
+    chunk : int, optional
+        The most replications to run at once. The default is 128 for each CPU device, and 8,192 for each accelerator.
+    client : dask.distributed.Client, optional
+        A client whose workers run the chunks. By default this process runs them.
+    progress : bool, default True
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Experiment
+        Every replication's outputs. If any failed, there is also a warning.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import jax
+    >>> def replication(key, design):
+    ...     return {"draw": design + jax.random.normal(key)}
+    >>> experiment = qb.montecarlo.run(replication, 3.0, replications=100)
+    >>> round(float(experiment.values()["draw"].mean()))
+    3
     """
     options = {"seed": seed, "out": out, "memory": memory, "chunk": chunk, "client": client, "progress": progress}
     return sweep(function, {"": design}, replications=replications, **options)
@@ -62,10 +89,49 @@ def sweep(
     client: Any = None,
     progress: bool = True,
 ) -> Experiment:
-    """`run` for each of several designs, by name.
+    """Replicate `function(key, design)` for each of several designs.
 
     All get the same keys, which sharpens comparisons between them. Designs that differ only in the values of their
     arrays share a compiled program. A resumed sweep may add designs.
+
+    Parameters
+    ----------
+    function : callable
+        A pure JAX function of `(key, design)`. It returns summaries: a dict, nested or not, of numbers and small
+        arrays. A `Status` in a dict marks the rest of that dict as failed unless it is ok.
+    designs : dict
+        The designs by name. Each may be anything. Its arrays are data, and the rest, such as a sample size, is fixed
+        when compiling.
+    replications : int
+        The number of replications of each design.
+    seed : int, default 0
+        Each replication's key depends on this and on its index alone.
+    out : path, optional
+        A folder for finished chunks. Running again with it resumes, or adds replications. That is refused if the seed,
+        a design or the function has changed. By default nothing is saved.
+    memory : float or str, optional
+        A budget for one process, in bytes or as "4GB". The default is 2 GB, or 70% of its accelerators' memory.
+    chunk : int, optional
+        The most replications to run at once. The default is 128 for each CPU device, and 8,192 for each accelerator.
+    client : dask.distributed.Client, optional
+        A client whose workers run the chunks. By default this process runs them.
+    progress : bool, default True
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Experiment
+        Every replication's outputs. If any failed, there is also a warning.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import jax
+    >>> def replication(key, design):
+    ...     return {"draw": design + jax.random.normal(key)}
+    >>> experiment = qb.montecarlo.sweep(replication, {"low": 3.0, "high": 5.0}, replications=100)
+    >>> round(float((experiment.values("high")["draw"] - experiment.values("low")["draw"]).mean()), 6)
+    2.0
     """
     if not callable(function):
         raise InputError("An experiment needs a function of (key, design) first.")
@@ -131,7 +197,28 @@ def _chunks(
 
 
 def load(folder: Folder) -> Experiment:
-    """The experiment that was run with `out=folder`, as far as it has got. It needs neither function nor design."""
+    """Read a saved experiment, as far as it has got. This needs neither its function nor its designs.
+
+    Parameters
+    ----------
+    folder : path
+        The folder that was given to `run` or `sweep` as `out`.
+
+    Returns
+    -------
+    Experiment
+        The replications that have finished.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import jax
+    >>> def replication(key, design):
+    ...     return {"draw": design + jax.random.normal(key)}
+    >>> experiment = qb.montecarlo.run(replication, 3.0, replications=100, out="experiment")
+    >>> qb.montecarlo.load("experiment").values()["draw"].shape
+    (100,)
+    """
     saved = Checkpoints.open(Path(folder))
     planned = {name: entry["replications"] for name, entry in saved.designs.items()}
     merged = tuple(merge(saved.chunks(name), count) for name, count in planned.items())

@@ -49,9 +49,44 @@ class SamplerRecord(eqx.Module):
 
 
 class Draws(Result):
-    """Draws from the quasi-posterior. `params[name]` and `log_density` are `[chain, draw]`.
+    """The result of `sample`: draws from the quasi-posterior, with their diagnostics.
 
-    `status` is ok if every R-hat is below 1.05 and every effective sample size is at least 100.
+    Attributes
+    ----------
+    params : dict of str to array
+        The draws of each parameter, `[chain, draw]`.
+    names : tuple of str
+        The free parameters, in the order of the priors.
+    log_density : array, [chain, draw]
+        The log quasi-likelihood plus the log prior at each draw.
+    rhat : dict of str to float
+        Each parameter's rank-normalised split R-hat.
+    ess : dict of str to float
+        Each parameter's bulk effective sample size.
+    method : str
+        The sampler's name.
+    thin : int
+        The number of steps for each kept draw.
+    acceptance : float
+        The acceptance rate.
+    divergences : int
+        The number of trajectories of "hmc" or "nuts" that diverged.
+    status : Status
+        It is ok if every R-hat is below 1.05 and every effective sample size is at least 100. The chains of a
+        `RandomWalk` must also have visited every mode that matters, and need `adapt` on a ridge.
+    notes : tuple of str
+        The diagnostics, in plain words.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> draws = qb.sample(posterior, key=0)
+    >>> draws.params["mu"].shape, round(draws.rhat["mu"], 1), draws.status.name
+    ((64, 1000), 1.0, 'ok')
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -67,10 +102,12 @@ class Draws(Result):
 
     @property
     def params(self) -> dict[str, np.ndarray]:
+        """The draws of each parameter, `[chain, draw]`."""
         return dict(zip(self.names, self._values, strict=True))
 
     @property
     def status(self) -> Status:
+        """Whether the chains have converged, and if not, why."""
         remedy = 'Ask for more draws, or pass thin="auto".'
         if self.method not in ("mixture", "gibbs"):
             remedy = f'{remedy} The default method, "mixture", usually mixes faster and moves between modes.'
@@ -93,7 +130,13 @@ class Draws(Result):
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """Posterior means, standard deviations, 90% intervals and diagnostics."""
+        """Summarise the draws.
+
+        Returns
+        -------
+        DataFrame
+            For each parameter, the posterior mean, standard deviation and 90% interval, and the diagnostics.
+        """
         flat = self._values.reshape(len(self.names), -1)
         low, high = np.quantile(flat, [0.05, 0.95], axis=1)
         summary = {"mean": flat.mean(1), "sd": flat.std(1, ddof=1), "5%": low, "95%": high}
@@ -102,7 +145,13 @@ class Draws(Result):
         )
 
     def to_arviz(self) -> Any:
-        """The draws as ArviZ holds them, in the groups `posterior` and `sample_stats`. ArviZ must be installed."""
+        """Convert the draws for ArviZ, which must be installed.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            The groups `posterior` and `sample_stats`, as the installed version of ArviZ holds them.
+        """
         import xarray
 
         try:

@@ -1,4 +1,4 @@
-"""The criterion's minimum, which is the classical estimate."""
+"""The public `minimise`, which finds the classical estimate: the criterion's minimum over the priors' support."""
 
 from typing import Any
 
@@ -32,6 +32,7 @@ class Optimum(Comparable):
 
     @property
     def params(self) -> dict[str, float]:
+        """The estimate of each free parameter."""
         return dict(zip(self.names, self._estimates, strict=True))
 
     def to_frame(self) -> pd.DataFrame:
@@ -46,12 +47,37 @@ def estimates_at(posterior: QuasiPosterior, maximum: LikelihoodMaximum) -> tuple
 
 
 class Minimum(Optimum):
-    """The least value of a criterion over the priors' support, edges included."""
+    """The result of `minimise`: the least value of a criterion over the priors' support, edges included.
+
+    Attributes
+    ----------
+    params : dict of str to float
+        The parameters at the minimum, which are the classical estimate.
+    names : tuple of str
+        The free parameters, in the order of the priors.
+    value : float
+        `1/2 d'Wd` for a distance or for GMM. For any other criterion, minus the log quasi-likelihood.
+    interior : bool
+        Whether `params` is an isolated point, clear of every edge. `value` holds either way.
+    status : Status
+        Whether the search for `value` settled. It is ok on an edge too.
+    notes : tuple of str
+        The diagnostics, in plain words.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> minimum = qb.minimise(posterior, key=0)
+    >>> round(minimum.value, 3), minimum.interior
+    (0.5, True)
+    """
 
     value: float
-    """`1/2 d'Wd` for a distance or for GMM. For any other criterion, minus the log quasi-likelihood."""
     interior: bool
-    """Whether `params` is an isolated point, clear of every edge. `value` holds either way."""
 
     def _heading(self) -> str:
         return f"Minimum of the criterion: {self.value:.4f}, {self.status.name}"
@@ -65,11 +91,34 @@ class Minimum(Optimum):
 def minimise(
     posterior: QuasiPosterior, key: PRNGKeyArray, *, mode: Mode | None = None, progress: bool = True
 ) -> Minimum:
-    """Minimise the criterion alone. The priors give only its bounds and the starts of the searches.
+    """Minimise the criterion alone, which gives the classical estimate.
 
-    Args:
-        mode: The result of `find_mode` for this posterior, whose searches are then carried on.
-        progress: Show a progress bar.
+    Parameters
+    ----------
+    posterior : QuasiPosterior
+        The criterion and the priors. The priors give only the bounds and the starts of the searches.
+    key : JAX key or int
+        The source of the random numbers.
+    mode : Mode, optional
+        The result of `find_mode` for this posterior, whose searches are then carried on. By default the mode is found
+        first.
+    progress : bool, default True
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Minimum
+        The estimate, and the criterion's value there. `compare` ranks such results.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> round(qb.minimise(posterior, key=0).params["mu"], 3)
+    1.0
     """
     check_posterior(posterior)
     for_mode, for_tempering, for_annealing = jax.random.split(variant_key(posterior, key), 3)

@@ -1,4 +1,4 @@
-"""The posterior mode."""
+"""The public `find_mode`, which searches for the posterior mode from many starts, and its results."""
 
 from typing import Any
 
@@ -26,25 +26,73 @@ _CANDIDATES = 2048
 
 
 class LocalMode(eqx.Module):
-    """A distinct point at which searches ended. It is a true interior maximum only if `status.ok`."""
+    """A distinct point at which searches for the mode ended, as in the `local_modes` of a `Mode`.
+
+    Attributes
+    ----------
+    params : dict of str to float
+        The free parameters at this point.
+    log_density : float
+        The log quasi-likelihood plus the log prior there.
+    status : Status
+        The point is a true interior maximum only if this is ok.
+    starts : int
+        How many searches ended here.
+    matters : bool
+        Whether it may hold a real share of the posterior.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> best = qb.find_mode(posterior, key=0, explore=False).local_modes[0]
+    >>> round(best.params["mu"], 2), best.starts, best.matters
+    (0.99, 20, True)
+    """
 
     params: dict[str, float]
     log_density: float
     status: Status
     starts: int
-    """How many searches ended here."""
     matters: bool
-    """Whether it may hold a real share of the posterior."""
 
     def __repr__(self) -> str:
         return f"LocalMode(log_density={self.log_density:.3f}, {self.status.name}, {describe(self.params)})"
 
 
 class Mode(Result):
-    """The highest point that the search found, in the parameters as the user wrote them.
+    """The result of `find_mode`: the highest point that the search found, in the parameters as the user wrote them.
 
-    `hessian` is the exact Hessian of the log posterior, in the order of `names`. `local_modes` lists
-    every distinct end of a search, this one first. Under a transformation it holds this one alone.
+    Attributes
+    ----------
+    params : dict of str to float
+        The free parameters at the mode.
+    names : tuple of str
+        The free parameters, in the order of the priors.
+    log_density : float
+        The log quasi-likelihood plus the log prior there.
+    hessian : array, [parameter, parameter]
+        The exact Hessian of the log posterior, in the order of `names`.
+    local_modes : tuple of LocalMode
+        Every distinct end of a search, this one first. Under a JAX transformation it holds this one alone.
+    status : Status
+        It is ok at an interior maximum, and otherwise "at edge", "not identified" or "not converged".
+    notes : tuple of str
+        The diagnostics, in plain words.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> mode = qb.find_mode(posterior, key=0, explore=False)
+    >>> mode.status.name, mode.hessian.round(1).tolist()
+    ('ok', [[-101.0]])
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -55,18 +103,27 @@ class Mode(Result):
 
     @property
     def params(self) -> dict[str, float]:
+        """The free parameters at the mode."""
         return {name: self.local_modes[0].params[name] for name in self.names}
 
     @property
     def log_density(self) -> float:
+        """The log quasi-likelihood plus the log prior at the mode."""
         return self.local_modes[0].log_density
 
     @property
     def status(self) -> Status:
+        """Whether the point is an interior maximum, and if not, why."""
         return self.local_modes[0].status
 
     def to_frame(self) -> pd.DataFrame:
-        """The mode, and the standard deviations that the curvature there implies."""
+        """Tabulate the mode.
+
+        Returns
+        -------
+        DataFrame
+            For each parameter, its mode and the standard deviation that the curvature there implies.
+        """
         sd = np.sqrt(np.diag(np.linalg.inv(-self.hessian))) if self.status.ok else np.nan
         return pd.DataFrame({"mode": self.params}).assign(sd=sd)
 
@@ -116,12 +173,37 @@ def find_mode(
 ) -> Mode:
     """Maximise the posterior from many starts.
 
-    Args:
-        starts: The number of local searches. They begin at draws from the prior where the likelihood is not zero.
-        start: Values for one of the searches to begin at. Parameters left out take their prior's median.
-        explore: Begin two of the searches where a short tempering run ends. That finds mass which gradients
-            lead away from, at the cost of some 40,000 evaluations.
-        progress: Show a progress bar.
+    Parameters
+    ----------
+    posterior : QuasiPosterior
+        The criterion and the priors.
+    key : JAX key or int
+        The source of the random numbers.
+    starts : int, default 20
+        The number of local searches. They begin at draws from the prior where the likelihood is not zero.
+    start : dict of str to float, optional
+        Values for one of the searches to begin at. Parameters left out take their prior's median. By default no search
+        has a given start.
+    explore : bool, default True
+        Whether to begin two of the searches where a short tempering run ends. That finds mass which gradients lead away
+        from, at the cost of some 40,000 evaluations.
+    progress : bool, default True
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Mode
+        The highest point found, its Hessian and status, and the other points where searches ended.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> round(qb.find_mode(posterior, key=0, explore=False).params["mu"], 2)
+    0.99
     """
     check_posterior(posterior)
     check_count(starts, "starts")

@@ -1,4 +1,4 @@
-"""A criterion with priors."""
+"""The public `QuasiPosterior`: a criterion, with priors for its free parameters."""
 
 import zlib
 from collections.abc import Mapping
@@ -25,8 +25,33 @@ _MOST_PARKED = 0.2  # as a share of the slots; beyond it, idle dimensions cost m
 class QuasiPosterior(Jittable):
     """The density proportional to `exp(criterion) * prior`. The parameters with a prior are the free ones.
 
-    For a `Composite`, `priors` may also hold each model's priors under the model's name. A private parameter's prior is
-    raised to its model's weight, and may be a function from the shared parameters to a prior.
+    Parameters
+    ----------
+    criterion : Criterion
+        The log quasi-likelihood, such as a `MinimumDistance`, a `GMM` or a `Likelihood`.
+    priors : dict
+        A prior for each free parameter, from `qb.priors` or a scalar NumPyro distribution. For a `Composite`, it may
+        also hold each model's priors under the model's name. A private parameter's prior is raised to its model's
+        weight, and may be a function from the shared parameters to a prior.
+
+    Attributes
+    ----------
+    criterion : Criterion
+        The criterion, with any parameters that `fix` has made constants.
+    priors : dict of str to Prior
+        The prior of each free parameter.
+    names : tuple of str
+        The free parameters, in the order of the priors.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> posterior.names, round(float(posterior.log_density({"mu": 1.0})), 3)
+    (('mu',), 0.155)
     """
 
     _criterion: Criterion
@@ -52,6 +77,7 @@ class QuasiPosterior(Jittable):
 
     @property
     def priors(self) -> dict[str, Prior]:
+        """The prior of each free parameter, by its name."""
         return {name: prior for name, prior in zip(self._slots, self._priors, strict=True) if name not in self._parked}
 
     @property
@@ -61,10 +87,22 @@ class QuasiPosterior(Jittable):
 
     @property
     def criterion(self) -> Criterion:
+        """The criterion, with any parameters that `fix` has made constants."""
         return self._criterion.fix(**self._parked)
 
     def fix(self, **values: float) -> "QuasiPosterior":
-        """A copy in which these parameters are constants and have no prior."""
+        """Make some parameters constants. At least one must stay free.
+
+        Parameters
+        ----------
+        **values : float
+            Their values, by name.
+
+        Returns
+        -------
+        QuasiPosterior
+            A copy in which these parameters are constants and have no prior.
+        """
         scalars = as_finite_scalars(values)
         self._criterion.fix(**scalars)  # the criterion's own objection to a name is the more exact one
         known = declared_parameters(self._criterion) or [*self._slots, *fixed_values(self._criterion)]
@@ -78,7 +116,18 @@ class QuasiPosterior(Jittable):
         return QuasiPosterior(self._criterion.fix(**parked), remaining)
 
     def with_weights(self, weights: Any) -> "QuasiPosterior":
-        """For a `Composite` or a `FiniteMixture`, a copy with other weights."""
+        """Replace the weights of a `Composite` or a `FiniteMixture`.
+
+        Parameters
+        ----------
+        weights : dict, sequence of float or prior
+            Fixed or random weights, as for the criterion's constructor.
+
+        Returns
+        -------
+        QuasiPosterior
+            A copy with these weights.
+        """
         return QuasiPosterior(*reweighted(self._criterion, weights, self.priors))
 
     def _can_park(self, item: tuple[str, Any]) -> bool:
@@ -90,13 +139,38 @@ class QuasiPosterior(Jittable):
         return not isinstance(lower + upper, jax.core.Tracer) and bool(lower < value < upper)
 
     def log_prior(self, params: Params) -> Float[Array, ""]:
+        """Compute the log prior density. In a composite, private priors are raised to their models' weights.
+
+        Parameters
+        ----------
+        params : dict
+            A number for each free parameter.
+
+        Returns
+        -------
+        scalar array
+            It is -inf outside the priors' support.
+        """
         values = free_values(params, self.names)
         each = {name: prior.log_prob(values[name]) for name, prior in self.priors.items()}
         total, joint = jnp.stack([*each.values()]).sum(), joint_prior(self._criterion, self.priors)
         return total if joint is None else jnp.where(total == -jnp.inf, total, total + joint.log_ratio(values, each))
 
     def log_density(self, params: Params) -> Float[Array, ""]:
-        """The log quasi-likelihood plus the log prior, with no normalising constant and no Jacobian."""
+        """Compute the log quasi-likelihood plus the log prior, with no normalising constant and no Jacobian.
+
+        It works under `jax.jit`, `jax.vmap`, `jax.grad` and `jax.hessian`.
+
+        Parameters
+        ----------
+        params : dict
+            A number for each free parameter.
+
+        Returns
+        -------
+        scalar array
+            It is -inf outside the priors' support, and where the model has no answer.
+        """
         log_prior, log_likelihood = self.log_prior(params), self.criterion.log_likelihood(params)
         return jnp.where(log_likelihood == -jnp.inf, -jnp.inf, log_prior + log_likelihood)
 

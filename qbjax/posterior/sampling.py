@@ -1,4 +1,4 @@
-"""Sampling the quasi-posterior."""
+"""The public `sample`, which warms up and runs Markov chains on the quasi-posterior."""
 
 import dataclasses
 from typing import Literal
@@ -62,16 +62,44 @@ def sample(
 ) -> Draws:
     """Draw from the quasi-posterior with vectorised chains on all devices. Warm-up and tuning are automatic.
 
-    Args:
-        method: "mixture" proposes from a fitted mixture of t densities, with some random-walk steps. It needs no
-            derivatives, and moves between modes. "rwmh" is the random walk alone. "hmc" and "nuts" use gradients.
-            "gibbs" is for a `Composite`, and moves one model's parameters at a time.
-            A `qb.RandomWalk` starts at the mode with the settings that it states, and needs no warm-up.
-        chains: The number of chains.
-        draws: The draws that each chain keeps, after warm-up.
-        thin: The steps for each kept draw. "auto" chooses them from the autocorrelation in warm-up.
-        mode: The result of `find_mode`. It saves repeating the exploration, and starts some chains at the modes.
-        progress: Show a progress bar.
+    Parameters
+    ----------
+    posterior : QuasiPosterior
+        The criterion and the priors.
+    key : JAX key or int
+        The source of the random numbers.
+    method : {"mixture", "rwmh", "hmc", "nuts", "gibbs"} or RandomWalk, default "mixture"
+        "mixture" proposes from a fitted mixture of t densities, with some random-walk steps. It needs no derivatives,
+        and moves between modes. "rwmh" is the random walk alone. "hmc" and "nuts" use gradients. "gibbs" is for a
+        `Composite`, and moves one model's parameters at a time. A `qb.RandomWalk` starts at the mode with the settings
+        that it states, and needs no warm-up.
+    chains : int, default 64
+        The number of chains.
+    draws : int, default 1000
+        The number of draws that each chain keeps, after warm-up.
+    thin : int or "auto", default 1
+        The number of steps for each kept draw. "auto" chooses it from the autocorrelation in warm-up.
+    mode : Mode, optional
+        The result of `find_mode` for this posterior. It saves repeating the exploration, and starts some chains at the
+        modes. By default the sampler explores for itself.
+    progress : bool, default True
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Draws
+        The draws, with their diagnostics of convergence.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> mu = qb.sample(posterior, key=0).params["mu"]
+    >>> round(float(mu.mean()), 1), round(float(mu.std()), 2)
+    (1.0, 0.1)
     """
     check_posterior(posterior)
     settings = Sampling(method, chains, draws, thin)

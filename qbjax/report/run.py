@@ -1,4 +1,4 @@
-"""A set of estimated models, as it is saved."""
+"""The public `Run`: a set of estimated models, as a study returns it and as it is saved."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -20,7 +20,48 @@ from qbjax.workflows.ranking import mismatches
 
 
 class Run(Result):
-    """Fits by name. `run["baseline"]` is one of them, and `failures` says why a model lacks a fit or its inference."""
+    """Estimated models by name, as `run_study` and `load` return them. `run["baseline"]` is one of the fits.
+
+    Parameters
+    ----------
+    fits : dict of str to Fit
+        The results of `estimate`, by the model's name.
+    title : str, default "Model comparison"
+        The heading of the table and of the report.
+    credit : str, optional
+        A line of credit for the report, such as the source of the data. The default is none.
+    seed : int, optional
+        The seed of the study, for the record. The default is none.
+    failures : dict of str to str, optional
+        Why a model lacks a fit or its inference, by its name. The default is no failures.
+    inference : dict of str to Inference, optional
+        Classical inference by model, from a study that has `[inference]`. The default is none.
+    versions : dict of str to str, optional
+        The versions of qbjax and its libraries. The default is those that are installed.
+
+    Attributes
+    ----------
+    fits, title, credit, seed, failures, inference, versions
+        As above.
+    comparison : Comparison
+        The ranking, with differences from the first model that has a QML.
+    status : Status
+        It is ok if nothing is missing, and every fit is ok.
+    notes : tuple of str
+        The diagnostics, in plain words.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> fit = qb.estimate(posterior, key=0, evidence="laplace", modified=False)
+    >>> run = qb.Run({"baseline": fit}, title="A mean")
+    >>> run.comparison.best, round(run["baseline"].mode.params["mu"], 2)
+    ('baseline', 0.99)
+    """
 
     fits: dict[str, Fit]
     _: dataclasses.KW_ONLY
@@ -29,7 +70,6 @@ class Run(Result):
     seed: int | None = None
     failures: dict[str, str] = dataclasses.field(default_factory=dict)
     inference: dict[str, Inference] = dataclasses.field(default_factory=dict)
-    """By model, from a study that has `[inference]`."""
     versions: dict[str, str] = dataclasses.field(default_factory=installed_versions)
 
     def __check_init__(self) -> None:
@@ -60,7 +100,14 @@ class Run(Result):
         return rank(self.fits, reference=(usable or list(self.fits))[0])
 
     def to_frame(self) -> pd.DataFrame:
-        """The ranking. A model on another target or weights than the reference is left unranked, at the end."""
+        """Tabulate the ranking.
+
+        Returns
+        -------
+        DataFrame
+            The table of `comparison`. A model on another target or weights than the reference is left unranked, at the
+            end.
+        """
         comparison, alike = self.comparison, comparable_fits(self)
         if len(alike) == len(self.fits):
             return comparison.to_frame()
@@ -68,9 +115,14 @@ class Run(Result):
         return pd.concat([ranked, every.drop(ranked.index)[["log_qml", "se", "method", "status"]]])
 
     def shared_parameters(self) -> pd.DataFrame:
-        """Percentiles of each composite's shared parameters: from its models alone, from it, and adjusted.
+        """Tabulate each composite's shared parameters: from its models alone, from the composite, and adjusted.
 
         A model counts as estimated alone if the run has a fit under its name.
+
+        Returns
+        -------
+        DataFrame
+            The 5%, 50% and 95% posterior quantiles, with a row for each parameter and source.
         """
         rows: dict[tuple[str, str], np.ndarray] = {}
         for name, fit in self.fits.items():

@@ -1,4 +1,4 @@
-"""Runs on disk: `results.json`, a netCDF file for each model, and `report.html`."""
+"""Saves and loads runs: `results.json`, a netCDF file for each model, and `report.html`."""
 
 import contextlib
 import hashlib
@@ -40,10 +40,33 @@ def check_destination(folder: Path, *, overwrite: bool) -> None:
 
 
 def save(run: Run | Mapping[str, Fit], folder: PathLike, *, overwrite: bool = False) -> None:
-    """Write a run, or fits by name, with its report. Files of the user's own in the folder are left alone.
+    """Write a run to a folder, with its report. Files of the user's own in the folder are left alone.
 
-    Everything is written aside first and then renamed, `results.json` last. A new run never writes over the
-    draws of the one that it replaces, so an interruption leaves one of the two whole.
+    The folder gets `results.json`, a netCDF file of draws for each model, and `report.html`. Everything is written
+    aside first and then renamed, `results.json` last. A new run never writes over the draws of the one that it
+    replaces, so an interruption leaves one of the two whole.
+
+    Parameters
+    ----------
+    run : Run or dict of str to Fit
+        A run, or the results of `estimate` by the model's name.
+    folder : path
+        Where to write. It is made if it does not exist.
+    overwrite : bool, default False
+        Whether to replace a run that the folder already holds. Otherwise that is an error.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> fit = qb.estimate(posterior, key=0, evidence="laplace", modified=False)
+    >>> qb.save({"baseline": fit}, "results")
+    >>> import os
+    >>> sorted(os.listdir("results"))
+    ['baseline.nc', 'report.html', 'results.json']
     """
     run, folder = run if isinstance(run, Run) else Run(dict(run) if isinstance(run, Mapping) else run), Path(folder)
     check_destination(folder, overwrite=overwrite)
@@ -119,7 +142,30 @@ def _read_results(folder: Path) -> dict[str, Any]:
 
 
 def load(folder: PathLike) -> Run:
-    """Read back the run that `qbjax run` or `save` wrote to a folder."""
+    """Read back the run that `qbjax run` or `save` wrote to a folder.
+
+    Parameters
+    ----------
+    folder : path
+        The folder, or its `results.json`.
+
+    Returns
+    -------
+    Run
+        The fits by name, with their draws.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> fit = qb.estimate(posterior, key=0, evidence="laplace", modified=False)
+    >>> qb.save({"baseline": fit}, "results")
+    >>> round(qb.load("results")["baseline"].mode.params["mu"], 2)
+    0.99
+    """
     folder = Path(folder).parent if Path(folder).name == _RESULTS else Path(folder)
     results = _read_results(folder)
     try:

@@ -1,4 +1,4 @@
-"""The cheapest estimator of the QML that holds."""
+"""The method "auto" for the QML: bridge sampling if its checks pass, and otherwise tempered SMC."""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,4 @@
-"""Kernels for the log of a density's integral: bridge sampling, SMC, and the pieces that the others share."""
+"""Bridge sampling and SMC estimators of the log QML, and the pieces that the other estimators share."""
 
 import operator
 from collections.abc import Callable

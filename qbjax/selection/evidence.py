@@ -1,4 +1,4 @@
-"""The quasi-marginal likelihood, by a named method or by the cheapest one that holds."""
+"""The public `evidence`, which estimates the quasi-marginal likelihood by a named method or an automatic choice."""
 
 from collections.abc import Sequence
 
@@ -41,20 +41,53 @@ def evidence(
     truncation: float = 0.9,
     progress: bool = True,
 ) -> Evidence:
-    """The log of the integral of the quasi-likelihood times the prior. An unreliable figure gives a warning.
+    """Estimate the log quasi-marginal likelihood (QML): the log of the integral of quasi-likelihood times prior.
 
-    Args:
-        method: "auto" uses bridge sampling, checked by Geweke's and Laplace's figures. It moves to tempered SMC
-            if there are several modes, the mode is not an interior maximum, the chains do not mix, or the
-            estimators disagree. With a list, the first gives the result and the rest join `.estimates`.
-        draws: Draws from this posterior. Without them, a method that needs draws makes its own.
-        mode: The result of `find_mode` for this posterior. Likewise.
-        modified: Also give the modified QML of Inoue and Shintani (2014), which needs the criterion's minimum.
-        renormalise: Scale the prior up by the mass that it loses where the likelihood is zero.
-        particles: For SMC, rounded up to a multiple of 6,400. The default is 25,600, or 76,800 for up to three
-            parameters. Within "auto" it is 12,800.
-        truncation: The share that the harmonic means keep: τ for "geweke", and q for "swz".
-        progress: Show a progress bar.
+    Parameters
+    ----------
+    posterior : QuasiPosterior
+        The criterion and the priors.
+    key : JAX key or int
+        The source of the random numbers.
+    method : str or sequence of str, default "auto"
+        "auto" uses bridge sampling, checked by Geweke's and Laplace's figures. It moves to tempered SMC if there are
+        several modes, the mode is not an interior maximum, the chains do not mix, or the estimators disagree. "laplace"
+        is the normal approximation at the mode, and "laplace-criterion" is that with the criterion's Hessian alone.
+        "geweke" and "swz" (Sims, Waggoner and Zha) are modified harmonic means. "chib-jeliazkov" uses the sampler's own
+        random walk, and "chib-jeliazkov-estimated" one with the covariance of the draws. "bridge" is Meng and Wong's
+        bridge sampling, "smc" tempers from the prior, and "quadrature" integrates up to three parameters on a grid.
+        With a list, the first gives the result and the rest join `.estimates`.
+    draws : Draws, optional
+        Draws from this posterior. Without them, a method that needs draws makes its own.
+    mode : Mode, optional
+        The result of `find_mode` for this posterior. Without it, a method that needs the mode searches for it.
+    modified : bool, default False
+        Whether to give the modified QML of Inoue and Shintani (2014) too. It needs the minimum of the criterion, which
+        must be a `MinimumDistance` or a `GMM`.
+    renormalise : bool, default False
+        Whether to scale the prior up by the mass that it loses where the likelihood is zero.
+    particles : int, optional
+        The number of particles for SMC, rounded up to a multiple of 6,400. The default is 25,600, or 76,800 for up to
+        three parameters. Within "auto" it is 12,800.
+    truncation : float, default 0.9
+        The share that the harmonic means keep: τ for "geweke", and q for "swz".
+    progress : bool, default True
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Evidence
+        The log QML, its Monte Carlo error and its status. An unreliable figure also gives a warning.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> round(qb.evidence(posterior, key=0, method="laplace").log_qml, 2)
+    -1.23
     """
     check_posterior(posterior)
     options = {"modified": modified, "renormalise": renormalise, "particles": particles, "truncation": truncation}

@@ -24,14 +24,43 @@ _CANDIDATES = 64
 
 
 class HongPreston(Optimum):
-    """`value` is `log_likelihood - penalty`, and higher is better. It is -inf if no parameters fit the conditions."""
+    """The result of `hong_preston`: an information criterion from the maximised empirical likelihood.
+
+    Attributes
+    ----------
+    value : float
+        `log_likelihood - penalty`. Higher is better. It is -inf if no parameters fit the conditions.
+    log_likelihood : float
+        The log of the maximised empirical likelihood ratio, which is at most zero.
+    penalty : float
+        The penalty for all free parameters together.
+    params : dict of str to float
+        The parameters that maximise the empirical likelihood.
+    names : tuple of str
+        The free parameters, in the order of the priors.
+    status : Status
+        It is "undefined" if no parameters fit the conditions, and "not converged" if the search did not settle.
+    notes : tuple of str
+        The diagnostics, in plain words.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> data = np.array([0.0, 0.5, 1.0, 1.5, 2.0])
+    >>> gmm = qb.GMM(lambda params, y: y - params["mu"], data, weighting="identity", hac_lags=0)
+    >>> posterior = qb.QuasiPosterior(gmm, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> result = qb.hong_preston(posterior, key=0)
+    >>> round(result.params["mu"], 2), round(result.penalty, 2)
+    (1.0, 3.6)
+    """
 
     log_likelihood: float
-    """The log of the maximised empirical likelihood ratio, which is at most zero."""
     penalty: float
 
     @property
     def value(self) -> float:
+        """The log empirical likelihood ratio less the penalty. Higher is better."""
         return self.log_likelihood - self.penalty
 
     def _heading(self) -> str:
@@ -53,14 +82,36 @@ def hong_preston(
 ) -> HongPreston:
     """Maximise the empirical likelihood of a GMM criterion's conditions, and penalise the number of parameters.
 
-    It takes the observations to be independent, and the parameters to be identified. The priors give only bounds and
-    starts.
+    It takes the observations to be independent, and the parameters to be identified.
 
-    Args:
-        penalty: For each free parameter. The default is `sqrt(T) log T`. Among models that do not nest, the choice
-            is consistent if the penalty grows faster than `sqrt(T)` and slower than T.
-        starts: The number of local searches.
-        progress: Show a progress bar.
+    Parameters
+    ----------
+    posterior : QuasiPosterior
+        The posterior of a `GMM` criterion. The priors give only the bounds and the starts of the searches.
+    key : JAX key or int
+        The source of the random numbers.
+    penalty : float, optional
+        The penalty for each free parameter. The default is `sqrt(T) log T`. Among models that do not nest, the choice
+        is consistent if the penalty grows faster than `sqrt(T)` and slower than T.
+    starts : int, default 8
+        The number of local searches.
+    progress : bool, default True
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    HongPreston
+        The criterion's value and the estimate. `compare` ranks such results.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> data = np.array([0.0, 0.5, 1.0, 1.5, 2.0])
+    >>> gmm = qb.GMM(lambda params, y: y - params["mu"], data, weighting="identity", hac_lags=0)
+    >>> posterior = qb.QuasiPosterior(gmm, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> round(qb.hong_preston(posterior, key=0, penalty=2.0).value, 2)  # one condition can be met exactly
+    -2.0
     """
     check_posterior(posterior)
     gmm = posterior.criterion

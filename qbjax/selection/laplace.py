@@ -1,4 +1,4 @@
-"""The Laplace approximation, with the curvature of the posterior or of the criterion alone."""
+"""The Laplace approximation of the QML, with the curvature of the posterior or of the criterion alone."""
 
 import math
 from typing import Any

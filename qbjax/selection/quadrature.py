@@ -1,4 +1,4 @@
-"""The integral on a grid, for up to three parameters.
+"""The QML by quadrature on a grid, for up to three parameters.
 
 With `z = centre + factor @ sinh(t)`, the integrand is smooth and dies off very fast in t. The trapezoid rule then
 converges faster than any power of its step. The points of each parity form a rule of twice the step, so the spread

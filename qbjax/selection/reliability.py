@@ -1,4 +1,4 @@
-"""Each numerical estimator of the QML, run on a posterior and given a status."""
+"""Runs each numerical estimator of the QML on a posterior, and checks whether its estimate can be trusted."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""A quasi-marginal likelihood, with how far it can be trusted."""
+"""The results `Evidence` and `Figure`: estimates of the log QML, with their errors and statuses."""
 
 import math
 
@@ -12,7 +12,28 @@ from qbjax.results.status import Check, Status, inherited, verdict
 
 
 class Figure(eqx.Module):
-    """One estimate on the log scale. `se` is its Monte Carlo error, and NaN for Laplace, which has none to measure."""
+    """One estimate of the log QML, as in the `estimates` of an `Evidence`.
+
+    Attributes
+    ----------
+    log_qml : float
+        The estimate. It is NaN if the estimator failed.
+    se : float
+        Its Monte Carlo error. It is NaN for Laplace, which has none to measure.
+    status : Status
+        Whether the estimate can be trusted, and if not, why.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> figure = qb.evidence(posterior, key=0, method="laplace").estimates["laplace"]
+    >>> round(figure.log_qml, 2), figure.se, figure.status.name
+    (-1.23, nan, 'ok')
+    """
 
     log_qml: float
     se: float
@@ -28,22 +49,56 @@ def with_doubt(figure: Figure, check: Check) -> Figure:
 
 
 class Evidence(Comparable):
-    """The log quasi-marginal likelihood. It is NaN if the method failed, and `status` says why."""
+    """The result of `evidence`: the log quasi-marginal likelihood (QML), with how far it can be trusted.
+
+    Attributes
+    ----------
+    log_qml : float
+        The estimate. It is NaN if the method failed, and `status` says why.
+    se : float
+        Its Monte Carlo error. It is NaN for Laplace, which has none to measure.
+    status : Status
+        Whether the estimate can be trusted, and if not, why.
+    method : str
+        The estimator behind `log_qml`. "smc+bridge" is bridge sampling on draws from SMC, confirmed by SMC's figure.
+    reason : str
+        Why "auto" chose that estimator.
+    estimates : dict of str to Figure
+        Every estimator that ran. These are never renormalised.
+    prior_mass_lost : float
+        The share of the prior where the likelihood is zero, as where the model has no unique stable solution.
+    renormalised : bool
+        Whether `log_qml` is for a prior that is scaled up by that loss.
+    modified : Figure or None
+        The modified QML, if it was asked for.
+    modified_estimates : dict of str to Figure
+        The modified QML by each of `estimates`. It is empty unless that was asked for.
+    minimum : Minimum or None
+        The criterion's minimum, if the modified QML was asked for.
+    notes : tuple of str
+        The diagnostics, in plain words.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> result = qb.evidence(posterior, key=0, method="laplace")
+    >>> round(result.log_qml, 2), result.method, result.prior_mass_lost
+    (-1.23, 'laplace', 0.0)
+    """
 
     log_qml: float
     se: float
     status: Status
     method: str = eqx.field(static=True)
-    """The estimator behind `log_qml`. "smc+bridge" is bridge sampling on draws from SMC, confirmed by SMC's figure."""
     reason: str = eqx.field(static=True)
-    """Why `auto` chose that estimator."""
     estimates: dict[str, Figure]
-    """Every estimator that ran. These are never renormalised."""
     prior_mass_lost: float
-    """The share of the prior where the likelihood is zero, as where the model has no unique stable solution."""
     renormalised: bool = eqx.field(static=True)
     minimum: Minimum | None
-    """The criterion's minimum, if the modified QML was asked for."""
     _modification: float | None
 
     @property

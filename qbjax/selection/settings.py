@@ -1,4 +1,4 @@
-"""How the QML is to be estimated."""
+"""The names of the estimators of the QML, and their checked options."""
 
 import dataclasses
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Responses averaged over models, by their posterior probabilities."""
+"""Bayesian model averaging of impulse responses, or of any other function of the parameters."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -23,7 +23,37 @@ Quantity = Callable[[Any], ArrayLike]
 
 
 class Average(Result):
-    """The mixture of the models' posteriors of some quantities. The band holds `level` of it, entry by entry."""
+    """The result of `average`: the mixture of the models' posteriors of some quantities.
+
+    Attributes
+    ----------
+    mean, median : array
+        The mean and the median of each entry.
+    lower, upper : array
+        The ends of the band, which holds `level` of the mixture, entry by entry.
+    level : float
+        The probability within the band.
+    probabilities : dict of str to float
+        Each model's weight. A model with no probability, or too little to show, is left out.
+    labels : tuple or None
+        What each entry is, if the target or the function has labels.
+    status : Status
+        It is unreliable if the models' probabilities or draws are in doubt, or if some entries are not finite.
+    notes : tuple of str
+        The diagnostics, in plain words.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> fit = qb.estimate(posterior, key=0, evidence="laplace", modified=False)
+    >>> result = qb.average({"only": fit})
+    >>> result.lower.round(1).tolist(), result.median.round(1).tolist()
+    ([0.8, 0.8], [1.0, 1.0])
+    """
 
     mean: np.ndarray
     lower: np.ndarray
@@ -35,7 +65,13 @@ class Average(Result):
     status: Status
 
     def to_frame(self) -> pd.DataFrame:
-        """One row for each entry."""
+        """Tabulate the mean, the median and the band.
+
+        Returns
+        -------
+        DataFrame
+            One row for each entry.
+        """
         frame = pd.DataFrame(self.labels) if self.labels else pd.DataFrame()
         return frame.assign(**{name: getattr(self, name).ravel() for name in ("mean", "lower", "median", "upper")})
 
@@ -57,13 +93,38 @@ def average(
 ) -> Average:
     """Average over models and their parameters. The bands include the doubt about which model is right.
 
-    Args:
-        fits: Results of `estimate`, by the model's name.
-        of: A pure JAX function of the parameters, or one for each model by its name. The default is the moments
-            that the models were matched to.
-        level: The probability within the bands.
-        prior_probabilities: Of the models, in any scale. The default is equal ones.
-        modified: Weigh by the modified QML.
+    Parameters
+    ----------
+    fits : dict of str to Fit
+        The results of `estimate`, by the model's name.
+    of : callable or dict of str to callable, optional
+        What to average: a pure JAX function of the parameters, or one for each model by its name. The default is the
+        moments that the models were matched to.
+    level : float, default 0.9
+        The probability within the bands.
+    prior_probabilities : dict of str to float, optional
+        The models' prior probabilities, in any scale. The default is equal ones.
+    modified : bool, default False
+        Whether to weigh by the modified quasi-marginal likelihood in place of the plain one.
+
+    Returns
+    -------
+    Average
+        The mean, the median and the band of each entry, with the models' probabilities.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> rival = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(3.0, 1.0)})
+    >>> quick = {"evidence": "laplace", "modified": False}
+    >>> fits = {"near": qb.estimate(posterior, key=0, **quick), "far": qb.estimate(rival, key=1, **quick)}
+    >>> result = qb.average(fits)
+    >>> result.mean.round(1).tolist(), round(result.probabilities["near"], 2)
+    ([1.0, 1.0], 0.82)
     """
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise InputError('average needs results of estimate by name, such as {"baseline": fit}.')

@@ -20,7 +20,40 @@ _TIED = 1e-6
 
 
 class Comparison(RankedModels):
-    """Models from best to worst. A model whose QML failed comes last, and has no probability."""
+    """The result of `compare`: models from best to worst, by their quasi-marginal likelihoods (QMLs).
+
+    A model whose QML failed comes last, and has no probability.
+
+    Attributes
+    ----------
+    models : tuple of str
+        The models' names, from best to worst.
+    best : str
+        The name of the first model.
+    reference : str
+        The model that differences are taken from.
+    probabilities : dict of str to float
+        Each model's posterior probability.
+    modified : bool
+        Whether the ranking is by the modified QML.
+    status : Status
+        It is unreliable if some model's figure is, or if the figures are on different scales.
+    notes : tuple of str
+        The diagnostics, in plain words.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> rival = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(3.0, 1.0)})
+    >>> near, far = qb.evidence(posterior, key=0, method="laplace"), qb.evidence(rival, key=1, method="laplace")
+    >>> comparison = qb.compare({"near": near, "far": far})
+    >>> comparison.to_frame()["difference"].round(1).to_dict()
+    {'near': 0.0, 'far': -1.5}
+    """
 
     modified: bool = eqx.field(static=True)
     _estimates: tuple[Figure, ...]
@@ -29,10 +62,17 @@ class Comparison(RankedModels):
 
     @property
     def probabilities(self) -> dict[str, float]:
+        """Each model's posterior probability, by its name."""
         return dict(zip(self.models, self.to_frame()["probability"].tolist(), strict=True))
 
     def to_frame(self) -> pd.DataFrame:
-        """Log QMLs, their differences from the reference, and model probabilities, with Monte Carlo errors."""
+        """Tabulate the ranking.
+
+        Returns
+        -------
+        DataFrame
+            Each model's log QML, its difference from the reference, and its probability, with Monte Carlo errors.
+        """
         log_qml, se = (np.array([getattr(figure, name) for figure in self._estimates]) for name in ("log_qml", "se"))
         base = self.models.index(self.reference)
         weights = np.exp(log_qml + self._log_priors - (log_qml[0] + self._log_priors[0]))
@@ -57,7 +97,35 @@ class Comparison(RankedModels):
 
 
 class Ranking(RankedModels):
-    """Models from best to worst, by the criterion's minimum or by the Hong-Preston criterion."""
+    """The result of `compare` for minima or Hong-Preston criteria: models from best to worst, with no probabilities.
+
+    A tie goes to the model with fewer parameters.
+
+    Attributes
+    ----------
+    models : tuple of str
+        The models' names, from best to worst.
+    best : str
+        The name of the first model.
+    reference : str
+        The model that differences are taken from.
+    status : Status
+        It is unreliable if some model's figure is, or if the figures are on different scales.
+    notes : tuple of str
+        The diagnostics, in plain words.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> rival = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(3.0, 1.0)})
+    >>> ranking = qb.compare({"near": qb.minimise(posterior, key=0), "far": qb.minimise(rival, key=1)})
+    >>> ranking.to_frame()["value"].round(3).tolist()  # the priors' means do not move the minimum
+    [0.5, 0.5]
+    """
 
     _results: tuple[Minimum | HongPreston, ...]
 
@@ -100,12 +168,36 @@ def compare(
 ) -> Comparison | Ranking:
     """Rank models. It warns if they match different targets, or if a figure is not to be trusted.
 
-    Args:
-        fits: Results of `estimate` or `evidence`, by the model's name. Results of `minimise` or of `hong_preston`
-            are ranked by their own figure.
-        reference: The model that differences are taken from. The default is the best.
-        prior_probabilities: Of the models, in any scale. The default is equal ones.
-        modified: Rank by the modified QML.
+    Parameters
+    ----------
+    fits : dict
+        The results of `estimate` or `evidence`, by the model's name, which are ranked by their quasi-marginal
+        likelihoods (QMLs). Results that are all from `minimise`, or all from `hong_preston`, are ranked by their own
+        figure.
+    reference : str, optional
+        The model that differences are taken from. The default is the best.
+    prior_probabilities : dict of str to float, optional
+        The models' prior probabilities, in any scale. The default is equal ones.
+    modified : bool, default False
+        Whether to rank by the modified QML, which every result must then have.
+
+    Returns
+    -------
+    Comparison or Ranking
+        A `Comparison`, with the models' probabilities, for QMLs. Otherwise a `Ranking`.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> rival = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(3.0, 1.0)})
+    >>> near, far = qb.evidence(posterior, key=0, method="laplace"), qb.evidence(rival, key=1, method="laplace")
+    >>> comparison = qb.compare({"near": near, "far": far})
+    >>> comparison.best, round(comparison.probabilities["near"], 2)
+    ('near', 0.82)
     """
     comparison: Comparison | Ranking
     if isinstance(fits, Mapping) and {type(fit) for fit in fits.values()} in ({Minimum}, {HongPreston}):

@@ -1,4 +1,4 @@
-"""Mode, draws, marginal likelihood and sandwich in one call."""
+"""The public `estimate`, which finds the mode, the draws, the marginal likelihood and the sandwich in one call."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -52,10 +52,59 @@ def estimate(
     renormalise: bool = False,
     progress: bool = True,
 ) -> Fit:
-    """Find the mode, sample, estimate the quasi-marginal likelihood, and compute sandwich errors.
+    """Find the mode, sample, estimate the quasi-marginal likelihood (QML), and compute sandwich errors.
 
-    Each option means what it does in `find_mode`, `sample` or `evidence`. `sampler` and `evidence` name their methods.
-    It warns if the Jacobian at the mode shows that some parameters are not identified.
+    It warns if the Jacobian at the mode shows that some parameters are not identified. `find_mode`, `sample` and
+    `evidence` say more about their options.
+
+    Parameters
+    ----------
+    posterior : QuasiPosterior
+        The criterion and the priors.
+    key : JAX key or int
+        The source of the random numbers.
+    starts : int, default 20
+        The number of local searches for the mode.
+    sampler : {"mixture", "rwmh", "hmc", "nuts", "gibbs"} or RandomWalk, default "mixture"
+        The `method` of `sample`. The default proposes from a fitted mixture of t densities, and moves between modes.
+    chains : int, default 64
+        The number of chains.
+    draws : int, default 1000
+        The number of draws that each chain keeps, after warm-up.
+    thin : int or "auto", default "auto"
+        The number of steps for each kept draw. "auto" chooses it from the autocorrelation in warm-up.
+    evidence : str or sequence of str, default "auto"
+        The `method` of `qb.evidence`: "auto", "laplace", "laplace-criterion", "geweke", "swz", "chib-jeliazkov",
+        "chib-jeliazkov-estimated", "bridge", "smc" or "quadrature". "auto" uses bridge sampling, or tempered SMC if
+        that is in doubt. With a list, the first gives the result and the rest run for comparison.
+    particles : int, optional
+        The number of particles for SMC, rounded up to a multiple of 6,400. The default is 25,600, or 76,800 for up to
+        three parameters. Within "auto" it is 12,800.
+    truncation : float, default 0.9
+        The share that the harmonic means keep: τ for "geweke", and q for "swz".
+    modified : bool, default True
+        Whether to give the modified QML of Inoue and Shintani (2014) too. It has no effect unless the criterion is a
+        `MinimumDistance` or a `GMM`.
+    renormalise : bool, default False
+        Whether to scale the prior up by the mass that it loses where the likelihood is zero.
+    progress : bool, default True
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Fit
+        The mode, the draws, the QML, the sandwich errors and the diagnostics.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> fit = qb.estimate(posterior, key=0)
+    >>> round(fit.mode.params["mu"], 2), round(fit.evidence.log_qml, 1)
+    (0.99, -1.2)
     """
     check_posterior(posterior)
     criterion = posterior.criterion

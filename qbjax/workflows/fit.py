@@ -1,4 +1,4 @@
-"""All that is known of one estimated model. It holds numbers only, so it can be saved whole."""
+"""The result of `estimate`: all that is known of one model. It holds numbers only, so it can be saved whole."""
 
 import dataclasses
 from typing import Any
@@ -50,20 +50,63 @@ class FitDetails(eqx.Module):
 
 
 class Fit(Result):
-    """The result of `estimate`. Under a transformation it has only the fields up to `fixed`, and a composite's."""
+    """The result of `estimate`.
+
+    Under a JAX transformation `identifiability`, `target`, `weighting` and `fitted` are None.
+
+    Attributes
+    ----------
+    mode : Mode
+        The posterior mode.
+    draws : Draws
+        The posterior draws.
+    evidence : Evidence
+        The log quasi-marginal likelihood.
+    sandwich : Sandwich or None
+        The sandwich errors at the mode. It is None if they do not apply, and `notes` then says why.
+    sandwiches : dict of str to Sandwich
+        Point estimates with their sandwich errors: those of "mode", "median" and "mean" at which the errors hold.
+    fixed : dict
+        The parameters that `fix` has made constants, with their values.
+    identifiability : Identifiability or None
+        The check of local identification at the mode, if the criterion has the derivatives for it.
+    target : Target or None
+        The moments that a `MinimumDistance` matched.
+    weighting : str or None
+        The kind of weights of a `MinimumDistance` or a `GMM`.
+    fitted : array or None
+        The 5%, 50% and 95% posterior quantiles of the model's counterpart of each moment of `target`, `[3, moment]`.
+    adjusted : Adjusted or None
+        For a `Composite`, `Blocks` or `Panel` that has a sandwich, the draws adjusted to it.
+    weights : dict or None
+        For a composite or a finite mixture, each model's weight: a number, or draws `[chain, draw]` if it is random.
+    status : Status
+        The first failure among the draws, the QML and the mode.
+    notes : tuple of str
+        The diagnostics, in plain words.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> fit = qb.estimate(posterior, key=0, evidence="laplace", modified=False)
+    >>> fit.status.name, round(fit.sandwich.se["mu"], 3), fit.fitted.shape
+    ('ok', 0.1, (3, 2))
+    """
 
     mode: Mode
     draws: Draws
     evidence: Evidence
     sandwich: Sandwich | None
-    """None if the errors do not apply. `notes` then says why."""
     fixed: dict[str, float]
     _details: FitDetails
     identifiability: Identifiability | None = None
     target: Target | None = None
     weighting: str | None = eqx.field(static=True, default=None)
     fitted: Float[np.ndarray, "3 moment"] | None = None
-    """The 5%, 50% and 95% posterior quantiles of the model's counterpart of each moment."""
 
     @property
     def adjusted(self) -> Any:
@@ -105,7 +148,13 @@ class Fit(Result):
         ]
 
     def to_frame(self) -> pd.DataFrame:
-        """One row for each free parameter."""
+        """Tabulate the estimates.
+
+        Returns
+        -------
+        DataFrame
+            For each free parameter, its prior, mode, posterior summary, sandwich error and diagnostics.
+        """
         frame = self.draws.to_frame()
         frame.insert(0, "prior", record_of(self.draws).priors)
         frame.insert(1, "mode", list(self.mode.params.values()))

@@ -1,4 +1,4 @@
-"""What every ranking of models has, whatever figure it ranks by."""
+"""The base class of `Comparison` and `Ranking`, and the check that the models' figures are on one scale."""
 
 from collections.abc import Callable, Mapping
 from typing import Any

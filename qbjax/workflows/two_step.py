@@ -22,16 +22,40 @@ def two_step(
     updates: int = 1,
     progress: bool = True,
 ) -> QuasiPosterior:
-    """The same posterior, with a first step's estimates held fixed: GMM weights, or a composite's private parameters.
+    """Hold a first step's estimates fixed: the weights of GMM, or a composite's private parameters.
 
-    For GMM, that estimate minimises the criterion as it is given, over the priors' support. The textbook first step has
-    `weighting="identity"`. For a `Composite`, each model is maximised alone (Pakel, Shephard and Sheppard, 2011). The
-    `sandwich` then includes the first step's error, and the raw draws do not.
+    For GMM, the first step minimises the criterion as it is given, over the priors' support. The textbook first step
+    has a criterion with `weighting="identity"`. For a `Composite`, each model is maximised alone (Pakel, Shephard and
+    Sheppard, 2011). The `sandwich` then includes the first step's error, and the raw draws do not.
 
-    Args:
-        weighting: For GMM, the inverse of the HAC covariance, or of its diagonal.
-        updates: For GMM, how many times to estimate and reweigh. Many give iterated GMM.
-        progress: Show a progress bar.
+    Parameters
+    ----------
+    posterior : QuasiPosterior
+        The posterior of a `GMM` criterion or of a `Composite`.
+    key : JAX key or int
+        The source of the random numbers.
+    weighting : {"optimal", "diagonal"}, default "optimal"
+        For GMM, whether the new weights are the inverse of the HAC covariance, or of its diagonal.
+    updates : int, default 1
+        For GMM, how many times to estimate and reweigh. Many give iterated GMM.
+    progress : bool, default True
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    QuasiPosterior
+        The posterior of the second step. For a composite, only the shared parameters stay free.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> data = np.array([0.0, 0.5, 1.0, 1.5, 2.0])
+    >>> gmm = qb.GMM(lambda params, y: y - params["mu"], data, weighting="identity", hac_lags=0)
+    >>> posterior = qb.QuasiPosterior(gmm, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> second = qb.two_step(posterior, key=0).criterion
+    >>> second.weighting, round(float(second.distance({"mu": 0.0})), 2)
+    ('optimal', 5.0)
     """
     check_posterior(posterior)
     if isinstance(composite := posterior.criterion, HasFirstStep):

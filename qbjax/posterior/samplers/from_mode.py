@@ -1,4 +1,4 @@
-"""Random walks that start at the mode. They need no warm-up over many chains, so they suit Monte Carlo experiments."""
+"""Random-walk Metropolis from the mode. It needs no warm-up over many chains, so it suits Monte Carlo experiments."""
 
 import dataclasses
 from typing import Any
@@ -26,17 +26,32 @@ _ROUNDS = 8
 class RandomWalk:
     """A sampler with the settings of Inoue and Shintani (2014), to pass to `sample` as its method.
 
-    Chains start at the mode, and propose steps with covariance `scale * H^-1`, where `-H` is the Hessian of the
-    log posterior there. A step out of the prior's support is rejected.
+    Chains start at the mode, and propose steps with covariance `scale * H^-1`, where `-H` is the Hessian of the log
+    posterior there. A step out of the prior's support is rejected.
 
-    Args:
-        scale: The paper's c. Under partial identification it takes 0.001.
-        first_scale: The same for the first step, which spreads the chains.
-        ridge: Added to the diagonal of H. Under partial identification the paper takes 2^-26. With none, a mode
-            that is not an interior maximum adds the priors' precisions.
-        burn_in: The draws that each chain discards. The default is as many as it keeps.
-        adapt: Depart from the paper: walk in the unconstrained space, and fit the steps' covariance to the draws
-            during the burn-in. That copes better with skewness and with ridges. `scale` then sets only the first steps.
+    Parameters
+    ----------
+    scale : float, default 1
+        The paper's c, which multiplies the steps' covariance. Under partial identification the paper takes 0.001.
+    first_scale : float, default 0.3
+        The same for the first step, which spreads the chains.
+    ridge : float, default 0
+        A number to add to the diagonal of H. Under partial identification the paper takes 2^-26. With zero, a mode that
+        is not an interior maximum adds the priors' precisions.
+    burn_in : int, optional
+        The number of draws that each chain discards. The default is as many as it keeps.
+    adapt : bool, default False
+        Whether to depart from the paper: to walk in the unconstrained space, and fit the steps' covariance to the draws
+        during the burn-in. That copes better with skewness and with ridges. `scale` then sets only the first steps.
+
+    Examples
+    --------
+    The paper's settings for a partially identified model, to pass as `qb.sample(posterior, key, method=walk)`:
+
+    >>> import qbjax as qb
+    >>> walk = qb.RandomWalk(scale=0.001, ridge=2**-26)
+    >>> walk.scale, walk.first_scale
+    (0.001, 0.3)
     """
 
     scale: float = 1.0
