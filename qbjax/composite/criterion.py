@@ -1,4 +1,4 @@
-"""The composite likelihood of several models."""
+"""The public `Composite`: the composite likelihood of several models, and its sandwich."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -31,20 +31,55 @@ from qbjax.workflows.protocols import HasFirstStep
 
 
 class Composite(Combination, CompositeLikelihood, HasBlockSampler, HasFirstStep):
-    """`sum of weight * log quasi-likelihood` over several criteria, each with its own data (Canova and Matthes, 2017).
+    """The weighted sum of several log quasi-likelihoods, each with its own data (Canova and Matthes, 2017).
 
     A shared parameter has a plain name. Every other is private, and is written `model.name`. In a `QuasiPosterior`, a
     model's weight also applies to the priors of its private parameters.
 
-    Args:
-        criteria: Likelihoods, distances, GMM criteria or any others, by the model's name.
-        shared: Names, each of which is shared by the models that have it, or "all". A dict says for each name which
-            models share it: "all", a list of them, or their own names for it by model.
-        weights: Numbers by model or in order, which add up to one. The default is equal weights, and zero drops a
-            model. A `qb.priors.Dirichlet` makes them random, and so does any prior for the first of two.
-        independent: For the sandwich, take the models' data sets to be independent of each other. Otherwise their
-            scores are lined up by date.
-        hac_lags: For the sandwich, the lags of the Newey-West estimator, in periods of the lowest frequency.
+    Parameters
+    ----------
+    criteria : dict of str to Criterion
+        Likelihoods, distances, GMM criteria or any others, by the model's name.
+    shared : sequence of str, "all" or dict
+        The shared parameters. Each name in a list is shared by the models that have it, and "all" shares every
+        parameter. A dict says for each name which models share it: "all", a list of them, or their own names for it by
+        model, as in `{"slope": {"small": "kappa", "large": "kappa_p"}}`.
+    weights : dict, sequence of float or prior, optional
+        Numbers by model or in order, which add up to one. The default is equal weights, and zero drops a model. A
+        `qb.priors.Dirichlet` makes them random, and so does any prior for the first of two. Each model but the last
+        then has a parameter `model:share`, its share of what the earlier ones left.
+    independent : bool, default False
+        For the sandwich, whether to take the models' data sets to be independent of each other. Otherwise their scores
+        are lined up by date.
+    hac_lags : int, optional
+        For the sandwich, the lags of the Newey-West estimator, in periods of the lowest frequency. The default is 4
+        (T/100)^(2/9), rounded down. A model that is not lined up with another keeps its own by default.
+
+    Attributes
+    ----------
+    models : tuple of str
+        The models' names.
+    criteria : dict of str to Criterion
+        Each model's criterion.
+    shared : dict
+        For each shared parameter, the models that use it, with their own names for it.
+    fixed : dict
+        The parameters that `fix` has made constants, with their values.
+    independent, hac_lags
+        As above.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> other = qb.MinimumDistance(criterion.f, qb.Target([1.1, 1.3], [[0.02, 0.0], [0.0, 0.02]], nobs=100))
+    >>> composite = qb.Composite({"first": criterion, "second": other}, shared=["mu"], weights=[0.75, 0.25])
+    >>> {model: round(float(value), 3) for model, value in composite.log_likelihoods({"mu": 1.0}).items()}
+    {'first': 1.574, 'second': -0.426}
+    >>> round(float(composite.log_likelihood({"mu": 1.0})), 3)
+    1.074
     """
 
     independent: bool = eqx.field(static=True)
@@ -80,7 +115,18 @@ class Composite(Combination, CompositeLikelihood, HasBlockSampler, HasFirstStep)
         return tuple(places), 1 + max((int(own.max()) for own in places if own is not None), default=0)
 
     def log_likelihoods(self, params: Params) -> dict[str, Array]:
-        """Each model's own, without its weight."""
+        """Compute each model's own log quasi-likelihood, without its weight.
+
+        Parameters
+        ----------
+        params : dict
+            A number for each parameter that is not fixed, under the composite's names.
+
+        Returns
+        -------
+        dict
+            A scalar array for each model that has weight.
+        """
         return dict(zip(self._members.active, self._members.log_likelihoods(all_values(self, params)), strict=True))
 
     def evaluate(self, params: Params) -> Float[Array, ""]:
@@ -134,8 +180,8 @@ class Composite(Combination, CompositeLikelihood, HasBlockSampler, HasFirstStep)
 
     def _sandwich_caveat(self) -> str:
         for model in self._members.active:
-            if doubt := sandwich_caveat(self.criteria[model]):
-                return f"In {model}: {doubt}"
+            if caveat := sandwich_caveat(self.criteria[model]):
+                return f"In {model}: {caveat}"
             if model in self._first_step and calendar_of(self.criteria[model]) is None:
                 return f"They leave out the error of the first step in {model}, which has no scores by period."
         if self.independent or len(groups := self._groups()) == 1:
@@ -148,64 +194,64 @@ class Composite(Combination, CompositeLikelihood, HasBlockSampler, HasFirstStep)
     def _derivatives(self, params: Params, names: Sequence[str]) -> Derivatives | None:
         if self._members.weights.values is None:
             return None
-        weights, pieces = dict(zip(self._members.active, self._members.active_weights(params), strict=True)), {}
-        for model, route in self._members.own_names(names).items():
-            if route:
-                if (own := self._of_one(model, params, list(route))) is None:
+        weights, by_model = dict(zip(self._members.active, self._members.active_weights(params), strict=True)), {}
+        for model, own_names in self._members.own_names(names).items():
+            if own_names:
+                if (own := self._model_derivatives(model, params, list(own_names))) is None:
                     return None
-                spread = np.eye(len(names))[[names.index(name) for name in route]]
-                pieces[model] = Derivatives(
-                    weights[model] ** 0.5 * own.jacobian @ spread,
-                    weights[model] * spread.T @ own.curvature @ spread,
-                    weights[model] ** 2 * spread.T @ own.score_covariance @ spread,
-                    None if own.scores is None else weights[model] * centred(own.scores) @ spread,
+                selector = np.eye(len(names))[[names.index(name) for name in own_names]]
+                by_model[model] = Derivatives(
+                    weights[model] ** 0.5 * own.jacobian @ selector,
+                    weights[model] * selector.T @ own.curvature @ selector,
+                    weights[model] ** 2 * selector.T @ own.score_covariance @ selector,
+                    None if own.scores is None else weights[model] * centred(own.scores) @ selector,
                     own.mismatch,
                 )
-        groups = [kept for group in self._groups() if (kept := [model for model in group if model in pieces])]
+        groups = [kept for group in self._groups() if (kept := [model for model in group if model in by_model])]
         # The variance of a sum is at most that of each term over its share, whatever their dependence.
         shares = [1.0 if self.independent else sum(weights[model] for model in group) + 1e-300 for group in groups]
         total = 1.0 if self.independent else sum(shares)
         return Derivatives(
-            jnp.concatenate([piece.jacobian for piece in pieces.values()]),
-            sum(piece.curvature for piece in pieces.values()),
-            sum(self._covariance(group, pieces) * total / share for group, share in zip(groups, shares, strict=True)),
-            mismatch=jnp.array([piece.mismatch for piece in pieces.values()]).any(),
+            jnp.concatenate([part.jacobian for part in by_model.values()]),
+            sum(part.curvature for part in by_model.values()),
+            sum(self._covariance(group, by_model) * total / share for group, share in zip(groups, shares, strict=True)),
+            mismatch=jnp.array([part.mismatch for part in by_model.values()]).any(),
         )
 
-    def _covariance(self, group: Sequence[str], pieces: Mapping[str, Derivatives]) -> Any:
+    def _covariance(self, group: Sequence[str], by_model: Mapping[str, Derivatives]) -> Any:
         if len(group) == 1:
-            own, scores = pieces[group[0]].score_covariance, pieces[group[0]].scores
+            own, scores = by_model[group[0]].score_covariance, by_model[group[0]].scores
             return own if scores is None or self.hac_lags is None else long_run(scores, self.hac_lags)
-        sums = jnp.zeros((self._span, len(pieces[group[0]].curvature)))
+        sums = jnp.zeros((self._span, len(by_model[group[0]].curvature)))
         for model in group:
-            scores = pieces[model].scores
+            scores = by_model[model].scores
             sums = sums.at[self._places[self.models.index(model)][-len(scores) :]].add(scores)
         return long_run(sums, self.hac_lags)
 
-    def _of_one(self, model: str, params: Params, names: list[str]) -> Derivatives | None:
+    def _model_derivatives(self, model: str, params: Params, names: list[str]) -> Derivatives | None:
         """A model's derivatives. After `two_step`, the scores include what the first step's error does to them."""
         part, first = self.criteria[model], self._first_step.get(model, {})
 
         def at(values: Params, names: Sequence[str]) -> Any:
-            route = self._members.own_names(names)[model]
+            own_names = self._members.own_names(names)[model]
             return derivatives_at(
-                part, all_values(part, self._members.own_params(values)[model]), [route[name] for name in names]
+                part, all_values(part, self._members.own_params(values)[model]), [own_names[name] for name in names]
             )
 
         every = list(dict.fromkeys([*names, *first]))
-        if (now := at(params, every)) is None or not first:
-            result: Derivatives | None = now
+        if (second_step := at(params, every)) is None or not first:
+            result: Derivatives | None = second_step
             return result
         kept = np.s_[: len(names)]
-        if now.scores is not None:
-            then, rows = at({**params, **first}, list(first)), np.array([every.index(name) for name in first])
+        if second_step.scores is not None:
+            first_step, rows = at({**params, **first}, list(first)), np.array([every.index(name) for name in first])
             private = np.array([self._members.parameter_map.owner(name) is not None for name in first])
-            errors = jnp.linalg.solve(then.curvature, then.scores.T).T * private
-            scores = now.scores - errors @ now.curvature[rows]
-            now = now._replace(scores=scores, score_covariance=long_run(scores, self.hac_lags))
-        scores = None if now.scores is None else now.scores[:, kept]
-        curvature, covariance = now.curvature[kept, kept], now.score_covariance[kept, kept]
-        return Derivatives(now.jacobian[:, kept], curvature, covariance, scores, now.mismatch)
+            errors = jnp.linalg.solve(first_step.curvature, first_step.scores.T).T * private
+            scores = second_step.scores - errors @ second_step.curvature[rows]
+            second_step = second_step._replace(scores=scores, score_covariance=long_run(scores, self.hac_lags))
+        scores = None if second_step.scores is None else second_step.scores[:, kept]
+        curvature, covariance = second_step.curvature[kept, kept], second_step.score_covariance[kept, kept]
+        return Derivatives(second_step.jacobian[:, kept], curvature, covariance, scores, second_step.mismatch)
 
 
 @eqx.filter_jit

@@ -29,18 +29,48 @@ _FORMS = (
 
 
 class Panel(Grouped):
-    """`sum of weight * log L(unit)`, equation 53 of Canova and Matthes (2017). All units have the same parameters.
+    """The composite likelihood of one model for many units, which all have the same parameters.
 
-    The model is solved once, and the filter is mapped over the units, so their number does not lengthen compiling.
+    It is the sum of `weight * log L(unit)`, equation 53 of Canova and Matthes (2017). The model is solved once, and the
+    filter is mapped over the units, so their number does not lengthen compiling.
 
-    Args:
-        model: As for `Likelihood`.
-        data: Tables by unit, a DataFrame indexed by unit and period, or an array `[unit, period, series]`.
-            Units may cover different periods.
-        weights: One for each unit, by name or in order. They add up to one, and the default is equal weights.
-        cluster: What the sandwich allows for. With "unit", units are independent, and there should be many. With
-            "period", they may be correlated, and there should be many periods. "auto" takes the more numerous.
-        options: Those of `Likelihood`. `demean` and `presample` apply to each unit's own sample.
+    Parameters
+    ----------
+    model : Model or callable
+        A `Model`, or a pure JAX function from a dict of parameters to a `StateSpace`.
+    data : dict, DataFrame or array
+        Tables by unit, a DataFrame indexed by unit and period, or an array `[unit, period, series]`. Units may cover
+        different periods.
+    weights : dict or sequence of float, optional
+        One for each unit, by name or in order. They add up to one, and the default is equal weights.
+    cluster : {"auto", "unit", "period"}, default "auto"
+        What the sandwich allows for. With "unit", units are independent, and there should be many. With "period", they
+        may be correlated, and there should be many periods. "auto" takes whichever are more numerous.
+    **options
+        Those of `Likelihood`: `observables`, `measurement_error`, `initial`, `presample`, `demean`, `hac_lags` and
+        `sequential`. `demean` and `presample` apply to each unit's own sample.
+
+    Attributes
+    ----------
+    units : tuple
+        The units' names.
+    weights : dict
+        Each unit's weight.
+    cluster : str
+        "unit" or "period".
+    series, nobs, demean, hac_lags, fixed
+        As for `Likelihood`. `nobs` is that of the longest unit.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> def ar1(params):
+    ...     return qb.StateSpace(transition=params["rho"], impact=1.0, loading=1.0)
+    >>> data = {"north": {"y": np.array([0.5, 1.0, 0.0, 1.0])}, "south": {"y": np.array([0.0, -1.0, 0.5])}}
+    >>> panel = qb.Panel(ar1, data, sequential=True)
+    >>> panel.weights, panel.cluster
+    ({'north': 0.5, 'south': 0.5}, 'period')
     """
 
     cluster: str = eqx.field(static=True)
@@ -69,18 +99,20 @@ class Panel(Grouped):
 
     @property
     def units(self) -> tuple[Hashable, ...]:
+        """The units' names, or their positions if the data are an array."""
         return tuple(self._units.index)
 
     @property
     def weights(self) -> dict[Hashable, float]:
+        """Each unit's weight, by its name."""
         return {unit: to_python(self._weights[k]) for k, unit in enumerate(self.units)}
 
-    def _read(self, data: Any, wanted: Sequence[str], setup: Setup) -> tuple[tuple[str, ...], Any, Periods]:
+    def _read(self, data: Any, requested: Sequence[str], setup: Setup) -> tuple[tuple[str, ...], Any, Periods]:
         if isinstance(data, pd.DataFrame | pd.Series) and data.index.nlevels == 2:
             data = {unit: rows.droplevel(0) for unit, rows in data.groupby(level=0, sort=False, observed=True)}
         if eqx.is_array(data) and data.ndim in (2, 3) and len(data):
             if is_traced(data) and not isinstance(data, np.ndarray):
-                series, _, periods = read_series(data[0], wanted, setup)
+                series, _, periods = read_series(data[0], requested, setup)
                 self._units, self._length = Periods(pd.RangeIndex(len(data))), data.shape[1]
                 self._starts = np.zeros(len(data), int)
                 return series, jnp.asarray(data, float).reshape(*data.shape[:2], -1), periods
@@ -90,7 +122,7 @@ class Panel(Grouped):
         tables, indexes = [], []
         for unit, table in data.items():
             try:
-                wanted, values, periods = read_series(table, wanted, setup)
+                requested, values, periods = read_series(table, requested, setup)
             except InputError as error:
                 raise InputError(f"In the unit {unit!r}: {error}") from None
             tables.append(values)
@@ -104,16 +136,16 @@ class Panel(Grouped):
         self._units, self._length = Periods(pd.Index(list(data), tupleize_cols=False)), len(calendar)
         self._starts = calendar.get_indexer(pd.Index([index[0] for index in indexes]))
         padded = [xp.pad(x, ((0, longest - len(x)), (0, 0)), constant_values=np.nan) for x in tables]
-        return tuple(wanted), xp.stack(padded), Periods(calendar, periods.labelled)
+        return tuple(requested), xp.stack(padded), Periods(calendar, periods.labelled)
 
-    def _each(self, system: System, first: Belief) -> Array:
+    def _log_likelihoods(self, system: System, first: Belief) -> Array:
         wide = self._problem.wide_variance is not None
         return jax.vmap(lambda sample: sample.log_likelihood(system, first, wide=wide))(self._problem.sample)
 
-    def _each_period(self, system: System, first: Belief) -> Array:
+    def _contributions(self, system: System, first: Belief) -> Array:
         return jax.vmap(lambda sample: sample.contributions(system, first))(self._problem.sample)
 
-    def _spread(self, scores: Array) -> tuple[Any, Any]:
+    def _score_covariance(self, scores: Array) -> tuple[Any, Any]:
         if self.cluster == "unit":
             totals, count = scores.sum(1), (self._weights > 0).sum()
             centred = totals - self._weights[:, None] * totals.sum(0)
@@ -146,7 +178,9 @@ def _check_order(calendar: pd.Index, indexes: Mapping[Hashable, pd.Index]) -> No
     numeric = pd.api.types.is_numeric_dtype(calendar)
     step = np.diff(calendar).min() if numeric else 1
     for unit, index in indexes.items():
-        for row in np.flatnonzero(~np.isclose(np.diff(index if numeric else calendar.get_indexer(index)), step))[:1]:
+        jumps = np.flatnonzero(~np.isclose(np.diff(index if numeric else calendar.get_indexer(index)), step))
+        if len(jumps):
+            row = jumps[0]
             raise InputError(
                 f"The unit {unit!r} goes from the period {index[row]} to {index[row + 1]}. Sort its rows, and give a "
                 "missing period a row of NaN."

@@ -1,4 +1,4 @@
-"""Sampling the quasi-posterior."""
+"""The public `sample`, which warms up and runs Markov chains on the quasi-posterior."""
 
 import dataclasses
 from typing import Literal
@@ -62,16 +62,44 @@ def sample(
 ) -> Draws:
     """Draw from the quasi-posterior with vectorised chains on all devices. Warm-up and tuning are automatic.
 
-    Args:
-        method: "mixture" proposes from a fitted mixture of t densities, with some random-walk steps. It needs no
-            derivatives, and moves between modes. "rwmh" is the random walk alone. "hmc" and "nuts" use gradients.
-            "gibbs" is for a `Composite`, and moves one model's parameters at a time.
-            A `qb.RandomWalk` starts at the mode with the settings that it states, and needs no warm-up.
-        chains: The number of chains.
-        draws: The draws that each chain keeps, after warm-up.
-        thin: The steps for each kept draw. "auto" chooses them from the autocorrelation in warm-up.
-        mode: The result of `find_mode`. It saves repeating the exploration, and starts some chains at the modes.
-        progress: Show a progress bar.
+    Parameters
+    ----------
+    posterior : QuasiPosterior
+        The criterion and the priors.
+    key : JAX key or int
+        The source of the random numbers.
+    method : {"mixture", "rwmh", "hmc", "nuts", "gibbs"} or RandomWalk, default "mixture"
+        "mixture" proposes from a fitted mixture of t densities, with some random-walk steps. It needs no derivatives,
+        and moves between modes. "rwmh" is the random walk alone. "hmc" and "nuts" use gradients. "gibbs" is for a
+        `Composite`, and moves one model's parameters at a time. A `qb.RandomWalk` starts at the mode with the settings
+        that it states, and needs no warm-up.
+    chains : int, default 64
+        The number of chains.
+    draws : int, default 1000
+        The number of draws that each chain keeps, after warm-up.
+    thin : int or "auto", default 1
+        The number of steps for each kept draw. "auto" chooses it from the autocorrelation in warm-up.
+    mode : Mode, optional
+        The result of `find_mode` for this posterior. It saves repeating the exploration, and starts some chains at the
+        modes. By default the sampler explores for itself.
+    progress : bool, default True
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Draws
+        The draws, with their diagnostics of convergence.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> mu = qb.sample(posterior, key=0).params["mu"]
+    >>> round(float(mu.mean()), 1), round(float(mu.std()), 2)
+    (1.0, 0.1)
     """
     check_posterior(posterior)
     settings = Sampling(method, chains, draws, thin)
@@ -98,8 +126,8 @@ def draw(
     warm = Warm(population.points, population.moves)
     if found:
         # A mode far below the mass that tempering found is not worth half the chains.
-        worth = (found.ends.log_mass > population.log_integrals.max() - 7).any()
-        warm = with_modes(density, warm, found, worth, for_modes) if is_traced() or worth else warm
+        has_mass = (found.ends.log_mass > population.log_integrals.max() - 7).any()
+        warm = with_modes(density, warm, found, has_mass, for_modes) if is_traced() or has_mass else warm
     result, warm = _draw(posterior, for_draws, settings, warm)
     if settings.method in ("mixture", "gibbs") and settings.thin == "auto" and not is_traced() and not result.status.ok:
         # Chains stick where the proposal is too thin. Their draws show where that is, so fit it to them.
@@ -129,8 +157,8 @@ def _walk_from_mode(posterior: QuasiPosterior, key: PRNGKeyArray, settings: Samp
     )
     # Chains that all start at one mode agree with each other even if they never leave it.
     low, high = values_of(draws).min((1, 2)), values_of(draws).max((1, 2))
-    ends = search_of(mode).ends.x[:, np.array(density_of(posterior).slots(draws.names))]
-    unvisited = (abs(ends - (low + high) / 2) > 0.6 * (high - low)).any(1)
+    local_modes = search_of(mode).ends.x[:, np.array(density_of(posterior).slots(draws.names))]
+    unvisited = (abs(local_modes - (low + high) / 2) > 0.6 * (high - low)).any(1)
     on_a_ridge = (mode.status == "not identified") & (not settings.method.adapt)
     missed_mode = (search_of(mode).rival & unvisited).any()
     return with_record(draws, missed_mode=to_python(missed_mode), on_a_ridge=to_python(on_a_ridge))
@@ -143,13 +171,19 @@ def _draw(posterior: QuasiPosterior, key: PRNGKeyArray, settings: Sampling, warm
     step, divergences = None, 0
     most_thin = _MOST_THIN.get(method, 1) if settings.thin == "auto" else 1
     if method == "gibbs":
-        keys, wanted = (for_warm_up, for_draws), None if settings.thin == "auto" else settings.thin
-        points, thin, acceptance = sample_blocks(density, warm.points, keys, settings.chains, settings.draws, wanted)
+        keys, fixed_thin = (for_warm_up, for_draws), None if settings.thin == "auto" else settings.thin
+        points, thin, acceptance = sample_blocks(
+            density, warm.points, keys, settings.chains, settings.draws, fixed_thin
+        )
     elif method in ("hmc", "nuts"):
         thin = 1 if settings.thin == "auto" else settings.thin
         start, factor = spread_starts(warm.points, settings.chains), single_normal(warm.points).factors[0]
-        flow = run_hamiltonian(density, start, factor, for_draws, method=method, blocks=blocks, thin=thin)
-        points, acceptance, divergences = flow.points, flow.acceptance.mean(), flow.divergences.sum().astype(int)
+        trajectories = run_hamiltonian(density, start, factor, for_draws, method=method, blocks=blocks, thin=thin)
+        points, acceptance, divergences = (
+            trajectories.points,
+            trajectories.acceptance.mean(),
+            trajectories.divergences.sum().astype(int),
+        )
     else:
         warm = tune(density, warm, for_tuning, walk_only=method == "rwmh", most_thin=most_thin)
         thin = warm.moves.thin if settings.thin == "auto" else np.int64(settings.thin)
@@ -161,7 +195,7 @@ def _draw(posterior: QuasiPosterior, key: PRNGKeyArray, settings: Sampling, warm
                 density, start, warm.moves._replace(thin=thin), np.float64(1), for_draws, blocks, "Sampling"
             )
             points, acceptance = run.points, run.accepted.sum() / run.tried.sum()
-    figures = {"thin": to_python(thin), "acceptance": to_python(acceptance), "divergences": to_python(divergences)}
+    diagnostics = {"thin": to_python(thin), "acceptance": to_python(acceptance), "divergences": to_python(divergences)}
     kept = Chains(density, points.take(np.s_[:, -settings.draws :]), step)
-    result = summarise(posterior, kept, method=method, **figures)
+    result = summarise(posterior, kept, method=method, **diagnostics)
     return result, warm._replace(points=points) if settings.chains >= CHAINS else warm
