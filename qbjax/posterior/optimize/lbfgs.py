@@ -19,7 +19,7 @@ _SHORTEST_STEP = 1e-8  # as a share of a full one
 _SUFFICIENT_GAIN = 1e-4  # Armijo's share of the gain that the slope promises
 
 
-class _State(NamedTuple):
+class _Iterate(NamedTuple):
     evaluations: Array
     point: Vector
     value: Array
@@ -39,11 +39,11 @@ def run_lbfgs(loss: Callable[[Vector], Array], start: Vector, flat: Array) -> Ve
 
     lbfgs = optax.scale_by_lbfgs(_MEMORY)
 
-    def unfinished(now: _State) -> Array:
+    def unfinished(now: _Iterate) -> Array:
         going = (jnp.max(jnp.abs(now.gradient)) >= flat) & (now.step >= _SHORTEST_STEP) & jnp.isfinite(now.value)
         return (now.evaluations == 0) | (going & (now.evaluations < _MOST_EVALUATIONS))
 
-    def advance(now: _State) -> _State:
+    def advance(now: _Iterate) -> _Iterate:
         move = now.step * now.direction
         value, gradient = jax.value_and_grad(loss)(point := now.point + move)
         gained = (value < now.value + _SUFFICIENT_GAIN * now.gradient @ move) & jnp.all(jnp.isfinite(gradient))
@@ -52,13 +52,13 @@ def run_lbfgs(loss: Callable[[Vector], Array], start: Vector, flat: Array) -> Ve
         memory = jax.tree.map(lambda kept, empty: jnp.where(convex, kept, empty), now.memory, lbfgs.init(start))
         direction, memory = lbfgs.update(gradient, memory, point)
         direction *= -jnp.minimum(1.0, _LONGEST_STEP / jnp.max(jnp.abs(direction)))
-        moved = _State(now.evaluations + 1, point, value, gradient, direction, jnp.ones(()), memory)
+        moved = _Iterate(now.evaluations + 1, point, value, gradient, direction, jnp.ones(()), memory)
         stayed = now._replace(evaluations=now.evaluations + 1, step=now.step / 2)
-        state: _State = jax.tree.map(lambda a, b: jnp.where(gained, a, b), moved, stayed)
+        state: _Iterate = jax.tree.map(lambda a, b: jnp.where(gained, a, b), moved, stayed)
         return state
 
     zeros = jnp.zeros_like(start)
-    first = _State(jnp.asarray(0), start, jnp.asarray(jnp.inf), zeros, zeros, jnp.ones(()), lbfgs.init(start))
+    first = _Iterate(jnp.asarray(0), start, jnp.asarray(jnp.inf), zeros, zeros, jnp.ones(()), lbfgs.init(start))
     return lax.while_loop(unfinished, advance, first).point
 
 

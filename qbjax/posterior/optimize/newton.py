@@ -73,7 +73,7 @@ def _newton(box: Box, local: Taylor) -> _Newton:
     return _Newton(scale * (eigenvectors @ move), slope @ move, at_edge, eigenvalues, eigenvectors, scale)
 
 
-class _State(NamedTuple):
+class _NewtonState(NamedTuple):
     steps: Any
     local: Taylor
     newton: _Newton
@@ -85,8 +85,8 @@ class _State(NamedTuple):
 
 
 @compiled
-def _advance(box: Box, states: _State, trials: Taylor) -> _State:
-    def one(now: _State, trial: Taylor) -> _State:
+def _advance(box: Box, states: _NewtonState, trials: Taylor) -> _NewtonState:
+    def one(now: _NewtonState, trial: Taylor) -> _NewtonState:
         better = (now.steps == 0) | (trial.value >= now.local.value - 1e-13 * jnp.abs(now.local.value))
         blocked = (now.steps > 0) & (trial.value == -jnp.inf) & (now.length**2 * now.newton.decrement < 1e-4)
         local = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, now.local)
@@ -94,8 +94,8 @@ def _advance(box: Box, states: _State, trials: Taylor) -> _State:
         length = jnp.where(better, jnp.minimum(1.0, 3 * now.length), now.length / 10)
         ahead = jnp.clip(x + length * newton.step, x + 0.999 * (box.lower - x), x + 0.999 * (box.upper - x))
         going = (now.steps + 1 < _NEWTON_STEPS) & (newton.decrement > 1e-14) & ~blocked
-        new = _State(now.steps + 1, local, newton, length, blocked, jnp.where(going, ahead, x), going)
-        state: _State = jax.tree.map(lambda a, b: jnp.where(now.going, a, b), new, now)
+        new = _NewtonState(now.steps + 1, local, newton, length, blocked, jnp.where(going, ahead, x), going)
+        state: _NewtonState = jax.tree.map(lambda a, b: jnp.where(now.going, a, b), new, now)
         return state
 
     return jax.vmap(one)(states, trials)
@@ -106,17 +106,17 @@ def polish(objective: Objective, box: Box, x: Any) -> LocalOptimum:
     count, size = x.shape
     zero, vector, matrix = np.zeros(count), np.zeros((count, size)), np.zeros((count, size, size))
     idle = _Newton(vector, zero, vector > 0, vector, matrix, vector)
-    first = _State(np.zeros(count, int), Taylor(x, zero, vector, matrix), idle, zero + 1, zero > 0, x, zero == 0)
+    first = _NewtonState(np.zeros(count, int), Taylor(x, zero, vector, matrix), idle, zero + 1, zero > 0, x, zero == 0)
     last = repeat(lambda now: now.going.any(), lambda now: _advance(box, now, taylor(objective, now.trial)), first)
     return _judge_each(box.spread, last)
 
 
 @compiled
-def _judge_each(spread: Vector, last: _State) -> LocalOptimum:
+def _judge_each(spread: Vector, last: _NewtonState) -> LocalOptimum:
     return jax.vmap(_judge, (None, 0))(spread, last)
 
 
-def _judge(spread: Vector, last: _State) -> LocalOptimum:
+def _judge(spread: Vector, last: _NewtonState) -> LocalOptimum:
     local, newton, blocked = last.local, last.newton, last.blocked
     least, flattest = newton.eigenvalues[0], newton.eigenvectors[:, 0]
     reach = jnp.sum((flattest * newton.scale / spread) ** 2)
