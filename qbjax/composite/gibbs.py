@@ -36,7 +36,7 @@ from qbjax.posterior.samplers.metropolis import (
 )
 from qbjax.posterior.samplers.warm_up import LONGEST_MEMORY, spread_starts
 from qbjax.runtime import progress
-from qbjax.runtime.compilation import batched, compiled
+from qbjax.runtime.compilation import Polish, batched, compiled
 from qbjax.runtime.tracing import collect, is_traced, namespace, repeat
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 30
@@ -150,7 +150,7 @@ def _advance(
     return ChainDraws(points, counts[:, 0], counts[:, 1]), last.log_densities[2]
 
 
-@batched(cpu_rows=32)
+@batched(cpu_rows=32, polish=Polish.SEARCH)
 def _each_model(density: Density, z: Array) -> Array:
     params = all_values(density.criterion, density.params(density.constrain(z)))
     return jnp.stack(members_of(density.criterion).log_likelihoods(params))

@@ -17,7 +17,7 @@ from qbjax.criteria.base import Criterion
 from qbjax.linalg import scalars
 from qbjax.priors import Prior
 from qbjax.priors import base as prior_api
-from qbjax.runtime.compilation import batched, compiled
+from qbjax.runtime.compilation import Polish, batched, compiled
 from qbjax.runtime.parameters import Params, replace_field
 
 Vector = Float[Array, " parameter"]
@@ -211,7 +211,7 @@ def evaluate(density: Density, z: Vector) -> Points:
     return density.at(z)
 
 
-@batched(cpu_rows=_ROWS, pad=True)
+@batched(cpu_rows=_ROWS, pad=True, polish=Polish.SEARCH)
 def _draw_prior(shared: tuple[Density, PRNGKeyArray], index: Array) -> Vector:
     density, key = shared
     return density.draw_prior(jax.random.fold_in(key, index))

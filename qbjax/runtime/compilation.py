@@ -30,25 +30,30 @@ class Polish(enum.IntEnum):
 
     NONE = 0
     """The machine code is not optimised, which cuts the time to compile it by half or more."""
-    SOME = 1
+    SEARCH = 1
+    """As `SOME`, for a program that runs thousands of times and not millions. It can do without."""
+    SOME = 2
     """XLA's older emitters compile in two thirds of the time."""
-    FULL = 2
+    FULL = 3
     """The newer ones vectorise `exp`, `log` and the like, which is most of the work for a cheap criterion."""
 
 
 # XLA leaves 512-bit registers unused by default. Each core has a device of its own, so splitting an operation
 # over threads only adds waiting.
 _ON_A_CPU = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_multi_thread_eigen": False}
+_OPTIMISED = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
 _BY_POLISH: dict[Polish, dict[str, Any]] = {
     Polish.NONE: {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
-    Polish.SOME: {"xla_cpu_use_fusion_emitters": False},
-    Polish.FULL: {"xla_cpu_use_fusion_emitters": True},
+    Polish.SOME: _OPTIMISED | {"xla_cpu_use_fusion_emitters": False},
+    Polish.FULL: _OPTIMISED | {"xla_cpu_use_fusion_emitters": True},
 }
 
 
 def _allowed(polish: Polish) -> Polish:
-    """JAX has a setting for those who value compile time over speed."""
-    return Polish.NONE if jax.config.values.get("jax_disable_most_optimizations") else polish
+    """JAX has a setting for those who value compile time over speed. Even they lose by an unoptimised sampler."""
+    if jax.config.values.get("jax_disable_most_optimizations"):
+        return Polish.NONE if polish <= Polish.SEARCH else Polish.SOME
+    return Polish.SOME if polish == Polish.SEARCH else polish
 
 
 @functools.cache

@@ -173,7 +173,7 @@ def _without_laplace(qml: Evidence, cause: Status) -> Evidence:
     return replace_field(qml, "status", estimates[qml.method].status) if qml.method.startswith("laplace") else qml
 
 
-@batched(cpu_rows=128, pad=True)
+@batched(cpu_rows=128, pad=True, polish=Polish.SEARCH)
 def _moments(density: Density, x: Vector) -> Array:
     criterion = density.criterion
     assert isinstance(criterion, MatchesTarget)

@@ -31,7 +31,7 @@ from qbjax.posterior.optimize.parameter_space import Space
 from qbjax.priors import Flat, Uniform
 from qbjax.results.status import Code
 from qbjax.runtime import progress
-from qbjax.runtime.compilation import batched, compiled
+from qbjax.runtime.compilation import Polish, batched, compiled
 from qbjax.runtime.tracing import namespace, repeat
 
 LABEL = "Minimising the criterion"
@@ -97,7 +97,7 @@ def maximise_likelihood(found: Multistart) -> LikelihoodMaximum:
     return LikelihoodMaximum(x, _less_priors(density.prior_only(), x, at_mode - value / 2, np.float64(0)), *flags)
 
 
-@batched(cpu_rows=STARTS_AT_ONCE)
+@batched(cpu_rows=STARTS_AT_ONCE, polish=Polish.SEARCH)
 def _least_squares(shared: tuple[Density, Array], x: Vector) -> QuadraticModel:
     density, root = shared
     criterion = density.criterion

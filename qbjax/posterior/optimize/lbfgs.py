@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from qbjax.posterior.density import Vector
 from qbjax.posterior.optimize.objective import STARTS_AT_ONCE, Objective
-from qbjax.runtime.compilation import batched
+from qbjax.runtime.compilation import Polish, batched
 
 _MEMORY = 20
 _MOST_EVALUATIONS = 600
@@ -62,7 +62,7 @@ def run_lbfgs(loss: Callable[[Vector], Array], start: Vector, flat: Array) -> Ve
     return lax.while_loop(unfinished, advance, first).point
 
 
-@batched(cpu_rows=STARTS_AT_ONCE)
+@batched(cpu_rows=STARTS_AT_ONCE, polish=Polish.SEARCH)
 def climb(shared: tuple[Objective, Any], z: Vector) -> Vector:
     """From each row of `z`. `shared` holds the objective and a weight for the log Jacobian, which is added to it."""
     objective, jacobian_weight = shared
