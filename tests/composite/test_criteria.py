@@ -7,7 +7,8 @@ import scipy.stats
 from statsmodels.stats.sandwich_covariance import S_hac_simple
 
 import qbjax as qb
-from qbjax.criteria.scores import line_up, long_run
+from qbjax.composite.calendar import line_up
+from qbjax.criteria.scores import long_run
 from qbjax.priors import Dirichlet, Flat, Gamma, InvGamma1, Normal, Uniform
 from tests.composites import ar1, ar_sample, ar_terms, both, likelihood, linear, linear_priors, ma1, maximum
 
