@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 import qbjax as qb
+from qbjax.dsge.model import calibrated_model_of
 from qbjax.runtime.parameters import Named
 
 PAPER_EVALUATIONS = 800_000
@@ -84,7 +85,8 @@ def linear_mod_file(model: qb.Model) -> str:
         return Named({name: _Term(name + suffix) for name in names}, "name")
 
     periods = [terms(model.variables, suffix) for suffix in ("(+1)", "", "(-1)")]
-    residuals = model._solver.equations.function(*periods, terms(model.shocks), terms(model.parameters))
+    equations = calibrated_model_of(model).solver.equations
+    residuals = equations.function(*periods, terms(model.shocks), terms(model.parameters))
     lines = [
         f"var {' '.join(model.variables)};",
         f"varexo {' '.join(model.shocks)};",

@@ -18,6 +18,7 @@ from benchmarks.timing import against, interleaved, show
 from qbjax.montecarlo._outputs import merge
 from qbjax.montecarlo._program import Job, Programs, most_rows
 from qbjax.posterior.density import evaluate
+from qbjax.posterior.quasi_posterior import density_of
 from qbjax.posterior.samplers.random_walk import run_walk
 
 _MODEL = static_model.parse("five: sigma, kappa")
@@ -39,7 +40,7 @@ def _start(key: Any, _: None) -> dict[str, Any]:
 def _walk(key: Any, chain: dict[str, Any]) -> Any:
     """The kernel behind `qb.RandomWalk`, and the means of the second half of its chain."""
     posterior = static_model.posterior(_MODEL, chain["estimate"], chain["covariance"], _PERIODS)
-    density = posterior._density.in_space(natural=True)
+    density = density_of(posterior).in_space(natural=True)
     start, half = evaluate(density, chain["mode"][None]), _DRAWS // 2
     return run_walk(density, start, chain["factor"], key, draws=half, burn_in=half).points.z.mean((0, 1))
 

@@ -9,7 +9,9 @@ import numpy as np
 from benchmarks.peers.problems import us_posterior
 from benchmarks.timing import Job, Row, interleaved, show_rows
 from qbjax.posterior.density import Density, evaluate
+from qbjax.posterior.quasi_posterior import density_of
 from qbjax.posterior.samplers.metropolis import BLOCK, run_chains
+from qbjax.posterior.samplers.smc import explore_posterior
 from qbjax.posterior.samplers.warm_up import Warm, spread_starts, tune, warm_up
 from qbjax.runtime.compilation import batched
 
@@ -31,8 +33,8 @@ def _gradients(density: Density, z: Any) -> Any:
 def in_batches(scratch: Path) -> None:
     """Time the rows in turn, once the two forms of the model agree."""
     posterior, keys = us_posterior(), jax.random.split(jax.random.key(1), 4)
-    density, from_file = posterior._density, us_posterior(through=scratch / "written.mod")._density
-    population = posterior._explore(keys[0])
+    density, from_file = density_of(posterior), density_of(us_posterior(through=scratch / "written.mod"))
+    population = explore_posterior(density, keys[0])
     warm = warm_up(density, Warm(population.points, population.moves), keys[1])
     warm = tune(density, warm, keys[2], walk_only=True, most_thin=1)
     start, z = spread_starts(warm.points, _CHAINS), warm.points.flatten().z[:4096]

@@ -18,6 +18,7 @@ from benchmarks.peers.solvers import by_dsgelab, by_qz
 from benchmarks.peers.stages import log_density
 from benchmarks.timing import Job, interleaved, repeated
 from qbjax.posterior.density import Density, evaluate, unconstrain
+from qbjax.posterior.quasi_posterior import density_of
 from qbjax.runtime.compilation import batched
 from qbjax.runtime.lapack_guard import single_threaded_blas
 
@@ -26,7 +27,7 @@ OURS, PLAIN = "qbjax", "plain JAX"
 
 def _jax_jobs(name: str, posterior: qb.QuasiPosterior, x: np.ndarray, large: bool) -> dict[str, Job]:
     """Plain JAX cannot reverse its loop, so it differentiates forwards. A batch is spread over the devices."""
-    f, density, slope = log_density(posterior), posterior._density, jax.grad if name == OURS else jax.jacfwd
+    f, density, slope = log_density(posterior), density_of(posterior), jax.grad if name == OURS else jax.jacfwd
     z = unconstrain(density, x[:, [posterior.names.index(name) for name in density.names]])
     calls = {"one": f, "gradient": slope(f), "Hessian": jax.jacfwd(slope(f))}
     jobs = {f"{name}, {kind}": (functools.partial(jax.jit(call), x[0]), 1) for kind, call in calls.items()}

@@ -13,6 +13,7 @@ import numpy as np
 import qbjax as qb
 from benchmarks.dynare import SOLVE, linear_mod_file
 from benchmarks.likelihood import MODEL as SMETS_WOUTERS
+from qbjax.dsge.model import calibrated_model_of
 from qbjax.modfile.macros.expansion import expand
 from qbjax.studies.catalogue import find_study
 from qbjax.studies.study import read_study
@@ -58,13 +59,14 @@ class Problem(NamedTuple):
 def _ring() -> qb.Model:
     """Copies of the medium-scale model. Each buys from its neighbour, and the shocks hit the first."""
     one = qb.models.medium_scale()
+    one_region = calibrated_model_of(one).solver.equations.function
 
     def equations(ahead: Any, now: Any, past: Any, shock: Any, p: Any) -> dict[str, Any]:
         result: dict[str, Any] = {}
         calm = SimpleNamespace(**dict.fromkeys(one.shocks, 0.0))
         for k in range(_REGIONS):
             own = [SimpleNamespace(**{x: period[f"{x}_{k}"] for x in one.variables}) for period in (ahead, now, past)]
-            region = one._solver.equations.function(*own, calm if k else shock, p)
+            region = one_region(*own, calm if k else shock, p)
             region["spending"] += _TRADE * (now[f"c_{(k - 1) % _REGIONS}"] - own[1].c)
             result |= {f"{name}_{k}": residual for name, residual in region.items()}
         return result
@@ -107,6 +109,6 @@ def us_posterior(*, through: Path | None = None) -> qb.QuasiPosterior:
     model = variant.model
     if through is not None:
         through.write_text(linear_mod_file(qb.models.medium_scale()))
-        formulas = {name: formula.text for name, formula in model._responses.formulas}
+        formulas = {name: formula.text for name, formula in calibrated_model_of(model).responses.formulas}
         model = qb.read_mod(through, information={"monetary": {"R": "policy"}}, responses=formulas)
     return qb.QuasiPosterior(qb.MinimumDistance(model.responses(target), target), variant.priors)

@@ -120,20 +120,6 @@ class ModelFile:
     def __repr__(self) -> str:
         return f"ModelFile({self.name}, {len(self.notices)} notices, {len(self.skipped)} lines skipped)"
 
-    def _priors_except(self, replaced: Collection[str], optional: Collection[str]) -> dict[str, Prior]:  # SHIM
-        return self._estimation.priors_except(replaced, optional)
-
-    def _estimated(self) -> tuple[str, ...]:  # SHIM
-        return self._estimation.structural_parameters()
-
-    @property
-    def _matched(self) -> object:  # SHIM
-        return self._estimation.matched_irfs
-
-    @property
-    def _measurement(self) -> tuple[str, ...]:  # SHIM
-        return self._estimation.measurement_errors
-
 
 def estimation_blocks_of(file: ModelFile) -> EstimationBlocks:
     """The file's priors, observables, matched responses and likelihood options, as they were read."""

@@ -15,10 +15,9 @@ from qbjax.dsge.information import Information
 from qbjax.dsge.measured import Measured
 from qbjax.dsge.responses import Responses
 from qbjax.dsge.solution import Solution
-from qbjax.dsge.solver import ShockSize, Solver
+from qbjax.dsge.solver import ShockSize
 from qbjax.dsge.steady_state import SteadyState, Values
 from qbjax.dsge.var_responses import VARResponses
-from qbjax.expressions.responses import NamedResponses
 from qbjax.model_protocol import StructuralModel
 from qbjax.results.errors import InputError
 from qbjax.runtime.parameters import Params, as_finite_scalars, replace_field
@@ -247,21 +246,6 @@ class Model(StructuralModel):
     def __repr__(self) -> str:
         parameters = self._calibrated.declared_parameters
         return f"Model({len(self.variables)} variables, {len(self.shocks)} shocks, {parameters} parameters)"
-
-    def _complete(self, params: Params | None) -> dict[str, Any]:  # SHIM
-        return self._calibrated.complete(params)
-
-    @property
-    def _calibration(self) -> dict[str, Any]:  # SHIM
-        return self._calibrated.calibration
-
-    @property
-    def _solver(self) -> Solver:  # SHIM
-        return self._calibrated.solver
-
-    @property
-    def _responses(self) -> NamedResponses:  # SHIM
-        return self._calibrated.responses
 
 
 def as_model(calibrated: CalibratedModel, file: ModelFile | None = None) -> Model:

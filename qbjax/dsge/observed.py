@@ -51,10 +51,6 @@ class Observed:
     formulas: NamedResponses
 
     @classmethod
-    def of(cls, model: Any, series: Sequence[str], observables: Mapping[str, str] | None) -> "Observed":  # SHIM
-        return cls.in_deviations(model._calibrated, series, observables)
-
-    @classmethod
     def in_deviations(
         cls, calibrated: CalibratedModel, series: Sequence[str], observables: Mapping[str, str] | None
     ) -> "Observed":
@@ -184,9 +180,6 @@ class Observed:
                     f"The formula of {name!r} cumulates, so in the model it is not stationary. Put its growth rate in "
                     "the data, and use diff(...) here."
                 )
-
-    def process(self, solution: Any) -> Process:  # SHIM
-        return self.as_process(solution._rules)
 
     def as_process(self, rules: DecisionRules) -> Process:
         """The stochastic process that the series follow under these decision rules."""

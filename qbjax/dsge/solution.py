@@ -10,7 +10,8 @@ from qbjax.dsge.solver import DecisionRules, ShockSize
 from qbjax.results.display import Tabular
 from qbjax.results.errors import InputError, check_count, check_names
 from qbjax.results.status import Status
-from qbjax.runtime.compilation import as_key, compiled
+from qbjax.runtime.compilation import compiled
+from qbjax.runtime.keys import as_key
 from qbjax.runtime.parameters import replace_field
 from qbjax.statespace.moments import simulate
 

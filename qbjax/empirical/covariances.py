@@ -11,7 +11,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from qbjax.empirical.var.resampling import Resampling
 from qbjax.results.errors import InputError, check_count, check_names
-from qbjax.runtime.compilation import as_key, batched
+from qbjax.runtime.compilation import batched
+from qbjax.runtime.keys import as_key
 from qbjax.runtime.tracing import namespace, traceable
 from qbjax.tables.series import as_series
 from qbjax.target import Pair, Target

@@ -96,6 +96,3 @@ class ResponseSelection:
 
     def _entry(self, scale: Normalisation) -> tuple[int, int, int]:
         return self.shocks.index(scale.shock), self.names.index(scale.variable), scale.horizon
-
-
-Wanted = ResponseSelection  # SHIM

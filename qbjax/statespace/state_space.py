@@ -110,10 +110,6 @@ class StateSpace(eqx.Module):
         constant = _for_each(xp, constant, np.shape(c)[0], "constant")
         return state_space_of(System(xp.concatenate([a, c]), xp.concatenate([b, d]), constant), cls)
 
-    @classmethod
-    def _of(cls, system: System) -> "StateSpace":  # SHIM
-        return state_space_of(system)
-
     @property
     def matrices(self) -> tuple[Any, Any, Any, Any]:
         """The matrices `(a, b, c, d)` of `abcd`. Measurement errors come last among the shocks."""

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from qbjax.dsge.model import Model
-from qbjax.dsge.solution import ShockSize, Solution
+from qbjax.dsge.file import estimation_blocks_of
+from qbjax.dsge.model import Model, calibrated_model_of
+from qbjax.dsge.solution import Solution
+from qbjax.dsge.solver import ShockSize
 from qbjax.inference.classical.rank import flat_directions
 from qbjax.results.errors import InputError
 from qbjax.runtime.compilation import compiled
@@ -43,11 +45,13 @@ def describe_model(model: Model, solution: Solution) -> Iterator[str]:
 def _identification(model: Model, solution: Solution) -> Iterator[str]:
     assert model.file is not None
     try:
-        estimated, observed = model.file._estimated(), model.file.observables or model.variables
+        estimated = estimation_blocks_of(model.file).structural_parameters()
+        observed = model.file.observables or model.variables
     except InputError as error:
         yield f"\nIdentification: not checked. {error}"
         return
-    derived = model._solver.steady_state.sets
+    calibrated = calibrated_model_of(model)
+    derived = calibrated.solver.steady_state.sets
     names = estimated or tuple(
         name for name, value in model.parameters.items() if np.isfinite(value) and name not in derived
     )
@@ -61,7 +65,7 @@ def _identification(model: Model, solution: Solution) -> Iterator[str]:
         broken = ", ".join(np.array(names)[~np.isfinite(jacobian).all(0)])
         yield f"\nIdentification: not checked, since the responses have no derivative by {broken} at the calibration."
         return
-    groups = flat_directions(jacobian * [abs(float(model._calibration[name])) or 1.0 for name in names], names)
+    groups = flat_directions(jacobian * [abs(float(calibrated.calibration[name])) or 1.0 for name in names], names)
     yield f"\nIdentification of {scope} at horizons 0-{_MAX_HORIZON}: rank {len(names) - len(groups)}."
     if idle := [group[0] for group in groups if len(group) == 1]:
         yield f"  No effect on those responses: {', '.join(idle)}"
@@ -75,5 +79,6 @@ def _jacobian(model: Model, names: tuple[str, ...], rows: tuple[int, ...], size:
         solution = model.solve(dict(zip(names, jnp.unstack(values), strict=True)))
         return solution.irf(_MAX_HORIZON, size=size)[:, np.array(rows)].ravel()
 
-    jacobian: Array = jax.jacfwd(responses)(jnp.stack([model._calibration[name] for name in names]))
+    calibration = calibrated_model_of(model).calibration
+    jacobian: Array = jax.jacfwd(responses)(jnp.stack([calibration[name] for name in names]))
     return jacobian

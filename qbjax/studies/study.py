@@ -9,6 +9,7 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
+from qbjax.dsge.file import estimation_blocks_of
 from qbjax.dsge.model import Model
 from qbjax.results.errors import InputError, check_names
 from qbjax.studies.composite import Joining, read_joining
@@ -113,7 +114,8 @@ def _matchings(root: Section, variants: Mapping[str, Variant]) -> dict[str, Matc
 
 def _plan_target(root: Section, model: Model) -> Callable[[PRNGKeyArray], Target]:
     section = root.section("target")
-    if root.given("var", "projections") or "file" in section or model.file is None or not model.file._matched:
+    has_source = root.given("var", "projections") or "file" in section
+    if has_source or model.file is None or not estimation_blocks_of(model.file).matched_irfs:
         return plan_target(root)
     section.expect({"nobs": int}, {"weighting": str, "counterpart": str})
     with section.blame():

@@ -11,7 +11,7 @@ from qbjax.empirical.identification import schemes as identification
 from qbjax.empirical.identification.instrument import align
 from qbjax.empirical.lags import Regressors
 from qbjax.empirical.projections.local_projections import LocalProjections
-from qbjax.empirical.response_selection import Wanted
+from qbjax.empirical.response_selection import ResponseSelection
 from qbjax.empirical.target_file import read_target
 from qbjax.empirical.var.resampling import Resampling
 from qbjax.empirical.var.svar import VAR, check_draws
@@ -126,12 +126,12 @@ def _from_data(section: Section, target: Section, normalisation: list[Any]) -> C
             model["shocks"], shocks = outside, list(outside)
         else:
             identified = model["identification"] = _identification(section, scheme, data, outside)
-            shocks = list(identified._named(variables))
-        Wanted.parse(variables, shocks, 0, responses)
+            shocks = list(identification.shock_variables(identified, variables))
+        ResponseSelection.parse(variables, shocks, 0, responses)
     with target.blame():
         if not responses:
             normalisation = [(shock, column(data, name), *rest) for shock, name, *rest in normalisation]
-        Wanted.parse(variables, shocks, target["max_horizon"], responses, normalisation)
+        ResponseSelection.parse(variables, shocks, target["max_horizon"], responses, normalisation)
     options = section.given("responses", "bootstrap", "block_length", "replications", "explosive", "hac_lags")
     options |= {"max_horizon": target["max_horizon"], "normalisation": normalisation}
 
@@ -167,7 +167,7 @@ def _identification(
     if "policy" in section:
         options["policy"] = column(data, section["policy"])
     identified: identification.Identification = _SCHEMES[scheme](**options)
-    identified._check(list(data.columns))
+    identification.check_scheme(identified, list(data.columns))
     return identified
 
 

@@ -8,7 +8,8 @@ from qbjax import models, priors
 from qbjax.criteria.base import declared_parameters
 from qbjax.criteria.likelihood.filtering import kalman_problem
 from qbjax.criteria.likelihood.gaussian import Likelihood
-from qbjax.dsge.model import Model
+from qbjax.dsge.file import estimation_blocks_of
+from qbjax.dsge.model import Model, calibrated_model_of
 from qbjax.modfile.reader import read_mod
 from qbjax.results.errors import InputError, check_names
 from qbjax.studies.likelihood import Likelihoods
@@ -32,7 +33,8 @@ class Variant:
     @property
     def parameters(self) -> list[str]:
         """The model's, and those of the measurement errors."""
-        return list((self.likelihood and declared_parameters(self.likelihood)) or self.model._calibration)
+        declared = self.likelihood and declared_parameters(self.likelihood)
+        return list(declared or calibrated_model_of(self.model).calibration)
 
 
 def read_variants(root: Section) -> dict[str, Variant]:
@@ -95,8 +97,9 @@ def _with_priors(variant: Variant, common: Mapping[str, priors.Prior]) -> Varian
     with section.blame():
         # Measurement errors play no part in impulse responses, and a study's own replace the file's.
         used = [] if variant.likelihood is None else kalman_problem(variant.likelihood).errors.parameters
-        idle = [name for name in model.file._measurement if name not in used] if model.file else []
-        from_file = model.file._priors_except([*stated, *idle], fixed.values) if model.file else {}
+        blocks = estimation_blocks_of(model.file) if model.file else None
+        idle = [name for name in blocks.measurement_errors if name not in used] if blocks else []
+        from_file = blocks.priors_except([*stated, *idle], fixed.values) if blocks else {}
         if not (from_file.keys() | stated.keys()) - fixed.values.keys():
             raise InputError("No parameter is free. Give one a prior, in [priors] or in the file's estimated_params.")
     return dataclasses.replace(variant, priors=from_file | stated, fixed=fixed.values)

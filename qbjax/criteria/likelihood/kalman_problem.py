@@ -20,7 +20,7 @@ from qbjax.statespace.paths import expectations
 from qbjax.statespace.responses import propagate
 from qbjax.statespace.sample import Sample
 from qbjax.statespace.source import Expanded, Source
-from qbjax.statespace.state_space import StateSpace
+from qbjax.statespace.state_space import StateSpace, state_space_of
 from qbjax.statespace.system import Belief, Dynamics, draw
 
 REMEDIES = (
@@ -117,7 +117,7 @@ class KalmanProblem(eqx.Module):
 
     def state_space(self, params: Params) -> StateSpace:
         dynamics = self.dynamics(params)
-        return StateSpace._of(jax.tree.map(lambda x: jnp.where(Status(dynamics.code).ok, x, jnp.nan), dynamics.system))
+        return state_space_of(jax.tree.map(lambda x: jnp.where(Status(dynamics.code).ok, x, jnp.nan), dynamics.system))
 
     def simulate(self, params: Params, key: PRNGKeyArray, periods: int) -> Array:
         first, sound = self.start(dynamics := self.dynamics(params))

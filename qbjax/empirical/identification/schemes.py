@@ -46,9 +46,6 @@ class Identification(abc.ABC):
         object.__setattr__(self, "_shocks", None if shocks is None else tuple(shocks.items()))
         object.__setattr__(self, "flip", (flip,) if isinstance(flip, str) else tuple(flip))
 
-    def _named(self, variables: Sequence[str]) -> dict[str, str]:  # SHIM
-        return shock_variables(self, variables)
-
     def _check(self, variables: Sequence[str]) -> None:
         check_names(shock_variables(self, variables).values(), variables, "variable", "the identification's shocks")
         check_names(self.flip, shock_variables(self, variables), "shock", "flip")

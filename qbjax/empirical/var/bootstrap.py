@@ -149,6 +149,3 @@ def covariance_of_draws(
         totals = repeat(lambda now: (now.kept < replications) & (now.kept >= _FEWEST_KEPT * now.made), add_batch, start)
     covariance = (totals.products - xp.outer(totals.total, totals.total) / replications) / (replications - 1)
     return xp.where(totals.kept == replications, covariance, np.nan), totals
-
-
-Sample = VARData  # SHIM

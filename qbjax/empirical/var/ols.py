@@ -88,6 +88,3 @@ class FittedVAR(NamedTuple):
     coefficients: Any
     residuals: Any
     impact: Any
-
-
-ReducedForm = FittedVAR  # SHIM

@@ -39,10 +39,6 @@ class ResponseEstimator:
     """Whether a bootstrap draw whose VAR is explosive is made again."""
 
     @property
-    def wanted(self) -> ResponseSelection:  # SHIM
-        return self.selection
-
-    @property
     def instrumented_shock(self) -> str | None:
         return self.selection.shocks[0] if isinstance(self.specification.identification, External) else None
 
@@ -104,10 +100,6 @@ class Provenance(eqx.Module):
     estimator: ResponseEstimator = eqx.field(static=True)
     sample: VARData
 
-    @property
-    def recipe(self) -> ResponseEstimator:  # SHIM
-        return self.estimator
-
     def estimated(self) -> FittedVAR:
         """The VAR, with residuals scaled so that the target's responses are the true ones in its bootstrap."""
         specification = self.estimator.specification
@@ -124,7 +116,3 @@ class Provenance(eqx.Module):
             theirs.selection, max_horizon=max(ours.selection.max_horizon, theirs.selection.max_horizon)
         )
         return ours == dataclasses.replace(theirs, selection=selection) and same_values(self.sample, other.sample)
-
-
-Origin = Provenance  # SHIM
-Recipe = ResponseEstimator  # SHIM

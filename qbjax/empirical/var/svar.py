@@ -27,7 +27,7 @@ from qbjax.empirical.var.provenance import Provenance, ResponseEstimator
 from qbjax.empirical.var.resampling import Resampling
 from qbjax.results.errors import InputError, check_count, check_names, warn
 from qbjax.runtime import progress as bar
-from qbjax.runtime.compilation import as_key
+from qbjax.runtime.keys import as_key
 from qbjax.runtime.parameters import replace_field
 from qbjax.runtime.tracing import is_traced, to_python
 from qbjax.tables.series import as_series

@@ -11,14 +11,14 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from qbjax.criteria.base import all_values, fixed_values
-from qbjax.dsge.counterpart import UNIT_ROOT
-from qbjax.dsge.model import Model
+from qbjax.dsge.calibrated import CalibratedModel
+from qbjax.dsge.counterpart import UNIT_ROOT, Counterpart
 from qbjax.dsge.observed import Observed, Process
 from qbjax.dsge.responses import Responses
 from qbjax.dsge.var_responses import VARResponses
-from qbjax.empirical.var.bootstrap import Sample, estimate_var, largest_root, resample
-from qbjax.empirical.var.ols import ReducedForm
-from qbjax.empirical.var.provenance import Origin, Recipe
+from qbjax.empirical.var.bootstrap import VARData, estimate_var, largest_root, resample
+from qbjax.empirical.var.ols import FittedVAR
+from qbjax.empirical.var.provenance import Provenance, ResponseEstimator
 from qbjax.inference.classical.distance import moments_at
 from qbjax.inference.classical.match import Match
 from qbjax.linalg.stein import is_explosive
@@ -37,20 +37,22 @@ _MOST_UNLIKE = 2.0  # in standard errors
 
 
 class World(eqx.Module):
-    """The estimated VAR or a solved model, with the recipe that makes a target of each sample."""
+    """The estimated VAR or a solved model, with the estimator that makes a target of each sample."""
 
-    origin: Origin
-    source: ReducedForm | Process
+    provenance: Provenance
+    source: FittedVAR | Process
 
     def true_responses(self, target: Target) -> Any:
         """What the target would be in an endless sample."""
         if not isinstance(self.source, Process):
             return target.estimate
-        return _in_population(self.origin.recipe, self.source)[self.origin.recipe.rows(target.labels or ())]
+        return _in_population(self.provenance.estimator, self.source)[
+            self.provenance.estimator.rows(target.labels or ())
+        ]
 
-    def draw(self, key: PRNGKeyArray) -> tuple[Sample, ReducedForm, Array]:
+    def draw(self, key: PRNGKeyArray) -> tuple[VARData, FittedVAR, Array]:
         """A sample, its VAR, and how many explosive ones came before it."""
-        recipe, real = self.origin.recipe, self.origin.sample
+        estimator, real = self.provenance.estimator, self.provenance.sample
 
         def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
             tries = state[0]
@@ -58,41 +60,43 @@ class World(eqx.Module):
             if isinstance(self.source, Process):
                 sample = real._replace(data=self.source.simulate(own, len(real.data)))
             else:
-                sample = resample(self.source, real, recipe.resampling, own)
-            form = estimate_var(recipe.specification, sample)
-            return tries + 1, recipe.redraw and is_explosive(companion(form.coefficients)), sample, form
+                sample = resample(self.source, real, estimator.resampling, own)
+            var = estimate_var(estimator.specification, sample)
+            return tries + 1, estimator.redraw and is_explosive(companion(var.coefficients)), sample, var
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, (jnp.asarray(0),)))
-        tries, explosive, sample, form = lax.while_loop(
+        tries, explosive, sample, var = lax.while_loop(
             lambda state: (state[0] == 0) | (state[1] & (state[0] < _MOST_TRIES)), attempt, blank
         )
-        return sample, form._replace(impact=jnp.where(explosive, jnp.nan, form.impact)), tries - 1
+        return sample, var._replace(impact=jnp.where(explosive, jnp.nan, var.impact)), tries - 1
 
 
 @compiled
-def _in_population(recipe: Recipe, process: Process) -> Array:
-    matrices, exist = process.autocovariances(recipe.specification.lags)
-    return jnp.where(exist, recipe.in_population(matrices, None), jnp.nan)
+def _in_population(estimator: ResponseEstimator, process: Process) -> Array:
+    matrices, exist = process.autocovariances(estimator.specification.lags)
+    return jnp.where(exist, estimator.in_population(matrices, None), jnp.nan)
 
 
 def world_of(
     matches: Sequence[Match], source: Source, observables: Mapping[str, str] | None
 ) -> tuple[World, list[Any], list[Status]]:
     """With it, each match's true parameters there, and whether its samples can stand for that match's data."""
-    origin = _shared_origin(matches)
+    provenance = _shared_provenance(matches)
     if source == "model":
-        world, centre = World(origin, _fitted_process(matches, origin, observables)), matches[0]._x
+        world, centre = World(provenance, _fitted_process(matches, provenance, observables)), matches[0]._x
         return world, [centre] * len(matches), [_likeness(world, one, centre) for one in matches]
     if observables is not None:
         raise InputError('observables belongs to source="model". Choose that, or leave it out.')
-    form = origin.estimated()
-    return World(origin, form), [one._x for one in matches], [_stability(largest_root(form))] * len(matches)
+    var = provenance.estimated()
+    return World(provenance, var), [one._x for one in matches], [_stability(largest_root(var))] * len(matches)
 
 
-def _shared_origin(matches: Sequence[Match]) -> Origin:
-    origins: list[Origin] = [require_provenance(one.criterion.target, "The double bootstrap") for one in matches]
-    longest = max(origins, key=lambda origin: origin.recipe.wanted.max_horizon)
-    if not all(map(longest.covers, origins)):
+def _shared_provenance(matches: Sequence[Match]) -> Provenance:
+    provenances: list[Provenance] = [
+        require_provenance(one.criterion.target, "The double bootstrap") for one in matches
+    ]
+    longest = max(provenances, key=lambda provenance: provenance.estimator.selection.max_horizon)
+    if not all(map(longest.covers, provenances)):
         raise InputError(
             "These matches cannot share samples: their targets differ in more than max_horizon. Bootstrap each alone."
         )
@@ -125,30 +129,30 @@ def _likeness(world: World, match: Match, centre: Any) -> Status:
     return verdict((~(gap < _MOST_UNLIKE), Code.UNRELIABLE, unlike))
 
 
-def _fitted_process(matches: Sequence[Match], origin: Origin, observables: Mapping[str, str] | None) -> Process:
-    first, recipe = matches[0], origin.recipe
+def _fitted_process(matches: Sequence[Match], provenance: Provenance, observables: Mapping[str, str] | None) -> Process:
+    first, estimator = matches[0], provenance.estimator
     f = first.criterion.f
     if not isinstance(f, Responses | VARResponses):
         raise InputError('source="model" needs f from model.responses or model.var_responses. Use source="var".')
-    if recipe.instrumented_shock:
+    if estimator.instrumented_shock:
         raise InputError(
             'The model does not say how strong the instrument is, so it cannot be simulated. Use source="var".'
         )
-    for other in matches[1:]:
-        ours, theirs = (
-            (getattr(one.criterion.f, "model", None), fixed_values(one.criterion), one.names) for one in (first, other)
-        )
-        if not same_values(ours, theirs):
-            raise InputError(
-                "Matches share samples from a model only if they have one model and the same free parameters."
-            )
+    if not all(same_values(_specification(first), _specification(other)) for other in matches[1:]):
+        raise InputError("Matches share samples from a model only if they have one model and the same free parameters.")
     if isinstance(f, VARResponses) and observables is None:
         observed = f.observed
     else:
-        observed = Observed.of(f.model, recipe.specification.variables, observables)
-    return _process(observed, f.model, all_values(first.criterion, first._space.params(first._x)))
+        observed = Observed.in_deviations(f.calibrated, estimator.specification.variables, observables)
+    return _process(observed, f.calibrated, all_values(first.criterion, first._space.params(first._x)))
+
+
+def _specification(match: Match) -> tuple[Any, ...]:
+    """Its model, its fixed values and its free parameters."""
+    f = match.criterion.f
+    return f.calibrated if isinstance(f, Counterpart) else None, fixed_values(match.criterion), match.names
 
 
 @compiled
-def _process(observed: Observed, model: Model, params: Params) -> Process:
-    return observed.process(model.solve(params))
+def _process(observed: Observed, calibrated: CalibratedModel, params: Params) -> Process:
+    return observed.as_process(calibrated.solve(params))

@@ -18,7 +18,7 @@ from qbjax.results.display import Result
 from qbjax.results.errors import InputError, check_count, check_names, warn
 from qbjax.results.status import Check, Code, Status, inherited, verdict
 from qbjax.runtime import progress as bar
-from qbjax.runtime.compilation import as_key
+from qbjax.runtime.keys import as_key
 from qbjax.runtime.tracing import is_traced, namespace, to_python, traceable
 
 MOST_FAILED = 0.05

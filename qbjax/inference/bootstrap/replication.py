@@ -41,8 +41,8 @@ def _draw(shared: tuple[World, PRNGKeyArray, int, tuple[_Wish, ...], list[Array]
     @sequential_vmap
     def one(world: World, key: PRNGKeyArray, truths: list[Array]) -> Any:
         for_sample, for_inner = jax.random.split(key)
-        sample, form, redrawn = world.draw(for_sample)
-        responses, covariance = world.origin.recipe.bootstrap(sample, form, for_inner, inner)
+        sample, var, redrawn = world.draw(for_sample)
+        responses, covariance = world.provenance.estimator.bootstrap(sample, var, for_inner, inner)
         roots, results = {}, []
         for (places, weighting), truth in zip(wishes, truths, strict=True):
             rows = np.array(places)
@@ -63,10 +63,10 @@ def resampled(
 
     Each sample's responses are shifted so that the model is exactly true, at the match's centre.
     """
-    criteria, recipe = [match.criterion for match in matches], world.origin.recipe
+    criteria, estimator = [match.criterion for match in matches], world.provenance.estimator
     fitted = [moments_at(match._moments, centre) for match, centre in zip(matches, centres, strict=True)]
     truths = [world.true_responses(criterion.target) for criterion in criteria]
-    wishes = tuple((tuple(recipe.rows(c.target.labels or ()).tolist()), c.weighting) for c in criteria)
+    wishes = tuple((tuple(estimator.rows(c.target.labels or ()).tolist()), c.weighting) for c in criteria)
     most = max(ROWS, min(rows_at_once(ROWS), _MOST_BYTES // sum(8 * c._root.size for c in criteria)))
     blocks = -(-outer // most)
 

@@ -21,7 +21,7 @@ from qbjax.posterior.optimize.convergence import SAME_VALUE, best_end, judge_end
 from qbjax.posterior.optimize.parameter_space import Bounds, Space, scatter
 from qbjax.results.errors import InputError, check_count
 from qbjax.results.status import Code, Status, inherited, verdict
-from qbjax.runtime.compilation import as_key
+from qbjax.runtime.keys import as_key
 from qbjax.runtime.parameters import Params
 from qbjax.runtime.tracing import is_traced, namespace, to_python, traceable
 

@@ -19,13 +19,14 @@ from qbjax.posterior.optimize.parameter_space import Bounds, Space, scatter
 from qbjax.results.display import Result
 from qbjax.results.errors import InputError
 from qbjax.results.status import Code, Status, verdict
-from qbjax.runtime.compilation import Polish, as_key, batched, compiled
+from qbjax.runtime.compilation import Polish, batched, compiled
+from qbjax.runtime.keys import as_key
 from qbjax.runtime.parameters import Params
 from qbjax.runtime.tracing import is_traced
 from qbjax.statespace import minimal
 from qbjax.statespace.minimal import Form
 from qbjax.statespace.spectrum import information_root
-from qbjax.statespace.state_space import StateSpace
+from qbjax.statespace.state_space import StateSpace, state_space_of
 from qbjax.statespace.system import Dynamics, System
 
 _POINTS = 64
@@ -232,4 +233,4 @@ def _balanced(structural: Structural, x: Vector, order: int) -> StateSpace:
     dynamics = structural.dynamics(x)
     free = unrestricted(structural.likelihood, dynamics.system, Form(True, order), ())
     system = free.dynamics(free.vector(dynamics.system)).system
-    return StateSpace._of(jax.tree.map(lambda part: jnp.where(Status(dynamics.code).ok, part, jnp.nan), system))
+    return state_space_of(jax.tree.map(lambda part: jnp.where(Status(dynamics.code).ok, part, jnp.nan), system))

@@ -21,10 +21,11 @@ from qbjax.results.display import Result, format_number, format_probability
 from qbjax.results.errors import InputError, check_count
 from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.runtime import progress as bar
-from qbjax.runtime.compilation import as_key, compiled
+from qbjax.runtime.compilation import compiled
+from qbjax.runtime.keys import as_key
 from qbjax.runtime.parameters import Params, replace_field
 from qbjax.runtime.tracing import is_traced, namespace, to_python, traceable
-from qbjax.statespace.state_space import StateSpace
+from qbjax.statespace.state_space import StateSpace, state_space_of
 
 ROUNDING = 1e-5  # of a likelihood ratio statistic
 UNSETTLED = "The search for the model's maximum did not settle, so the true one is higher. Try more starts."
@@ -190,4 +191,4 @@ def _free_starts(
 
 @compiled
 def _state_space(free: Unrestricted, x: Vector) -> StateSpace:
-    return StateSpace._of(free.dynamics(x).system)
+    return state_space_of(free.dynamics(x).system)

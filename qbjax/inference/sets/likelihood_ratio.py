@@ -15,7 +15,7 @@ from qbjax.linalg.levenberg_marquardt import BoundedMinimum, Vector
 from qbjax.posterior.optimize.parameter_space import Space
 from qbjax.results.errors import InputError, check_count, check_names
 from qbjax.results.status import Code, inherited
-from qbjax.runtime.compilation import as_key
+from qbjax.runtime.keys import as_key
 from qbjax.runtime.tracing import traceable
 
 

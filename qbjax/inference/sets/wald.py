@@ -21,7 +21,7 @@ from qbjax.posterior.optimize.parameter_space import Space, scatter
 from qbjax.results.errors import InputError
 from qbjax.results.status import Check, Code
 from qbjax.runtime import progress as bar
-from qbjax.runtime.compilation import as_key
+from qbjax.runtime.keys import as_key
 from qbjax.runtime.tracing import namespace, traceable
 
 
