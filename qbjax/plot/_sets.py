@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
-from qbjax.inference.sets.confidence_set import GRID, ConfidenceSet
+from qbjax.inference.sets.confidence_set import GRID, ConfidenceSet, confidence_set_details, contour_of
 from qbjax.plot._panels import add_legend, one_panel, pass_on, shown
 from qbjax.results.errors import InputError
 
@@ -30,10 +30,11 @@ def confidence_set(
     """
     if not isinstance(region, ConfidenceSet):
         raise InputError(f"This plot needs a confidence set, as from wald_set, not a {type(region).__name__}.")
-    outline, ax = region._outline(first, second, points), one_panel(ax)
+    outline, ax = contour_of(region, first, second, points), one_panel(ax)
     pass_on(region.status)
     (cross,) = ax.plot(*outline.centre, "+", markersize=9, scalex=False, scaley=False)
-    colour, label = cross.get_color(), f"{100 * region.level:g}% {region._kind} set" if label is None else label
+    kind = confidence_set_details(region).kind
+    colour, label = cross.get_color(), f"{100 * region.level:g}% {kind} set" if label is None else label
     ax.plot(*outline.specks.T, ".", markersize=2, color=colour, scalex=False, scaley=False)
     shape = Path.make_compound_path(*(Path(ring, closed=True) for ring in outline.rings))
     ax.add_patch(PathPatch(shape, facecolor=(colour, 0.25), edgecolor=colour, label=label))

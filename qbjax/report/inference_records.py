@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from qbjax.inference.bootstrap.overidentification import JTest
+from qbjax.inference.bootstrap.overidentification import JTest, JTestDetails, j_test_details
 from qbjax.inference.sets.interval import Interval
 from qbjax.inference.sets.outline import Outline
 from qbjax.report.records import Record, read_number, read_status, write_status
-from qbjax.workflows.inference_result import Inference
+from qbjax.workflows.inference_result import Inference, InferenceDetails, inference_details
 
 
 def _end(value: float) -> float | str:
@@ -17,7 +17,7 @@ def _end(value: float) -> float | str:
 
 
 def write_inference(inference: Inference) -> Record:
-    test = inference.j_test
+    test, details = inference.j_test, inference_details(inference)
     return {
         "level": inference.level,
         **write_status(inference.status),
@@ -30,13 +30,11 @@ def write_inference(inference: Inference) -> Record:
             }
             for kind, intervals in inference.intervals.items()
         },
-        "j_test": test
-        and {name: getattr(test, name) for name in ("statistic", "degrees_of_freedom", "p_value", "chi2_p_value")}
-        | {**write_status(test.status), "no_chi2": test._no_chi2, "draws": test._draws},
-        "notes": inference._doubts,
-        "findings": inference._findings,
+        "j_test": test and _write_test(test),
+        "notes": details.warnings,
+        "findings": details.summaries,
         "bootstrap_params": inference.bootstrap_params,
-        "outlines": {kind: [one._asdict() for one in plots] for kind, plots in inference._outlines.items()},
+        "outlines": {kind: [one._asdict() for one in plots] for kind, plots in details.contours.items()},
     }
 
 
@@ -55,9 +53,11 @@ def read_inference(record: Record) -> Inference:
         },
         record["j_test"] and _read_test(record["j_test"]),
         {name: np.array(draws, float) for name, draws in record["bootstrap_params"].items()},
-        tuple(record["notes"]),
-        tuple(record["findings"]),
-        {kind: tuple(map(_read_outline, plots)) for kind, plots in record["outlines"].items()},
+        InferenceDetails(
+            tuple(record["notes"]),
+            tuple(record["findings"]),
+            {kind: tuple(map(_read_outline, plots)) for kind, plots in record["outlines"].items()},
+        ),
     )
 
 
@@ -66,12 +66,17 @@ def _read_outline(record: Record) -> Outline:
     return Outline(tuple(record["names"]), [*map(np.array, record["rings"])], centre, window, specks.reshape(-1, 2))
 
 
+def _write_test(test: JTest) -> Record:
+    details = j_test_details(test)
+    public = {name: getattr(test, name) for name in ("statistic", "degrees_of_freedom", "p_value", "chi2_p_value")}
+    return public | {**write_status(test.status), "no_chi2": details.no_chi2, "draws": details.draws}
+
+
 def _read_test(record: Record) -> JTest:
     return JTest(
         read_number(record["statistic"]),
         record["degrees_of_freedom"],
         read_number(record["chi2_p_value"]),
         read_status(record),
-        None if record["draws"] is None else np.array(record["draws"], float),
-        record["no_chi2"],
+        JTestDetails(None if record["draws"] is None else np.array(record["draws"], float), record["no_chi2"]),
     )

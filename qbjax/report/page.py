@@ -10,7 +10,7 @@ from qbjax.report.run import Run, comparable_fits
 from qbjax.results.display import format_estimate, format_number, format_probability, heading_of
 from qbjax.workflows.averaging import Average, matched_moments, mix, obstacle_to_averaging
 from qbjax.workflows.fit import Fit
-from qbjax.workflows.inference_result import KINDS
+from qbjax.workflows.inference_result import KINDS, inference_details
 
 
 def render(run: Run) -> str:
@@ -19,9 +19,14 @@ def render(run: Run) -> str:
     )
     environment.filters["number"] = lambda value: "-" if pd.isna(value) else format_number(value)
     environment.filters["probability"] = format_probability
-    environment.filters["outline"] = charts.confidence_set
+    environment.filters["contour"] = charts.confidence_set
     environment.globals.update(
-        estimate=format_estimate, charts=charts, coverage=_coverage, kinds=KINDS, heading=heading_of
+        estimate=format_estimate,
+        charts=charts,
+        coverage=_coverage,
+        kinds=KINDS,
+        heading=heading_of,
+        inference_details=inference_details,
     )
     ranking = run.to_frame()
     behind = ranking["difference"].max() - ranking["difference"]

@@ -11,7 +11,7 @@ from qbjax.criteria.base import fixed_values
 from qbjax.criteria.likelihood.filtering import kalman_problem
 from qbjax.criteria.likelihood.gaussian import Likelihood
 from qbjax.inference.classical.deviance import Structural, check_likelihood
-from qbjax.inference.classical.minimal_form import minimal_form
+from qbjax.inference.classical.minimal_form import check_strong, minimal_form
 from qbjax.inference.sets.bayes_factor import BayesFactor
 from qbjax.inference.sets.confidence_set import ConfidenceSet, invert
 from qbjax.inference.sets.likelihood_ratio import LikelihoodRatio, chi2_test
@@ -61,11 +61,10 @@ def bayes_factor_set(
         progress: Show a progress bar.
     """
     check_posterior(posterior)
-    likelihood, names, xp = posterior.criterion, posterior.names, namespace()
+    names, xp = posterior.names, namespace()
     scale = check_number(bandwidth, "bandwidth", least=0)
     supports = {name: bounds_of(posterior.priors[name]) for name in names}
-    check_likelihood(likelihood, "bayes_factor_set")
-    assert isinstance(likelihood, Likelihood)
+    likelihood = check_likelihood(posterior.criterion, "bayes_factor_set")
     if degrees_of_freedom is None and is_traced():
         raise InputError("Under jit, give degrees_of_freedom. qb.minimal_form counts them outside.")
     chi2_test("", level, names, strong, degrees_of_freedom, len(names))
@@ -84,20 +83,18 @@ def bayes_factor_set(
         if not is_traced():
             bounds = {name: (float(lower), float(upper)) for name, (lower, upper) in supports.items()}
             form = minimal_form(likelihood, bounds, for_form, start=space.params(space.guess))
-            form._check_strong(sorted(set(strong)))
+            check_strong(form, sorted(set(strong)))
         test = chi2_test(
             "Bayes-factor", level, names, strong, degrees_of_freedom, None if form is None else form.degrees_of_freedom
         )
         priors, tested = density_of(posterior).prior_only(), tuple(k for k, n in enumerate(names) if n not in strong)
         ceiling = figure.log_qml - _log_weight(priors, names, tested, values)
-        statistic: Statistic = LikelihoodRatio(Structural(likelihood, names), space, ceiling)
+        ratio = LikelihoodRatio(Structural(likelihood, names), space, ceiling)
+        statistic: Statistic = ratio
         if scale:
-            assert isinstance(statistic, LikelihoodRatio)
             own = values[np.array(tested)]
             widths = scale * own.std(1) * likelihood.nobs ** (-1 / (len(tested) + 4))
-            statistic = BayesFactor(
-                statistic, priors, _spaced(own, _MOST_VALUES // max(len(tested), 8)), widths, tested
-            )
+            statistic = BayesFactor(ratio, priors, _spaced(own, _MOST_VALUES // max(len(tested), 8)), widths, tested)
         seeds = xp.clip(_spaced(values, _SEEDS).T, space.floor, space.ceiling)
         ends = BoundedMinimum(seeds, values_at(statistic, seeds), None, None)
         checks = [

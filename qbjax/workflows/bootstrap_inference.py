@@ -10,9 +10,15 @@ from jaxtyping import PRNGKeyArray
 
 from qbjax.criteria.moments.minimum_distance import MinimumDistance
 from qbjax.inference.bootstrap.dgp import Source
-from qbjax.inference.bootstrap.double_bootstrap import DoubleBootstrap, bootstrap_all, check_options
-from qbjax.inference.bootstrap.overidentification import JTest, j_test
-from qbjax.inference.classical.match import Match, match
+from qbjax.inference.bootstrap.double_bootstrap import (
+    DoubleBootstrap,
+    bootstrap_all,
+    check_options,
+    describe_bootstrap,
+    describe_failures,
+)
+from qbjax.inference.bootstrap.overidentification import JTest, describe_j_test, j_test, j_test_details
+from qbjax.inference.classical.match import Match, check_distance, match, match_details
 from qbjax.inference.sets.confidence_set import ConfidenceSet
 from qbjax.inference.sets.interval import check_level
 from qbjax.inference.sets.wald import wald_set
@@ -43,8 +49,7 @@ class _Work:
     """One model's results so far. A step that cannot be taken leaves a note, and does not cost the others."""
 
     def __init__(self, question: Question, plan: Plan) -> None:
-        self.question, self.plan, criterion = question, plan, question.posterior.criterion
-        assert isinstance(criterion, MinimumDistance)
+        self.question, self.plan, criterion = question, plan, check_distance(question.posterior.criterion)
         self.notes: list[str] = []
         self.bootstraps: dict[str, DoubleBootstrap] = {}
         self.own = self._match(criterion, question.start)
@@ -72,9 +77,9 @@ class _Work:
         except InputError as error:
             self.notes.append(f"There is no J test. {error}")
             return None
-        remarks = [test.status.message, test._no_chi2]
+        remarks = [test.status.message, j_test_details(test).no_chi2]
         if "optimal" in self.bootstraps:
-            remarks.append(self.bootstraps["optimal"]._failures())
+            remarks.append(describe_failures(self.bootstraps["optimal"]))
         self.notes += [f"J test, under optimal weights: {remark}" for remark in remarks if remark]
         return test
 
@@ -96,15 +101,16 @@ class _Work:
         if bootstrap is not None:
             rows = self.question.rows
             found.intervals["percentile"] = {row: bootstrap.interval(text, level=level) for row, text in rows.items()}
-            found.lines.append(bootstrap._summary())
+            found.lines.append(describe_bootstrap(bootstrap))
             found.notes += bootstrap.notes
         if test is not None:
-            found.lines.append(test._summary())
+            found.lines.append(describe_j_test(test))
         if region is not None:
             found.add_set("wald", region)
         found.notes += self.notes
         draws = None if bootstrap is None else bootstrap.params
-        return found.finish(level, own._space, own._x, own.status, own.sandwich, test, draws)
+        details = match_details(own)
+        return found.finish(level, details.space, details.x, own.status, own.sandwich, test, draws)
 
 
 def infer(questions: Mapping[str, Question], plan: Plan, key: PRNGKeyArray) -> dict[str, Inference | str]:

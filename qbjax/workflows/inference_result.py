@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 from qbjax.inference.bootstrap.overidentification import JTest
 from qbjax.inference.classical.quantity import Quantity
 from qbjax.inference.classical.sandwich import Sandwich
-from qbjax.inference.sets.confidence_set import ConfidenceSet
+from qbjax.inference.sets.confidence_set import ConfidenceSet, confidence_set_details, contour_of
 from qbjax.inference.sets.interval import Interval, doubts
 from qbjax.inference.sets.outline import Outline
 from qbjax.inference.sets.statistic import with_slope
@@ -32,6 +32,16 @@ KINDS = {
 }
 
 
+class InferenceDetails(eqx.Module):
+    """What an `Inference` keeps for its notes and for the report's plots."""
+
+    warnings: tuple[str, ...] = eqx.field(static=True)
+    summaries: tuple[str, ...] = eqx.field(static=True)
+    """A line on each step."""
+    contours: dict[str, tuple[Outline, ...]]
+    """By kind of set."""
+
+
 class Inference(Result):
     """What a study's `[inference]` found for one model. Its rows are the parameters, and then the functions of them."""
 
@@ -49,11 +59,7 @@ class Inference(Result):
     j_test: JTest | None
     bootstrap_params: dict[str, np.ndarray]
     """The estimate in each bootstrap sample."""
-    _doubts: tuple[str, ...] = eqx.field(static=True)
-    _findings: tuple[str, ...] = eqx.field(static=True)
-    """A line on each step."""
-    _outlines: dict[str, tuple[Outline, ...]]
-    """By kind of set."""
+    _details: InferenceDetails
 
     def to_frame(self) -> pd.DataFrame:
         frame = pd.DataFrame({"estimate": self.params, "se": self.se})
@@ -66,7 +72,11 @@ class Inference(Result):
         return f"Classical inference, with {100 * self.level:g}% intervals"
 
     def _remarks(self) -> list[str]:
-        return [*self._findings, *self._doubts]
+        return [*self._details.summaries, *self._details.warnings]
+
+
+def inference_details(inference: Inference) -> InferenceDetails:
+    return inference._details
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,10 +104,11 @@ class Findings:
 
     def add_set(self, kind: str, region: ConfidenceSet) -> None:
         self.intervals[kind] = {row: region.interval(text) for row, text in self.question.rows.items()}
-        self.lines.append(f"{heading_of(region)}. {region._remark}" if region._remark else heading_of(region))
+        remark = confidence_set_details(region).remark
+        self.lines.append(f"{heading_of(region)}. {remark}" if remark else heading_of(region))
         self.notes.append(region.status.message)
         if self.question.plots and not region.empty:
-            self.outlines[kind] = tuple(region._outline(*pair) for pair in self.question.plots)
+            self.outlines[kind] = tuple(contour_of(region, *pair) for pair in self.question.plots)
 
     def finish(
         self,
@@ -118,6 +129,5 @@ class Findings:
             estimates[row] = float(value)
             se[row] = np.nan if errors is None else float(slope @ errors.covariance @ slope) ** 0.5
         said = tuple(note for note in dict.fromkeys(notes) if note not in ("", *self.lines))
-        return Inference(
-            level, estimates, se, status, self.intervals, test, bootstrap or {}, said, tuple(self.lines), self.outlines
-        )
+        details = InferenceDetails(said, tuple(self.lines), self.outlines)
+        return Inference(level, estimates, se, status, self.intervals, test, bootstrap or {}, details)

@@ -11,9 +11,9 @@ from jaxtyping import PRNGKeyArray
 from qbjax.criteria.likelihood.filtering import kalman_problem
 from qbjax.criteria.likelihood.gaussian import Likelihood
 from qbjax.inference.classical.derivatives import derivatives
-from qbjax.inference.classical.deviance import Structural, space_of
+from qbjax.inference.classical.deviance import Structural, check_likelihood, space_of
 from qbjax.inference.classical.quantity import Quantity
-from qbjax.inference.classical.reduced_form import UNSETTLED, is_settled, maximise, reduced_form
+from qbjax.inference.classical.reduced_form import UNSETTLED, is_settled, maximise, reduced_form, reduced_form_details
 from qbjax.inference.classical.sandwich import from_derivatives
 from qbjax.inference.sets.confidence_set import ConfidenceSet
 from qbjax.inference.sets.interval import Interval, check_level
@@ -51,14 +51,14 @@ class LikelihoodPlan:
 class _Maximum:
     """All that does not depend on the priors."""
 
-    def __init__(self, question: Question, plan: LikelihoodPlan, key: PRNGKeyArray) -> None:
-        likelihood, (for_search, for_set) = question.posterior.criterion, jax.random.split(key)
-        assert isinstance(likelihood, Likelihood)
+    def __init__(self, likelihood: Likelihood, question: Question, plan: LikelihoodPlan, key: PRNGKeyArray) -> None:
+        for_search, for_set = jax.random.split(key)
         self.lines: list[str] = []
         self.sets: dict[str, ConfidenceSet] = {}
         if plan.lr_set:
             result = reduced_form(likelihood, question.bounds, for_search, start=question.start, starts=plan.starts)
-            self.space, ends = result._space, result._ends
+            details = reduced_form_details(result)
+            self.space, ends = details.space, details.minima
             self.lines = [heading_of(result), *result.notes]
             self.sets["lr"] = lr_set(result, for_set, **plan.options(question))
             if self.sets["lr"].empty or np.isnan(result.log_likelihood):
@@ -116,8 +116,7 @@ def infer_from_likelihoods(
     maxima: dict[Any, _Maximum] = {}
     answers: dict[str, Inference | str] = {}
     for name, question in questions.items():
-        criterion = question.posterior.criterion
-        assert isinstance(criterion, Likelihood)
+        criterion = check_likelihood(question.posterior.criterion, "Classical inference")
         kind = (
             id(kalman_problem(criterion).source),
             frozenset(criterion.fixed.items()),
@@ -125,7 +124,7 @@ def infer_from_likelihoods(
         )
         try:
             if kind not in maxima:
-                maxima[kind] = _Maximum(question, plan, key)
+                maxima[kind] = _Maximum(criterion, question, plan, key)
             answers[name] = _answer(question, plan, maxima[kind])
         except InputError as error:
             answers[name] = str(error)

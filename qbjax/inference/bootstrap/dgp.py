@@ -20,7 +20,7 @@ from qbjax.empirical.var.bootstrap import VARData, estimate_var, largest_root, r
 from qbjax.empirical.var.ols import FittedVAR
 from qbjax.empirical.var.provenance import Provenance, ResponseEstimator
 from qbjax.inference.classical.distance import moments_at
-from qbjax.inference.classical.match import Match
+from qbjax.inference.classical.match import Match, match_details
 from qbjax.linalg.stein import is_explosive
 from qbjax.results.errors import InputError
 from qbjax.results.status import Code, Status, verdict
@@ -83,12 +83,15 @@ def world_of(
     """With it, each match's true parameters there, and whether its samples can stand for that match's data."""
     provenance = _shared_provenance(matches)
     if source == "model":
-        world, centre = World(provenance, _fitted_process(matches, provenance, observables)), matches[0]._x
+        world, centre = (
+            World(provenance, _fitted_process(matches, provenance, observables)),
+            match_details(matches[0]).x,
+        )
         return world, [centre] * len(matches), [_likeness(world, one, centre) for one in matches]
     if observables is not None:
         raise InputError('observables belongs to source="model". Choose that, or leave it out.')
-    var = provenance.estimated()
-    return World(provenance, var), [one._x for one in matches], [_stability(largest_root(var))] * len(matches)
+    var, centres = provenance.estimated(), [match_details(one).x for one in matches]
+    return World(provenance, var), centres, [_stability(largest_root(var))] * len(matches)
 
 
 def _shared_provenance(matches: Sequence[Match]) -> Provenance:
@@ -114,8 +117,8 @@ def _stability(root: Any) -> Status:
 
 def _likeness(world: World, match: Match, centre: Any) -> Status:
     """Whether a VAR in the model's samples finds about the responses that were matched."""
-    target = match.criterion.target
-    gap = (((world.true_responses(target) - moments_at(match._moments, centre)) / target.se) ** 2).mean() ** 0.5
+    target, fitted = match.criterion.target, moments_at(match_details(match).moments, centre)
+    gap = (((world.true_responses(target) - fitted) / target.se) ** 2).mean() ** 0.5
     if not is_traced(gap) and np.isnan(gap):
         raise InputError(f'The model cannot be simulated at the estimate. {UNIT_ROOT} Or use source="var".')
 
@@ -144,7 +147,8 @@ def _fitted_process(matches: Sequence[Match], provenance: Provenance, observable
         observed = f.observed
     else:
         observed = Observed.in_deviations(f.calibrated, estimator.specification.variables, observables)
-    return _process(observed, f.calibrated, all_values(first.criterion, first._space.params(first._x)))
+    details = match_details(first)
+    return _process(observed, f.calibrated, all_values(first.criterion, details.space.params(details.x)))
 
 
 def _specification(match: Match) -> tuple[Any, ...]:

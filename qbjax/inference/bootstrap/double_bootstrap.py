@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 from qbjax.criteria.moments.weighting import validity
 from qbjax.inference.bootstrap.dgp import Source, world_of
 from qbjax.inference.bootstrap.replication import Resampled, resampled
-from qbjax.inference.classical.match import Match
+from qbjax.inference.classical.match import Match, match_details
 from qbjax.inference.classical.quantity import Function, Quantity
 from qbjax.inference.sets.interval import Interval, check_level, quantile
 from qbjax.results.display import Result
@@ -43,31 +43,29 @@ class DoubleBootstrap(Result):
         return int(self._draws.wald.shape[-1])
 
     @property
-    def _usable(self) -> Any:
-        return self._draws.ends.code == int(Code.OK)
-
-    @property
     def params(self) -> dict[str, np.ndarray]:
         """The estimate in each sample. It is NaN where it failed."""
-        space = self.match._space
-        return space.params(namespace(self).where(self._usable[..., None], space.snapped(self._draws.ends.x), np.nan))
+        space = match_details(self.match).space
+        return space.params(
+            namespace(self).where(self._draws.usable[..., None], space.snapped(self._draws.ends.x), np.nan)
+        )
 
     @property
     def failed(self) -> int:
         """The samples with no estimate."""
-        return to_python((~self._usable).sum(-1))
+        return to_python((~self._draws.usable).sum(-1))
 
     @property
     def at_edge(self) -> int:
         """The samples whose estimate is on a bound, or at the edge of determinacy. They count in the intervals."""
-        ends, space = self._draws.ends, self.match._space
+        ends, space = self._draws.ends, match_details(self.match).space
         held = (space.on_a_bound(ends.x) & ~space.has_escaped(ends.x)).any(-1)
-        return to_python((self._usable & (held | ends.at_wall)).sum(-1))
+        return to_python((self._draws.usable & (held | ends.at_wall)).sum(-1))
 
     @property
     def _escaped(self) -> Any:
         """By sample and parameter, whether the estimate ran off through an open side."""
-        return self._usable[..., None] & self.match._space.has_escaped(self._draws.ends.x)
+        return self._draws.usable[..., None] & match_details(self.match).space.has_escaped(self._draws.ends.x)
 
     def _runaways(self, share: float) -> Check:
         count = self._escaped.any(-1).sum(-1)
@@ -89,52 +87,25 @@ class DoubleBootstrap(Result):
     @property
     def status(self) -> Status:
         """Whether the percentile intervals hold."""
-        checks = inherited(self._world), self._too_many_failed(), self._runaways(MOST_FAILED)
+        checks = inherited(self._world), failure_check(self), self._runaways(MOST_FAILED)
         return verdict(*checks, inherited(self.match.status))
-
-    def _too_many_failed(self) -> Check:
-        return self.failed > MOST_FAILED * self.replications, Code.UNRELIABLE, self._failures
-
-    def _failures(self) -> str:
-        if not self.failed:
-            return ""
-        ends = self._draws.ends
-        stalled = ends.code == int(Code.NOT_CONVERGED)
-        causes = {
-            "had no usable VAR or weights": ends.code == int(Code.UNDEFINED),
-            "stalled where the model stops having a unique stable solution": stalled & ends.at_wall,
-            "did not converge": stalled & ~ends.at_wall,
-        }
-        counts = ", ".join(f"{np.sum(cases)} {cause}" for cause, cases in causes.items() if np.any(cases))
-        serious = " The rest may not be typical. Tighten the bounds, or fix a weakly identified parameter."
-        return (
-            f"{self.failed} of {self.replications} bootstrap estimates failed and are left out: {counts}."
-            + serious * self._too_many_failed()[0]
-        )
-
-    def _critical(self) -> list[Check]:
-        """Doubts about critical values. Noise in a covariance inflates a statistic, so both levels need as much."""
-        size, own = len(self.match.criterion.target), self.match.criterion.target.replications or self.inner
-        unlike = (
-            f"The target's covariance comes from {own} draws and those in the bootstrap from {self.inner}. With {size} "
-            "responses that distorts the critical values. Leave inner out."
-        )
-        return [inherited(self._world), (size * abs(1 / own - 1 / self.inner) > 0.02, Code.UNRELIABLE, unlike)]
 
     def interval(self, function: Function, *, level: float = 0.9) -> Interval:
         """Hall's percentile interval for a parameter, a formula such as `"1/(1 - xi_p)"`, or a function of `params`.
 
         It is the estimate less the quantiles of the bootstrap's errors. That of a parameter is cut at its bounds.
         """
-        space, xp, tail = self.match._space, namespace(self), (1 - check_level(level, self.replications, tails=2)) / 2
-        points = space.snapped(xp.concatenate([self.match._x[None], self._centre[None], self._draws.ends.x]))
+        tail = (1 - check_level(level, self.replications, tails=2)) / 2
+        details, xp = match_details(self.match), namespace(self)
+        space, estimate = details.space, details.x
+        points = space.snapped(xp.concatenate([estimate[None], self._centre[None], self._draws.ends.x]))
         quantity = Quantity(space, function)
         values = quantity.at(points)
-        errors = xp.where(self._usable, values[2:] - values[1], np.nan)
+        errors = xp.where(self._draws.usable, values[2:] - values[1], np.nan)
         ends = xp.stack([values[0] - quantile(errors, p) for p in (1 - tail, tail)])
         if quantity.is_parameter:
             ends = xp.clip(ends, *self.match.bounds[str(function)])
-        undefined = ~xp.isfinite(values[:2]).all() | (self._usable & xp.isnan(values[2:])).any()
+        undefined = ~xp.isfinite(values[:2]).all() | (self._draws.usable & xp.isnan(values[2:])).any()
         status = verdict(
             (undefined, Code.UNDEFINED, "The function is not finite at the estimate, or at some bootstrap estimates."),
             inherited(self.status),
@@ -152,24 +123,67 @@ class DoubleBootstrap(Result):
             lower=lower, upper=upper
         )
 
-    def _summary(self) -> str:
-        source = "the VAR" if self.source == "var" else "the model"
-        return f"Double bootstrap from {source}: {self.replications} × {self.inner} draws, {self.status.name}"
-
     def _heading(self) -> str:
-        return f"{self._summary()}. The intervals are at 90%."
+        return f"{describe_bootstrap(self)}. The intervals are at 90%."
 
     def _remarks(self) -> list[str]:
         criterion = self.match.criterion
         remarks = [
             self.status.message,
-            self._failures(),
+            describe_failures(self),
             verdict(self._runaways(0)).message,
             f"{self.at_edge} bootstrap estimates lie on a bound or at the edge of determinacy." * bool(self.at_edge),
             f"{self.redrawn} samples gave an explosive VAR and were drawn again." if self.redrawn else "",
             validity(criterion.target, criterion.weighting),
         ]
         return list(dict.fromkeys(remarks))
+
+
+def bootstrap_draws_of(bootstrap: DoubleBootstrap) -> Resampled:
+    return bootstrap._draws
+
+
+def failure_check(bootstrap: DoubleBootstrap) -> Check:
+    """Whether so many estimates failed that the others may not be typical."""
+    too_many = bootstrap.failed > MOST_FAILED * bootstrap.replications
+    return too_many, Code.UNRELIABLE, lambda: describe_failures(bootstrap)
+
+
+def describe_failures(bootstrap: DoubleBootstrap) -> str:
+    """How many estimates failed and why, or nothing if none did."""
+    if not bootstrap.failed:
+        return ""
+    ends = bootstrap._draws.ends
+    stalled = ends.code == int(Code.NOT_CONVERGED)
+    causes = {
+        "had no usable VAR or weights": ends.code == int(Code.UNDEFINED),
+        "stalled where the model stops having a unique stable solution": stalled & ends.at_wall,
+        "did not converge": stalled & ~ends.at_wall,
+    }
+    counts = ", ".join(f"{np.sum(cases)} {cause}" for cause, cases in causes.items() if np.any(cases))
+    serious = " The rest may not be typical. Tighten the bounds, or fix a weakly identified parameter."
+    return (
+        f"{bootstrap.failed} of {bootstrap.replications} bootstrap estimates failed and are left out: {counts}."
+        + serious * failure_check(bootstrap)[0]
+    )
+
+
+def critical_value_checks(bootstrap: DoubleBootstrap) -> list[Check]:
+    """Doubts about critical values. Noise in a covariance inflates a statistic, so both levels need as much."""
+    target, inner = bootstrap.match.criterion.target, bootstrap.inner
+    size, own = len(target), target.replications or inner
+    unlike = (
+        f"The target's covariance comes from {own} draws and those in the bootstrap from {inner}. With {size} "
+        "responses that distorts the critical values. Leave inner out."
+    )
+    return [inherited(bootstrap._world), (size * abs(1 / own - 1 / inner) > 0.02, Code.UNRELIABLE, unlike)]
+
+
+def describe_bootstrap(bootstrap: DoubleBootstrap) -> str:
+    """One line with its source, its size and its status."""
+    source = "the VAR" if bootstrap.source == "var" else "the model"
+    size = f"{bootstrap.replications} × {bootstrap.inner}"
+    return f"Double bootstrap from {source}: {size} draws, {bootstrap.status.name}"
 
 
 @overload

@@ -8,7 +8,12 @@ import numpy as np
 import pandas as pd
 import scipy.stats
 
-from qbjax.inference.bootstrap.double_bootstrap import DoubleBootstrap
+from qbjax.inference.bootstrap.double_bootstrap import (
+    DoubleBootstrap,
+    bootstrap_draws_of,
+    critical_value_checks,
+    failure_check,
+)
 from qbjax.inference.classical.match import Match
 from qbjax.inference.sets.interval import check_level, quantile
 from qbjax.results.display import Result, format_number, format_probability
@@ -18,6 +23,15 @@ from qbjax.runtime.tracing import is_traced, namespace, to_python
 from qbjax.target import Target, describe_surplus
 
 _NOISE = 0.25  # in standard deviations of the chi-squared distribution
+
+
+class JTestDetails(eqx.Module):
+    """What a `JTest` keeps about its statistic's distribution under a true model."""
+
+    draws: Any
+    """The statistic in each sample of a double bootstrap, or None."""
+    no_chi2: str = eqx.field(static=True)
+    """Why the chi-squared distribution does not hold, or nothing if it does."""
 
 
 class JTest(Result):
@@ -30,32 +44,30 @@ class JTest(Result):
     chi2_p_value: float
     """NaN where the chi-squared distribution does not hold."""
     status: Status
-    _draws: Any
-    """Of the statistic in a double bootstrap, or None."""
-    _no_chi2: str = eqx.field(static=True)
+    _details: JTestDetails
 
     @property
     def p_value(self) -> float:
         """From the bootstrap if there is one, and otherwise `chi2_p_value`."""
-        if self._draws is None:
+        if (draws := self._details.draws) is None:
             return self.chi2_p_value
         xp = namespace(self)
-        statistic, count = xp.asarray(self.statistic), (~xp.isnan(self._draws)).sum(-1)
-        share = (1 + (self._draws >= statistic[..., None]).sum(-1)) / (1 + count)
+        statistic, count = xp.asarray(self.statistic), (~xp.isnan(draws)).sum(-1)
+        share = (1 + (draws >= statistic[..., None]).sum(-1)) / (1 + count)
         return to_python(xp.where((count > 0) & xp.isfinite(statistic), share, np.nan))
 
     def critical_value_at(self, *, level: float = 0.95) -> float:
         """The quantile of the statistic under a true model. A test of size 5% has `level=0.95`."""
-        if self._draws is not None:
-            return to_python(quantile(self._draws, check_level(level, len(self._draws))))
+        if self._details.draws is not None:
+            return to_python(quantile(self._details.draws, check_level(level, len(self._details.draws))))
         return self._chi2_quantile(check_level(level))
 
     def _chi2_quantile(self, level: float) -> float:
-        return np.nan if self._no_chi2 else float(scipy.stats.chi2.ppf(level, self.degrees_of_freedom))
+        return np.nan if self._details.no_chi2 else float(scipy.stats.chi2.ppf(level, self.degrees_of_freedom))
 
     def to_frame(self) -> pd.DataFrame:
         rows = {"chi-squared": (self._chi2_quantile(0.95), self.chi2_p_value)}
-        if self._draws is not None:
+        if self._details.draws is not None:
             rows = {"bootstrap": (self.critical_value_at(), self.p_value)} | rows
         return pd.DataFrame(rows.values(), index=list(rows), columns=["critical_value_5%", "p_value"])
 
@@ -63,12 +75,18 @@ class JTest(Result):
         size = f"{self.degrees_of_freedom} overidentifying restrictions"
         return f"J test of {size}: {format_number(self.statistic)}, {self.status.name}"
 
-    def _summary(self) -> str:
-        source = "chi-squared" if self._draws is None else "bootstrap"
-        return f"{self._heading()}. Its {source} p-value is {format_probability(self.p_value)}"
-
     def _remarks(self) -> list[str]:
-        return list(dict.fromkeys([self.status.message, self._no_chi2]))
+        return list(dict.fromkeys([self.status.message, self._details.no_chi2]))
+
+
+def j_test_details(test: JTest) -> JTestDetails:
+    return test._details
+
+
+def describe_j_test(test: JTest) -> str:
+    """One line with the statistic and its p-value."""
+    source = "chi-squared" if test._details.draws is None else "bootstrap"
+    return f"{test._heading()}. Its {source} p-value is {format_probability(test.p_value)}"
 
 
 def j_test(result: Match | DoubleBootstrap) -> JTest:
@@ -86,10 +104,11 @@ def j_test(result: Match | DoubleBootstrap) -> JTest:
     if bootstrap is None:
         draws, checks = None, [(bool(obstacle), Code.UNDEFINED, obstacle)]
     else:
-        draws = xp.where(bootstrap._usable, bootstrap._draws.ends.value, np.nan)
-        checks = [*bootstrap._critical(), bootstrap._too_many_failed()]  # type: ignore[list-item]
+        resampled = bootstrap_draws_of(bootstrap)
+        draws = xp.where(resampled.usable, resampled.ends.value, np.nan)
+        checks = [*critical_value_checks(bootstrap), failure_check(bootstrap)]  # type: ignore[list-item]
     chi2 = np.nan if obstacle else to_python(tail(statistic, freedom))
-    return JTest(statistic, freedom, chi2, verdict(*checks, inherited(match.status)), draws, obstacle)
+    return JTest(statistic, freedom, chi2, verdict(*checks, inherited(match.status)), JTestDetails(draws, obstacle))
 
 
 def match_behind(result: Any, caller: str) -> tuple[Match, DoubleBootstrap | None]:

@@ -10,10 +10,12 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, PRNGKeyArray
 
 from qbjax.criteria.moments.weighting import inverse_root
+from qbjax.criteria.protocols import weight_root_of
 from qbjax.inference.bootstrap.dgp import World
 from qbjax.inference.classical.distance import ROWS, fit_rows, moments_at, search_weights
-from qbjax.inference.classical.match import Match
+from qbjax.inference.classical.match import Match, match_details
 from qbjax.linalg.levenberg_marquardt import BoundedMinimum
+from qbjax.results.status import Code
 from qbjax.runtime.compilation import Polish, batched, rows_at_once
 from qbjax.runtime.tracing import collect
 
@@ -26,6 +28,11 @@ class Resampled(NamedTuple):
     ends: BoundedMinimum
     wald: Any
     redrawn: Any
+
+    @property
+    def usable(self) -> Any:
+        """Whether each draw has an estimate."""
+        return self.ends.code == int(Code.OK)
 
 
 _Wish = tuple[tuple[int, ...], str]
@@ -64,10 +71,10 @@ def resampled(
     Each sample's responses are shifted so that the model is exactly true, at the match's centre.
     """
     criteria, estimator = [match.criterion for match in matches], world.provenance.estimator
-    fitted = [moments_at(match._moments, centre) for match, centre in zip(matches, centres, strict=True)]
+    fitted = [moments_at(match_details(match).moments, centre) for match, centre in zip(matches, centres, strict=True)]
     truths = [world.true_responses(criterion.target) for criterion in criteria]
     wishes = tuple((tuple(estimator.rows(c.target.labels or ()).tolist()), c.weighting) for c in criteria)
-    most = max(ROWS, min(rows_at_once(ROWS), _MOST_BYTES // sum(8 * c._root.size for c in criteria)))
+    most = max(ROWS, min(rows_at_once(ROWS), _MOST_BYTES // sum(8 * weight_root_of(c).size for c in criteria)))
     blocks = -(-outer // most)
 
     def block(_: None, number: Any) -> tuple[None, list[Resampled]]:
@@ -75,7 +82,8 @@ def resampled(
         results = []
         for match, centre, level, (gaps, roots, wald) in zip(matches, centres, fitted, drawn, strict=True):
             roots = search_weights(match.criterion)[0][None] if match.criterion.weighting == "matrix" else roots
-            ends = fit_rows(match._moments, match._space, level + gaps, roots, centre[None])
+            details = match_details(match)
+            ends = fit_rows(details.moments, details.space, level + gaps, roots, centre[None])
             results.append(Resampled(ends, wald, redrawn))
         return None, results
 

@@ -67,7 +67,8 @@ class Structural(Deviance):
         return kalman_problem(self.likelihood).dynamics(params, margin=margin)
 
 
-def check_likelihood(likelihood: Any, caller: str) -> None:
+def check_likelihood(likelihood: Any, caller: str) -> Likelihood:
+    """The criterion itself, if it is a likelihood with a stationary start."""
     if not isinstance(likelihood, Likelihood):
         raise InputError(
             f"{caller} needs a qb.Likelihood, not a {type(likelihood).__name__}. For a distance, see wald_set."
@@ -77,6 +78,7 @@ def check_likelihood(likelihood: Any, caller: str) -> None:
             f"{caller} needs a stationary start, since a wide one depends on how the states are written. Build the "
             'likelihood with initial="stationary".'
         )
+    return likelihood
 
 
 def space_of(likelihood: Any, bounds: Bounds, start: Params | None, caller: str) -> Space:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
@@ -31,6 +32,17 @@ _ON_EDGE = (
 )
 
 
+class MatchDetails(eqx.Module):
+    """What a `Match` keeps of its search, for the bootstrap and the confidence sets."""
+
+    space: Space
+    moments: Moments
+    minima: BoundedMinimum
+    """The result of the search from each start."""
+    x: Any
+    """The best of those points. An estimate on a bound lies a hair inside it here."""
+
+
 class Match(Optimum):
     """The parameters at which a model comes closest to its target."""
 
@@ -39,29 +51,38 @@ class Match(Optimum):
     sandwich: Sandwich | None
     """None if the target has no covariances. If its status is `unreliable`, the figures are there but do not hold."""
     criterion: MinimumDistance
-    _space: Space
-    _moments: Moments
-    _ends: BoundedMinimum
-    """Of every search."""
-    _x: Any
-    """Where the best one ended. On a bound that is a hair inside."""
+    _details: MatchDetails
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
-        space = self._space
+        space = self._details.space
         return {name: (to_python(space.lower[k]), to_python(space.upper[k])) for k, name in enumerate(self.names)}
 
     def to_frame(self) -> pd.DataFrame:
         return super().to_frame().assign(se=np.nan if self.sandwich is None else list(self.sandwich.se.values()))
 
     def _heading(self) -> str:
-        reached = np.sum(1 + self._ends.value <= (1 + self._ends.value.min()) * (1 + SAME_VALUE))
-        outcome = f"{self.value:.4f}, {self.status.name}, reached by {reached} of {len(self._ends.x)} starts"
+        minima = self._details.minima
+        reached = np.sum(1 + minima.value <= (1 + minima.value.min()) * (1 + SAME_VALUE))
+        outcome = f"{self.value:.4f}, {self.status.name}, reached by {reached} of {len(minima.x)} starts"
         return f"Minimum distance, {self.criterion.weighting} weights: {outcome}"
 
     def _remarks(self) -> list[str]:
         errors = why_no_sandwich(self.criterion) if self.sandwich is None else self.sandwich.status.message
         return [self.status.message, errors, validity(self.criterion.target, self.criterion.weighting)]
+
+
+def match_details(result: Match) -> MatchDetails:
+    return result._details
+
+
+def check_distance(criterion: object) -> MinimumDistance:
+    """The criterion itself, if `match` can minimise it."""
+    if not isinstance(criterion, MinimumDistance):
+        raise InputError(
+            f"match needs a qb.MinimumDistance, not a {type(criterion).__name__}. For others, see minimise."
+        )
+    return criterion
 
 
 @traceable
@@ -75,10 +96,7 @@ def match(
         start: Where the first search begins. The default is a model's calibration, or else the middle of the bounds.
         starts: The number of searches. The others begin further and further from the first.
     """
-    if not isinstance(criterion, MinimumDistance):
-        raise InputError(
-            f"match needs a qb.MinimumDistance, not a {type(criterion).__name__}. For others, see minimise."
-        )
+    check_distance(criterion)
     f, xp = criterion.f, namespace()
     known, rule = (f.calibration, f.steady_state_rule) if isinstance(f, ModelMoments) else ({}, None)
     space = Space.of(bounds, {} if start is None else start, {**known, **fixed_values(criterion)}, rule)
@@ -104,19 +122,8 @@ def match(
         errors = Sandwich(space.names, errors.covariance, own, estimates)
         status = verdict(inherited(status), (own == "not identified", own.code, lambda: own.message))
     value = to_python(best.value * unit / 2)
-    return Match(
-        space.names,
-        estimates,
-        status,
-        value,
-        errors,
-        criterion,
-        space,
-        moments,
-        ends,
-        x,
-        _scale=scale_of(criterion, space.names),
-    )
+    details, scale = MatchDetails(space, moments, ends, x), scale_of(criterion, space.names)
+    return Match(space.names, estimates, status, value, errors, criterion, details, _scale=scale)
 
 
 def search_status(best: BoundedMinimum) -> Status:

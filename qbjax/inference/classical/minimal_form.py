@@ -57,6 +57,20 @@ class Unrestricted(Deviance):
         return Dynamics(system, jnp.asarray(int(Code.OK)), None, None)
 
 
+class MinimalFormDetails(eqx.Module):
+    """What a `MinimalForm` keeps besides its counts, for `reduced_form` and the confidence sets."""
+
+    warning: str = eqx.field(static=True)
+    """Why the ranks are in doubt, or nothing."""
+    form: Form = eqx.field(static=True)
+    free_means: tuple[int, ...] = eqx.field(static=True)
+    """The series whose means depend on the parameters."""
+    structural: Structural
+    space: Space
+    roots: Any
+    """`[point, row, parameter]`: roots of the information in the model's parameters, with a norm of one."""
+
+
 class MinimalForm(Result):
     """Ranks that hold at almost all values of the parameters.
 
@@ -76,46 +90,15 @@ class MinimalForm(Result):
     """How many combinations of those the data identify."""
     structural_rank: int = eqx.field(static=True)
     """How many combinations of the model's own parameters they identify."""
-    _doubt: str = eqx.field(static=True)
-    _form: Form = eqx.field(static=True)
-    _free_means: tuple[int, ...] = eqx.field(static=True)
-    _structural: Structural
-    _space: Space
-    _roots: Any
-    """`[point, row, parameter]`: roots of the information in the model's parameters, with a norm of one."""
-
-    def _check_strong(self, strong: Sequence[str]) -> None:
-        """Each of them takes a degree of freedom away, which is right only if the data can tell them apart."""
-        if strong and not is_traced(self):
-            rank = _rank_of(self._roots[..., np.isin(self.names, list(strong))])
-            if rank < len(strong):
-                raise InputError(
-                    f"The data identify only {rank} combination(s) of the strong parameters {', '.join(strong)}. "
-                    "Leave out those that cannot be told apart."
-                )
-
-    def _check_fits(self, likelihood: Likelihood, names: tuple[str, ...]) -> None:
-        def layout(one: Likelihood) -> Any:
-            return (
-                one.series,
-                one.demean,
-                kalman_problem(one).errors.pairs,
-                kalman_problem(one).errors.names,
-                set(fixed_values(one)),
-            )
-
-        if (self.names, layout(self._structural.likelihood)) != (names, layout(likelihood)):
-            raise InputError(
-                "form was computed for other series, options or parameters. Call minimal_form on this likelihood."
-            )
+    _details: MinimalFormDetails
 
     @property
     def status(self) -> Status:
-        return verdict((bool(self._doubt), Code.UNRELIABLE, self._doubt))
+        return verdict((bool(self._details.warning), Code.UNRELIABLE, self._details.warning))
 
     def state_space(self, params: Params) -> StateSpace:
         """The model at these parameters, in a balanced ABCD form with `order` states."""
-        return _balanced(self._structural, self._space.vector(params), self.order)
+        return _balanced(self._details.structural, self._details.space.vector(params), self.order)
 
     def to_frame(self) -> pd.DataFrame:
         fields = "states", "observable", "reachable", "order", "entries", "degrees_of_freedom", "structural_rank"
@@ -125,11 +108,43 @@ class MinimalForm(Result):
         return f"Minimal form: {self.order} states, {self.degrees_of_freedom} degrees of freedom, {self.status.name}"
 
     def _remarks(self) -> list[str]:
-        timing = "x(t-1) + D e(t)" if self._form.lagged else "x(t)"
-        form = (
-            f"The reduced form is x(t) = A x(t-1) + B e(t), y(t) = mean + C {timing}, with {self._form.order} states."
+        form = self._details.form
+        timing = "x(t-1) + D e(t)" if form.lagged else "x(t)"
+        equations = f"The reduced form is x(t) = A x(t-1) + B e(t), y(t) = mean + C {timing}, with {form.order} states."
+        return [equations, self._details.warning]
+
+
+def minimal_form_details(form: MinimalForm) -> MinimalFormDetails:
+    return form._details
+
+
+def check_strong(form: MinimalForm, strong: Sequence[str]) -> None:
+    """Each of them takes a degree of freedom away, which is right only if the data can tell them apart."""
+    if strong and not is_traced(form):
+        rank = _rank_of(form._details.roots[..., np.isin(form.names, list(strong))])
+        if rank < len(strong):
+            raise InputError(
+                f"The data identify only {rank} combination(s) of the strong parameters {', '.join(strong)}. "
+                "Leave out those that cannot be told apart."
+            )
+
+
+def check_form_fits(form: MinimalForm, likelihood: Likelihood, names: tuple[str, ...]) -> None:
+    """Refuse a form that was computed for another likelihood, or with other parameters free."""
+
+    def layout(one: Likelihood) -> Any:
+        return (
+            one.series,
+            one.demean,
+            kalman_problem(one).errors.pairs,
+            kalman_problem(one).errors.names,
+            set(fixed_values(one)),
         )
-        return [form, self._doubt]
+
+    if (form.names, layout(form._details.structural.likelihood)) != (names, layout(likelihood)):
+        raise InputError(
+            "form was computed for other series, options or parameters. Call minimal_form on this likelihood."
+        )
 
 
 def unrestricted(likelihood: Likelihood, system: System, form: Form, free_means: tuple[int, ...]) -> Unrestricted:
@@ -183,7 +198,7 @@ def minimal_form(
         own,
     )
     doubted = orders[not form.lagged][1] or free[1] or nearby[0] > free[0]
-    return MinimalForm(space.names, *counts, doubt * doubted, form, means, structural, space, roots)
+    return MinimalForm(space.names, *counts, MinimalFormDetails(doubt * doubted, form, means, structural, space, roots))
 
 
 def _rank_of(roots: Any) -> int:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +13,14 @@ from jaxtyping import Array, PRNGKeyArray
 from qbjax.criteria.likelihood.gaussian import Likelihood
 from qbjax.criteria.protocols import review_estimate
 from qbjax.inference.classical.deviance import Structural, descend_rows, space_of
-from qbjax.inference.classical.minimal_form import MinimalForm, Unrestricted, minimal_form, unrestricted
+from qbjax.inference.classical.minimal_form import (
+    MinimalForm,
+    Unrestricted,
+    check_form_fits,
+    minimal_form,
+    minimal_form_details,
+    unrestricted,
+)
 from qbjax.inference.sets.statistic import values_at
 from qbjax.linalg.levenberg_marquardt import BoundedMinimum, Vector
 from qbjax.linalg.stein import spectral_radius
@@ -34,6 +42,17 @@ _SAME_VALUE = 0.02
 _FAR = 1e4  # an entry of a balanced form, in units of the series' sizes
 
 
+class ReducedFormDetails(eqx.Module):
+    """What a `ReducedForm` keeps of its searches, for the likelihood-ratio set."""
+
+    unrestricted_minima: BoundedMinimum
+    """The reduced form's deviance after the search from each start. The points themselves are left out."""
+    minima: BoundedMinimum
+    """The result of the search from each start, for the model's deviance."""
+    structural: Structural
+    space: Space
+
+
 class ReducedForm(Result):
     """The highest likelihood that was found with the model's restrictions, and without them."""
 
@@ -43,17 +62,14 @@ class ReducedForm(Result):
     """The reduced form at its maximum."""
     structural_log_likelihood: float
     status: Status
-    _free_ends: BoundedMinimum
-    """Without their positions."""
-    _ends: BoundedMinimum
-    _structural: Structural
-    _space: Space
+    _details: ReducedFormDetails
 
     @property
     def structural_params(self) -> dict[str, float]:
         """Where the model's likelihood is highest. That is no consistent estimate of a weakly identified parameter."""
-        x = self._space.snapped(self._ends.x[self._ends.value.argmin()])
-        return {name: to_python(value) for name, value in self._space.params(x).items()}
+        space, minima = self._details.space, self._details.minima
+        x = space.snapped(minima.x[minima.value.argmin()])
+        return {name: to_python(value) for name, value in space.params(x).items()}
 
     @property
     def statistic(self) -> float:
@@ -62,8 +78,12 @@ class ReducedForm(Result):
 
     def to_frame(self) -> pd.DataFrame:
         rows = {
-            "model": (self.structural_log_likelihood, self.form.structural_rank, _reached(self._ends)),
-            "reduced form": (self.log_likelihood, self.form.degrees_of_freedom, _reached(self._free_ends)),
+            "model": (self.structural_log_likelihood, self.form.structural_rank, _reached(self._details.minima)),
+            "reduced form": (
+                self.log_likelihood,
+                self.form.degrees_of_freedom,
+                _reached(self._details.unrestricted_minima),
+            ),
         }
         return pd.DataFrame(rows.values(), list(rows), ["log_likelihood", "identified", "reached_by"])
 
@@ -79,6 +99,10 @@ class ReducedForm(Result):
             f"If the model's parameters are well identified, its p-value is {chance}."
         )
         return [self.status.message, test if count > 0 else ""]
+
+
+def reduced_form_details(result: ReducedForm) -> ReducedFormDetails:
+    return result._details
 
 
 def is_settled(ends: BoundedMinimum) -> Any:
@@ -113,7 +137,7 @@ def reduced_form(
     if form is not None:
         if not isinstance(form, MinimalForm):
             raise InputError(f"form must be the result of minimal_form, not a {type(form).__name__}.")
-        form._check_fits(likelihood, space.names)
+        check_form_fits(form, likelihood, space.names)
     for_form, for_model, for_entries = jax.random.split(as_key(key), 3)
     structural, xp = Structural(likelihood, space.names), namespace()
     with bar.showing(progress):
@@ -121,9 +145,8 @@ def reduced_form(
         ends = maximise(structural, space, for_model, count)
         least = ends.value.min()
         bar.report("Maximising the reduced form", 0.5)
-        free, entries = _free_starts(
-            structural, form._form, form._free_means, ends.x[ends.value.argmin()], for_entries, count
-        )
+        details, estimate = minimal_form_details(form), ends.x[ends.value.argmin()]
+        free, entries = _free_starts(structural, details.form, details.free_means, estimate, for_entries, count)
         free = replace_field(free, "likelihood", structural.likelihood)  # a compiled program returns only arrays
         free_ends = descend_rows(free, np.ones(entries.shape[1]), entries, (-_FAR, _FAR), least)
     best = free_ends.value.argmin()
@@ -146,10 +169,7 @@ def reduced_form(
         _state_space(free, free_ends.x[best]),
         to_python(-least / 2),
         status,
-        free_ends._replace(x=None),
-        ends,
-        structural,
-        space,
+        ReducedFormDetails(free_ends._replace(x=None), ends, structural, space),
     )
 
 

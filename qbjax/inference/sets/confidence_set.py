@@ -69,13 +69,28 @@ class _Projections:
         return ends if text is None else self._ends.setdefault(text, ends)
 
 
+class ConfidenceSetDetails(eqx.Module):
+    """What a `ConfidenceSet` keeps to test a point, to project itself and to describe itself."""
+
+    kind: str = eqx.field(static=True)
+    """The test's name, such as "Wald"."""
+    strong: tuple[str, ...] = eqx.field(static=True)
+    """The strongly identified parameters, over which the statistic is minimised."""
+    remark: str = eqx.field(static=True)
+    space: Space
+    statistic: Statistic
+    centre: Any
+    """The point at which the statistic is least."""
+    projections: _Projections | None = eqx.field(static=True)
+    """None if the set is empty, or under a transformation."""
+
+
 class ConfidenceSet(Result, Jittable):
     """All parameters within the bounds at which a statistic is at most its critical value.
 
     Its intervals are projections. They hold all together at `level`, so each is wider than it would need to be alone.
     """
 
-    _kind: str = eqx.field(static=True)
     level: float = eqx.field(static=True)
     critical_value: float
     least_statistic: float
@@ -83,17 +98,11 @@ class ConfidenceSet(Result, Jittable):
     status: Status
     degrees_of_freedom: int | None = eqx.field(static=True)
     """Of the chi-squared distribution behind the critical value, if there is one."""
-    _hidden: tuple[str, ...] = eqx.field(static=True)
-    _remark: str = eqx.field(static=True)
-    _space: Space
-    _statistic: Statistic
-    _centre: Any
-    _projections: _Projections | None = eqx.field(static=True)
-    """None if the set is empty, or under a transformation."""
+    _details: ConfidenceSetDetails
 
     @property
     def names(self) -> tuple[str, ...]:
-        return tuple(name for name in self._space.names if name not in self._hidden)
+        return tuple(name for name in self._details.space.names if name not in self._details.strong)
 
     @property
     def empty(self) -> bool:
@@ -101,13 +110,14 @@ class ConfidenceSet(Result, Jittable):
 
     def _at(self, params: Params) -> tuple[Any, Any]:
         """The statistic, and whether the values are within the bounds."""
-        space, given = self._space, free_values(params, self.names)
-        x = space.vector(space.params(self._centre) | given)
-        if not self._hidden:
-            return value_at(self._statistic, x), space.holds(x)
-        xp, hidden = namespace(self, x), np.isin(space.names, self._hidden)
+        details = self._details
+        space, given = details.space, free_values(params, self.names)
+        x = space.vector(space.params(details.centre) | given)
+        if not details.strong:
+            return value_at(details.statistic, x), space.holds(x)
+        xp, hidden = namespace(self, x), np.isin(space.names, details.strong)
         starts = xp.stack([x, xp.where(hidden, space.guess, x)])
-        ends = self._statistic.minimise(
+        ends = details.statistic.minimise(
             starts, [xp.where(hidden, side, starts) for side in (space.floor, space.ceiling)]
         )
         return ends.value.min(), space.holds(x)
@@ -124,26 +134,9 @@ class ConfidenceSet(Result, Jittable):
     def __contains__(self, params: Params) -> bool:
         return bool(self.contains(params))
 
-    def _projected(self) -> _Projections | None:
-        if is_traced(self.critical_value, self.least_statistic) or (
-            self._projections is None and self.least_statistic <= self.critical_value
-        ):
-            raise InputError("A set that was made under jit has no intervals or plots. Only `contains` works there.")
-        return self._projections
-
-    def _ends(self, function: Function) -> tuple[End, End] | None:
-        quantity = Quantity(self._space, function)
-        for name in sorted(quantity.reads & set(self._hidden)):
-            raise InputError(
-                f"The set says nothing of {name!r}, which is among the strong parameters. Leave it out of those."
-            )
-        projections = self._projected()
-        text = function if isinstance(function, str) else None
-        return None if projections is None else projections.ends(quantity, text)
-
     def interval(self, function: Function) -> Interval:
         """The range of a parameter, a formula such as `"1/(1 - xi_p)"`, or a smooth function of `params`."""
-        if (both := self._ends(function)) is None:
+        if (both := _endpoints(self, function)) is None:
             return Interval(np.nan, np.nan, self.status)
         lower, upper = both
 
@@ -160,31 +153,6 @@ class ConfidenceSet(Result, Jittable):
         )
         return Interval(float(lower.value), float(upper.value), status)
 
-    def _outline(self, first: str, second: str, points: int = GRID) -> Outline:
-        check_names([first, second], self.names, "free parameter")
-        if first == second:
-            raise InputError(f"A plot needs two different parameters, not {first!r} twice.")
-        if (projections := self._projected()) is None:
-            raise InputError(f"There is nothing to plot. {self.status.message}")
-        region, names = projections.region, self._space.names
-        pair, ends = (names.index(first), names.index(second)), [self._ends(name) or () for name in (first, second)]
-        known = np.vstack([region.chart.x(region.points), *(end.x for both in ends for end in both)])
-        points, most = check_count(points, "points", 5), _FINEST_GRID if len(names) == 2 else _FINEST_PROFILE
-        while True:  # a thin set can slip between the lines of the grid
-            across, up = (self._grid(k, both, points) for k, both in zip(pair, ends, strict=True))
-            heights = (profile(region, pair, (across, up), known) - region.least) / (region.critical - region.least)
-            outline, points = Outline.trace((first, second), across, up, heights, known[:, pair]), 2 * points - 1
-            if not len(outline.specks) or points > most:
-                return outline
-
-    def _grid(self, k: int, both: Sequence[End], points: int) -> np.ndarray:
-        """A little wider than the interval. An infinite end is cut off where the picture still shows much."""
-        space, ends = self._space, np.array([end.value for end in both])
-        reach = 10 * max(np.abs(ends[np.isfinite(ends)]).max(initial=0), space.scale[k])
-        low, high = np.where(np.isinf(ends), np.sign(ends) * reach, ends)
-        margin = 0.06 * (high - low)
-        return np.linspace(max(low - margin, space.floor[k]), min(high + margin, space.ceiling[k]), points)
-
     def to_frame(self) -> pd.DataFrame:
         intervals = [self.interval(name) for name in self.names]
         rows = [(*interval, interval.status.name) for interval in intervals]
@@ -193,14 +161,68 @@ class ConfidenceSet(Result, Jittable):
     def _heading(self) -> str:
         least, critical = map(format_number, (self.least_statistic, self.critical_value))
         figures = f"least statistic {least}, critical value {critical}"
-        return f"{100 * self.level:g}% {self._kind} set: {figures}, {self.status.name}"
+        return f"{100 * self.level:g}% {self._details.kind} set: {figures}, {self.status.name}"
 
     def _remarks(self) -> list[str]:
         return [
-            self._remark,
+            self._details.remark,
             self.status.message,
             *doubts({name: self.interval(name) for name in self.names}, [self.status.message]),
         ]
+
+
+def confidence_set_details(confidence_set: ConfidenceSet) -> ConfidenceSetDetails:
+    return confidence_set._details
+
+
+def contour_of(confidence_set: ConfidenceSet, first: str, second: str, points: int = GRID) -> Outline:
+    """The border of its projection on two parameters, from a grid with at least `points` on each side."""
+    check_names([first, second], confidence_set.names, "free parameter")
+    if first == second:
+        raise InputError(f"A plot needs two different parameters, not {first!r} twice.")
+    if (projections := _projections_of(confidence_set)) is None:
+        raise InputError(f"There is nothing to plot. {confidence_set.status.message}")
+    region, space = projections.region, confidence_set._details.space
+    names = space.names
+    pair = names.index(first), names.index(second)
+    ends = [_endpoints(confidence_set, name) or () for name in (first, second)]
+    known = np.vstack([region.chart.x(region.points), *(end.x for both in ends for end in both)])
+    points, most = check_count(points, "points", 5), _FINEST_GRID if len(names) == 2 else _FINEST_PROFILE
+    while True:  # a thin set can slip between the lines of the grid
+        across, up = (_grid(space, k, both, points) for k, both in zip(pair, ends, strict=True))
+        heights = (profile(region, pair, (across, up), known) - region.least) / (region.critical - region.least)
+        outline, points = Outline.trace((first, second), across, up, heights, known[:, pair]), 2 * points - 1
+        if not len(outline.specks) or points > most:
+            return outline
+
+
+def _projections_of(confidence_set: ConfidenceSet) -> _Projections | None:
+    critical, least = confidence_set.critical_value, confidence_set.least_statistic
+    projections = confidence_set._details.projections
+    if is_traced(critical, least) or (projections is None and least <= critical):
+        raise InputError("A set that was made under jit has no intervals or plots. Only `contains` works there.")
+    return projections
+
+
+def _endpoints(confidence_set: ConfidenceSet, function: Function) -> tuple[End, End] | None:
+    details = confidence_set._details
+    quantity = Quantity(details.space, function)
+    if unknown := sorted(quantity.reads & set(details.strong)):
+        raise InputError(
+            f"The set says nothing of {unknown[0]!r}, which is among the strong parameters. Leave it out of those."
+        )
+    projections = _projections_of(confidence_set)
+    text = function if isinstance(function, str) else None
+    return None if projections is None else projections.ends(quantity, text)
+
+
+def _grid(space: Space, k: int, both: Sequence[End], points: int) -> np.ndarray:
+    """A little wider than the interval. An infinite end is cut off where the picture still shows much."""
+    ends = np.array([end.value for end in both])
+    reach = 10 * max(np.abs(ends[np.isfinite(ends)]).max(initial=0), space.scale[k])
+    low, high = np.where(np.isinf(ends), np.sign(ends) * reach, ends)
+    margin = 0.06 * (high - low)
+    return np.linspace(max(low - margin, space.floor[k]), min(high + margin, space.ceiling[k]), points)
 
 
 def invert(
@@ -230,17 +252,12 @@ def invert(
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         return explore(statistic, float(critical), float(least), space, seeds, rng)
 
+    projections = None if is_traced(critical, least) or not least <= critical else _Projections(region, progress)
     return ConfidenceSet(
-        test.kind,
         test.level,
         to_python(critical),
         to_python(least),
         verdict(*checks, (least > critical, Code.EMPTY, empty)),
         test.degrees_of_freedom,
-        test.hidden,
-        test.remark,
-        space,
-        statistic,
-        centre,
-        None if is_traced(critical, least) or not least <= critical else _Projections(region, progress),
+        ConfidenceSetDetails(test.kind, test.hidden, test.remark, space, statistic, centre, projections),
     )

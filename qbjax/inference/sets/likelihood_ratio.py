@@ -7,7 +7,8 @@ import scipy.stats
 from jaxtyping import Array, PRNGKeyArray
 
 from qbjax.inference.classical.deviance import Structural, descend_rows
-from qbjax.inference.classical.reduced_form import ReducedForm, is_settled
+from qbjax.inference.classical.minimal_form import check_strong
+from qbjax.inference.classical.reduced_form import ReducedForm, is_settled, reduced_form_details
 from qbjax.inference.sets.confidence_set import ConfidenceSet, Test, invert
 from qbjax.inference.sets.interval import check_level
 from qbjax.inference.sets.statistic import Statistic
@@ -89,11 +90,12 @@ def lr_set(
     if not isinstance(result, ReducedForm):
         raise InputError(f"lr_set needs the result of qb.reduced_form, not a {type(result).__name__}.")
     check_names([against], ("reduced form", "model"), "choice of against")
-    space, ends, outer = result._space, result._ends, against == "model"
+    details = reduced_form_details(result)
+    space, ends, outer = details.space, details.minima, against == "model"
     test = chi2_test(
         "outer LR" if outer else "LR", level, space.names, strong, degrees_of_freedom, result.form.degrees_of_freedom
     )
-    result.form._check_strong(test.hidden)
+    check_strong(result.form, test.hidden)
     ceiling = result.structural_log_likelihood if outer else result.log_likelihood
     ends = ends._replace(value=ends.value + 2 * ceiling)
     empty = ends.value.min() > test.critical
@@ -107,5 +109,5 @@ def lr_set(
         # A higher maximum of the reduced form would leave an empty set empty.
         (doubted & ~(empty & (result.status == "not converged")), *doubt),
     ]
-    statistic = LikelihoodRatio(result._structural, space, ceiling)
+    statistic = LikelihoodRatio(details.structural, space, ceiling)
     return invert(test, statistic, space, ends, checks, as_key(key), progress=progress)

@@ -9,14 +9,20 @@ from jaxtyping import Array, PRNGKeyArray
 
 from qbjax.criteria.moments.weighting import weight_root
 from qbjax.criteria.protocols import weight_root_of
-from qbjax.inference.bootstrap.double_bootstrap import MOST_FAILED, DoubleBootstrap
+from qbjax.inference.bootstrap.double_bootstrap import (
+    MOST_FAILED,
+    DoubleBootstrap,
+    bootstrap_draws_of,
+    critical_value_checks,
+)
 from qbjax.inference.bootstrap.overidentification import match_behind, obstacle_to_chi2
 from qbjax.inference.classical.distance import Moments, fit_rows
-from qbjax.inference.classical.match import Match, best_end, search_status
+from qbjax.inference.classical.match import Match, match_details, search_status
 from qbjax.inference.sets.confidence_set import ConfidenceSet, Test, invert
 from qbjax.inference.sets.interval import check_level, quantile
 from qbjax.inference.sets.statistic import Statistic
 from qbjax.linalg.levenberg_marquardt import BoundedMinimum, Vector
+from qbjax.posterior.optimize.convergence import best_end
 from qbjax.posterior.optimize.parameter_space import Space, scatter
 from qbjax.results.errors import InputError
 from qbjax.results.status import Check, Code
@@ -51,7 +57,7 @@ def wald_set(
         progress: Show a progress bar.
     """
     match, bootstrap = match_behind(result, "wald_set")
-    criterion, space = match.criterion, match._space
+    criterion, details = match.criterion, match_details(match)
     try:
         root = (
             weight_root_of(criterion) if criterion.weighting == "optimal" else weight_root("optimal", criterion.target)
@@ -59,20 +65,18 @@ def wald_set(
     except InputError as error:
         raise InputError(f"The Wald statistic has optimal weights, whatever those of the match. {error}") from None
     critical, doubts = _chi2(match, level) if bootstrap is None else _from_draws(bootstrap, level)
-    statistic, (for_starts, for_set) = (
-        Wald(match._moments, space, criterion.target.estimate, root),
-        jax.random.split(as_key(key)),
-    )
+    statistic = Wald(details.moments, details.space, criterion.target.estimate, root)
+    for_starts, for_set = jax.random.split(as_key(key))
     with bar.showing(progress):
-        ends = match._ends
+        ends = details.minima
         if criterion.weighting != "optimal":
-            ends = statistic.minimise(scatter(space, match._x, for_starts, len(ends.x)))
+            ends = statistic.minimise(scatter(details.space, details.x, for_starts, len(ends.x)))
         best = best_end(ends)
         unsettled = (best.value > critical) & (best.code != int(Code.OK))
         doubts.append((unsettled, best.code, lambda: f"No point of the set was found. {search_status(best).message}"))
     remedy = "Widen the bounds, free more parameters, or match only the responses that the model is meant for."
     test = Test("Wald", level, critical, remedy, len(criterion.target) if bootstrap is None else None)
-    return invert(test, statistic, space, ends, doubts, for_set, progress=progress)
+    return invert(test, statistic, details.space, ends, doubts, for_set, progress=progress)
 
 
 def _chi2(match: Match, level: float) -> tuple[Any, list[Check]]:
@@ -88,7 +92,7 @@ def _from_draws(bootstrap: DoubleBootstrap, level: float) -> tuple[Any, list[Che
             f"This bootstrap has inner={bootstrap.inner} draws for {size} responses, so it has no Wald statistics. "
             "Run it again with many more draws than responses."
         )
-    xp, draws = namespace(bootstrap), bootstrap._draws.wald
+    xp, draws = namespace(bootstrap), bootstrap_draws_of(bootstrap).wald
     critical, lost = quantile(draws, check_level(level, len(draws))), xp.isnan(draws).sum()
 
     def singular() -> str:
@@ -98,4 +102,5 @@ def _from_draws(bootstrap: DoubleBootstrap, level: float) -> tuple[Any, list[Che
         )
 
     code = xp.where(xp.isnan(critical), int(Code.UNDEFINED), int(Code.UNRELIABLE))
-    return critical, [(xp.isnan(critical) | (lost > MOST_FAILED * len(draws)), code, singular), *bootstrap._critical()]
+    too_few = xp.isnan(critical) | (lost > MOST_FAILED * len(draws))
+    return critical, [(too_few, code, singular), *critical_value_checks(bootstrap)]
