@@ -1,4 +1,4 @@
-"""Priors, posteriors and traces."""
+"""Plots of posterior draws: histograms beside the priors, and traces."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qbjax.composite.adjustment import Adjusted
-from qbjax.plot._panels import GREY, add_legend, chosen, is_new, panels, pass_on, shown
+from qbjax.plot._panels import GREY, add_legend, chosen, is_new, panels, shown, warn_of_status
 from qbjax.posterior.draws import Draws
 from qbjax.results.errors import InputError, check_count
 from qbjax.workflows.fit import Fit, details_of
@@ -34,7 +34,7 @@ def posteriors(
     names, params = chosen(names, draws.names, "parameter"), draws.params
     if not all(np.isfinite(params[name]).all() for name in names):
         raise InputError(f"There is nothing to plot. {draws.status.message}")
-    pass_on(draws.status)
+    warn_of_status(draws.status)
     axes = panels(ax, len(names))
     for panel, name in zip(axes, names, strict=True):
         values = np.ravel(params[name])

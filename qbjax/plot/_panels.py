@@ -1,4 +1,4 @@
-"""What the plots share: their axes, titles and choice of panels."""
+"""Helpers that the plots share: their axes, titles and choice of panels."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -36,9 +36,9 @@ def panels(ax: Any, count: int, columns: int | None = None) -> np.ndarray:
     return np.array([figure.add_subplot(rows, columns, k + 1) for k in range(count)], object)
 
 
-def chosen(wanted: str | Sequence[str] | None, known: Iterable[str], kind: str) -> list[str]:
+def chosen(requested: str | Sequence[str] | None, known: Iterable[str], kind: str) -> list[str]:
     known = list(dict.fromkeys(known))
-    names = known if wanted is None else [wanted] if isinstance(wanted, str) else list(wanted)
+    names = known if requested is None else [requested] if isinstance(requested, str) else list(requested)
     check_names(names, known, kind)
     if not names:
         raise InputError(f"There is no {kind} to plot. Name at least one.")
@@ -60,7 +60,7 @@ def add_legend(ax: Axes) -> None:
         ax.legend(frameon=False, fontsize="small")
 
 
-def pass_on(status: Status) -> None:
+def warn_of_status(status: Status) -> None:
     """A picture has no room for a status."""
     if not status.ok:
         warn(f"What is plotted is {status}")

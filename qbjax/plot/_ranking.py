@@ -1,4 +1,4 @@
-"""Models from best to worst."""
+"""The bar chart of a model comparison."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -23,10 +23,8 @@ def ranking(result: Comparison | Ranking | Run, *, ax: Axes | None = None) -> Ax
     bars = ax.barh(places, frame["difference"], xerr=2 * frame["difference_se"] if by_qml else None, alpha=0.7)
     remarks = []
     for bar, (_, row) in zip(bars, frame.iterrows(), strict=True):
-        figure = (
-            "not ranked" if np.isnan(row["difference"]) else format_probability(row["probability"]) if by_qml else ""
-        )
-        remarks.append(", ".join(filter(None, [figure, "" if row["status"] == "ok" else row["status"]])))
+        text = "not ranked" if np.isnan(row["difference"]) else format_probability(row["probability"]) if by_qml else ""
+        remarks.append(", ".join(filter(None, [text, "" if row["status"] == "ok" else row["status"]])))
         bar.set_hatch("" if row["status"] == "ok" else "//")
     ax.axvline(0, color=GREY, linewidth=0.5)
     ax.set_yticks(places, [shown(str(name)) for name in frame.index])

@@ -1,4 +1,4 @@
-"""Responses with their bands."""
+"""Plots of impulse responses with their bands."""
 
 import statistics
 from collections.abc import Mapping, Sequence
@@ -14,7 +14,7 @@ from qbjax.composite.opinion_pools import Pool
 from qbjax.criteria.base import all_values
 from qbjax.criteria.protocols import model_moments
 from qbjax.inference.classical.match import Match
-from qbjax.plot._panels import GREY, add_legend, chosen, is_new, panels, pass_on, shown
+from qbjax.plot._panels import GREY, add_legend, chosen, is_new, panels, shown, warn_of_status
 from qbjax.results.errors import InputError
 from qbjax.target import Target
 from qbjax.workflows.averaging import Average
@@ -95,18 +95,18 @@ def _layers(result: Any) -> list[_Layer]:
             _Layer(_labelled(frame, result.estimate - reach, result.estimate, result.estimate + reach), "data", True)
         ]
     if isinstance(result, Fit) and result.target is not None and result.fitted is not None:
-        pass_on(result.draws.status)
+        warn_of_status(result.draws.status)
         return [*_layers(result.target), _Layer(_labelled(result.target.to_frame(), *result.fitted), "model")]
     if isinstance(result, Match):
         criterion = result.criterion
         fitted = np.asarray(model_moments(criterion, all_values(criterion, result.params)))
-        pass_on(result.status)
+        warn_of_status(result.status)
         return [*_layers(criterion.target), _Layer(_labelled(criterion.target.to_frame(), *[fitted] * 3), "model")]
     if isinstance(result, Average):
         frame = result.to_frame()
         return [_Layer(_labelled(frame, frame["lower"], frame["median"], frame["upper"]), "model average")]
     if isinstance(result, Pool):
-        pass_on(result.status)
+        warn_of_status(result.status)
         frame = result.to_frame().rename_axis(["variable", "horizon"]).reset_index().assign(shock="")
         if isinstance(frame["horizon"].dtype, pd.PeriodDtype):
             frame["horizon"] = frame["horizon"].dt.to_timestamp()

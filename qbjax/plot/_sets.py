@@ -1,4 +1,4 @@
-"""A confidence set's projection on two parameters."""
+"""The plot of a confidence set's projection on two parameters."""
 
 from collections.abc import Mapping
 
@@ -8,7 +8,7 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
 from qbjax.inference.sets.confidence_set import GRID, ConfidenceSet, confidence_set_details, contour_of
-from qbjax.plot._panels import add_legend, one_panel, pass_on, shown
+from qbjax.plot._panels import add_legend, one_panel, shown, warn_of_status
 from qbjax.results.errors import InputError
 
 
@@ -30,15 +30,15 @@ def confidence_set(
     """
     if not isinstance(region, ConfidenceSet):
         raise InputError(f"This plot needs a confidence set, as from wald_set, not a {type(region).__name__}.")
-    outline, ax = contour_of(region, first, second, points), one_panel(ax)
-    pass_on(region.status)
-    (cross,) = ax.plot(*outline.centre, "+", markersize=9, scalex=False, scaley=False)
+    contour, ax = contour_of(region, first, second, points), one_panel(ax)
+    warn_of_status(region.status)
+    (cross,) = ax.plot(*contour.centre, "+", markersize=9, scalex=False, scaley=False)
     kind = confidence_set_details(region).kind
     colour, label = cross.get_color(), f"{100 * region.level:g}% {kind} set" if label is None else label
-    ax.plot(*outline.specks.T, ".", markersize=2, color=colour, scalex=False, scaley=False)
-    shape = Path.make_compound_path(*(Path(ring, closed=True) for ring in outline.rings))
+    ax.plot(*contour.specks.T, ".", markersize=2, color=colour, scalex=False, scaley=False)
+    shape = Path.make_compound_path(*(Path(ring, closed=True) for ring in contour.rings))
     ax.add_patch(PathPatch(shape, facecolor=(colour, 0.25), edgecolor=colour, label=label))
-    limits = np.vstack([outline.window.T, *([ax.viewLim.get_points()] if len(ax.patches) > 1 else [])])
+    limits = np.vstack([contour.window.T, *([ax.viewLim.get_points()] if len(ax.patches) > 1 else [])])
     across, up = np.stack([limits.min(0), limits.max(0)], 1).tolist()
     ax.set(xlim=across, ylim=up, xlabel=shown(first, tex_names), ylabel=shown(second, tex_names))
     add_legend(ax)

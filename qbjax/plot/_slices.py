@@ -1,4 +1,4 @@
-"""The criterion along one parameter at a time."""
+"""Plots of the criterion and the posterior along one parameter at a time."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -1,12 +1,12 @@
-"""Classical inference as a JSON record, and back."""
+"""Writes a study's classical inference as a JSON record, and reads it back."""
 
 import math
 
 import numpy as np
 
 from qbjax.inference.bootstrap.overidentification import JTest, JTestDetails, j_test_details
+from qbjax.inference.sets.contour import Contour
 from qbjax.inference.sets.interval import Interval
-from qbjax.inference.sets.outline import Outline
 from qbjax.report.records import Record, read_number, read_status, write_status
 from qbjax.workflows.inference_result import Inference, InferenceDetails, inference_details
 
@@ -56,14 +56,14 @@ def read_inference(record: Record) -> Inference:
         InferenceDetails(
             tuple(record["notes"]),
             tuple(record["findings"]),
-            {kind: tuple(map(_read_outline, plots)) for kind, plots in record["outlines"].items()},
+            {kind: tuple(map(_read_contour, plots)) for kind, plots in record["outlines"].items()},
         ),
     )
 
 
-def _read_outline(record: Record) -> Outline:
+def _read_contour(record: Record) -> Contour:
     centre, window, specks = (np.array(record[name], float) for name in ("centre", "window", "specks"))
-    return Outline(tuple(record["names"]), [*map(np.array, record["rings"])], centre, window, specks.reshape(-1, 2))
+    return Contour(tuple(record["names"]), [*map(np.array, record["rings"])], centre, window, specks.reshape(-1, 2))
 
 
 def _write_test(test: JTest) -> Record:

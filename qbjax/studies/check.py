@@ -1,4 +1,4 @@
-"""What `qbjax check` says of a model."""
+"""The text of `qbjax check`: a model's steady state, determinacy and identification."""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""The part of a study file that joins its variants in a composite."""
+"""Reads a study file's `[composite]`, which joins its variants in a composite likelihood."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -31,7 +31,9 @@ _SAMPLE = {"start": (str, int), "end": (str, int)}
 
 
 @dataclasses.dataclass(frozen=True)
-class Joining:
+class CompositeSettings:
+    """A study's `[composite]`: how its variants are weighted and estimated together."""
+
     section: Section
     weights: Any
     priors: Mapping[str, Prior]
@@ -60,8 +62,8 @@ class Joining:
                 }
                 for model, one in variants.items()
             }
-            for name in own.keys() & self.priors.keys():
-                raise InputError(f"A variant and a shared parameter are both called {name!r}. Rename the variant.")
+            if clash := sorted(own.keys() & self.priors.keys()):
+                raise InputError(f"A variant and a shared parameter are both called {clash[0]!r}. Rename the variant.")
             return QuasiPosterior(composite, {**self.priors, **own})
 
     def estimate(self, posterior: QuasiPosterior, variants: Mapping[str, QuasiPosterior], key: PRNGKeyArray) -> Fit:
@@ -72,11 +74,13 @@ class Joining:
             early = self.posterior(variants, training=True)
             trained = train_weights(early, for_weights, progress=False, **section.given(*_TRAINING))
         fit = estimate(posterior.with_weights(trained.weights), for_fit, progress=False, **self.estimation)
-        doubts = () if trained.status.ok else (f"The trained weights are in doubt. {trained.status.message}",)
-        return dataclasses.replace(fit, draws=with_record(fit.draws, warnings=record_of(fit.draws).warnings + doubts))
+        warnings = () if trained.status.ok else (f"The trained weights are in doubt. {trained.status.message}",)
+        return dataclasses.replace(fit, draws=with_record(fit.draws, warnings=record_of(fit.draws).warnings + warnings))
 
 
-def read_joining(root: Section, variants: Mapping[str, Variant], estimation: Mapping[str, Any]) -> Joining | None:
+def read_composite(
+    root: Section, variants: Mapping[str, Variant], estimation: Mapping[str, Any]
+) -> CompositeSettings | None:
     if NAME not in root:
         return None
     tables = dict.fromkeys([*_WEIGHTS, "priors", "estimation"], dict)
@@ -95,7 +99,7 @@ def read_joining(root: Section, variants: Mapping[str, Variant], estimation: Map
     priors = read_priors(section.section("priors"), list(section.section("priors").values))
     options = {**estimation, "sampler": "gibbs", **read_estimation(section.section("estimation"))}
     training = _training(root, section.section("training"), variants) if "training" in section else None
-    return Joining(section, weights, priors, options, training)
+    return CompositeSettings(section, weights, priors, options, training)
 
 
 def _training(root: Section, section: Section, variants: Mapping[str, Variant]) -> dict[str, Criterion]:

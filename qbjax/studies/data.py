@@ -1,4 +1,4 @@
-"""The data that a table of a study file names."""
+"""Reads the data set or the data file that a section of a study file names."""
 
 import pandas as pd
 
@@ -16,8 +16,8 @@ def read_data(section: Section) -> pd.DataFrame:
     """A bundled data set, or a file."""
     name, options = section["data"], section.given(*READING)
     if name in datasets.__all__:
-        for key in section.given(*FORMAT, "dates", "dayfirst"):
-            raise InputError(f"In {section.place}, {key} describes a file, and {name} is bundled. Leave it out.")
+        if stray := list(section.given(*FORMAT, "dates", "dayfirst")):
+            raise InputError(f"In {section.place}, {stray[0]} describes a file, and {name} is bundled. Leave it out.")
         frame = getattr(datasets, name)()
         return read_table(frame, **options) if options else frame
     if "." not in name and not section.locate("data").is_file() and nearest(name, datasets.__all__):

@@ -1,4 +1,4 @@
-"""The options of `estimate` in a study file."""
+"""Reads a study file's `[estimation]`, which holds the options of `estimate`."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,4 +1,4 @@
-"""The part of a study file that asks for classical inference."""
+"""Reads a study file's `[inference]`, which asks for classical estimates and confidence sets."""
 
 import dataclasses
 import itertools
@@ -15,12 +15,12 @@ from qbjax.priors.base import bounds_of
 from qbjax.results.errors import InputError, check_names
 from qbjax.studies.section import Section
 from qbjax.studies.variants import Variant
-from qbjax.workflows.bootstrap_inference import Plan, infer
+from qbjax.workflows.bootstrap_inference import BootstrapOptions, infer_from_matches
 from qbjax.workflows.fit import Fit
-from qbjax.workflows.inference_result import Inference, Question
-from qbjax.workflows.likelihood_inference import LikelihoodPlan, infer_from_likelihoods
+from qbjax.workflows.inference_result import Inference, InferenceProblem
+from qbjax.workflows.likelihood_inference import LikelihoodOptions, infer_from_likelihoods
 
-_PLAN = {
+_BOOTSTRAP_OPTIONS = {
     "level": float,
     "starts": int,
     "bootstrap": bool,
@@ -30,7 +30,7 @@ _PLAN = {
     "j_test": bool,
     "wald_set": bool,
 }
-_LIKELIHOOD_PLAN = {
+_LIKELIHOOD_OPTIONS = {
     "level": float,
     "starts": int,
     "lr_set": bool,
@@ -43,22 +43,22 @@ _ROWS = {"bounds": dict, "parameters": list, "functions": dict, "plots": list}
 
 
 @dataclasses.dataclass(frozen=True)
-class Request:
-    """Each entry applies to every variant that has the parameters which it names."""
+class InferenceSettings:
+    """A study's `[inference]`. Each entry applies to every variant that has the parameters which it names."""
 
-    plan: Plan | LikelihoodPlan
+    options: BootstrapOptions | LikelihoodOptions
     bounds: Mapping[str, tuple[float, float]]
     parameters: Sequence[str]
     """Those that get a row."""
     functions: Mapping[str, str]
     plots: tuple[tuple[str, str], ...]
 
-    def question(self, variant: Variant, posterior: QuasiPosterior, fit: Fit, key: PRNGKeyArray) -> Question:
+    def problem(self, variant: Variant, posterior: QuasiPosterior, fit: Fit, key: PRNGKeyArray) -> InferenceProblem:
         """Bounds that are not given are those of the priors. The search starts at the posterior's mode."""
         supports = {name: tuple(map(float, bounds_of(prior))) for name, prior in posterior.priors.items()}
         bounds = {name: self.bounds.get(name, (lower, upper)) for name, (lower, upper) in supports.items()}
         known = set(variant.parameters)
-        return Question(
+        return InferenceProblem(
             posterior,
             fit,
             bounds,
@@ -70,16 +70,18 @@ class Request:
             key,
         )
 
-    def answer(self, questions: Mapping[str, Question], key: PRNGKeyArray) -> dict[str, Inference | str]:
-        if isinstance(self.plan, LikelihoodPlan):
-            return infer_from_likelihoods(questions, self.plan, key)
-        return infer(questions, self.plan, key)
+    def infer(self, problems: Mapping[str, InferenceProblem], key: PRNGKeyArray) -> dict[str, Inference | str]:
+        if isinstance(self.options, LikelihoodOptions):
+            return infer_from_likelihoods(problems, self.options, key)
+        return infer_from_matches(problems, self.options, key)
 
 
-def read_request(root: Section, variants: Mapping[str, Variant]) -> Request | None:
+def read_inference_settings(root: Section, variants: Mapping[str, Variant]) -> InferenceSettings | None:
     if "inference" not in root:
         return None
-    section = root.section("inference").expect({}, (_LIKELIHOOD_PLAN if "likelihood" in root else _PLAN) | _ROWS)
+    section = root.section("inference").expect(
+        {}, (_LIKELIHOOD_OPTIONS if "likelihood" in root else _BOOTSTRAP_OPTIONS) | _ROWS
+    )
     free = [name for variant in variants.values() for name in variant.priors if name not in variant.fixed]
     known = [name for variant in variants.values() for name in variant.parameters]
     bounds, functions = section.section("bounds").each(list), section.section("functions").each(str)
@@ -104,23 +106,23 @@ def read_request(root: Section, variants: Mapping[str, Variant]) -> Request | No
         for name in itertools.chain(rows, *plots, *formulas):
             if name in strong:
                 raise InputError(f"The sets say nothing of the strong parameter {name!r}. Leave it out of those.")
-        plan = _likelihood_plan(section, variants) if "likelihood" in root else _plan(section, root)
-    return Request(plan, limits, rows, functions.values, tuple(map(tuple, plots)))
+        options = _likelihood_options(section, variants) if "likelihood" in root else _bootstrap_options(section, root)
+    return InferenceSettings(options, limits, rows, functions.values, tuple(map(tuple, plots)))
 
 
-def _plan(section: Section, root: Section) -> Plan:
-    plan = Plan(**section.given(*_PLAN))
-    if section.values.get("plots") and not plan.wald_set:
+def _bootstrap_options(section: Section, root: Section) -> BootstrapOptions:
+    options = BootstrapOptions(**section.given(*_BOOTSTRAP_OPTIONS))
+    if section.values.get("plots") and not options.wald_set:
         raise InputError("plots show the Wald set. Leave them out, or leave out wald_set = false.")
-    if "var" not in root and plan.bootstrap:
+    if "var" not in root and options.bootstrap:
         raise InputError("The bootstrap needs responses from [var]. Without one, write bootstrap = false.")
-    return plan
+    return options
 
 
-def _likelihood_plan(section: Section, variants: Mapping[str, Variant]) -> LikelihoodPlan:
-    plan = LikelihoodPlan(**section.given(*_LIKELIHOOD_PLAN))
-    if section.values.get("plots") and not (plan.lr_set or plan.bayes_factor_set):
+def _likelihood_options(section: Section, variants: Mapping[str, Variant]) -> LikelihoodOptions:
+    options = LikelihoodOptions(**section.given(*_LIKELIHOOD_OPTIONS))
+    if section.values.get("plots") and not (options.lr_set or options.bayes_factor_set):
         raise InputError("plots show the LR and Bayes-factor sets. Leave them out, or ask for one of those.")
     for variant in variants.values():
         check_likelihood(variant.likelihood, "Classical inference")
-    return plan
+    return options

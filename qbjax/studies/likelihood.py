@@ -1,4 +1,4 @@
-"""The part of a study file that asks for the likelihood."""
+"""Reads a study file's `[likelihood]`, and builds each variant's likelihood."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -24,9 +24,9 @@ class Likelihoods:
     """
 
     def __init__(self, root: Section, *, training: Section | None = None) -> None:
-        for key in {} if "composite" in root else root.given("target", "var", "projections"):
+        if "composite" not in root and (stray := list(root.given("target", "var", "projections"))):
             raise InputError(
-                f"{root.place} has both [likelihood] and [{key}]. Keep one, or join them in a [composite]."
+                f"{root.place} has both [likelihood] and [{stray[0]}]. Keep one, or join them in a [composite]."
             )
         self._section, self._training = root.section("likelihood").expect({}, _DATA | _OPTIONS), training
         self._frames: dict[str, pd.DataFrame] = {}
@@ -55,9 +55,9 @@ class Likelihoods:
             data = self._sample(section, section.values.get("series", series))
             series = list(data.columns)
         else:
-            for key in section.given(*_DATA):
+            if stray := list(section.given(*_DATA)):
                 raise InputError(
-                    f"In {section.place}, {key} needs data. The model's own file states its sample itself."
+                    f"In {section.place}, {stray[0]} needs data. The model's own file states its sample itself."
                 )
         check_names(formulas, series, "series", "observables")
         observables = {name: formulas.get(name, f"`{name}`") for name in series} if formulas else series

@@ -1,4 +1,4 @@
-"""Running a study."""
+"""Runs a study: builds its criteria, estimates each variant, does the inference and saves the run."""
 
 import dataclasses
 import hashlib
@@ -52,24 +52,24 @@ def run_study(
     plan = read_study(find_study(str(study))).adapted(seed, variants)
     if out is not None:
         check_destination(Path(out), overwrite=overwrite)
-    return _carry_out(plan, out, overwrite, not progress)
+    return _run(plan, out, overwrite, not progress)
 
 
-def _carry_out(study: Study, out: PathLike | None, overwrite: bool, quiet: bool) -> Run:
+def _run(study: Study, out: PathLike | None, overwrite: bool, quiet: bool) -> Run:
     """The estimates are saved before any inference starts, since that takes long."""
     announce = (lambda _: None) if quiet else bar.log
     for_target, for_models = jax.random.split(jax.random.key(study.seed))
     posteriors = _posteriors(study, for_target, quiet, announce)
-    joining, jobs = study.composite, dict(posteriors)
-    if joining is not None:
-        jobs = (jobs if joining.alone else {}) | {COMPOSITE: joining.posterior(posteriors)}
+    composite, jobs = study.composite, dict(posteriors)
+    if composite is not None:
+        jobs = (jobs if composite.alone else {}) | {COMPOSITE: composite.posterior(posteriors)}
     outcomes: dict[str, Fit | str] = {}
 
     def estimate_one(name: str) -> None:
         key = _key_for(for_models, name)
         try:
-            if joining is not None and name == COMPOSITE:
-                fit = joining.estimate(jobs[name], posteriors, key)
+            if composite is not None and name == COMPOSITE:
+                fit = composite.estimate(jobs[name], posteriors, key)
             else:
                 fit = estimate(jobs[name], key, progress=False, **study.estimation)
             outcomes[name], line = fit, heading_of(fit)
@@ -81,7 +81,7 @@ def _carry_out(study: Study, out: PathLike | None, overwrite: bool, quiet: bool)
     # The first model has only a helper beside it, since the others would wait for the same programs.
     # A composite takes longest, so it starts before the others.
     first, *others = jobs
-    others.sort(key=lambda name: joining is None or name != COMPOSITE)
+    others.sort(key=lambda name: composite is None or name != COMPOSITE)
     with single_threaded_blas(), ThreadPoolExecutor(2) as pool:
         pool.submit(_compile_ahead, jobs[first], study.estimation.get("starts", 20))
         with bar.showing(not quiet, first):
@@ -94,17 +94,17 @@ def _carry_out(study: Study, out: PathLike | None, overwrite: bool, quiet: bool)
         raise InputError(f"No model could be estimated. {next(iter(failures.values()))}")
     run = Run(fits, title=study.title, credit=study.credit, seed=study.seed, failures=failures)
     _save(run, out, overwrite, quiet)
-    if (request := study.inference) is None:
+    if (settings := study.inference) is None:
         return run
     announce("Classical inference")
     for_inference = jax.random.fold_in(for_models, 0)
-    questions = {
-        name: request.question(study.variants[name], posteriors[name], fit, _key_for(for_inference, name))
+    problems = {
+        name: settings.problem(study.variants[name], posteriors[name], fit, _key_for(for_inference, name))
         for name, fit in fits.items()
         if name in study.variants
     }
     with bar.showing(not quiet, "Inference"):
-        found = request.answer(questions, for_inference)
+        found = settings.infer(problems, for_inference)
     run = dataclasses.replace(
         run,
         inference={name: result for name, result in found.items() if isinstance(result, Inference)},

@@ -12,9 +12,9 @@ from jaxtyping import PRNGKeyArray
 from qbjax.dsge.file import estimation_blocks_of
 from qbjax.dsge.model import Model
 from qbjax.results.errors import InputError, check_names
-from qbjax.studies.composite import Joining, read_joining
+from qbjax.studies.composite import CompositeSettings, read_composite
 from qbjax.studies.estimation import read_estimation
-from qbjax.studies.inference import Request, read_request
+from qbjax.studies.inference import InferenceSettings, read_inference_settings
 from qbjax.studies.section import Section
 from qbjax.studies.targets import plan_target
 from qbjax.studies.variants import Variant, read_variants
@@ -41,8 +41,8 @@ class Study:
     """For the variants that have no likelihood."""
     estimation: Mapping[str, Any]
     """Options of `estimate`."""
-    inference: Request | None
-    composite: Joining | None
+    inference: InferenceSettings | None
+    composite: CompositeSettings | None
 
     def adapted(self, seed: int | None, variants: Sequence[str] | None) -> "Study":
         names = list(self.variants if variants is None else [variants] if isinstance(variants, str) else variants)
@@ -75,12 +75,11 @@ def read_study(file: Path) -> Study:
     with root.blame():
         seed = _seed(root.values.get("seed", 0))
     matched = {name: variant for name, variant in variants.items() if variant.likelihood is None}
-    joining = read_joining(root, variants, estimation)
-    if joining and "inference" in root and (not joining.alone or 0 < len(matched) < len(variants)):
+    composite = read_composite(root, variants, estimation)
+    if composite and "inference" in root and (not composite.alone or 0 < len(matched) < len(variants)):
         raise InputError(f"In {root.place}, [inference] needs each variant estimated alone, by one kind of criterion.")
-    if "likelihood" in root and not matched:
-        for key in root.given("target", "var", "projections"):
-            raise InputError(f"{root.place} has [{key}], and no variant uses it. Give one a table called target.")
+    if "likelihood" in root and not matched and (stray := list(root.given("target", "var", "projections"))):
+        raise InputError(f"{root.place} has [{stray[0]}], and no variant uses it. Give one a table called target.")
     return Study(
         root.values.get("title", file.stem),
         root.values.get("credit", ""),
@@ -88,8 +87,8 @@ def read_study(file: Path) -> Study:
         variants,
         _matchings(root, matched) if matched else {},
         estimation,
-        read_request(root, variants),
-        joining,
+        read_inference_settings(root, variants),
+        composite,
     )
 
 

@@ -1,4 +1,4 @@
-"""The part of a study file that says where the target comes from."""
+"""Reads a study file's `[target]`, `[var]` and `[projections]`, which give the responses to match."""
 
 from collections.abc import Callable
 from typing import Any
@@ -71,8 +71,8 @@ def plan_target(root: Section) -> Callable[[PRNGKeyArray], Target]:
         )
     normalisation = _normalisation(section.section("normalisation"))
     if estimators:
-        for key in section.given(*_TABLE):
-            raise InputError(f"In {section.place}, {key} belongs to a table of responses. Leave it out.")
+        if stray := list(section.given(*_TABLE)):
+            raise InputError(f"In {section.place}, {stray[0]} belongs to a table of responses. Leave it out.")
         section.expect({"max_horizon": int}, _TARGET)
         return _from_data(root.section(estimators[0]), section, normalisation)
     section.expect({"file": str, "nobs": int}, _TARGET | _TABLE)

@@ -1,4 +1,4 @@
-"""The models that a study ranks, each with its priors."""
+"""Reads a study file's `[model]`, `[priors]` and `[variants]`: the models to rank, each with its priors."""
 
 import dataclasses
 import inspect

@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 from qbjax.criteria.base import fixed_values
 from qbjax.criteria.likelihood.filtering import kalman_problem
 from qbjax.criteria.likelihood.gaussian import Likelihood
-from qbjax.inference.classical.deviance import Structural, check_likelihood
+from qbjax.inference.classical.deviance import StructuralDeviance, check_likelihood
 from qbjax.inference.classical.minimal_form import check_strong, minimal_form
 from qbjax.inference.sets.bayes_factor import BayesFactor
 from qbjax.inference.sets.confidence_set import ConfidenceSet, invert
@@ -74,9 +74,9 @@ def bayes_factor_set(
         sampled = draw(posterior, for_draws, Sampling(), None, None) if sampled is None else sampled
         if isinstance(draws, Fit) and draws.evidence.method in draws.evidence.estimates:
             chains_of(posterior, sampled, for_bridge)  # it refuses draws for other data, as `from_draws` does
-            figure = draws.evidence.estimates[draws.evidence.method]
+            marginal = draws.evidence.estimates[draws.evidence.method]
         else:
-            figure = from_draws(["bridge"], posterior, sampled, for_bridge, 0.9)["bridge"]
+            marginal = from_draws(["bridge"], posterior, sampled, for_bridge, 0.9)["bridge"]
         values = values_of(sampled).reshape(len(names), -1)
         space = _space(likelihood, supports, xp.median(values, 1))
         form = None
@@ -88,25 +88,25 @@ def bayes_factor_set(
             "Bayes-factor", level, names, strong, degrees_of_freedom, None if form is None else form.degrees_of_freedom
         )
         priors, tested = density_of(posterior).prior_only(), tuple(k for k, n in enumerate(names) if n not in strong)
-        ceiling = figure.log_qml - _log_weight(priors, names, tested, values)
-        ratio = LikelihoodRatio(Structural(likelihood, names), space, ceiling)
+        reference = marginal.log_qml - _log_weight(priors, names, tested, values)
+        ratio = LikelihoodRatio(StructuralDeviance(likelihood, names), space, reference)
         statistic: Statistic = ratio
         if scale:
             own = values[np.array(tested)]
             widths = scale * own.std(1) * likelihood.nobs ** (-1 / (len(tested) + 4))
             statistic = BayesFactor(ratio, priors, _spaced(own, _MOST_VALUES // max(len(tested), 8)), widths, tested)
         seeds = xp.clip(_spaced(values, _SEEDS).T, space.floor, space.ceiling)
-        ends = BoundedMinimum(seeds, values_at(statistic, seeds), None, None)
+        minima = BoundedMinimum(seeds, values_at(statistic, seeds), None, None)
         checks = [
             inherited(sampled.status, "The draws are in doubt."),
             (
-                figure.status.failed,
+                marginal.status.failed,
                 Code.UNRELIABLE,
-                lambda: f"The marginal likelihood is in doubt. {figure.status.message}",
+                lambda: f"The marginal likelihood is in doubt. {marginal.status.message}",
             ),
             *([inherited(form.status)] if form and degrees_of_freedom is None else []),
         ]
-        return invert(test, statistic, space, ends, checks, for_set, progress=progress)
+        return invert(test, statistic, space, minima, checks, for_set, progress=progress)
 
 
 def _space(likelihood: Likelihood, supports: dict[str, Any], centre: Any) -> Space:

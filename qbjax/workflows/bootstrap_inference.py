@@ -1,4 +1,4 @@
-"""Classical inference from impulse responses, for several models at once."""
+"""A study's classical inference from impulse responses: estimates, percentile intervals, J tests and Wald sets."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -25,11 +25,13 @@ from qbjax.inference.sets.wald import wald_set
 from qbjax.results.display import heading_of
 from qbjax.results.errors import InputError, check_count
 from qbjax.runtime.parameters import Params
-from qbjax.workflows.inference_result import Findings, Inference, Question
+from qbjax.workflows.inference_result import Inference, InferenceBuilder, InferenceProblem
 
 
 @dataclasses.dataclass(frozen=True)
-class Plan:
+class BootstrapOptions:
+    """The options of `[inference]` in a study that matches responses."""
+
     level: float = 0.9
     starts: int = 32
     bootstrap: bool = True
@@ -45,32 +47,32 @@ class Plan:
         check_level(self.level, self.replications if self.bootstrap else None, tails=2)
 
 
-class _Work:
+class _MatchInference:
     """One model's results so far. A step that cannot be taken leaves a note, and does not cost the others."""
 
-    def __init__(self, question: Question, plan: Plan) -> None:
-        self.question, self.plan, criterion = question, plan, check_distance(question.posterior.criterion)
+    def __init__(self, problem: InferenceProblem, options: BootstrapOptions) -> None:
+        self.problem, self.options, criterion = problem, options, check_distance(problem.posterior.criterion)
         self.notes: list[str] = []
         self.bootstraps: dict[str, DoubleBootstrap] = {}
-        self.own = self._match(criterion, question.start)
+        self.own = self._match(criterion, problem.start)
         self.matches = {criterion.weighting: self.own}
-        if criterion.weighting != "optimal" and (plan.j_test or plan.wald_set):
+        if criterion.weighting != "optimal" and (options.j_test or options.wald_set):
             try:
                 optimal = MinimumDistance(criterion.f, criterion.target, weighting="optimal").fix(**criterion.fixed)
-                self.matches["optimal"] = self._match(optimal, question.start)
+                self.matches["optimal"] = self._match(optimal, problem.start)
             except InputError as error:
                 self.notes.append(f"There is no J test and no Wald set. {error}")
 
     def _match(self, criterion: MinimumDistance, start: Params) -> Match:
-        return match(criterion, self.question.bounds, self.question.key, start=start, starts=self.plan.starts)
+        return match(criterion, self.problem.bounds, self.problem.key, start=start, starts=self.options.starts)
 
     def to_resample(self) -> dict[str, Match]:
         """The match under optimal weights too, for the J test, if the inner draws are enough for it."""
-        wanted = self.plan.j_test and (self.plan.inner or np.inf) > len(self.own.criterion.target)
-        return {name: one for name, one in self.matches.items() if one is self.own or wanted}
+        for_j_test = self.options.j_test and (self.options.inner or np.inf) > len(self.own.criterion.target)
+        return {name: one for name, one in self.matches.items() if one is self.own or for_j_test}
 
     def _test(self) -> JTest | None:
-        if not self.plan.j_test or "optimal" not in self.matches:
+        if not self.options.j_test or "optimal" not in self.matches:
             return None
         try:
             test = j_test(self.bootstraps.get("optimal", self.matches["optimal"]))
@@ -84,59 +86,61 @@ class _Work:
         return test
 
     def _set(self) -> ConfidenceSet | None:
-        if not self.plan.wald_set or "optimal" not in self.matches:
+        if not self.options.wald_set or "optimal" not in self.matches:
             return None
         source = next(reversed(self.bootstraps.values()), self.matches["optimal"])
         try:
-            return wald_set(source, self.question.key, level=self.plan.level)
+            return wald_set(source, self.problem.key, level=self.options.level)
         except InputError as error:
             self.notes.append(f"There is no Wald set. {error}")
             return None
 
     def finish(self) -> Inference:
-        own, level, bootstrap = self.own, self.plan.level, self.bootstraps.get(self.own.criterion.weighting)
-        found, test, region = Findings(self.question), self._test(), self._set()
-        found.lines.append(heading_of(own))
-        found.notes += own.notes
+        own, level, bootstrap = self.own, self.options.level, self.bootstraps.get(self.own.criterion.weighting)
+        builder, test, region = InferenceBuilder(self.problem), self._test(), self._set()
+        builder.summaries.append(heading_of(own))
+        builder.notes += own.notes
         if bootstrap is not None:
-            rows = self.question.rows
-            found.intervals["percentile"] = {row: bootstrap.interval(text, level=level) for row, text in rows.items()}
-            found.lines.append(describe_bootstrap(bootstrap))
-            found.notes += bootstrap.notes
+            rows = self.problem.rows
+            builder.intervals["percentile"] = {row: bootstrap.interval(text, level=level) for row, text in rows.items()}
+            builder.summaries.append(describe_bootstrap(bootstrap))
+            builder.notes += bootstrap.notes
         if test is not None:
-            found.lines.append(describe_j_test(test))
+            builder.summaries.append(describe_j_test(test))
         if region is not None:
-            found.add_set("wald", region)
-        found.notes += self.notes
+            builder.add_set("wald", region)
+        builder.notes += self.notes
         draws = None if bootstrap is None else bootstrap.params
         details = match_details(own)
-        return found.finish(level, details.space, details.x, own.status, own.sandwich, test, draws)
+        return builder.finish(level, details.space, details.x, own.status, own.sandwich, test, draws)
 
 
-def infer(questions: Mapping[str, Question], plan: Plan, key: PRNGKeyArray) -> dict[str, Inference | str]:
+def infer_from_matches(
+    problems: Mapping[str, InferenceProblem], options: BootstrapOptions, key: PRNGKeyArray
+) -> dict[str, Inference | str]:
     """For each model its inference, or why there is none. Samples from the VAR serve all the models."""
-    works: dict[str, _Work] = {}
+    models: dict[str, _MatchInference] = {}
     failures: dict[str, Any] = {}
-    for name, question in questions.items():
+    for name, problem in problems.items():
         try:
-            works[name] = _Work(question, plan)
+            models[name] = _MatchInference(problem, options)
         except InputError as error:
             failures[name] = str(error)
-    groups = [[work] for work in works.values()] if plan.source == "model" else [list(works.values())]
-    for group in groups if plan.bootstrap and works else ():
-        _resample(group, plan, key if plan.source == "var" else jax.random.fold_in(group[0].question.key, 1))
-    return failures | {name: work.finish() for name, work in works.items()}
+    groups = [[model] for model in models.values()] if options.source == "model" else [list(models.values())]
+    for group in groups if options.bootstrap and models else ():
+        _resample(group, options, key if options.source == "var" else jax.random.fold_in(group[0].problem.key, 1))
+    return failures | {name: model.finish() for name, model in models.items()}
 
 
-def _resample(group: list[_Work], plan: Plan, key: PRNGKeyArray) -> None:
-    places = [(work, name) for work in group for name in work.to_resample()]
+def _resample(group: list[_MatchInference], options: BootstrapOptions, key: PRNGKeyArray) -> None:
+    places = [(model, name) for model in group for name in model.to_resample()]
     try:
-        matches = [work.matches[name] for work, name in places]
-        observables = group[0].question.observables if plan.source == "model" else None
-        results = bootstrap_all(matches, key, plan.replications, plan.inner, plan.source, observables)
+        matches = [model.matches[name] for model, name in places]
+        observables = group[0].problem.observables if options.source == "model" else None
+        results = bootstrap_all(matches, key, options.replications, options.inner, options.source, observables)
     except InputError as error:
-        for work in group:
-            work.notes.append(f"There is no bootstrap. {error}")
+        for model in group:
+            model.notes.append(f"There is no bootstrap. {error}")
         return
-    for (work, name), result in zip(places, results, strict=True):
-        work.bootstraps[name] = result
+    for (model, name), result in zip(places, results, strict=True):
+        model.bootstraps[name] = result

@@ -1,4 +1,4 @@
-"""What a study's inference asks of one model, and what it finds. The latter is numbers only, so it can be saved."""
+"""The inputs and the result of a study's classical inference. The result holds numbers only, so it can be saved."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -12,8 +12,8 @@ from qbjax.inference.bootstrap.overidentification import JTest
 from qbjax.inference.classical.quantity import Quantity
 from qbjax.inference.classical.sandwich import Sandwich
 from qbjax.inference.sets.confidence_set import ConfidenceSet, confidence_set_details, contour_of
-from qbjax.inference.sets.interval import Interval, doubts
-from qbjax.inference.sets.outline import Outline
+from qbjax.inference.sets.contour import Contour
+from qbjax.inference.sets.interval import Interval, interval_warnings
 from qbjax.inference.sets.statistic import with_slope
 from qbjax.posterior.optimize.parameter_space import Bounds, Space
 from qbjax.posterior.quasi_posterior import QuasiPosterior
@@ -38,7 +38,7 @@ class InferenceDetails(eqx.Module):
     warnings: tuple[str, ...] = eqx.field(static=True)
     summaries: tuple[str, ...] = eqx.field(static=True)
     """A line on each step."""
-    contours: dict[str, tuple[Outline, ...]]
+    contours: dict[str, tuple[Contour, ...]]
     """By kind of set."""
 
 
@@ -80,7 +80,9 @@ def inference_details(inference: Inference) -> InferenceDetails:
 
 
 @dataclasses.dataclass(frozen=True)
-class Question:
+class InferenceProblem:
+    """One estimated model, with the quantities and plots that a study asks for."""
+
     posterior: QuasiPosterior
     fit: Fit
     bounds: Bounds
@@ -92,23 +94,23 @@ class Question:
     key: PRNGKeyArray
 
 
-class Findings:
-    """An `Inference` in the making."""
+class InferenceBuilder:
+    """Collects the results of each step, and then makes an `Inference` of them."""
 
-    def __init__(self, question: Question) -> None:
-        self.question = question
-        self.lines: list[str] = []
+    def __init__(self, problem: InferenceProblem) -> None:
+        self.problem = problem
+        self.summaries: list[str] = []
         self.notes: list[str] = []
         self.intervals: dict[str, dict[str, Interval]] = {}
-        self.outlines: dict[str, tuple[Outline, ...]] = {}
+        self.contours: dict[str, tuple[Contour, ...]] = {}
 
     def add_set(self, kind: str, region: ConfidenceSet) -> None:
-        self.intervals[kind] = {row: region.interval(text) for row, text in self.question.rows.items()}
+        self.intervals[kind] = {row: region.interval(text) for row, text in self.problem.rows.items()}
         remark = confidence_set_details(region).remark
-        self.lines.append(f"{heading_of(region)}. {remark}" if remark else heading_of(region))
+        self.summaries.append(f"{heading_of(region)}. {remark}" if remark else heading_of(region))
         self.notes.append(region.status.message)
-        if self.question.plots and not region.empty:
-            self.outlines[kind] = tuple(contour_of(region, *pair) for pair in self.question.plots)
+        if self.problem.plots and not region.empty:
+            self.contours[kind] = tuple(contour_of(region, *pair) for pair in self.problem.plots)
 
     def finish(
         self,
@@ -123,11 +125,11 @@ class Findings:
         """`x` is the estimate."""
         notes, estimates, se = list(self.notes), {}, {}
         for kind, found in self.intervals.items():
-            notes += doubts(found, notes, f"{KINDS[kind]} interval of ")
-        for row, text in self.question.rows.items():
+            notes += interval_warnings(found, notes, f"{KINDS[kind]} interval of ")
+        for row, text in self.problem.rows.items():
             value, slope = with_slope(Quantity(space, text), space.snapped(x))
             estimates[row] = float(value)
             se[row] = np.nan if errors is None else float(slope @ errors.covariance @ slope) ** 0.5
-        said = tuple(note for note in dict.fromkeys(notes) if note not in ("", *self.lines))
-        details = InferenceDetails(said, tuple(self.lines), self.outlines)
+        said = tuple(note for note in dict.fromkeys(notes) if note not in ("", *self.summaries))
+        details = InferenceDetails(said, tuple(self.summaries), self.contours)
         return Inference(level, estimates, se, status, self.intervals, test, bootstrap or {}, details)

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 from qbjax.criteria.likelihood.filtering import kalman_problem
 from qbjax.criteria.likelihood.gaussian import Likelihood
 from qbjax.inference.classical.derivatives import derivatives
-from qbjax.inference.classical.deviance import Structural, check_likelihood, space_of
+from qbjax.inference.classical.deviance import StructuralDeviance, check_likelihood, space_of
 from qbjax.inference.classical.quantity import Quantity
 from qbjax.inference.classical.reduced_form import UNSETTLED, is_settled, maximise, reduced_form, reduced_form_details
 from qbjax.inference.classical.sandwich import from_derivatives
@@ -23,11 +23,13 @@ from qbjax.results.display import heading_of
 from qbjax.results.errors import InputError, check_count, check_number
 from qbjax.results.status import Code, inherited, verdict
 from qbjax.workflows.bayes_factor import bayes_factor_set
-from qbjax.workflows.inference_result import Findings, Inference, Question
+from qbjax.workflows.inference_result import Inference, InferenceBuilder, InferenceProblem
 
 
 @dataclasses.dataclass(frozen=True)
-class LikelihoodPlan:
+class LikelihoodOptions:
+    """The options of `[inference]` in a study that uses the likelihood."""
+
     level: float = 0.9
     starts: int = 8
     lr_set: bool = True
@@ -42,44 +44,46 @@ class LikelihoodPlan:
         check_count(1 if self.degrees_of_freedom is None else self.degrees_of_freedom, "degrees_of_freedom")
         check_number(self.bandwidth, "bandwidth", least=0)
 
-    def options(self, question: Question) -> dict[str, Any]:
-        """Those that both kinds of set take."""
-        strong = [name for name in self.strong if name in question.bounds]
+    def set_options(self, problem: InferenceProblem) -> dict[str, Any]:
+        """The keywords that both kinds of set take."""
+        strong = [name for name in self.strong if name in problem.bounds]
         return {"level": self.level, "strong": strong, "degrees_of_freedom": self.degrees_of_freedom}
 
 
-class _Maximum:
-    """All that does not depend on the priors."""
+class _MaximumLikelihood:
+    """The maximum-likelihood estimate and the LR sets, which do not depend on the priors."""
 
-    def __init__(self, likelihood: Likelihood, question: Question, plan: LikelihoodPlan, key: PRNGKeyArray) -> None:
+    def __init__(
+        self, likelihood: Likelihood, problem: InferenceProblem, options: LikelihoodOptions, key: PRNGKeyArray
+    ) -> None:
         for_search, for_set = jax.random.split(key)
-        self.lines: list[str] = []
+        self.summaries: list[str] = []
         self.sets: dict[str, ConfidenceSet] = {}
-        if plan.lr_set:
-            result = reduced_form(likelihood, question.bounds, for_search, start=question.start, starts=plan.starts)
+        if options.lr_set:
+            result = reduced_form(likelihood, problem.bounds, for_search, start=problem.start, starts=options.starts)
             details = reduced_form_details(result)
-            self.space, ends = details.space, details.minima
-            self.lines = [heading_of(result), *result.notes]
-            self.sets["lr"] = lr_set(result, for_set, **plan.options(question))
+            self.space, minima = details.space, details.minima
+            self.summaries = [heading_of(result), *result.notes]
+            self.sets["lr"] = lr_set(result, for_set, **options.set_options(problem))
             if self.sets["lr"].empty or np.isnan(result.log_likelihood):
-                self.sets["outer_lr"] = lr_set(result, for_set, against="model", **plan.options(question))
+                self.sets["outer_lr"] = lr_set(result, for_set, against="model", **options.set_options(problem))
         else:
-            self.space = space_of(likelihood, question.bounds, question.start, "The estimate")
-            ends = maximise(Structural(likelihood, self.space.names), self.space, for_search, plan.starts)
-        best = ends.value.argmin()
-        self.x, params = ends.x[best], self.space.params(ends.x[best])
-        search = verdict((~is_settled(ends), Code.NOT_CONVERGED, UNSETTLED))
+            self.space = space_of(likelihood, problem.bounds, problem.start, "The estimate")
+            minima = maximise(StructuralDeviance(likelihood, self.space.names), self.space, for_search, options.starts)
+        best = minima.value.argmin()
+        self.x, params = minima.x[best], self.space.params(minima.x[best])
+        search = verdict((~is_settled(minima), Code.NOT_CONVERGED, UNSETTLED))
         words = {"improves": "The likelihood keeps rising", "on_edge": "So there are no sandwich errors."}
-        self.status = judge_end(self.space, self.x, ends.at_wall[best], search, **words)
+        self.status = judge_end(self.space, self.x, minima.at_wall[best], search, **words)
         self.errors = None
         if self.status.ok:
             self.errors = from_derivatives(likelihood, params, derivatives(likelihood, params))
             self.status = self.errors.status
-        self.lines.insert(0, f"Maximum likelihood: {-ends.value[best] / 2:.2f}, {self.status.name}")
+        self.summaries.insert(0, f"Maximum likelihood: {-minima.value[best] / 2:.2f}, {self.status.name}")
 
 
-def _percentiles(question: Question, maximum: _Maximum, level: float) -> dict[str, Interval]:
-    draws = question.fit.draws
+def _percentiles(problem: InferenceProblem, maximum: _MaximumLikelihood, level: float) -> dict[str, Interval]:
+    draws = problem.fit.draws
     points = np.column_stack([draws.params[name].ravel() for name in maximum.space.names])
 
     def interval(text: str) -> Interval:
@@ -88,44 +92,44 @@ def _percentiles(question: Question, maximum: _Maximum, level: float) -> dict[st
         lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2])
         return Interval(float(lower), float(upper), verdict(undefined, inherited(draws.status)))
 
-    return {row: interval(text) for row, text in question.rows.items()}
+    return {row: interval(text) for row, text in problem.rows.items()}
 
 
-def _answer(question: Question, plan: LikelihoodPlan, maximum: _Maximum) -> Inference:
-    found = Findings(question)
-    found.lines += maximum.lines
-    found.notes.append(maximum.status.message)
-    found.intervals["posterior"] = _percentiles(question, maximum, plan.level)
-    if plan.bayes_factor_set:
+def _infer_one(problem: InferenceProblem, options: LikelihoodOptions, maximum: _MaximumLikelihood) -> Inference:
+    builder = InferenceBuilder(problem)
+    builder.summaries += maximum.summaries
+    builder.notes.append(maximum.status.message)
+    builder.intervals["posterior"] = _percentiles(problem, maximum, options.level)
+    if options.bayes_factor_set:
         try:
-            options = {"draws": question.fit, "bandwidth": plan.bandwidth, **plan.options(question)}
-            found.add_set("bayes_factor", bayes_factor_set(question.posterior, question.key, **options))
+            keywords = {"draws": problem.fit, "bandwidth": options.bandwidth, **options.set_options(problem)}
+            builder.add_set("bayes_factor", bayes_factor_set(problem.posterior, problem.key, **keywords))
         except InputError as error:
-            found.notes.append(f"There is no Bayes-factor set. {error}")
+            builder.notes.append(f"There is no Bayes-factor set. {error}")
     for kind, region in maximum.sets.items():
-        found.add_set(kind, region)
+        builder.add_set(kind, region)
     if "outer_lr" in maximum.sets:
-        found.notes.append("The outer LR set measures from the model's own maximum, and so takes the model as true.")
-    return found.finish(plan.level, maximum.space, maximum.x, maximum.status, maximum.errors)
+        builder.notes.append("The outer LR set measures from the model's own maximum, and so takes the model as true.")
+    return builder.finish(options.level, maximum.space, maximum.x, maximum.status, maximum.errors)
 
 
 def infer_from_likelihoods(
-    questions: Mapping[str, Question], plan: LikelihoodPlan, key: PRNGKeyArray
+    problems: Mapping[str, InferenceProblem], options: LikelihoodOptions, key: PRNGKeyArray
 ) -> dict[str, Inference | str]:
     """For each model its inference, or why there is none. Those that differ only in priors share their LR set."""
-    maxima: dict[Any, _Maximum] = {}
-    answers: dict[str, Inference | str] = {}
-    for name, question in questions.items():
-        criterion = check_likelihood(question.posterior.criterion, "Classical inference")
+    maxima: dict[Any, _MaximumLikelihood] = {}
+    results: dict[str, Inference | str] = {}
+    for name, problem in problems.items():
+        criterion = check_likelihood(problem.posterior.criterion, "Classical inference")
         kind = (
             id(kalman_problem(criterion).source),
             frozenset(criterion.fixed.items()),
-            frozenset(question.bounds.items()),
+            frozenset(problem.bounds.items()),
         )
         try:
             if kind not in maxima:
-                maxima[kind] = _Maximum(criterion, question, plan, key)
-            answers[name] = _answer(question, plan, maxima[kind])
+                maxima[kind] = _MaximumLikelihood(criterion, problem, options, key)
+            results[name] = _infer_one(problem, options, maxima[kind])
         except InputError as error:
-            answers[name] = str(error)
-    return answers
+            results[name] = str(error)
+    return results

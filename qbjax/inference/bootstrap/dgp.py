@@ -1,4 +1,4 @@
-"""Where the samples of a double bootstrap come from."""
+"""Data-generating processes for the double bootstrap: the fitted VAR, or the estimated model."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
@@ -36,7 +36,7 @@ _MOST_TRIES = 100
 _MOST_UNLIKE = 2.0  # in standard errors
 
 
-class World(eqx.Module):
+class DataGeneratingProcess(eqx.Module):
     """The estimated VAR or a solved model, with the estimator that makes a target of each sample."""
 
     provenance: Provenance
@@ -77,21 +77,21 @@ def _in_population(estimator: ResponseEstimator, process: Process) -> Array:
     return jnp.where(exist, estimator.in_population(matrices, None), jnp.nan)
 
 
-def world_of(
+def make_dgp(
     matches: Sequence[Match], source: Source, observables: Mapping[str, str] | None
-) -> tuple[World, list[Any], list[Status]]:
-    """With it, each match's true parameters there, and whether its samples can stand for that match's data."""
+) -> tuple[DataGeneratingProcess, list[Any], list[Status]]:
+    """The process, each match's true parameters under it, and whether its samples can stand for that match's data."""
     provenance = _shared_provenance(matches)
     if source == "model":
-        world, centre = (
-            World(provenance, _fitted_process(matches, provenance, observables)),
+        dgp, centre = (
+            DataGeneratingProcess(provenance, _fitted_process(matches, provenance, observables)),
             match_details(matches[0]).x,
         )
-        return world, [centre] * len(matches), [_likeness(world, one, centre) for one in matches]
+        return dgp, [centre] * len(matches), [_response_gap_status(dgp, one, centre) for one in matches]
     if observables is not None:
         raise InputError('observables belongs to source="model". Choose that, or leave it out.')
     var, centres = provenance.estimated(), [match_details(one).x for one in matches]
-    return World(provenance, var), centres, [_stability(largest_root(var))] * len(matches)
+    return DataGeneratingProcess(provenance, var), centres, [_stability_status(largest_root(var))] * len(matches)
 
 
 def _shared_provenance(matches: Sequence[Match]) -> Provenance:
@@ -106,7 +106,7 @@ def _shared_provenance(matches: Sequence[Match]) -> Provenance:
     return longest
 
 
-def _stability(root: Any) -> Status:
+def _stability_status(root: Any) -> Status:
     if not is_traced(root) and root > 1:
         raise InputError(
             f"The VAR is explosive: its largest root is {root:.4f}. Samples from it would grow without limit, and the "
@@ -115,10 +115,10 @@ def _stability(root: Any) -> Status:
     return verdict((root > 1, Code.UNRELIABLE, ""))
 
 
-def _likeness(world: World, match: Match, centre: Any) -> Status:
+def _response_gap_status(dgp: DataGeneratingProcess, match: Match, centre: Any) -> Status:
     """Whether a VAR in the model's samples finds about the responses that were matched."""
     target, fitted = match.criterion.target, moments_at(match_details(match).moments, centre)
-    gap = (((world.true_responses(target) - fitted) / target.se) ** 2).mean() ** 0.5
+    gap = (((dgp.true_responses(target) - fitted) / target.se) ** 2).mean() ** 0.5
     if not is_traced(gap) and np.isnan(gap):
         raise InputError(f'The model cannot be simulated at the estimate. {UNIT_ROOT} Or use source="var".')
 

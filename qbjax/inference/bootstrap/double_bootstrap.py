@@ -9,8 +9,8 @@ import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from qbjax.criteria.moments.weighting import validity
-from qbjax.inference.bootstrap.dgp import Source, world_of
-from qbjax.inference.bootstrap.replication import Resampled, resampled
+from qbjax.inference.bootstrap.dgp import Source, make_dgp
+from qbjax.inference.bootstrap.replication import BootstrapDraws, resampled
 from qbjax.inference.classical.match import Match, match_details
 from qbjax.inference.classical.quantity import Function, Quantity
 from qbjax.inference.sets.interval import Interval, check_level, quantile
@@ -34,8 +34,8 @@ class DoubleBootstrap(Result):
     """The draws behind each sample's weights."""
     _centre: Any
     """The true parameters in those samples."""
-    _draws: Resampled
-    _world: Status
+    _draws: BootstrapDraws
+    _dgp_status: Status
     """Whether the samples can stand for the data."""
 
     @property
@@ -47,7 +47,7 @@ class DoubleBootstrap(Result):
         """The estimate in each sample. It is NaN where it failed."""
         space = match_details(self.match).space
         return space.params(
-            namespace(self).where(self._draws.usable[..., None], space.snapped(self._draws.ends.x), np.nan)
+            namespace(self).where(self._draws.usable[..., None], space.snapped(self._draws.minima.x), np.nan)
         )
 
     @property
@@ -58,16 +58,16 @@ class DoubleBootstrap(Result):
     @property
     def at_edge(self) -> int:
         """The samples whose estimate is on a bound, or at the edge of determinacy. They count in the intervals."""
-        ends, space = self._draws.ends, match_details(self.match).space
-        held = (space.on_a_bound(ends.x) & ~space.has_escaped(ends.x)).any(-1)
-        return to_python((self._draws.usable & (held | ends.at_wall)).sum(-1))
+        minima, space = self._draws.minima, match_details(self.match).space
+        held = (space.on_a_bound(minima.x) & ~space.has_escaped(minima.x)).any(-1)
+        return to_python((self._draws.usable & (held | minima.at_wall)).sum(-1))
 
     @property
     def _escaped(self) -> Any:
         """By sample and parameter, whether the estimate ran off through an open side."""
-        return self._draws.usable[..., None] & match_details(self.match).space.has_escaped(self._draws.ends.x)
+        return self._draws.usable[..., None] & match_details(self.match).space.has_escaped(self._draws.minima.x)
 
-    def _runaways(self, share: float) -> Check:
+    def _divergence_check(self, share: float) -> Check:
         count = self._escaped.any(-1).sum(-1)
 
         def words() -> str:
@@ -87,7 +87,7 @@ class DoubleBootstrap(Result):
     @property
     def status(self) -> Status:
         """Whether the percentile intervals hold."""
-        checks = inherited(self._world), failure_check(self), self._runaways(MOST_FAILED)
+        checks = inherited(self._dgp_status), failure_check(self), self._divergence_check(MOST_FAILED)
         return verdict(*checks, inherited(self.match.status))
 
     def interval(self, function: Function, *, level: float = 0.9) -> Interval:
@@ -98,7 +98,7 @@ class DoubleBootstrap(Result):
         tail = (1 - check_level(level, self.replications, tails=2)) / 2
         details, xp = match_details(self.match), namespace(self)
         space, estimate = details.space, details.x
-        points = space.snapped(xp.concatenate([estimate[None], self._centre[None], self._draws.ends.x]))
+        points = space.snapped(xp.concatenate([estimate[None], self._centre[None], self._draws.minima.x]))
         quantity = Quantity(space, function)
         values = quantity.at(points)
         errors = xp.where(self._draws.usable, values[2:] - values[1], np.nan)
@@ -109,7 +109,7 @@ class DoubleBootstrap(Result):
         status = verdict(
             (undefined, Code.UNDEFINED, "The function is not finite at the estimate, or at some bootstrap estimates."),
             inherited(self.status),
-            self._runaways(tail),
+            self._divergence_check(tail),
             (xp.isnan(ends).any(), Code.UNDEFINED, "Too few estimates are left for this level. Raise replications."),
         )
         lower, upper = map(to_python, xp.where(undefined, np.nan, ends))
@@ -131,7 +131,7 @@ class DoubleBootstrap(Result):
         remarks = [
             self.status.message,
             describe_failures(self),
-            verdict(self._runaways(0)).message,
+            verdict(self._divergence_check(0)).message,
             f"{self.at_edge} bootstrap estimates lie on a bound or at the edge of determinacy." * bool(self.at_edge),
             f"{self.redrawn} samples gave an explosive VAR and were drawn again." if self.redrawn else "",
             validity(criterion.target, criterion.weighting),
@@ -139,7 +139,7 @@ class DoubleBootstrap(Result):
         return list(dict.fromkeys(remarks))
 
 
-def bootstrap_draws_of(bootstrap: DoubleBootstrap) -> Resampled:
+def bootstrap_draws_of(bootstrap: DoubleBootstrap) -> BootstrapDraws:
     return bootstrap._draws
 
 
@@ -153,12 +153,12 @@ def describe_failures(bootstrap: DoubleBootstrap) -> str:
     """How many estimates failed and why, or nothing if none did."""
     if not bootstrap.failed:
         return ""
-    ends = bootstrap._draws.ends
-    stalled = ends.code == int(Code.NOT_CONVERGED)
+    minima = bootstrap._draws.minima
+    stalled = minima.code == int(Code.NOT_CONVERGED)
     causes = {
-        "had no usable VAR or weights": ends.code == int(Code.UNDEFINED),
-        "stalled where the model stops having a unique stable solution": stalled & ends.at_wall,
-        "did not converge": stalled & ~ends.at_wall,
+        "had no usable VAR or weights": minima.code == int(Code.UNDEFINED),
+        "stalled where the model stops having a unique stable solution": stalled & minima.at_wall,
+        "did not converge": stalled & ~minima.at_wall,
     }
     counts = ", ".join(f"{np.sum(cases)} {cause}" for cause, cases in causes.items() if np.any(cases))
     serious = " The rest may not be typical. Tighten the bounds, or fix a weakly identified parameter."
@@ -176,7 +176,7 @@ def critical_value_checks(bootstrap: DoubleBootstrap) -> list[Check]:
         f"The target's covariance comes from {own} draws and those in the bootstrap from {inner}. With {size} "
         "responses that distorts the critical values. Leave inner out."
     )
-    return [inherited(bootstrap._world), (size * abs(1 / own - 1 / inner) > 0.02, Code.UNRELIABLE, unlike)]
+    return [inherited(bootstrap._dgp_status), (size * abs(1 / own - 1 / inner) > 0.02, Code.UNRELIABLE, unlike)]
 
 
 def describe_bootstrap(bootstrap: DoubleBootstrap) -> str:
@@ -256,8 +256,8 @@ def bootstrap_all(
     observables: Mapping[str, str] | None,
 ) -> list[DoubleBootstrap]:
     """`double_bootstrap`, for callers that show the failures themselves."""
-    (world, centres, statuses), inner = world_of(matches, source, observables), _inner_draws(matches, inner)
-    draws = resampled(world, matches, centres, key, replications, inner)
+    (dgp, centres, statuses), inner = make_dgp(matches, source, observables), _inner_draws(matches, inner)
+    draws = resampled(dgp, matches, centres, key, replications, inner)
     return [
         DoubleBootstrap(one, source, inner, centre, own, status)
         for one, centre, own, status in zip(matches, centres, draws, statuses, strict=True)

@@ -1,4 +1,4 @@
-"""The test of overidentifying restrictions."""
+"""The J test of overidentifying restrictions."""
 
 from typing import Any
 
@@ -99,13 +99,13 @@ def j_test(result: Match | DoubleBootstrap) -> JTest:
         raise InputError(
             f"With {len(target)} moments for {len(match.names)} parameters there is nothing left to test. Match more."
         )
-    statistic, obstacle = 2 * match.value, obstacle_to_chi2(target, freedom)
+    statistic, obstacle = 2 * match.value, why_no_chi2(target, freedom)
     tail = (jax.scipy.stats if is_traced(result) else scipy.stats).chi2.sf
     if bootstrap is None:
         draws, checks = None, [(bool(obstacle), Code.UNDEFINED, obstacle)]
     else:
         resampled = bootstrap_draws_of(bootstrap)
-        draws = xp.where(resampled.usable, resampled.ends.value, np.nan)
+        draws = xp.where(resampled.usable, resampled.minima.value, np.nan)
         checks = [*critical_value_checks(bootstrap), failure_check(bootstrap)]  # type: ignore[list-item]
     chi2 = np.nan if obstacle else to_python(tail(statistic, freedom))
     return JTest(statistic, freedom, chi2, verdict(*checks, inherited(match.status)), JTestDetails(draws, obstacle))
@@ -119,7 +119,7 @@ def match_behind(result: Any, caller: str) -> tuple[Match, DoubleBootstrap | Non
     return (result, None) if isinstance(result, Match) else (result.match, result)
 
 
-def obstacle_to_chi2(target: Target, freedom: int) -> str:
+def why_no_chi2(target: Target, freedom: int) -> str:
     """Why a quadratic form in the target's errors is not chi-squared, or nothing if it is."""
     if surplus := describe_surplus(target):
         return f"{surplus}, so the statistic is not chi-squared. Take critical values from double_bootstrap."

@@ -11,10 +11,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from qbjax.criteria.moments.weighting import inverse_root
 from qbjax.criteria.protocols import weight_root_of
-from qbjax.inference.bootstrap.dgp import World
-from qbjax.inference.classical.distance import ROWS, fit_rows, moments_at, search_weights
+from qbjax.inference.bootstrap.dgp import DataGeneratingProcess
+from qbjax.inference.classical.distance import ROWS, minimise_distance, moments_at
 from qbjax.inference.classical.match import Match, match_details
 from qbjax.linalg.levenberg_marquardt import BoundedMinimum
+from qbjax.posterior.optimize.classical import search_weights
 from qbjax.results.status import Code
 from qbjax.runtime.compilation import Polish, batched, rows_at_once
 from qbjax.runtime.tracing import collect
@@ -22,36 +23,38 @@ from qbjax.runtime.tracing import collect
 _MOST_BYTES = 2**28  # of weights, for the draws that are in hand at one time
 
 
-class Resampled(NamedTuple):
-    """For one match, with a row for each draw."""
+class BootstrapDraws(NamedTuple):
+    """One match's estimates and Wald statistics, with a row for each bootstrap sample."""
 
-    ends: BoundedMinimum
+    minima: BoundedMinimum
     wald: Any
     redrawn: Any
 
     @property
     def usable(self) -> Any:
         """Whether each draw has an estimate."""
-        return self.ends.code == int(Code.OK)
+        return self.minima.code == int(Code.OK)
 
 
-_Wish = tuple[tuple[int, ...], str]
+_TargetLayout = tuple[tuple[int, ...], str]
 """A target's rows among the responses, and its weighting."""
 
 
 @batched(cpu_rows=ROWS, polish=Polish.FULL)
-def _draw(shared: tuple[World, PRNGKeyArray, int, tuple[_Wish, ...], list[Array]], index: Array) -> Any:
-    """For each wish: the responses less their true values, the root of their weights, and their Wald statistic."""
-    world, key, inner, wishes, truths = shared
+def _draw(
+    shared: tuple[DataGeneratingProcess, PRNGKeyArray, int, tuple[_TargetLayout, ...], list[Array]], index: Array
+) -> Any:
+    """For each target: the responses less their true values, the root of their weights, and their Wald statistic."""
+    dgp, key, inner, layouts, truths = shared
 
     # One draw at a time: its inner draws fill the vector registers, and those of many would not fit the cache.
     @sequential_vmap
-    def one(world: World, key: PRNGKeyArray, truths: list[Array]) -> Any:
+    def one(dgp: DataGeneratingProcess, key: PRNGKeyArray, truths: list[Array]) -> Any:
         for_sample, for_inner = jax.random.split(key)
-        sample, var, redrawn = world.draw(for_sample)
-        responses, covariance = world.provenance.estimator.bootstrap(sample, var, for_inner, inner)
+        sample, var, redrawn = dgp.draw(for_sample)
+        responses, covariance = dgp.provenance.estimator.bootstrap(sample, var, for_inner, inner)
         roots, results = {}, []
-        for (places, weighting), truth in zip(wishes, truths, strict=True):
+        for (places, weighting), truth in zip(layouts, truths, strict=True):
             rows = np.array(places)
             if places not in roots:
                 roots[places] = inverse_root(covariance[np.ix_(rows, rows)]) if inner > len(rows) else None
@@ -60,33 +63,38 @@ def _draw(shared: tuple[World, PRNGKeyArray, int, tuple[_Wish, ...], list[Array]
             results.append((gap, root if weighting == "optimal" else jnp.diagonal(covariance)[rows] ** -0.5, wald))
         return results, redrawn
 
-    return one(world, jax.random.fold_in(key, index), truths)
+    return one(dgp, jax.random.fold_in(key, index), truths)
 
 
 def resampled(
-    world: World, matches: Sequence[Match], centres: Sequence[Any], key: PRNGKeyArray, outer: int, inner: int
-) -> list[Resampled]:
+    dgp: DataGeneratingProcess,
+    matches: Sequence[Match],
+    centres: Sequence[Any],
+    key: PRNGKeyArray,
+    outer: int,
+    inner: int,
+) -> list[BootstrapDraws]:
     """Estimate each match again in `outer` samples, each with weights from `inner` draws of its own.
 
     Each sample's responses are shifted so that the model is exactly true, at the match's centre.
     """
-    criteria, estimator = [match.criterion for match in matches], world.provenance.estimator
+    criteria, estimator = [match.criterion for match in matches], dgp.provenance.estimator
     fitted = [moments_at(match_details(match).moments, centre) for match, centre in zip(matches, centres, strict=True)]
-    truths = [world.true_responses(criterion.target) for criterion in criteria]
-    wishes = tuple((tuple(estimator.rows(c.target.labels or ()).tolist()), c.weighting) for c in criteria)
+    truths = [dgp.true_responses(criterion.target) for criterion in criteria]
+    layouts = tuple((tuple(estimator.rows(c.target.labels or ()).tolist()), c.weighting) for c in criteria)
     most = max(ROWS, min(rows_at_once(ROWS), _MOST_BYTES // sum(8 * weight_root_of(c).size for c in criteria)))
     blocks = -(-outer // most)
 
-    def block(_: None, number: Any) -> tuple[None, list[Resampled]]:
-        drawn, redrawn = _draw((world, key, inner, wishes, truths), number * most + np.arange(most))
+    def block(_: None, number: Any) -> tuple[None, list[BootstrapDraws]]:
+        drawn, redrawn = _draw((dgp, key, inner, layouts, truths), number * most + np.arange(most))
         results = []
         for match, centre, level, (gaps, roots, wald) in zip(matches, centres, fitted, drawn, strict=True):
             roots = search_weights(match.criterion)[0][None] if match.criterion.weighting == "matrix" else roots
             details = match_details(match)
-            ends = fit_rows(details.moments, details.space, level + gaps, roots, centre[None])
-            results.append(Resampled(ends, wald, redrawn))
+            minima = minimise_distance(details.moments, details.space, level + gaps, roots, centre[None])
+            results.append(BootstrapDraws(minima, wald, redrawn))
         return None, results
 
     _, results = collect(block, None, blocks, "Double bootstrap")
-    joined: list[Resampled] = jax.tree.map(lambda x: x.reshape(blocks * most, *x.shape[2:])[:outer], results)
+    joined: list[BootstrapDraws] = jax.tree.map(lambda x: x.reshape(blocks * most, *x.shape[2:])[:outer], results)
     return joined

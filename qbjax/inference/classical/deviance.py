@@ -1,4 +1,4 @@
-"""Minus twice a log likelihood, as a function of one vector, and its minimum within bounds."""
+"""The deviance, which is minus twice the log likelihood, and its minimisation within bounds."""
 
 import abc
 from typing import Any
@@ -24,6 +24,8 @@ _RIDGE = 1e-4  # in units of a parameter's scale; it keeps steps finite where th
 
 
 class Deviance(eqx.Module):
+    """Minus twice the log likelihood of a state space that depends on one vector."""
+
     likelihood: eqx.AbstractVar[Likelihood]
 
     @abc.abstractmethod
@@ -51,8 +53,8 @@ class Deviance(eqx.Module):
         return QuadraticModel(value, gradient, 2 * root.T @ root + jnp.diag(_RIDGE / scale**2), dynamics.margin, inward)
 
 
-class Structural(Deviance):
-    """In a model's free parameters."""
+class StructuralDeviance(Deviance):
+    """The deviance as a function of a model's free parameters."""
 
     likelihood: Likelihood
     names: tuple[str, ...] = eqx.field(static=True)
@@ -88,7 +90,7 @@ def space_of(likelihood: Any, bounds: Bounds, start: Params | None, caller: str)
 
 
 @batched(cpu_rows=2, pad=True)
-def _descend(
+def _minimise(
     shared: tuple[Deviance, Vector], start: Vector, offset: Array, lower: Vector, upper: Vector
 ) -> BoundedMinimum:
     deviance, scale = shared
@@ -97,12 +99,15 @@ def _descend(
         local = deviance.expand(x, scale)
         return local._replace(value=local.value - offset)
 
-    end = levenberg_marquardt(expand, start, lower, upper, scale)
-    return end._replace(value=end.value + offset)
+    minimum = levenberg_marquardt(expand, start, lower, upper, scale)
+    return minimum._replace(value=minimum.value + offset)
 
 
-def descend_rows(deviance: Deviance, scale: Any, starts: Any, box: Any, near: Any) -> BoundedMinimum:
-    """`box` has bounds for each row, or for all. Tolerances are relative to the height above `near`."""
+def minimise_deviance(deviance: Deviance, scale: Any, starts: Any, box: Any, near: Any) -> BoundedMinimum:
+    """Search from each row of `starts`.
+
+    `box` has bounds for each row, or for all. Tolerances are relative to the deviance's excess over `near`.
+    """
     xp = namespace(deviance, starts)
     rows = xp.broadcast_to(near, len(starts)), *(xp.broadcast_to(side, starts.shape) for side in box)
-    return _descend((deviance, scale), starts, *rows)
+    return _minimise((deviance, scale), starts, *rows)

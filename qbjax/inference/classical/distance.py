@@ -18,7 +18,7 @@ from qbjax.runtime.tracing import namespace
 ROWS = 16
 
 
-class Moments(eqx.Module):
+class MomentFunction(eqx.Module):
     """A criterion's `f`, as a function of one vector."""
 
     _criterion: MinimumDistance
@@ -40,18 +40,20 @@ class Moments(eqx.Module):
 
 
 @compiled
-def moments_at(moments: Moments, x: Vector) -> Array:
+def moments_at(moments: MomentFunction, x: Vector) -> Array:
     return moments(x)
 
 
 @batched(cpu_rows=ROWS, pad=True)
-def _fit(shared: tuple[Moments, Vector], estimate: Array, root: Array, start: Vector, *box: Vector) -> BoundedMinimum:
+def _fit(
+    shared: tuple[MomentFunction, Vector], estimate: Array, root: Array, start: Vector, *box: Vector
+) -> BoundedMinimum:
     (moments, scale), (lower, upper) = shared, box
     return levenberg_marquardt(lambda x: moments.expand(x, estimate, root), start, lower, upper, scale)
 
 
-def fit_rows(
-    moments: Moments, space: Space, estimates: Any, roots: Any, starts: Any, box: Any = None
+def minimise_distance(
+    moments: MomentFunction, space: Space, estimates: Any, roots: Any, starts: Any, box: Any = None
 ) -> BoundedMinimum:
     """Each array has a row for each problem, or one row for all. `box` holds other bounds. A value is `d'Wd`."""
     rows, xp = (estimates, roots, starts, *(box or (space.floor[None], space.ceiling[None]))), namespace()

@@ -1,4 +1,4 @@
-"""What the data can say about each parameter: the Jacobian's rank, and how far the posterior moved from the prior."""
+"""Checks of identification: the Jacobian's rank, and how far the posterior moved from the prior."""
 
 from collections.abc import Sequence
 

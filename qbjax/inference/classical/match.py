@@ -12,7 +12,7 @@ from qbjax.criteria.moments.minimum_distance import MinimumDistance
 from qbjax.criteria.moments.weighting import validity
 from qbjax.criteria.protocols import why_no_sandwich
 from qbjax.inference.classical.derivatives import derivatives
-from qbjax.inference.classical.distance import Moments, fit_rows
+from qbjax.inference.classical.distance import MomentFunction, minimise_distance
 from qbjax.inference.classical.sandwich import Sandwich, from_derivatives
 from qbjax.linalg.levenberg_marquardt import BoundedMinimum
 from qbjax.model_protocol import ModelMoments
@@ -36,7 +36,7 @@ class MatchDetails(eqx.Module):
     """What a `Match` keeps of its search, for the bootstrap and the confidence sets."""
 
     space: Space
-    moments: Moments
+    moments: MomentFunction
     minima: BoundedMinimum
     """The result of the search from each start."""
     x: Any
@@ -101,10 +101,10 @@ def match(
     known, rule = (f.calibration, f.steady_state_rule) if isinstance(f, ModelMoments) else ({}, None)
     space = Space.of(bounds, {} if start is None else start, {**known, **fixed_values(criterion)}, rule)
     all_values(criterion, dict.fromkeys(space.names, 0.0))
-    moments, (root, unit) = Moments(criterion, space.names), search_weights(criterion)
+    moments, (root, unit) = MomentFunction(criterion, space.names), search_weights(criterion)
     points = scatter(space, space.guess, as_key(key), check_count(starts, "starts"))
-    ends = fit_rows(moments, space, criterion.target.estimate[None], root[None], points)
-    best = best_end(ends)
+    minima = minimise_distance(moments, space, criterion.target.estimate[None], root[None], points)
+    best = best_end(minima)
     if not is_traced() and best.code == int(Code.UNDEFINED):
         raise InputError(
             f"The distance is undefined at all {starts} starts. At the first: "
@@ -122,7 +122,7 @@ def match(
         errors = Sandwich(space.names, errors.covariance, own, estimates)
         status = verdict(inherited(status), (own == "not identified", own.code, lambda: own.message))
     value = to_python(best.value * unit / 2)
-    details, scale = MatchDetails(space, moments, ends, x), scale_of(criterion, space.names)
+    details, scale = MatchDetails(space, moments, minima, x), scale_of(criterion, space.names)
     return Match(space.names, estimates, status, value, errors, criterion, details, _scale=scale)
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from qbjax.criteria.base import fixed_values
 from qbjax.criteria.likelihood.filtering import kalman_problem
 from qbjax.criteria.likelihood.gaussian import Likelihood
-from qbjax.inference.classical.deviance import Deviance, Structural, space_of
+from qbjax.inference.classical.deviance import Deviance, StructuralDeviance, space_of
 from qbjax.linalg.levenberg_marquardt import Vector
 from qbjax.posterior.optimize.parameter_space import Bounds, Space, scatter
 from qbjax.results.display import Result
@@ -36,8 +36,8 @@ _NEGLIGIBLE = 1e-10  # a singular value over its matrix's norm, at the median po
 _DOUBTFUL = 100.0  # the factor around that within which a rank is in doubt
 
 
-class Unrestricted(Deviance):
-    """In the entries of a form, and then the free means. Both are in units of the series' sizes."""
+class UnrestrictedDeviance(Deviance):
+    """The deviance in a reduced form's entries, and then its free means. Both are in units of the series' sizes."""
 
     likelihood: Likelihood
     sizes: Any
@@ -65,7 +65,7 @@ class MinimalFormDetails(eqx.Module):
     form: Form = eqx.field(static=True)
     free_means: tuple[int, ...] = eqx.field(static=True)
     """The series whose means depend on the parameters."""
-    structural: Structural
+    structural: StructuralDeviance
     space: Space
     roots: Any
     """`[point, row, parameter]`: roots of the information in the model's parameters, with a norm of one."""
@@ -147,8 +147,12 @@ def check_form_fits(form: MinimalForm, likelihood: Likelihood, names: tuple[str,
         )
 
 
-def unrestricted(likelihood: Likelihood, system: System, form: Form, free_means: tuple[int, ...]) -> Unrestricted:
-    return Unrestricted(likelihood, minimal.spreads(system), system.constant, form, free_means, system.noise.shape[1])
+def unrestricted(
+    likelihood: Likelihood, system: System, form: Form, free_means: tuple[int, ...]
+) -> UnrestrictedDeviance:
+    return UnrestrictedDeviance(
+        likelihood, minimal.spreads(system), system.constant, form, free_means, system.noise.shape[1]
+    )
 
 
 def minimal_form(
@@ -165,7 +169,7 @@ def minimal_form(
         raise InputError(
             "The minimal form sets sizes, so it cannot be traced. Compute it outside, and pass it or its count."
         )
-    structural = Structural(likelihood, space.names)
+    structural = StructuralDeviance(likelihood, space.names)
     points = scatter(space, space.guess, as_key(key), 4 * _POINTS)[1 : 2 * _POINTS + 1]
     systems, sound = _systems(structural, points)
     if sound.sum() < _RANKED_POINTS:
@@ -213,7 +217,7 @@ def _rank(sizes: Any) -> tuple[int, bool]:
 
 
 @batched(cpu_rows=_POINTS, polish=Polish.NONE)
-def _systems(structural: Structural, x: Vector) -> tuple[System, Array]:
+def _systems(structural: StructuralDeviance, x: Vector) -> tuple[System, Array]:
     dynamics = structural.dynamics(x)
     return dynamics.system, kalman_problem(structural.likelihood).start(dynamics)[1]
 
@@ -225,7 +229,7 @@ def _singular_values(_: None, system: System) -> tuple[Array, ...]:
 
 @batched(cpu_rows=1, polish=Polish.NONE)
 def _information(
-    shared: tuple[Structural, Vector, Form, tuple[int, ...]], x: Vector, nudge: Array
+    shared: tuple[StructuralDeviance, Vector, Form, tuple[int, ...]], x: Vector, nudge: Array
 ) -> tuple[Array, Array]:
     """The singular values of the information's root in the reduced form's entries, and that root in the parameters."""
     structural, scale, (lagged, order), means = shared
@@ -244,7 +248,7 @@ def _information(
 
 
 @compiled
-def _balanced(structural: Structural, x: Vector, order: int) -> StateSpace:
+def _balanced(structural: StructuralDeviance, x: Vector, order: int) -> StateSpace:
     dynamics = structural.dynamics(x)
     free = unrestricted(structural.likelihood, dynamics.system, Form(True, order), ())
     system = free.dynamics(free.vector(dynamics.system)).system

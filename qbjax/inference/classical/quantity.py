@@ -1,4 +1,4 @@
-"""A function of the parameters that a user wants an interval for."""
+"""A quantity of interest: a parameter, or a scalar function of the parameters."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,4 +1,4 @@
-"""Maximum likelihood for a model, and for the state space that frees it of its restrictions."""
+"""Maximum likelihood for a model and for its reduced form, which is an unrestricted state space."""
 
 from typing import Any
 
@@ -12,10 +12,10 @@ from jaxtyping import Array, PRNGKeyArray
 
 from qbjax.criteria.likelihood.gaussian import Likelihood
 from qbjax.criteria.protocols import review_estimate
-from qbjax.inference.classical.deviance import Structural, descend_rows, space_of
+from qbjax.inference.classical.deviance import StructuralDeviance, minimise_deviance, space_of
 from qbjax.inference.classical.minimal_form import (
     MinimalForm,
-    Unrestricted,
+    UnrestrictedDeviance,
     check_form_fits,
     minimal_form,
     minimal_form_details,
@@ -49,7 +49,7 @@ class ReducedFormDetails(eqx.Module):
     """The reduced form's deviance after the search from each start. The points themselves are left out."""
     minima: BoundedMinimum
     """The result of the search from each start, for the model's deviance."""
-    structural: Structural
+    structural: StructuralDeviance
     space: Space
 
 
@@ -88,8 +88,8 @@ class ReducedForm(Result):
         return pd.DataFrame(rows.values(), list(rows), ["log_likelihood", "identified", "reached_by"])
 
     def _heading(self) -> str:
-        figures = f"{self.log_likelihood:.2f}, against {self.structural_log_likelihood:.2f} for the model"
-        return f"Reduced form: log likelihood {figures}, {self.status.name}"
+        values = f"{self.log_likelihood:.2f}, against {self.structural_log_likelihood:.2f} for the model"
+        return f"Reduced form: log likelihood {values}, {self.status.name}"
 
     def _remarks(self) -> list[str]:
         count = self.form.degrees_of_freedom - self.form.structural_rank
@@ -105,12 +105,12 @@ def reduced_form_details(result: ReducedForm) -> ReducedFormDetails:
     return result._details
 
 
-def is_settled(ends: BoundedMinimum) -> Any:
-    return ((ends.code == int(Code.OK)) & (ends.value < ends.value.min() + _SAME_VALUE)).any()
+def is_settled(minima: BoundedMinimum) -> Any:
+    return ((minima.code == int(Code.OK)) & (minima.value < minima.value.min() + _SAME_VALUE)).any()
 
 
-def _reached(ends: BoundedMinimum) -> str:
-    return f"{np.sum(ends.value <= ends.value.min() + _SAME_VALUE)} of {len(ends.value)} starts"
+def _reached(minima: BoundedMinimum) -> str:
+    return f"{np.sum(minima.value <= minima.value.min() + _SAME_VALUE)} of {len(minima.value)} starts"
 
 
 @traceable
@@ -139,18 +139,18 @@ def reduced_form(
             raise InputError(f"form must be the result of minimal_form, not a {type(form).__name__}.")
         check_form_fits(form, likelihood, space.names)
     for_form, for_model, for_entries = jax.random.split(as_key(key), 3)
-    structural, xp = Structural(likelihood, space.names), namespace()
+    structural, xp = StructuralDeviance(likelihood, space.names), namespace()
     with bar.showing(progress):
         form = minimal_form(likelihood, bounds, for_form, start=start) if form is None else form
-        ends = maximise(structural, space, for_model, count)
-        least = ends.value.min()
+        minima = maximise(structural, space, for_model, count)
+        least = minima.value.min()
         bar.report("Maximising the reduced form", 0.5)
-        details, estimate = minimal_form_details(form), ends.x[ends.value.argmin()]
+        details, estimate = minimal_form_details(form), minima.x[minima.value.argmin()]
         free, entries = _free_starts(structural, details.form, details.free_means, estimate, for_entries, count)
         free = replace_field(free, "likelihood", structural.likelihood)  # a compiled program returns only arrays
-        free_ends = descend_rows(free, np.ones(entries.shape[1]), entries, (-_FAR, _FAR), least)
-    best = free_ends.value.argmin()
-    lowest = free_ends.value[best]
+        unrestricted_minima = minimise_deviance(free, np.ones(entries.shape[1]), entries, (-_FAR, _FAR), least)
+    best = unrestricted_minima.value.argmin()
+    lowest = unrestricted_minima.value[best]
     below = "The reduced form's likelihood came out below the model's, so its search failed. Try more starts."
     unsettled = (
         "The search for the reduced form's maximum did not settle, so the true one is higher, and a set based on it "
@@ -159,33 +159,33 @@ def reduced_form(
     failed = ~(lowest <= least + ROUNDING)
     status = verdict(
         (failed, Code.UNDEFINED, below),
-        (~is_settled(free_ends), Code.NOT_CONVERGED, unsettled),
-        (~is_settled(ends), Code.NOT_CONVERGED, UNSETTLED),
+        (~is_settled(unrestricted_minima), Code.NOT_CONVERGED, unsettled),
+        (~is_settled(minima), Code.NOT_CONVERGED, UNSETTLED),
         inherited(form.status),
     )
     return ReducedForm(
         form,
         to_python(xp.where(failed, np.nan, -lowest / 2)),
-        _state_space(free, free_ends.x[best]),
+        _state_space(free, unrestricted_minima.x[best]),
         to_python(-least / 2),
         status,
-        ReducedFormDetails(free_ends._replace(x=None), ends, structural, space),
+        ReducedFormDetails(unrestricted_minima._replace(x=None), minima, structural, space),
     )
 
 
-def maximise(structural: Structural, space: Space, key: PRNGKeyArray, count: int) -> BoundedMinimum:
+def maximise(structural: StructuralDeviance, space: Space, key: PRNGKeyArray, count: int) -> BoundedMinimum:
     """Searches for the model's own maximum."""
     bar.report("Maximising the likelihood")
     points = _feasible_starts(structural, space, key, count)
-    ends = descend_rows(structural, space.scale, points, (space.floor, space.ceiling), 0.0)
-    if not is_traced() and np.isinf(ends.value.min()):
+    minima = minimise_deviance(structural, space.scale, points, (space.floor, space.ceiling), 0.0)
+    if not is_traced() and np.isinf(minima.value.min()):
         cause = structural.likelihood.status(space.params(space.guess)).message
         raise InputError(f"The likelihood is zero at all {count} starts. At the first: {cause} Give another start.")
-    review_estimate(structural.likelihood, space.params(ends.x[ends.value.argmin()]))
-    return ends
+    review_estimate(structural.likelihood, space.params(minima.x[minima.value.argmin()]))
+    return minima
 
 
-def _feasible_starts(structural: Structural, space: Space, key: PRNGKeyArray, count: int) -> Any:
+def _feasible_starts(structural: StructuralDeviance, space: Space, key: PRNGKeyArray, count: int) -> Any:
     """Further and further from the guess. Of eight points at about each distance, the best is taken."""
     points = scatter(space, space.guess, key, 16 * count)[: 8 * count]
     best = values_at(structural, points).reshape(count, 8).argmin(1)
@@ -194,8 +194,8 @@ def _feasible_starts(structural: Structural, space: Space, key: PRNGKeyArray, co
 
 @compiled
 def _free_starts(
-    structural: Structural, form: Any, means: tuple[int, ...], x: Vector, key: PRNGKeyArray, count: int
-) -> tuple[Unrestricted, Array]:
+    structural: StructuralDeviance, form: Any, means: tuple[int, ...], x: Vector, key: PRNGKeyArray, count: int
+) -> tuple[UnrestrictedDeviance, Array]:
     """The model's maximum, and ever larger disturbances of it. Their roots are kept inside the unit circle."""
     system = structural.dynamics(x).system
     free = unrestricted(structural.likelihood, system, form, means)
@@ -210,5 +210,5 @@ def _free_starts(
 
 
 @compiled
-def _state_space(free: Unrestricted, x: Vector) -> StateSpace:
+def _state_space(free: UnrestrictedDeviance, x: Vector) -> StateSpace:
     return state_space_of(free.dynamics(x).system)

@@ -1,4 +1,4 @@
-"""Sampling errors that hold under any weights."""
+"""Sandwich standard errors, which hold under any weighting matrix."""
 
 from typing import Any
 

@@ -69,5 +69,5 @@ class BayesFactor(Statistic):
 
     def minimise(self, starts: Any, box: Any = None) -> BoundedMinimum:
         """Counts are no guide to a search, so it follows the likelihood."""
-        ends = self.limit.minimise(starts, box)
-        return ends._replace(value=values_at(self, ends.x))
+        minima = self.limit.minimise(starts, box)
+        return minima._replace(value=values_at(self, minima.x))

@@ -1,4 +1,4 @@
-"""The parameters that a test does not reject, and their projections."""
+"""Confidence sets by test inversion, and their projections on one or two quantities."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -11,9 +11,9 @@ import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from qbjax.inference.classical.quantity import Function, Quantity
-from qbjax.inference.sets.interval import Interval, doubts
-from qbjax.inference.sets.outline import Outline
-from qbjax.inference.sets.projection import End, extreme
+from qbjax.inference.sets.contour import Contour
+from qbjax.inference.sets.interval import Interval, interval_warnings
+from qbjax.inference.sets.projection import Endpoint, extreme
 from qbjax.inference.sets.region import Region, explore, profile
 from qbjax.inference.sets.statistic import Statistic, value_at, values_at
 from qbjax.linalg.levenberg_marquardt import BoundedMinimum
@@ -35,14 +35,16 @@ _CAUSES = {
 }
 
 
-class Test(NamedTuple):
+class InvertedTest(NamedTuple):
+    """The test whose acceptance region is the set."""
+
     kind: str
     level: float
     critical: Any
     remedy: str
     """For an empty set."""
     degrees_of_freedom: int | None = None
-    hidden: tuple[str, ...] = ()
+    strong: tuple[str, ...] = ()
     """Parameters over which the statistic is minimised. The set says nothing of them."""
     remark: str = ""
 
@@ -52,14 +54,14 @@ class _Projections:
 
     def __init__(self, explore: Callable[[], Region], progress: bool) -> None:
         self._explore, self._progress = functools.cache(explore), progress
-        self._ends: dict[str, tuple[End, End]] = {}
+        self._ends: dict[str, tuple[Endpoint, Endpoint]] = {}
 
     @property
     def region(self) -> Region:
         with bar.showing(self._progress):
             return self._explore()
 
-    def ends(self, quantity: Quantity, text: str | None) -> tuple[End, End]:
+    def ends(self, quantity: Quantity, text: str | None) -> tuple[Endpoint, Endpoint]:
         if text in self._ends:
             return self._ends[text]
         with bar.showing(self._progress):
@@ -115,12 +117,12 @@ class ConfidenceSet(Result, Jittable):
         x = space.vector(space.params(details.centre) | given)
         if not details.strong:
             return value_at(details.statistic, x), space.holds(x)
-        xp, hidden = namespace(self, x), np.isin(space.names, details.strong)
-        starts = xp.stack([x, xp.where(hidden, space.guess, x)])
-        ends = details.statistic.minimise(
-            starts, [xp.where(hidden, side, starts) for side in (space.floor, space.ceiling)]
+        xp, strong = namespace(self, x), np.isin(space.names, details.strong)
+        starts = xp.stack([x, xp.where(strong, space.guess, x)])
+        minima = details.statistic.minimise(
+            starts, [xp.where(strong, side, starts) for side in (space.floor, space.ceiling)]
         )
-        return ends.value.min(), space.holds(x)
+        return minima.value.min(), space.holds(x)
 
     def statistic_at(self, params: Params) -> float:
         """It is infinite where the model has no solution."""
@@ -160,14 +162,14 @@ class ConfidenceSet(Result, Jittable):
 
     def _heading(self) -> str:
         least, critical = map(format_number, (self.least_statistic, self.critical_value))
-        figures = f"least statistic {least}, critical value {critical}"
-        return f"{100 * self.level:g}% {self._details.kind} set: {figures}, {self.status.name}"
+        values = f"least statistic {least}, critical value {critical}"
+        return f"{100 * self.level:g}% {self._details.kind} set: {values}, {self.status.name}"
 
     def _remarks(self) -> list[str]:
         return [
             self._details.remark,
             self.status.message,
-            *doubts({name: self.interval(name) for name in self.names}, [self.status.message]),
+            *interval_warnings({name: self.interval(name) for name in self.names}, [self.status.message]),
         ]
 
 
@@ -175,7 +177,7 @@ def confidence_set_details(confidence_set: ConfidenceSet) -> ConfidenceSetDetail
     return confidence_set._details
 
 
-def contour_of(confidence_set: ConfidenceSet, first: str, second: str, points: int = GRID) -> Outline:
+def contour_of(confidence_set: ConfidenceSet, first: str, second: str, points: int = GRID) -> Contour:
     """The border of its projection on two parameters, from a grid with at least `points` on each side."""
     check_names([first, second], confidence_set.names, "free parameter")
     if first == second:
@@ -186,14 +188,14 @@ def contour_of(confidence_set: ConfidenceSet, first: str, second: str, points: i
     names = space.names
     pair = names.index(first), names.index(second)
     ends = [_endpoints(confidence_set, name) or () for name in (first, second)]
-    known = np.vstack([region.chart.x(region.points), *(end.x for both in ends for end in both)])
+    known = np.vstack([region.coordinates.x(region.points), *(end.x for both in ends for end in both)])
     points, most = check_count(points, "points", 5), _FINEST_GRID if len(names) == 2 else _FINEST_PROFILE
     while True:  # a thin set can slip between the lines of the grid
         across, up = (_grid(space, k, both, points) for k, both in zip(pair, ends, strict=True))
         heights = (profile(region, pair, (across, up), known) - region.least) / (region.critical - region.least)
-        outline, points = Outline.trace((first, second), across, up, heights, known[:, pair]), 2 * points - 1
-        if not len(outline.specks) or points > most:
-            return outline
+        contour, points = Contour.trace((first, second), across, up, heights, known[:, pair]), 2 * points - 1
+        if not len(contour.specks) or points > most:
+            return contour
 
 
 def _projections_of(confidence_set: ConfidenceSet) -> _Projections | None:
@@ -204,7 +206,7 @@ def _projections_of(confidence_set: ConfidenceSet) -> _Projections | None:
     return projections
 
 
-def _endpoints(confidence_set: ConfidenceSet, function: Function) -> tuple[End, End] | None:
+def _endpoints(confidence_set: ConfidenceSet, function: Function) -> tuple[Endpoint, Endpoint] | None:
     details = confidence_set._details
     quantity = Quantity(details.space, function)
     if unknown := sorted(quantity.reads & set(details.strong)):
@@ -216,7 +218,7 @@ def _endpoints(confidence_set: ConfidenceSet, function: Function) -> tuple[End, 
     return None if projections is None else projections.ends(quantity, text)
 
 
-def _grid(space: Space, k: int, both: Sequence[End], points: int) -> np.ndarray:
+def _grid(space: Space, k: int, both: Sequence[Endpoint], points: int) -> np.ndarray:
     """A little wider than the interval. An infinite end is cut off where the picture still shows much."""
     ends = np.array([end.value for end in both])
     reach = 10 * max(np.abs(ends[np.isfinite(ends)]).max(initial=0), space.scale[k])
@@ -226,17 +228,17 @@ def _grid(space: Space, k: int, both: Sequence[End], points: int) -> np.ndarray:
 
 
 def invert(
-    test: Test,
+    test: InvertedTest,
     statistic: Statistic,
     space: Space,
-    ends: BoundedMinimum,
+    minima: BoundedMinimum,
     checks: Sequence[Check],
     key: PRNGKeyArray,
     *,
     progress: bool,
 ) -> ConfidenceSet:
-    """`ends` are those of searches for the statistic's minimum. Those that the test accepts seed the exploration."""
-    least, critical, centre = ends.value.min(), test.critical, ends.x[ends.value.argmin()]
+    """`minima` come from searches for the statistic's minimum. Those that the test accepts seed the exploration."""
+    least, critical, centre = minima.value.min(), test.critical, minima.x[minima.value.argmin()]
 
     def empty() -> str:
         return (
@@ -248,7 +250,7 @@ def invert(
     def region() -> Region:
         scattered = scatter(space, centre, key, _SCATTERED)
         scattered = scattered[values_at(statistic, scattered) <= critical][::-1][:128]
-        seeds = np.vstack([centre, ends.x[ends.value <= critical], scattered])
+        seeds = np.vstack([centre, minima.x[minima.value <= critical], scattered])
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         return explore(statistic, float(critical), float(least), space, seeds, rng)
 
@@ -259,5 +261,5 @@ def invert(
         to_python(least),
         verdict(*checks, (least > critical, Code.EMPTY, empty)),
         test.degrees_of_freedom,
-        ConfidenceSetDetails(test.kind, test.hidden, test.remark, space, statistic, centre, projections),
+        ConfidenceSetDetails(test.kind, test.strong, test.remark, space, statistic, centre, projections),
     )

@@ -40,7 +40,7 @@ class Interval(Tabular):
         return f"Interval({format_number(self.lower)} to {format_number(self.upper)}, {self.status})"
 
 
-def doubts(intervals: Mapping[str, Interval], said: Sequence[str], preface: str = "") -> list[str]:
+def interval_warnings(intervals: Mapping[str, Interval], said: Sequence[str], preface: str = "") -> list[str]:
     """Each message that has not been `said`, once, with the names of the intervals that have it."""
     names: dict[str, list[str]] = {}
     for name, interval in intervals.items():

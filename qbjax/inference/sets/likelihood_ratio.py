@@ -6,10 +6,10 @@ from typing import Any, Literal
 import scipy.stats
 from jaxtyping import Array, PRNGKeyArray
 
-from qbjax.inference.classical.deviance import Structural, descend_rows
+from qbjax.inference.classical.deviance import StructuralDeviance, minimise_deviance
 from qbjax.inference.classical.minimal_form import check_strong
 from qbjax.inference.classical.reduced_form import ReducedForm, is_settled, reduced_form_details
-from qbjax.inference.sets.confidence_set import ConfidenceSet, Test, invert
+from qbjax.inference.sets.confidence_set import ConfidenceSet, InvertedTest, invert
 from qbjax.inference.sets.interval import check_level
 from qbjax.inference.sets.statistic import Statistic
 from qbjax.linalg.levenberg_marquardt import BoundedMinimum, Vector
@@ -21,47 +21,49 @@ from qbjax.runtime.tracing import traceable
 
 
 class LikelihoodRatio(Statistic):
-    """Twice the log likelihood's depth below a ceiling."""
+    """Twice the amount by which the log likelihood falls short of a `reference` value."""
 
-    deviance: Structural
+    deviance: StructuralDeviance
     space: Space
-    ceiling: Any
+    reference: Any
 
     def __call__(self, x: Vector) -> Array:
-        return self.deviance(x) + 2 * self.ceiling
+        return self.deviance(x) + 2 * self.reference
 
     def minimise(self, starts: Any, box: Any = None) -> BoundedMinimum:
         space = self.space
-        ends = descend_rows(self.deviance, space.scale, starts, box or (space.floor, space.ceiling), -2 * self.ceiling)
-        return ends._replace(value=ends.value + 2 * self.ceiling)
+        minima = minimise_deviance(
+            self.deviance, space.scale, starts, box or (space.floor, space.ceiling), -2 * self.reference
+        )
+        return minima._replace(value=minima.value + 2 * self.reference)
 
 
 def chi2_test(
     kind: str, level: float, names: Sequence[str], strong: Sequence[str], given: int | None, counted: int | None
-) -> Test:
+) -> InvertedTest:
     """`given` overrides the `counted` degrees of freedom. Each strongly identified parameter takes one away."""
     if isinstance(strong, str):
         raise InputError(f'strong must be a list of parameters, such as ["{strong}"].')
     check_names(strong, names, "free parameter", "strong")
-    hidden = tuple(name for name in names if name in strong)
-    if len(hidden) == len(names):
+    concentrated = tuple(name for name in names if name in strong)
+    if len(concentrated) == len(names):
         raise InputError("strong names every parameter, which leaves none for the set. Leave out those of interest.")
     whole = counted if given is None else check_count(given, "degrees_of_freedom")
     assert whole is not None
-    if whole <= len(hidden):
+    if whole <= len(concentrated):
         raise InputError(
-            f"The reduced form has {whole} degrees of freedom, too few for {len(hidden)} strong parameters."
+            f"The reduced form has {whole} degrees of freedom, too few for {len(concentrated)} strong parameters."
         )
-    remarks = [f"The critical value is that of chi-squared with {whole - len(hidden)} degrees of freedom."]
-    if hidden:
+    remarks = [f"The critical value is that of chi-squared with {whole - len(concentrated)} degrees of freedom."]
+    if concentrated:
         remarks.append(
-            f"That is {whole}, less one for each of {', '.join(hidden)}, which are taken as well identified."
+            f"That is {whole}, less one for each of {', '.join(concentrated)}, which are taken as well identified."
         )
     if counted not in (None, whole):
         remarks.append(f"The {whole} were given. The reduced form's numerical rank is {counted}.")
-    critical = float(scipy.stats.chi2.ppf(check_level(level), whole - len(hidden)))
+    critical = float(scipy.stats.chi2.ppf(check_level(level), whole - len(concentrated)))
     remedy = "Widen the bounds, free more parameters, or add shocks or measurement errors."
-    return Test(kind, level, critical, remedy, whole - len(hidden), hidden, " ".join(remarks))
+    return InvertedTest(kind, level, critical, remedy, whole - len(concentrated), concentrated, " ".join(remarks))
 
 
 @traceable
@@ -91,23 +93,23 @@ def lr_set(
         raise InputError(f"lr_set needs the result of qb.reduced_form, not a {type(result).__name__}.")
     check_names([against], ("reduced form", "model"), "choice of against")
     details = reduced_form_details(result)
-    space, ends, outer = details.space, details.minima, against == "model"
+    space, minima, outer = details.space, details.minima, against == "model"
     test = chi2_test(
         "outer LR" if outer else "LR", level, space.names, strong, degrees_of_freedom, result.form.degrees_of_freedom
     )
-    check_strong(result.form, test.hidden)
-    ceiling = result.structural_log_likelihood if outer else result.log_likelihood
-    ends = ends._replace(value=ends.value + 2 * ceiling)
-    empty = ends.value.min() > test.critical
+    check_strong(result.form, test.strong)
+    reference = result.structural_log_likelihood if outer else result.log_likelihood
+    minima = minima._replace(value=minima.value + 2 * reference)
+    empty = minima.value.min() > test.critical
     doubted, *doubt = inherited(result.form.status if outer else result.status)
     checks: list[Any] = [
         (
-            empty & ~is_settled(ends),
+            empty & ~is_settled(minima),
             Code.NOT_CONVERGED,
             "No point of the set was found, and the search for one did not settle. Try more starts.",
         ),
         # A higher maximum of the reduced form would leave an empty set empty.
         (doubted & ~(empty & (result.status == "not converged")), *doubt),
     ]
-    statistic = LikelihoodRatio(details.structural, space, ceiling)
-    return invert(test, statistic, space, ends, checks, as_key(key), progress=progress)
+    statistic = LikelihoodRatio(details.structural, space, reference)
+    return invert(test, statistic, space, minima, checks, as_key(key), progress=progress)

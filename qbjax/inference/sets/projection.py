@@ -1,4 +1,4 @@
-"""The extremes of a function over a region.
+"""Projection intervals: the least and the greatest value of a function over a confidence set.
 
 The range of points spread over it is always too short. So each end is refined by constrained optimisation, and
 accepted only if it meets the first-order conditions.
@@ -21,7 +21,7 @@ _STATIONARY = 1e-2
 _FAR = 1e6  # in interquartile ranges; a quantity that is still rising there is taken to have a pole
 
 
-class End(NamedTuple):
+class Endpoint(NamedTuple):
     value: float
     x: Any
     code: Code
@@ -29,12 +29,12 @@ class End(NamedTuple):
     """With `AT_EDGE`, what stops it in place of the test: "bound", "wall", "far" or "nothing"."""
 
 
-def extreme(region: Region, quantity: Quantity, sign: int) -> End:
+def extreme(region: Region, quantity: Quantity, sign: int) -> Endpoint:
     """The highest value of the quantity in the region, or with `sign=-1` the lowest."""
     values = _measure(region, quantity, region.points)
     if np.isnan(values).any() or np.isinf(values).mean() > 0.25:
-        return End(np.nan, region.chart.x(region.points[0]), Code.UNDEFINED)
-    search = _Search(region, quantity, sign, values)
+        return Endpoint(np.nan, region.coordinates.x(region.points[0]), Code.UNDEFINED)
+    search = _EndpointSearch(region, quantity, sign, values)
     groups = np.arange(len(values)) % _STARTS
     for group in range(_STARTS):
         search.climb(region.points[np.where(groups == group, search.heights, -np.inf).argmax()])
@@ -51,24 +51,24 @@ def extreme(region: Region, quantity: Quantity, sign: int) -> End:
 
 def _measure(region: Region, quantity: Quantity, z: np.ndarray) -> np.ndarray:
     """A parameter has the same extremes as its coordinate, which is better scaled."""
-    return np.asarray(quantity.at(z if quantity.is_parameter else region.chart.x(z)))
+    return np.asarray(quantity.at(z if quantity.is_parameter else region.coordinates.x(z)))
 
 
-class _Local(NamedTuple):
+class _Linearisation(NamedTuple):
     """Slopes are along the columns of the region's shape."""
 
     height: float
     rise: np.ndarray
-    room: float
+    slack: float
     """Below the critical value."""
     inward: np.ndarray
 
 
-class _Search:
+class _EndpointSearch:
     """The search for one end. It remembers the best point of the region that any method has visited."""
 
     def __init__(self, region: Region, quantity: Quantity, sign: int, values: np.ndarray) -> None:
-        self.region, self.quantity, self.sign, (self.low, self.high) = region, quantity, sign, region.chart.box
+        self.region, self.quantity, self.sign, (self.low, self.high) = region, quantity, sign, region.coordinates.box
         first, self.middle, third = np.quantile(values, [0.25, 0.5, 0.75], method="nearest")
         self.unit = third - first or 1.0
         self.heights = self._height(values)
@@ -77,71 +77,75 @@ class _Search:
         standard = (region.points - region.points.mean(0)) / self.spreads
         correlation = standard.T @ standard / len(standard) + 1e-10 * np.eye(len(self.best))
         self.shape = self.spreads[:, None] * np.linalg.cholesky(correlation)
-        self._seen: dict[bytes, _Local] = {}
+        self._seen: dict[bytes, _Linearisation] = {}
 
     def _height(self, values: Any) -> Any:
         """A rising function of the signed quantity, of moderate size even where that runs to infinity."""
         return np.arcsinh(np.clip(self.sign * (values - self.middle) / self.unit, -1e100, 1e100))
 
-    def local(self, z: np.ndarray) -> _Local:
+    def local(self, z: np.ndarray) -> _Linearisation:
         z, region = z.clip(self.low, self.high), self.region
         if (key := z.tobytes()) not in self._seen:
-            x, along = region.chart.x(z), region.chart.slope(z)[:, None] * self.shape
+            x, along = region.coordinates.x(z), region.coordinates.slope(z)[:, None] * self.shape
             value, rise = with_slope(self.quantity, z if self.quantity.is_parameter else x)
             statistic, slope = with_slope(region.statistic, x)
             height, depth = float(self._height(value)), max(region.critical - region.least, 1e-12)
-            room = float(region.critical - statistic) / depth
-            if room > -_SLACK and height > self.highest:
+            slack = float(region.critical - statistic) / depth
+            if slack > -_SLACK and height > self.highest:
                 self.best, self.highest = z, height
-            if np.isfinite(np.r_[value, room, rise, slope]).all():
+            if np.isfinite(np.r_[value, slack, rise, slope]).all():
                 rise = rise @ (self.shape if self.quantity.is_parameter else along)
                 rise *= self.sign / self.unit / np.cosh(height)
-                self._seen[key] = _Local(height, rise, room, -slope @ along / depth)
+                self._seen[key] = _Linearisation(height, rise, slack, -slope @ along / depth)
             else:
-                self._seen[key] = _Local(self.heights.min(), 0 * z, -1e3, 0 * z)
+                self._seen[key] = _Linearisation(self.heights.min(), 0 * z, -1e3, 0 * z)
         return self._seen[key]
 
     def climb(self, start: np.ndarray) -> None:
         """Sequential quadratic programming, in coordinates in which the region is about round."""
         faces = self.shape / self.spreads[:, None]
 
-        def at(u: np.ndarray) -> _Local:
+        def at(u: np.ndarray) -> _Linearisation:
             return self.local(start + self.shape @ u)
 
-        def rooms(u: np.ndarray) -> np.ndarray:
+        def slacks(u: np.ndarray) -> np.ndarray:
             z = start + self.shape @ u
-            return np.r_[at(u).room, (z - self.low) / self.spreads, (self.high - z) / self.spreads]
+            return np.r_[at(u).slack, (z - self.low) / self.spreads, (self.high - z) / self.spreads]
 
         scipy.optimize.minimize(
             lambda u: (-at(u).height, -at(u).rise),
             np.zeros(len(start)),
             jac=True,
             method="SLSQP",
-            constraints={"type": "ineq", "fun": rooms, "jac": lambda u: np.vstack([at(u).inward, faces, -faces])},
+            constraints={"type": "ineq", "fun": slacks, "jac": lambda u: np.vstack([at(u).inward, faces, -faces])},
             options={"maxiter": 150, "ftol": 1e-8},
         )
 
     def _sides(self) -> tuple[np.ndarray, np.ndarray]:
         return self.best - self.low < 1e-4 * self.spreads, self.high - self.best < 1e-4 * self.spreads
 
-    def end(self, code: Code, cause: str = "") -> End:
-        x = self.region.chart.x(np.select(self._sides(), [self.low, self.high], self.best))
-        value = float(with_slope(self.quantity, self.region.chart.space.snapped(x))[0])
+    def end(self, code: Code, cause: str = "") -> Endpoint:
+        x = self.region.coordinates.x(np.select(self._sides(), [self.low, self.high], self.best))
+        value = float(with_slope(self.quantity, self.region.coordinates.space.snapped(x))[0])
         if cause == "far":
             cause = "nothing" if self._diverges(x) else cause
-        return End(self.sign * np.inf if cause == "nothing" else value, x, code, cause)
+        return Endpoint(self.sign * np.inf if cause == "nothing" else value, x, code, cause)
 
     def _diverges(self, x: np.ndarray) -> bool:
         """Whether it gains as much from the last hundredfold growth of the runaways as from the one before."""
-        shrink = np.where(self.region.chart.space.has_escaped(x), 0.01, 1.0)
+        shrink = np.where(self.region.coordinates.space.has_escaped(x), 0.01, 1.0)
         far, nearer, near = (self.sign * with_slope(self.quantity, x * shrink**k)[0] for k in range(3))
         return not far - nearer < 0.9 * (nearer - near)
 
-    def judge(self) -> End | None:
+    def judge(self) -> Endpoint | None:
         """The best point as an end, if the constraints that hold there balance the way uphill."""
-        (_, rise, room, inward), (low, high), space = self.local(self.best), self._sides(), self.region.chart.space
+        (_, rise, slack, inward), (low, high), space = (
+            self.local(self.best),
+            self._sides(),
+            self.region.coordinates.space,
+        )
         pole = self.end(Code.AT_EDGE, "nothing") if self.highest > np.arcsinh(_FAR) else None
-        if room < -_SLACK:
+        if slack < -_SLACK:
             return pole
         steepness = float(np.linalg.norm(rise))
 
@@ -154,7 +158,7 @@ class _Search:
         if (low | high).any() and is_balanced(low, high):
             finite = is_balanced(low & np.isfinite(space.lower), high & np.isfinite(space.upper))
             return self.end(Code.AT_EDGE, "bound" if finite else "far") if steepness > 1e-3 else self.end(Code.OK)
-        return self.end(Code.OK) if is_balanced(low, high, *[inward] * (room < 1e-4)) else pole
+        return self.end(Code.OK) if is_balanced(low, high, *[inward] * (slack < 1e-4)) else pole
 
     def evolve(self) -> bool:
         """Differential evolution, which needs no slopes. They are no guide where the model stops having a solution."""

@@ -1,4 +1,4 @@
-"""The region in which a statistic stays below a critical value, and points spread over it."""
+"""A test's acceptance region: points spread over it, and its statistic profiled on a grid."""
 
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ WALKERS = 256
 _STEPS = 240
 
 
-class Chart(NamedTuple):
+class Coordinates(NamedTuple):
     """Coordinates z. With an open side they are logarithmic far out, so that a long tail does not hide the rest."""
 
     space: Space
@@ -45,20 +45,20 @@ class Region(NamedTuple):
     statistic: Statistic
     critical: float
     least: float
-    chart: Chart
+    coordinates: Coordinates
     points: Points
     """Inside the region, in the chart's coordinates. The first is where the statistic is least."""
 
     def values(self, z: Points) -> np.ndarray:
-        return np.asarray(values_at(self.statistic, self.chart.x(z)))
+        return np.asarray(values_at(self.statistic, self.coordinates.x(z)))
 
 
 def explore(
     statistic: Statistic, critical: float, least: float, space: Space, seeds: Points, rng: np.random.Generator
 ) -> Region:
     """Differential evolution Metropolis (ter Braak, 2006) on the uniform density, from seeds in any of its pieces."""
-    chart = Chart(space)
-    region, (low, high) = Region(statistic, critical, least, chart, chart.z(seeds)), chart.box
+    coordinates = Coordinates(space)
+    region, (low, high) = Region(statistic, critical, least, coordinates, coordinates.z(seeds)), coordinates.box
     walkers, visited = region.points[np.arange(WALKERS) % len(seeds)], [region.points]
     for step in range(_STEPS):
         progress.report("Exploring the set", step / _STEPS)
@@ -77,7 +77,7 @@ def explore(
 
 def profile(region: Region, pair: tuple[int, int], grids: tuple[Any, Any], known: Points) -> np.ndarray:
     """The least statistic over the other parameters, on a grid for two. Searches start at the nearest of `known`."""
-    places, space = list(pair), region.chart.space
+    places, space = list(pair), region.coordinates.space
     cells = np.stack(np.meshgrid(*grids, indexing="ij"), -1).reshape(-1, 2)
     if len(space.names) == 2:
         return np.asarray(values_at(region.statistic, cells[:, np.argsort(places)])).reshape(len(grids[0]), -1)
@@ -93,9 +93,9 @@ def profile(region: Region, pair: tuple[int, int], grids: tuple[Any, Any], known
             return
         points, held = starts[sources[rows]], np.isin(np.arange(len(space.names)), places)
         points[:, places] = cells[rows]
-        ends = region.statistic.minimise(points, [np.where(held, points, b) for b in (space.floor, space.ceiling)])
-        gained = ends.value < values[rows]
-        starts[rows[gained]], values[rows[gained]] = ends.x[gained], ends.value[gained]
+        minima = region.statistic.minimise(points, [np.where(held, points, b) for b in (space.floor, space.ceiling)])
+        gained = minima.value < values[rows]
+        starts[rows[gained]], values[rows[gained]] = minima.x[gained], minima.value[gained]
 
     # Well inside the set the exact value does not matter. A failed search would leave a hole in it, so a rejected
     # point is tried again from each accepted neighbour.

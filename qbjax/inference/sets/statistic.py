@@ -1,4 +1,4 @@
-"""What a confidence set asks of the test that it inverts."""
+"""The base class of the test statistics that confidence sets invert."""
 
 import abc
 from collections.abc import Callable

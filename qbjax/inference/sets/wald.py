@@ -1,4 +1,4 @@
-"""The confidence set that holds however weakly the parameters are identified (Guerron-Quintana and others, 2017)."""
+"""The Wald confidence set, which is robust to weak identification (Guerron-Quintana, Inoue and Kilian, 2017)."""
 
 from typing import Any
 
@@ -15,10 +15,10 @@ from qbjax.inference.bootstrap.double_bootstrap import (
     bootstrap_draws_of,
     critical_value_checks,
 )
-from qbjax.inference.bootstrap.overidentification import match_behind, obstacle_to_chi2
-from qbjax.inference.classical.distance import Moments, fit_rows
+from qbjax.inference.bootstrap.overidentification import match_behind, why_no_chi2
+from qbjax.inference.classical.distance import MomentFunction, minimise_distance
 from qbjax.inference.classical.match import Match, match_details, search_status
-from qbjax.inference.sets.confidence_set import ConfidenceSet, Test, invert
+from qbjax.inference.sets.confidence_set import ConfidenceSet, InvertedTest, invert
 from qbjax.inference.sets.interval import check_level, quantile
 from qbjax.inference.sets.statistic import Statistic
 from qbjax.linalg.levenberg_marquardt import BoundedMinimum, Vector
@@ -32,7 +32,7 @@ from qbjax.runtime.tracing import namespace, traceable
 
 
 class Wald(Statistic):
-    moments: Moments
+    moments: MomentFunction
     space: Space
     estimate: Any
     root: Any
@@ -41,7 +41,7 @@ class Wald(Statistic):
         return jnp.sum((self.root @ (self.estimate - self.moments(x))) ** 2)
 
     def minimise(self, starts: Any, box: Any = None) -> BoundedMinimum:
-        return fit_rows(self.moments, self.space, self.estimate[None], self.root[None], starts, box)
+        return minimise_distance(self.moments, self.space, self.estimate[None], self.root[None], starts, box)
 
 
 @traceable
@@ -64,24 +64,24 @@ def wald_set(
         )
     except InputError as error:
         raise InputError(f"The Wald statistic has optimal weights, whatever those of the match. {error}") from None
-    critical, doubts = _chi2(match, level) if bootstrap is None else _from_draws(bootstrap, level)
+    critical, checks = _chi2(match, level) if bootstrap is None else _from_draws(bootstrap, level)
     statistic = Wald(details.moments, details.space, criterion.target.estimate, root)
     for_starts, for_set = jax.random.split(as_key(key))
     with bar.showing(progress):
-        ends = details.minima
+        minima = details.minima
         if criterion.weighting != "optimal":
-            ends = statistic.minimise(scatter(details.space, details.x, for_starts, len(ends.x)))
-        best = best_end(ends)
+            minima = statistic.minimise(scatter(details.space, details.x, for_starts, len(minima.x)))
+        best = best_end(minima)
         unsettled = (best.value > critical) & (best.code != int(Code.OK))
-        doubts.append((unsettled, best.code, lambda: f"No point of the set was found. {search_status(best).message}"))
+        checks.append((unsettled, best.code, lambda: f"No point of the set was found. {search_status(best).message}"))
     remedy = "Widen the bounds, free more parameters, or match only the responses that the model is meant for."
-    test = Test("Wald", level, critical, remedy, len(criterion.target) if bootstrap is None else None)
-    return invert(test, statistic, details.space, ends, doubts, for_set, progress=progress)
+    test = InvertedTest("Wald", level, critical, remedy, len(criterion.target) if bootstrap is None else None)
+    return invert(test, statistic, details.space, minima, checks, for_set, progress=progress)
 
 
 def _chi2(match: Match, level: float) -> tuple[Any, list[Check]]:
     target = match.criterion.target
-    if obstacle := obstacle_to_chi2(target, len(target)):
+    if obstacle := why_no_chi2(target, len(target)):
         raise InputError(obstacle)
     return scipy.stats.chi2.ppf(check_level(level), len(target)), []
 

@@ -1,4 +1,4 @@
-"""The border of a confidence set's projection on two parameters."""
+"""The contour that bounds a confidence set's projection on two parameters."""
 
 from typing import Any, NamedTuple
 
@@ -9,7 +9,9 @@ import scipy.interpolate
 _MOST_SPECKS = 500
 
 
-class Outline(NamedTuple):
+class Contour(NamedTuple):
+    """A saved run stores these fields under their names."""
+
     names: tuple[str, str]
     rings: list[np.ndarray]
     """Closed lines, as `[point, 2]`. A hole runs against the sense of the ring around it."""
@@ -20,7 +22,7 @@ class Outline(NamedTuple):
     """Known points of the set that the rings miss, as `[point, 2]`."""
 
     @classmethod
-    def trace(cls, names: tuple[str, str], across: Any, up: Any, heights: Any, known: Any) -> "Outline":
+    def trace(cls, names: tuple[str, str], across: Any, up: Any, heights: Any, known: Any) -> "Contour":
         """`heights[across, up]` is zero at the least statistic, the first of `known`, and one at the critical value."""
         roots = np.where(np.isfinite(heights), np.sqrt(np.clip(heights, 0, 9)), 1.5)  # these interpolate well
         filled: Any = contourpy.contour_generator(across, up, roots.T, fill_type="OuterOffset").filled(-1, 1)
