@@ -29,7 +29,38 @@ def posteriors(
     tex_names: Mapping[str, str] | None = None,
     ax: Any = None,
 ) -> np.ndarray:
-    """A histogram of each parameter's draws, scaled as a density. A fit adds the prior."""
+    """Plot a histogram of each parameter's draws, scaled as a density.
+
+    Parameters
+    ----------
+    result : Fit, Draws or Adjusted
+        The result of `estimate`, `sample` or `adjust`. A fit adds the prior.
+    names : str or sequence of str, optional
+        The parameters to show, each in its own panel. The default is all.
+    label : str, default "posterior"
+        The histogram's name in the legend.
+    tex_names : dict of str to str, optional
+        Mathematical symbols by name, without dollar signs, such as `model.file.tex_names`.
+    ax : array of matplotlib Axes, optional
+        The axes to draw on, one for each panel. The default is a new figure.
+
+    Returns
+    -------
+    array of matplotlib Axes
+        The panels. Pass them as `ax` to overlay another plot.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> draws = qb.sample(posterior, key=0, progress=False)
+    >>> axes = qb.plot.posteriors(draws)
+    >>> axes[0].get_title()
+    'mu'
+    """
     draws = _draws_of(result)
     names, params = chosen(names, draws.names, "parameter"), draws.params
     if not all(np.isfinite(params[name]).all() for name in names):
@@ -60,9 +91,39 @@ def traces(
     tex_names: Mapping[str, str] | None = None,
     ax: Any = None,
 ) -> np.ndarray:
-    """Each parameter's path in a few chains, under the R-hat of all.
+    """Plot each parameter's path in a few chains, under the R-hat of all.
 
     The chains are spread evenly from the one with the lowest mean to the one with the highest, so a stuck one shows.
+
+    Parameters
+    ----------
+    result : Fit or Draws
+        The result of `estimate` or `sample`.
+    names : str or sequence of str, optional
+        The parameters to show, each in its own panel. The default is all.
+    chains : int, default 4
+        How many chains to show.
+    tex_names : dict of str to str, optional
+        Mathematical symbols by name, without dollar signs, such as `model.file.tex_names`.
+    ax : array of matplotlib Axes, optional
+        The axes to draw on, one for each panel. The default is a new figure.
+
+    Returns
+    -------
+    array of matplotlib Axes
+        The panels. Pass them as `ax` to overlay another plot.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> draws = qb.sample(posterior, key=0, progress=False)
+    >>> axes = qb.plot.traces(draws, chains=2)
+    >>> len(axes[0].lines)
+    2
     """
     draws = _draws_of(result)
     draws = draws.raw if isinstance(draws, Adjusted) else draws

@@ -11,9 +11,34 @@ from qbjax.workflows.comparison import Comparison, Ranking
 
 
 def ranking(result: Comparison | Ranking | Run, *, ax: Axes | None = None) -> Axes:
-    """A bar for each model's difference from the reference, with two Monte Carlo errors each way.
+    """Plot a bar for each model's difference from the reference, with two Monte Carlo errors each way.
 
     Probabilities stand on the right. So does the status of a figure that is in doubt, whose bar is hatched.
+
+    Parameters
+    ----------
+    result : Comparison, Ranking or Run
+        The result of `compare`, or a run.
+    ax : matplotlib Axes, optional
+        The axes to draw on. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> rival = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(-1.0, 1.0)})
+    >>> models = {"baseline": posterior, "rival": rival}
+    >>> table = qb.compare({name: qb.evidence(model, key=0, progress=False) for name, model in models.items()})
+    >>> qb.plot.ranking(table).get_xlabel()
+    'Log QML, less that of baseline'
     """
     if not isinstance(result, Comparison | Ranking | Run):
         raise InputError(f"This plot needs a result of compare, or a run, not a {type(result).__name__}.")

@@ -39,10 +39,39 @@ def responses(
     tex_names: Mapping[str, str] | None = None,
     ax: Any = None,
 ) -> np.ndarray:
-    """Responses with pointwise bands. There is a panel for each variable and, within it, for each shock.
+    """Plot responses with pointwise bands.
 
-    A target has a 90% band from its standard errors. A fit adds the posterior's median and 90% band to it, and a match
-    its estimate. An average or a pool has its median and its own band. Moments without labels share one panel.
+    There is a panel for each variable and, within it, for each shock. Moments without labels share one panel.
+
+    Parameters
+    ----------
+    result : Target, Fit, Match, Average or Pool
+        A target has a 90% band from its standard errors. A fit adds the posterior's median and 90% band to it, and a
+        match its estimate. An average or a pool has its median and its own band.
+    shocks : str or sequence of str, optional
+        The shocks to show. The default is all.
+    variables : str or sequence of str, optional
+        The variables to show. The default is all.
+    label : str, optional
+        The result's name in the legend, in place of one such as "data" or "model".
+    tex_names : dict of str to str, optional
+        Mathematical symbols by name, without dollar signs, such as `model.file.tex_names`.
+    ax : array of matplotlib Axes, optional
+        The axes to draw on, one for each panel. The default is a new figure.
+
+    Returns
+    -------
+    array of matplotlib Axes
+        The panels. Pass them as `ax` to overlay another plot.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> labels = [("monetary", "output", horizon) for horizon in range(3)]
+    >>> target = qb.Target([-0.2, -0.5, -0.3], se=[0.1, 0.2, 0.2], nobs=100, labels=labels)
+    >>> axes = qb.plot.responses(target)
+    >>> axes[0].get_title()
+    'output to monetary'
     """
     layers = _layers(result)
     every = layers[0].rows

@@ -22,11 +22,42 @@ def confidence_set(
     tex_names: Mapping[str, str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The set's projection on two parameters, with a cross where the statistic is least.
+    """Plot a confidence set's projection on two parameters, with a cross where the statistic is least.
 
-    Args:
-        points: On each side of the grid. At each of them the statistic is minimised over the other parameters.
-            The grid is refined if it misses known points of the set, and any that it still misses show as dots.
+    Parameters
+    ----------
+    region : ConfidenceSet
+        The result of `wald_set`, `lr_set` or `bayes_factor_set`.
+    first, second : str
+        The parameters on the horizontal and the vertical axis.
+    points : int, default 25
+        The number of points on each side of the grid. At each of them the statistic is minimised over the other
+        parameters. The grid is refined if it misses known points of the set, and any that it still misses show as dots.
+    label : str, optional
+        The set's name in the legend. The default gives its level and its kind.
+    tex_names : dict of str to str, optional
+        Mathematical symbols by name, without dollar signs, such as `model.file.tex_names`.
+    ax : matplotlib Axes, optional
+        The axes to draw on. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import jax.numpy as jnp
+    >>> def moments(params):
+    ...     return jnp.array([params["a"], params["b"], params["a"] + params["b"]])
+    >>> target = qb.Target([0.9, 1.1, 2.3], [[0.02, 0, 0], [0, 0.02, 0], [0, 0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(moments, target, weighting="optimal")
+    >>> matched = qb.match(criterion, {"a": (0, 5), "b": (0, 5)}, key=0)
+    >>> region = qb.wald_set(matched, key=0, progress=False)
+    >>> ax = qb.plot.confidence_set(region, "a", "b")
+    >>> ax.get_xlabel(), ax.get_ylabel()
+    ('a', 'b')
     """
     if not isinstance(region, ConfidenceSet):
         raise InputError(f"This plot needs a confidence set, as from wald_set, not a {type(region).__name__}.")

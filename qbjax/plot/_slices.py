@@ -37,13 +37,43 @@ def slices(
     tex_names: Mapping[str, str] | None = None,
     ax: Any = None,
 ) -> np.ndarray:
-    """The log quasi-likelihood and the log posterior along each parameter, less their values `at` a point.
+    """Plot the log quasi-likelihood and the log posterior along each parameter, less their values at a point.
 
     The other parameters stay at that point. Crosses on the axis mark where the likelihood is zero.
 
-    Args:
-        ranges: By parameter. The default is four conditional standard deviations each way from a mode, or else a
-            fifth of the value, within the prior's support.
+    Parameters
+    ----------
+    posterior : QuasiPosterior
+        The criterion and its priors.
+    at : Fit, Mode or dict of str to float
+        The point. A fit stands for its mode.
+    names : str or sequence of str, optional
+        The parameters to show, each in its own panel. The default is all.
+    ranges : dict, optional
+        The pair `(lower, upper)` to cover, by parameter. The default is four conditional standard deviations each way
+        from a mode, or else a fifth of the value, within the prior's support.
+    points : int, default 61
+        The number of points on each curve.
+    tex_names : dict of str to str, optional
+        Mathematical symbols by name, without dollar signs, such as `model.file.tex_names`.
+    ax : array of matplotlib Axes, optional
+        The axes to draw on, one for each panel. The default is a new figure.
+
+    Returns
+    -------
+    array of matplotlib Axes
+        The panels. Pass them as `ax` to overlay another plot.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> axes = qb.plot.slices(posterior, {"mu": 1.0})
+    >>> axes[0].get_legend_handles_labels()[1]
+    ['log posterior', 'log quasi-likelihood']
     """
     check_posterior(posterior)
     at = at.mode if isinstance(at, Fit) else at

@@ -39,15 +39,52 @@ def run_study(
     overwrite: bool = False,
     progress: bool = True,
 ) -> Run:
-    """Estimate a study's models, as `qbjax run` does. One that fails is recorded, and does not cost the others.
+    """Estimate a study's models, as `qbjax run` does.
 
-    Args:
-        study: A TOML file, or the name of a bundled study.
-        out: A folder for the run and its report. Without one, nothing is saved.
-        seed: Replaces the study's.
-        variants: Those to estimate. The default is all.
-        overwrite: Replace a run that is in `out`.
-        progress: Show a progress bar, and a line for each model.
+    A model that fails is recorded in `failures`, and does not cost the others.
+
+    Parameters
+    ----------
+    study : str or Path
+        A TOML file, or the name of a bundled study such as "us-frictions".
+    out : str or Path, optional
+        A folder for the run and its report. Without one, nothing is saved.
+    seed : int, optional
+        A seed that replaces the study's.
+    variants : sequence of str, optional
+        The names of the variants to estimate. The default is all.
+    overwrite : bool, default False
+        Whether to replace a run that is in `out`.
+    progress : bool, default True
+        Whether to show a progress bar, and a line for each model.
+
+    Returns
+    -------
+    Run
+        The fits by name, their ranking, and any classical inference that the study asks for.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> from pathlib import Path
+    >>> _ = Path("ar1.mod").write_text('''
+    ... var y; varexo e; parameters rho; rho = 0.5;
+    ... model(linear); y = rho*y(-1) + e; end;
+    ... shocks; var e; stderr 1; end;
+    ... ''')
+    >>> _ = Path("responses.csv").write_text('''shock,variable,horizon,estimate,se
+    ... e,y,1,0.5,0.1
+    ... e,y,2,0.25,0.1
+    ... ''')
+    >>> _ = Path("study.toml").write_text('''
+    ... model = { file = "ar1.mod" }
+    ... target = { file = "responses.csv", nobs = 100 }
+    ... priors.rho = { distribution = "Normal", mean = 0.5, sd = 0.1 }
+    ... estimation = { modified = false }
+    ... ''')
+    >>> run = qb.run_study("study.toml", progress=False)
+    >>> round(run["baseline"].mode.params["rho"], 2)
+    0.5
     """
     plan = read_study(find_study(str(study))).adapted(seed, variants)
     if out is not None:

@@ -47,18 +47,48 @@ def bayes_factor_set(
     bandwidth: float = 1.0,
     progress: bool = True,
 ) -> ConfidenceSet:
-    """The parameters whose neighbourhood a Bayes factor does not reject, with a chi-squared critical value.
+    """Find the parameters whose neighbourhood a Bayes factor does not reject, with a chi-squared critical value.
 
-    It is a conservative confidence set, however weakly they are identified. The criterion must be a `Likelihood`.
+    This is the Bayes-factor set of Guerron-Quintana, Inoue and Kilian (2013). It is a conservative confidence set,
+    however weakly the parameters are identified. The prior is never renormalised, which errs towards a wider set.
 
-    Args:
-        draws: Draws from this posterior, or its `Fit`, whose marginal likelihood is then used. The default makes some.
-            The prior is never renormalised, which errs towards a wider set.
-        strong: Parameters known to be well identified. They are integrated out, which shrinks the set of the others.
-        degrees_of_freedom: The reduced form's, in place of its numerical rank. Under `jit` it must be given.
-        bandwidth: The neighbourhood's half-width, in units of `sd * T^(-1/(p + 4))` for p parameters. With zero the
-            factor is the marginal likelihood over the likelihood.
-        progress: Show a progress bar.
+    Parameters
+    ----------
+    posterior : QuasiPosterior
+        A posterior whose criterion is a `Likelihood` with a stationary start.
+    key : JAX key or int
+        The random key, or a seed, for the draws and the exploration of the set.
+    draws : Draws or Fit, optional
+        Draws from this posterior, or its `Fit`, whose marginal likelihood is then used. The default makes some.
+    level : float, default 0.9
+        The confidence level, between zero and one.
+    strong : sequence of str, optional
+        Parameters known to be well identified. They are integrated out, which shrinks the set of the others.
+    degrees_of_freedom : int, optional
+        The reduced form's degrees of freedom, in place of its numerical rank. Under `jit` it must be given.
+    bandwidth : float, default 1.0
+        The neighbourhood's half-width, in units of `sd * T^(-1/(p + 4))` for p parameters. With zero the factor is the
+        marginal likelihood over the likelihood.
+    progress : bool, default True
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    ConfidenceSet
+        The set. It can test a point, and give an interval for any function of the parameters.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> def ar1(params):
+    ...     return qb.StateSpace(transition=params["rho"], impact=1.0, loading=1.0)
+    >>> data = np.random.default_rng(6).normal(size=(50, 1))  # the true rho is zero
+    >>> likelihood = qb.Likelihood(ar1, data, sequential=True)
+    >>> posterior = qb.QuasiPosterior(likelihood, {"rho": qb.priors.Uniform(-0.9, 0.9)})
+    >>> region = qb.bayes_factor_set(posterior, key=0, bandwidth=0, progress=False)
+    >>> {"rho": 0.0} in region, {"rho": 0.8} in region
+    (True, False)
     """
     check_posterior(posterior)
     names, xp = posterior.names, namespace()

@@ -43,25 +43,72 @@ class InferenceDetails(eqx.Module):
 
 
 class Inference(Result):
-    """What a study's `[inference]` found for one model. Its rows are the parameters, and then the functions of them."""
+    """What a study's `[inference]` found for one model. A run holds it in `run.inference[name]`.
+
+    Its rows are the parameters, and then the functions of them.
+
+    Attributes
+    ----------
+    level : float
+        The confidence level of the intervals.
+    params : dict of str to float
+        The estimate of each row.
+    se : dict of str to float
+        The standard errors. They come from the sandwich, and for a function from the delta method.
+    status : Status
+        The status of the estimate.
+    intervals : dict of str to dict of str to Interval
+        The intervals, by kind and row. The kinds are the bootstrap's "percentile" and "wald" for responses, and
+        "posterior", "bayes_factor", "lr" and "outer_lr" for a likelihood. One that could not be computed is left out,
+        and `notes` says why.
+    j_test : JTest or None
+        The test of overidentifying restrictions, if there is one.
+    bootstrap_params : dict of str to array
+        The estimate in each bootstrap sample.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> from pathlib import Path
+    >>> _ = Path("ar1.mod").write_text('''
+    ... var y; varexo e; parameters rho; rho = 0.5;
+    ... model(linear); y = rho*y(-1) + e; end;
+    ... shocks; var e; stderr 1; end;
+    ... ''')
+    >>> _ = Path("responses.csv").write_text('''shock,variable,horizon,estimate,se
+    ... e,y,1,0.5,0.1
+    ... e,y,2,0.25,0.1
+    ... ''')
+    >>> _ = Path("study.toml").write_text('''
+    ... model = { file = "ar1.mod" }
+    ... target = { file = "responses.csv", nobs = 100 }
+    ... priors.rho = { distribution = "Normal", mean = 0.5, sd = 0.1 }
+    ... estimation = { modified = false }
+    ... inference = { bootstrap = false, functions = { long_run = "1/(1 - rho)" } }
+    ... ''')
+    >>> run = qb.run_study("study.toml", progress=False)
+    >>> {row: round(value, 2) for row, value in run.inference["baseline"].params.items()}
+    {'rho': 0.5, 'long_run': 2.0}
+    """
 
     level: float = eqx.field(static=True)
     params: dict[str, float]
-    """The estimate of each row."""
     se: dict[str, float]
-    """From the sandwich, and for a function by the delta method."""
     status: Status
-    """Of the estimate."""
     intervals: dict[str, dict[str, Interval]]
-    """By kind and row. The kinds are the bootstrap's "percentile" and "wald" for responses, and "posterior",
-    "bayes_factor", "lr" and "outer_lr" for a likelihood. One that could not be computed is left out, and `notes` says
-    why."""
     j_test: JTest | None
     bootstrap_params: dict[str, np.ndarray]
-    """The estimate in each bootstrap sample."""
     _details: InferenceDetails
 
     def to_frame(self) -> pd.DataFrame:
+        """Tabulate the estimates and their intervals.
+
+        Returns
+        -------
+        DataFrame
+            The columns are `estimate`, `se` and the ends of each kind of interval, such as `wald_lower` and
+            `wald_upper`.
+        """
         frame = pd.DataFrame({"estimate": self.params, "se": self.se})
         for kind, intervals in self.intervals.items():
             for end in ("lower", "upper"):

@@ -26,12 +26,49 @@ MOST_FAILED = 0.05
 
 
 class DoubleBootstrap(Result):
-    """A match, estimated again in many samples. `j_test` and `wald_set` take their critical values from it."""
+    """A match, estimated again in many samples. `double_bootstrap` returns it.
+
+    `j_test` and `wald_set` take their critical values from it.
+
+    Attributes
+    ----------
+    match : Match
+        The estimate from the data.
+    source : {"var", "model"}
+        Whether the samples come from the VAR or from the model.
+    replications : int
+        The number of samples.
+    inner : int
+        The number of draws behind each sample's weights.
+    params : dict of str to array
+        The estimate in each sample. It is NaN where it failed.
+    failed : int
+        The number of samples with no estimate.
+    at_edge : int
+        The number of samples whose estimate is on a bound, or at the edge of determinacy. They count in the intervals.
+    redrawn : int
+        The number of samples that were drawn again because their VAR was explosive.
+    status : Status
+        Whether the percentile intervals hold.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> data = qb.datasets.us_var()[["inflation"]]
+    >>> target = qb.VAR(data, lags=1).target(0, max_horizon=1, replications=64, progress=False)
+    >>> def responses(params):
+    ...     return params["sd"] * params["rho"] ** np.arange(2)
+    >>> matched = qb.match(qb.MinimumDistance(responses, target), {"sd": (0.1, 5), "rho": (0.1, 1)}, key=0)
+    >>> bootstrap = qb.double_bootstrap(matched, key=0, replications=19, progress=False)
+    >>> lower, upper = bootstrap.interval("rho")
+    >>> bootstrap.failed, lower < matched.params["rho"] < upper
+    (0, True)
+    """
 
     match: Match
     source: Source = eqx.field(static=True)
     inner: int = eqx.field(static=True)
-    """The draws behind each sample's weights."""
     _centre: Any
     """The true parameters in those samples."""
     _draws: BootstrapDraws
@@ -40,6 +77,7 @@ class DoubleBootstrap(Result):
 
     @property
     def replications(self) -> int:
+        """The number of samples."""
         return int(self._draws.wald.shape[-1])
 
     @property
@@ -91,9 +129,22 @@ class DoubleBootstrap(Result):
         return verdict(*checks, inherited(self.match.status))
 
     def interval(self, function: Function, *, level: float = 0.9) -> Interval:
-        """Hall's percentile interval for a parameter, a formula such as `"1/(1 - xi_p)"`, or a function of `params`.
+        """Compute Hall's percentile interval for a parameter, or for a function of the parameters.
 
         It is the estimate less the quantiles of the bootstrap's errors. That of a parameter is cut at its bounds.
+
+        Parameters
+        ----------
+        function : str or callable
+            A parameter's name, a formula such as `"1/(1 - xi_p)"`, or a JAX function from the dict of parameters to a
+            number.
+        level : float, default 0.9
+            The confidence level, between zero and one.
+
+        Returns
+        -------
+        Interval
+            The two ends, with a status that says whether they hold.
         """
         tail = (1 - check_level(level, self.replications, tails=2)) / 2
         details, xp = match_details(self.match), namespace(self)
@@ -116,7 +167,18 @@ class DoubleBootstrap(Result):
         return Interval(lower, upper, status)
 
     def to_frame(self, *, level: float = 0.9) -> pd.DataFrame:
-        """The estimates, the bias and spread of the bootstrap's, and percentile intervals."""
+        """Tabulate the estimates, the bias and spread of the bootstrap's, and percentile intervals.
+
+        Parameters
+        ----------
+        level : float, default 0.9
+            The confidence level, between zero and one.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, with the columns `estimate`, `bias`, `sd`, `lower` and `upper`.
+        """
         errors = pd.DataFrame(self.params) - np.where(self._escaped.any(0), np.nan, self._centre)
         lower, upper = zip(*(self.interval(name, level=level) for name in self.match.names), strict=True)
         return pd.DataFrame({"estimate": self.match.params, "bias": errors.mean(), "sd": errors.std()}).assign(
@@ -225,14 +287,46 @@ def double_bootstrap(
 ) -> Any:
     """Repeat the whole estimate, the bootstrap behind its weights included, in samples where the model is true.
 
-    Args:
-        matched: The result of `match`, for a target from `VAR.target`. Or several by name, which then share their
-            samples, at little more than the cost of one. Their targets may differ only in `max_horizon`.
-        replications: The number of samples.
-        inner: The draws behind each sample's weights. The default, which critical values need, is the target's number.
-        source: Resample the VAR's residuals, or simulate the model at the (first) estimate under normal shocks.
-        observables: With `source="model"`, the VAR's variables in the model's terms, as in `model.var_responses`.
-        progress: Show a progress bar.
+    This is the method of Guerron-Quintana, Inoue and Kilian (2017). It gives percentile intervals, and the critical
+    values of `j_test` and `wald_set`.
+
+    Parameters
+    ----------
+    matched : Match or dict of str to Match
+        The result of `match`, for a target from `VAR.target`. Or several by name, which then share their samples, at
+        little more than the cost of one. Their targets may differ only in `max_horizon`.
+    key : JAX key or int
+        The random key, or a seed, for the samples.
+    replications : int, default 499
+        The number of samples, which must be at least 19.
+    inner : int, optional
+        The number of draws behind each sample's weights. The default, which critical values need, is the target's
+        number.
+    source : {"var", "model"}, default "var"
+        Whether to resample the VAR's residuals, or to simulate the model at the (first) estimate under normal shocks.
+    observables : dict of str to str, optional
+        With `source="model"`, the VAR's variables in the model's terms, as in `model.var_responses`.
+    progress : bool, default True
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    DoubleBootstrap or dict of str to DoubleBootstrap
+        The estimates in every sample. It is a dict with the same keys if `matched` is one.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> data = qb.datasets.us_var()[["inflation"]]
+    >>> target = qb.VAR(data, lags=1).target(0, max_horizon=1, replications=64, progress=False)
+    >>> def responses(params):
+    ...     return params["sd"] * params["rho"] ** np.arange(2)
+    >>> matched = qb.match(qb.MinimumDistance(responses, target), {"sd": (0.1, 5), "rho": (0.1, 1)}, key=0)
+    >>> bootstrap = qb.double_bootstrap(matched, key=0, replications=19, progress=False)
+    >>> lower, upper = bootstrap.interval("rho")
+    >>> bootstrap.failed, lower < matched.params["rho"] < upper
+    (0, True)
     """
     named = matched if isinstance(matched, Mapping) else {"": matched}
     if not named or not all(isinstance(one, Match) for one in named.values()):

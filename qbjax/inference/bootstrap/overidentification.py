@@ -35,20 +35,44 @@ class JTestDetails(eqx.Module):
 
 
 class JTest(Result):
-    """Whether some parameters fit the target within sampling error. A small `p_value` rejects the model."""
+    """The test of whether some parameters fit the target within sampling error. `j_test` returns it.
+
+    Attributes
+    ----------
+    statistic : float
+        The distance `d'Wd` at the estimate, under optimal weights.
+    degrees_of_freedom : int
+        The number of moments less the number of free parameters.
+    p_value : float
+        It comes from the bootstrap if there is one, and is otherwise `chi2_p_value`. A small one rejects the model.
+    chi2_p_value : float
+        The asymptotic p-value. It is NaN where the chi-squared distribution does not hold.
+    status : Status
+        Whether `p_value` holds, and if not, why.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import jax.numpy as jnp
+    >>> def moments(params):
+    ...     return jnp.array([params["a"], params["b"], params["a"] + params["b"]])
+    >>> target = qb.Target([0.9, 1.1, 2.3], [[0.02, 0, 0], [0, 0.02, 0], [0, 0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(moments, target, weighting="optimal")
+    >>> matched = qb.match(criterion, {"a": (0, 5), "b": (0, 5)}, key=0)
+    >>> test = qb.j_test(matched)
+    >>> round(test.statistic, 2), test.degrees_of_freedom, round(test.p_value, 2)
+    (1.5, 1, 0.22)
+    """
 
     statistic: float
-    """`d'Wd` at the estimate, under optimal weights."""
     degrees_of_freedom: int = eqx.field(static=True)
-    """Moments less free parameters."""
     chi2_p_value: float
-    """NaN where the chi-squared distribution does not hold."""
     status: Status
     _details: JTestDetails
 
     @property
     def p_value(self) -> float:
-        """From the bootstrap if there is one, and otherwise `chi2_p_value`."""
+        """The bootstrap's p-value if there is one, and otherwise `chi2_p_value`."""
         if (draws := self._details.draws) is None:
             return self.chi2_p_value
         xp = namespace(self)
@@ -57,7 +81,19 @@ class JTest(Result):
         return to_python(xp.where((count > 0) & xp.isfinite(statistic), share, np.nan))
 
     def critical_value_at(self, *, level: float = 0.95) -> float:
-        """The quantile of the statistic under a true model. A test of size 5% has `level=0.95`."""
+        """Give a quantile of the statistic under a true model.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The quantile's probability. A test of size 5% has `level=0.95`.
+
+        Returns
+        -------
+        float
+            The bootstrap's quantile if there is one. Otherwise it is the chi-squared quantile, or NaN where that does
+            not hold.
+        """
         if self._details.draws is not None:
             return to_python(quantile(self._details.draws, check_level(level, len(self._details.draws))))
         return self._chi2_quantile(check_level(level))
@@ -66,6 +102,14 @@ class JTest(Result):
         return np.nan if self._details.no_chi2 else float(scipy.stats.chi2.ppf(level, self.degrees_of_freedom))
 
     def to_frame(self) -> pd.DataFrame:
+        """Tabulate the critical values and the p-values.
+
+        Returns
+        -------
+        DataFrame
+            A row for the bootstrap, if there is one, and a row for the chi-squared distribution, with the columns
+            `critical_value_5%` and `p_value`.
+        """
         rows = {"chi-squared": (self._chi2_quantile(0.95), self.chi2_p_value)}
         if self._details.draws is not None:
             rows = {"bootstrap": (self.critical_value_at(), self.p_value)} | rows
@@ -90,7 +134,34 @@ def describe_j_test(test: JTest) -> str:
 
 
 def j_test(result: Match | DoubleBootstrap) -> JTest:
-    """Test the model against its target, from a match under optimal weights or from its double bootstrap."""
+    """Test a model's overidentifying restrictions against its target.
+
+    There must be more moments than free parameters.
+
+    Parameters
+    ----------
+    result : Match or DoubleBootstrap
+        A match under `weighting="optimal"`, which gives a chi-squared p-value, or its double bootstrap, which gives a
+        bootstrap p-value too.
+
+    Returns
+    -------
+    JTest
+        The statistic and its p-value. A small p-value rejects the model.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import jax.numpy as jnp
+    >>> def moments(params):
+    ...     return jnp.array([params["a"], params["b"], params["a"] + params["b"]])
+    >>> target = qb.Target([0.9, 1.1, 2.3], [[0.02, 0, 0], [0, 0.02, 0], [0, 0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(moments, target, weighting="optimal")
+    >>> matched = qb.match(criterion, {"a": (0, 5), "b": (0, 5)}, key=0)
+    >>> test = qb.j_test(matched)
+    >>> round(test.statistic, 2), test.degrees_of_freedom, round(test.p_value, 2)
+    (1.5, 1, 0.22)
+    """
     match, bootstrap = match_behind(result, "j_test")
     target, xp = match.criterion.target, namespace(result)
     if match.criterion.weighting != "optimal":

@@ -32,28 +32,52 @@ _MAIN_WEIGHT = 0.4  # of the largest, for a parameter to be named in a weak dire
 
 
 class Identifiability(Result):
-    """Local identification at one point, and the movement of each parameter's distribution.
+    """Local identification at one point, and the movement of each parameter's distribution from its prior.
 
-    In `to_frame()`, `shift` is the change of the median in prior spreads, `spread_ratio` is the posterior's spread
-    over the prior's, and `moved` is the share of probability that moved (the total variation distance).
+    `identifiability` returns it, and `to_frame` gives the measures of movement.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The free parameters.
+    rank : int or None
+        The rank of the Jacobian. It is None if the Jacobian is not finite.
+    flat : tuple of tuple of str
+        The parameters of each direction along which the moments do not change.
+    weak : tuple of tuple of str
+        The main parameters of each other direction in which the data say less than the prior.
+    singular_values : array
+        The singular values of the weighted Jacobian, with parameters in units of their prior's spread. A value below
+        one marks a weak direction.
+    status : Status
+        It is ok if the Jacobian has full rank.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> result = qb.identifiability(posterior, key=0, at={"mu": 1.0}, progress=False)
+    >>> result.rank, result.flat, result.weak
+    (1, (), ())
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
     flat: tuple[tuple[str, ...], ...] = eqx.field(static=True)
-    """The parameters of each direction along which the moments do not change."""
     weak: tuple[tuple[str, ...], ...] = eqx.field(static=True)
-    """The main parameters of each other direction in which the data say less than the prior."""
     singular_values: Float[np.ndarray, " parameter"]
-    """Of the weighted Jacobian, with parameters in units of their prior's spread. Below one is weak."""
     _movement: Float[np.ndarray, "parameter 3"]
 
     @property
     def rank(self) -> int | None:
-        """Of the Jacobian. It is None if that is not finite."""
+        """The rank of the Jacobian. It is None if the Jacobian is not finite."""
         return len(self.names) - len(self.flat) if np.isfinite(self.singular_values).all() else None
 
     @property
     def status(self) -> Status:
+        """It is ok if the Jacobian has full rank. Otherwise it names the parameters that are not identified."""
         if self.rank is None:
             return Status(Code.UNDEFINED, "Identification was not checked, since the derivatives are not finite.")
         if not self.flat:
@@ -69,6 +93,15 @@ class Identifiability(Result):
         )
 
     def to_frame(self) -> pd.DataFrame:
+        """Tabulate how far each parameter's distribution moved from its prior.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter. `shift` is the change of the median in prior spreads, `spread_ratio` is the
+            posterior's spread over the prior's, and `moved` is the share of probability that moved (the total variation
+            distance). `direction` is "flat" or "weak" if the parameter lies in such a direction.
+        """
         kinds = {name: "weak" for group in self.weak for name in group}
         kinds |= {name: "flat" for group in self.flat for name in group}
         frame = pd.DataFrame(self._movement, list(self.names), list(MOVEMENT))
@@ -98,12 +131,40 @@ def identifiability(
     draws: Draws | None = None,
     progress: bool = True,
 ) -> Identifiability:
-    """Diagnose identification from the criterion's exact Jacobian, and from the draws.
+    """Diagnose identification from the criterion's exact Jacobian, and from the posterior draws.
 
-    Args:
-        at: The free parameters' values at which to take the Jacobian. The default is the mode.
-        draws: Draws from this posterior. Without them it makes its own.
-        progress: Show a progress bar.
+    The Jacobian's rank shows whether the parameters are locally identified. The draws show how far the data move each
+    parameter from its prior. For your own subclass of `Criterion`, define `contributions`: its scores then take the
+    place of the Jacobian. This function does not work under `jit`.
+
+    Parameters
+    ----------
+    posterior : QuasiPosterior
+        The criterion and its priors.
+    key : JAX key or int
+        The random key, or a seed, for the mode search and the draws.
+    at : dict of str to float, optional
+        The free parameters' values at which to take the Jacobian. The default is the mode.
+    draws : Draws, optional
+        Draws from this posterior. Without them it makes its own.
+    progress : bool, default True
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Identifiability
+        The rank, the flat and the weak directions, and each parameter's movement from its prior.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> posterior = qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0.0, 1.0)})
+    >>> result = qb.identifiability(posterior, key=0, at={"mu": 1.0}, progress=False)
+    >>> result.rank, result.flat, result.weak
+    (1, (), ())
     """
     check_posterior(posterior)
     if is_traced(posterior, key):

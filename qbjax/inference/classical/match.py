@@ -44,21 +44,59 @@ class MatchDetails(eqx.Module):
 
 
 class Match(Optimum):
-    """The parameters at which a model comes closest to its target."""
+    """The parameters at which a model comes closest to its target. `match` returns it.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The free parameters.
+    params : dict of str to float
+        The estimate.
+    value : float
+        The distance `1/2 d'Wd` at the estimate, where d is the target less the model's moments.
+    sandwich : Sandwich or None
+        The standard errors. It is None if the target has no covariances. If its status is `unreliable`, the errors are
+        there but do not hold.
+    status : Status
+        Whether the search ended at an interior minimum at which the parameters are identified.
+    criterion : MinimumDistance
+        The distance that was minimised.
+    bounds : dict
+        The pair `(lower, upper)` for each free parameter.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import jax.numpy as jnp
+    >>> def moments(params):
+    ...     return jnp.array([params["a"], params["b"], params["a"] + params["b"]])
+    >>> target = qb.Target([0.9, 1.1, 2.3], [[0.02, 0, 0], [0, 0.02, 0], [0, 0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(moments, target, weighting="optimal")
+    >>> matched = qb.match(criterion, {"a": (0, 5), "b": (0, 5)}, key=0)
+    >>> round(matched.params["a"], 3), round(matched.sandwich.se["a"], 3), round(matched.value, 3)
+    (1.0, 0.115, 0.75)
+    """
 
     value: float
-    """`1/2 d'Wd` there."""
     sandwich: Sandwich | None
-    """None if the target has no covariances. If its status is `unreliable`, the figures are there but do not hold."""
     criterion: MinimumDistance
     _details: MatchDetails
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
+        """The pair `(lower, upper)` for each free parameter."""
         space = self._details.space
         return {name: (to_python(space.lower[k]), to_python(space.upper[k])) for k, name in enumerate(self.names)}
 
     def to_frame(self) -> pd.DataFrame:
+        """Tabulate the estimate.
+
+        Returns
+        -------
+        DataFrame
+            A row for each free parameter, with its `estimate` and its sandwich error `se`, which is NaN if there is
+            none.
+        """
         return super().to_frame().assign(se=np.nan if self.sandwich is None else list(self.sandwich.se.values()))
 
     def _heading(self) -> str:
@@ -89,12 +127,39 @@ def check_distance(criterion: object) -> MinimumDistance:
 def match(
     criterion: MinimumDistance, bounds: Bounds, key: PRNGKeyArray, *, start: Params | None = None, starts: int = 32
 ) -> Match:
-    """Minimise a distance within bounds, with no priors.
+    """Minimise the distance between a model and its target within bounds, with no priors.
 
-    Args:
-        bounds: `(lower, upper)` for each free parameter. A side may be infinite. An estimate can lie on a bound.
-        start: Where the first search begins. The default is a model's calibration, or else the middle of the bounds.
-        starts: The number of searches. The others begin further and further from the first.
+    This is the classical minimum-distance estimate. Pass the result to `j_test`, `wald_set` or `double_bootstrap`.
+
+    Parameters
+    ----------
+    criterion : MinimumDistance
+        The distance to minimise. For other criteria, see `minimise`.
+    bounds : dict
+        The pair `(lower, upper)` for each free parameter. A side may be infinite. An estimate can lie on a bound.
+    key : JAX key or int
+        The random key, or a seed, for the starting points.
+    start : dict of str to float, optional
+        Where the first search begins. The default is a model's calibration, or else the middle of the bounds.
+    starts : int, default 32
+        The number of searches. Those after the first begin further and further from it.
+
+    Returns
+    -------
+    Match
+        The estimate, with sandwich errors if the target has covariances.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import jax.numpy as jnp
+    >>> def moments(params):
+    ...     return jnp.array([params["a"], params["b"], params["a"] + params["b"]])
+    >>> target = qb.Target([0.9, 1.1, 2.3], [[0.02, 0, 0], [0, 0.02, 0], [0, 0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(moments, target, weighting="optimal")
+    >>> matched = qb.match(criterion, {"a": (0, 5), "b": (0, 5)}, key=0)
+    >>> round(matched.params["a"], 3), round(matched.sandwich.se["a"], 3), round(matched.value, 3)
+    (1.0, 0.115, 0.75)
     """
     check_distance(criterion)
     f, xp = criterion.f, namespace()

@@ -72,35 +72,82 @@ class MinimalFormDetails(eqx.Module):
 
 
 class MinimalForm(Result):
-    """Ranks that hold at almost all values of the parameters.
+    """Ranks that hold at almost all values of the parameters. `minimal_form` returns it.
 
     The model's own state space is minimal if `observable` and `reachable` both equal `states`.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The free parameters.
+    states : int
+        The number of states in `likelihood.state_space`.
+    observable : int
+        The rank of the observability matrix.
+    reachable : int
+        The rank of the reachability matrix.
+    order : int
+        The fewest states of an ABCD form.
+    entries : int
+        The number of the reduced form's free entries, means included.
+    degrees_of_freedom : int
+        How many combinations of those entries the data identify.
+    structural_rank : int
+        How many combinations of the model's own parameters the data identify.
+    status : Status
+        It is unreliable if some roots cancel or nearly do, so that the ranks are in doubt.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> def ar1(params):
+    ...     return qb.StateSpace(transition=params["rho"], impact=1.0, loading=1.0)
+    >>> data = np.random.default_rng(6).normal(size=(50, 1))  # the true rho is zero
+    >>> likelihood = qb.Likelihood(ar1, data, sequential=True)
+    >>> form = qb.minimal_form(likelihood, {"rho": (-0.9, 0.9)}, key=0)
+    >>> form.order, form.degrees_of_freedom, form.structural_rank
+    (1, 2, 1)
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
     states: int = eqx.field(static=True)
-    """Those of `likelihood.state_space`."""
     observable: int = eqx.field(static=True)
     reachable: int = eqx.field(static=True)
     order: int = eqx.field(static=True)
-    """The fewest states of an ABCD form."""
     entries: int = eqx.field(static=True)
-    """The reduced form's free entries, means included."""
     degrees_of_freedom: int = eqx.field(static=True)
-    """How many combinations of those the data identify."""
     structural_rank: int = eqx.field(static=True)
-    """How many combinations of the model's own parameters they identify."""
     _details: MinimalFormDetails
 
     @property
     def status(self) -> Status:
+        """It is unreliable if the ranks are in doubt."""
         return verdict((bool(self._details.warning), Code.UNRELIABLE, self._details.warning))
 
     def state_space(self, params: Params) -> StateSpace:
-        """The model at these parameters, in a balanced ABCD form with `order` states."""
+        """Write the model in a balanced ABCD form with `order` states.
+
+        Parameters
+        ----------
+        params : dict of str to float
+            A value for each free parameter.
+
+        Returns
+        -------
+        StateSpace
+            The model at these parameters. Its matrices are NaN if the model has no solution there.
+        """
         return _balanced(self._details.structural, self._details.space.vector(params), self.order)
 
     def to_frame(self) -> pd.DataFrame:
+        """Tabulate the ranks and the counts.
+
+        Returns
+        -------
+        DataFrame
+            A row for each of them, in the column `count`.
+        """
         fields = "states", "observable", "reachable", "order", "entries", "degrees_of_freedom", "structural_rank"
         return pd.DataFrame({"count": {name: getattr(self, name) for name in fields}})
 
@@ -160,9 +207,36 @@ def minimal_form(
 ) -> MinimalForm:
     """Check observability and reachability at random parameters, and count the reduced form's degrees of freedom.
 
-    Args:
-        bounds: `(lower, upper)` for each free parameter. A side may be infinite.
-        start: The points lie around it. The default is a model's calibration, or else the middle of the bounds.
+    The reduced form is the smallest state space that can reproduce the model, with its entries left free. This function
+    does not work under `jit`.
+
+    Parameters
+    ----------
+    likelihood : Likelihood
+        The model's likelihood. It must have a stationary start, as with `initial="stationary"`.
+    bounds : dict
+        The pair `(lower, upper)` for each free parameter. A side may be infinite.
+    key : JAX key or int
+        The random key, or a seed, for the points at which the ranks are taken.
+    start : dict of str to float, optional
+        The random points lie around it. The default is a model's calibration, or else the middle of the bounds.
+
+    Returns
+    -------
+    MinimalForm
+        The ranks and the counts. `reduced_form` takes it as `form`.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> def ar1(params):
+    ...     return qb.StateSpace(transition=params["rho"], impact=1.0, loading=1.0)
+    >>> data = np.random.default_rng(6).normal(size=(50, 1))  # the true rho is zero
+    >>> likelihood = qb.Likelihood(ar1, data, sequential=True)
+    >>> form = qb.minimal_form(likelihood, {"rho": (-0.9, 0.9)}, key=0)
+    >>> form.order, form.degrees_of_freedom, form.structural_rank
+    (1, 2, 1)
     """
     space = space_of(likelihood, bounds, start, "minimal_form")
     if is_traced(likelihood, space, key):

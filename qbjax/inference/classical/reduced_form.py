@@ -54,12 +54,43 @@ class ReducedFormDetails(eqx.Module):
 
 
 class ReducedForm(Result):
-    """The highest likelihood that was found with the model's restrictions, and without them."""
+    """The highest likelihood that was found with the model's restrictions, and without them.
+
+    `reduced_form` returns it.
+
+    Attributes
+    ----------
+    form : MinimalForm
+        The reduced form's size and degrees of freedom.
+    log_likelihood : float
+        The reduced form's maximum. It is NaN if the search ended below the model's maximum.
+    fitted : StateSpace
+        The reduced form at its maximum.
+    structural_log_likelihood : float
+        The model's maximum.
+    structural_params : dict of str to float
+        Where the model's likelihood is highest. That is no consistent estimate of a weakly identified parameter.
+    statistic : float
+        The likelihood ratio of the model's restrictions, which is twice the difference between the two maxima.
+    status : Status
+        Whether both searches settled, and the ranks of `form` are sure.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> def ar1(params):
+    ...     return qb.StateSpace(transition=params["rho"], impact=1.0, loading=1.0)
+    >>> data = np.random.default_rng(6).normal(size=(50, 1))  # the true rho is zero
+    >>> likelihood = qb.Likelihood(ar1, data, sequential=True)
+    >>> result = qb.reduced_form(likelihood, {"rho": (-0.9, 0.9)}, key=0, starts=2, progress=False)
+    >>> result.status.name, result.statistic < 3.84  # the unit variance of the shock is not rejected
+    ('ok', True)
+    """
 
     form: MinimalForm
     log_likelihood: float
     fitted: StateSpace
-    """The reduced form at its maximum."""
     structural_log_likelihood: float
     status: Status
     _details: ReducedFormDetails
@@ -77,6 +108,14 @@ class ReducedForm(Result):
         return 2 * (self.log_likelihood - self.structural_log_likelihood)
 
     def to_frame(self) -> pd.DataFrame:
+        """Tabulate the two maxima.
+
+        Returns
+        -------
+        DataFrame
+            A row for the model and one for the reduced form, with the `log_likelihood`, the number of `identified`
+            combinations of parameters, and how many starts it was `reached_by`.
+        """
         rows = {
             "model": (self.structural_log_likelihood, self.form.structural_rank, _reached(self._details.minima)),
             "reduced form": (
@@ -126,12 +165,43 @@ def reduced_form(
 ) -> ReducedForm:
     """Maximise the likelihood within bounds, and then over all state spaces of the model's minimal order.
 
-    Args:
-        bounds: `(lower, upper)` for each free parameter. A side may be infinite.
-        start: Where the first search begins. The default is a model's calibration, or else the middle of the bounds.
-        starts: The number of searches of each kind. One in the reduced form begins at the model's maximum.
-        form: The result of `minimal_form` for this model and these parameters. Under `jit` it must be given.
-        progress: Show a progress bar.
+    The two maxima give the likelihood-ratio test of the model's restrictions. Pass the result to `lr_set` for a
+    confidence set.
+
+    Parameters
+    ----------
+    likelihood : Likelihood
+        The model's likelihood. It must have a stationary start, as with `initial="stationary"`.
+    bounds : dict
+        The pair `(lower, upper)` for each free parameter. A side may be infinite.
+    key : JAX key or int
+        The random key, or a seed, for the starting points.
+    start : dict of str to float, optional
+        Where the first search begins. The default is a model's calibration, or else the middle of the bounds.
+    starts : int, default 8
+        The number of searches of each kind. One of those in the reduced form begins at the model's maximum.
+    form : MinimalForm, optional
+        The result of `minimal_form` for this model and these parameters. The default computes it. Under `jit` it must
+        be given.
+    progress : bool, default True
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    ReducedForm
+        Both maxima, and where they lie.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> def ar1(params):
+    ...     return qb.StateSpace(transition=params["rho"], impact=1.0, loading=1.0)
+    >>> data = np.random.default_rng(6).normal(size=(50, 1))  # the true rho is zero
+    >>> likelihood = qb.Likelihood(ar1, data, sequential=True)
+    >>> result = qb.reduced_form(likelihood, {"rho": (-0.9, 0.9)}, key=0, starts=2, progress=False)
+    >>> result.status.name, result.statistic < 3.84  # the unit variance of the shock is not rejected
+    ('ok', True)
     """
     space, count = space_of(likelihood, bounds, start, "reduced_form"), check_count(starts, "starts")
     if form is not None:

@@ -27,7 +27,31 @@ MISMATCH = (
 
 
 class Sandwich(Result):
-    """The sampling covariance of an estimate, in the order of `names`. It is NaN if it cannot be computed."""
+    """The sampling covariance of an estimate. `sandwich` returns it.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The free parameters.
+    params : dict of str to float
+        The estimate at which the covariance was computed.
+    covariance : array, [parameter, parameter]
+        The covariance, in the order of `names`. It is NaN if it cannot be computed.
+    se : dict of str to float
+        The standard errors.
+    status : Status
+        Whether the errors hold, and if not, why.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> errors = qb.sandwich(criterion, {"mu": 1.0})
+    >>> round(errors.se["mu"], 3), errors.status.name
+    (0.1, 'ok')
+    """
 
     names: tuple[str, ...] = eqx.field(static=True)
     covariance: Any
@@ -36,14 +60,23 @@ class Sandwich(Result):
 
     @property
     def params(self) -> dict[str, float]:
+        """The estimate at which the covariance was computed, by name."""
         return dict(zip(self.names, self._estimates, strict=True))
 
     @property
     def se(self) -> dict[str, float]:
+        """The standard errors, by name."""
         xp = namespace(self.covariance)
         return {name: to_python(xp.sqrt(self.covariance[..., k, k].clip(0))) for k, name in enumerate(self.names)}
 
     def to_frame(self) -> pd.DataFrame:
+        """Tabulate the estimate and its standard errors.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, with the columns `estimate` and `se`.
+        """
         return pd.DataFrame({"estimate": self.params, "se": self.se})
 
     def _heading(self) -> str:
@@ -55,12 +88,35 @@ class Sandwich(Result):
 
 @traceable
 def sandwich(criterion: Criterion, params: Params) -> Sandwich:
-    """Standard errors for the estimate `params`, which should be an interior optimum.
+    """Compute standard errors for an estimate, which hold under any weighting matrix.
 
     For minimum distance the covariance is `(J'WJ)^-1 J'WSWJ (J'WJ)^-1`, with J the exact Jacobian of f and S the
-    target's covariance. For GMM, S is the HAC covariance of the mean moments at `params`. For a likelihood it is
-    `H^-1 V H^-1`, with H the exact Hessian and V the HAC covariance of the periods' scores. A composite
-    weighs its models' H and scores, and adds them up period by period. Priors play no part.
+    target's covariance. For GMM, S is the HAC covariance of the mean moments at `params`. For a likelihood it is `H^-1
+    V H^-1`, with H the exact Hessian and V the HAC covariance of the periods' scores. The same formula serves your own
+    subclass of `Criterion` if it has `contributions`, whose gradients are then the scores. A composite weighs its
+    models' H and scores, and adds them up period by period. Priors play no part.
+
+    Parameters
+    ----------
+    criterion : Criterion
+        The criterion that the estimate optimises, such as `posterior.criterion`.
+    params : dict of str to float
+        The estimate of each free parameter. It should be an interior optimum.
+
+    Returns
+    -------
+    Sandwich
+        The covariance and the standard errors, with a status that says whether they hold.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> target = qb.Target([0.9, 1.1], [[0.02, 0.0], [0.0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    >>> errors = qb.sandwich(criterion, {"mu": 1.0})
+    >>> round(errors.se["mu"], 3), errors.status.name
+    (0.1, 'ok')
     """
     check_sandwich(criterion)
     return from_derivatives(criterion, params, derivatives(criterion, params))

@@ -88,26 +88,59 @@ class ConfidenceSetDetails(eqx.Module):
 
 
 class ConfidenceSet(Result, Jittable):
-    """All parameters within the bounds at which a statistic is at most its critical value.
+    """All parameters within the bounds at which a test statistic is at most its critical value.
 
-    Its intervals are projections. They hold all together at `level`, so each is wider than it would need to be alone.
+    `wald_set`, `lr_set` and `bayes_factor_set` return it. Its intervals are projections. They hold all together at
+    `level`, so each is wider than it would need to be alone.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The parameters that the set describes: the free ones, less any that were named as `strong`.
+    level : float
+        The confidence level.
+    critical_value : float
+        The test rejects where the statistic is above this.
+    least_statistic : float
+        The least value of the statistic that was found.
+    empty : bool
+        Whether the test rejects even there.
+    degrees_of_freedom : int or None
+        Those of the chi-squared distribution behind the critical value, if there is one.
+    status : Status
+        Whether the set holds and is not empty.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import jax.numpy as jnp
+    >>> def moments(params):
+    ...     return jnp.array([params["a"], params["b"], params["a"] + params["b"]])
+    >>> target = qb.Target([0.9, 1.1, 2.3], [[0.02, 0, 0], [0, 0.02, 0], [0, 0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(moments, target, weighting="optimal")
+    >>> matched = qb.match(criterion, {"a": (0, 5), "b": (0, 5)}, key=0)
+    >>> region = qb.wald_set(matched, key=0, progress=False)
+    >>> [round(end, 2) for end in region.interval("a")]
+    [0.75, 1.25]
+    >>> {"a": 1.0, "b": 1.0} in region
+    True
     """
 
     level: float = eqx.field(static=True)
     critical_value: float
     least_statistic: float
-    """The least value of the statistic that was found."""
     status: Status
     degrees_of_freedom: int | None = eqx.field(static=True)
-    """Of the chi-squared distribution behind the critical value, if there is one."""
     _details: ConfidenceSetDetails
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The parameters that the set describes: the free ones, less any that were named as `strong`."""
         return tuple(name for name in self._details.space.names if name not in self._details.strong)
 
     @property
     def empty(self) -> bool:
+        """Whether the test rejects at every point that was found."""
         return self.least_statistic > self.critical_value
 
     def _at(self, params: Params) -> tuple[Any, Any]:
@@ -125,11 +158,33 @@ class ConfidenceSet(Result, Jittable):
         return minima.value.min(), space.holds(x)
 
     def statistic_at(self, params: Params) -> float:
-        """It is infinite where the model has no solution."""
+        """Evaluate the test statistic at a point.
+
+        Parameters
+        ----------
+        params : dict of str to float
+            A value for each of `names`.
+
+        Returns
+        -------
+        float
+            The statistic, minimised over any strong parameters. It is infinite where the model has no solution.
+        """
         return to_python(self._at(params)[0])
 
     def contains(self, params: Params) -> bool:
-        """Whether the test accepts these values. It works under `jit` and `vmap`."""
+        """Say whether a point lies in the set, as `params in region` does. This works under `jit` and `vmap`.
+
+        Parameters
+        ----------
+        params : dict of str to float
+            A value for each of `names`.
+
+        Returns
+        -------
+        bool
+            Whether the values are within the bounds, and the test accepts them.
+        """
         value, within = self._at(params)
         return to_python(within & (value <= self.critical_value))
 
@@ -137,7 +192,20 @@ class ConfidenceSet(Result, Jittable):
         return bool(self.contains(params))
 
     def interval(self, function: Function) -> Interval:
-        """The range of a parameter, a formula such as `"1/(1 - xi_p)"`, or a smooth function of `params`."""
+        """Project the set on a parameter, or on a smooth function of the parameters.
+
+        Parameters
+        ----------
+        function : str or callable
+            A parameter's name, a formula such as `"1/(1 - xi_p)"`, or a smooth JAX function from the dict of parameters
+            to a number.
+
+        Returns
+        -------
+        Interval
+            The function's range over the set. Its status says if something other than the test, such as a bound, sets
+            an end.
+        """
         if (both := _endpoints(self, function)) is None:
             return Interval(np.nan, np.nan, self.status)
         lower, upper = both
@@ -156,6 +224,13 @@ class ConfidenceSet(Result, Jittable):
         return Interval(float(lower.value), float(upper.value), status)
 
     def to_frame(self) -> pd.DataFrame:
+        """Tabulate the projection on each parameter.
+
+        Returns
+        -------
+        DataFrame
+            A row for each of `names`, with the columns `lower`, `upper` and `status`.
+        """
         intervals = [self.interval(name) for name in self.names]
         rows = [(*interval, interval.status.name) for interval in intervals]
         return pd.DataFrame(rows, index=list(self.names), columns=["lower", "upper", "status"])

@@ -13,7 +13,31 @@ from qbjax.runtime.tracing import namespace
 
 
 class Interval(Tabular):
-    """A confidence interval. It unpacks as `lower, upper`, and its ends are NaN if it is empty."""
+    """A confidence interval. It unpacks as `lower, upper`.
+
+    The `interval` methods of `ConfidenceSet` and `DoubleBootstrap` return it.
+
+    Attributes
+    ----------
+    lower, upper : float
+        The ends. They are NaN if the interval is empty.
+    status : Status
+        Whether the interval holds, and what sets its ends if the test does not.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import jax.numpy as jnp
+    >>> def moments(params):
+    ...     return jnp.array([params["a"], params["b"], params["a"] + params["b"]])
+    >>> target = qb.Target([0.9, 1.1, 2.3], [[0.02, 0, 0], [0, 0.02, 0], [0, 0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(moments, target, weighting="optimal")
+    >>> matched = qb.match(criterion, {"a": (0, 5), "b": (0, 5)}, key=0)
+    >>> region = qb.wald_set(matched, key=0, progress=False)
+    >>> interval = region.interval("a")
+    >>> round(interval.lower, 2), round(interval.upper, 2), interval.contains(1.0)
+    (0.75, 1.25, True)
+    """
 
     lower: float
     upper: float
@@ -23,9 +47,28 @@ class Interval(Tabular):
         return iter((self.lower, self.upper))
 
     def contains(self, value: Any) -> Any:
+        """Say whether a value lies in the interval, ends included.
+
+        Parameters
+        ----------
+        value : float or array
+            The value or values to check.
+
+        Returns
+        -------
+        bool or array of bool
+            The answer for each value.
+        """
         return (self.lower <= value) & (value <= self.upper)
 
     def to_frame(self) -> pd.DataFrame:
+        """Tabulate the interval.
+
+        Returns
+        -------
+        DataFrame
+            One row, with the columns `lower`, `upper` and `status`.
+        """
         return pd.DataFrame([{"lower": self.lower, "upper": self.upper, "status": self.status.name}])
 
     def _heading(self) -> str:

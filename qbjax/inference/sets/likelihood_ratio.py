@@ -77,17 +77,46 @@ def lr_set(
     against: Literal["reduced form", "model"] = "reduced form",
     progress: bool = True,
 ) -> ConfidenceSet:
-    """The parameters at which the likelihood is not significantly below the reduced form's maximum.
+    """Find the parameters at which the likelihood is not significantly below the reduced form's maximum.
 
-    It holds however weakly they are identified, so long as the reduced form is well identified.
+    This is the likelihood-ratio set of Guerron-Quintana, Inoue and Kilian (2013). It holds however weakly the
+    parameters are identified, so long as the reduced form is well identified.
 
-    Args:
-        result: The result of `reduced_form`.
-        strong: Parameters known to be well identified. They are concentrated out, which shrinks the set of the others.
-        degrees_of_freedom: The reduced form's, in place of its numerical rank.
-        against: "model" measures from the model's own maximum, with the same critical value. That set contains the
-            other, so it is conservative. It is never empty, and does not depend on the reduced form's search.
-        progress: Show a progress bar.
+    Parameters
+    ----------
+    result : ReducedForm
+        The result of `reduced_form`.
+    key : JAX key or int
+        The random key, or a seed, for the exploration of the set.
+    level : float, default 0.9
+        The confidence level, between zero and one.
+    strong : sequence of str, optional
+        Parameters known to be well identified. They are concentrated out, which shrinks the set of the others.
+    degrees_of_freedom : int, optional
+        The reduced form's degrees of freedom, in place of its numerical rank.
+    against : {"reduced form", "model"}, default "reduced form"
+        With "model" the statistic is measured from the model's own maximum, with the same critical value. That set
+        contains the other, so it is conservative. It is never empty, and does not depend on the reduced form's search.
+    progress : bool, default True
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    ConfidenceSet
+        The set. It can test a point, and give an interval for any function of the parameters.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> def ar1(params):
+    ...     return qb.StateSpace(transition=params["rho"], impact=1.0, loading=1.0)
+    >>> data = np.random.default_rng(6).normal(size=(50, 1))  # the true rho is zero
+    >>> likelihood = qb.Likelihood(ar1, data, sequential=True)
+    >>> result = qb.reduced_form(likelihood, {"rho": (-0.9, 0.9)}, key=0, starts=2, progress=False)
+    >>> region = qb.lr_set(result, key=0, progress=False)
+    >>> {"rho": 0.0} in region, {"rho": 0.8} in region
+    (True, False)
     """
     if not isinstance(result, ReducedForm):
         raise InputError(f"lr_set needs the result of qb.reduced_form, not a {type(result).__name__}.")

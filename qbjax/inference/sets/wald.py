@@ -48,13 +48,41 @@ class Wald(Statistic):
 def wald_set(
     result: Match | DoubleBootstrap, key: PRNGKeyArray, *, level: float = 0.9, progress: bool = True
 ) -> ConfidenceSet:
-    """The parameters whose moments a Wald test does not reject as the target's true ones.
+    """Find the parameters whose moments a Wald test does not reject as the target's true ones.
 
-    The statistic always uses the inverse of the target's covariance, whatever the weights of the match.
+    The set holds however weakly the parameters are identified. The statistic always uses the inverse of the target's
+    covariance, whatever the weights of the match.
 
-    Args:
-        result: A double bootstrap, which gives the critical value. Or a match alone, where chi-squared holds.
-        progress: Show a progress bar.
+    Parameters
+    ----------
+    result : DoubleBootstrap or Match
+        A double bootstrap, which gives the critical value. Or a match alone, where the chi-squared distribution holds.
+    key : JAX key or int
+        The random key, or a seed, for the searches and the exploration of the set.
+    level : float, default 0.9
+        The confidence level, between zero and one.
+    progress : bool, default True
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    ConfidenceSet
+        The set. It can test a point, and give an interval for any function of the parameters.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import jax.numpy as jnp
+    >>> def moments(params):
+    ...     return jnp.array([params["a"], params["b"], params["a"] + params["b"]])
+    >>> target = qb.Target([0.9, 1.1, 2.3], [[0.02, 0, 0], [0, 0.02, 0], [0, 0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(moments, target, weighting="optimal")
+    >>> matched = qb.match(criterion, {"a": (0, 5), "b": (0, 5)}, key=0)
+    >>> region = qb.wald_set(matched, key=0, progress=False)
+    >>> [round(end, 2) for end in region.interval("a")]
+    [0.75, 1.25]
+    >>> {"a": 1.0, "b": 1.0} in region
+    True
     """
     match, bootstrap = match_behind(result, "wald_set")
     criterion, details = match.criterion, match_details(match)
