@@ -1,12 +1,12 @@
 """The manual's code and the notebooks run as a user would run them, and its links lead somewhere."""
 
+import functools
 import re
-import subprocess
-import sys
 import tomllib
 import types
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import nbclient
 import nbformat
 import pytest
@@ -16,6 +16,7 @@ import qbjax as qb
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "notebooks" / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PAGES += sorted((ROOT / "benchmarks").rglob("*.md"))
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 STRICT = "import warnings, qbjax\nwarnings.simplefilter('error', qbjax.QbjaxWarning)\nqbjax.configure()\n"
 
 
@@ -23,29 +24,34 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
-class TestPages:
-    @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem)
-    def test_the_code_runs_without_a_warning(self, page, tmp_path):
-        script = tmp_path / "example.py"
-        script.write_text(STRICT + "\n".join(blocks(page, "python")), encoding="utf-8")
-        ended = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
-        assert ended.returncode == 0, ended.stderr
-        assert "Warning" not in ended.stderr
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem)
+def test_the_code_runs_without_a_warning(page, tmp_path, monkeypatch):
+    """In this process, which has many of its programs already."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(qb, "configure", functools.partial(qb.configure, cpu_devices=2))
+    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "__main__"})
+    plt.close("all")
 
 
-class TestNotebooks:
-    @pytest.mark.parametrize("file", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda file: file.stem)
-    def test_it_runs_and_draws_the_plots_that_it_was_saved_with(self, file, tmp_path, monkeypatch):
-        def plots(notebook):
-            return [sum("image/png" in x.get("data", {}) for x in cell.get("outputs", [])) for cell in notebook.cells]
+@pytest.mark.slow
+@pytest.mark.parametrize("file", NOTEBOOKS, ids=lambda file: file.stem)
+def test_a_notebook_runs_and_draws_the_plots_that_it_was_saved_with(file, tmp_path, monkeypatch):
+    def plots(notebook):
+        return [sum("image/png" in x.get("data", {}) for x in cell.get("outputs", [])) for cell in notebook.cells]
 
-        monkeypatch.setenv("QBJAX_QUICK", "1")
-        notebook = nbformat.read(file, 4)
-        saved = plots(notebook)
-        notebook.cells.insert(0, nbformat.v4.new_code_cell(STRICT))
-        nbclient.NotebookClient(notebook, timeout=None, resources={"metadata": {"path": tmp_path}}).execute()
-        assert plots(notebook)[1:] == saved
-        assert sum(saved)
+    monkeypatch.setenv("QBJAX_QUICK", "1")
+    notebook = nbformat.read(file, 4)
+    saved = plots(notebook)
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(STRICT))
+    nbclient.NotebookClient(notebook, timeout=None, resources={"metadata": {"path": tmp_path}}).execute()
+    assert plots(notebook)[1:] == saved
+    assert sum(saved)
+
+
+def test_every_notebook_can_be_shrunk():
+    assert len(NOTEBOOKS) == sum("QBJAX_QUICK" in file.read_text(encoding="utf-8") for file in NOTEBOOKS) > 0
 
 
 def test_the_study_files_are_toml():

@@ -1,4 +1,4 @@
-"""Responses with their bands."""
+"""Plots of impulse responses with their bands."""
 
 import statistics
 from collections.abc import Mapping, Sequence
@@ -14,7 +14,7 @@ from qbjax.composite.opinion_pools import Pool
 from qbjax.criteria.base import all_values
 from qbjax.criteria.protocols import model_moments
 from qbjax.inference.classical.match import Match
-from qbjax.plot._panels import GREY, add_legend, chosen, is_new, panels, pass_on, shown
+from qbjax.plot._panels import GREY, add_legend, chosen, is_new, panels, shown, warn_of_status
 from qbjax.results.errors import InputError
 from qbjax.target import Target
 from qbjax.workflows.averaging import Average
@@ -39,10 +39,39 @@ def responses(
     tex_names: Mapping[str, str] | None = None,
     ax: Any = None,
 ) -> np.ndarray:
-    """Responses with pointwise bands. There is a panel for each variable and, within it, for each shock.
+    """Plot responses with pointwise bands.
 
-    A target has a 90% band from its standard errors. A fit adds the posterior's median and 90% band to it, and a match
-    its estimate. An average or a pool has its median and its own band. Moments without labels share one panel.
+    There is a panel for each variable and, within it, for each shock. Moments without labels share one panel.
+
+    Parameters
+    ----------
+    result : Target, Fit, Match, Average or Pool
+        A target has a 90% band from its standard errors. A fit adds the posterior's median and 90% band to it, and a
+        match its estimate. An average or a pool has its median and its own band.
+    shocks : str or sequence of str, optional
+        The shocks to show. The default is all.
+    variables : str or sequence of str, optional
+        The variables to show. The default is all.
+    label : str, optional
+        The result's name in the legend, in place of one such as "data" or "model".
+    tex_names : dict of str to str, optional
+        Mathematical symbols by name, without dollar signs, such as `model.file.tex_names`.
+    ax : array of matplotlib Axes, optional
+        The axes to draw on, one for each panel. The default is a new figure.
+
+    Returns
+    -------
+    array of matplotlib Axes
+        The panels. Pass them as `ax` to overlay another plot.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> labels = [("monetary", "output", horizon) for horizon in range(3)]
+    >>> target = qb.Target([-0.2, -0.5, -0.3], se=[0.1, 0.2, 0.2], nobs=100, labels=labels)
+    >>> axes = qb.plot.responses(target)
+    >>> axes[0].get_title()
+    'output to monetary'
     """
     layers = _layers(result)
     every = layers[0].rows
@@ -95,18 +124,18 @@ def _layers(result: Any) -> list[_Layer]:
             _Layer(_labelled(frame, result.estimate - reach, result.estimate, result.estimate + reach), "data", True)
         ]
     if isinstance(result, Fit) and result.target is not None and result.fitted is not None:
-        pass_on(result.draws.status)
+        warn_of_status(result.draws.status)
         return [*_layers(result.target), _Layer(_labelled(result.target.to_frame(), *result.fitted), "model")]
     if isinstance(result, Match):
         criterion = result.criterion
         fitted = np.asarray(model_moments(criterion, all_values(criterion, result.params)))
-        pass_on(result.status)
+        warn_of_status(result.status)
         return [*_layers(criterion.target), _Layer(_labelled(criterion.target.to_frame(), *[fitted] * 3), "model")]
     if isinstance(result, Average):
         frame = result.to_frame()
         return [_Layer(_labelled(frame, frame["lower"], frame["median"], frame["upper"]), "model average")]
     if isinstance(result, Pool):
-        pass_on(result.status)
+        warn_of_status(result.status)
         frame = result.to_frame().rename_axis(["variable", "horizon"]).reset_index().assign(shock="")
         if isinstance(frame["horizon"].dtype, pd.PeriodDtype):
             frame["horizon"] = frame["horizon"].dt.to_timestamp()

@@ -17,7 +17,6 @@ from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from qbjax.runtime import trace_cache
-from qbjax.runtime.keys import as_key as as_key  # SHIM
 from qbjax.runtime.lapack_guard import guarded, single_threaded_blas
 from qbjax.runtime.tracing import is_traced
 

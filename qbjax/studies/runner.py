@@ -1,4 +1,4 @@
-"""Running a study."""
+"""Runs a study: builds its criteria, estimates each variant, does the inference and saves the run."""
 
 import dataclasses
 import hashlib
@@ -39,37 +39,74 @@ def run_study(
     overwrite: bool = False,
     progress: bool = True,
 ) -> Run:
-    """Estimate a study's models, as `qbjax run` does. One that fails is recorded, and does not cost the others.
+    """Estimate a study's models, as `qbjax run` does.
 
-    Args:
-        study: A TOML file, or the name of a bundled study.
-        out: A folder for the run and its report. Without one, nothing is saved.
-        seed: Replaces the study's.
-        variants: Those to estimate. The default is all.
-        overwrite: Replace a run that is in `out`.
-        progress: Show a progress bar, and a line for each model.
+    A model that fails is recorded in `failures`, and does not cost the others.
+
+    Parameters
+    ----------
+    study : str or Path
+        A TOML file, or the name of a bundled study such as "us-frictions".
+    out : str or Path, optional
+        A folder for the run and its report. Without one, nothing is saved.
+    seed : int, optional
+        A seed that replaces the study's.
+    variants : sequence of str, optional
+        The names of the variants to estimate. The default is all.
+    overwrite : bool, default False
+        Whether to replace a run that is in `out`.
+    progress : bool, default True
+        Whether to show a progress bar, and a line for each model.
+
+    Returns
+    -------
+    Run
+        The fits by name, their ranking, and any classical inference that the study asks for.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> from pathlib import Path
+    >>> _ = Path("ar1.mod").write_text('''
+    ... var y; varexo e; parameters rho; rho = 0.5;
+    ... model(linear); y = rho*y(-1) + e; end;
+    ... shocks; var e; stderr 1; end;
+    ... ''')
+    >>> _ = Path("responses.csv").write_text('''shock,variable,horizon,estimate,se
+    ... e,y,1,0.5,0.1
+    ... e,y,2,0.25,0.1
+    ... ''')
+    >>> _ = Path("study.toml").write_text('''
+    ... model = { file = "ar1.mod" }
+    ... target = { file = "responses.csv", nobs = 100 }
+    ... priors.rho = { distribution = "Normal", mean = 0.5, sd = 0.1 }
+    ... estimation = { modified = false }
+    ... ''')
+    >>> run = qb.run_study("study.toml", progress=False)
+    >>> round(run["baseline"].mode.params["rho"], 2)
+    0.5
     """
     plan = read_study(find_study(str(study))).adapted(seed, variants)
     if out is not None:
         check_destination(Path(out), overwrite=overwrite)
-    return _carry_out(plan, out, overwrite, not progress)
+    return _run(plan, out, overwrite, not progress)
 
 
-def _carry_out(study: Study, out: PathLike | None, overwrite: bool, quiet: bool) -> Run:
+def _run(study: Study, out: PathLike | None, overwrite: bool, quiet: bool) -> Run:
     """The estimates are saved before any inference starts, since that takes long."""
     announce = (lambda _: None) if quiet else bar.log
     for_target, for_models = jax.random.split(jax.random.key(study.seed))
     posteriors = _posteriors(study, for_target, quiet, announce)
-    joining, jobs = study.composite, dict(posteriors)
-    if joining is not None:
-        jobs = (jobs if joining.alone else {}) | {COMPOSITE: joining.posterior(posteriors)}
+    composite, jobs = study.composite, dict(posteriors)
+    if composite is not None:
+        jobs = (jobs if composite.alone else {}) | {COMPOSITE: composite.posterior(posteriors)}
     outcomes: dict[str, Fit | str] = {}
 
     def estimate_one(name: str) -> None:
         key = _key_for(for_models, name)
         try:
-            if joining is not None and name == COMPOSITE:
-                fit = joining.estimate(jobs[name], posteriors, key)
+            if composite is not None and name == COMPOSITE:
+                fit = composite.estimate(jobs[name], posteriors, key)
             else:
                 fit = estimate(jobs[name], key, progress=False, **study.estimation)
             outcomes[name], line = fit, heading_of(fit)
@@ -81,7 +118,7 @@ def _carry_out(study: Study, out: PathLike | None, overwrite: bool, quiet: bool)
     # The first model has only a helper beside it, since the others would wait for the same programs.
     # A composite takes longest, so it starts before the others.
     first, *others = jobs
-    others.sort(key=lambda name: joining is None or name != COMPOSITE)
+    others.sort(key=lambda name: composite is None or name != COMPOSITE)
     with single_threaded_blas(), ThreadPoolExecutor(2) as pool:
         pool.submit(_compile_ahead, jobs[first], study.estimation.get("starts", 20))
         with bar.showing(not quiet, first):
@@ -94,17 +131,17 @@ def _carry_out(study: Study, out: PathLike | None, overwrite: bool, quiet: bool)
         raise InputError(f"No model could be estimated. {next(iter(failures.values()))}")
     run = Run(fits, title=study.title, credit=study.credit, seed=study.seed, failures=failures)
     _save(run, out, overwrite, quiet)
-    if (request := study.inference) is None:
+    if (settings := study.inference) is None:
         return run
     announce("Classical inference")
     for_inference = jax.random.fold_in(for_models, 0)
-    questions = {
-        name: request.question(study.variants[name], posteriors[name], fit, _key_for(for_inference, name))
+    problems = {
+        name: settings.problem(study.variants[name], posteriors[name], fit, _key_for(for_inference, name))
         for name, fit in fits.items()
         if name in study.variants
     }
     with bar.showing(not quiet, "Inference"):
-        found = request.answer(questions, for_inference)
+        found = settings.infer(problems, for_inference)
     run = dataclasses.replace(
         run,
         inference={name: result for name, result in found.items() if isinstance(result, Inference)},

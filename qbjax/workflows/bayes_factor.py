@@ -10,8 +10,8 @@ from jaxtyping import PRNGKeyArray
 from qbjax.criteria.base import fixed_values
 from qbjax.criteria.likelihood.filtering import kalman_problem
 from qbjax.criteria.likelihood.gaussian import Likelihood
-from qbjax.inference.classical.deviance import Structural, check_likelihood
-from qbjax.inference.classical.minimal_form import minimal_form
+from qbjax.inference.classical.deviance import StructuralDeviance, check_likelihood
+from qbjax.inference.classical.minimal_form import check_strong, minimal_form
 from qbjax.inference.sets.bayes_factor import BayesFactor
 from qbjax.inference.sets.confidence_set import ConfidenceSet, invert
 from qbjax.inference.sets.likelihood_ratio import LikelihoodRatio, chi2_test
@@ -47,25 +47,54 @@ def bayes_factor_set(
     bandwidth: float = 1.0,
     progress: bool = True,
 ) -> ConfidenceSet:
-    """The parameters whose neighbourhood a Bayes factor does not reject, with a chi-squared critical value.
+    """Find the parameters whose neighbourhood a Bayes factor does not reject, with a chi-squared critical value.
 
-    It is a conservative confidence set, however weakly they are identified. The criterion must be a `Likelihood`.
+    This is the Bayes-factor set of Guerron-Quintana, Inoue and Kilian (2013). It is a conservative confidence set,
+    however weakly the parameters are identified. The prior is never renormalised, which errs towards a wider set.
 
-    Args:
-        draws: Draws from this posterior, or its `Fit`, whose marginal likelihood is then used. The default makes some.
-            The prior is never renormalised, which errs towards a wider set.
-        strong: Parameters known to be well identified. They are integrated out, which shrinks the set of the others.
-        degrees_of_freedom: The reduced form's, in place of its numerical rank. Under `jit` it must be given.
-        bandwidth: The neighbourhood's half-width, in units of `sd * T^(-1/(p + 4))` for p parameters. With zero the
-            factor is the marginal likelihood over the likelihood.
-        progress: Show a progress bar.
+    Parameters
+    ----------
+    posterior : QuasiPosterior
+        A posterior whose criterion is a `Likelihood` with a stationary start.
+    key : JAX key or int
+        The random key, or a seed, for the draws and the exploration of the set.
+    draws : Draws or Fit, optional
+        Draws from this posterior, or its `Fit`, whose marginal likelihood is then used. The default makes some.
+    level : float, default 0.9
+        The confidence level, between zero and one.
+    strong : sequence of str, optional
+        Parameters known to be well identified. They are integrated out, which shrinks the set of the others.
+    degrees_of_freedom : int, optional
+        The reduced form's degrees of freedom, in place of its numerical rank. Under `jit` it must be given.
+    bandwidth : float, default 1.0
+        The neighbourhood's half-width, in units of `sd * T^(-1/(p + 4))` for p parameters. With zero the factor is the
+        marginal likelihood over the likelihood.
+    progress : bool, default True
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    ConfidenceSet
+        The set. It can test a point, and give an interval for any function of the parameters.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> def ar1(params):
+    ...     return qb.StateSpace(transition=params["rho"], impact=1.0, loading=1.0)
+    >>> data = np.random.default_rng(6).normal(size=(50, 1))  # the true rho is zero
+    >>> likelihood = qb.Likelihood(ar1, data, sequential=True)
+    >>> posterior = qb.QuasiPosterior(likelihood, {"rho": qb.priors.Uniform(-0.9, 0.9)})
+    >>> region = qb.bayes_factor_set(posterior, key=0, bandwidth=0, progress=False)
+    >>> {"rho": 0.0} in region, {"rho": 0.8} in region
+    (True, False)
     """
     check_posterior(posterior)
-    likelihood, names, xp = posterior.criterion, posterior.names, namespace()
+    names, xp = posterior.names, namespace()
     scale = check_number(bandwidth, "bandwidth", least=0)
     supports = {name: bounds_of(posterior.priors[name]) for name in names}
-    check_likelihood(likelihood, "bayes_factor_set")
-    assert isinstance(likelihood, Likelihood)
+    likelihood = check_likelihood(posterior.criterion, "bayes_factor_set")
     if degrees_of_freedom is None and is_traced():
         raise InputError("Under jit, give degrees_of_freedom. qb.minimal_form counts them outside.")
     chi2_test("", level, names, strong, degrees_of_freedom, len(names))
@@ -75,41 +104,39 @@ def bayes_factor_set(
         sampled = draw(posterior, for_draws, Sampling(), None, None) if sampled is None else sampled
         if isinstance(draws, Fit) and draws.evidence.method in draws.evidence.estimates:
             chains_of(posterior, sampled, for_bridge)  # it refuses draws for other data, as `from_draws` does
-            figure = draws.evidence.estimates[draws.evidence.method]
+            marginal = draws.evidence.estimates[draws.evidence.method]
         else:
-            figure = from_draws(["bridge"], posterior, sampled, for_bridge, 0.9)["bridge"]
+            marginal = from_draws(["bridge"], posterior, sampled, for_bridge, 0.9)["bridge"]
         values = values_of(sampled).reshape(len(names), -1)
         space = _space(likelihood, supports, xp.median(values, 1))
         form = None
         if not is_traced():
             bounds = {name: (float(lower), float(upper)) for name, (lower, upper) in supports.items()}
             form = minimal_form(likelihood, bounds, for_form, start=space.params(space.guess))
-            form._check_strong(sorted(set(strong)))
+            check_strong(form, sorted(set(strong)))
         test = chi2_test(
             "Bayes-factor", level, names, strong, degrees_of_freedom, None if form is None else form.degrees_of_freedom
         )
         priors, tested = density_of(posterior).prior_only(), tuple(k for k, n in enumerate(names) if n not in strong)
-        ceiling = figure.log_qml - _log_weight(priors, names, tested, values)
-        statistic: Statistic = LikelihoodRatio(Structural(likelihood, names), space, ceiling)
+        reference = marginal.log_qml - _log_weight(priors, names, tested, values)
+        ratio = LikelihoodRatio(StructuralDeviance(likelihood, names), space, reference)
+        statistic: Statistic = ratio
         if scale:
-            assert isinstance(statistic, LikelihoodRatio)
             own = values[np.array(tested)]
             widths = scale * own.std(1) * likelihood.nobs ** (-1 / (len(tested) + 4))
-            statistic = BayesFactor(
-                statistic, priors, _spaced(own, _MOST_VALUES // max(len(tested), 8)), widths, tested
-            )
+            statistic = BayesFactor(ratio, priors, _spaced(own, _MOST_VALUES // max(len(tested), 8)), widths, tested)
         seeds = xp.clip(_spaced(values, _SEEDS).T, space.floor, space.ceiling)
-        ends = BoundedMinimum(seeds, values_at(statistic, seeds), None, None)
+        minima = BoundedMinimum(seeds, values_at(statistic, seeds), None, None)
         checks = [
             inherited(sampled.status, "The draws are in doubt."),
             (
-                figure.status.failed,
+                marginal.status.failed,
                 Code.UNRELIABLE,
-                lambda: f"The marginal likelihood is in doubt. {figure.status.message}",
+                lambda: f"The marginal likelihood is in doubt. {marginal.status.message}",
             ),
             *([inherited(form.status)] if form and degrees_of_freedom is None else []),
         ]
-        return invert(test, statistic, space, ends, checks, for_set, progress=progress)
+        return invert(test, statistic, space, minima, checks, for_set, progress=progress)
 
 
 def _space(likelihood: Likelihood, supports: dict[str, Any], centre: Any) -> Space:

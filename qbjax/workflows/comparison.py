@@ -14,7 +14,7 @@ from qbjax.runtime.parameters import as_finite_scalars
 from qbjax.selection.hong_preston import HongPreston
 from qbjax.selection.result import Evidence, Figure
 from qbjax.workflows.fit import Fit
-from qbjax.workflows.ranking import RankedModels, order_models
+from qbjax.workflows.ranking import RankedModels, doubts_of, order_models
 
 _TIED = 1e-6
 
@@ -208,7 +208,7 @@ def compare(
         comparison = rank(fits, reference=reference, prior_probabilities=prior_probabilities, modified=modified)
         if math.isnan(comparison._estimates[0].log_qml):
             raise InputError(f"No model has a QML to rank by. {comparison.notes[0]}")
-    for note in comparison._doubts:
+    for note in doubts_of(comparison):
         warn(note)
     return comparison
 

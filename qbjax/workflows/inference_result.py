@@ -1,4 +1,4 @@
-"""What a study's inference asks of one model, and what it finds. The latter is numbers only, so it can be saved."""
+"""The inputs and the result of a study's classical inference. The result holds numbers only, so it can be saved."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -11,9 +11,9 @@ from jaxtyping import PRNGKeyArray
 from qbjax.inference.bootstrap.overidentification import JTest
 from qbjax.inference.classical.quantity import Quantity
 from qbjax.inference.classical.sandwich import Sandwich
-from qbjax.inference.sets.confidence_set import ConfidenceSet
-from qbjax.inference.sets.interval import Interval, doubts
-from qbjax.inference.sets.outline import Outline
+from qbjax.inference.sets.confidence_set import ConfidenceSet, confidence_set_details, contour_of
+from qbjax.inference.sets.contour import Contour
+from qbjax.inference.sets.interval import Interval, interval_warnings
 from qbjax.inference.sets.statistic import with_slope
 from qbjax.posterior.optimize.parameter_space import Bounds, Space
 from qbjax.posterior.quasi_posterior import QuasiPosterior
@@ -32,30 +32,83 @@ KINDS = {
 }
 
 
+class InferenceDetails(eqx.Module):
+    """What an `Inference` keeps for its notes and for the report's plots."""
+
+    warnings: tuple[str, ...] = eqx.field(static=True)
+    summaries: tuple[str, ...] = eqx.field(static=True)
+    """A line on each step."""
+    contours: dict[str, tuple[Contour, ...]]
+    """By kind of set."""
+
+
 class Inference(Result):
-    """What a study's `[inference]` found for one model. Its rows are the parameters, and then the functions of them."""
+    """What a study's `[inference]` found for one model. A run holds it in `run.inference[name]`.
+
+    Its rows are the parameters, and then the functions of them.
+
+    Attributes
+    ----------
+    level : float
+        The confidence level of the intervals.
+    params : dict of str to float
+        The estimate of each row.
+    se : dict of str to float
+        The standard errors. They come from the sandwich, and for a function from the delta method.
+    status : Status
+        The status of the estimate.
+    intervals : dict of str to dict of str to Interval
+        The intervals, by kind and row. The kinds are the bootstrap's "percentile" and "wald" for responses, and
+        "posterior", "bayes_factor", "lr" and "outer_lr" for a likelihood. One that could not be computed is left out,
+        and `notes` says why.
+    j_test : JTest or None
+        The test of overidentifying restrictions, if there is one.
+    bootstrap_params : dict of str to array
+        The estimate in each bootstrap sample.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> from pathlib import Path
+    >>> _ = Path("ar1.mod").write_text('''
+    ... var y; varexo e; parameters rho; rho = 0.5;
+    ... model(linear); y = rho*y(-1) + e; end;
+    ... shocks; var e; stderr 1; end;
+    ... ''')
+    >>> _ = Path("responses.csv").write_text('''shock,variable,horizon,estimate,se
+    ... e,y,1,0.5,0.1
+    ... e,y,2,0.25,0.1
+    ... ''')
+    >>> _ = Path("study.toml").write_text('''
+    ... model = { file = "ar1.mod" }
+    ... target = { file = "responses.csv", nobs = 100 }
+    ... priors.rho = { distribution = "Normal", mean = 0.5, sd = 0.1 }
+    ... estimation = { modified = false }
+    ... inference = { bootstrap = false, functions = { long_run = "1/(1 - rho)" } }
+    ... ''')
+    >>> run = qb.run_study("study.toml", progress=False)
+    >>> {row: round(value, 2) for row, value in run.inference["baseline"].params.items()}
+    {'rho': 0.5, 'long_run': 2.0}
+    """
 
     level: float = eqx.field(static=True)
     params: dict[str, float]
-    """The estimate of each row."""
     se: dict[str, float]
-    """From the sandwich, and for a function by the delta method."""
     status: Status
-    """Of the estimate."""
     intervals: dict[str, dict[str, Interval]]
-    """By kind and row. The kinds are the bootstrap's "percentile" and "wald" for responses, and "posterior",
-    "bayes_factor", "lr" and "outer_lr" for a likelihood. One that could not be computed is left out, and `notes` says
-    why."""
     j_test: JTest | None
     bootstrap_params: dict[str, np.ndarray]
-    """The estimate in each bootstrap sample."""
-    _doubts: tuple[str, ...] = eqx.field(static=True)
-    _findings: tuple[str, ...] = eqx.field(static=True)
-    """A line on each step."""
-    _outlines: dict[str, tuple[Outline, ...]]
-    """By kind of set."""
+    _details: InferenceDetails
 
     def to_frame(self) -> pd.DataFrame:
+        """Tabulate the estimates and their intervals.
+
+        Returns
+        -------
+        DataFrame
+            The columns are `estimate`, `se` and the ends of each kind of interval, such as `wald_lower` and
+            `wald_upper`.
+        """
         frame = pd.DataFrame({"estimate": self.params, "se": self.se})
         for kind, intervals in self.intervals.items():
             for end in ("lower", "upper"):
@@ -66,11 +119,17 @@ class Inference(Result):
         return f"Classical inference, with {100 * self.level:g}% intervals"
 
     def _remarks(self) -> list[str]:
-        return [*self._findings, *self._doubts]
+        return [*self._details.summaries, *self._details.warnings]
+
+
+def inference_details(inference: Inference) -> InferenceDetails:
+    return inference._details
 
 
 @dataclasses.dataclass(frozen=True)
-class Question:
+class InferenceProblem:
+    """One estimated model, with the quantities and plots that a study asks for."""
+
     posterior: QuasiPosterior
     fit: Fit
     bounds: Bounds
@@ -82,22 +141,23 @@ class Question:
     key: PRNGKeyArray
 
 
-class Findings:
-    """An `Inference` in the making."""
+class InferenceBuilder:
+    """Collects the results of each step, and then makes an `Inference` of them."""
 
-    def __init__(self, question: Question) -> None:
-        self.question = question
-        self.lines: list[str] = []
+    def __init__(self, problem: InferenceProblem) -> None:
+        self.problem = problem
+        self.summaries: list[str] = []
         self.notes: list[str] = []
         self.intervals: dict[str, dict[str, Interval]] = {}
-        self.outlines: dict[str, tuple[Outline, ...]] = {}
+        self.contours: dict[str, tuple[Contour, ...]] = {}
 
     def add_set(self, kind: str, region: ConfidenceSet) -> None:
-        self.intervals[kind] = {row: region.interval(text) for row, text in self.question.rows.items()}
-        self.lines.append(f"{heading_of(region)}. {region._remark}" if region._remark else heading_of(region))
+        self.intervals[kind] = {row: region.interval(text) for row, text in self.problem.rows.items()}
+        remark = confidence_set_details(region).remark
+        self.summaries.append(f"{heading_of(region)}. {remark}" if remark else heading_of(region))
         self.notes.append(region.status.message)
-        if self.question.plots and not region.empty:
-            self.outlines[kind] = tuple(region._outline(*pair) for pair in self.question.plots)
+        if self.problem.plots and not region.empty:
+            self.contours[kind] = tuple(contour_of(region, *pair) for pair in self.problem.plots)
 
     def finish(
         self,
@@ -112,12 +172,11 @@ class Findings:
         """`x` is the estimate."""
         notes, estimates, se = list(self.notes), {}, {}
         for kind, found in self.intervals.items():
-            notes += doubts(found, notes, f"{KINDS[kind]} interval of ")
-        for row, text in self.question.rows.items():
+            notes += interval_warnings(found, notes, f"{KINDS[kind]} interval of ")
+        for row, text in self.problem.rows.items():
             value, slope = with_slope(Quantity(space, text), space.snapped(x))
             estimates[row] = float(value)
             se[row] = np.nan if errors is None else float(slope @ errors.covariance @ slope) ** 0.5
-        said = tuple(note for note in dict.fromkeys(notes) if note not in ("", *self.lines))
-        return Inference(
-            level, estimates, se, status, self.intervals, test, bootstrap or {}, said, tuple(self.lines), self.outlines
-        )
+        said = tuple(note for note in dict.fromkeys(notes) if note not in ("", *self.summaries))
+        details = InferenceDetails(said, tuple(self.summaries), self.contours)
+        return Inference(level, estimates, se, status, self.intervals, test, bootstrap or {}, details)

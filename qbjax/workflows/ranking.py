@@ -30,6 +30,11 @@ class RankedModels(Result):
         return list(self._doubts)
 
 
+def doubts_of(ranking: RankedModels) -> tuple[str, ...]:
+    """The notes that make its status unreliable."""
+    return ranking._doubts
+
+
 def order_models(
     results: Mapping[str, Comparable], statuses: Mapping[str, Status], loss: Callable[[str], Any], reference: str | None
 ) -> tuple[tuple[str, ...], str, tuple[str, ...]]:

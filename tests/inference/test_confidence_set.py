@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from scipy import optimize, stats
 
 import qbjax as qb
+from qbjax.inference.sets.confidence_set import confidence_set_details, contour_of
 from tests.problems import gaussian, posterior_of, ridge, two_modes
 
 KEY = jax.random.key(0)
@@ -40,7 +41,8 @@ def test_projections_of_an_ellipsoid():
     np.testing.assert_allclose((frame["upper"] - centre) / reach, 1, rtol=1e-5)
     np.testing.assert_allclose((centre - frame["lower"]) / reach, 1, rtol=1e-5)
     assert (frame["status"] == "ok").all()
-    sampled = np.ptp(region._projections.region.chart.x(region._projections.region.points), axis=0)
+    explored = confidence_set_details(region).projections.region
+    sampled = np.ptp(explored.coordinates.x(explored.points), axis=0)
     assert (sampled < 1.99 * reach).all()
 
 
@@ -99,7 +101,7 @@ def test_a_function_may_have_a_limit_where_a_parameter_has_none():
 def test_a_thin_ridge_shows_in_the_plot():
     moments, priors = [[0, 0, 0, 1], [0, 0, 0, 2], [0, 0, 0, -1]], gaussian().posterior.priors
     region = set_of(posterior_of(moments, [1, 2, -1], 0.02, priors).criterion, (0.1, 10), (0.1, 10))
-    outline, a = region._outline("a", "b"), np.geomspace(0.12, 8, 50)
+    outline, a = contour_of(region, "a", "b"), np.geomspace(0.12, 8, 50)
     drawn = np.vstack([*outline.rings, outline.specks])
     assert np.linalg.norm(np.stack([a, 1 / a], 1)[:, None] - drawn, axis=2).min(1).max() < 0.3
 
@@ -122,7 +124,7 @@ def test_a_set_in_two_pieces_is_spanned():
     lower, upper = region.interval("a")
     assert lower < -1 < 1 < upper
     assert {"a": 0.0, "b": 0.5} not in region
-    assert len(region._outline("a", "b", 101).rings) == 2
+    assert len(contour_of(region, "a", "b", 101).rings) == 2
 
 
 def test_an_end_against_the_wall_of_no_solution():

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import qbjax as qb
+from qbjax.inference.bootstrap.overidentification import j_test_details
 
 KEY = jax.random.key(0)
 MODEL = qb.models.small_new_keynesian(calvo=True)
@@ -85,9 +86,9 @@ def test_in_a_long_sample_the_spread_is_the_sandwich_error(source):
 def test_recentring_makes_a_wrong_model_true_in_the_bootstrap():
     draws = qb.double_bootstrap(match_of(target_of(), "optimal", rho_r=0.4), KEY, replications=199)
     test = qb.j_test(draws)
-    assert np.median(test._draws) == pytest.approx(test.degrees_of_freedom, rel=0.3)
+    assert np.median(j_test_details(test).draws) == pytest.approx(test.degrees_of_freedom, rel=0.3)
     assert test.p_value == 1 / 200
-    assert test.critical_value_at(level=0.9) == np.sort(test._draws)[179]
+    assert test.critical_value_at(level=0.9) == np.sort(j_test_details(test).draws)[179]
     assert "bootstrap" in repr(test)
 
 

@@ -8,6 +8,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 import qbjax as qb
+from qbjax.inference.sets.confidence_set import confidence_set_details
 
 KEY, QUIET = jax.random.key(0), {"progress": False}
 Y = scipy.signal.lfilter([1], [1, -0.6], np.random.default_rng(0).normal(size=300))[100:]
@@ -79,7 +80,7 @@ def test_a_wrong_model_has_an_empty_set_and_a_wider_one_that_is_not(result):
     assert qb.lr_set(wrong, KEY, **QUIET).interval("a").status == "empty"
     outer = qb.lr_set(wrong, KEY, against="model", degrees_of_freedom=3, **QUIET)
     assert {"a": 0.2, "b": 1.0, "sd": wrong.structural_params["sd"]} in outer
-    assert "The 3 were given. The reduced form's numerical rank is 2." in outer._remark
+    assert "The 3 were given. The reduced form's numerical rank is 2." in confidence_set_details(outer).remark
 
 
 def test_the_bayes_factor_agrees_with_quadrature():

@@ -38,9 +38,6 @@ def variant(name):
     return posterior, qb.find_mode(posterior, jax.random.key(0))
 
 
-pytestmark = [pytest.mark.slow, pytest.mark.optimised]
-
-
 @pytest.mark.parametrize("name", ORDINARY)
 def test_mode_and_laplace(name):
     posterior, mode = variant(name)

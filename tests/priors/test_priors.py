@@ -40,7 +40,7 @@ def test_type_one_is_the_root_of_an_inverse_gamma():
     ids=repr,
 )
 def test_bounds_are_those_of_the_numpyro_distribution(prior):
-    assert bounds_of(prior) == tuple(map(float, bounds_of(qb.priors.base.Prior, prior)))
+    assert bounds_of(prior) == tuple(map(float, qb.priors.Prior._bounds(prior)))
 
 
 def test_flat_and_uniform():
@@ -61,7 +61,7 @@ def test_draws_and_unconstrained_densities_follow_scipy():
         "lognormal": (dist.LogNormal(0, 0.5), stats.lognorm(0.5)),
         "truncated": (dist.TruncatedNormal(0.0, 1.0, low=0.5), stats.truncnorm(0.5, np.inf)),
     }
-    density = Density(None, {name: as_prior(prior, name) for name, (prior, _) in cases.items()}, {})
+    density = Density(None, {name: as_prior(prior, name) for name, (prior, _) in cases.items()}, {}, "", None)
 
     def draw(key):
         z = density.draw_prior(key)

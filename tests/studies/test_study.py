@@ -15,6 +15,8 @@ from tests.modfile import BASE
 from tests.problems import reference_qml
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_us_frictions_runs_from_the_data(tmp_path):
     command = [sys.executable, "-m", "qbjax", "run", "us-frictions"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)

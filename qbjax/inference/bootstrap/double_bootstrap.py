@@ -9,16 +9,16 @@ import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from qbjax.criteria.moments.weighting import validity
-from qbjax.inference.bootstrap.dgp import Source, world_of
-from qbjax.inference.bootstrap.replication import Resampled, resampled
-from qbjax.inference.classical.match import Match
+from qbjax.inference.bootstrap.dgp import Source, make_dgp
+from qbjax.inference.bootstrap.replication import BootstrapDraws, resampled
+from qbjax.inference.classical.match import Match, match_details
 from qbjax.inference.classical.quantity import Function, Quantity
 from qbjax.inference.sets.interval import Interval, check_level, quantile
 from qbjax.results.display import Result
 from qbjax.results.errors import InputError, check_count, check_names, warn
 from qbjax.results.status import Check, Code, Status, inherited, verdict
 from qbjax.runtime import progress as bar
-from qbjax.runtime.compilation import as_key
+from qbjax.runtime.keys import as_key
 from qbjax.runtime.tracing import is_traced, namespace, to_python, traceable
 
 MOST_FAILED = 0.05
@@ -26,50 +26,86 @@ MOST_FAILED = 0.05
 
 
 class DoubleBootstrap(Result):
-    """A match, estimated again in many samples. `j_test` and `wald_set` take their critical values from it."""
+    """A match, estimated again in many samples. `double_bootstrap` returns it.
+
+    `j_test` and `wald_set` take their critical values from it.
+
+    Attributes
+    ----------
+    match : Match
+        The estimate from the data.
+    source : {"var", "model"}
+        Whether the samples come from the VAR or from the model.
+    replications : int
+        The number of samples.
+    inner : int
+        The number of draws behind each sample's weights.
+    params : dict of str to array
+        The estimate in each sample. It is NaN where it failed.
+    failed : int
+        The number of samples with no estimate.
+    at_edge : int
+        The number of samples whose estimate is on a bound, or at the edge of determinacy. They count in the intervals.
+    redrawn : int
+        The number of samples that were drawn again because their VAR was explosive.
+    status : Status
+        Whether the percentile intervals hold.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> data = qb.datasets.us_var()[["inflation"]]
+    >>> target = qb.VAR(data, lags=1).target(0, max_horizon=1, replications=64, progress=False)
+    >>> def responses(params):
+    ...     return params["sd"] * params["rho"] ** np.arange(2)
+    >>> matched = qb.match(qb.MinimumDistance(responses, target), {"sd": (0.1, 5), "rho": (0.1, 1)}, key=0)
+    >>> bootstrap = qb.double_bootstrap(matched, key=0, replications=19, progress=False)
+    >>> lower, upper = bootstrap.interval("rho")
+    >>> bootstrap.failed, lower < matched.params["rho"] < upper
+    (0, True)
+    """
 
     match: Match
     source: Source = eqx.field(static=True)
     inner: int = eqx.field(static=True)
-    """The draws behind each sample's weights."""
     _centre: Any
     """The true parameters in those samples."""
-    _draws: Resampled
-    _world: Status
+    _draws: BootstrapDraws
+    _dgp_status: Status
     """Whether the samples can stand for the data."""
 
     @property
     def replications(self) -> int:
+        """The number of samples."""
         return int(self._draws.wald.shape[-1])
-
-    @property
-    def _usable(self) -> Any:
-        return self._draws.ends.code == int(Code.OK)
 
     @property
     def params(self) -> dict[str, np.ndarray]:
         """The estimate in each sample. It is NaN where it failed."""
-        space = self.match._space
-        return space.params(namespace(self).where(self._usable[..., None], space.snapped(self._draws.ends.x), np.nan))
+        space = match_details(self.match).space
+        return space.params(
+            namespace(self).where(self._draws.usable[..., None], space.snapped(self._draws.minima.x), np.nan)
+        )
 
     @property
     def failed(self) -> int:
         """The samples with no estimate."""
-        return to_python((~self._usable).sum(-1))
+        return to_python((~self._draws.usable).sum(-1))
 
     @property
     def at_edge(self) -> int:
         """The samples whose estimate is on a bound, or at the edge of determinacy. They count in the intervals."""
-        ends, space = self._draws.ends, self.match._space
-        held = (space.on_a_bound(ends.x) & ~space.has_escaped(ends.x)).any(-1)
-        return to_python((self._usable & (held | ends.at_wall)).sum(-1))
+        minima, space = self._draws.minima, match_details(self.match).space
+        held = (space.on_a_bound(minima.x) & ~space.has_escaped(minima.x)).any(-1)
+        return to_python((self._draws.usable & (held | minima.at_wall)).sum(-1))
 
     @property
     def _escaped(self) -> Any:
         """By sample and parameter, whether the estimate ran off through an open side."""
-        return self._usable[..., None] & self.match._space.has_escaped(self._draws.ends.x)
+        return self._draws.usable[..., None] & match_details(self.match).space.has_escaped(self._draws.minima.x)
 
-    def _runaways(self, share: float) -> Check:
+    def _divergence_check(self, share: float) -> Check:
         count = self._escaped.any(-1).sum(-1)
 
         def words() -> str:
@@ -89,87 +125,127 @@ class DoubleBootstrap(Result):
     @property
     def status(self) -> Status:
         """Whether the percentile intervals hold."""
-        checks = inherited(self._world), self._too_many_failed(), self._runaways(MOST_FAILED)
+        checks = inherited(self._dgp_status), failure_check(self), self._divergence_check(MOST_FAILED)
         return verdict(*checks, inherited(self.match.status))
 
-    def _too_many_failed(self) -> Check:
-        return self.failed > MOST_FAILED * self.replications, Code.UNRELIABLE, self._failures
-
-    def _failures(self) -> str:
-        if not self.failed:
-            return ""
-        ends = self._draws.ends
-        stalled = ends.code == int(Code.NOT_CONVERGED)
-        causes = {
-            "had no usable VAR or weights": ends.code == int(Code.UNDEFINED),
-            "stalled where the model stops having a unique stable solution": stalled & ends.at_wall,
-            "did not converge": stalled & ~ends.at_wall,
-        }
-        counts = ", ".join(f"{np.sum(cases)} {cause}" for cause, cases in causes.items() if np.any(cases))
-        serious = " The rest may not be typical. Tighten the bounds, or fix a weakly identified parameter."
-        return (
-            f"{self.failed} of {self.replications} bootstrap estimates failed and are left out: {counts}."
-            + serious * self._too_many_failed()[0]
-        )
-
-    def _critical(self) -> list[Check]:
-        """Doubts about critical values. Noise in a covariance inflates a statistic, so both levels need as much."""
-        size, own = len(self.match.criterion.target), self.match.criterion.target.replications or self.inner
-        unlike = (
-            f"The target's covariance comes from {own} draws and those in the bootstrap from {self.inner}. With {size} "
-            "responses that distorts the critical values. Leave inner out."
-        )
-        return [inherited(self._world), (size * abs(1 / own - 1 / self.inner) > 0.02, Code.UNRELIABLE, unlike)]
-
     def interval(self, function: Function, *, level: float = 0.9) -> Interval:
-        """Hall's percentile interval for a parameter, a formula such as `"1/(1 - xi_p)"`, or a function of `params`.
+        """Compute Hall's percentile interval for a parameter, or for a function of the parameters.
 
         It is the estimate less the quantiles of the bootstrap's errors. That of a parameter is cut at its bounds.
+
+        Parameters
+        ----------
+        function : str or callable
+            A parameter's name, a formula such as `"1/(1 - xi_p)"`, or a JAX function from the dict of parameters to a
+            number.
+        level : float, default 0.9
+            The confidence level, between zero and one.
+
+        Returns
+        -------
+        Interval
+            The two ends, with a status that says whether they hold.
         """
-        space, xp, tail = self.match._space, namespace(self), (1 - check_level(level, self.replications, tails=2)) / 2
-        points = space.snapped(xp.concatenate([self.match._x[None], self._centre[None], self._draws.ends.x]))
+        tail = (1 - check_level(level, self.replications, tails=2)) / 2
+        details, xp = match_details(self.match), namespace(self)
+        space, estimate = details.space, details.x
+        points = space.snapped(xp.concatenate([estimate[None], self._centre[None], self._draws.minima.x]))
         quantity = Quantity(space, function)
         values = quantity.at(points)
-        errors = xp.where(self._usable, values[2:] - values[1], np.nan)
+        errors = xp.where(self._draws.usable, values[2:] - values[1], np.nan)
         ends = xp.stack([values[0] - quantile(errors, p) for p in (1 - tail, tail)])
         if quantity.is_parameter:
             ends = xp.clip(ends, *self.match.bounds[str(function)])
-        undefined = ~xp.isfinite(values[:2]).all() | (self._usable & xp.isnan(values[2:])).any()
+        undefined = ~xp.isfinite(values[:2]).all() | (self._draws.usable & xp.isnan(values[2:])).any()
         status = verdict(
             (undefined, Code.UNDEFINED, "The function is not finite at the estimate, or at some bootstrap estimates."),
             inherited(self.status),
-            self._runaways(tail),
+            self._divergence_check(tail),
             (xp.isnan(ends).any(), Code.UNDEFINED, "Too few estimates are left for this level. Raise replications."),
         )
         lower, upper = map(to_python, xp.where(undefined, np.nan, ends))
         return Interval(lower, upper, status)
 
     def to_frame(self, *, level: float = 0.9) -> pd.DataFrame:
-        """The estimates, the bias and spread of the bootstrap's, and percentile intervals."""
+        """Tabulate the estimates, the bias and spread of the bootstrap's, and percentile intervals.
+
+        Parameters
+        ----------
+        level : float, default 0.9
+            The confidence level, between zero and one.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, with the columns `estimate`, `bias`, `sd`, `lower` and `upper`.
+        """
         errors = pd.DataFrame(self.params) - np.where(self._escaped.any(0), np.nan, self._centre)
         lower, upper = zip(*(self.interval(name, level=level) for name in self.match.names), strict=True)
         return pd.DataFrame({"estimate": self.match.params, "bias": errors.mean(), "sd": errors.std()}).assign(
             lower=lower, upper=upper
         )
 
-    def _summary(self) -> str:
-        source = "the VAR" if self.source == "var" else "the model"
-        return f"Double bootstrap from {source}: {self.replications} × {self.inner} draws, {self.status.name}"
-
     def _heading(self) -> str:
-        return f"{self._summary()}. The intervals are at 90%."
+        return f"{describe_bootstrap(self)}. The intervals are at 90%."
 
     def _remarks(self) -> list[str]:
         criterion = self.match.criterion
         remarks = [
             self.status.message,
-            self._failures(),
-            verdict(self._runaways(0)).message,
+            describe_failures(self),
+            verdict(self._divergence_check(0)).message,
             f"{self.at_edge} bootstrap estimates lie on a bound or at the edge of determinacy." * bool(self.at_edge),
             f"{self.redrawn} samples gave an explosive VAR and were drawn again." if self.redrawn else "",
             validity(criterion.target, criterion.weighting),
         ]
         return list(dict.fromkeys(remarks))
+
+
+def bootstrap_draws_of(bootstrap: DoubleBootstrap) -> BootstrapDraws:
+    return bootstrap._draws
+
+
+def failure_check(bootstrap: DoubleBootstrap) -> Check:
+    """Whether so many estimates failed that the others may not be typical."""
+    too_many = bootstrap.failed > MOST_FAILED * bootstrap.replications
+    return too_many, Code.UNRELIABLE, lambda: describe_failures(bootstrap)
+
+
+def describe_failures(bootstrap: DoubleBootstrap) -> str:
+    """How many estimates failed and why, or nothing if none did."""
+    if not bootstrap.failed:
+        return ""
+    minima = bootstrap._draws.minima
+    stalled = minima.code == int(Code.NOT_CONVERGED)
+    causes = {
+        "had no usable VAR or weights": minima.code == int(Code.UNDEFINED),
+        "stalled where the model stops having a unique stable solution": stalled & minima.at_wall,
+        "did not converge": stalled & ~minima.at_wall,
+    }
+    counts = ", ".join(f"{np.sum(cases)} {cause}" for cause, cases in causes.items() if np.any(cases))
+    serious = " The rest may not be typical. Tighten the bounds, or fix a weakly identified parameter."
+    return (
+        f"{bootstrap.failed} of {bootstrap.replications} bootstrap estimates failed and are left out: {counts}."
+        + serious * failure_check(bootstrap)[0]
+    )
+
+
+def critical_value_checks(bootstrap: DoubleBootstrap) -> list[Check]:
+    """Doubts about critical values. Noise in a covariance inflates a statistic, so both levels need as much."""
+    target, inner = bootstrap.match.criterion.target, bootstrap.inner
+    size, own = len(target), target.replications or inner
+    unlike = (
+        f"The target's covariance comes from {own} draws and those in the bootstrap from {inner}. With {size} "
+        "responses that distorts the critical values. Leave inner out."
+    )
+    return [inherited(bootstrap._dgp_status), (size * abs(1 / own - 1 / inner) > 0.02, Code.UNRELIABLE, unlike)]
+
+
+def describe_bootstrap(bootstrap: DoubleBootstrap) -> str:
+    """One line with its source, its size and its status."""
+    source = "the VAR" if bootstrap.source == "var" else "the model"
+    size = f"{bootstrap.replications} × {bootstrap.inner}"
+    return f"Double bootstrap from {source}: {size} draws, {bootstrap.status.name}"
 
 
 @overload
@@ -211,14 +287,46 @@ def double_bootstrap(
 ) -> Any:
     """Repeat the whole estimate, the bootstrap behind its weights included, in samples where the model is true.
 
-    Args:
-        matched: The result of `match`, for a target from `VAR.target`. Or several by name, which then share their
-            samples, at little more than the cost of one. Their targets may differ only in `max_horizon`.
-        replications: The number of samples.
-        inner: The draws behind each sample's weights. The default, which critical values need, is the target's number.
-        source: Resample the VAR's residuals, or simulate the model at the (first) estimate under normal shocks.
-        observables: With `source="model"`, the VAR's variables in the model's terms, as in `model.var_responses`.
-        progress: Show a progress bar.
+    This is the method of Guerron-Quintana, Inoue and Kilian (2017). It gives percentile intervals, and the critical
+    values of `j_test` and `wald_set`.
+
+    Parameters
+    ----------
+    matched : Match or dict of str to Match
+        The result of `match`, for a target from `VAR.target`. Or several by name, which then share their samples, at
+        little more than the cost of one. Their targets may differ only in `max_horizon`.
+    key : JAX key or int
+        The random key, or a seed, for the samples.
+    replications : int, default 499
+        The number of samples, which must be at least 19.
+    inner : int, optional
+        The number of draws behind each sample's weights. The default, which critical values need, is the target's
+        number.
+    source : {"var", "model"}, default "var"
+        Whether to resample the VAR's residuals, or to simulate the model at the (first) estimate under normal shocks.
+    observables : dict of str to str, optional
+        With `source="model"`, the VAR's variables in the model's terms, as in `model.var_responses`.
+    progress : bool, default True
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    DoubleBootstrap or dict of str to DoubleBootstrap
+        The estimates in every sample. It is a dict with the same keys if `matched` is one.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import numpy as np
+    >>> data = qb.datasets.us_var()[["inflation"]]
+    >>> target = qb.VAR(data, lags=1).target(0, max_horizon=1, replications=64, progress=False)
+    >>> def responses(params):
+    ...     return params["sd"] * params["rho"] ** np.arange(2)
+    >>> matched = qb.match(qb.MinimumDistance(responses, target), {"sd": (0.1, 5), "rho": (0.1, 1)}, key=0)
+    >>> bootstrap = qb.double_bootstrap(matched, key=0, replications=19, progress=False)
+    >>> lower, upper = bootstrap.interval("rho")
+    >>> bootstrap.failed, lower < matched.params["rho"] < upper
+    (0, True)
     """
     named = matched if isinstance(matched, Mapping) else {"": matched}
     if not named or not all(isinstance(one, Match) for one in named.values()):
@@ -242,8 +350,8 @@ def bootstrap_all(
     observables: Mapping[str, str] | None,
 ) -> list[DoubleBootstrap]:
     """`double_bootstrap`, for callers that show the failures themselves."""
-    (world, centres, statuses), inner = world_of(matches, source, observables), _inner_draws(matches, inner)
-    draws = resampled(world, matches, centres, key, replications, inner)
+    (dgp, centres, statuses), inner = make_dgp(matches, source, observables), _inner_draws(matches, inner)
+    draws = resampled(dgp, matches, centres, key, replications, inner)
     return [
         DoubleBootstrap(one, source, inner, centre, own, status)
         for one, centre, own, status in zip(matches, centres, draws, statuses, strict=True)

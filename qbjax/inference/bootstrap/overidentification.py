@@ -1,4 +1,4 @@
-"""The test of overidentifying restrictions."""
+"""The J test of overidentifying restrictions."""
 
 from typing import Any
 
@@ -8,7 +8,12 @@ import numpy as np
 import pandas as pd
 import scipy.stats
 
-from qbjax.inference.bootstrap.double_bootstrap import DoubleBootstrap
+from qbjax.inference.bootstrap.double_bootstrap import (
+    DoubleBootstrap,
+    bootstrap_draws_of,
+    critical_value_checks,
+    failure_check,
+)
 from qbjax.inference.classical.match import Match
 from qbjax.inference.sets.interval import check_level, quantile
 from qbjax.results.display import Result, format_number, format_probability
@@ -20,42 +25,93 @@ from qbjax.target import Target, describe_surplus
 _NOISE = 0.25  # in standard deviations of the chi-squared distribution
 
 
+class JTestDetails(eqx.Module):
+    """What a `JTest` keeps about its statistic's distribution under a true model."""
+
+    draws: Any
+    """The statistic in each sample of a double bootstrap, or None."""
+    no_chi2: str = eqx.field(static=True)
+    """Why the chi-squared distribution does not hold, or nothing if it does."""
+
+
 class JTest(Result):
-    """Whether some parameters fit the target within sampling error. A small `p_value` rejects the model."""
+    """The test of whether some parameters fit the target within sampling error. `j_test` returns it.
+
+    Attributes
+    ----------
+    statistic : float
+        The distance `d'Wd` at the estimate, under optimal weights.
+    degrees_of_freedom : int
+        The number of moments less the number of free parameters.
+    p_value : float
+        It comes from the bootstrap if there is one, and is otherwise `chi2_p_value`. A small one rejects the model.
+    chi2_p_value : float
+        The asymptotic p-value. It is NaN where the chi-squared distribution does not hold.
+    status : Status
+        Whether `p_value` holds, and if not, why.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import jax.numpy as jnp
+    >>> def moments(params):
+    ...     return jnp.array([params["a"], params["b"], params["a"] + params["b"]])
+    >>> target = qb.Target([0.9, 1.1, 2.3], [[0.02, 0, 0], [0, 0.02, 0], [0, 0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(moments, target, weighting="optimal")
+    >>> matched = qb.match(criterion, {"a": (0, 5), "b": (0, 5)}, key=0)
+    >>> test = qb.j_test(matched)
+    >>> round(test.statistic, 2), test.degrees_of_freedom, round(test.p_value, 2)
+    (1.5, 1, 0.22)
+    """
 
     statistic: float
-    """`d'Wd` at the estimate, under optimal weights."""
     degrees_of_freedom: int = eqx.field(static=True)
-    """Moments less free parameters."""
     chi2_p_value: float
-    """NaN where the chi-squared distribution does not hold."""
     status: Status
-    _draws: Any
-    """Of the statistic in a double bootstrap, or None."""
-    _no_chi2: str = eqx.field(static=True)
+    _details: JTestDetails
 
     @property
     def p_value(self) -> float:
-        """From the bootstrap if there is one, and otherwise `chi2_p_value`."""
-        if self._draws is None:
+        """The bootstrap's p-value if there is one, and otherwise `chi2_p_value`."""
+        if (draws := self._details.draws) is None:
             return self.chi2_p_value
         xp = namespace(self)
-        statistic, count = xp.asarray(self.statistic), (~xp.isnan(self._draws)).sum(-1)
-        share = (1 + (self._draws >= statistic[..., None]).sum(-1)) / (1 + count)
+        statistic, count = xp.asarray(self.statistic), (~xp.isnan(draws)).sum(-1)
+        share = (1 + (draws >= statistic[..., None]).sum(-1)) / (1 + count)
         return to_python(xp.where((count > 0) & xp.isfinite(statistic), share, np.nan))
 
     def critical_value_at(self, *, level: float = 0.95) -> float:
-        """The quantile of the statistic under a true model. A test of size 5% has `level=0.95`."""
-        if self._draws is not None:
-            return to_python(quantile(self._draws, check_level(level, len(self._draws))))
+        """Give a quantile of the statistic under a true model.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The quantile's probability. A test of size 5% has `level=0.95`.
+
+        Returns
+        -------
+        float
+            The bootstrap's quantile if there is one. Otherwise it is the chi-squared quantile, or NaN where that does
+            not hold.
+        """
+        if self._details.draws is not None:
+            return to_python(quantile(self._details.draws, check_level(level, len(self._details.draws))))
         return self._chi2_quantile(check_level(level))
 
     def _chi2_quantile(self, level: float) -> float:
-        return np.nan if self._no_chi2 else float(scipy.stats.chi2.ppf(level, self.degrees_of_freedom))
+        return np.nan if self._details.no_chi2 else float(scipy.stats.chi2.ppf(level, self.degrees_of_freedom))
 
     def to_frame(self) -> pd.DataFrame:
+        """Tabulate the critical values and the p-values.
+
+        Returns
+        -------
+        DataFrame
+            A row for the bootstrap, if there is one, and a row for the chi-squared distribution, with the columns
+            `critical_value_5%` and `p_value`.
+        """
         rows = {"chi-squared": (self._chi2_quantile(0.95), self.chi2_p_value)}
-        if self._draws is not None:
+        if self._details.draws is not None:
             rows = {"bootstrap": (self.critical_value_at(), self.p_value)} | rows
         return pd.DataFrame(rows.values(), index=list(rows), columns=["critical_value_5%", "p_value"])
 
@@ -63,16 +119,49 @@ class JTest(Result):
         size = f"{self.degrees_of_freedom} overidentifying restrictions"
         return f"J test of {size}: {format_number(self.statistic)}, {self.status.name}"
 
-    def _summary(self) -> str:
-        source = "chi-squared" if self._draws is None else "bootstrap"
-        return f"{self._heading()}. Its {source} p-value is {format_probability(self.p_value)}"
-
     def _remarks(self) -> list[str]:
-        return list(dict.fromkeys([self.status.message, self._no_chi2]))
+        return list(dict.fromkeys([self.status.message, self._details.no_chi2]))
+
+
+def j_test_details(test: JTest) -> JTestDetails:
+    return test._details
+
+
+def describe_j_test(test: JTest) -> str:
+    """One line with the statistic and its p-value."""
+    source = "chi-squared" if test._details.draws is None else "bootstrap"
+    return f"{test._heading()}. Its {source} p-value is {format_probability(test.p_value)}"
 
 
 def j_test(result: Match | DoubleBootstrap) -> JTest:
-    """Test the model against its target, from a match under optimal weights or from its double bootstrap."""
+    """Test a model's overidentifying restrictions against its target.
+
+    There must be more moments than free parameters.
+
+    Parameters
+    ----------
+    result : Match or DoubleBootstrap
+        A match under `weighting="optimal"`, which gives a chi-squared p-value, or its double bootstrap, which gives a
+        bootstrap p-value too.
+
+    Returns
+    -------
+    JTest
+        The statistic and its p-value. A small p-value rejects the model.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import jax.numpy as jnp
+    >>> def moments(params):
+    ...     return jnp.array([params["a"], params["b"], params["a"] + params["b"]])
+    >>> target = qb.Target([0.9, 1.1, 2.3], [[0.02, 0, 0], [0, 0.02, 0], [0, 0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(moments, target, weighting="optimal")
+    >>> matched = qb.match(criterion, {"a": (0, 5), "b": (0, 5)}, key=0)
+    >>> test = qb.j_test(matched)
+    >>> round(test.statistic, 2), test.degrees_of_freedom, round(test.p_value, 2)
+    (1.5, 1, 0.22)
+    """
     match, bootstrap = match_behind(result, "j_test")
     target, xp = match.criterion.target, namespace(result)
     if match.criterion.weighting != "optimal":
@@ -81,15 +170,16 @@ def j_test(result: Match | DoubleBootstrap) -> JTest:
         raise InputError(
             f"With {len(target)} moments for {len(match.names)} parameters there is nothing left to test. Match more."
         )
-    statistic, obstacle = 2 * match.value, obstacle_to_chi2(target, freedom)
+    statistic, obstacle = 2 * match.value, why_no_chi2(target, freedom)
     tail = (jax.scipy.stats if is_traced(result) else scipy.stats).chi2.sf
     if bootstrap is None:
         draws, checks = None, [(bool(obstacle), Code.UNDEFINED, obstacle)]
     else:
-        draws = xp.where(bootstrap._usable, bootstrap._draws.ends.value, np.nan)
-        checks = [*bootstrap._critical(), bootstrap._too_many_failed()]  # type: ignore[list-item]
+        resampled = bootstrap_draws_of(bootstrap)
+        draws = xp.where(resampled.usable, resampled.minima.value, np.nan)
+        checks = [*critical_value_checks(bootstrap), failure_check(bootstrap)]  # type: ignore[list-item]
     chi2 = np.nan if obstacle else to_python(tail(statistic, freedom))
-    return JTest(statistic, freedom, chi2, verdict(*checks, inherited(match.status)), draws, obstacle)
+    return JTest(statistic, freedom, chi2, verdict(*checks, inherited(match.status)), JTestDetails(draws, obstacle))
 
 
 def match_behind(result: Any, caller: str) -> tuple[Match, DoubleBootstrap | None]:
@@ -100,7 +190,7 @@ def match_behind(result: Any, caller: str) -> tuple[Match, DoubleBootstrap | Non
     return (result, None) if isinstance(result, Match) else (result.match, result)
 
 
-def obstacle_to_chi2(target: Target, freedom: int) -> str:
+def why_no_chi2(target: Target, freedom: int) -> str:
     """Why a quadratic form in the target's errors is not chi-squared, or nothing if it is."""
     if surplus := describe_surplus(target):
         return f"{surplus}, so the statistic is not chi-squared. Take critical values from double_bootstrap."

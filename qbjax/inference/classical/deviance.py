@@ -1,4 +1,4 @@
-"""Minus twice a log likelihood, as a function of one vector, and its minimum within bounds."""
+"""The deviance, which is minus twice the log likelihood, and its minimisation within bounds."""
 
 import abc
 from typing import Any
@@ -14,7 +14,7 @@ from qbjax.criteria.likelihood.gaussian import Likelihood
 from qbjax.linalg.levenberg_marquardt import BoundedMinimum, QuadraticModel, Vector, levenberg_marquardt
 from qbjax.posterior.optimize.parameter_space import Bounds, Space
 from qbjax.results.errors import InputError
-from qbjax.runtime.compilation import batched
+from qbjax.runtime.compilation import Polish, batched
 from qbjax.runtime.parameters import Params
 from qbjax.runtime.tracing import namespace
 from qbjax.statespace.spectrum import information_root
@@ -24,6 +24,8 @@ _RIDGE = 1e-4  # in units of a parameter's scale; it keeps steps finite where th
 
 
 class Deviance(eqx.Module):
+    """Minus twice the log likelihood of a state space that depends on one vector."""
+
     likelihood: eqx.AbstractVar[Likelihood]
 
     @abc.abstractmethod
@@ -51,8 +53,8 @@ class Deviance(eqx.Module):
         return QuadraticModel(value, gradient, 2 * root.T @ root + jnp.diag(_RIDGE / scale**2), dynamics.margin, inward)
 
 
-class Structural(Deviance):
-    """In a model's free parameters."""
+class StructuralDeviance(Deviance):
+    """The deviance as a function of a model's free parameters."""
 
     likelihood: Likelihood
     names: tuple[str, ...] = eqx.field(static=True)
@@ -67,7 +69,8 @@ class Structural(Deviance):
         return kalman_problem(self.likelihood).dynamics(params, margin=margin)
 
 
-def check_likelihood(likelihood: Any, caller: str) -> None:
+def check_likelihood(likelihood: Any, caller: str) -> Likelihood:
+    """The criterion itself, if it is a likelihood with a stationary start."""
     if not isinstance(likelihood, Likelihood):
         raise InputError(
             f"{caller} needs a qb.Likelihood, not a {type(likelihood).__name__}. For a distance, see wald_set."
@@ -77,6 +80,7 @@ def check_likelihood(likelihood: Any, caller: str) -> None:
             f"{caller} needs a stationary start, since a wide one depends on how the states are written. Build the "
             'likelihood with initial="stationary".'
         )
+    return likelihood
 
 
 def space_of(likelihood: Any, bounds: Bounds, start: Params | None, caller: str) -> Space:
@@ -85,8 +89,8 @@ def space_of(likelihood: Any, bounds: Bounds, start: Params | None, caller: str)
     return Space.of(bounds, {} if start is None else start, known, kalman_problem(likelihood).source.rule)
 
 
-@batched(cpu_rows=2, pad=True)
-def _descend(
+@batched(cpu_rows=2, pad=True, polish=Polish.SEARCH)
+def _minimise(
     shared: tuple[Deviance, Vector], start: Vector, offset: Array, lower: Vector, upper: Vector
 ) -> BoundedMinimum:
     deviance, scale = shared
@@ -95,12 +99,15 @@ def _descend(
         local = deviance.expand(x, scale)
         return local._replace(value=local.value - offset)
 
-    end = levenberg_marquardt(expand, start, lower, upper, scale)
-    return end._replace(value=end.value + offset)
+    minimum = levenberg_marquardt(expand, start, lower, upper, scale)
+    return minimum._replace(value=minimum.value + offset)
 
 
-def descend_rows(deviance: Deviance, scale: Any, starts: Any, box: Any, near: Any) -> BoundedMinimum:
-    """`box` has bounds for each row, or for all. Tolerances are relative to the height above `near`."""
+def minimise_deviance(deviance: Deviance, scale: Any, starts: Any, box: Any, near: Any) -> BoundedMinimum:
+    """Search from each row of `starts`.
+
+    `box` has bounds for each row, or for all. Tolerances are relative to the deviance's excess over `near`.
+    """
     xp = namespace(deviance, starts)
     rows = xp.broadcast_to(near, len(starts)), *(xp.broadcast_to(side, starts.shape) for side in box)
-    return _descend((deviance, scale), starts, *rows)
+    return _minimise((deviance, scale), starts, *rows)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
@@ -11,7 +12,7 @@ from qbjax.criteria.moments.minimum_distance import MinimumDistance
 from qbjax.criteria.moments.weighting import validity
 from qbjax.criteria.protocols import why_no_sandwich
 from qbjax.inference.classical.derivatives import derivatives
-from qbjax.inference.classical.distance import Moments, fit_rows
+from qbjax.inference.classical.distance import MomentFunction, minimise_distance
 from qbjax.inference.classical.sandwich import Sandwich, from_derivatives
 from qbjax.linalg.levenberg_marquardt import BoundedMinimum
 from qbjax.model_protocol import ModelMoments
@@ -21,7 +22,7 @@ from qbjax.posterior.optimize.convergence import SAME_VALUE, best_end, judge_end
 from qbjax.posterior.optimize.parameter_space import Bounds, Space, scatter
 from qbjax.results.errors import InputError, check_count
 from qbjax.results.status import Code, Status, inherited, verdict
-from qbjax.runtime.compilation import as_key
+from qbjax.runtime.keys import as_key
 from qbjax.runtime.parameters import Params
 from qbjax.runtime.tracing import is_traced, namespace, to_python, traceable
 
@@ -31,32 +32,77 @@ _ON_EDGE = (
 )
 
 
+class MatchDetails(eqx.Module):
+    """What a `Match` keeps of its search, for the bootstrap and the confidence sets."""
+
+    space: Space
+    moments: MomentFunction
+    minima: BoundedMinimum
+    """The result of the search from each start."""
+    x: Any
+    """The best of those points. An estimate on a bound lies a hair inside it here."""
+
+
 class Match(Optimum):
-    """The parameters at which a model comes closest to its target."""
+    """The parameters at which a model comes closest to its target. `match` returns it.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The free parameters.
+    params : dict of str to float
+        The estimate.
+    value : float
+        The distance `1/2 d'Wd` at the estimate, where d is the target less the model's moments.
+    sandwich : Sandwich or None
+        The standard errors. It is None if the target has no covariances. If its status is `unreliable`, the errors are
+        there but do not hold.
+    status : Status
+        Whether the search ended at an interior minimum at which the parameters are identified.
+    criterion : MinimumDistance
+        The distance that was minimised.
+    bounds : dict
+        The pair `(lower, upper)` for each free parameter.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import jax.numpy as jnp
+    >>> def moments(params):
+    ...     return jnp.array([params["a"], params["b"], params["a"] + params["b"]])
+    >>> target = qb.Target([0.9, 1.1, 2.3], [[0.02, 0, 0], [0, 0.02, 0], [0, 0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(moments, target, weighting="optimal")
+    >>> matched = qb.match(criterion, {"a": (0, 5), "b": (0, 5)}, key=0)
+    >>> round(matched.params["a"], 3), round(matched.sandwich.se["a"], 3), round(matched.value, 3)
+    (1.0, 0.115, 0.75)
+    """
 
     value: float
-    """`1/2 d'Wd` there."""
     sandwich: Sandwich | None
-    """None if the target has no covariances. If its status is `unreliable`, the figures are there but do not hold."""
     criterion: MinimumDistance
-    _space: Space
-    _moments: Moments
-    _ends: BoundedMinimum
-    """Of every search."""
-    _x: Any
-    """Where the best one ended. On a bound that is a hair inside."""
+    _details: MatchDetails
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
-        space = self._space
+        """The pair `(lower, upper)` for each free parameter."""
+        space = self._details.space
         return {name: (to_python(space.lower[k]), to_python(space.upper[k])) for k, name in enumerate(self.names)}
 
     def to_frame(self) -> pd.DataFrame:
+        """Tabulate the estimate.
+
+        Returns
+        -------
+        DataFrame
+            A row for each free parameter, with its `estimate` and its sandwich error `se`, which is NaN if there is
+            none.
+        """
         return super().to_frame().assign(se=np.nan if self.sandwich is None else list(self.sandwich.se.values()))
 
     def _heading(self) -> str:
-        reached = np.sum(1 + self._ends.value <= (1 + self._ends.value.min()) * (1 + SAME_VALUE))
-        outcome = f"{self.value:.4f}, {self.status.name}, reached by {reached} of {len(self._ends.x)} starts"
+        minima = self._details.minima
+        reached = np.sum(1 + minima.value <= (1 + minima.value.min()) * (1 + SAME_VALUE))
+        outcome = f"{self.value:.4f}, {self.status.name}, reached by {reached} of {len(minima.x)} starts"
         return f"Minimum distance, {self.criterion.weighting} weights: {outcome}"
 
     def _remarks(self) -> list[str]:
@@ -64,29 +110,66 @@ class Match(Optimum):
         return [self.status.message, errors, validity(self.criterion.target, self.criterion.weighting)]
 
 
-@traceable
-def match(
-    criterion: MinimumDistance, bounds: Bounds, key: PRNGKeyArray, *, start: Params | None = None, starts: int = 32
-) -> Match:
-    """Minimise a distance within bounds, with no priors.
+def match_details(result: Match) -> MatchDetails:
+    return result._details
 
-    Args:
-        bounds: `(lower, upper)` for each free parameter. A side may be infinite. An estimate can lie on a bound.
-        start: Where the first search begins. The default is a model's calibration, or else the middle of the bounds.
-        starts: The number of searches. The others begin further and further from the first.
-    """
+
+def check_distance(criterion: object) -> MinimumDistance:
+    """The criterion itself, if `match` can minimise it."""
     if not isinstance(criterion, MinimumDistance):
         raise InputError(
             f"match needs a qb.MinimumDistance, not a {type(criterion).__name__}. For others, see minimise."
         )
+    return criterion
+
+
+@traceable
+def match(
+    criterion: MinimumDistance, bounds: Bounds, key: PRNGKeyArray, *, start: Params | None = None, starts: int = 32
+) -> Match:
+    """Minimise the distance between a model and its target within bounds, with no priors.
+
+    This is the classical minimum-distance estimate. Pass the result to `j_test`, `wald_set` or `double_bootstrap`.
+
+    Parameters
+    ----------
+    criterion : MinimumDistance
+        The distance to minimise. For other criteria, see `minimise`.
+    bounds : dict
+        The pair `(lower, upper)` for each free parameter. A side may be infinite. An estimate can lie on a bound.
+    key : JAX key or int
+        The random key, or a seed, for the starting points.
+    start : dict of str to float, optional
+        Where the first search begins. The default is a model's calibration, or else the middle of the bounds.
+    starts : int, default 32
+        The number of searches. Those after the first begin further and further from it.
+
+    Returns
+    -------
+    Match
+        The estimate, with sandwich errors if the target has covariances.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import jax.numpy as jnp
+    >>> def moments(params):
+    ...     return jnp.array([params["a"], params["b"], params["a"] + params["b"]])
+    >>> target = qb.Target([0.9, 1.1, 2.3], [[0.02, 0, 0], [0, 0.02, 0], [0, 0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(moments, target, weighting="optimal")
+    >>> matched = qb.match(criterion, {"a": (0, 5), "b": (0, 5)}, key=0)
+    >>> round(matched.params["a"], 3), round(matched.sandwich.se["a"], 3), round(matched.value, 3)
+    (1.0, 0.115, 0.75)
+    """
+    check_distance(criterion)
     f, xp = criterion.f, namespace()
     known, rule = (f.calibration, f.steady_state_rule) if isinstance(f, ModelMoments) else ({}, None)
     space = Space.of(bounds, {} if start is None else start, {**known, **fixed_values(criterion)}, rule)
     all_values(criterion, dict.fromkeys(space.names, 0.0))
-    moments, (root, unit) = Moments(criterion, space.names), search_weights(criterion)
+    moments, (root, unit) = MomentFunction(criterion, space.names), search_weights(criterion)
     points = scatter(space, space.guess, as_key(key), check_count(starts, "starts"))
-    ends = fit_rows(moments, space, criterion.target.estimate[None], root[None], points)
-    best = best_end(ends)
+    minima = minimise_distance(moments, space, criterion.target.estimate[None], root[None], points)
+    best = best_end(minima)
     if not is_traced() and best.code == int(Code.UNDEFINED):
         raise InputError(
             f"The distance is undefined at all {starts} starts. At the first: "
@@ -104,19 +187,8 @@ def match(
         errors = Sandwich(space.names, errors.covariance, own, estimates)
         status = verdict(inherited(status), (own == "not identified", own.code, lambda: own.message))
     value = to_python(best.value * unit / 2)
-    return Match(
-        space.names,
-        estimates,
-        status,
-        value,
-        errors,
-        criterion,
-        space,
-        moments,
-        ends,
-        x,
-        _scale=scale_of(criterion, space.names),
-    )
+    details, scale = MatchDetails(space, moments, minima, x), scale_of(criterion, space.names)
+    return Match(space.names, estimates, status, value, errors, criterion, details, _scale=scale)
 
 
 def search_status(best: BoundedMinimum) -> Status:

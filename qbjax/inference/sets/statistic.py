@@ -1,4 +1,4 @@
-"""What a confidence set asks of the test that it inverts."""
+"""The base class of the test statistics that confidence sets invert."""
 
 import abc
 from collections.abc import Callable
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from qbjax.linalg.levenberg_marquardt import BoundedMinimum, Vector
-from qbjax.runtime.compilation import batched, compiled
+from qbjax.runtime.compilation import Polish, batched, compiled
 
 
 class Statistic(eqx.Module):
@@ -33,7 +33,7 @@ def value_at(statistic: Statistic, x: Vector) -> Array:
     return _defined(statistic(x))
 
 
-@batched(cpu_rows=64, pad=True)
+@batched(cpu_rows=64, pad=True, polish=Polish.SEARCH)
 def values_at(statistic: Callable[[Vector], Array], x: Vector) -> Array:
     return _defined(statistic(x))
 

@@ -1,4 +1,4 @@
-"""The confidence set that holds however weakly the parameters are identified (Guerron-Quintana and others, 2017)."""
+"""The Wald confidence set, which is robust to weak identification (Guerron-Quintana, Inoue and Kilian, 2017)."""
 
 from typing import Any
 
@@ -9,24 +9,30 @@ from jaxtyping import Array, PRNGKeyArray
 
 from qbjax.criteria.moments.weighting import weight_root
 from qbjax.criteria.protocols import weight_root_of
-from qbjax.inference.bootstrap.double_bootstrap import MOST_FAILED, DoubleBootstrap
-from qbjax.inference.bootstrap.overidentification import match_behind, obstacle_to_chi2
-from qbjax.inference.classical.distance import Moments, fit_rows
-from qbjax.inference.classical.match import Match, best_end, search_status
-from qbjax.inference.sets.confidence_set import ConfidenceSet, Test, invert
+from qbjax.inference.bootstrap.double_bootstrap import (
+    MOST_FAILED,
+    DoubleBootstrap,
+    bootstrap_draws_of,
+    critical_value_checks,
+)
+from qbjax.inference.bootstrap.overidentification import match_behind, why_no_chi2
+from qbjax.inference.classical.distance import MomentFunction, minimise_distance
+from qbjax.inference.classical.match import Match, match_details, search_status
+from qbjax.inference.sets.confidence_set import ConfidenceSet, InvertedTest, invert
 from qbjax.inference.sets.interval import check_level, quantile
 from qbjax.inference.sets.statistic import Statistic
 from qbjax.linalg.levenberg_marquardt import BoundedMinimum, Vector
+from qbjax.posterior.optimize.convergence import best_end
 from qbjax.posterior.optimize.parameter_space import Space, scatter
 from qbjax.results.errors import InputError
 from qbjax.results.status import Check, Code
 from qbjax.runtime import progress as bar
-from qbjax.runtime.compilation import as_key
+from qbjax.runtime.keys import as_key
 from qbjax.runtime.tracing import namespace, traceable
 
 
 class Wald(Statistic):
-    moments: Moments
+    moments: MomentFunction
     space: Space
     estimate: Any
     root: Any
@@ -35,49 +41,75 @@ class Wald(Statistic):
         return jnp.sum((self.root @ (self.estimate - self.moments(x))) ** 2)
 
     def minimise(self, starts: Any, box: Any = None) -> BoundedMinimum:
-        return fit_rows(self.moments, self.space, self.estimate[None], self.root[None], starts, box)
+        return minimise_distance(self.moments, self.space, self.estimate[None], self.root[None], starts, box)
 
 
 @traceable
 def wald_set(
     result: Match | DoubleBootstrap, key: PRNGKeyArray, *, level: float = 0.9, progress: bool = True
 ) -> ConfidenceSet:
-    """The parameters whose moments a Wald test does not reject as the target's true ones.
+    """Find the parameters whose moments a Wald test does not reject as the target's true ones.
 
-    The statistic always uses the inverse of the target's covariance, whatever the weights of the match.
+    The set holds however weakly the parameters are identified. The statistic always uses the inverse of the target's
+    covariance, whatever the weights of the match.
 
-    Args:
-        result: A double bootstrap, which gives the critical value. Or a match alone, where chi-squared holds.
-        progress: Show a progress bar.
+    Parameters
+    ----------
+    result : DoubleBootstrap or Match
+        A double bootstrap, which gives the critical value. Or a match alone, where the chi-squared distribution holds.
+    key : JAX key or int
+        The random key, or a seed, for the searches and the exploration of the set.
+    level : float, default 0.9
+        The confidence level, between zero and one.
+    progress : bool, default True
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    ConfidenceSet
+        The set. It can test a point, and give an interval for any function of the parameters.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> import jax.numpy as jnp
+    >>> def moments(params):
+    ...     return jnp.array([params["a"], params["b"], params["a"] + params["b"]])
+    >>> target = qb.Target([0.9, 1.1, 2.3], [[0.02, 0, 0], [0, 0.02, 0], [0, 0, 0.02]], nobs=100)
+    >>> criterion = qb.MinimumDistance(moments, target, weighting="optimal")
+    >>> matched = qb.match(criterion, {"a": (0, 5), "b": (0, 5)}, key=0)
+    >>> region = qb.wald_set(matched, key=0, progress=False)
+    >>> [round(end, 2) for end in region.interval("a")]
+    [0.75, 1.25]
+    >>> {"a": 1.0, "b": 1.0} in region
+    True
     """
     match, bootstrap = match_behind(result, "wald_set")
-    criterion, space = match.criterion, match._space
+    criterion, details = match.criterion, match_details(match)
     try:
         root = (
             weight_root_of(criterion) if criterion.weighting == "optimal" else weight_root("optimal", criterion.target)
         )
     except InputError as error:
         raise InputError(f"The Wald statistic has optimal weights, whatever those of the match. {error}") from None
-    critical, doubts = _chi2(match, level) if bootstrap is None else _from_draws(bootstrap, level)
-    statistic, (for_starts, for_set) = (
-        Wald(match._moments, space, criterion.target.estimate, root),
-        jax.random.split(as_key(key)),
-    )
+    critical, checks = _chi2(match, level) if bootstrap is None else _from_draws(bootstrap, level)
+    statistic = Wald(details.moments, details.space, criterion.target.estimate, root)
+    for_starts, for_set = jax.random.split(as_key(key))
     with bar.showing(progress):
-        ends = match._ends
+        minima = details.minima
         if criterion.weighting != "optimal":
-            ends = statistic.minimise(scatter(space, match._x, for_starts, len(ends.x)))
-        best = best_end(ends)
+            minima = statistic.minimise(scatter(details.space, details.x, for_starts, len(minima.x)))
+        best = best_end(minima)
         unsettled = (best.value > critical) & (best.code != int(Code.OK))
-        doubts.append((unsettled, best.code, lambda: f"No point of the set was found. {search_status(best).message}"))
+        checks.append((unsettled, best.code, lambda: f"No point of the set was found. {search_status(best).message}"))
     remedy = "Widen the bounds, free more parameters, or match only the responses that the model is meant for."
-    test = Test("Wald", level, critical, remedy, len(criterion.target) if bootstrap is None else None)
-    return invert(test, statistic, space, ends, doubts, for_set, progress=progress)
+    test = InvertedTest("Wald", level, critical, remedy, len(criterion.target) if bootstrap is None else None)
+    return invert(test, statistic, details.space, minima, checks, for_set, progress=progress)
 
 
 def _chi2(match: Match, level: float) -> tuple[Any, list[Check]]:
     target = match.criterion.target
-    if obstacle := obstacle_to_chi2(target, len(target)):
+    if obstacle := why_no_chi2(target, len(target)):
         raise InputError(obstacle)
     return scipy.stats.chi2.ppf(check_level(level), len(target)), []
 
@@ -88,7 +120,7 @@ def _from_draws(bootstrap: DoubleBootstrap, level: float) -> tuple[Any, list[Che
             f"This bootstrap has inner={bootstrap.inner} draws for {size} responses, so it has no Wald statistics. "
             "Run it again with many more draws than responses."
         )
-    xp, draws = namespace(bootstrap), bootstrap._draws.wald
+    xp, draws = namespace(bootstrap), bootstrap_draws_of(bootstrap).wald
     critical, lost = quantile(draws, check_level(level, len(draws))), xp.isnan(draws).sum()
 
     def singular() -> str:
@@ -98,4 +130,5 @@ def _from_draws(bootstrap: DoubleBootstrap, level: float) -> tuple[Any, list[Che
         )
 
     code = xp.where(xp.isnan(critical), int(Code.UNDEFINED), int(Code.UNRELIABLE))
-    return critical, [(xp.isnan(critical) | (lost > MOST_FAILED * len(draws)), code, singular), *bootstrap._critical()]
+    too_few = xp.isnan(critical) | (lost > MOST_FAILED * len(draws))
+    return critical, [(too_few, code, singular), *critical_value_checks(bootstrap)]
