@@ -1,5 +1,4 @@
 import itertools
-import types
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ import scipy.stats
 
 import qbjax as qb
 from qbjax.composite import gibbs
-from qbjax.composite.diagnostics import cautions
+from qbjax.composite.diagnostics import improper_tails
 from qbjax.posterior.density import Points
 from qbjax.posterior.quasi_posterior import density_of
 from qbjax.posterior.samplers.metropolis import first_moves
@@ -149,14 +148,17 @@ def test_a_sweep_evaluates_each_model_for_its_own_block_and_for_the_shared_one()
     assert calls == {"a": 2 * (1 + 2 * 50), "b": 2 * (1 + 2 * 50), "c": 2 * (1 + 50)}
 
 
+def tail_warnings(posterior):
+    return improper_tails(density_of(posterior), posterior.priors, Points(np.zeros((1, 1, 2)), None, None))
+
+
 @pytest.mark.parametrize(("weight", "proper"), [(0.2, False), (0.5, True)])
 def test_a_tail_that_the_weight_lifts_too_far_is_reported(weight, proper):
     # The criterion levels off in `own`, whose prior falls as its cube.
     flat = qb.MinimumDistance(lambda p: p["m"] + p["own"][None] / (1 + p["own"]), qb.Target([1.0], np.eye(1), nobs=100))
     composite = qb.Composite({"a": flat, "b": flat.fix(own=1.0)}, shared=["m"], weights=[weight, 1 - weight])
     posterior = qb.QuasiPosterior(composite, {"m": Normal(0, 1), "a.own": qb.priors.InvGamma1(0.1, np.inf)})
-    draws = types.SimpleNamespace(_points=Points(np.zeros((1, 1, 2)), None, None), _natural=False)
-    assert ["holds a.own in" in caution for caution in cautions(posterior, draws)] == [True] * (not proper)
+    assert ["holds a.own in" in warning for warning in tail_warnings(posterior)] == [True] * (not proper)
 
 
 def test_a_gap_in_a_light_tail_is_not_taken_for_a_heavy_one():
@@ -166,8 +168,7 @@ def test_a_gap_in_a_light_tail_is_not_taken_for_a_heavy_one():
     gapped = qb.MinimumDistance(f, qb.Target([1.0], np.eye(1), nobs=100))
     composite = qb.Composite({"a": gapped, "b": gapped.fix(own=1.0)}, shared=["m"])
     posterior = qb.QuasiPosterior(composite, {"m": Normal(0, 1), "a.own": Normal(0, 1)})
-    draws = types.SimpleNamespace(_points=Points(np.zeros((1, 1, 2)), None, None), _natural=False)
-    assert cautions(posterior, draws) == ()
+    assert tail_warnings(posterior) == []
 
 
 def test_gibbs_needs_a_composite():

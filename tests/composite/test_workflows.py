@@ -9,7 +9,7 @@ import scipy.special
 import scipy.stats
 
 import qbjax as qb
-from qbjax.posterior.draws import Draws
+from qbjax.posterior.draws import Draws, SamplerRecord
 from qbjax.priors import Flat, Normal, Uniform
 from tests.composites import ar1, ar_sample, likelihood, linear, linear_answer, linear_priors, ma1, maximum
 
@@ -30,7 +30,8 @@ def as_draws(posterior, **values):
     heights = [posterior.log_density(dict(zip(posterior.names, point, strict=True))) for point in points.T]
     sound = dict.fromkeys(posterior.names, 1.0), dict.fromkeys(posterior.names, 1000.0)
     arrays = (np.repeat(x, 512, -1)[..., None] for x in (points, heights))
-    return Draws(posterior.names, *arrays, *sound, "mixture", 1, 1.0, 0, tuple(map(repr, posterior.priors.values())))
+    record = SamplerRecord(tuple(map(repr, posterior.priors.values())))
+    return Draws(posterior.names, *arrays, *sound, "mixture", 1, 1.0, 0, record)
 
 
 class TestAdjustment:
@@ -200,6 +201,7 @@ class TestPools:
                 None,
                 None,
                 {},
+                None,
             )
 
         alone = {

@@ -52,7 +52,7 @@ class Effort(NamedTuple):
         return self.islands * CHAINS * self.blocks * BLOCK
 
 
-_EXPLORE = Effort(islands=1, blocks=1, kept_share=0.35, longest_memory=np.inf, most_thin=1)
+EXPLORE = Effort(islands=1, blocks=1, kept_share=0.35, longest_memory=np.inf, most_thin=1)
 
 
 class Population(NamedTuple):
@@ -160,8 +160,8 @@ def temper(density: Density, prior_draws: Points, key: PRNGKeyArray, effort: Eff
 def explore_posterior(density: Density, key: PRNGKeyArray) -> Population:
     """A short tempering run. Its particles are roughly right, but its integral is not."""
     for_prior, for_tempering = jax.random.split(key)
-    prior_draws = require_feasible(density, for_prior, _EXPLORE.particles).points
-    return temper(density, prior_draws, for_tempering, _EXPLORE, "Exploring")
+    prior_draws = require_feasible(density, for_prior, EXPLORE.particles).points
+    return temper(density, prior_draws, for_tempering, EXPLORE, "Exploring")
 
 
 @compiled
