@@ -39,8 +39,8 @@ def keep_in(folder: Path) -> None:
 
 def kept(trace: Callable[[], Flat], function: Callable[..., Any], static: Any, shapes: Any) -> Flat:
     """What `trace` gives, from disk if it is there. It may depend only on `function`, `static` and `shapes`."""
-    wanted = jax.config.values["jax_enable_compilation_cache"]
-    if _folder is None or not wanted or (name := _name(function, static, shapes)) is None:
+    enabled = jax.config.values["jax_enable_compilation_cache"]
+    if _folder is None or not enabled or (name := _name(function, static, shapes)) is None:
         return trace()
     file = _folder / name
     if (content := _read(file)) is None:

@@ -62,12 +62,11 @@ def two_step(
         if (weighting, updates) != ("optimal", 1):
             raise InputError("weighting and updates belong to GMM. Leave them out for a composite.")
         return second_step(composite, posterior, key, progress)
-    if not isinstance(posterior.criterion, GMM):
-        raise InputError(f"two_step needs a GMM criterion or a Composite, not {type(posterior.criterion).__name__}.")
+    if not isinstance(criterion := posterior.criterion, GMM):
+        raise InputError(f"two_step needs a GMM criterion or a Composite, not {type(criterion).__name__}.")
     check_names([weighting], ("optimal", "diagonal"), "weighting")
     for own_key in jax.random.split(variant_key(posterior, key), check_count(updates, "updates")):
-        first, criterion = minimise(posterior, own_key, progress=progress), posterior.criterion
-        assert isinstance(criterion, GMM)
+        first = minimise(posterior, own_key, progress=progress)
         if not is_traced() and not first.status.ok:
             warn(f"The weights come from a first estimate that is in doubt. {first.status.message}")
         posterior = QuasiPosterior(criterion.weighted_at(first.params, weighting=weighting), posterior.priors)

@@ -8,6 +8,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 import qbjax as qb
+from qbjax.criteria.scale import Scale
 from qbjax.workflows.fit import details_of
 from tests import problems
 
@@ -83,7 +84,9 @@ def test_slices_are_the_closed_form_and_mark_where_there_is_no_likelihood():
 
 def test_the_ranking_marks_doubts_and_unranked_models(run):
     def evidence(log_qml, status):
-        return qb.Evidence(log_qml, 0.01, qb.Status.named(status), "bridge", "", {}, 0.0, False, None, None)
+        return qb.Evidence(
+            log_qml, 0.01, qb.Status.named(status), "bridge", "", {}, 0.0, False, None, None, _scale=Scale("", "")
+        )
 
     with pytest.warns(qb.QbjaxWarning, match="diagnostics"):
         comparison = qb.compare({"$_a$": evidence(0.0, "unreliable"), "b": evidence(np.log(3), "ok")})

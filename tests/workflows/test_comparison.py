@@ -4,10 +4,13 @@ import numpy as np
 import pytest
 
 import qbjax as qb
+from qbjax.criteria.scale import Scale
 
 
 def evidence(log_qml, se, status="ok"):
-    return qb.Evidence(log_qml, se, qb.Status.named(status), "bridge", "", {}, 0.0, False, None, None)
+    return qb.Evidence(
+        log_qml, se, qb.Status.named(status), "bridge", "", {}, 0.0, False, None, None, _scale=Scale("", "")
+    )
 
 
 def test_differences_and_probabilities():

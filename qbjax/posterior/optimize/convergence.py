@@ -26,7 +26,9 @@ def judge_end(space: Space, x: Any, at_wall: Any, search: Status, *, improves: s
     held, escaped = space.on_a_bound(x), space.has_escaped(x)
 
     def at(chosen: Any) -> str:
-        return describe({n: v for n, v, wanted in zip(space.names, space.snapped(x), chosen, strict=True) if wanted})
+        return describe(
+            {n: v for n, v, is_chosen in zip(space.names, space.snapped(x), chosen, strict=True) if is_chosen}
+        )
 
     def runs_off() -> str:
         return (

@@ -49,10 +49,10 @@ def _laplace_mixture(density: Density, found: Multistart) -> Mixture:
 
 
 @compiled
-def _interleave(first: Points, second: Points, wanted: Any) -> Points:
+def _interleave(first: Points, second: Points, worth: Any) -> Points:
     step, length = len(first.z) // CHAINS, second.z.shape[1]
     kept = first.take(np.s_[::step, -length:])
-    return jax.tree.map(lambda a, b: jnp.where(wanted, a.at[1::2].set(b[1::2]), a), kept, second)
+    return jax.tree.map(lambda a, b: jnp.where(worth, a.at[1::2].set(b[1::2]), a), kept, second)
 
 
 def warm_up(density: Density, warm: Warm, key: PRNGKeyArray) -> Warm:
