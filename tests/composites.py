@@ -1,5 +1,7 @@
 """Small composites whose answers can be worked out without the package."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -76,3 +78,9 @@ def assert_mean(draws, expected):
     """Within four Monte Carlo errors, which come from the spread between the chains."""
     means = np.mean(draws, 1)
     assert abs(means.mean() - expected) < 4 * means.std(ddof=1) / len(means) ** 0.5, (means.mean(), expected)
+
+
+def run_study(*arguments, **options):
+    """With the plain filter for its likelihoods."""
+    with mock.patch("qbjax.studies.likelihood.Likelihood", likelihood):
+        return qb.run_study(*arguments, **options)

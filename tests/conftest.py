@@ -1,7 +1,7 @@
 """What all tests share: two devices, one cache of compiled programs, and how hard XLA optimises them.
 
-Most of the tests' time is compilation, and unoptimised code compiles about four times as fast. So programs are
-optimised only for tests with the mark `optimised`: those that run long, and whole studies as users run them.
+Most of the tests' time is compilation, and unoptimised code compiles up to four times as fast. So only the samplers and
+other programs that run very often are optimised, unless a test has the mark `optimised`.
 """
 
 import gc
@@ -15,6 +15,7 @@ from hypothesis import HealthCheck, settings
 
 import qbjax as qb
 
+LONGEST = ("tests/test_manual.py", "tests/studies/test_study.py")  # first, so that both workers end together
 SLOW_TIMEOUT = 900  # seconds; pyproject.toml has that of the other tests
 
 settings.register_profile(
@@ -22,15 +23,23 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-# For the tests' own programs. The package chooses the emitters for its own, and XLA stops at a flag that it lacks.
+# The package chooses the emitters for its own programs. Both cores are busy, so nothing is gained by compiling a
+# program in parts. XLA stops at a flag that it lacks, and these are known only for the supported versions.
 if jax.__version_info__ < (0, 11):
-    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"
+
+# Tracing makes millions of objects that stay alive, and Python's collector would keep going through them.
+gc.set_threshold(200_000, 20, 100)
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 matplotlib.use("agg")
 qb.configure(cpu_devices=2, cache=False)
 
 
 def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: not item.nodeid.startswith(LONGEST))
     for item in items:
         if item.get_closest_marker("slow"):
             item.add_marker(pytest.mark.timeout(SLOW_TIMEOUT))

@@ -36,7 +36,13 @@ def test_the_code_runs_without_a_warning(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("file", NOTEBOOKS, ids=lambda file: file.stem)
+@pytest.mark.parametrize(
+    "file",  # the bundled study has been compiled with optimisation
+    [
+        pytest.param(file, id=file.stem, marks=[pytest.mark.optimised] * ("frictions" in file.stem))
+        for file in NOTEBOOKS
+    ],
+)
 def test_a_notebook_runs_and_draws_the_plots_that_it_was_saved_with(file, tmp_path, monkeypatch):
     def plots(notebook):
         return [sum("image/png" in x.get("data", {}) for x in cell.get("outputs", [])) for cell in notebook.cells]

@@ -48,9 +48,13 @@ _BY_POLISH: dict[Polish, dict[str, Any]] = {
 }
 
 
+def _is_frugal() -> bool:
+    """JAX has a setting for those who value compile time over speed."""
+    return bool(jax.config.values.get("jax_disable_most_optimizations"))
+
+
 def _allowed(polish: Polish) -> Polish:
-    """JAX has a setting for those who value compile time over speed. Even they lose by an unoptimised sampler."""
-    if jax.config.values.get("jax_disable_most_optimizations"):
+    if _is_frugal():  # even then an unoptimised sampler costs more than it saves
         return Polish.NONE if polish <= Polish.SEARCH else Polish.SOME
     return Polish.SOME if polish == Polish.SEARCH else polish
 
@@ -220,7 +224,7 @@ class Mapped:
 
     def __init__(self, function: Callable[[Any, Any], Any], shared: Any, rows_per_device: int) -> None:
         self.rows = rows_per_device * _mesh().size
-        program = _sharded_program.__wrapped__(function, _allowed(Polish.FULL))
+        program = _sharded_program.__wrapped__(function, Polish.NONE if _is_frugal() else Polish.FULL)
         self._executable = program.lower(
             _replicated(shared), _split_static(shared)[1], (np.arange(self.rows),)
         ).compile()

@@ -140,6 +140,7 @@ class TestSandwich:
             np.add.at(sums, places, scores - scores.mean(0))
         return curvature, S_hac_simple(sums, lags)
 
+    @pytest.mark.slow
     def test_monthly_and_quarterly_scores_are_lined_up_by_date(self):
         monthly = pd.Series(LONG, pd.date_range("2000-02-29", periods=90, freq="ME"))
         quarterly = pd.Series(SHORT, pd.period_range("2001Q1", periods=40, freq="Q"))
@@ -154,6 +155,7 @@ class TestSandwich:
         fit, dimension = -2 * float(composite.log_likelihood(AT)), np.trace(spread @ inverse)
         assert (result.aic, result.bic) == pytest.approx((fit + 2 * dimension, fit + 2 * dimension * np.log(2)))
 
+    @pytest.mark.slow
     def test_data_that_cannot_be_lined_up_get_a_bound_and_say_so(self):
         bound, apart = qb.sandwich(pair(), AT), qb.sandwich(pair(independent=True), AT)
         assert (bound.status, apart.status) == ("unreliable", "ok")
@@ -162,6 +164,7 @@ class TestSandwich:
         assert lined_up.status.ok
         assert bound.se["rho"] > max(apart.se["rho"], lined_up.se["rho"])
 
+    @pytest.mark.slow
     @pytest.mark.parametrize(
         ("calendars", "expected"),
         [
@@ -182,6 +185,7 @@ class TestSandwich:
             long_run(np.pad(scores, ((30, 0), (0, 0))), 4), S_hac_simple(scores - scores.mean(), 4)
         )
 
+    @pytest.mark.slow
     def test_two_criteria_with_one_score_gain_nothing_from_each_other(self):
         # Up to its scale, the moment condition is the likelihood's score.
         exact = likelihood(ar1, LONG, presample=1).fix(sigma=1.0)

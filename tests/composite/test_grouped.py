@@ -102,6 +102,7 @@ class TestConditionalBlocks:
 class TestPanel:
     """Section 5.5."""
 
+    @pytest.mark.slow
     def test_many_short_series_give_the_pooled_regression_and_its_clustered_error(self):
         y = np.array([ar_sample(unit, 6) for unit in range(300)])
         panel = qb.Panel(ar1, y, presample=1)
@@ -113,6 +114,7 @@ class TestPanel:
         clustered = (((errors * before).sum(1) ** 2).sum() * 300 / 299) ** 0.5 / (before**2).sum()
         assert (panel.cluster, qb.sandwich(panel, found).se["rho"]) == ("unit", pytest.approx(clustered, rel=1e-6))
 
+    @pytest.mark.slow
     def test_units_with_their_own_dates_and_weights(self):
         spans, weights = {"fr": (0, 30), "de": (8, 40), "it": (3, 25)}, {"fr": 0.5, "de": 0.3, "it": 0.2}
         dates = pd.period_range("1990Q1", periods=40, freq="Q")

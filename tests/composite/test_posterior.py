@@ -37,6 +37,7 @@ def assert_agree(first, second):
 
 
 class TestFixedWeights:
+    @pytest.mark.slow
     def test_the_kernel_raises_private_priors_to_the_weights(self):
         posterior = qb.QuasiPosterior(linear([0.3, 0.7]), linear_priors())
         mean, covariance, log_integral = linear_answer([0.3, 0.7])
@@ -57,6 +58,7 @@ class TestFixedWeights:
         expected = np.linalg.lstsq(rows, np.r_[ESTIMATES["a"], ESTIMATES["b"]] * np.repeat([0.3, 0.7], 2) ** 0.5)[0]
         assert [*found.params.values()] == pytest.approx(expected, abs=1e-7)
 
+    @pytest.mark.slow
     def test_a_weight_of_one_gives_the_single_posterior(self):
         posterior = qb.QuasiPosterior(linear({"a": 0, "b": 1}), linear_priors())
         single = qb.QuasiPosterior(posterior.criterion.criteria["b"], {"m": Normal(0, 1), "own": Normal(0.5, 0.7)})
@@ -67,6 +69,7 @@ class TestFixedWeights:
         ours, theirs = qb.sample(posterior, KEY), qb.sample(single, KEY)
         np.testing.assert_allclose([*ours.params.values()], [*theirs.params.values()], atol=1e-6)
 
+    @pytest.mark.slow
     @pytest.mark.parametrize("family", [Normal, dist.Normal])
     def test_a_private_prior_may_depend_on_the_shared_parameters(self, family):
         given = dict.fromkeys(["a.own", "b.own"], lambda p: family(0.5 + 1.5 * p["m"], 0.7))
@@ -90,6 +93,7 @@ class TestFixedWeights:
 
 @UNITS
 class TestRandomWeights:
+    @pytest.mark.slow
     def test_gibbs_and_nuts_agree_with_quadrature_over_the_simplex(self):
         sizes, least = np.array([2.0, 3.0, 2.0]), 0.1
         composite = linear(Dirichlet(dict(zip("abc", sizes, strict=True)), least=least), "abc")
@@ -123,6 +127,7 @@ class TestRandomWeights:
             qb.minimise(posterior, KEY)
 
 
+@pytest.mark.slow
 @UNITS
 def test_a_sweep_evaluates_each_model_for_its_own_block_and_for_the_shared_one():
     calls = dict.fromkeys("abc", 0)

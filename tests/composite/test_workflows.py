@@ -47,6 +47,7 @@ class TestAdjustment:
         draws = qb.sample(posterior, key, method=qb.RandomWalk(), chains=8, draws=1000, mode=mode)
         return qb.adjust(posterior, draws, mode)
 
+    @pytest.mark.slow
     def test_adjusted_intervals_cover_where_raw_ones_do_not(self):
         def covers(y, key):
             result = self.mean_of(y, key)
@@ -86,6 +87,7 @@ class TestAdjustment:
 
 
 class TestTraining:
+    @pytest.mark.slow
     @pytest.mark.filterwarnings("ignore:The weights are in doubt")
     def test_marginal_likelihoods(self):
         posterior, options = qb.QuasiPosterior(linear(None), linear_priors()), {"evidence": "laplace", "least": 0.1}
@@ -99,6 +101,7 @@ class TestTraining:
         )
         assert qb.train_weights(posterior, KEY, method="equal").weights == pytest.approx({"a": 0.5, "b": 0.5})
 
+    @pytest.mark.slow
     def test_mean_squared_errors(self):
         posterior, y = two_models(), Y["y"].to_numpy()
         rho = qb.find_mode(posterior.with_weights([1, 0]), KEY, **QUICK).params["ar.rho"]
@@ -212,6 +215,7 @@ class TestPools:
         expected = 0.2 * scipy.stats.norm(0.5 * Y["y"].iloc[-1], 1).pdf(0.4) + 0.8 * scipy.stats.norm(0, 2).pdf(0.4)
         assert average.log_density({"y": [0.4]}).item() == pytest.approx(np.log(expected))
 
+    @pytest.mark.slow
     def test_a_models_responses_are_those_of_its_solution(self):
         model = qb.models.two_shock_new_keynesian()
         own = likelihood(model, np.random.default_rng(0).normal(size=(12, 2)), observables=["pi", "x"])

@@ -46,6 +46,7 @@ def test_an_arma_gives_its_yule_walker_autoregression():
     np.testing.assert_allclose(MODEL.var_responses(noise_target(["x"]))(), expected[1:], rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["Recursive", "LongRun", "Mixed", "External"])
 def test_a_long_sample_comes_close(scheme):
     x, e, y, g = MODEL.solve().simulate(KEY, 400_000).T

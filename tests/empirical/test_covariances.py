@@ -18,6 +18,7 @@ def autoregression(**parameters):
     return qb.Model(equations, parameters={"rho": 0.6, "sd": 2.0} | parameters, **options)
 
 
+@pytest.mark.slow
 def test_independent_normal_data_give_wisharts_covariance():
     truth = np.array([[1.0, 0.5], [0.5, 2.0]])
     frame = pd.DataFrame(np.random.default_rng(0).multivariate_normal([3, -1], truth, 20_000), columns=["a", "b"])
@@ -28,6 +29,7 @@ def test_independent_normal_data_give_wisharts_covariance():
     np.testing.assert_allclose(20_000 * target.covariance, expected, rtol=0.1, atol=0.1)
 
 
+@pytest.mark.slow
 def test_blocks_give_bartletts_variance_and_single_draws_do_not():
     x = autoregression().solve().simulate(KEY, 40_000)[:, 1]
     variance = 4 / (1 - 0.36)
@@ -79,6 +81,7 @@ def test_the_small_model_has_independently_computed_responses():
         np.testing.assert_allclose(solution.irf(2)[:, :2], np.stack([technology, monetary], -1), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_fit_to_covariances_is_saved_with_its_labels(tmp_path):
     model = qb.models.static_new_keynesian()
     target = qb.covariance_target(static_model.simulate(KEY, 400), KEY, pairs=static_model.FIVE)

@@ -33,6 +33,7 @@ def test_many_fits_agree_with_statsmodels(size, lags, terms, trend):
     assert explosive[3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bootstrap", "scheme"), [("residual", "Recursive"), ("wild", "LongRun"), ("block", "Recursive")]
 )

@@ -62,6 +62,7 @@ def test_a_fitted_statsmodels_var():
         qb.VAR(fitted, lags=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bootstrap", ["wild", "block"])
 def test_bootstraps_agree_with_the_delta_method(bootstrap):
     data = economy()[0]
@@ -115,6 +116,7 @@ def test_an_instrument_agrees_with_two_stage_least_squares():
     np.testing.assert_allclose(qb.VAR(data, lags=1, identification=external(-proxy)).irf(0)[0, :, 0], impact)
 
 
+@pytest.mark.slow
 def test_instrumented_errors_agree_with_repeated_samples():
     def fit(seed):
         data, _, proxy = economy(600, seed)

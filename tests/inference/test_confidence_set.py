@@ -106,6 +106,7 @@ def test_a_thin_ridge_shows_in_the_plot():
     assert np.linalg.norm(np.stack([a, 1 / a], 1)[:, None] - drawn, axis=2).min(1).max() < 0.3
 
 
+@pytest.mark.slow
 def test_a_function_sees_what_the_steady_state_sets():
     model = qb.Model(
         lambda ahead, now, past, shock, p: [p.rho * past.x + shock.e - now.x],

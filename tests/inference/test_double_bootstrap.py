@@ -50,20 +50,28 @@ def experiment():
     return qb.montecarlo.run(_replication, replications=600, chunk=8).values()
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize(("output", "rate"), [("true", 0.1), ("chi2", 0.1), ("covers", 0.9)])
 def test_tests_hold_their_size_under_the_true_model(output, rate):
     assert experiment()[output].mean() == pytest.approx(rate, abs=3 * np.sqrt(0.09 / 600))
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_the_j_test_rejects_a_wrong_model():
     assert experiment()["wrong"].mean() > 0.9
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_percentile_intervals_cover_about_as_published():
     """Table 2 of the paper has 84.6% to 89.2% for such designs."""
     assert 0.82 < experiment()["percentile"].mean() < 0.93
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_chi_squared_would_not_hold_for_the_longer_target():
     assert np.mean(experiment()["statistic"] > stats.chi2.ppf(0.9, 14)) > 0.1 + 3 * np.sqrt(0.09 / 600)
     test = qb.j_test(match_of(target_of(), "optimal"))
@@ -71,6 +79,7 @@ def test_chi_squared_would_not_hold_for_the_longer_target():
     assert "double_bootstrap" in test.status.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["var", "model"])
 def test_in_a_long_sample_the_spread_is_the_sandwich_error(source):
     result = match_of(target_of(4000, replications=2000))
@@ -83,6 +92,7 @@ def test_in_a_long_sample_the_spread_is_the_sandwich_error(source):
     assert "Leave inner out" in qb.wald_set(draws, KEY).status.message
 
 
+@pytest.mark.slow
 def test_recentring_makes_a_wrong_model_true_in_the_bootstrap():
     draws = qb.double_bootstrap(match_of(target_of(), "optimal", rho_r=0.4), KEY, replications=199)
     test = qb.j_test(draws)
@@ -101,6 +111,7 @@ def test_halls_interval_reflects_the_errors():
         draws.interval("alpha", level=0.999)
 
 
+@pytest.mark.slow
 def test_sharing_samples_changes_nothing():
     matches = {"short": match_of(target_of()), "long": match_of(target_of(max_horizon=4))}
     shared = qb.double_bootstrap(matches, KEY, replications=199)["short"]
@@ -110,6 +121,7 @@ def test_sharing_samples_changes_nothing():
         qb.double_bootstrap(matches | {"other": match_of(target_of(4000, replications=2000))}, KEY)
 
 
+@pytest.mark.slow
 def test_bounds_and_failures_are_counted():
     target = target_of()
     estimate = match_of(target).params["alpha"]
@@ -129,6 +141,7 @@ def test_bounds_and_failures_are_counted():
         qb.double_bootstrap(draws.match, KEY, source="model")
 
 
+@pytest.mark.slow
 def test_estimates_that_run_off_are_flagged():
     target = target_of()
     highest = match_of(target).params["alpha"] + 0.003
@@ -139,6 +152,7 @@ def test_estimates_that_run_off_are_flagged():
     assert np.isnan(draws.to_frame().loc["a", "sd"])
 
 
+@pytest.mark.slow
 def test_samples_from_the_model_in_the_wrong_units_are_flagged():
     with pytest.warns(qb.QbjaxWarning, match="in the data's units"):
         qb.double_bootstrap(match_of(target_of()), KEY, replications=19, source="model", observables={"pi": "4*pi"})

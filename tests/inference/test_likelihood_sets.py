@@ -40,6 +40,7 @@ def result():
     return qb.reduced_form(qb.Likelihood(product, Y), BOUNDS, KEY, **QUIET)
 
 
+@pytest.mark.slow
 def test_the_minimal_form_drops_idle_states(result):
     form = result.form
     assert (form.states, form.observable, form.reachable, form.order) == (3, 2, 2, 1)
@@ -62,6 +63,7 @@ def test_the_lr_set_inverts_the_autoregressions_likelihood(result):
     assert region.interval("a").status == "at edge"
 
 
+@pytest.mark.slow
 def test_a_strong_parameter_is_concentrated_out(result):
     region = qb.lr_set(result, KEY, strong=["sd"], **QUIET)
     assert (region.names, region.degrees_of_freedom) == (("a", "b"), 1)
@@ -83,6 +85,7 @@ def test_a_wrong_model_has_an_empty_set_and_a_wider_one_that_is_not(result):
     assert "The 3 were given. The reduced form's numerical rank is 2." in confidence_set_details(outer).remark
 
 
+@pytest.mark.slow
 def test_the_bayes_factor_agrees_with_quadrature():
     def autoregression(p):
         return qb.StateSpace(p["rho"], p["sd"], 1.0)
@@ -113,6 +116,7 @@ def test_the_bayes_factor_agrees_with_quadrature():
     assert tuple(region.interval("rho")) == pytest.approx(expected, abs=0.03)
 
 
+@pytest.mark.slow
 def test_the_lr_set_holds_its_level_where_nothing_tells_two_parameters_apart(result):
     true = {"a": 0.8, "b": 0.75, "sd": 1.0}
 
@@ -125,6 +129,7 @@ def test_the_lr_set_holds_its_level_where_nothing_tells_two_parameters_apart(res
     assert covers.mean() == pytest.approx(0.9, abs=0.03)
 
 
+@pytest.mark.slow
 def test_the_first_design_has_a_var_behind_it():
     """Two states and two shocks make a VAR(1) in two series, with four slopes and three covariances."""
     model = qb.models.two_shock_new_keynesian()
@@ -134,6 +139,7 @@ def test_the_first_design_has_a_var_behind_it():
     assert (form.order, form.degrees_of_freedom, form.structural_rank) == (2, 7, 6)
 
 
+@pytest.mark.slow
 def test_a_model_without_dynamics_has_only_its_covariance():
     model, names = qb.models.static_new_keynesian(), ["y", "pi", "R"]
     data = np.random.default_rng(1).normal(size=(200, 3)) + np.array([0, 0, 3])

@@ -120,6 +120,7 @@ def test_the_size_of_a_weighting_matrix_does_not_matter():
     assert tiny.value == pytest.approx(1e-12 * usual.value, rel=1e-6, abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lags", "shocks", "responses"),
     [
@@ -179,6 +180,7 @@ def test_bad_input(bounds, start, message):
         qb.match(gaussian().posterior.criterion, bounds, KEY, start=start)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("weighting", "holds"), [("diagonal", True), ("optimal", False)])
 def test_results_say_what_holds_when_responses_outnumber_the_var(weighting, holds):
     f = Polynomial(np.pad(LINEAR, ((0, 0), (0, 2))), np.array(np.inf))
@@ -196,6 +198,7 @@ def test_results_say_what_holds_when_responses_outnumber_the_var(weighting, hold
         assert fit.sandwiches[point].params == {name: summary(x) for name, x in fit.draws.params.items()}
 
 
+@pytest.mark.slow
 def test_the_us_estimates_agree_with_the_published_table():
     study = read_study(find_study("us-inference"))
     variant, target = study.variants["15 horizons"], study.matchings["15 horizons"].make_target(KEY)

@@ -38,6 +38,8 @@ def variant(name):
     return posterior, qb.find_mode(posterior, jax.random.key(0))
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", ORDINARY)
 def test_mode_and_laplace(name):
     posterior, mode = variant(name)
@@ -48,6 +50,8 @@ def test_mode_and_laplace(name):
     assert laplace.log_qml == pytest.approx(REFERENCE[name]["laplace"], abs=0.05)
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 @pytest.mark.parametrize("name", ORDINARY)
 def test_auto(name):
     posterior, mode = variant(name)
@@ -57,6 +61,8 @@ def test_auto(name):
     assert result.se <= 0.1
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_auto_finds_the_mass_that_local_searches_miss():
     posterior, mode = variant(HARD)
     result = qb.evidence(posterior, jax.random.key(1), mode=mode)
@@ -66,6 +72,8 @@ def test_auto_finds_the_mass_that_local_searches_miss():
     assert np.isnan(result.estimates["laplace"].log_qml)
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_gradient_and_hessian_agree_with_finite_differences():
     posterior, mode = variant("baseline")
 

@@ -108,6 +108,7 @@ def hungry(key, _):
     return sum(jnp.sort(jnp.sin(x * scale))[5] for x in arrays)
 
 
+@pytest.mark.slow
 def test_chunks_fit_the_memory_budget(compiled):
     mc.run(hungry, replications=40, memory="12MB")
     assert compiled[0].memory > 12e6 >= compiled[-1].memory > compiled[-1].rows * 20 * 80_000

@@ -31,6 +31,7 @@ def wait_for_chunks(folder, count):
         time.sleep(0.01)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_with_nothing_lost(tmp_path):
     """The first process has one device and smaller chunks."""
     call = f"qb.montecarlo.run(slow, {SLOW}, replications=120, chunk=3, out={str(tmp_path)!r})"
@@ -122,6 +123,7 @@ def test_folders_that_cannot_be_loaded(tmp_path, manifest, message):
         mc.load(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_one_of_its_two_workers(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     options = {

@@ -21,6 +21,7 @@ def assert_same_as_direct(function, design, replications=3, direct=None, **toler
     return values
 
 
+@pytest.mark.slow
 def test_the_static_experiment():
     sample = assert_same_as_direct(static_model.sample_moments, 200, rtol=1e-9)
     design = static_selection._design("five: sigma; kappa=0.5", 200, sample, "optimal", 8000)
@@ -31,6 +32,7 @@ def test_the_static_experiment():
     assert_same_as_direct(static_selection.qml, design, direct=direct, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_var_whose_lags_are_chosen_in_each_replication():
     def replicate(key, _):
         sample = qb.models.small_new_keynesian().solve().simulate(key, 40)
@@ -47,6 +49,7 @@ def test_a_var_whose_lags_are_chosen_in_each_replication():
     assert len(set(assert_same_as_direct(replicate, None, 8, atol=1e-9)["lags"])) > 1
 
 
+@pytest.mark.slow
 def test_a_var_with_an_instrument():
     def replicate(key, _):
         shocks = jax.random.normal(key, (150, 3))
@@ -76,6 +79,7 @@ def test_gmm_with_its_sandwich():
     assert_same_as_direct(replicate, None, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_estimate_chooses_each_replications_route():
     """A smooth posterior, one with two modes, and one whose mode is on an edge, all in one program."""
     cases = [problems.two_modes(), problems.edge(), problems._on_box(np.eye(3, 4), [1, 0, 1], 0.2, [(-3, 3), (-2, 2)])]

@@ -13,8 +13,8 @@ FROM_DRAWS = ["geweke", "swz", "chib-jeliazkov", "chib-jeliazkov-estimated", "br
 
 @pytest.mark.parametrize("size", [1, 2, 5])
 def test_the_noise_is_normal_and_independent(size):
-    normals, log_uniforms = _noise(KEY, 200_000, size)
-    scores = np.vstack([normals, stats.norm.ppf(np.exp(np.asarray(log_uniforms, float)))])
+    normals, uniforms = _noise(KEY, 200_000, size)
+    scores = np.vstack([normals, stats.norm.ppf(np.asarray(uniforms, float))])
     assert min(stats.kstest(row, "norm").pvalue for row in scores) > 1e-3
     np.testing.assert_allclose(np.corrcoef(np.vstack([scores, scores**2])), np.eye(2 * size + 2), atol=0.02)
 
@@ -27,6 +27,7 @@ def test_steps_have_the_stated_covariance(scale):
     assert draws.acceptance == pytest.approx(expected, abs=0.006)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adapt", [False, True])
 @pytest.mark.parametrize("problem", [problems.skewed, problems.edge, lambda: problems.skewed(1.0)])
 def test_draws_and_the_estimators_on_them(problem, adapt):
@@ -39,6 +40,7 @@ def test_draws_and_the_estimators_on_them(problem, adapt):
         assert figure.log_qml == pytest.approx(problem.log_qml, abs=4 * figure.se + 1e-3)
 
 
+@pytest.mark.slow
 def test_adapting_helps_on_a_ridge():
     plain, adapted = (
         qb.sample(problems.ridge().posterior, KEY, method=qb.RandomWalk(adapt=adapt), chains=8, draws=20_000)

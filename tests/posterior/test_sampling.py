@@ -21,6 +21,7 @@ def assert_recovers(problem, draws):
         assert draws.ess[name] > 2000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["mixture", "rwmh", "hmc", "nuts"])
 @pytest.mark.parametrize(
     "problem",

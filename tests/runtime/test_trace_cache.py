@@ -39,6 +39,7 @@ def run(folder, script, **environment):
     return done.stdout.split()
 
 
+@pytest.mark.slow
 def test_a_later_process_traces_nothing_until_the_model_changes(tmp_path):
     """The search imports optax only to be traced."""
     (tmp_path / "m.mod").write_text(MOD)

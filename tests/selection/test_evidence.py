@@ -1,4 +1,5 @@
 import contextlib
+import functools
 
 import jax
 import numpy as np
@@ -80,6 +81,7 @@ def test_quadrature_across_a_wall():
     assert result.log_qml == pytest.approx(exact, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_quadrature_owns_up_to_a_ridge_that_is_too_thin():
     thin = problems.posterior_of(
         [[0, 0, 0, 1], [0, 0, 0, 2], [0, 0, 0, -1]], [1, 2, -1], 1e-5, problems.ridge().posterior.priors
@@ -141,6 +143,7 @@ def test_auto_chooses_its_route_and_says_why(problem, method, reason, laplace):
     assert np.isnan(result.estimates["laplace"].log_qml) == (laplace not in ("ok", "unreliable"))
 
 
+@pytest.mark.slow
 def test_auto_moves_on_from_draws_that_did_not_mix():
     problem = problems.skewed()
     poor = qb.sample(problem.posterior, KEY, method="rwmh", draws=8)
@@ -151,13 +154,22 @@ def test_auto_moves_on_from_draws_that_did_not_mix():
     assert_recovers(problem, result)
 
 
+@functools.cache
+def figures_over_seeds():
+    posterior, keys = problems.skewed().posterior, jax.random.split(KEY, 25)
+    draws = (qb.sample(posterior, key, method="rwmh", draws=400) for key in keys)
+    return [
+        qb.evidence(posterior, key, method=SIMULATED, draws=own, particles=6400).estimates
+        for key, own in zip(keys, draws, strict=True)
+    ]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("method", SIMULATED)
 def test_standard_errors_match_the_spread_over_seeds(method):
-    problem, scores = problems.skewed(), []
-    for key in jax.random.split(KEY, 25):
-        draws = None if method == "smc" else qb.sample(problem.posterior, key, method="rwmh", draws=400)
-        result = qb.evidence(problem.posterior, key, method=method, draws=draws, particles=6400)
-        scores.append((result.log_qml - problem.log_qml) / result.se)
+    figures = [estimates[method] for estimates in figures_over_seeds()]
+    assert all(figure.status.ok for figure in figures)
+    scores = [(figure.log_qml - problems.skewed().log_qml) / figure.se for figure in figures]
     low, high = stats.chi2(25).ppf([0.001, 0.999])
     assert low < np.sum(np.square(scores)) < high
 
@@ -192,6 +204,7 @@ def test_modified_qml_uses_the_minimum_over_the_support(problem, bounds, toleran
     assert result.modified.log_qml - result.log_qml == pytest.approx((1 - 100**-0.5) * least, abs=tolerance)
 
 
+@pytest.mark.slow
 def test_a_parked_parameter_leaves_the_integral_alone():
     """Fixing one of five keeps its slot, so that the variant shares the model's programs."""
     names, estimate = "abcde", np.linspace(-1, 1, 5)
@@ -219,6 +232,7 @@ def test_results_from_another_posterior_are_refused():
         qb.evidence(ours, KEY, method="brige")
 
 
+@pytest.mark.slow
 def test_a_prior_that_is_rarely_feasible():
     problem = problems.skewed(wall=0.45)
     result = qb.evidence(problem.posterior, KEY, method="smc")
@@ -226,6 +240,7 @@ def test_a_prior_that_is_rarely_feasible():
     assert result.log_qml == pytest.approx(problem.log_qml, abs=4 * result.se)
 
 
+@pytest.mark.slow
 def test_a_prior_that_is_vastly_wider_than_the_posterior():
     criterion = qb.MinimumDistance(lambda p: [jax.numpy.exp(p.a)], qb.Target([2.0], se=[0.01], nobs=9))
     expected = np.log(integrate.quad(lambda a: stats.norm(2, 0.01).pdf(np.exp(a)), 0.6, 0.8)[0])

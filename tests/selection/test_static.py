@@ -8,6 +8,7 @@ KEY = jax.random.key(0)
 REFERENCE = reference()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REFERENCE)
 def test_every_estimator_against_the_exact_figure(name):
     posterior, exact = REFERENCE[name]
@@ -21,6 +22,7 @@ def test_every_estimator_against_the_exact_figure(name):
         assert figures[method].status == "not identified" if on_a_ridge else abs(figures[method].log_qml - exact) < 0.05
 
 
+@pytest.mark.slow
 def test_the_papers_walk_on_a_ridge_is_flagged():
     posterior, _ = REFERENCE["five: xi_p, theta; sigma=1"]
     draws = qb.sample(posterior, KEY, method=qb.RandomWalk(scale=0.001, ridge=2.0**-26), chains=1, draws=50_000)

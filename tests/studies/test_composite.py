@@ -9,7 +9,7 @@ from qbjax.criteria.likelihood.filtering import kalman_problem
 from qbjax.studies import runner
 from qbjax.studies.catalogue import find_study
 from qbjax.studies.study import read_study
-from tests.composites import ar_terms
+from tests.composites import ar_terms, run_study
 
 MOD = "var y; varexo e; parameters {0}; {0} = 0.5; model(linear); y = {0}*y(-1) + e; end; shocks; var e; stderr 1; end;"
 MODELS = """
@@ -44,10 +44,11 @@ def joined(plan, **options):
     return plan.composite.posterior(runner._posteriors(plan, None, True, str), **options)
 
 
+@pytest.mark.slow
 def test_a_study_gives_the_posterior_of_quadrature_and_opens_again(tmp_path):
     text = SHARED + 'weights = { one = 0.6, two = 0.4 }\n[estimation]\nevidence = "bridge"\nstarts = 4\n'
     study(tmp_path, MODELS + text)
-    run = qb.run_study(tmp_path / "s.toml", out=tmp_path / "out")
+    run = run_study(tmp_path / "s.toml", out=tmp_path / "out")
     grid = np.linspace(0, 0.99, 400)
     one, two = (
         np.array([ar_terms(y.to_numpy(), x, 1.0).sum() for x in grid]) for y in (DATA["first"], DATA["second"][4:])
@@ -73,13 +74,14 @@ def test_random_weights_a_prior_of_its_own_and_a_training_sample(tmp_path):
     assert [part.nobs for part in early.criterion.criteria.values()] == [3, 3]
 
 
+@pytest.mark.slow
 def test_a_study_weighs_by_the_marginal_likelihoods_of_its_training_sample(tmp_path):
     training = 'alone = false\ntraining = { end = "2000Q4", evidence = "bridge" }\n'
     study(tmp_path, MODELS[: MODELS.index("likelihood = {")] + SHARED + training + '[estimation]\nevidence = "bridge"')
     (tmp_path / "root.mod").write_text(MOD.format("root").replace("stderr 1", "stderr 2"))
     grid, early = np.linspace(0, 0.99, 400), DATA["first"][:4].to_numpy()
     one, two = (np.mean([np.exp(ar_terms(early, x, sd).sum()) for x in grid]) for sd in (1.0, 2.0))
-    run = qb.run_study(tmp_path / "s.toml", progress=False)
+    run = run_study(tmp_path / "s.toml", progress=False)
     assert list(run.fits) == ["composite"]
     assert run["composite"].weights["one"] == pytest.approx(0.05 + 0.9 * one / (one + two), abs=0.01)
 

@@ -49,6 +49,7 @@ def finished(tmp_path_factory):
     return qb.run_study(folder / "s.toml", out=folder / "out"), folder / "out"
 
 
+@pytest.mark.slow
 def test_the_true_model_is_covered_and_the_wrong_one_rejected(finished):
     true, wrong = finished[0].inference.values()
     percentile, wald = true.intervals["percentile"], true.intervals["wald"]
@@ -63,6 +64,7 @@ def test_the_true_model_is_covered_and_the_wrong_one_rejected(finished):
     assert wrong.intervals["wald"]["kappa"].status == "empty"
 
 
+@pytest.mark.slow
 def test_it_is_saved_whole_and_reported(finished):
     run, out = finished
     loaded, page = qb.load(out), (out / "report.html").read_text(encoding="utf-8")
@@ -87,6 +89,7 @@ def test_it_is_saved_whole_and_reported(finished):
     assert (out.parent / "again" / "report.html").read_text(encoding="utf-8") == page
 
 
+@pytest.mark.slow
 def test_an_infinite_end_survives_saving(finished, tmp_path):
     run = qb.load(finished[1])
     run.inference["true"].intervals["wald"]["kappa"] = qb.Interval(-np.inf, np.inf, qb.Status.named("at edge"))

@@ -8,6 +8,7 @@ import qbjax as qb
 from qbjax.criteria.likelihood.filtering import periods_of
 from qbjax.studies.catalogue import find_study
 from qbjax.studies.study import read_study
+from tests.composites import run_study
 
 MOD = """var x y; varexo e; parameters rho; rho = 0.5;
 model(linear); x = rho*x(-1) + e; y = x; end;
@@ -44,10 +45,11 @@ def study(folder, text):
 def finished(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
     study(folder, BARE + STUDY)
-    run = qb.run_study(folder / "s.toml", out=folder / "out")
+    run = run_study(folder / "s.toml", out=folder / "out")
     return run, folder / "out"
 
 
+@pytest.mark.slow
 def test_the_file_suffices_and_the_estimate_is_that_of_statsmodels(finished):
     theirs = sm.tsa.SARIMAX(Y, order=(1, 0, 0), measurement_error=True).fit(disp=False, pgtol=1e-9, factr=10)
     found = finished[0].inference["loose"]
@@ -57,6 +59,7 @@ def test_the_file_suffices_and_the_estimate_is_that_of_statsmodels(finished):
     assert found.se["rho"] == pytest.approx(theirs.bse[0], rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_firm_prior_misleads_the_percentile_interval_alone(finished):
     loose, firm = (found.intervals for found in finished[0].inference.values())
     assert [kind for kind, rows in loose.items() if rows["rho"].contains(0.8)] == ["posterior", "bayes_factor", "lr"]
@@ -65,6 +68,7 @@ def test_a_firm_prior_misleads_the_percentile_interval_alone(finished):
     assert tuple(loose["lr"]["half_life"]) == pytest.approx(np.log(0.5) / np.log([*loose["lr"]["rho"]]), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_it_is_saved_and_reported(finished):
     run, out = finished
     pd.testing.assert_frame_equal(qb.load(out).inference["firm"].to_frame(), run.inference["firm"].to_frame())
@@ -75,6 +79,7 @@ def test_it_is_saved_and_reported(finished):
     assert "Wald" not in page
 
 
+@pytest.mark.slow
 def test_a_parameter_that_runs_off_is_named(tmp_path):
     """The noise has a standard deviation of one, which `2 + 1/a` nears only as `a` grows."""
     study(tmp_path, BARE)
@@ -82,7 +87,7 @@ def test_a_parameter_that_runs_off_is_named(tmp_path):
     runaway = runaway.replace("y = x;", "y = x + (2 + 1/a)*u;").replace("stderr 1;", "stderr 1; var u; stderr 1;")
     (tmp_path / "m.mod").write_text(runaway.replace("stderr y, gamma_pdf", "a, gamma_pdf"))
     (tmp_path / "s.toml").write_text(BARE + "[estimation]\ndraws = 200\n[inference]\nlr_set = false\n")
-    (found,) = qb.run_study(tmp_path / "s.toml", out=tmp_path / "out").inference.values()
+    (found,) = run_study(tmp_path / "s.toml", out=tmp_path / "out").inference.values()
     assert found.status.name == "not identified"
     assert "keeps rising as far as the search went, to a=" in found.status.message
 

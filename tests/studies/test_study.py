@@ -84,6 +84,7 @@ def invoke(monkeypatch, *arguments):
     return CliRunner().invoke(app, list(map(str, arguments)))
 
 
+@pytest.mark.slow
 def test_a_copied_study_runs_with_another_model_file_as_a_variant(tmp_path, monkeypatch):
     assert invoke(monkeypatch, "init", "us-monetary", tmp_path).exit_code == 0
     assert "already has" in invoke(monkeypatch, "init", "us-monetary", tmp_path).stderr

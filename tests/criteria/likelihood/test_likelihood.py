@@ -86,6 +86,7 @@ def test_the_smoother_and_forecasts_agree_with_statsmodels():
     np.testing.assert_allclose(likelihood.forecast(AT, 6, given={"b": [1.0, 2.0]}).mean["a"], held, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_derivatives_of_two_orders_agree_with_differences_of_statsmodels():
     data = sample(40)
     likelihood, x = qb.Likelihood(written, data), np.array([*AT.values()])
@@ -118,6 +119,7 @@ def test_the_sandwich_agrees_with_newey_west_regression():
     assert errors.se["rho"] == pytest.approx(theirs.bse[1], rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_model_has_the_normal_density_that_its_responses_imply():
     """The series reach back to a lag, and one state is of no use to them."""
 
@@ -154,6 +156,7 @@ def test_an_overdifferenced_series_is_exact_though_its_gain_never_settles():
     assert likelihood.log_likelihood({"ma": -1.0}) == pytest.approx(exact, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_both_filters_agree_all_over_a_wide_prior():
     model, rng = qb.models.three_shock_new_keynesian(), np.random.default_rng(3)
     data = qb.Likelihood(model, np.zeros((96, 3)), observables=["x", "pi", "R"]).simulate({}, KEY)
@@ -207,6 +210,7 @@ def test_simulations_have_the_stationary_moments_from_the_first_period():
     np.testing.assert_allclose((draws.mean(0) - constant).ravel() / sizes, 0, atol=0.02)
 
 
+@pytest.mark.slow
 def test_the_usual_methods_give_the_conjugate_posterior():
     y = 1 + sample(50)[:, 0]
     likelihood = qb.Likelihood(autoregression, y).fix(rho=0.5, sd=1.0)
@@ -219,6 +223,7 @@ def test_the_usual_methods_give_the_conjugate_posterior():
     assert fit.evidence.log_qml == pytest.approx(stats.multivariate_normal(cov=covariance + 4).logpdf(y), abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_prior_with_no_interior_mode_is_named():
     likelihood = qb.Likelihood(autoregression, sample(20)[:, 0]).fix(sd=1.0, mean=0.0)
     mode = qb.find_mode(qb.QuasiPosterior(likelihood, {"rho": qb.priors.Beta(0.1, 0.2)}), KEY, progress=False)

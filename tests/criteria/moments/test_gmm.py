@@ -55,6 +55,7 @@ def test_two_stage_least_squares_and_its_hac_errors():
     np.testing.assert_allclose(qb.sandwich(ours.criterion, found.params).covariance, expected.cov_params(), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("updates", [1, 3])
 def test_two_step_and_iterated_weights_match_statsmodels(updates):
     model = LinearIVGMM(data()["y"], sm.add_constant(data()["x"]), data()["z"])
@@ -64,6 +65,7 @@ def test_two_step_and_iterated_weights_match_statsmodels(updates):
     assert 2 * found.value == pytest.approx(expected.jval, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_continuously_updated_weights():
     def distance(x):
         return terms(x).mean(0) @ np.linalg.solve(hac(x, 5), terms(x).mean(0)) / 2  # 4 (300/100)^(2/9) is 5.1
@@ -76,6 +78,7 @@ def test_continuously_updated_weights():
     assert found.value == pytest.approx(expected.fun, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weighting", ["optimal", "diagonal"])
 def test_the_qml_of_linear_conditions_has_a_closed_form(weighting):
     covariance = hac([1, 0.5], 5) * (np.eye(4) if weighting == "diagonal" else 1)
@@ -91,6 +94,7 @@ def test_the_qml_of_linear_conditions_has_a_closed_form(weighting):
     assert result.modified.log_qml == pytest.approx(exact + (1 - T**-0.5) * squares / 2, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_estimate_and_save(tmp_path):
     fit = qb.estimate(posterior(), KEY)
     assert fit.to_frame()["sd"].to_dict() == pytest.approx(fit.sandwich.se, rel=0.1)
@@ -99,6 +103,7 @@ def test_estimate_and_save(tmp_path):
     pd.testing.assert_frame_equal(qb.load(tmp_path)["gmm"].to_frame(), fit.to_frame())
 
 
+@pytest.mark.slow
 def test_models_with_other_conditions_are_announced():
     fewer = qb.QuasiPosterior(qb.GMM(lambda p, data: conditions(p, data)[:, :3], data()), PRIORS)
     with pytest.warns(qb.QbjaxWarning, match="different targets or conditions"):
@@ -154,6 +159,7 @@ def test_empirical_likelihood_has_exact_derivatives_and_is_zero_outside_the_hull
     assert np.isfinite(slope).all()
 
 
+@pytest.mark.slow
 def test_hong_preston_maximises_and_penalises():
     def loss(x):
         return sm.emplike.DescStat(terms(x)).mv_test_mean(np.zeros(4))[0] / 2
@@ -169,6 +175,7 @@ def test_hong_preston_maximises_and_penalises():
         assert qb.compare(rivals).models == ("a=1", "free", "a=100")
 
 
+@pytest.mark.slow
 def test_the_minimum_never_prefers_the_nested_model():
     ranking = qb.compare({"true": qb.minimise(posterior().fix(a=1), KEY), "free": qb.minimise(posterior(), KEY)})
     assert ranking.best == "free"
