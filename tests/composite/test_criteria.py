@@ -70,6 +70,7 @@ class TestValue:
 class TestTwoAutoregressions:
     """Section 5.1 of Canova and Matthes (2017), where each likelihood is conditional on its first value."""
 
+    @pytest.mark.slow
     def test_the_maximum_is_the_closed_form(self):
         omega, delta, gamma = 0.6, 0.5, 2.0
 
@@ -92,6 +93,7 @@ class TestTwoAutoregressions:
 class TestIdentification:
     """Section 5.2. The second model shows only `gamma / (1 - beta rho)`, and the first has no trace of `beta`."""
 
+    @pytest.mark.slow
     def test_only_the_composite_identifies_beta(self):
         def static(ahead, now, past, e, p):
             return [

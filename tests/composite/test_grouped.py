@@ -42,6 +42,7 @@ class TestAssetPrices:
         with pytest.raises(qb.InputError, match="singular: there are 2 series, and only 1 shocks"):
             qb.Blocks(*economy[:2], blocks=["d", "p"], given="others")
 
+    @pytest.mark.slow
     def test_the_blocks_find_the_maximum_of_the_two_exact_likelihoods(self, economy):
         model, data, truth = economy
 

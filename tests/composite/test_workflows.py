@@ -114,6 +114,7 @@ class TestTraining:
             qb.train_weights(qb.QuasiPosterior(linear(None), linear_priors()), KEY, method="mse")
 
 
+@pytest.mark.slow
 def test_two_steps_and_their_errors():
     # The first model is a regression with a private constant, and the second knows that its constant is zero.
     x, u, v = np.random.default_rng(0).normal(size=(3, 200)) + np.array([[1.0], [0], [0]])
