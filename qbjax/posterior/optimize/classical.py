@@ -1,7 +1,7 @@
 """The classical estimate: the criterion's best value within bounds, edges included, with no prior.
 
 There is one search, the bounded Levenberg-Marquardt method, which `match`, its bootstrap and maximum likelihood use
-too. For a distance to a target its curvature is that of Gauss and Newton. For any other criterion it is the exact
+too. For a distance to a target its curvature is that of Gauss and Newton. Otherwise it is the exact
 Hessian, whose program the search for the mode has already compiled.
 """
 
@@ -16,6 +16,7 @@ from jaxtyping import Array
 from qbjax.criteria.base import all_values
 from qbjax.criteria.protocols import MatchesTarget, moments_and_margin, perfect_fit, weight_root_of
 from qbjax.linalg.levenberg_marquardt import (
+    BoundedMinimum,
     QuadraticModel,
     SearchState,
     conclude,
@@ -26,18 +27,16 @@ from qbjax.linalg.levenberg_marquardt import (
 from qbjax.posterior.density import Density, Vector, constrain
 from qbjax.posterior.optimize.convergence import best_index
 from qbjax.posterior.optimize.multistart import Multistart
+from qbjax.posterior.optimize.newton import NO_CURVATURE, SINGULAR
 from qbjax.posterior.optimize.objective import STARTS_AT_ONCE, Taylor, taylor
 from qbjax.posterior.optimize.parameter_space import Space
 from qbjax.priors import Flat, Uniform
 from qbjax.results.status import Code
 from qbjax.runtime import progress
 from qbjax.runtime.compilation import Polish, batched, compiled
-from qbjax.runtime.tracing import namespace, repeat
+from qbjax.runtime.tracing import choose, is_traced, namespace, repeat
 
 LABEL = "Minimising the criterion"
-
-_SINGULAR = 1e-7  # an eigenvalue of the curvature, scaled to a unit diagonal
-_NO_CURVATURE = 1e-3  # the same, scaled by the priors' spreads
 
 
 class LikelihoodMaximum(NamedTuple):
@@ -83,18 +82,28 @@ def maximise_likelihood(found: Multistart) -> LikelihoodMaximum:
         return LikelihoodMaximum(mode.x, at_mode, ~stalled, mode.code == int(Code.OK))
 
     progress.report(LABEL)
-    xp, criterion, space = namespace(), density.criterion, Space((), lower, upper, mode.x, {})
+    xp, criterion, space = namespace(), density.criterion, Space((), lower, upper, mode.x, {}, unit=spread)
     distinct = found.leader == np.arange(len(found.leader))
     starts = xp.where(distinct[:, None], found.ends.x, constrain(density, found.starts)[0])
-    if isinstance(criterion, MatchesTarget):
-        root, unit = search_weights(criterion)
-        x, value, *flags = _search(lambda x: _least_squares((density, root), x), space, spread, starts)
-        return LikelihoodMaximum(x, perfect_fit(criterion, density.names) - value * unit / 2, *flags)
-
-    # Tolerances are relative to the value, so it is measured from that at the mode.
     objective = found.objective._replace(prior_weight=np.float64(0))
-    x, value, *flags = _search(lambda x: _deviance(taylor(objective, x), at_mode, spread), space, spread, starts)
-    return LikelihoodMaximum(x, _less_priors(density.prior_only(), x, at_mode - value / 2, np.float64(0)), *flags)
+
+    def by_hessian(starts: Any, needed: Any) -> LikelihoodMaximum:
+        # Tolerances are relative to the value, so it is measured from that at the mode.
+        end, interior = _search(lambda x: _deviance(taylor(objective, x), at_mode, spread), space, starts, needed)
+        value = _less_priors(density.prior_only(), end.x, at_mode - end.value / 2, np.float64(0))
+        return LikelihoodMaximum(end.x, value, end.code == int(Code.OK), interior)
+
+    if not isinstance(criterion, MatchesTarget):
+        return by_hessian(starts, np.True_)
+    root, unit = search_weights(criterion)
+    end, interior = _search(lambda x: _least_squares((density, root), x), space, starts, np.True_)
+    value = perfect_fit(criterion, density.names) - end.value * unit / 2
+    maximum = LikelihoodMaximum(end.x, value, end.code == int(Code.OK), interior)
+    # Gauss and Newton see no curvature where the Jacobian vanishes, as it does if a model cannot reach its target.
+    stalled = (end.code == int(Code.NOT_CONVERGED)) & ~end.at_wall
+    if not is_traced() and not stalled:
+        return maximum
+    return choose(stalled, by_hessian(xp.broadcast_to(end.x, starts.shape), stalled), maximum)
 
 
 @batched(cpu_rows=STARTS_AT_ONCE, polish=Polish.SEARCH)
@@ -123,12 +132,16 @@ def _deviance(expansions: Taylor, level: Array, spread: Array) -> QuadraticModel
     return jax.vmap(one)(expansions)
 
 
-def _search(expand: Callable[[Any], QuadraticModel], space: Space, spread: Any, starts: Any) -> tuple[Any, ...]:
+def _search(
+    expand: Callable[[Any], QuadraticModel], space: Space, starts: Any, needed: Any
+) -> tuple[BoundedMinimum, Any]:
     """All starts step together, so the steps' programs hold no model and serve every criterion of their size."""
     searches = repeat(
-        lambda now: now.going.any(), lambda now: _advance(space, now, expand(now.states.trial)), _begin(space, starts)
+        lambda now: now.going.any(),
+        lambda now: _advance(space, now, expand(now.states.trial)),
+        _begin(space, starts, needed),
     )
-    return _best(space, spread, searches.states)
+    return _best(space, searches.states)
 
 
 @compiled
@@ -140,9 +153,9 @@ def _less_priors(density: Density, x: Array, value: Array, prior_weight: Any) ->
 
 
 @compiled
-def _begin(space: Space, starts: Array) -> _Searches:
+def _begin(space: Space, starts: Array, needed: Any) -> _Searches:
     states = jax.vmap(first_state, (0, None, None))(starts, space.floor, space.ceiling)
-    return _Searches(states, jnp.ones(len(starts), bool))
+    return _Searches(states, jnp.full(len(starts), needed))
 
 
 @compiled
@@ -158,16 +171,16 @@ def _advance(space: Space, searches: _Searches, trials: QuadraticModel) -> _Sear
 
 
 @compiled
-def _best(space: Space, spread: Array, states: SearchState) -> tuple[Array, Array, Array, Array]:
-    """The lowest end: its place and value, whether it converged, and whether it is an isolated interior point."""
+def _best(space: Space, states: SearchState) -> tuple[BoundedMinimum, Array]:
+    """The lowest end, and whether it is an isolated interior point."""
     ends = jax.vmap(conclude, (0, None, None))(states, space.floor, space.ceiling)
-    index = best_index(ends._replace(value=ends.value - ends.value.min()))
+    index = best_index(ends._replace(value=ends.value - jnp.minimum(ends.value.min(), 0)))
     end, last = jax.tree.map(lambda values: values[index], (ends, states))
     curvature, converged = last.local.curvature / 2, end.code == int(Code.OK)
-    unit = jnp.diagonal(curvature) ** -0.5
-    regular = (jnp.linalg.eigvalsh(curvature * unit * unit[:, None])[0] > _SINGULAR) & (
-        jnp.linalg.eigvalsh(curvature * spread * spread[:, None])[0] > _NO_CURVATURE
+    own, spread = jnp.diagonal(curvature) ** -0.5, space.unit
+    regular = (jnp.linalg.eigvalsh(curvature * own * own[:, None])[0] > SINGULAR) & (
+        jnp.linalg.eigvalsh(curvature * spread * spread[:, None])[0] > NO_CURVATURE
     )
     interior = converged & regular & ~space.on_a_bound(end.x).any()
     # There the step that was not taken is Newton's, which doubles the digits of the estimate.
-    return jnp.where(interior, last.trial, end.x), end.value, converged, interior
+    return end._replace(x=jnp.where(interior, last.trial, end.x)), interior

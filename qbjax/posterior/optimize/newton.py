@@ -15,8 +15,8 @@ from qbjax.runtime.tracing import repeat
 
 _NEWTON_STEPS = 12
 _CONVERGED = 1e-6  # twice the gain in log density that a Newton step promises
-_SINGULAR = 1e-7  # an eigenvalue of the Hessian, scaled to a unit diagonal
-_NO_CURVATURE = 1e-3  # an eigenvalue of the Hessian, scaled by the prior's spreads
+SINGULAR = 1e-7  # an eigenvalue of the Hessian, scaled to a unit diagonal
+NO_CURVATURE = 1e-3  # an eigenvalue of the Hessian, scaled by the prior's spreads
 
 
 class Box(NamedTuple):
@@ -65,11 +65,11 @@ def _newton(box: Box, local: Taylor) -> _Newton:
     unbounded = (outward > 0) & (curvature < 0) & (room < 1e-6 * spread)
     at_edge = ((room < 1e-3 * spread) & close & pushed) | unbounded
 
-    scale = jnp.where(at_edge, 0.0, lax.rsqrt(jnp.abs(curvature) + _NO_CURVATURE / spread**2))
+    scale = jnp.where(at_edge, 0.0, lax.rsqrt(jnp.abs(curvature) + NO_CURVATURE / spread**2))
     scaled = jnp.where(at_edge | at_edge[:, None], jnp.eye(len(x)), -hessian * scale * scale[:, None])
     eigenvalues, eigenvectors = jnp.linalg.eigh(scaled)
     slope = jnp.where(at_edge, 0.0, gradient * scale) @ eigenvectors
-    move = slope / jnp.maximum(jnp.abs(eigenvalues), _SINGULAR)
+    move = slope / jnp.maximum(jnp.abs(eigenvalues), SINGULAR)
     return _Newton(scale * (eigenvectors @ move), slope @ move, at_edge, eigenvalues, eigenvectors, scale)
 
 
@@ -125,7 +125,7 @@ def _judge(spread: Vector, last: _NewtonState) -> LocalOptimum:
             local.value == -jnp.inf,
             ~((newton.decrement < _CONVERGED) & (least > -1e-4)),
             jnp.any(newton.at_edge),
-            (least < _SINGULAR) | (least < _NO_CURVATURE * reach),
+            (least < SINGULAR) | (least < NO_CURVATURE * reach),
         ],
         [int(c) for c in (Code.UNDEFINED, Code.NOT_CONVERGED, Code.AT_EDGE, Code.NOT_IDENTIFIED)],
         int(Code.OK),

@@ -20,7 +20,7 @@ Bounds = Mapping[str, tuple[float | None, float | None]]
 
 
 _CLEARANCE = 1e-8  # in units of a parameter's scale
-_FAR = 1e6  # in units of the first guess, or of one
+_FAR = 1e6  # in units of the first guess, or of `Space.unit`
 
 
 class Space(eqx.Module):
@@ -36,6 +36,8 @@ class Space(eqx.Module):
     """The parameters that are not free. A function may read them too."""
     rule: Any = eqx.field(static=True, default=None)
     """A model's steady state, if it sets some of those."""
+    unit: Any = 1.0
+    """The size to assume for a parameter whose guess is near zero."""
 
     @classmethod
     def of(cls, bounds: Bounds, start: Params, known: Params, rule: Any = None) -> "Space":
@@ -60,11 +62,11 @@ class Space(eqx.Module):
     def scale(self) -> Any:
         """Each parameter's usual size."""
         xp = namespace(self)
-        return xp.minimum(xp.maximum(abs(self.guess), 0.1), self.upper - self.lower)
+        return xp.minimum(xp.maximum(abs(self.guess), 0.1 * self.unit), self.upper - self.lower)
 
     def _closed(self, bound: Any, side: int) -> Any:
         xp = namespace(self)
-        far = self.guess + side * _FAR * xp.maximum(abs(self.guess), 1)
+        far = self.guess + side * _FAR * xp.maximum(abs(self.guess), self.unit)
         return xp.where(xp.isinf(bound), far, bound - side * _CLEARANCE * self.scale)
 
     @property
