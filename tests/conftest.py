@@ -15,7 +15,8 @@ from hypothesis import HealthCheck, settings
 
 import qbjax as qb
 
-LONGEST = ("tests/test_manual.py", "tests/studies/test_study.py")  # first, so that both workers end together
+# These go first, so that both workers end together.
+LONGEST = ("tests/test_manual.py", "tests/studies/", "tests/models/", "tests/test_docstrings.py", "tests/inference/")
 SLOW_TIMEOUT = 900  # seconds; pyproject.toml has that of the other tests
 
 settings.register_profile(

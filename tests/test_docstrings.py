@@ -1,6 +1,7 @@
 """`help()` is enough to call each public function and class, and its example runs."""
 
 import doctest
+import functools
 import inspect
 import re
 import types
@@ -43,13 +44,20 @@ def test_it_has_its_parameters_its_result_and_an_example(name):
                 assert not undocumented_arguments(method, inspect.getdoc(method)), inner
 
 
+@functools.cache
+def failures(session):
+    """A function and the class of its result often have the same example, which then runs once."""
+    test = doctest.DocTest([doctest.Example(*pair) for pair in session], {}, "example", None, None, None)
+    result = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE).run(test)
+    plt.close("all")
+    return result.failed
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLIC)
 def test_its_examples_print_what_they_say(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
-    for example in doctest.DocTestFinder().find(PUBLIC[name], name, globs={}):
-        runner.run(example)
-    plt.close("all")
-    assert runner.tries
-    assert not runner.failures
+    found = doctest.DocTestFinder().find(PUBLIC[name], name, globs={})
+    sessions = [tuple((x.source, x.want, x.exc_msg) for x in test.examples) for test in found if test.examples]
+    assert sessions
+    assert not any(map(failures, sessions))

@@ -32,6 +32,7 @@ def wait_for_chunks(folder, count):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_killed_run_resumes_with_nothing_lost(tmp_path):
     """The first process has one device and smaller chunks."""
     call = f"qb.montecarlo.run(slow, {SLOW}, replications=120, chunk=3, out={str(tmp_path)!r})"
