@@ -6,12 +6,14 @@ user's subclass. The package's own criteria override them, and other modules cal
 
 import abc
 import dataclasses
+import inspect
 from collections.abc import Hashable, Sequence
 from typing import Any, Protocol, Self, TypeVar, runtime_checkable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from qbjax.criteria.scale import Scale
@@ -22,6 +24,8 @@ from qbjax.runtime.tracing import to_python
 from qbjax.runtime.user_code import check_reads, names_read
 
 C = TypeVar("C", bound="Criterion")
+
+_RESERVED = ("contributions", "evaluate", "fix", "fixed", "log_likelihood", "status")
 
 
 class Criterion(Jittable):
@@ -66,6 +70,10 @@ class Criterion(Jittable):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        if taken := [name for name in inspect.get_annotations(cls) if name in _RESERVED]:
+            raise InputError(
+                f"{cls.__name__} has a field {taken[0]!r}, and a criterion needs that name. Rename the field."
+            )
         if "_log_likelihood" in vars(cls) and "evaluate" not in vars(cls):
             cls.evaluate = vars(cls)["_log_likelihood"]  # type: ignore[method-assign]  # its name in version 0.1
 
@@ -161,7 +169,9 @@ class Criterion(Jittable):
         return Scale.of_arrays(x for x in leaves if eqx.is_array(x) and x.size > 1 and _is_real(x))
 
     def _status_at(self, params: Params) -> Status:
-        return verdict((~jnp.isfinite(self.evaluate(WatchedParams(params))), Code.UNDEFINED, ""))
+        return verdict(
+            (~jnp.isfinite(self.evaluate(WatchedParams(params))), Code.UNDEFINED, lambda: _missing_data(self))
+        )
 
     def _for_kernels(self) -> Self:
         return self
@@ -237,15 +247,31 @@ def _is_numeric(array: Any) -> bool:
     return isinstance(array, jax.Array) or array.dtype.kind in "biufc"
 
 
+def _leaves_by_field(criterion: Criterion) -> list[tuple[str, Any]]:
+    values = vars(criterion)
+    return [(x.name, leaf) for x in dataclasses.fields(criterion) for leaf in jax.tree.leaves(values.get(x.name))]
+
+
 def _check_fields(criterion: Criterion) -> None:
     """Arrays are passed to compiled programs. Everything else looks a program up, and so needs a hash."""
-    for field in dataclasses.fields(criterion):
-        for leaf in jax.tree.leaves(vars(criterion).get(field.name)):
-            if not (_is_numeric(leaf) if eqx.is_array(leaf) else isinstance(leaf, Hashable)):
-                raise InputError(
-                    f"The field {field.name!r} of {type(criterion).__name__} holds a {type(leaf).__name__} that JAX "
-                    "cannot take. Give it an array of numbers, such as np.asarray(values, float)."
-                )
+    for name, leaf in _leaves_by_field(criterion):
+        if not (_is_numeric(leaf) if eqx.is_array(leaf) else isinstance(leaf, Hashable)):
+            kind = f"an array of type {leaf.dtype}" if eqx.is_array(leaf) else f"a {type(leaf).__name__}"
+            raise InputError(
+                f"The field {name!r} of {type(criterion).__name__} holds {kind}, which JAX cannot take. Give it an "
+                "array of numbers, such as np.asarray(values, float), or a tuple if these are names."
+            )
+
+
+def _missing_data(criterion: Criterion) -> str:
+    """The likeliest reason why a user's criterion is undefined, if it applies."""
+    for name, leaf in _leaves_by_field(criterion):
+        if eqx.is_inexact_array(leaf) and not isinstance(leaf, jax.core.Tracer) and np.isnan(leaf).any():
+            return (
+                f"The criterion is not finite, and its field {name!r} holds NaN. Drop those rows, or fill them with "
+                "zeros and give them no weight."
+            )
+    return ""
 
 
 def _checked_outputs(criterion: Criterion, params: Params) -> tuple[Any, Any]:

@@ -293,11 +293,17 @@ def _explain(optimum: LocalOptimum, posterior: QuasiPosterior, slots: Any) -> St
             f"The posterior is flat along {name_direction(optimum.flattest[slots], names)}, so the mode is not unique. "
             "Fix a parameter, or give it an informative prior.",
         )
-    if code == Code.NOT_CONVERGED and optimum.blocked:
+    if code == Code.NOT_CONVERGED and optimum.blocked and optimum.differentiable:
         return Status(
             code,
             "The search stalled at the edge of the region where the model has a unique stable solution, with the "
             "density still rising. The point is only the best one found. Rely on the draws.",
+        )
+    if code == Code.NOT_CONVERGED and not optimum.differentiable:
+        return Status(
+            code,
+            "The search could not go on, because the criterion's derivatives are not finite. A NaN in the data does "
+            "that even under jnp.nansum, and so does one in the branch that jnp.where does not take. Remove it first.",
         )
     if code == Code.NOT_CONVERGED:
         return Status(

@@ -32,7 +32,8 @@ def render(run: Run) -> str:
     behind = ranking["difference"].max() - ranking["difference"]
     ranking["bar"] = (100 * behind / max(behind.max(), 1e-9)).fillna(0)
     parts = {"ranking": ranking, "verdict": _verdict(ranking), "averaged": _averaged(run, ranking)}
-    return environment.get_template("report.html.j2").render(run=run, **parts)
+    any_modified = any(fit.evidence.modified for fit in run.fits.values())
+    return environment.get_template("report.html.j2").render(run=run, any_modified=any_modified, **parts)
 
 
 def _averaged(run: Run, ranking: pd.DataFrame) -> Average | None:

@@ -29,8 +29,15 @@ def trace(function: Callable[..., Any], *shapes: Any, name: str) -> ClosedJaxpr:
             f"{name} must be written in JAX: use jax.numpy in place of numpy or math, and jnp.where in place of `if`. "
             "A parameter, even a fixed one, cannot serve as a size or an index."
         ) from error
+    except jax.errors.NonConcreteBooleanIndexError as error:
+        raise InputError(
+            f"{name} selects from an array by a condition, and in JAX no shape may depend on values. Select the data "
+            "beforehand, or use jnp.where."
+        ) from error
     except TypeError as error:
-        raise InputError(f"{name} failed: {error}. Check the arguments that it takes.") from error
+        cause = str(error).rstrip(". ")
+        remedy = "Check the arguments that it takes." if "argument" in cause else "Check its arrays' shapes and types."
+        raise InputError(f"{name} failed: {cause}. {remedy}") from error
 
 
 def fingerprint(traced: ClosedJaxpr, *, portable: bool = False) -> str:

@@ -143,7 +143,8 @@ def test_it_is_compared_saved_and_reported(tmp_path):
     run = qb.load(tmp_path)
     assert (run.comparison.best, run.status.name) == ("linear", "ok")
     pd.testing.assert_frame_equal(run["linear"].to_frame(), fit().to_frame())
-    assert "linear ranks first" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert ("linear ranks first" in page, "modified" in page.lower()) == (True, False)
     other = qb.evidence(qb.QuasiPosterior(Regression(2 * Y, 2 * X), PRIORS), KEY, method="laplace")
     with pytest.warns(qb.QbjaxWarning, match="different targets"):
         qb.compare({"linear": fit(), "other data": other})
@@ -190,6 +191,27 @@ def test_a_subclass_of_the_first_release_still_works():
     assert qb.QuasiPosterior(Old(), PRIORS).log_density({"a": 1.0, "b": 0.0}) == pytest.approx(-1.5 - np.log(2 * np.pi))
 
 
+@pytest.mark.parametrize("name", ["status", "fixed", "contributions"])
+def test_a_field_may_not_hide_a_method(name):
+    with pytest.raises(qb.InputError, match=f"field '{name}'.*Rename"):
+        type("Mine", (ValueOnly,), {"__annotations__": {name: jax.Array}})
+
+
+def test_missing_data_are_named():
+    with pytest.raises(qb.InputError, match=r"No feasible start.*field 'y' holds NaN"):
+        qb.find_mode(qb.QuasiPosterior(Regression(np.r_[np.nan, Y[1:]], X), PRIORS), KEY)
+
+
+@pytest.mark.slow
+def test_derivatives_that_are_not_finite_are_named():
+    class Skipping(ValueOnly):
+        def evaluate(self, params):
+            return jnp.nansum(terms(self, params))
+
+    mode = qb.find_mode(qb.QuasiPosterior(Skipping(np.r_[np.nan, Y[1:]], X), PRIORS), KEY, explore=False)
+    assert (mode.status.name, "derivatives are not finite" in mode.status.message) == ("not converged", True)
+
+
 def subclass(**methods):
     return type("Mine", (ValueOnly,), methods)(Y, X)
 
@@ -202,8 +224,10 @@ def subclass(**methods):
         (subclass(evaluate=lambda self, params: np.log(self.y).sum()), "must be written in JAX"),
         (subclass(evaluate=lambda self, params: params["a"] + params["c"]), "'c', which has no prior"),
         (subclass(contributions=ValueOnly.evaluate), "a vector with a term for each period"),
+        (subclass(evaluate=lambda self, params: self.y[self.y > 0].sum()), "by a condition.*Select the data"),
+        (subclass(evaluate=lambda self, params: self.y @ jnp.ones(2)), r"[^.]\. Check its arrays' shapes"),
         (ValueOnly(pd.Series(Y), X), "The field 'y' of ValueOnly holds a Series"),
-        (ValueOnly(Y, X.astype(object)), "The field 'x'.*array of numbers"),
+        (ValueOnly(Y, X.astype(object)), "The field 'x'.*of type object.*array of numbers"),
     ],
 )
 def test_mistakes_show_when_the_posterior_is_built(criterion, message):

@@ -125,6 +125,7 @@ def test_folders_that_cannot_be_loaded(tmp_path, manifest, message):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_cluster_that_loses_one_of_its_two_workers(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     options = {

@@ -9,7 +9,8 @@ from scipy import integrate, stats
 
 import qbjax as qb
 from qbjax.posterior.quasi_posterior import density_of
-from qbjax.selection import estimators
+from qbjax.runtime import trace_cache
+from qbjax.selection import estimators, quadrature
 from tests import problems
 
 KEY = jax.random.key(0)
@@ -81,8 +82,20 @@ def test_quadrature_across_a_wall():
     assert result.log_qml == pytest.approx(exact, abs=2e-3)
 
 
+@pytest.fixture
+def smaller_grid(monkeypatch):
+    """The limit is part of traced programs, so none is reused or kept."""
+    monkeypatch.setattr(quadrature, "_MOST_POINTS", 2**20)
+    monkeypatch.setattr(trace_cache, "_folder", None)
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
 @pytest.mark.slow
+@pytest.mark.usefixtures("smaller_grid")
 def test_quadrature_owns_up_to_a_ridge_that_is_too_thin():
+    assert qb.evidence(problems.ridge().posterior, KEY, method="quadrature").status.ok
     thin = problems.posterior_of(
         [[0, 0, 0, 1], [0, 0, 0, 2], [0, 0, 0, -1]], [1, 2, -1], 1e-5, problems.ridge().posterior.priors
     )

@@ -16,7 +16,7 @@ from qbjax.criteria.scores import Derivatives
 from qbjax.linalg import scalars
 from qbjax.model_protocol import ModelMoments
 from qbjax.results.errors import InputError, check_names
-from qbjax.results.status import Status
+from qbjax.results.status import Code, Status, verdict
 from qbjax.runtime.parameters import Params, WatchedParams, replace_field
 from qbjax.runtime.user_code import check_reads, names_read
 from qbjax.target import Target, with_var
@@ -123,8 +123,9 @@ class MinimumDistance(Quadratic, MatchesTarget):
         return Scale(digest(self.target.estimate), digest_weights(self._root))
 
     def _status_at(self, params: Params) -> Status:
-        status: Status = self.f.status(params) if isinstance(self.f, ModelMoments) else super()._status_at(params)
-        return super()._status_at(params) if status.ok else status
+        if isinstance(self.f, ModelMoments) and not (status := self.f.status(params)).ok:
+            return status
+        return verdict((jnp.isinf(self._distance(params)), Code.UNDEFINED, ""))
 
     def _why_no_sandwich(self) -> str:
         return STANDARD_ERRORS_ONLY if self.target.covariance is None else ""

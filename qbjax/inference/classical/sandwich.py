@@ -94,7 +94,8 @@ def sandwich(criterion: Criterion, params: Params) -> Sandwich:
     target's covariance. For GMM, S is the HAC covariance of the mean moments at `params`. For a likelihood it is `H^-1
     V H^-1`, with H the exact Hessian and V the HAC covariance of the periods' scores. The same formula serves your own
     subclass of `Criterion` if it has `contributions`, whose gradients are then the scores. A composite weighs its
-    models' H and scores, and adds them up period by period. Priors play no part.
+    models' H and scores, and adds them up period by period. Priors play no part. The criterion's `hac_lags` sets the
+    lags of V. For your own subclass, pass `qb.Composite({"mine": criterion}, shared="all", hac_lags=0)` or the like.
 
     Parameters
     ----------

@@ -38,6 +38,8 @@ class LocalOptimum(NamedTuple):
     """For each slot, whether it rests on a bound of its prior."""
     blocked: Any
     """Whether the way uphill leads at once to where the likelihood is zero."""
+    differentiable: Any
+    """Whether the gradient and the Hessian are finite there."""
     flattest: Any
     """The direction of least curvature, in scaled parameters."""
     log_mass: Any
@@ -132,4 +134,5 @@ def _judge(spread: Vector, last: _NewtonState) -> LocalOptimum:
     )
     log_volume = jnp.sum(jnp.log(newton.scale) + jnp.log(2 * jnp.pi / newton.eigenvalues) / 2)
     log_mass = jnp.where(code == int(Code.OK), local.value + log_volume, jnp.nan)
-    return LocalOptimum(local.x, local.value, local.hessian, code, newton.at_edge, blocked, flattest, log_mass)
+    finite = jnp.isfinite(local.gradient).all() & jnp.isfinite(local.hessian).all()
+    return LocalOptimum(local.x, local.value, local.hessian, code, newton.at_edge, blocked, finite, flattest, log_mass)
