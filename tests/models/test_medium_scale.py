@@ -63,6 +63,13 @@ def test_auto(name):
 
 @pytest.mark.slow
 @pytest.mark.optimised
+def test_local_searches_alone_find_both_modes():
+    mode = qb.find_mode(variant("S2=2")[0], jax.random.key(0), explore=False)
+    assert [local.status.name for local in mode.local_modes if local.matters] == ["ok", "ok"]
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_auto_finds_the_mass_that_local_searches_miss():
     posterior, mode = variant(HARD)
     result = qb.evidence(posterior, jax.random.key(1), mode=mode)

@@ -12,7 +12,7 @@ from qbjax.posterior.density import Vector
 from qbjax.posterior.optimize.objective import STARTS_AT_ONCE, Objective
 from qbjax.runtime.compilation import Polish, batched
 
-_MEMORY = 20
+_MEMORY = 40
 _MOST_EVALUATIONS = 600
 _LONGEST_STEP = 2.0  # in the prior's spreads; longer ones overshoot to where the bijections are flat
 _SHORTEST_STEP = 1e-8  # as a share of a full one
@@ -37,7 +37,8 @@ def run_lbfgs(loss: Callable[[Vector], Array], start: Vector, flat: Array) -> Ve
     """
     import optax  # slow to import, and a kept trace does not need it
 
-    lbfgs = optax.scale_by_lbfgs(_MEMORY)
+    # Scaled first steps are short and follow the gradient, which leads all starts to the same few modes.
+    lbfgs = optax.scale_by_lbfgs(_MEMORY, scale_init_precond=False)
 
     def unfinished(now: _Iterate) -> Array:
         going = (jnp.max(jnp.abs(now.gradient)) >= flat) & (now.step >= _SHORTEST_STEP) & jnp.isfinite(now.value)
