@@ -14,8 +14,7 @@ from qbjax.dsge.file import EstimationBlocks, ModelFile
 from qbjax.dsge.information import Information
 from qbjax.dsge.model import Model, as_model, calibrated_model_of
 from qbjax.dsge.steady_state import SteadyState
-from qbjax.modfile import calibration, keywords
-from qbjax.modfile.declarations import Declarations
+from qbjax.modfile import calibration
 from qbjax.modfile.estimation import read_setup
 from qbjax.modfile.macros.expansion import expand
 from qbjax.modfile.matlab.control import nest
@@ -25,6 +24,7 @@ from qbjax.modfile.scanner import Statement, scan
 from qbjax.modfile.script import Script
 from qbjax.modfile.source import SourceText
 from qbjax.modfile.steady_state import ClosedForm, WithAuxiliaries, presolve
+from qbjax.modfile.structure import read_structure
 from qbjax.results.errors import InputError, check_names, warn
 from qbjax.runtime.parameters import Params, as_finite_scalars
 from qbjax.statespace.source import Setup
@@ -93,7 +93,7 @@ def read_mod(
     file = Path(path).expanduser()
     statements = list(scan(SourceText(expand(file, macros or {}))))
     by_hand = steady_state is not None or guess is not None
-    blocks = _read_structure(statements, file, closed_form=not by_hand)
+    blocks = read_structure(statements, file, closed_form=not by_hand)
     given = {name: float(value) for name, value in as_finite_scalars(parameters or {}).items()}
     script = Script(
         blocks, file.parent, {k: v for k, v in given.items() if blocks.declarations.kinds.get(k) == "parameter"}
@@ -114,38 +114,6 @@ def read_mod(
         warn(notice)
     calibrated.warn_of_constants(script.rows)
     return model.replace(information=information, responses=responses)
-
-
-def _read_structure(statements: list[Statement], file: Path, *, closed_form: bool) -> ModelBlocks:
-    """Declarations and equations do not depend on the order of statements, or on MATLAB's conditions."""
-    words = [statement.word for statement in statements]
-    end = next((k for k, word in enumerate(words) if word in keywords.COMPUTING), len(words))
-    declarations = Declarations()
-    for statement in statements[:end]:
-        if statement.word in keywords.DECLARATIONS:
-            declarations.read(statement)
-        if statement.word in keywords.UNSUPPORTED:
-            raise statement.span.error(f"{statement.word} is not supported. {keywords.UNSUPPORTED[statement.word]}")
-    blocks = ModelBlocks(declarations)
-    for position, statement in enumerate(statements):
-        if statement.word == "model" and position < end:
-            blocks.read_model(statement)
-        if statement.word == "steady_state_model" and closed_form:
-            blocks.read_steady_state(statement)
-
-    variables, equations = len(declarations.names("variable")), len(blocks.dynamic)
-    if not equations:
-        raise InputError(f"{file.name} has no model block with equations. Check that it is the right file.")
-    if equations < variables and (policy := next((s for s in statements if s.word in keywords.OPTIMAL_POLICY), None)):
-        raise policy.span.error("Optimal policy is not derived here. Add a policy rule, or the planner's conditions.")
-    if equations != variables or len(blocks.static) != variables:
-        count = equations if equations != variables else f"{len(blocks.static)} static"
-        raise blocks.dynamic[0].span.error(
-            f"The model has {count} equations for {variables} variables. It needs one for each."
-        )
-    if not declarations.names("shock"):
-        raise InputError(f"{file.name} declares no shock. Add one with varexo, even if it is not used.")
-    return blocks
 
 
 def _assemble(
