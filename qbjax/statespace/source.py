@@ -11,24 +11,42 @@ from qbjax.results.status import Status
 from qbjax.runtime.parameters import Params
 from qbjax.statespace.system import Dynamics
 
+Formula = Callable[[Params], Any]
+"""A number as a JAX function of all the parameters. It must be hashable, since it is part of a compiled program."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Setup:
     """What a model's file says of its likelihood."""
 
     series: tuple[str, ...] = ()
-    errors: Mapping[tuple[str, str], float | str] = dataclasses.field(default_factory=dict)
+    errors: Mapping[tuple[str, str], float | str | Formula] = dataclasses.field(default_factory=dict)
     """The measurement errors' standard deviations and correlations, by pair of series."""
     read: Callable[[], Any] | None = None
     """Gives the file's own data, over its sample."""
     presample: int = 0
     initial: str = "stationary"
+    """Or "wide", "diffuse" or "riccati", which are Dynare's `lik_init` from 1 to 4."""
     demean: bool = False
     in_logs: bool = False
     """Whether the series are the logs of the variables."""
     take_logs: bool = False
     """Whether the data must be logged to match."""
     notices: tuple[str, ...] = ()
+    wide_variance: float = 10.0
+    """Of each variable under the wide start. With zero, the states before the sample are known."""
+    conditional: bool = False
+    """Whether the likelihood is conditional on states at rest before the sample, whatever `initial` says."""
+    first_obs: int = 1
+    """The number of the sample's first period, for `trends`, `shock_scales` and `shock_values`."""
+    trends: Mapping[str, Formula] = dataclasses.field(default_factory=dict)
+    """The slopes of the series' linear trends."""
+    initial_state: Mapping[str, Formula] = dataclasses.field(default_factory=dict)
+    """The levels of some states, auxiliary ones included, that are expected in the period before the sample."""
+    shock_scales: Mapping[tuple[str, int], float] = dataclasses.field(default_factory=dict)
+    """Factors of standard deviations, by shock and period."""
+    shock_values: Mapping[tuple[str, int], float] = dataclasses.field(default_factory=dict)
+    """Standard deviations that replace the usual ones, by shock and period."""
 
 
 class Expanded(NamedTuple):

@@ -66,6 +66,11 @@ class Filtering(HasSandwich, ReviewsEstimate):
         if isinstance(observables, str) or len(set(observables or ())) < len(observables or ()):
             raise InputError(f'observables must list different series, such as ["y", "pi"], not {observables!r}.')
         setup: Setup = likelihood_setup(model) if is_model else Setup()
+        for part in ("conditional", "trends", "initial_state", "shock_scales", "shock_values"):
+            if getattr(setup, part):
+                raise InputError(f"The likelihood does not support the file's setting {part}. Remove it.")
+        if setup.wide_variance != _WIDE_VARIANCE or any(map(callable, setup.errors.values())):
+            raise InputError("The likelihood supports neither Harvey_scale_factor nor a fixed covariance of errors.")
         series, values, self._periods = self._read(data, list(observables or setup.series), setup)
         if is_model:
             formulas = {name: f"log(`{name}`)" for name in series if setup.in_logs}
