@@ -32,7 +32,7 @@ def read_table(
     Parameters
     ----------
     source : str, Path or DataFrame
-        A delimited text file, an `.xlsx` or `.mat` file, or a DataFrame.
+        A delimited text file, an `.xlsx`, `.xls` or `.mat` file, or a DataFrame.
     columns : sequence of str, optional
         The columns to keep, in this order and with this spelling. Letter case need not match the file's.
     sheet : str or int, optional
@@ -66,7 +66,9 @@ def read_table(
     """
     if dayfirst is not None and not isinstance(dayfirst, bool):
         raise InputError(f"dayfirst must be True or False, not {dayfirst!r}.")
-    table = find_table(read_grid(source, sheet=sheet, encoding=encoding))
+    needed = [] if columns is None else _names(columns, "columns")
+    needed += _names(dates, "dates") if needed and not isinstance(dates, bool | None) else []
+    table = find_table(read_grid(source, sheet=sheet, encoding=encoding, needed=needed))
     name, lines = table.grid.name, [line for line, _ in table.rows]
     used = [k for k, title in enumerate(table.header) if title or any(cells[k] != "" for _, cells in table.rows)]
     if dates is None or isinstance(dates, bool):
@@ -87,7 +89,20 @@ def read_table(
         return frame.sort_index().rename_axis("date")
     if isinstance(source, pd.DataFrame):  # its empty rows are periods, not spacing
         return frame.set_axis(np.array(lines) - 2).reindex(pd.RangeIndex(len(source)))
-    return frame
+    return _with_empty_rows(frame, table)
+
+
+def _with_empty_rows(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
+    """Without dates only its place tells a row's period, so an empty row among the values is a missing period."""
+    lines = [line for line, _ in table.rows]
+    empty = [line for line in table.grid.empty if table.grid.rows[0][0] < line < lines[-1]]
+    if not empty:
+        return frame
+    warn(
+        f"{table.grid.name} has no dates, and {len(empty)} empty row(s) from line {empty[0]} on. Each is read as a "
+        "period with missing values. Delete any that is only spacing."
+    )
+    return frame.set_axis(lines).reindex(sorted(lines + empty)).reset_index(drop=True)
 
 
 def _names(given: Any, option: str) -> list[str]:

@@ -5,6 +5,7 @@ import dataclasses
 import io
 import re
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -14,7 +15,7 @@ from qbjax.results.errors import InputError
 from qbjax.tables.matlab import read_mat
 from qbjax.tables.numbers import is_number
 from qbjax.tables.text import TABLE_LIMIT_MB, PathLike, decode, read_bytes
-from qbjax.tables.workbook import read_sheet
+from qbjax.tables.workbook import read_old_sheet, read_sheet
 from qbjax.tables.workspace import workspace_rows
 
 Source: TypeAlias = PathLike | pd.DataFrame
@@ -34,32 +35,51 @@ class Grid:
     guessed_encoding: bool = False
     has_header: bool = False
     """Whether the first row is known to be the header."""
+    empty: tuple[int, ...] = ()
+    """The lines that have cells, all of them empty. A line of text with no delimiter has none."""
 
 
 def read_grid(
-    source: Source, *, sheet: str | int | None = None, encoding: str | None = None, prefer: str | None = None
+    source: Source,
+    *,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    prefer: str | None = None,
+    needed: Sequence[str] = (),
 ) -> Grid:
-    """A file's content decides its format. `prefer` names the sheet to take if there is one."""
+    """A file's content decides its format.
+
+    `prefer` names the sheet to take if there is one. `needed` names the columns that will be used, so that other
+    variables of a MAT file do no harm.
+    """
     if isinstance(source, pd.DataFrame | pd.Series):
         return _from_frame(pd.DataFrame(source))
     content = read_bytes(source, limit_mb=TABLE_LIMIT_MB, kind="table")
     name = Path(source).name
     if content.startswith(b"PK\x03\x04"):
-        return Grid(name, _tidy(enumerate(read_sheet(content, name, sheet, prefer), 1)))
+        return grid_of(name, read_sheet(content, name, sheet, prefer))
     if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{name} is an old or password-protected Excel file. Save it as a plain .xlsx or .csv.")
+        return grid_of(name, read_old_sheet(content, name, sheet, prefer))
     if name.lower().endswith(".mat") or re.match(rb"MATLAB \d\.\d MAT-file", content):
-        return Grid(name, _tidy(enumerate(workspace_rows(read_mat(content, name), name, sheet), 1)))
+        return grid_of(name, workspace_rows(read_mat(content, name), name, sheet, needed))
     if sheet is not None:
         raise InputError(f"{name} is text, and has no sheets. Leave out sheet=.")
     text, guessed = decode(content, name, encoding)
     delimiter = _delimiter(text)
     try:
-        return Grid(name, _split(text, delimiter), delimiter, guessed)
+        rows, empty = _split(text, delimiter)
+        return Grid(name, rows, delimiter, guessed, empty=empty)
     except csv.Error as error:
         raise InputError(
             f"Cannot read {name} as a table: {error}. Look for a quotation mark that is not closed."
         ) from None
+
+
+def grid_of(name: str, cells: list[list[Any]]) -> Grid:
+    """The rows of a sheet, from its first. Those below the last value are no part of the table."""
+    rows = _tidy(enumerate(cells, 1))
+    filled = {line for line, _ in rows}
+    return Grid(name, rows, empty=tuple(line for line in range(1, max(filled, default=0)) if line not in filled))
 
 
 def _from_frame(frame: pd.DataFrame) -> Grid:
@@ -89,13 +109,21 @@ def _scalar(cell: Any) -> Any:
     return cell if isinstance(cell, float) or pd.api.types.is_scalar(cell) else str(cell)
 
 
-def _split(text: str, delimiter: str) -> list[Row]:
+def _split(text: str, delimiter: str) -> tuple[list[Row], tuple[int, ...]]:
+    """The rows, and the lines whose cells are all empty."""
     text = re.sub(r'\A"?sep=."?\n', "\n", text)
     if delimiter == " ":
         text = text.replace("\t", " ")
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows = _tidy((reader.line_num, cells) for cells in reader)
-    return [row for row in rows if not (row[1][0].startswith("#") and len(row[1]) == 1)]
+    lines = [(reader.line_num, cells) for cells in reader]
+    rows = _tidy(lines)
+    filled = {line for line, _ in rows}
+    # In a table of one column, an empty cell is an empty line.
+    single = all(len(cells) < 2 for _, cells in lines)
+    empty = tuple(
+        line for line, cells in lines if line not in filled and (single or (len(cells) > 1 and delimiter != " "))
+    )
+    return [row for row in rows if not (row[1][0].startswith("#") and len(row[1]) == 1)], empty
 
 
 def _delimiter(text: str) -> str:
@@ -106,7 +134,7 @@ def _delimiter(text: str) -> str:
 
     def merit(delimiter: str) -> tuple[int, int]:
         try:
-            rows = [cells for _, cells in _split(sample, delimiter) if len(cells) > 1]
+            rows = [cells for _, cells in _split(sample, delimiter)[0] if len(cells) > 1]
         except csv.Error:
             return 0, 0
         # A comma that is the decimal mark leaves the true delimiter inside the cells.

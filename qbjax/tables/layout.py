@@ -1,5 +1,6 @@
 """Finds the header and the dates in a table of series."""
 
+import dataclasses
 from collections import Counter
 from typing import Any
 
@@ -55,7 +56,7 @@ def find_table(grid: Grid) -> Table:
         first -= 1
     line, header = grid.rows[first]
     kept = [(line, [""] * (width - len(header)) + header), *grid.rows[last + 1 :]]
-    return Table.below(Grid(grid.name, kept, grid.delimiter, grid.guessed_encoding), 0)
+    return Table.below(dataclasses.replace(grid, rows=kept), 0)
 
 
 def _starts(cells: list[Any]) -> bool:

@@ -1,10 +1,11 @@
-"""Reads Excel's `.xlsx` files."""
+"""Reads Excel's `.xlsx` and `.xls` files."""
 
 import io
 import itertools
 import re
 import warnings
 import zipfile
+from collections.abc import Callable
 from typing import Any
 
 from qbjax.results.errors import InputError, suggest
@@ -31,7 +32,9 @@ def read_sheet(content: bytes, name: str, sheet: str | int | None, prefer: str |
                 )
             options = {"read_only": True, "keep_links": False}
             book = openpyxl.load_workbook(io.BytesIO(content), data_only=True, **options)
-            chosen = _choose(book.worksheets, name, sheet, prefer)
+            sheets = book.worksheets
+            titles = [each.title for each in sheets]
+            chosen = sheets[_choose(titles, lambda k: _cells(sheets[k], name, _GLANCE), name, sheet, prefer)]
             rows = _cells(chosen, name)
             if any(_NO_VALUE.search(archive.read(part)) for part in archive.namelist() if "worksheets/" in part):
                 formulas = openpyxl.load_workbook(io.BytesIO(content), **options)[chosen.title]
@@ -45,21 +48,41 @@ def read_sheet(content: bytes, name: str, sheet: str | int | None, prefer: str |
         ) from None
 
 
-def _choose(sheets: list[Any], name: str, sheet: str | int | None, prefer: str | None) -> Any:
-    titles = [each.title for each in sheets]
+def read_old_sheet(content: bytes, name: str, sheet: str | int | None, prefer: str | None) -> list[list[Any]]:
+    """As `read_sheet`, for the binary format of Excel 97 to 2003."""
+    import python_calamine
+
+    try:
+        book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
+
+        def cells(position: int, most: int | None = None) -> list[list[Any]]:
+            return book.get_sheet_by_index(position).to_python(skip_empty_area=False, nrows=most)
+
+        return cells(_choose(book.sheet_names, lambda k: cells(k, _GLANCE), name, sheet, prefer))
+    except (InputError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException:  # a panic in the library's Rust code is not an Exception
+        raise InputError(
+            f"{name} is a damaged or password-protected Excel file. Save it as a plain .xlsx or .csv."
+        ) from None
+
+
+def _choose(
+    titles: list[str], glance: Callable[[int], list[list[Any]]], name: str, sheet: str | int | None, prefer: str | None
+) -> int:
+    """The position of the sheet to read. `glance` gives the first rows of one."""
     if isinstance(sheet, int):
-        if not 0 <= sheet < len(sheets):
+        if not 0 <= sheet < len(titles):
             raise InputError(f"{name} has no sheet {sheet}. Counting from 0, its sheets are {', '.join(titles)}.")
-        return sheets[sheet]
-    for each in sheets:
-        if fold(each.title) == fold(sheet or prefer or ""):
-            return each
+        return sheet
+    for position, title in enumerate(titles):
+        if fold(title) == fold(sheet or prefer or ""):
+            return position
     if sheet is not None:
         raise InputError(f"{name} has no sheet {sheet!r}. {suggest(sheet, titles)}")
-    if len(sheets) == 1:
-        return sheets[0]
-    counts = {each: sum(any(map(is_number, row)) for row in _cells(each, name, _GLANCE)) for each in sheets}
-    tables = [each for each, count in counts.items() if count > 1]
+    if len(titles) == 1:
+        return 0
+    tables = [k for k in range(len(titles)) if sum(any(map(is_number, row)) for row in glance(k)) > 1]
     if len(tables) != 1:
         remedy = f"Name the one to read {prefer!r}." if prefer else "Say which to read with sheet=."
         raise InputError(f"{name} has the sheets {', '.join(map(repr, titles))}. {remedy}")

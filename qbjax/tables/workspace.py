@@ -1,5 +1,6 @@
 """The variables of a MAT file, laid out as a table."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,20 +9,22 @@ from qbjax.results.errors import InputError, suggest
 from qbjax.tables.text import fold
 
 
-def workspace_rows(variables: dict[str, Any], name: str, chosen: str | int | None) -> list[list[Any]]:
+def workspace_rows(
+    variables: dict[str, Any], name: str, chosen: str | int | None, needed: Sequence[str] = ()
+) -> list[list[Any]]:
     """A header and rows, from vectors of one length, a matrix with a list of names, a structure or a cell array."""
     if chosen is not None:
         found = [key for key in variables if key == chosen] or [key for key in variables if fold(key) == fold(chosen)]
         if not found:
             raise InputError(f"{name} has no variable {chosen!r}. {suggest(chosen, variables)}")
         variables = {found[0]: variables[found[0]]}
-    arrays = _arrays(variables, name)
+    arrays = _arrays(_beside(variables, needed), name)
     if not any(array.size > 1 for array in arrays.values()):
         structures = [value for value in variables.values() if _is_structure(value)]
         if len(structures) > 1:
             raise InputError(f"{name} holds {', '.join(variables)}. Say which to read with sheet=.")
         if structures:
-            arrays = _arrays(_fields(structures[0]), name)
+            arrays = _arrays(_beside(_fields(structures[0]), needed), name)
     # Scalars beside the series are settings, such as a first year.
     arrays = {key: array for key, array in arrays.items() if array.size > 1} or arrays
     if not arrays:
@@ -34,7 +37,7 @@ def workspace_rows(variables: dict[str, Any], name: str, chosen: str | int | Non
     lengths = {len(values): key for key, values in reversed(columns)}
     if len(lengths) > 1:
         sizes = ", ".join(f"{key} has {length}" for length, key in reversed(lengths.items()))
-        raise InputError(f"The variables of {name} differ in length: {sizes}. Save only those of the table.")
+        raise InputError(f"The variables of {name} differ in length: {sizes}. Name those to read with columns=.")
     return [[key for key, _ in columns], *map(list, zip(*(values for _, values in columns), strict=True))]
 
 
@@ -45,6 +48,18 @@ def square_matrix(variables: dict[str, Any], name: str, prefer: str) -> np.ndarr
     if len(found) != 1:
         raise InputError(f"{name} holds {len(found)} square matrices. Save the one to read under the name {prefer}.")
     return arrays[found[0]]
+
+
+def _beside(variables: dict[str, Any], needed: Sequence[str]) -> dict[str, Any]:
+    """If all that is needed is there as vectors: those, and the others of that length, which may hold the dates."""
+    vectors = {k: v for k, v in variables.items() if type(v) is np.ndarray and v.size == max(v.shape, default=0) > 1}
+    found = [[k for k in vectors if k == name] or [k for k in vectors if fold(k) == fold(name)] for name in needed]
+    if not found or not all(found):
+        return variables
+    wanted = {key for keys in found for key in keys}
+    lengths = {vectors[key].size for key in wanted}
+    fitting = {key for key, v in vectors.items() if lengths == {v.size} and v.dtype.kind != "c"}
+    return {key: vector for key, vector in vectors.items() if key in wanted | fitting}
 
 
 def _is_structure(value: Any) -> bool:

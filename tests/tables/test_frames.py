@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -166,6 +167,37 @@ def test_workbooks_and_mat_files(read, content):
     pd.testing.assert_frame_equal(read(content, "t.dat"), EXPECTED)
 
 
+def test_the_old_format_of_excel():
+    file = Path(__file__).parents[1] / "data" / "quarters.xls"
+    for sheet in (None, "data", 1):
+        pd.testing.assert_frame_equal(qb.read_table(file, sheet=sheet), EXPECTED)
+    with pytest.raises(qb.InputError, match="Did you mean 'Data'"):
+        qb.read_table(file, sheet="Date")
+
+
+def test_variables_that_are_not_needed_do_no_harm(read):
+    content = mat({**VECTORS, "short": [1, 2], "wide": np.eye(6), "roots": np.full(6, 1j), "note": "revised"})
+    pd.testing.assert_frame_equal(read(content, "t.mat", columns=["gdp", "rate"]), EXPECTED)
+    with pytest.raises(qb.InputError, match="differ in length"):
+        read(content, "t.mat", columns=["gdp", "short"])
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("x,y\n1,5\n,\n3,5\n,\n", [1, np.nan, 3]),
+        ("x,y\n,\n1,5\n\n3,5\n", [np.nan, 1, 3]),
+        ("x\n1\n\n3\n\n", [1, np.nan, 3]),
+        ('x\n1\n""\n3\n', [1, np.nan, 3]),
+        (workbook(a=[[], ["x", "y"], [1, 5], [], [], [3, 5]]), [1, np.nan, np.nan, 3]),
+    ],
+    ids=range(5),
+)
+def test_without_dates_an_empty_row_is_a_missing_period(read, content, expected):
+    with pytest.warns(qb.QbjaxWarning, match="empty row"):
+        np.testing.assert_array_equal(read(content)["x"], expected)
+
+
 def test_choice_of_sheet(read):
     content = workbook(old=cells()[:4], New=cells())
     with pytest.raises(qb.InputError, match=r"'old', 'New'.*sheet="):
@@ -215,7 +247,7 @@ def test_an_undated_dataframe_keeps_its_empty_rows():
         (workbook(a=[["x", "y"], [1, "=A2+1"]]), {}, "line 2: the formula =A2.1 has no saved value"),
         (workbook(a=[["x", "y"], [1, datetime.time(3)]]), {}, "is not a number"),
         (mat({"a": [1, 2], "b": [1, 2, 3]}), {}, "differ in length: a has 2, b has 3"),
-        (b"\xd0\xcf\x11\xe0" + bytes(99), {}, "old or password-protected"),
+        (b"\xd0\xcf\x11\xe0" + bytes(99), {}, "damaged or password-protected"),
     ],
     ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
 )
