@@ -1,15 +1,25 @@
-"""The public `Solution`: a model's decision rules, with their impulse responses and simulation."""
+"""The public `Solution`: a model's decision rules, with their responses, moments, forecasts and simulation."""
+
+from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from qbjax.dsge.analysis.filters import chosen_filter
+from qbjax.dsge.analysis.forecasts import forecast, starting_point
+from qbjax.dsge.analysis.impulse_responses import ImpulseResponses, impulse_responses
+from qbjax.dsge.analysis.linear_solution import LinearSolution
+from qbjax.dsge.analysis.moments import Moments, theoretical_moments
+from qbjax.dsge.analysis.variance_decomposition import VarianceDecomposition, variance_decomposition
 from qbjax.dsge.solver import DecisionRules, ShockSize
+from qbjax.results.bands import Bands
 from qbjax.results.display import Tabular
-from qbjax.results.errors import InputError, check_count, check_names
+from qbjax.results.errors import check_count, check_names, check_number
 from qbjax.results.status import Status
+from qbjax.runtime.array_labels import labelled
 from qbjax.runtime.compilation import compiled
 from qbjax.runtime.keys import as_key
 from qbjax.runtime.parameters import replace_field
@@ -22,6 +32,9 @@ class Solution(Tabular):
     It is `y(t) = transition @ y(t-1) + impact @ e(t)`, in deviations from `steady_state`. Arrays follow the model's
     order of variables and shocks. They are NaN unless `ok`, except that a steady state is kept if there is one.
     `transition` and `impact` also cover the model's auxiliary variables.
+
+    `responses`, `moments`, `variance_decomposition` and `forecast` give labelled tables. They are computed in NumPy,
+    so they need no compiling, and do not work under `jit`, `vmap` or `grad`. `qb.bands` gives their posterior bands.
 
     Attributes
     ----------
@@ -102,7 +115,147 @@ class Solution(Tabular):
             The responses at horizons 0 to `max_horizon`.
         """
         check_names([size], ("sd", "unit"), "shock size")
-        return _irf(_without_message(self._rules), check_count(max_horizon, "max_horizon", 0), size)
+        paths = _irf(_without_message(self._rules), check_count(max_horizon, "max_horizon", 0), size)
+        equations, declared = self._rules.solver.equations, self._rules.solver.declared
+        axes = {
+            "horizon": range(max_horizon + 1),
+            "variable": equations.variables[:declared],
+            "shock": equations.shocks,
+        }
+        return labelled(paths, axes)
+
+    def responses(
+        self,
+        max_horizon: int,
+        *,
+        size: ShockSize = "sd",
+        variables: str | Sequence[str] | None = None,
+        shocks: str | Sequence[str] | None = None,
+    ) -> ImpulseResponses:
+        """Tabulate the impulse responses. This does not trace, as `irf` does.
+
+        Parameters
+        ----------
+        max_horizon : int
+            The last horizon. Horizon 0 is the impact.
+        size : {"sd", "unit"}, default "sd"
+            Whether the shocks are of one standard deviation or of size one, as for `irf`.
+        variables, shocks : str or sequence of str, optional
+            Those to report. The default is all.
+
+        Returns
+        -------
+        ImpulseResponses
+            The responses at horizons 0 to `max_horizon`, for printing and for `qb.plot.responses`.
+        """
+        check_names([size], ("sd", "unit"), "shock size")
+        check_count(max_horizon, "max_horizon", 0)
+        return impulse_responses(linear_solution_of(self), max_horizon, size=size, variables=variables, shocks=shocks)
+
+    def moments(
+        self,
+        *,
+        lags: int = 5,
+        hp_filter: float | None = None,
+        band_pass: tuple[float, float] | None = None,
+        variables: str | Sequence[str] | None = None,
+    ) -> Moments:
+        """Compute the theoretical means, variances and correlations. This does not trace.
+
+        Parameters
+        ----------
+        lags : int, default 5
+            The number of autocorrelations.
+        hp_filter : float, optional
+            The smoothing parameter of a Hodrick-Prescott filter, such as 1600. The second moments are then the cycle's.
+        band_pass : pair of float, optional
+            The shortest and the longest cycle that an ideal band-pass filter keeps, in periods, such as `(6, 32)`.
+        variables : str or sequence of str, optional
+            Those to report. The default is all.
+
+        Returns
+        -------
+        Moments
+            The moments. Without a filter, those of a variable with a unit root are NaN.
+        """
+        cycle, lags = chosen_filter(hp_filter, band_pass), check_count(lags, "lags", 0)
+        return theoretical_moments(linear_solution_of(self), lags=lags, cycle=cycle, variables=variables)
+
+    def variance_decomposition(
+        self,
+        *,
+        periods: int | Sequence[int] | None = None,
+        hp_filter: float | None = None,
+        band_pass: tuple[float, float] | None = None,
+        variables: str | Sequence[str] | None = None,
+    ) -> VarianceDecomposition:
+        """Split each variable's variance among the shocks. This does not trace.
+
+        Correlated shocks are made orthogonal in their declared order.
+
+        Parameters
+        ----------
+        periods : int or sequence of int, optional
+            Split the variance of forecast errors so many periods ahead, where 1 is the impact. This is Dynare's
+            conditional variance decomposition. The default is the unconditional variance.
+        hp_filter, band_pass : optional
+            A filter for the unconditional variance, as for `moments`.
+        variables : str or sequence of str, optional
+            Those to report. The default is all.
+
+        Returns
+        -------
+        VarianceDecomposition
+            The shares, in percent.
+        """
+        cycle = chosen_filter(hp_filter, band_pass)
+        return variance_decomposition(linear_solution_of(self), periods=periods, cycle=cycle, variables=variables)
+
+    def forecast(
+        self,
+        periods: int,
+        *,
+        start: Mapping[str, float] | None = None,
+        given: Mapping[str, ArrayLike | Sequence[float]] | None = None,
+        controlled: str | Sequence[str] | None = None,
+        level: float = 0.9,
+        variables: str | Sequence[str] | None = None,
+    ) -> Bands:
+        """Forecast from a known state, with exact normal bands for the future shocks. This does not trace.
+
+        To forecast from the end of a sample, whose state is uncertain, use `Likelihood.forecast`.
+
+        Parameters
+        ----------
+        periods : int
+            How many periods to forecast.
+        start : dict of str to float, optional
+            The variables' levels in the period before the first. One that is left out is at its steady state.
+        given : dict, optional
+            Levels that some variables must take, from the first period on. NaN leaves a period free.
+        controlled : str or sequence of str, optional
+            For each variable in `given`, in that order, the shock that keeps it on its path. Agents do not foresee
+            these shocks. As in Dynare, each is zero in the periods in which its variable is free.
+        level : float, default 0.9
+            The probability within the bands.
+        variables : str or sequence of str, optional
+            Those to report. The default is all.
+
+        Returns
+        -------
+        Bands
+            The variables in levels and then the controlled shocks, with a row for each period from 1.
+        """
+        solution = linear_solution_of(self)
+        return forecast(
+            solution,
+            check_count(periods, "periods"),
+            start=starting_point(solution, start),
+            given=given,
+            controlled=controlled,
+            level=check_number(level, "level", above=0, below=1),
+            variables=variables,
+        )
 
     def simulate(self, key: PRNGKeyArray, periods: int) -> Float[Array, "period variable"]:
         """Simulate a sample under normal shocks.
@@ -131,15 +284,7 @@ class Solution(Tabular):
         DataFrame
             A column for each variable, with its steady state, and its slopes on lags and shocks.
         """
-        if jnp.ndim(self.ok):
-            raise InputError("This holds many solutions. Solve for one set of parameters to get a table.")
-        equations, declared = self._rules.solver.equations, self._rules.solver.declared
-        states = np.sort(equations.structure.order[equations.structure.blocks.states])
-        rows = np.column_stack([self._rules.steady_state, np.asarray(self.transition)[:, states], self.impact])[
-            :declared
-        ].T
-        names = ["steady state", *(f"{equations.variables[k]}(-1)" for k in states), *equations.shocks]
-        return pd.DataFrame(rows, names, list(equations.variables[:declared]))
+        return decision_rules_table(linear_solution_of(self))
 
     def _heading(self) -> str:
         return f"Decision rules: {self.status.name}"
@@ -150,6 +295,17 @@ class Solution(Tabular):
     def __repr__(self) -> str:
         solver = self._rules.solver
         return f"Solution({solver.declared} variables, {len(solver.shock_sd)} shocks, {self.status!r})"
+
+
+def linear_solution_of(solution: Solution) -> LinearSolution:
+    return LinearSolution.of(solution._rules)
+
+
+def decision_rules_table(solution: LinearSolution) -> pd.DataFrame:
+    declared = solution.declared
+    rows = np.column_stack([solution.steady_state, solution.policy, solution.impact])[:declared].T
+    names = ["steady state", *(f"{solution.variables[k]}(-1)" for k in solution.states), *solution.shocks]
+    return pd.DataFrame(rows, names, list(solution.variables[:declared]))
 
 
 def _without_message(rules: DecisionRules) -> DecisionRules:

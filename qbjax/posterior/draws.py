@@ -12,9 +12,10 @@ from jaxtyping import Float, PRNGKeyArray
 
 from qbjax.posterior.density import Density, Points, constrain, evaluate, unconstrain
 from qbjax.posterior.diagnostics import convergence
+from qbjax.posterior.hpd import shortest_interval
 from qbjax.posterior.quasi_posterior import QuasiPosterior, density_of
 from qbjax.results.display import Result, distinct
-from qbjax.results.errors import InputError
+from qbjax.results.errors import InputError, check_number
 from qbjax.results.status import Code, Status, verdict
 from qbjax.runtime.tracing import is_traced, namespace, to_python
 
@@ -143,6 +144,23 @@ class Draws(Result):
         return pd.DataFrame(summary, index=list(self.names)).assign(
             rhat=pd.Series(self.rhat), ess=pd.Series(self.ess).round().astype("Int64")
         )
+
+    def hpd(self, level: float = 0.9) -> pd.DataFrame:
+        """Find each parameter's interval of highest posterior density: the shortest that holds `level` of the draws.
+
+        Parameters
+        ----------
+        level : float, default 0.9
+            The probability within each interval.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, with the columns `lower` and `upper`.
+        """
+        check_number(level, "level", above=0, below=1)
+        lower, upper = shortest_interval(self._values.reshape(len(self.names), -1).T, level)
+        return pd.DataFrame({"lower": lower, "upper": upper}, index=list(self.names))
 
     def to_arviz(self) -> Any:
         """Convert the draws for ArviZ, which must be installed.
