@@ -122,8 +122,8 @@ class Target(Tabular):
         The vector of moments.
     covariance : array_like, [moment, moment], optional
         The sampling covariance of `estimate`, already divided by the sample size. Give either this or `se`.
-    nobs : int
-        The number of observations behind the estimate.
+    nobs : int, optional
+        The number of observations behind the estimate. Only the modified QML needs it.
     se : array_like, [moment], optional
         Standard errors, in place of `covariance`. Such a target serves for diagonal weights and marginal likelihoods,
         but not for optimal weights or sandwich errors.
@@ -152,7 +152,7 @@ class Target(Tabular):
     estimate: Any
     covariance: Any
     se: Any
-    nobs: int
+    nobs: int | None
     labels: tuple[Any, ...] | None = eqx.field(static=True)
     replications: int | None = eqx.field(static=True)
     normalisation: tuple[Normalisation, ...] = eqx.field(static=True)
@@ -165,7 +165,7 @@ class Target(Tabular):
         estimate: ArrayLike,
         covariance: ArrayLike | None = None,
         *,
-        nobs: int,
+        nobs: int | None = None,
         se: ArrayLike | None = None,
         labels: Iterable[tuple[str, str, int]] | None = None,
         replications: int | None = None,
@@ -178,7 +178,7 @@ class Target(Tabular):
         if self.estimate.ndim != 1 or not self.estimate.size:
             raise InputError(f"A target's estimate must be a vector with entries, not of shape {self.estimate.shape}.")
         size = len(self.estimate)
-        self.nobs = nobs if isinstance(nobs, jax.core.Tracer) else check_count(nobs, "nobs")
+        self.nobs = nobs if nobs is None or isinstance(nobs, jax.core.Tracer) else check_count(nobs, "nobs")
         self.labels = None if labels is None else _labels(labels, size)
         self.replications = None if replications is None else check_count(replications, "replications", 2)
         self.normalisation = as_normalisation(normalisation, [label[0] for label in self.labels or ()])
@@ -252,14 +252,15 @@ class Target(Tabular):
     def __repr__(self) -> str:
         uncertainty = "standard errors only" if self.covariance is None else "full covariance"
         uncertainty += f", {self.var_parameters} VAR parameters" if self.var_parameters else ""
+        details = uncertainty if self.nobs is None else f"nobs={self.nobs}, {uncertainty}"
         if self.labels is None:
-            return f"Target({len(self)} moments, nobs={self.nobs}, {uncertainty})"
+            return f"Target({len(self)} moments, {details})"
         if isinstance(self.labels[0], Pair):
-            return f"Target({len(self)} covariances, nobs={self.nobs}, {uncertainty})"
+            return f"Target({len(self)} covariances, {details})"
         shocks, variables, horizons = (dict.fromkeys(column) for column in zip(*self.labels, strict=True))
         return (
             f"Target({len(self)} responses of {len(variables)} variables to {', '.join(shocks)}, "
-            f"horizons {min(horizons)}-{max(horizons)}, nobs={self.nobs}, {uncertainty})"
+            f"horizons {min(horizons)}-{max(horizons)}, {details})"
         )
 
 

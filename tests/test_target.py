@@ -23,3 +23,11 @@ import qbjax as qb
 def test_bad_targets(estimate, options, message):
     with pytest.raises(qb.InputError, match=message):
         qb.Target(estimate, **({"nobs": 10} | options))
+
+
+def test_only_the_modified_qml_needs_the_number_of_observations():
+    target = qb.Target([0.9, 1.1], se=[0.1, 0.1])
+    assert (target.nobs, repr(target)) == (None, "Target(2 moments, standard errors only)")
+    criterion = qb.MinimumDistance(lambda params: params["mu"] * np.ones(2), target)
+    with pytest.raises(qb.InputError, match="Make the target with nobs="):
+        qb.evidence(qb.QuasiPosterior(criterion, {"mu": qb.priors.Normal(0, 1)}), 0, modified=True)

@@ -86,7 +86,7 @@ def perfect_fit(criterion: Criterion, names: Sequence[str]) -> Any:
 
 
 def sample_size(criterion: WeightedDistance, names: Sequence[str]) -> Any:
-    """T, with these parameters free."""
+    """T, with these parameters free. It is None if a target does not give it."""
     return criterion._sample_size(names)
 
 

@@ -125,6 +125,7 @@ def write_fit(fit: Fit) -> tuple[Record, xr.DataTree]:
         "adjusted": fit.adjusted and write_status(fit.adjusted.status),
         "composite": _composition(fit),
         "no_sandwich": details.no_sandwich,
+        "no_modified": details.no_modified,
         "notes": fit.notes,
     }
     square = ("parameter", "parameter_2")
@@ -229,6 +230,7 @@ def read_fit(record: Record, tree: xr.DataTree) -> Fit:
         summary["moment_draws"].values if "moment_draws" in summary else None,
         record["no_sandwich"],
         {point: sandwich(f"sandwich_{point}", params) for point, params in points.items()},
+        record.get("no_modified", ""),
     )
     fit = Fit(
         Mode(names, summary["hessian"].values, modes),

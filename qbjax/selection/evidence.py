@@ -23,6 +23,8 @@ from qbjax.selection.quadrature import MOST_PARAMETERS
 from qbjax.selection.result import Evidence
 from qbjax.selection.settings import Estimator, Selection
 
+NO_SAMPLE_SIZE = "It needs the number of observations behind the target. Make the target with nobs=."
+
 _PRIOR_DRAWS = 4096
 _FROM_THE_MODE = {"auto", "laplace", "laplace-criterion", "quadrature"}
 
@@ -100,9 +102,17 @@ def evidence(
     return result
 
 
+def lacks_sample_size(posterior: QuasiPosterior) -> bool:
+    """Whether the criterion would have a modified QML, if its target gave the number of observations."""
+    criterion = posterior.criterion
+    return isinstance(criterion, WeightedDistance) and sample_size(criterion, posterior.names) is None
+
+
 def check_selection(posterior: QuasiPosterior, selection: Selection) -> None:
     if selection.modified and not isinstance(posterior.criterion, WeightedDistance):
         raise InputError(f"The modified QML is not defined for {type(posterior.criterion).__name__}.")
+    if selection.modified and lacks_sample_size(posterior):
+        raise InputError(f"The modified QML cannot be computed. {NO_SAMPLE_SIZE}")
     if "quadrature" in selection.methods and len(posterior.names) > MOST_PARAMETERS:
         raise InputError(
             f"Quadrature takes at most {MOST_PARAMETERS} free parameters, and this posterior has "

@@ -263,7 +263,10 @@ def _figure(name: str, result: Evidence, modified: bool) -> Figure:
     if not modified:
         return Figure(result.log_qml, result.se, result.status)
     if result.modified is None:
-        raise InputError(f"{name} has no modified QML. That needs a MinimumDistance or a GMM, and modified=True.")
+        raise InputError(
+            f"{name} has no modified QML. That needs modified=True, and a GMM or a MinimumDistance whose target has "
+            "nobs."
+        )
     return result.modified
 
 

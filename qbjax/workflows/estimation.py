@@ -25,7 +25,7 @@ from qbjax.runtime import progress as bar
 from qbjax.runtime.compilation import Polish, batched
 from qbjax.runtime.parameters import replace_field
 from qbjax.runtime.tracing import is_traced, traceable
-from qbjax.selection.evidence import check_selection, integrate
+from qbjax.selection.evidence import NO_SAMPLE_SIZE, check_selection, integrate, lacks_sample_size
 from qbjax.selection.result import Evidence, with_doubt
 from qbjax.selection.settings import Estimator, Selection
 from qbjax.target import Target
@@ -84,7 +84,7 @@ def estimate(
         The share that the harmonic means keep: τ for "geweke", and q for "swz".
     modified : bool, default True
         Whether to give the modified QML of Inoue and Shintani (2014) too. It has no effect unless the criterion is a
-        `MinimumDistance` or a `GMM`.
+        `GMM`, or a `MinimumDistance` whose target has `nobs`.
     renormalise : bool, default False
         Whether to scale the prior up by the mass that it loses where the likelihood is zero.
     progress : bool, default True
@@ -111,7 +111,9 @@ def estimate(
     sampling = Sampling(sampler, chains, draws, thin)
     sampling.check(posterior)
     options = {"renormalise": renormalise, "particles": particles, "truncation": truncation}
-    selection = Selection.of(evidence, modified=modified and isinstance(criterion, WeightedDistance), **options)
+    no_modified = f"The modified QML is left out. {NO_SAMPLE_SIZE}" if modified and lacks_sample_size(posterior) else ""
+    modified = modified and isinstance(criterion, WeightedDistance) and not no_modified
+    selection = Selection.of(evidence, modified=modified, **options)
     check_selection(posterior, selection)
     for_mode, for_evidence, for_draws, for_prior = jax.random.split(variant_key(posterior, key), 4)
     with bar.showing(progress):
@@ -121,7 +123,8 @@ def estimate(
         bar.report("Summarising")
         parts = derivatives(criterion, mode.params)
         errors, no_sandwich = _sandwich(posterior, mode, parts)
-        fit = Fit(mode, sampled, qml, errors, criterion.fixed, FitDetails(no_sandwich=no_sandwich))
+        details = FitDetails(no_sandwich=no_sandwich, no_modified=no_modified)
+        fit = Fit(mode, sampled, qml, errors, criterion.fixed, details)
         fit = extend_fit(fit, posterior, parts)
         if is_traced():
             return fit

@@ -47,6 +47,8 @@ class FitDetails(eqx.Module):
     """Why there are no sandwich errors."""
     central_sandwiches: dict[str, Sandwich] = eqx.field(default_factory=dict)
     """At the posterior's median and mean."""
+    no_modified: str = eqx.field(static=True, default="")
+    """Why the modified QML was left out, although it was asked for."""
 
 
 class Fit(Result):
@@ -138,6 +140,7 @@ class Fit(Result):
         holds = "" if self.target is None else validity(self.target, self.weighting)
         return [
             *self.evidence.notes,
+            self._details.no_modified,
             self.mode.status.message,
             "" if rivals in self.evidence.reason else rivals,
             *self.draws.notes,
