@@ -4,10 +4,22 @@ Each draws on the matplotlib axes given as `ax`, or else on a new figure, and re
 takes and returns an array of axes. Drawing again on the same axes overlays, in the next colour.
 """
 
+from qbjax.plot._bands import bands
 from qbjax.plot._draws import posteriors, traces
+from qbjax.plot._moments import autocorrelations, variance_decomposition
 from qbjax.plot._ranking import ranking
 from qbjax.plot._responses import responses
 from qbjax.plot._sets import confidence_set
 from qbjax.plot._slices import slices
 
-__all__ = ["confidence_set", "posteriors", "ranking", "responses", "slices", "traces"]
+__all__ = [
+    "autocorrelations",
+    "bands",
+    "confidence_set",
+    "posteriors",
+    "ranking",
+    "responses",
+    "slices",
+    "traces",
+    "variance_decomposition",
+]

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
+from matplotlib.ticker import MaxNLocator
 
 from qbjax.results.errors import InputError, check_names, warn
 from qbjax.results.status import Status
@@ -53,6 +55,20 @@ def shown(name: str, tex_names: Mapping[str, str] | None = None) -> str:
 def is_new(ax: Axes, layer: str) -> bool:
     """Whether a layer that overlaid plots share, such as the data, is still to be drawn."""
     return all(artist.get_gid() != layer for artist in ax.get_children())
+
+
+def draw_band(ax: Axes, x: np.ndarray, lower: Any, middle: Any, upper: Any, **style: Any) -> None:
+    """A line within a shaded band, over horizons, periods or dates."""
+    (line,) = ax.plot(x, middle, marker="o" if len(x) == 1 else None, **style)
+    if len(x) == 1:
+        ax.vlines(x, lower, upper, color=line.get_color(), alpha=0.3, linewidth=6)
+    else:
+        ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
+    if x.dtype.kind == "i":
+        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    elif x.dtype.kind == "M":
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator(), show_offset=False))
+    ax.margins(x=0.02)
 
 
 def add_legend(ax: Axes) -> None:

@@ -7,20 +7,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.dates import ConciseDateFormatter
-from matplotlib.ticker import MaxNLocator
 
 from qbjax.composite.opinion_pools import Pool
 from qbjax.criteria.base import all_values
 from qbjax.criteria.protocols import model_moments
+from qbjax.dsge.analysis.impulse_responses import ImpulseResponses
+from qbjax.dsge.solution import Solution
 from qbjax.inference.classical.match import Match
-from qbjax.plot._panels import GREY, add_legend, chosen, is_new, panels, shown, warn_of_status
+from qbjax.plot._panels import GREY, add_legend, chosen, draw_band, is_new, panels, shown, warn_of_status
+from qbjax.results.bands import Bands
 from qbjax.results.errors import InputError
 from qbjax.target import Target
 from qbjax.workflows.averaging import Average
 from qbjax.workflows.fit import BAND, Fit
 
 _KEYS = ["shock", "variable", "horizon"]
+_LAST_HORIZON = 20
 
 
 class _Layer(NamedTuple):
@@ -31,7 +33,7 @@ class _Layer(NamedTuple):
 
 
 def responses(
-    result: Target | Fit | Match | Average | Pool,
+    result: Target | Fit | Match | Average | Pool | Solution | ImpulseResponses | Bands,
     *,
     shocks: str | Sequence[str] | None = None,
     variables: str | Sequence[str] | None = None,
@@ -45,9 +47,10 @@ def responses(
 
     Parameters
     ----------
-    result : Target, Fit, Match, Average or Pool
+    result : Target, Fit, Match, Average, Pool, Solution, ImpulseResponses or Bands
         A target has a 90% band from its standard errors. A fit adds the posterior's median and 90% band to it, and a
-        match its estimate. An average or a pool has its median and its own band.
+        match its estimate. An average, a pool or the `bands` of responses have their median and their own band. A
+        solution shows horizons 0 to 20: for others, give `solution.responses(max_horizon)`.
     shocks : str or sequence of str, optional
         The shocks to show. The default is all.
     variables : str or sequence of str, optional
@@ -100,21 +103,18 @@ def _draw(ax: Axes, rows: pd.DataFrame, label: str, *, backdrop: bool) -> None:
     if backdrop and any(line.get_gid() == "data" and np.array_equal(line.get_ydata(), middle) for line in ax.lines):
         return
     style: dict[str, Any] = {"color": GREY, "linestyle": "--", "gid": "data"} if backdrop else {}
-    (line,) = ax.plot(x, middle, marker="o" if len(x) == 1 else None, label=label, **style)
-    if len(x) == 1:
-        ax.vlines(x, rows["lower"], rows["upper"], color=line.get_color(), alpha=0.3, linewidth=6)
-    else:
-        ax.fill_between(x, rows["lower"], rows["upper"], color=line.get_color(), alpha=0.2, linewidth=0)
-    if x.dtype.kind == "i":
-        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
-    elif x.dtype.kind == "M":
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator(), show_offset=False))
-    ax.margins(x=0.02)
+    draw_band(ax, x, rows["lower"], middle, rows["upper"], label=label, **style)
 
 
 def _labelled(frame: pd.DataFrame, lower: Any, middle: Any, upper: Any) -> pd.DataFrame:
-    keys = frame[_KEYS] if "shock" in frame else pd.DataFrame({"shock": "", "variable": "", "horizon": frame.index})
-    return keys.assign(lower=lower, middle=middle, upper=upper)
+    if set(_KEYS) <= set(frame):
+        keys = frame[_KEYS]
+    elif isinstance(frame.index, pd.MultiIndex):  # an array without labels, whose first axis is taken for the horizon
+        places = [f"[:, {', '.join(map(str, position[1:]))}]" for position in frame.index]
+        keys = pd.DataFrame({"shock": "", "variable": places, "horizon": frame.index.get_level_values(0)}, frame.index)
+    else:
+        keys = pd.DataFrame({"shock": "", "variable": "", "horizon": frame.index})
+    return keys.assign(lower=lower, middle=middle, upper=upper).reset_index(drop=True)
 
 
 def _layers(result: Any) -> list[_Layer]:
@@ -131,8 +131,19 @@ def _layers(result: Any) -> list[_Layer]:
         fitted = np.asarray(model_moments(criterion, all_values(criterion, result.params)))
         warn_of_status(result.status)
         return [*_layers(criterion.target), _Layer(_labelled(criterion.target.to_frame(), *[fitted] * 3), "model")]
+    if isinstance(result, Solution | ImpulseResponses):
+        if not result.status.ok:
+            raise InputError(f"There are no responses to plot. {result.status.message}")
+        table = (result.responses(_LAST_HORIZON) if isinstance(result, Solution) else result).to_frame()
+        frame = table.melt(ignore_index=False).reset_index()
+        return [_Layer(_labelled(frame, *[frame["value"]] * 3), "model")]
+    if isinstance(result, Bands) and set(_KEYS) <= set((frame := result.to_frame().reset_index()).columns):
+        warn_of_status(result.status)
+        return [_Layer(_labelled(frame, frame["lower"], frame["median"], frame["upper"]), "posterior")]
     if isinstance(result, Average):
         frame = result.to_frame()
+        if "period" in frame:  # forecasts, or the variance decomposition of their errors
+            frame = frame.assign(shock=frame.get("shock", ""), horizon=frame["period"])
         return [_Layer(_labelled(frame, frame["lower"], frame["median"], frame["upper"]), "model average")]
     if isinstance(result, Pool):
         warn_of_status(result.status)
@@ -141,6 +152,7 @@ def _layers(result: Any) -> list[_Layer]:
             frame["horizon"] = frame["horizon"].dt.to_timestamp()
         return [_Layer(_labelled(frame, frame["lower"], frame["median"], frame["upper"]), "pool")]
     raise InputError(
-        f"This {type(result).__name__} holds no responses. Give a target, a fit or a match of one, an average, or one "
-        "of the pools, such as pools.log. For any other fit, qb.average({'model': fit}, of=...) makes bands."
+        f"This {type(result).__name__} holds no responses. Give a solution, a target, a fit or a match of one, an "
+        "average, or one of the pools, such as pools.log. For any other fit, give "
+        "qb.bands(fit, lambda p: model.solve(p).responses(20)). qb.plot.bands draws the bands of other tables."
     )

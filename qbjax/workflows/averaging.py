@@ -1,6 +1,8 @@
 """Bayesian model averaging of impulse responses, or of any other function of the parameters."""
 
-from collections.abc import Callable, Mapping
+import collections
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -8,18 +10,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import ArrayLike
 
-from qbjax.results.display import Result
+from qbjax.dsge.analysis.linear_solution import NotTraceableError
+from qbjax.results.bands import entry_labels
+from qbjax.results.display import Result, Tabular
 from qbjax.results.errors import InputError, check_names, check_number, warn
 from qbjax.results.status import Status, doubted
+from qbjax.runtime.array_labels import with_labels
 from qbjax.runtime.compilation import Polish, batched
 from qbjax.runtime.parameters import Params, WatchedParams, as_scalars, replace_field
 from qbjax.runtime.user_code import SCALAR, fingerprint, trace
+from qbjax.target import Label
 from qbjax.workflows.comparison import compare
-from qbjax.workflows.fit import Fit, details_of, spaced_draws
+from qbjax.workflows.fit import DRAWS_FOR_BANDS, Fit, details_of, spaced_draws
+from qbjax.workflows.posterior_bands import tabulate
 
-Quantity = Callable[[Any], ArrayLike]
+Quantity = Callable[[Any], Any]
 
 
 class Average(Result):
@@ -36,7 +42,7 @@ class Average(Result):
     probabilities : dict of str to float
         Each model's weight. A model with no probability, or too little to show, is left out.
     labels : tuple or None
-        What each entry is, if the target or the function has labels.
+        What each entry is, if the target, the function or its result has labels.
     status : Status
         It is unreliable if the models' probabilities or draws are in doubt, or if some entries are not finite.
     notes : tuple of str
@@ -70,9 +76,11 @@ class Average(Result):
         Returns
         -------
         DataFrame
-            One row for each entry.
+            One row for each entry. Without labels, the index gives the entry's position.
         """
         frame = pd.DataFrame(self.labels) if self.labels else pd.DataFrame()
+        if not self.labels and self.mean.ndim > 1:
+            frame = pd.DataFrame(index=pd.MultiIndex.from_product(map(range, self.mean.shape)))
         return frame.assign(**{name: getattr(self, name).ravel() for name in ("mean", "lower", "median", "upper")})
 
     def _heading(self) -> str:
@@ -98,8 +106,9 @@ def average(
     fits : dict of str to Fit
         The results of `estimate`, by the model's name.
     of : callable or dict of str to callable, optional
-        What to average: a pure JAX function of the parameters, or one for each model by its name. The default is the
-        moments that the models were matched to.
+        What to average: a pure JAX function of the parameters, or one for each model by its name. It may also give a
+        labelled table, as `lambda p: model.solve(p).responses(20)` does. The default is the moments that the models
+        were matched to.
     level : float, default 0.9
         The probability within the bands.
     prior_probabilities : dict of str to float, optional
@@ -135,10 +144,14 @@ def average(
         draws, labels = matched_moments(fits)
     else:
         functions = _by_model(of, list(fits))
-        draws = {name: _draws_of(functions[name], fit, name) for name, fit in fits.items()}
-        if len({(values.shape, getattr(functions[name], "labels", None)) for name, values in draws.items()}) > 1:
+        found = {name: _draws_of(functions[name], fit, name) for name, fit in fits.items()}
+        draws, named = {name: values for name, (values, _) in found.items()}, {labels for _, labels in found.values()}
+        stated = {getattr(function, "labels", None) for function in functions.values()}
+        if len({values.shape for values in draws.values()}) > 1 or len(stated) > 1:
             raise InputError("The functions in of= give different entries. Make them all give the same ones.")
-        labels = getattr(next(iter(functions.values())), "labels", None)
+        if len(named - {None}) > 1:
+            warn("The functions in of= give entries with different names. They are averaged by their position.")
+        labels = stated.pop() or (named.pop() if len(named) == 1 else None)
     comparison = compare(fits, prior_probabilities=prior_probabilities, modified=modified)
     result = mix(draws, comparison.probabilities, level, labels)
     counted = {name: fit.draws.status for name, fit in fits.items() if result.probabilities.get(name, 0) > 0.01}
@@ -188,11 +201,36 @@ def _by_model(of: Quantity | Mapping[str, Quantity], names: list[str]) -> Mappin
     return functions
 
 
-def _draws_of(function: Quantity, fit: Fit, name: str) -> np.ndarray:
-    shapes = dict.fromkeys([*fit.draws.names, *fit.fixed], SCALAR)
-    version = fingerprint(trace(lambda params: function(WatchedParams(params)), shapes, name=f"of(params) for {name}"))
+def _draws_of(function: Quantity, fit: Fit, name: str) -> tuple[np.ndarray, tuple[Any, ...] | None]:
+    """The function's values at the draws, and the labels that its result brings."""
+    labels = None
+
+    def as_array(params: Params) -> Any:
+        nonlocal labels
+        result, axes = with_labels(function, WatchedParams(params))
+        if isinstance(result, Tabular | pd.DataFrame | pd.Series):
+            raise NotTraceableError
+        labels = None if axes is None else _labels(list(axes), itertools.product(*axes.values()))
+        return result
+
+    shapes, draws = dict.fromkeys([*fit.draws.names, *fit.fixed], SCALAR), spaced_draws(fit.draws)
+    try:
+        version = fingerprint(trace(as_array, shapes, name=f"of(params) for {name}"))
+    except NotTraceableError:
+        each = ({name: values[k] for name, values in draws.items()} | fit.fixed for k in range(DRAWS_FOR_BANDS))
+        tables = tabulate(with_labels(function, WatchedParams(params)) for params in each)
+        entries = entry_labels(pd.DataFrame(tables.values[0], tables.index, tables.columns))
+        return tables.values.mT.reshape(DRAWS_FOR_BANDS, -1), _labels(entries.names, entries)
     shared = jax.tree_util.Partial(function) if not isinstance(function, eqx.Module) else function
-    return np.asarray(_apply((shared, as_scalars(fit.fixed), version), spaced_draws(fit.draws)))
+    return np.asarray(_apply((shared, as_scalars(fit.fixed), version), draws)), labels
+
+
+def _labels(names: Sequence[str | None], entries: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:
+    """Named tuples. Those of responses are a target's."""
+    if set(names) == set(Label._fields):
+        return tuple(Label(**dict(zip(map(str, names), entry, strict=True))) for entry in entries)
+    fields = [name or ("column" if k == 0 else "row") for k, name in enumerate(names)]
+    return tuple(map(collections.namedtuple("Entry", fields, rename=True)._make, entries))
 
 
 @batched(cpu_rows=128, pad=True, polish=Polish.NONE)
