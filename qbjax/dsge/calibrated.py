@@ -10,7 +10,7 @@ import jax
 from qbjax.dsge.diagnosis import diagnose
 from qbjax.dsge.equations import Equations
 from qbjax.dsge.information import Information, parse_information
-from qbjax.dsge.solver import DecisionRules, Solver
+from qbjax.dsge.solver import Correlation, DecisionRules, Solver
 from qbjax.dsge.steady_state import SteadyState
 from qbjax.expressions.formula import steady_state_of
 from qbjax.expressions.responses import NamedResponses
@@ -37,7 +37,7 @@ class CalibratedModel(eqx.Module):
         rule: SteadyState,
         calibration: Params,
         shock_sd: Mapping[str, float | str],
-        shock_correlations: Mapping[tuple[str, str], float | str],
+        shock_correlations: Mapping[tuple[str, str], Correlation],
         *,
         declared_variables: int,
         declared_parameters: int,
@@ -55,6 +55,9 @@ class CalibratedModel(eqx.Module):
     def with_information(self, information: Information) -> "CalibratedModel":
         restrictions = parse_information(information, self.solver.equations, self.solver.declared)
         return replace_field(self, "solver", dataclasses.replace(self.solver, restrictions=restrictions))
+
+    def with_stability_threshold(self, modulus: float) -> "CalibratedModel":
+        return replace_field(self, "solver", dataclasses.replace(self.solver, stable_below=modulus))
 
     def with_responses(self, responses: Mapping[str, str]) -> "CalibratedModel":
         return replace_field(self, "responses", _parse_responses(self.solver.equations, responses))
@@ -114,7 +117,7 @@ def _solve(solver: Solver, params: Params) -> DecisionRules:
 def _make_solver(
     rule: SteadyState,
     sds: Mapping[str, float | str],
-    correlations: Mapping[tuple[str, str], float | str],
+    correlations: Mapping[tuple[str, str], Correlation],
     declared: int,
 ) -> Solver:
     shocks = rule.equations.shocks
@@ -138,8 +141,8 @@ def _make_solver(
                 f'shock_correlations takes each pair of shocks once, as {{("e", "u"): 0.5}}, not {pair!r}.'
             )
         check_names(pair, shocks, "shock", "shock_correlations")
-        pairs[shocks.index(pair[0]), shocks.index(pair[1])] = checked(
-            value, f"correlation of {' and '.join(pair)}", -1, 1
+        pairs[shocks.index(pair[0]), shocks.index(pair[1])] = (
+            value if callable(value) else checked(value, f"correlation of {' and '.join(pair)}", -1, 1)
         )
     shock_sd = tuple(
         checked(sds.get(shock, 1.0), f"standard deviation of {shock}", 0, float("inf")) for shock in shocks

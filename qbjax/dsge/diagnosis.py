@@ -38,7 +38,8 @@ def diagnose(solver: Solver, params: Params, changed: Params, code: Code) -> Sta
             f"The derivatives of equation {names[int(np.argmin(finite))]!r} are not finite {place}. "
             "Look for a division by zero, or a root or a log of zero.",
         )
-    return Status(code, f"No unique stable solution {place}: {_count_roots(system, solver.equations.structure.blocks)}")
+    counts = _count_roots(solver.discounted(system), solver.equations.structure.blocks)
+    return Status(code, f"No unique stable solution {place}: {counts}")
 
 
 @compiled

@@ -3,16 +3,22 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Collection, Mapping
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from qbjax.priors import Prior
-from qbjax.results.errors import InputError
+from qbjax.results.errors import InputError, check_count, warn
 from qbjax.statespace.source import Setup
 from qbjax.target import Target
 
 T = TypeVar("T")
+
+
+class EstimatingCommand(NamedTuple):
+    posterior: Callable[[], Any]
+    start: Callable[[], dict[str, float]]
+    line: int
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -26,10 +32,24 @@ class EstimationBlocks:
     measurement_errors: tuple[str, ...]
     """Those of the priors that belong to measurement errors."""
     setup: Setup | InputError
+    commands: tuple[EstimatingCommand, ...] = ()
+    """Each `estimation` and `method_of_moments`, in the order of execution."""
+    caveat_of_priors: str = ""
+    """What restricts the priors, and is not in them."""
+
+    def command(self, index: int, file: str) -> EstimatingCommand:
+        if check_count(index, "command", 0) < len(self.commands):
+            return self.commands[index]
+        if not self.commands:
+            raise InputError(f"{file} has no estimation or method_of_moments. Build a qb.QuasiPosterior yourself.")
+        lines = ", ".join(f"{k} (line {command.line})" for k, command in enumerate(self.commands[:10]))
+        raise InputError(f"{file} has no estimating command {index}. They count from zero: {lines}.")
 
     def priors_except(self, replaced: Collection[str], optional: Collection[str]) -> dict[str, Prior]:
         """Without those in `replaced`, and without any in `optional` that is not valid."""
         priors: dict[str, Prior] = {}
+        if self.caveat_of_priors:
+            warn(self.caveat_of_priors)
         for name, make in _readable(self.priors).items():
             with contextlib.suppress(*[InputError] * (name in optional)):
                 priors |= {} if name in replaced else {name: make()}
@@ -59,10 +79,13 @@ class ModelFile:
         The variables that `varobs` lists.
     priors : dict of str to Prior
         The priors of `estimated_params`.
+    start : dict of str to float
+        The starting values of the first estimating command.
     notices : tuple of str
         Where the reading departs from what Dynare would do. Each was also given as a warning.
     skipped : tuple of str
-        The lines that were not applied, each with its file and number.
+        The lines that the model does not hold, each with its file, its number and a verdict in square brackets:
+        "applied" by the file's commands, "cannot change a number", or "refused" with the remedy.
 
     Examples
     --------
@@ -94,6 +117,29 @@ class ModelFile:
     def priors(self) -> dict[str, Prior]:
         """The priors of `estimated_params`. `stderr e` is named `stderr_e`, and `corr e, u` is named `corr_e_u`."""
         return self._estimation.priors_except((), ())
+
+    @property
+    def start(self) -> dict[str, float]:
+        """The starting values of the first estimating command. Its `mode_file` gives them, if it has one."""
+        return self._estimation.command(0, self.name).start()
+
+    def posterior(self, command: int = 0) -> Any:
+        """Make the quasi-posterior of one of the file's `estimation` or `method_of_moments` commands.
+
+        It has the calibration, the priors with their restrictions, the data and the options that are in force at that
+        line. Nothing is estimated. So if the command needs the result of an earlier estimation, call `run_mod`.
+
+        Parameters
+        ----------
+        command : int, default 0
+            Which of the estimating commands, counted from zero in the order of execution.
+
+        Returns
+        -------
+        QuasiPosterior
+            Its log density is Dynare's log posterior kernel. A row with no prior has a density of one.
+        """
+        return self._estimation.command(command, self.name).posterior()
 
     def target(self, *, nobs: int) -> Target:
         """Make a target of the file's `matched_irfs` block.

@@ -1,6 +1,7 @@
 """The kernel that solves a model to first order, and the decision rules that it returns."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Literal
 
 import equinox as eqx
@@ -13,12 +14,16 @@ from qbjax.dsge.equations import Equations
 from qbjax.dsge.information import Restriction
 from qbjax.dsge.steady_state import SteadyState
 from qbjax.expressions.formula import steady_state_of
+from qbjax.linalg.doubling import STABLE_BELOW, StructuralForm
 from qbjax.linalg.first_order import determinacy_margin, first_order, impact_matrix
 from qbjax.results.status import Code, Status
 from qbjax.runtime.parameters import Params
 from qbjax.statespace.responses import propagate
 
 ShockSize = Literal["sd", "unit"]
+
+Correlation = float | str | Callable[[Params], Any]
+"""A number, a parameter's name, or a hashable function of the parameters."""
 
 
 class DecisionRules(eqx.Module):
@@ -72,13 +77,20 @@ class Solver:
     steady_state: SteadyState
     restrictions: tuple[Restriction, ...]
     shock_sd: tuple[float | str, ...]
-    shock_correlations: tuple[tuple[int, int, float | str], ...]
+    shock_correlations: tuple[tuple[int, int, Correlation], ...]
     declared: int
     """How many variables are the user's. The auxiliary ones follow them."""
+    stable_below: float = STABLE_BELOW
 
     def solve(self, params: Params, *, margin: bool = False) -> DecisionRules:
         """The pure kernel. `params` is complete."""
         return _solve(self, dict(params), margin)
+
+    def discounted(self, system: StructuralForm) -> StructuralForm:
+        """The system whose roots are stable by the usual threshold if those of `system` are by this solver's."""
+        if (rate := self.stable_below / STABLE_BELOW) == 1:
+            return system
+        return system._replace(lead=system.lead * rate, lag=system.lag / rate)
 
 
 @jax.jit(static_argnums=(0, 2))
@@ -87,6 +99,7 @@ def _solve(solver: Solver, params: Params, margin: bool) -> DecisionRules:
     steady_state, params = solver.steady_state(params)
     residuals, system = solver.equations.linearise(steady_state, params)
     at_rest = jnp.all(solver.steady_state.holds(*jax.lax.stop_gradient((steady_state, residuals, system))))
+    system = solver.discounted(system)
     policy, code = first_order(system, blocks)
     states = system.lag.shape[1]
     impact = policy[:, states:]
@@ -97,8 +110,10 @@ def _solve(solver: Solver, params: Params, margin: bool) -> DecisionRules:
             impact = jnp.where(np.arange(impact.shape[1]) == restriction.shock, restricted[:, None], impact)
         code = jnp.where((code == int(Code.UNIQUE)) & ~jnp.all(jnp.isfinite(impact)), int(Code.INDETERMINATE), code)
 
-    def value(given: float | str) -> Array:
-        return params[given] if isinstance(given, str) else jnp.asarray(given, float)
+    def value(given: Correlation) -> Array:
+        if isinstance(given, str):
+            return params[given]
+        return jnp.asarray(given(params) if callable(given) else given, float)
 
     root, shocks = None, np.eye(len(solver.shock_sd))
     if solver.shock_correlations:
@@ -109,7 +124,7 @@ def _solve(solver: Solver, params: Params, margin: bool) -> DecisionRules:
         Status(jnp.where(at_rest, code, int(Code.NO_STEADY_STATE))),
         jnp.stack([value(sd) for sd in solver.shock_sd]),
         jnp.where(at_rest, steady_state, jnp.nan),
-        policy[:, :states],
+        policy[:, :states] * (solver.stable_below / STABLE_BELOW),
         impact,
         root,
         dict(params),

@@ -29,7 +29,7 @@ def read_levels(statement: Statement, space: Workspace, doubt: Unknown | None) -
         kind = space.declarations.require(head[1], _LEVELS, span)
         value = space.number(parse(span.after(head.end()), "expression")[0], span.line, guess=kind == "variable")
         space.levels[head[1]] = doubt if doubt and kind != "variable" else value
-    space.solved = False
+    space.solved = None
 
 
 def read_shocks(statement: Statement, space: Workspace, doubt: Unknown | None) -> list[Span]:
@@ -38,11 +38,14 @@ def read_shocks(statement: Statement, space: Workspace, doubt: Unknown | None) -
         return list(statement.body)
     if "overwrite" in statement.options:
         space.second_moments = dict.fromkeys(space.second_moments, ("covariance", doubt)) if doubt else {}
+        space.correlations = {}
     unused, current = [], None
     correlated: set[tuple[str, str]] = set()
     order = {name: k for k, name in enumerate(space.declarations.kinds)}
     for span in statement.body:
         word, rest = keyword(span)
+        if word == "skew":
+            raise span.error("Shocks are normal here. Remove their skewness.")
         if row := _SHOCK_ROW.match(span.text):
             for name in filter(None, row.group(2, 3)):
                 space.declarations.require(name, _LEVELS, span)
@@ -64,27 +67,34 @@ def read_shocks(statement: Statement, space: Workspace, doubt: Unknown | None) -
         if word == "stderr" and isinstance(value, float):
             value *= value
         space.second_moments[first, second] = "correlation" if word == "corr" else "covariance", value
+        if word == "corr":
+            space.correlations[first, second] = value
+        elif first != second:
+            space.correlations.pop((first, second), None)
         space.computed_from[second_moment_name(first, second)] = space.sources(node)
         correlated |= {(first, second)}
-    _fix_covariances(statement, space, correlated)
+    _fix_covariances(space, correlated)
     return unused
 
 
-def _fix_covariances(statement: Statement, space: Workspace, stated_here: set[tuple[str, str]]) -> None:
-    """Dynare turns a correlation into a covariance with the variances in force at the end of its block."""
-    for (first, second), (kind, value) in space.second_moments.items():
-        if kind != "correlation" or not {(first, first), (second, second)} <= space.second_moments.keys():
+def _fix_covariances(space: Workspace, stated_here: set[tuple[str, str]]) -> None:
+    """Dynare turns a correlation into a covariance with the variances in force at the end of its block.
+
+    Without two such variances it stays a correlation.
+    """
+    for first, second in stated_here:
+        kind, value = space.second_moments[first, second]
+        a, b = (space.second_moments.get((name, name), ("", 0.0))[1] for name in (first, second))
+        if kind != "correlation" or isinstance(value, Unknown) or isinstance(a, Unknown) or isinstance(b, Unknown):
             continue
-        if (first, second) not in stated_here:
-            raise statement.span.error(
-                f"The correlation of {first} and {second} comes in an earlier block than their variances, so Dynare "
-                "would drop it. Put them in one block."
-            )
-        a, b = space.second_moments[first, first][1], space.second_moments[second, second][1]
-        if isinstance(value, float) and isinstance(a, float) and isinstance(b, float) and a * b > 0:
+        if a * b > 0:
             space.second_moments[first, second] = "covariance", value * math.sqrt(a * b)
-        elif isinstance(value, float):
-            space.second_moments[first, second] = "covariance", next((x for x in (a, b) if isinstance(x, Unknown)), 0.0)
+
+
+def restate_covariances(space: Workspace) -> None:
+    """After spreads were estimated, each stated correlation gives its covariance anew."""
+    space.second_moments |= {pair: ("correlation", value) for pair, value in space.correlations.items()}
+    _fix_covariances(space, set(space.correlations))
 
 
 def second_moment_name(first: str, second: str) -> str:

@@ -1,16 +1,31 @@
 """A file's calibration: its parameters' values, its variables' levels and its shocks' second moments."""
 
+import dataclasses
 import math
 from collections.abc import Collection, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qbjax.modfile.blocks import second_moment_name
-from qbjax.modfile.estimated import Row
 from qbjax.modfile.matlab.values import Unknown
+from qbjax.modfile.prior_row import Row
 from qbjax.modfile.workspace import Workspace, as_number, refuse
 from qbjax.results.errors import InputError
+
+
+@dataclasses.dataclass(frozen=True)
+class HeldCovariance:
+    """The correlation of two shocks whose covariance stays as it is while their standard deviations move."""
+
+    correlation: str
+    """The parameter that holds it at the calibrated standard deviations, whose product is `scale`."""
+    scale: float
+    spreads: tuple[str | float, ...]
+
+    def __call__(self, params: Mapping[str, Any]) -> Any:
+        first, second = (params[sd] if isinstance(sd, str) else sd for sd in self.spreads)
+        return params[self.correlation] * self.scale / (first * second)
 
 
 class SecondMoments(NamedTuple):
@@ -20,6 +35,17 @@ class SecondMoments(NamedTuple):
     """Of shocks."""
     errors: dict[tuple[str, str], str]
     """Of measurement errors: both their standard deviations and their correlations."""
+    held: dict[str, tuple[str, str]]
+    """The correlations that stand for a fixed covariance, with the names of their two standard deviations."""
+
+    def named(self, moment: str, parameters: Collection[str]) -> Any:
+        """Its name if that is among the model's `parameters`, and otherwise its value."""
+        if moment not in parameters:
+            return self.values[moment]
+        if moment not in self.held:
+            return moment
+        spreads = tuple(self.named(name, parameters) for name in self.held[moment])
+        return HeldCovariance(moment, math.prod(self.values[name] for name in self.held[moment]), spreads)
 
 
 def parameter_values(
@@ -29,6 +55,8 @@ def parameter_values(
     values = {}
     for name in space.declarations.names("parameter"):
         value = given[name] if name in given else _with_shadow(space, name, notices)
+        if isinstance(value, Unknown) and name in rows and math.isfinite(rows[name].typical):
+            value = rows[name].typical
         if isinstance(value, Unknown):
             if name in needed:
                 raise refuse(value, f"the parameter {name}")
@@ -76,17 +104,21 @@ def levels(space: Workspace, names: Collection[str]) -> dict[str, float]:
     return values
 
 
-def second_moments(space: Workspace, rows: Mapping[str, Row], file: str) -> SecondMoments:
-    shocks, variables, stated = space.declarations.names("shock"), space.declarations.names("variable"), {}
-    for (first, second), (kind, value) in space.second_moments.items():
-        if isinstance(value, Unknown):
-            raise refuse(value, f"the {'variance' if first == second else 'covariance'} of {first}")
-        if not math.isfinite(value) or (first == second and value < 0):
-            raise InputError(
-                f"In {file}, the shocks block gives {first} a {kind} of {value}. Check what it is computed from."
-            )
-        stated[first, second] = kind, value
-    estimated = {row.pair: row.typical for row in rows.values() if row.pair}
+def second_moments(
+    space: Workspace, rows: Mapping[str, Row], file: str, notices: list[str], *, estimating: bool
+) -> SecondMoments:
+    """While a spread is estimated, what the file stated stays fixed: a correlation, or a covariance."""
+    shocks, variables = space.declarations.names("shock"), space.declarations.names("variable")
+    estimated = {row.pair: row.typical if estimating else 0.0 for row in rows.values() if row.pair}
+    moving = {first in shocks for first, _ in estimated} if estimating else set()
+    stated = {
+        pair: _checked(pair, *moment, file)
+        for pair, moment in space.second_moments.items()
+        if not (estimating and pair in estimated and isinstance(moment[1], Unknown))
+    }
+    for pair, value in space.correlations.items():
+        if (pair[0] in shocks) in moving and pair in stated:
+            stated[pair] = _checked(pair, "correlation", value, file)
     pairs = dict.fromkeys([*((shock, shock) for shock in shocks), *stated, *estimated])
 
     def sd(name: str) -> float:
@@ -94,14 +126,21 @@ def second_moments(space: Workspace, rows: Mapping[str, Row], file: str) -> Seco
             return math.sqrt(stated[name, name][1])
         return float(np.nan_to_num(estimated.get((name, name), 0.0)))
 
-    result = SecondMoments({}, {}, {})
+    result = SecondMoments({}, {}, {}, {})
     for first, second in pairs:
-        name = second_moment_name(first, second)
+        name, scale = second_moment_name(first, second), sd(first) * sd(second)
         if name in space.declarations.kinds and (first, second) in estimated:
             raise InputError(f"In {file}, {name} is declared, and is also the name of an estimated spread. Rename it.")
         kind, value = stated.get((first, second), ("correlation", 0.0))
         if first != second and kind == "covariance" and value:
-            value = value / (sd(first) * sd(second)) if sd(first) * sd(second) else math.inf
+            value = value / scale if scale else math.inf
+            if estimating and (first, second) not in estimated and estimated.keys() & {(first,) * 2, (second,) * 2}:
+                result.held[name] = second_moment_name(first, first), second_moment_name(second, second)
+        elif first != second and value and scale and (first in shocks) not in moving:
+            notices.append(
+                f"The correlation of {first} and {second} comes in an earlier block than their variances, so Dynare "
+                "would drop it. It is applied here. Put them in one block."
+            )
         if first != second and abs(value) > 1 + 1e-12:
             raise InputError(
                 f"In {file}, the correlation of {first} and {second} is {value:g}. Check the shocks block."
@@ -113,3 +152,13 @@ def second_moments(space: Workspace, rows: Mapping[str, Row], file: str) -> Seco
             if first in variables and second in variables:
                 result.errors[first, second] = name
     return result
+
+
+def _checked(pair: tuple[str, str], kind: str, value: float | Unknown, file: str) -> tuple[str, float]:
+    if isinstance(value, Unknown):
+        raise refuse(value, f"the {'variance' if pair[0] == pair[1] else kind} of {pair[0]}")
+    if not math.isfinite(value) or (pair[0] == pair[1] and value < 0):
+        raise InputError(
+            f"In {file}, the shocks block gives {pair[0]} a {kind} of {value}. Check what it is computed from."
+        )
+    return kind, value

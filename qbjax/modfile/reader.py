@@ -1,36 +1,33 @@
 """`read_mod`, which assembles a `Model` from a Dynare file."""
 
 import dataclasses
-import math
-import os
+import functools
 import re
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any
 
-from qbjax.dsge.calibrated import CalibratedModel
-from qbjax.dsge.equations import Equations
-from qbjax.dsge.file import EstimationBlocks, ModelFile
+from qbjax.dsge.file import EstimatingCommand, EstimationBlocks, ModelFile
 from qbjax.dsge.information import Information
 from qbjax.dsge.model import Model, as_model, calibrated_model_of
-from qbjax.dsge.steady_state import SteadyState
-from qbjax.modfile import calibration
+from qbjax.modfile import keywords
+from qbjax.modfile.assembly import Assembly, Replacements
 from qbjax.modfile.estimation import read_setup
-from qbjax.modfile.macros.expansion import expand
-from qbjax.modfile.matlab.control import nest
-from qbjax.modfile.model_block import ModelBlocks
-from qbjax.modfile.reduction import Reduced, reduce
-from qbjax.modfile.scanner import Statement, scan
-from qbjax.modfile.script import Script
-from qbjax.modfile.source import SourceText
-from qbjax.modfile.steady_state import ClosedForm, WithAuxiliaries, presolve
-from qbjax.modfile.structure import read_structure
+from qbjax.modfile.options import Options
+from qbjax.modfile.problem import posterior_at, restrictions_of
+from qbjax.modfile.program import Program
+from qbjax.modfile.scanner import Statement
+from qbjax.modfile.starting_values import starting_values
+from qbjax.modfile.statements import Statements, foresee
+from qbjax.modfile.step_model import estimation_blocks, or_error
+from qbjax.modfile.steps import Step
+from qbjax.modfile.support.entries import EVERYTHING
+from qbjax.posterior.quasi_posterior import QuasiPosterior
 from qbjax.results.errors import InputError, check_names, warn
 from qbjax.runtime.parameters import Params, as_finite_scalars
 from qbjax.statespace.source import Setup
 from qbjax.tables.text import PathLike
 
-_DYNARE_SLACK = 1e-5  # Dynare accepts this residual, so files round their steady states to it
+_OWN_ESTIMATION = "model.file.posterior() is the file's own estimation."
 
 
 def read_mod(
@@ -68,8 +65,8 @@ def read_mod(
     Returns
     -------
     Model
-        The model. `model.file` has the file's priors, observables and matched responses, and the lines that were
-        skipped.
+        The model. `model.file` has the file's estimations, priors, observables and matched responses, and says what
+        became of its other lines. To carry out its commands, call `run_mod`.
 
     Examples
     --------
@@ -84,126 +81,123 @@ def read_mod(
     >>> model.variables, model.shocks, model.parameters
     (('y',), ('e',), {'rho': 0.9})
     """
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"Give the model file as a path, not as a {type(path).__name__}.")
     if steady_state is not None and (guess is not None or not callable(steady_state)):
         raise InputError("steady_state must be a function of the parameters, and cannot be given together with guess.")
-    if not isinstance(macros or {}, Mapping):
-        raise InputError('macros must be a dict of values by name, such as {"calvo": 1}.')
-    file = Path(path).expanduser()
-    statements = list(scan(SourceText(expand(file, macros or {}))))
-    by_hand = steady_state is not None or guess is not None
-    blocks = read_structure(statements, file, closed_form=not by_hand)
     given = {name: float(value) for name, value in as_finite_scalars(parameters or {}).items()}
-    script = Script(
-        blocks, file.parent, {k: v for k, v in given.items() if blocks.declarations.kinds.get(k) == "parameter"}
-    )
-    script.run(nest(statements))
-    if not by_hand and (beside := file.with_name(f"{file.stem}_steadystate.m")).is_file():
-        raise InputError(
-            f"{file.name} takes its steady state from {beside.name}, line 1 onwards, which is MATLAB and may set "
-            "parameters too. Write it as a Python function from the parameters to a dict of values, and pass that to "
-            "read_mod as steady_state=. If it sets no parameter, guess={...} finds the steady state numerically."
-        )
-    calibrated, contents = _assemble(file, statements, blocks, script, given, steady_state, guess)
-    model = as_model(calibrated, contents)
-    if by_hand and (lost := _set_by_the_block(statements, model)):
-        warn(f"steady_state_model is not used, so {', '.join(lost)} keep their calibrated values.")
-    calibrated.warn_of_constants([name for name in given if name in calibrated.solver.steady_state.sets])
-    for notice in contents.notices:
-        warn(notice)
-    calibrated.warn_of_constants(script.rows)
-    return model.replace(information=information, responses=responses)
+    replacements = Replacements(given, steady_state, guess, information, responses)
+    program = Program.read(path, macros, replacements)
+    dynare = program.run(foresee)
 
-
-def _assemble(
-    file: Path,
-    statements: list[Statement],
-    blocks: ModelBlocks,
-    script: Script,
-    overrides: dict[str, float],
-    function: Any,
-    guess: Mapping[str, float] | None,
-) -> tuple[CalibratedModel, ModelFile]:
-    space, declared = script.in_force, blocks.declarations
-    variables, shocks, names = (declared.names(kind) for kind in ("variable", "shock", "parameter"))
-    notices = [*blocks.notices, *script.notices]
-    if fixed := declared.names("deterministic shock"):
-        notices.append(f"The deterministic shocks {', '.join(fixed)} are held at their steady state.")
-    second_moments = calibration.second_moments(space, script.rows, file.name)
-    hidden = {name: value for name, value in second_moments.values.items() if name not in declared.kinds}
-    check_names(overrides, [*names, *hidden], "parameter")
-
-    shock_levels = calibration.levels(space, [*shocks, *fixed])
-    reduced = reduce(blocks, shock_levels)
-    used = _parameters_in(reduced.dynamic.steps + reduced.static.steps)
-    if blocks.closed_form is not None:
-        outputs = [*variables, *(name for name in names if name in blocks.closed_form)]
-        unset = [name for name in variables if name not in blocks.closed_form]
-        function = ClosedForm.of(
-            blocks.tape, blocks.closed_form, outputs, calibration.levels(space, unset) | shock_levels
-        )
-        used = used - set(outputs) | _parameters_in(function.program.steps)
-
-    equations = _equations(file, reduced, variables, shocks, (*names, *hidden))
-    rule = None if function is None else SteadyState.declare(equations, WithAuxiliaries(function, reduced), None)
-    needed = used - set(rule.sets if rule and blocks.closed_form is None else ())
-    values = calibration.parameter_values(space, script.rows, overrides, needed, notices)
-    if missing := [name for name in names if name in needed and not math.isfinite(values[name])]:
-        raise InputError(
-            f"In {file.name}, these parameters have no finite value at the first command that simulates or estimates: "
-            f"{', '.join(missing[:20])}. Assign them before it, or pass parameters= to read_mod."
-        )
-    if isinstance(function, ClosedForm):
-        values |= {
-            name: value for name, value in function.numbers(values).items() if name in names and name not in needed
-        }
-    if rule is None:
-        rule = _numerical_rule(equations, reduced, calibration.levels(space, variables), guess or {}, values)
-    elif script.unchecked:
-        notices.append("The file waives the check of its steady state (nocheck or diffuse_filter), and so do we.")
-    rule = rule.with_slack(math.inf if script.unchecked and function else _DYNARE_SLACK if function else 0.0)
-
-    def named(moment: str) -> float | str:
-        return moment if moment in hidden else second_moments.values[moment]
-
-    errors = [name for name, row in script.rows.items() if row.pair and not set(row.pair) <= set(shocks)]
-    estimation = EstimationBlocks(
-        observables=script.failures.get("varobs") or tuple(script.observables),
-        priors=script.failures.get("estimated_params") or {name: row.prior for name, row in script.rows.items()},
-        matched_irfs=script.failures.get("matched_irfs") or script.matched,
-        measurement_errors=tuple(errors),
-        setup=_setup(file, statements, script, {pair: named(name) for pair, name in second_moments.errors.items()}),
-    )
-    calibrated = CalibratedModel.declare(
-        rule,
-        values | hidden | overrides,
-        {shock: named(f"stderr_{shock}") for shock in shocks},
-        {pair: named(name) for pair, name in second_moments.correlations.items()},
-        declared_variables=len(variables),
-        declared_parameters=len(names),
-        computed_from={
-            name: tuple(sorted(sources))
-            for name, sources in space.computed_from.items()
-            if sources and name in {*used, *hidden} - {*overrides}
-        },
-    )
-    return calibrated, ModelFile(
-        estimation,
-        name=file.name,
+    first = dynare.first or program.end(dynare, Options(dynare.space.options))
+    estimating = [step for step in dynare.steps if step.word in keywords.ESTIMATING]
+    stating = next((step for step in estimating if step.space.rows), None) or program.end(dynare, Options({}))
+    assembly = program.assembler.assemble(first.space, stating.space.rows, first.options, estimating=True)
+    calibrated, declared = assembly.calibrated, first.space.declarations
+    check_names(given, calibrated.calibration, "parameter")
+    early = program.ledger.notices[: dynare.early_notices if dynare.first else None]
+    notices = tuple(dict.fromkeys([*early, *_departures(first), *assembly.notices]))
+    file = ModelFile(
+        _estimation_blocks(program, dynare, first, stating, assembly, notices),
+        name=program.assembler.file.name,
         long_names=declared.long_names,
         tex_names=declared.tex_names,
-        notices=tuple(dict.fromkeys(notices)),
-        skipped=script.skipped,
+        notices=notices,
+        skipped=program.ledger.lines,
     )
+    model = as_model(calibrated, file)
+    if replacements.by_hand and (lost := _set_by_the_block(program.statements, model)):
+        warn(f"steady_state_model is not used, so {', '.join(lost)} keep their calibrated values.")
+    calibrated.warn_of_constants([name for name in given if name in calibrated.solver.steady_state.sets])
+    for notice in notices:
+        warn(notice)
+    calibrated.warn_of_constants(stating.space.rows)
+    return model
 
 
-def _setup(file: Path, statements: list[Statement], script: Script, errors: Mapping[Any, Any]) -> Setup | InputError:
-    try:
-        setup = read_setup(statements, file.parent.absolute(), tuple(script.observables), script.variables_after)
-    except InputError as error:
-        return error
-    return script.failures.get("varobs") or dataclasses.replace(setup, errors=errors)
+def _departures(first: Step) -> list[str]:
+    """Where the model alone is not what the file's first command would use."""
+    refused = [error for error, blocks in first.space.refusals.values() if blocks == EVERYTHING]
+    if first.word == "stoch_simul":
+        refused += [error for name, error in first.refusals.items() if name in first.options]
+    notices = [_without(error) for error in refused]
+    if (setting := first.options.settings.get("loglinear")) and not setting.is_off:
+        notices.append(f"{setting.line}: {keywords.LOGLINEAR_NOTICE}")
+    return notices
+
+
+def _without(error: InputError) -> str:
+    return f"{str(error).partition(chr(10))[0]} It is left out here."
+
+
+def _estimation_blocks(
+    program: Program, dynare: Statements, first: Step, stating: Step, assembly: Assembly, said: tuple[str, ...]
+) -> EstimationBlocks:
+    later = program.ledger.notices[dynare.early_notices :] if dynare.first else []
+    filtering = [step for step in dynare.steps if step.word == "estimation"] or [program.end(dynare, Options({}))]
+    blocks = estimation_blocks(stating, or_error(lambda: _setup(filtering, first, assembly, said)))
+    commands = tuple(
+        EstimatingCommand(
+            functools.partial(_posterior, step, later, said), functools.partial(_start, step), step.line.number
+        )
+        for step in dynare.steps
+        if step.word in keywords.ESTIMATING
+    )
+    restrictions = restrictions_of(stating)
+    caveat = f"These priors leave out {' and '.join(restrictions)}. {_OWN_ESTIMATION}" if restrictions else ""
+    return dataclasses.replace(blocks, commands=commands, caveat_of_priors=caveat)
+
+
+def _posterior(step: Step, later: list[str], said: tuple[str, ...]) -> QuasiPosterior:
+    posterior = posterior_at(step)
+    for notice in dict.fromkeys([*later, *step.assembly.notices]):
+        if notice not in said:
+            warn(notice)
+    return posterior
+
+
+def _start(step: Step) -> dict[str, float]:
+    if refusal := step.refusals.get("estimated_params"):
+        raise InputError(str(refusal))
+    start = starting_values(step)
+    for notice in start.notices:
+        warn(notice)
+    return start.values
+
+
+def _setup(commands: list[Step], first: Step, assembly: Assembly, said: tuple[str, ...]) -> Setup:
+    """That of the first `estimation`, with a notice of all in which it is not that command's own likelihood."""
+    step = commands[0]
+    refusals = step.refusals if step.word else {name: error for name, (error, _) in step.space.refusals.items()}
+    for name in refusals.keys() & {"dsge_var", "heteroskedastic_filter", "heteroskedastic_shocks"}:
+        raise refusals[name]
+    notices = [_without(error) for name, error in refusals.items() if name != "estimated_params"]
+    if step.word and step.order > 1:
+        notices.append(f"{step.line}: the likelihood is that of the first-order solution, whatever the option order.")
+    if any(other.line.text != step.line.text for other in commands):
+        notices.append(f"{step.line}: the options of this first estimation command apply.")
+    if step.word and (changed := _changes(first, step)):
+        notices.append(
+            f"{step.line}: by here the file has changed {', '.join(changed[:10])}, and this model is as it stood at "
+            f"line {first.line.number}. {_OWN_ESTIMATION}"
+        )
+    setup = read_setup(step, assembly.errors)
+    return dataclasses.replace(setup, notices=(*setup.notices, *(text for text in notices if text not in said)))
+
+
+def _changes(first: Step, later: Step) -> list[str]:
+    """The numbers that differ between two commands, apart from those that are estimated or that the steady state sets."""
+    before, after = first.space, later.space
+    moving = {*after.rows, *first.assembler.set_by_steady_state(before, [])}
+    pairs = {row.pair for row in after.rows.values()}
+    shocks = [name for name, kind in after.declarations.kinds.items() if "shock" in kind]
+
+    def differ(table: str, keys: Any) -> list[Any]:
+        return [key for key in keys if repr(getattr(before, table).get(key)) != repr(getattr(after, table).get(key))]
+
+    moments = differ("second_moments", {*before.second_moments, *after.second_moments} - pairs)
+    names = [*differ("parameters", after.parameters.keys() - moving), *differ("levels", shocks)]
+    names += differ("options", ["qz_criterium"])
+    return sorted(names) + sorted(f"the {'variance' if a == b else 'covariance'} of {a}" for a, b in moments)
 
 
 def _set_by_the_block(statements: list[Statement], model: Model) -> list[str]:
@@ -212,30 +206,3 @@ def _set_by_the_block(statements: list[Statement], model: Model) -> list[str]:
     assigned = {name for row in rows for name in re.findall(r"\w+", row.partition("=")[0])}
     still_set = calibrated_model_of(model).solver.steady_state.sets
     return [name for name in model.parameters if name in assigned and name not in still_set]
-
-
-def _parameters_in(steps: tuple[tuple[Any, ...], ...]) -> set[str]:
-    return {step[1] for step in steps if step[0] == "parameter"}
-
-
-def _equations(
-    file: Path, reduced: Reduced, variables: tuple[str, ...], shocks: tuple[str, ...], names: tuple[str, ...]
-) -> Equations:
-    try:
-        return Equations(reduced, variables + reduced.auxiliaries, shocks, names, sees_steady_state=True)
-    except InputError as error:
-        raise InputError(f"{file.name}: {error}") from None
-
-
-def _numerical_rule(
-    equations: Equations,
-    reduced: Reduced,
-    start: dict[str, float],
-    guess: Mapping[str, float],
-    params: Mapping[str, float],
-) -> SteadyState:
-    check_names(guess, start, "variable", "guess")
-    start = start | {name: float(value) for name, value in as_finite_scalars(guess, "guess for").items()}
-    if not any(start.values()) and reduced.static.vanishes_at_zero():
-        return SteadyState.declare(equations, 0.0, None)
-    return SteadyState.declare(equations, None, presolve(reduced, start, params))

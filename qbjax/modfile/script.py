@@ -1,84 +1,87 @@
-"""Runs a file's statements in order, up to the first that computes, and then reads its priors and targets."""
+"""Runs a file's statements in order, through MATLAB's loops and conditions."""
 
+import contextlib
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from qbjax.modfile import blocks, keywords
-from qbjax.modfile.estimated import Row, read_estimated
-from qbjax.modfile.matched import Matched, read_matched, read_matched_weights
+from qbjax.modfile.ledger import Ledger
 from qbjax.modfile.matlab.clauses import clauses
 from qbjax.modfile.matlab.control import Branch, Construct, nest
 from qbjax.modfile.matlab.interpreter import Matlab, split_assignment
 from qbjax.modfile.matlab.values import Unknown
-from qbjax.modfile.model_block import ModelBlocks
+from qbjax.modfile.options import Setting
 from qbjax.modfile.scanner import Statement
-from qbjax.modfile.source import Line, SourceText, read_lines
-from qbjax.modfile.steady_state import ClosedForm
-from qbjax.modfile.syntax import parse
+from qbjax.modfile.source import Line, SourceText, Span, read_lines
+from qbjax.modfile.support.entries import HARMLESS, REFUSED, Entry
 from qbjax.modfile.workspace import Workspace
 from qbjax.results.errors import InputError
 
 _MOST_TURNS = 10_000  # statements run in loops and scripts
 _DEEPEST_SCRIPT = 10
-_STRUCTURE = keywords.DECLARATIONS | {"model", "steady_state_model"}
 _FIRST_WORD = re.compile(r"(?:.*?=\s*)?(\w+)\s*\(", re.DOTALL)
+_CALLED_COMMANDS = {"stoch_simul": "stoch_simul", "dynare_estimation": "estimation"}
+_NOT_FOLLOWED = Entry(REFUSED, "It cannot be followed, so a result that depends on it is refused.")
 
 
 class _Return(Exception):
     """Leaves a script."""
 
 
+class Dynare(Protocol):
+    """What carries out Dynare's own statements. `Statements` describes these."""
+
+    @property
+    def first(self) -> object: ...
+
+    def perform(self, statement: Statement, doubt: Unknown | None) -> None: ...
+
+    def applied(self, line: Line) -> None: ...
+
+    def refuse(self, name: str, line: Line, error: InputError | str) -> None: ...
+
+    def command(
+        self, word: str, line: Line, given: dict[str, Setting], arguments: Span | None, doubt: Unknown | None
+    ) -> None: ...
+
+
+def variables_after(file: Path, space: Workspace) -> dict[str, Any]:
+    """What a MATLAB script leaves in a workspace of its own."""
+    own, lines = Workspace(space.declarations, {}), read_lines(file)
+    if lines:
+        Script(own, file.parent, Ledger(), None)._run_text(lines, lines[0], None)
+    return own.variables
+
+
 class Script:
-    def __init__(self, model: ModelBlocks, folder: Path, pinned: dict[str, float]) -> None:
-        self._model, self._folder = model, folder
-        self._space = Workspace(model.declarations, pinned)
-        self._matlab = Matlab(self._space, folder, self._run_text)
-        self._frozen: Workspace | None = None
-        self._estimated = False
+    def __init__(self, space: Workspace, folder: Path, ledger: Ledger, dynare: Dynare | None) -> None:
+        self._space, self._ledger, self._dynare = space, ledger, dynare
+        self._matlab = Matlab(space, folder, ledger, self._run_text)
         self._turns = self._depth = 0
-        self._skipped: dict[tuple[str, int], Line] = {}
-        self.notices = self._matlab.notices
-        self.unchecked = False
-        """Whether the file waives the check of its steady state."""
-        self.observables: list[str] = []
-        self.rows: dict[str, Row] = {}
-        self.matched: Matched = {}
-        self.failures: dict[str, InputError] = {}
-        """Errors in the priors or the target. They wait until those are asked for, since the model is sound."""
 
-    @property
-    def in_force(self) -> Workspace:
-        return self._frozen or self._space
-
-    @property
-    def skipped(self) -> tuple[str, ...]:
-        return tuple(f"{line}: {line.excerpt}" for line in self._skipped.values())
-
-    def _skip(self, line: Line) -> None:
-        self._skipped[line.file, line.number] = line
+    def run_file(self, items: list[Statement | Construct]) -> None:
+        with contextlib.suppress(_Return):
+            self.run(items)
 
     def run(self, items: list[Statement | Construct], doubt: Unknown | None = None) -> None:
+        """After the first command that computes, an error refuses the later commands and not the file."""
         for item in items:
             if isinstance(item, Construct):
                 self._construct(item, doubt)
                 continue
-            if self._frozen is None:
-                self._statement(item, doubt)
-                continue
-            known = len(self.notices)
             try:
-                self._later_statement(item, doubt)
-            except InputError:
-                self._skip(item.span.line)
-            del self.notices[known:]
+                self._statement(item, doubt)
+            except InputError as error:
+                if self._dynare is None or self._dynare.first is None:
+                    raise
+                self._dynare.refuse("an error", item.span.source.line_at(item.span.offset), error)
 
     def _construct(self, construct: Construct, doubt: Unknown | None) -> None:
         first = construct.branches[0]
         header = split_assignment(first.header.after(1) if first.header.text[:1] == "(" else first.header)
-        self._skip(first.header.source.line_at(first.header.offset))
+        self._ledger.record(first.header.source.line_at(first.header.offset), Entry(HARMLESS))
         for branch in construct.branches if first.word != "function" else ():
             self._matlab.note_calls(branch.header)
         if not doubt and first.word in ("if", "switch"):
@@ -123,13 +126,6 @@ class Script:
             return None
         return np.array([any(np.array_equal(subject, case) for case in cases)])
 
-    def variables_after(self, file: Path) -> dict[str, Any]:
-        """What a MATLAB script leaves in a workspace of its own."""
-        script, lines = Script(self._model, file.parent, {}), read_lines(file)
-        if lines:
-            script._run_text(lines, lines[0], None)
-        return script._space.variables
-
     def _run_text(self, lines: list[Line], line: Line, doubt: Unknown | None) -> None:
         source = SourceText(lines)
         statements, position = [], 0
@@ -148,88 +144,20 @@ class Script:
             self._depth -= 1
 
     def _statement(self, statement: Statement, doubt: Unknown | None) -> None:
-        word, span, space = statement.word, statement.span, self._space
-        called = None if word else _FIRST_WORD.match(span.text)
-        if span.text == "return" and not word and (doubt or self._depth):
+        span, dynare = statement.span, self._dynare
+        line, called = span.source.line_at(span.offset), _FIRST_WORD.match(span.text)
+        if statement.word and dynare:
+            dynare.perform(statement, doubt)
+        elif span.text == "return":
             if not doubt:
                 raise _Return
-            self.notices.append(f"{span.line}: the file is read as if it did not return here.")
-        elif word in keywords.COMPUTING or (called and called[1] in keywords.COMPUTING_CALLS) or span.text == "return":
-            if doubt:
-                self.notices.append(f"{span.line}: the model is taken as it stands here, though this may not run.")
-            if "loglinear" in statement.options:
-                self.notices.append(f"{span.line}: {keywords.LOGLINEAR_NOTICE}")
-            self.unchecked |= "diffuse_filter" in statement.options
-            self._frozen = space.copy()
-            self._later_statement(statement, doubt)
-        elif word in keywords.UNSUPPORTED:
-            raise span.error(f"{word} is not supported. {keywords.UNSUPPORTED[word]}")
-        elif word in ("initval", "endval"):
-            blocks.read_levels(statement, space, doubt)
-        elif word == "shocks":
-            for row in blocks.read_shocks(statement, space, doubt):
-                self._skip(row.line)
-        elif word == "homotopy_setup":
-            blocks.read_homotopy(statement, space, doubt)
-        elif word == "load_params_and_steady_state":
-            blocks.read_saved_values(statement, space, self._folder, doubt)
-        elif word in keywords.SOLVING:
-            self.unchecked |= "nocheck" in statement.options
-            self._settle()
-        elif word not in _STRUCTURE and not self._anywhere(statement, doubt):
-            self._skip(span.source.line_at(span.offset))
-
-    def _later_statement(self, statement: Statement, doubt: Unknown | None) -> None:
-        # Assignments are still followed, aside from the model, since later priors and targets may use them.
-        if not (self._anywhere(statement, doubt) and statement.word not in ("", "=")):
-            self._skip(statement.span.source.line_at(statement.span.offset))
-        self._estimated |= statement.word in keywords.ESTIMATING and bool(self.rows)
-
-    def _anywhere(self, statement: Statement, doubt: Unknown | None) -> bool:
-        """Apply a statement that counts both before and after the model is fixed, and say whether it was used."""
-        word, span, space = statement.word, statement.span, self._space
-        if word == "=":
-            space.assign(span, doubt)
-        elif not word:
-            return self._matlab.follow(span, doubt)
-        elif self._estimated or not word.startswith(("varobs", "estimated_params", "matched_irfs")):
-            return False
-        else:
-            try:
-                self._estimation_block(statement)
-            except InputError as error:
-                self.failures.setdefault(re.sub("_(init|bounds|remove|weights)$", "", word), error)
-        return True
-
-    def _estimation_block(self, statement: Statement) -> None:
-        if "overwrite" in statement.options:
-            self.failures.pop(statement.word, None)
-        if statement.word == "varobs":
-            self.observables = list(dict.fromkeys(str(entry[2]) for entry in parse(statement.span, "declaration")))
-            for name in self.observables:
-                self._space.declarations.require(name, ("variable",), statement.span)
-        elif statement.word.startswith("estimated_params"):
-            read_estimated(statement, self._space, self.rows)
-        else:
-            (read_matched if statement.word == "matched_irfs" else read_matched_weights)(
-                statement, self._space, self.matched
-            )
-
-    def _settle(self) -> None:
-        """`steady` and `check` run the closed form, and later statements see what it sets."""
-        space, assigned, kinds = self._space, self._model.closed_form, self._space.declarations.kinds
-        space.solved = assigned is None
-        if assigned is None:
-            return
-        params, levels = (
-            {k: v for k, v in table.items() if isinstance(v, float)} for table in (space.parameters, space.levels)
-        )
-        names = [name for name in assigned if name in kinds]
-        form = ClosedForm.of(self._model.tape, assigned, names, levels)
-        for name, value in form.numbers(params).items():
-            if ("parameter", name, 0) in form.program.steps:
-                self.notices.append(f"steady_state_model sets {name} from its own earlier value. That is applied once.")
-            elif kinds[name] == "parameter" and np.isfinite(value):
-                space.parameters[name] = value
-            elif kinds[name] == "variable" and np.isfinite(value):
-                space.levels[name] = value
+            self._ledger.notices.append(f"{line}: the file is read as if it did not return here.")
+        elif called and called[1] in _CALLED_COMMANDS and dynare:
+            listed = self._space.variables.get("var_list_")
+            names = Span(" ".join(listed) if isinstance(listed, list) else "", span.source, span.offset)
+            dynare.command(_CALLED_COMMANDS[called[1]], line, {}, names, doubt)
+        elif not self._matlab.follow(span, doubt):
+            if not span.text.startswith(("options_", "M_", "oo_")):
+                self._ledger.record(line, _NOT_FOLLOWED if split_assignment(span) else Entry(HARMLESS))
+        elif dynare:
+            dynare.applied(line)

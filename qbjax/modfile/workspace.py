@@ -1,23 +1,28 @@
 """The numbers in force at one point of a file: parameters, MATLAB's variables, levels and shocks."""
 
 import dataclasses
-import math
-from typing import Any
-
-import numpy as np
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from qbjax.modfile.declarations import Declarations
 from qbjax.modfile.matlab.values import Unknown, attempt, evaluate, matrix, scalar
+from qbjax.modfile.options import Setting
+from qbjax.modfile.prior_row import Row
+from qbjax.modfile.scanner import Statement
 from qbjax.modfile.source import Line, SourceText, Span
 from qbjax.modfile.syntax import Node, parse, walk
 from qbjax.results.errors import InputError
 
 
 def refuse(unknown: Unknown, what: str) -> InputError:
-    return unknown.line.error(
-        f"Cannot follow this line, and {what} depends on it: it {unknown.why}. Replace it with plain numbers or "
-        "arithmetic, or compute the value in MATLAB and load it from a MAT file."
-    )
+    return unknown.refusal(what)
+
+
+class Block(NamedTuple):
+    """A block that a later command reads, with the numbers in force where it stands."""
+
+    statement: Statement
+    space: "Workspace"
 
 
 @dataclasses.dataclass
@@ -38,8 +43,27 @@ class Workspace:
     """Parameters whose MATLAB variable was set last, and whether by `load`."""
     lost: Unknown | None = None
     """Code that may have set any of MATLAB's variables."""
-    solved: bool = False
-    """Whether a numerical steady state has replaced `levels`."""
+    solved: Callable[[], dict[str, float] | Unknown] | None = None
+    """Gives the steady state, if a command has put one in the place of `levels`."""
+    correlations: dict[tuple[str, str], float | Unknown] = dataclasses.field(default_factory=dict)
+    """Those that the file stated as such. They stay, and not the covariance, while a spread is estimated."""
+    observables: tuple[str, ...] = ()
+    rows: dict[str, Row] = dataclasses.field(default_factory=dict)
+    """Of `estimated_params`."""
+    blocks: dict[str, tuple[Block, ...]] = dataclasses.field(default_factory=dict)
+    """By keyword, since the last `overwrite`."""
+    options: dict[str, Setting] = dataclasses.field(default_factory=dict)
+    """Dynare's `options_`. A command's options stay in force for later ones."""
+    moment_options: dict[str, Setting] = dataclasses.field(default_factory=dict)
+    """Those of `method_of_moments`, which keeps its own."""
+    refusals: dict[str, tuple[InputError, tuple[str, ...]]] = dataclasses.field(default_factory=dict)
+    """By the keyword or the field that was refused: the error, and the commands that depend on it."""
+    results: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """The fields of Dynare's `oo_`, as arrays, text, lists and dicts."""
+    saved: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
+    """The variables of each file that Dynare would have written, by its name without an ending. None is written."""
+    structures: Callable[["Workspace", str, Line], Any] | None = None
+    """Gives `M_`, `options_` or `oo_`."""
 
     def __post_init__(self) -> None:
         if not self.parameters:
@@ -59,12 +83,11 @@ class Workspace:
                 return _boxed(self.parameters[name])
             if kind not in (None, "parameter") and (name in self.levels or name not in self.variables):
                 if self.solved and kind == "variable" and not guess:
-                    return Unknown(line, f"uses the computed steady state of {name}")
+                    steady = self.solved()
+                    return steady if isinstance(steady, Unknown) else matrix(steady[name])
                 return _boxed(self.levels.get(name, 0.0))
-            if name == "M_":
-                return self._model_structure()
-            if name in ("oo_", "options_") and name not in self.variables:
-                return Unknown(line, f"reads Dynare's {name}")
+            if name in ("M_", "options_", "oo_") and self.structures:
+                return self.structures(self, name, line)
             return self.variables.get(name)
 
         def call(name: str, arguments: list[Any]) -> Any:
@@ -77,12 +100,6 @@ class Workspace:
 
         value = evaluate(node, look_up, call, line)
         return self.lost if self.lost and isinstance(value, Unknown) and "no value" in value.why else value
-
-    def _model_structure(self) -> dict[str, Any]:
-        names = self.declarations.names("parameter")
-        values = [value if isinstance(value := self.parameters.get(name), float) else math.nan for name in names]
-        structure = {"params": np.array(values)[:, None], "param_names": list(names), "param_nbr": matrix(len(names))}
-        return structure | {"exo_names": list(self.declarations.names("shock"))}
 
     def number(self, node: Node, line: Line, *, guess: bool = False) -> float | Unknown:
         """The value of one of Dynare's expressions."""
@@ -129,21 +146,6 @@ class Workspace:
 
     def lose_parameters(self, doubt: Unknown) -> None:
         self.parameters = dict.fromkeys(self.declarations.names("parameter"), doubt) | self.pinned
-
-    def set_covariances(self, value: Any, line: Line) -> None:
-        """From a whole matrix, as in `M_.Sigma_e = ...`."""
-        shocks = self.declarations.names("shock")
-        full = (
-            value
-            if isinstance(value, Unknown)
-            else attempt(lambda: matrix(value).reshape(len(shocks), -1, 1)[:, range(len(shocks)), 0], line)
-        )
-        for i, first in enumerate(shocks):
-            for j, second in enumerate(shocks[i:], i):
-                self.second_moments[first, second] = (
-                    "covariance",
-                    full if isinstance(full, Unknown) else float(full[i, j]),
-                )
 
 
 def as_number(value: Any, line: Line) -> float | Unknown:

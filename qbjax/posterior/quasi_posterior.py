@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from qbjax.criteria.base import Criterion, check_parameters, declared_parameters, fixed_values, for_kernels
-from qbjax.posterior.density import Density
+from qbjax.posterior.density import Density, JointPrior
 from qbjax.posterior.protocols import DefinesPrior, gather_priors, joint_prior, reweighted
 from qbjax.priors.base import Prior, as_prior, bounds_of
 from qbjax.results.errors import InputError, check_names
@@ -59,6 +59,7 @@ class QuasiPosterior(Jittable):
     _parked: dict[str, Any]
     _slots: tuple[str, ...] = eqx.field(static=True)
     _fingerprint: str = eqx.field(static=True)
+    _restriction: JointPrior | None
 
     def __init__(self, criterion: Criterion, priors: Mapping[str, Any]) -> None:
         if not isinstance(criterion, Criterion):
@@ -72,7 +73,7 @@ class QuasiPosterior(Jittable):
                 f"The parameter {clash[0]!r} has a prior, but the criterion fixes it. Drop one of the two."
             )
         self._priors = tuple(as_prior(prior, name) for name, prior in priors.items())
-        self._criterion, self._parked, self._slots = criterion, {}, tuple(priors)
+        self._criterion, self._parked, self._slots, self._restriction = criterion, {}, tuple(priors), None
         self._fingerprint = check_parameters(criterion, self._slots)
 
     @property
@@ -113,7 +114,7 @@ class QuasiPosterior(Jittable):
         parked = self._parked | scalars
         if len(parked) <= _MOST_PARKED * len(self._slots) and all(map(self._can_park, scalars.items())):
             return replace_field(self, "_parked", parked)
-        return QuasiPosterior(self._criterion.fix(**parked), remaining)
+        return with_joint_prior(QuasiPosterior(self._criterion.fix(**parked), remaining), self._restriction)
 
     def with_weights(self, weights: Any) -> "QuasiPosterior":
         """Replace the weights of a `Composite` or a `FiniteMixture`.
@@ -129,6 +130,11 @@ class QuasiPosterior(Jittable):
             A copy with these weights.
         """
         return QuasiPosterior(*reweighted(self._criterion, weights, self.priors))
+
+    def _joint_prior(self, criterion: Criterion, priors: Mapping[str, Prior]) -> JointPrior | None:
+        if self._restriction is None:
+            return joint_prior(self._criterion, priors)
+        return _AtFixedValues(self._restriction, fixed_values(criterion))
 
     def _can_park(self, item: tuple[str, Any]) -> bool:
         # A parked value is still differentiated by, which can give NaN on a bound, as for the root of zero.
@@ -153,7 +159,7 @@ class QuasiPosterior(Jittable):
         """
         values = free_values(params, self.names)
         each = {name: prior.log_prob(values[name]) for name, prior in self.priors.items()}
-        total, joint = jnp.stack([*each.values()]).sum(), joint_prior(self._criterion, self.priors)
+        total, joint = jnp.stack([*each.values()]).sum(), self._joint_prior(self.criterion, self.priors)
         return total if joint is None else jnp.where(total == -jnp.inf, total, total + joint.log_ratio(values, each))
 
     def log_density(self, params: Params) -> Float[Array, ""]:
@@ -178,6 +184,23 @@ class QuasiPosterior(Jittable):
         return f"QuasiPosterior({self.criterion!r}, free={list(self.names)})"
 
 
+class _AtFixedValues(JointPrior):
+    joint: JointPrior
+    fixed: dict[str, Any]
+
+    def log_ratio(self, params: Params, marginals: Mapping[str, Array]) -> Array:
+        return self.joint.log_ratio({**self.fixed, **params}, marginals)
+
+
+def with_joint_prior(posterior: QuasiPosterior, joint: JointPrior | None) -> QuasiPosterior:
+    """With a restriction on the priors. Its `log_ratio` gets the free parameters and the fixed ones."""
+    return replace_field(posterior, "_restriction", joint)
+
+
+def has_joint_prior(posterior: QuasiPosterior) -> bool:
+    return posterior._restriction is not None
+
+
 def check_posterior(posterior: object) -> None:
     if not isinstance(posterior, QuasiPosterior):
         raise InputError(f"Expected a qb.QuasiPosterior(criterion, priors), not a {type(posterior).__name__}.")
@@ -186,7 +209,7 @@ def check_posterior(posterior: object) -> None:
 def density_of(posterior: QuasiPosterior) -> Density:
     """The posterior as kernels take it."""
     criterion, priors = posterior._criterion, dict(zip(posterior._slots, posterior._priors, strict=True))
-    joint = joint_prior(criterion, priors)
+    joint = posterior._joint_prior(criterion, priors)
     return Density(for_kernels(criterion), priors, posterior._parked, posterior._fingerprint, joint)
 
 

@@ -243,6 +243,12 @@ def bounds_of(prior: Prior) -> tuple[Any, Any]:
     return prior._bounds()
 
 
+def central_interval(prior: Prior, tail: float) -> tuple[float, float]:
+    """The points that leave the share `tail` of its mass on each side."""
+    family = prior._in_scipy()
+    return float(family.ppf(tail)), float(family.isf(tail))
+
+
 def log_mass(prior: Prior) -> Any:
     """The log of its integral, which is zero unless it is `Flat` or truncated."""
     return prior._log_mass()

@@ -26,6 +26,7 @@ class Code(enum.IntEnum):
     UNDEFINED = 8
     UNRELIABLE = 9
     EMPTY = 10
+    REFUSED = 11
 
     @property
     def label(self) -> str:
@@ -44,6 +45,7 @@ _MESSAGES = {
     Code.UNDEFINED: "The function is not finite at these parameters.",
     Code.UNRELIABLE: "The diagnostics do not support this figure.",
     Code.EMPTY: "The test rejects every value of the parameters.",
+    Code.REFUSED: "The command asks for something that is not supported.",
 }
 
 
@@ -51,8 +53,8 @@ class Status(eqx.Module):
     """How a computation ended. It is true on success, and equal to its name: `status == "unique"`.
 
     The names of success are "ok" and "unique". The others are "indeterminate", "explosive", "no steady state", "not
-    converged", "at edge", "not identified", "undefined", "unreliable" and "empty". Under `vmap` a status holds many
-    outcomes, and `ok`, `name` and `==` give arrays.
+    converged", "at edge", "not identified", "undefined", "unreliable", "empty" and "refused". Under `vmap` a status
+    holds many outcomes, and `ok`, `name` and `==` give arrays.
 
     Parameters
     ----------

@@ -13,6 +13,7 @@ from qbjax.posterior.minimum import Minimum, minimise
 from qbjax.posterior.mode import Mode, with_search
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, density_of, variant_key
 from qbjax.posterior.sampling import Sampling, draw
+from qbjax.priors.improper import refuse_improper
 from qbjax.results.errors import InputError, warn
 from qbjax.runtime import progress as bar
 from qbjax.runtime.tracing import is_traced, to_python, traceable
@@ -109,6 +110,7 @@ def lacks_sample_size(posterior: QuasiPosterior) -> bool:
 
 
 def check_selection(posterior: QuasiPosterior, selection: Selection) -> None:
+    refuse_improper(posterior.priors, "marginal likelihood")
     if selection.modified and not isinstance(posterior.criterion, WeightedDistance):
         raise InputError(f"The modified QML is not defined for {type(posterior.criterion).__name__}.")
     if selection.modified and lacks_sample_size(posterior):

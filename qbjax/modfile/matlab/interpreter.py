@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from qbjax.modfile import keywords
+from qbjax.modfile.ledger import Ledger
 from qbjax.modfile.matlab.loading import Loaded, load
 from qbjax.modfile.matlab.m_files import MFiles
 from qbjax.modfile.matlab.values import Unknown, assigned, attempt, is_function, matrix
 from qbjax.modfile.source import Line, Span
+from qbjax.modfile.structures import write_field, write_second_moments
 from qbjax.modfile.syntax import Node, parse, walk
 from qbjax.modfile.workspace import Workspace, as_number
 from qbjax.results.errors import InputError
@@ -43,9 +45,11 @@ def split_assignment(span: Span) -> tuple[str, Span] | None:
 class Matlab:
     """`run` is given the lines of a script or of an `eval`, the calling line, and a doubt that applies to them."""
 
-    def __init__(self, space: Workspace, folder: Path, run: Callable[[list[Line], Line, Unknown | None], None]) -> None:
+    def __init__(
+        self, space: Workspace, folder: Path, ledger: Ledger, run: Callable[[list[Line], Line, Unknown | None], None]
+    ) -> None:
         self.space, self._folder, self._files, self._run = space, folder, MFiles(folder), run
-        self.notices: list[str] = []
+        self._ledger, self.notices = ledger, ledger.notices
 
     def value(self, span: Span) -> Any:
         node = expression(span)
@@ -86,14 +90,21 @@ class Matlab:
             for name in re.findall(r"[A-Za-z_][\w.]*", re.sub(r"\([^)]*\)", "", target)):
                 self._assign(name, right, span, doubt)
             return False
-        if not (root := _NAME.match(target)) or root[0] in ("options_", "oo_"):
-            if "loglinear" in target and right.text.strip() not in ("0", "false"):
-                self.notices.append(f"{line}: {keywords.LOGLINEAR_NOTICE}")
-            if "qz_criterium" in target:
-                self.notices.append(f"{line}: qz_criterium is not applied. Roots below 1 + 1e-6 count as stable.")
+        if not (root := _NAME.match(target)):
             return False
         value, node = doubt or self.value(right), expression(Span(target, span.source, span.offset))
         computed_from = space.sources(source) if (source := expression(right)) else frozenset()
+        field = re.fullmatch(r"(options_|oo_|M_)\.([\w.]+)(.*)", target.replace(" ", ""))
+        if field and field.group(1, 2) != ("M_", "params"):
+            name = field[2] if field[1] == "options_" else field[2].partition(".")[0]
+            if node is not None and node[0] == "index" and name == field[2]:
+                value = self._with_entries(space.evaluate(node[2], line, dynare=False), list(node[3:]), value, line)
+            elif field[3] or name != field[2]:
+                value = Unknown(line, "assigns to a part that cannot be followed")
+            write_field(space, self._ledger, field[1], name, value, line)
+            return False
+        if root[0] in ("options_", "oo_"):
+            return False
         if root[0] == "M_":
             return self._assign_to_model(target, node, value, computed_from, line)
         if target == "Sigma_e" and not isinstance(value, np.ndarray) and not doubt:
@@ -106,7 +117,7 @@ class Matlab:
         space.computed_from[root[0]] = computed_from
         space.set_variable(root[0], value, line)
         if target == "Sigma_e":
-            space.set_covariances(value, line)
+            write_second_moments(space, space.declarations.names("shock"), value, line)
         return not isinstance(value, Unknown)
 
     def _triangle(self, right: Span) -> Any:
@@ -150,10 +161,7 @@ class Matlab:
         space, names = self.space, self.space.declarations.names("parameter")
         field = re.match(r"M_\s*\.\s*(\w+)", target)
         indices = list(node[3:]) if node and node[0] == "index" else None
-        if field and field[1] == "Sigma_e":
-            value = Unknown(line, "sets part of the shocks' covariance matrix") if "(" in target else value
-            space.set_covariances(value, line)
-        elif field and field[1] == "params" and node:
+        if field and field[1] == "params" and node:
             # Marking the entries with their own positions shows which of them the assignment reaches.
             reached = (
                 self._with_entries(np.zeros((len(names), 1)), indices, 1.0, line) if indices else np.ones(len(names))

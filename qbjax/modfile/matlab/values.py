@@ -15,6 +15,7 @@ import scipy.special
 from qbjax.modfile.source import Line
 from qbjax.modfile.syntax import Node, fold
 from qbjax.modfile.tape import numpy_functions
+from qbjax.results.errors import InputError
 
 _LARGEST = 250_000  # entries of a matrix
 
@@ -25,6 +26,12 @@ class Unknown:
 
     line: Line
     why: str
+
+    def refusal(self, what: str) -> InputError:
+        return self.line.error(
+            f"Cannot follow this line, and {what} depends on it: it {self.why}. Replace it with plain numbers or "
+            "arithmetic, or compute the value in MATLAB and load it from a MAT file."
+        )
 
 
 class _Lost(Exception):

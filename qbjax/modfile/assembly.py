@@ -1,0 +1,204 @@
+"""Makes a calibrated model of a file's equations and the numbers in force at one of its lines."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qbjax.dsge.calibrated import CalibratedModel
+from qbjax.dsge.equations import Equations
+from qbjax.dsge.information import Information
+from qbjax.dsge.steady_state import SteadyState
+from qbjax.linalg.doubling import STABLE_BELOW
+from qbjax.modfile import calibration
+from qbjax.modfile.matlab.values import Unknown
+from qbjax.modfile.model_block import ModelBlocks
+from qbjax.modfile.options import Options
+from qbjax.modfile.prior_row import Row
+from qbjax.modfile.reduction import Reduced, reduce
+from qbjax.modfile.source import Line
+from qbjax.modfile.steady_state import ClosedForm, WithAuxiliaries, presolve
+from qbjax.modfile.workspace import Workspace
+from qbjax.results.errors import InputError, check_names
+from qbjax.runtime.parameters import as_finite_scalars
+
+_DYNARE_SLACK = 1e-5  # Dynare accepts this residual, so files round their steady states to it
+
+
+@dataclasses.dataclass(frozen=True)
+class Replacements:
+    """What the caller puts in the place of the file's own."""
+
+    parameters: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    steady_state: Callable[[Any], Mapping[str, Any]] | None = None
+    guess: Mapping[str, float] | None = None
+    information: Information | None = None
+    responses: Mapping[str, str] | None = None
+
+    @property
+    def by_hand(self) -> bool:
+        """Whether the file's own steady state is set aside."""
+        return self.steady_state is not None or self.guess is not None
+
+
+class Assembly(NamedTuple):
+    calibrated: CalibratedModel
+    errors: Mapping[tuple[str, str], Any]
+    """The measurement errors' standard deviations and correlations, as `Setup` takes them."""
+    notices: tuple[str, ...]
+
+
+class Assembler:
+    """The models of one file share their equations and their steady state's rule, so a loop compiles one program."""
+
+    def __init__(self, file: Path, blocks: ModelBlocks, replacements: Replacements) -> None:
+        self.file, self.blocks, self.replacements = file, blocks, replacements
+        self._reduced: dict[Any, Reduced] = {}
+        self._rules: dict[Any, tuple[SteadyState, dict[str, float]]] = {}
+
+    def assemble(self, space: Workspace, rows: Mapping[str, Row], options: Options, *, estimating: bool) -> Assembly:
+        """When `estimating`, one of the `rows` that has no calibrated value takes its starting value."""
+        declared, given = self.blocks.declarations, self.replacements.parameters
+        variables, shocks, names = (declared.names(kind) for kind in ("variable", "shock", "parameter"))
+        notices = list(self.blocks.notices)
+        if fixed := declared.names("deterministic shock"):
+            notices.append(f"The deterministic shocks {', '.join(fixed)} are held at their steady state.")
+        moments = calibration.second_moments(space, rows, self.file.name, notices, estimating=estimating)
+        hidden = {name: value for name, value in moments.values.items() if name not in declared.kinds}
+        overrides = {name: value for name, value in given.items() if name in names or name in hidden}
+
+        shock_levels = calibration.levels(space, [*shocks, *fixed])
+        if (key := tuple(shock_levels.items())) not in self._reduced:
+            self._reduced[key] = reduce(self.blocks, shock_levels)
+        reduced, function = self._reduced[key], self._closed_form(space) or self.replacements.steady_state
+        used = _parameters_in(reduced.dynamic.steps + reduced.static.steps)
+        if isinstance(function, ClosedForm):
+            used = used - set(function.names) | _parameters_in(function.program.steps)
+        start = None if function else tuple(calibration.levels(space, variables).items())
+        identity = reduced, tuple(hidden), id(function) if self.replacements.steady_state else function, start
+        rule, solved_at = self._rules.get(identity, (None, {}))
+        equations = rule.equations if rule else self._equations(reduced, variables, shocks, (*names, *hidden))
+        if rule is None and function is not None:
+            rule = SteadyState.declare(equations, WithAuxiliaries(function, reduced), None)
+
+        needed = used - set(rule.sets if rule and not isinstance(function, ClosedForm) else ())
+        values = calibration.parameter_values(space, rows if estimating else {}, overrides, needed, notices)
+        if missing := [name for name in names if name in needed and not math.isfinite(values[name])]:
+            raise InputError(
+                f"In {self.file.name}, these parameters have no finite value where the model is first used: "
+                f"{', '.join(missing[:20])}. Assign them before that, or pass parameters= to read_mod."
+            )
+        if isinstance(function, ClosedForm):
+            values |= {name: x for name, x in function.numbers(values).items() if name in names and name not in needed}
+        unchecked = function is not None and options.flag("nocheck")
+        if unchecked:
+            notices.append("The file waives the check of its steady state (nocheck or diffuse_filter), and so do we.")
+
+        def declare(rule: SteadyState) -> CalibratedModel:
+            self._rules[identity] = rule, values
+            return CalibratedModel.declare(
+                rule.with_slack(math.inf if unchecked else _DYNARE_SLACK if function else 0.0),
+                values | hidden | overrides,
+                {shock: moments.named(f"stderr_{shock}", hidden) for shock in shocks},
+                {pair: moments.named(name, hidden) for pair, name in moments.correlations.items()},
+                declared_variables=len(variables),
+                declared_parameters=len(names),
+                computed_from={
+                    name: tuple(sorted(sources))
+                    for name, sources in space.computed_from.items()
+                    if sources and name in {*used, *hidden} - {*overrides}
+                },
+            )
+
+        # The root that was found at other parameters usually leads to this one, and needs no new program.
+        calibrated = None if rule is None else declare(rule)
+        moved = start is not None and any(solved_at.get(name) != values[name] for name in needed)
+        if calibrated is None or (moved and calibrated.solve(None).status == "no steady state"):
+            calibrated = declare(self._numerical_rule(equations, reduced, dict(start or ()), rule, values))
+        calibrated = self._adapted(calibrated, options, notices)
+        errors = {pair: moments.named(name, hidden) for pair, name in moments.errors.items()}
+        return Assembly(calibrated, errors, tuple(notices))
+
+    def _adapted(self, calibrated: CalibratedModel, options: Options, notices: list[str]) -> CalibratedModel:
+        if abs((threshold := options.number("qz_criterium", STABLE_BELOW)) - 1) > 1e-5:
+            if not 0 < threshold < math.inf:
+                raise options.error("qz_criterium", "qz_criterium must be a positive number.")
+            calibrated = calibrated.with_stability_threshold(threshold)
+            place, effect = options.settings["qz_criterium"].line, "may explode" if threshold > 1 else "must die out"
+            notices.append(f"{place}: qz_criterium makes roots up to {threshold:g} stable, so the solution {effect}.")
+        if self.replacements.information is not None:
+            calibrated = calibrated.with_information(self.replacements.information)
+        responses = self.replacements.responses
+        return calibrated if responses is None else calibrated.with_responses(responses)
+
+    def _closed_form(self, space: Workspace) -> ClosedForm | None:
+        if (assigned := self.blocks.closed_form) is None:
+            return None
+        declared = self.blocks.declarations
+        variables, names = declared.names("variable"), declared.names("parameter")
+        unset = [name for name in declared.kinds if name not in assigned and name not in names]
+        outputs = [*variables, *(name for name in names if name in assigned)]
+        return ClosedForm.of(self.blocks.tape, assigned, outputs, calibration.levels(space, unset))
+
+    def set_by_steady_state(self, space: Workspace, notices: list[str]) -> dict[str, float | Unknown]:
+        """The parameters that the closed form sets, at the numbers in force."""
+        try:
+            form = self._closed_form(space)
+        except InputError:
+            return {}
+        if form is None:
+            return {}
+        read = _parameters_in(form.program.steps)
+        unknown = next((x for name in read if isinstance(x := space.parameters.get(name), Unknown)), None)
+        numbers = form.numbers({name: x for name, x in space.parameters.items() if isinstance(x, float)})
+        notices += [
+            f"steady_state_model sets {name} from its own earlier value. That is applied once."
+            for name in numbers
+            if name in read
+        ]
+        names = [name for name in self.blocks.declarations.names("parameter") if name in numbers and name not in read]
+        return {name: unknown if unknown and math.isnan(numbers[name]) else numbers[name] for name in names}
+
+    def steady_state(self, space: Workspace, line: Line) -> dict[str, float] | Unknown:
+        """For statements that use it after a command at `line` has computed it."""
+        try:
+            calibrated = self.assemble(space, {}, Options(space.options), estimating=False).calibrated
+        except InputError:
+            return Unknown(line, "computes a steady state from values that cannot be followed")
+        levels = np.asarray(calibrated.solve(None).steady_state)
+        if not np.isfinite(levels).all():
+            return Unknown(line, "finds no steady state")
+        return dict(zip(calibrated.variables, levels.tolist(), strict=False))
+
+    def _equations(
+        self, reduced: Reduced, variables: tuple[str, ...], shocks: tuple[str, ...], names: tuple[str, ...]
+    ) -> Equations:
+        try:
+            return Equations(reduced, variables + reduced.auxiliaries, shocks, names, sees_steady_state=True)
+        except InputError as error:
+            raise InputError(f"{self.file.name}: {error}") from None
+
+    def _numerical_rule(
+        self,
+        equations: Equations,
+        reduced: Reduced,
+        start: dict[str, float],
+        earlier: SteadyState | None,
+        params: Mapping[str, float],
+    ) -> SteadyState:
+        """As in Dynare, the search starts from an `earlier` steady state if there is one."""
+        guess = self.replacements.guess or {}
+        check_names(guess, start, "variable", "guess")
+        start = start | {name: float(value) for name, value in as_finite_scalars(guess, "guess for").items()}
+        if not any(start.values()) and reduced.static.vanishes_at_zero():
+            return SteadyState.declare(equations, 0.0, None)
+        if earlier is not None and not callable(earlier.values):
+            start = {name: value for name, value in earlier.values if name in start}
+        return SteadyState.declare(equations, None, presolve(reduced, start, params))
+
+
+def _parameters_in(steps: tuple[tuple[Any, ...], ...]) -> set[str]:
+    return {step[1] for step in steps if step[0] == "parameter"}
