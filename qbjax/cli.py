@@ -11,6 +11,7 @@ import threading
 import time
 import tomllib
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -30,6 +31,11 @@ if TYPE_CHECKING:
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 _BAD_INPUT, _INCOMPLETE = 2, 1
+_DYNARE_ENDINGS = (".mod", ".dyn")
+
+_Macros = Annotated[
+    list[str] | None, typer.Option("--macro", "-D", metavar="NAME=VALUE", help="Set a Dynare file's macro variable.")
+]
 
 
 def _console(*, stderr: bool = False) -> Console:
@@ -82,7 +88,7 @@ def _plain_messages() -> Iterator[None]:
 @app.command()
 def run(
     study: Annotated[
-        str, typer.Argument(metavar="STUDY", help="A TOML file, or a bundled study such as us-frictions.")
+        str, typer.Argument(metavar="FILE", help="A Dynare file, a study file, or a bundled study: us-frictions.")
     ],
     out: Annotated[
         Path | None, typer.Option(help="The folder for the results.", show_default="a new one in runs/")
@@ -90,23 +96,53 @@ def run(
     seed: Annotated[int | None, typer.Option(min=0, max=2**63 - 1, help="Replaces the study's seed.")] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace a run that is in the folder.")] = False,
     quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress.")] = False,
+    macro: _Macros = None,
 ) -> None:
-    """Estimate a study's models, rank them, and write a report."""
+    """Carry out a Dynare file's commands, or estimate and rank a study's models. Then write a report."""
     started = time.perf_counter()
     gc.set_threshold(100_000, 20, 100)  # importing and tracing make millions of objects, and collecting took seconds
     with _plain_messages():
-        file = find_study(study)
+        file = _dynare_file(study) or find_study(study)
+        if macro and file.suffix.lower() not in _DYNARE_ENDINGS:
+            raise InputError("--macro is for a Dynare file. In a study file, give macros in its table [model].")
         from qbjax.runtime.devices import configure
 
         configure()
-        from qbjax.studies.runner import run_study
-
         out = out or _default_folder(file.stem, reuse=overwrite)
-        result = run_study(file, out=out, seed=seed, overwrite=overwrite, progress=not quiet)
-    _print_ranking(result)
+        if file.suffix.lower() in _DYNARE_ENDINGS:
+            from qbjax.commands.runner import run_mod
+
+            macros = dict(map(_macro, macro or []))
+            result = run_mod(file, out=out, macros=macros, seed=seed or 0, overwrite=overwrite, progress=not quiet)
+            _print_commands(result, again=quiet)
+        else:
+            from qbjax.studies.runner import run_study
+
+            result = run_study(file, out=out, seed=seed, overwrite=overwrite, progress=not quiet)
+            _print_ranking(result)
     _console().print(f"Finished in {time.perf_counter() - started:.0f} s. The report is {out / 'report.html'}")
-    if result.failures:
+    if result.failures or any(one.status.failed and not one.tables for one in result.commands):
         raise typer.Exit(_INCOMPLETE)
+
+
+def _dynare_file(name: str) -> Path | None:
+    """As in Dynare, the ending may be left out."""
+    if Path(name).suffix.lower() in _DYNARE_ENDINGS:
+        return Path(name)
+    taken = Path(name).is_file() or name in bundled_studies()
+    return Path(f"{name}.mod") if not taken and Path(f"{name}.mod").is_file() else None
+
+
+def _print_commands(result: "Run", *, again: bool) -> None:
+    """With `again`, the results too, since they were not printed as they came."""
+    console = _console()
+    for one in result.commands if again else ():
+        console.print(f"\n{one!r}")
+    counts = Counter((one.command, one.line, one.status.name) for one in result.commands)
+    console.print(f"\n{result.title}")
+    for (command, line, status), count in counts.items():
+        times = f" ({count} times)" if count > 1 else ""
+        console.print(f"  line {line}: {command}, {status}{times}", style=None if status == "ok" else "yellow")
 
 
 @app.command()
@@ -123,9 +159,7 @@ def init(
 @app.command()
 def check(
     file: Annotated[Path, typer.Argument(metavar="FILE.mod", help="A Dynare model file.")],
-    macro: Annotated[
-        list[str] | None, typer.Option("--macro", "-D", metavar="NAME=VALUE", help="Set a macro variable.")
-    ] = None,
+    macro: _Macros = None,
 ) -> None:
     """Report a model's steady state, determinacy and identification."""
     with _plain_messages():

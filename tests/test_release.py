@@ -30,7 +30,7 @@ from tests.problems import DATA
 LISTED = DATA / "public_names.txt"
 PARTS = (Figure, Label, LocalMode, ModelFile, Normalisation, Pair)
 """Users meet these as attributes, and never make them."""
-NOT_MADE_BY_USERS = (*PARTS, Tabular)
+NOT_MADE_BY_USERS = (*PARTS, Tabular, qb.CommandResult)
 
 
 def signature(function):

@@ -49,14 +49,35 @@ def _linearise(solver: Solver, params: Params) -> tuple[jax.Array, jax.Array, St
     return residuals, solver.steady_state.holds(values, residuals, system), system
 
 
-def _count_roots(system: StructuralForm, blocks: VariablePartition) -> str:
-    size, states, forward = len(system.current), system.lag.shape[1], system.lead.shape[1]
+def roots(solver: Solver, params: Params) -> tuple[np.ndarray, int] | None:
+    """One for each lagged variable and each expected one, by modulus, and the count of the latter.
+
+    There are none if the derivatives are not finite.
+    """
+    structure, system = solver.equations.structure, _linearise(solver, dict(params))[2]
+    if not np.isfinite(np.concatenate(system, 1)).all():
+        return None
+    top, bottom = scipy.linalg.eigvals(*_pencil(system, structure.blocks), homogeneous_eigvals=True)
+    with np.errstate(all="ignore"):
+        values = np.where(abs(bottom) > 1e-13 * abs(top), top / bottom, np.inf)
+    lead, _, lag, _ = (int(part.any(0).sum()) for part in np.split(structure.pattern, structure.splits, 1))
+    idle = system.lag.shape[1] - lag  # the solver's stand-in for a missing block
+    return values[np.argsort(abs(values), kind="stable")][idle:][: lag + lead], lead
+
+
+def _pencil(system: StructuralForm, blocks: VariablePartition) -> tuple[np.ndarray, np.ndarray]:
+    """It takes (y[states](t-1), y(t)) one period on."""
+    size, states = len(system.current), system.lag.shape[1]
     identity = np.eye(size)
-    # The pencil that takes (y[states](t-1), y(t)) one period on.
     now = np.block([[-system.lag, -system.current], [np.zeros((states, states)), identity[blocks.states]]])
     later = np.block(
         [[np.zeros((size, states)), system.lead @ identity[blocks.forward]], [np.eye(states, states + size)]]
     )
+    return now, later
+
+
+def _count_roots(system: StructuralForm, blocks: VariablePartition) -> str:
+    (now, later), states, forward = _pencil(system, blocks), system.lag.shape[1], system.lead.shape[1]
     top, bottom = np.abs(scipy.linalg.eigvals(now, later, homogeneous_eigvals=True))
     if np.any((top < 1e-11 * np.abs(now).max()) & (bottom < 1e-11 * np.abs(later).max())):
         return "the equations do not determine every variable. Look for an equation that the others imply."

@@ -111,6 +111,12 @@ class Options:
             raise self.error(name, f"The option {name} must be text.")
         return value[1:-1] if value[:1] in ("'", '"') and value[-1] == value[0] else value
 
+    def text_or_number(self, name: str, default: float) -> str | float:
+        try:
+            return self.number(name, default)
+        except InputError:
+            return self.text(name)
+
     def words(self, name: str) -> tuple[str, ...]:
         """The entries of a list such as `(e, u)`, without their quotes. It is empty if the option is not set."""
         if isinstance(value := self.raw(name), list) and all(isinstance(item, str) for item in value):

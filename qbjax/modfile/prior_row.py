@@ -56,6 +56,9 @@ class Row:
         except InputError as error:
             raise self.span.error(str(error)) from None
 
+    def unbounded(self) -> "Row":
+        return dataclasses.replace(self, bounds=(math.nan, math.nan))
+
     def _flat(self, lower: float, upper: float, near: float) -> priors.Prior:
         if self.pair and self.pair[0] != self.pair[1]:
             lower, upper = max(lower, -1.0), min(upper, 1.0)

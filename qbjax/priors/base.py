@@ -249,6 +249,17 @@ def central_interval(prior: Prior, tail: float) -> tuple[float, float]:
     return float(family.ppf(tail)), float(family.isf(tail))
 
 
+def highest_point(prior: Prior, otherwise: float) -> float:
+    """Its mode, or `otherwise` if it is flat."""
+    base = prior.base if isinstance(prior, _Truncated) else prior
+    family = base._in_scipy()
+    if family.dist.name == "uniform":
+        return otherwise
+    ends = family.ppf([1e-9, 0.999])
+    found = scipy.optimize.minimize_scalar(lambda x: -family.logpdf(x), bounds=ends, options={"xatol": 1e-12})
+    return float(np.clip(found.x, *map(float, prior._bounds())))
+
+
 def log_mass(prior: Prior) -> Any:
     """The log of its integral, which is zero unless it is `Flat` or truncated."""
     return prior._log_mass()

@@ -27,7 +27,7 @@ class Chart(NamedTuple):
     y_ticks: Ticks
 
 
-class _Axis(NamedTuple):
+class Axis(NamedTuple):
     low: float
     high: float
     start: float
@@ -47,7 +47,7 @@ class _Axis(NamedTuple):
         return [(round(position, 1), f"{value:g}") for position, value in zip(self(values), values, strict=True)]
 
 
-def _points(x: np.ndarray, y: np.ndarray) -> str:
+def points(x: np.ndarray, y: np.ndarray) -> str:
     return " ".join(f"{across:.1f},{up:.1f}" for across, up in zip(x, y, strict=True))
 
 
@@ -55,22 +55,22 @@ def priors_and_posteriors(fit: Fit) -> Iterator[Chart]:
     for name, draws in fit.draws.params.items():
         curve = details_of(fit).prior_curves[name]
         heights, edges = np.histogram(draws, 40, range=tuple(np.quantile(draws, [0.0005, 0.9995])), density=True)
-        x = _Axis(curve.grid[0], curve.grid[-1], 0, WIDTH)
-        y = _Axis(0, 1.05 * max(heights.max(), np.sort(curve.density)[-5]), HEIGHT, 0)
-        bars = _points(x(np.repeat(edges, 2)), y(np.pad(np.repeat(heights, 2), 1)))
-        yield Chart(name, [("posterior", bars), ("dashed", _points(x(curve.grid), y(curve.density)))], x.ticks(), [])
+        x = Axis(curve.grid[0], curve.grid[-1], 0, WIDTH)
+        y = Axis(0, 1.05 * max(heights.max(), np.sort(curve.density)[-5]), HEIGHT, 0)
+        bars = points(x(np.repeat(edges, 2)), y(np.pad(np.repeat(heights, 2), 1)))
+        yield Chart(name, [("posterior", bars), ("dashed", points(x(curve.grid), y(curve.density)))], x.ticks(), [])
 
 
 def confidence_set(contour: Contour) -> Chart:
     (left, right), (bottom, top) = contour.window
-    x, y = _Axis(left, right, 0, WIDTH), _Axis(bottom, top, HEIGHT, 0)
+    x, y = Axis(left, right, 0, WIDTH), Axis(bottom, top, HEIGHT, 0)
     across, up = x(contour.centre[:1]), y(contour.centre[1:])
-    cross = _points(across + np.array([-3, 3, 0, 0, 0]), up + np.array([0, 0, 0, -3, 3]))
+    cross = points(across + np.array([-3, 3, 0, 0, 0]), up + np.array([0, 0, 0, -3, 3]))
     # One line through all the rings, back to its start after each, so that a hole is left unfilled.
     tour = np.vstack([contour.centre, *(np.vstack([ring, contour.centre]) for ring in contour.rings)])
-    shapes = [("model-band", _points(x(tour[:, 0]), y(tour[:, 1])))]
-    shapes += [("model", _points(x(ring[:, 0]), y(ring[:, 1]))) for ring in contour.rings]
-    shapes += [("model", _points(x(a) + np.array([-0.5, 0.5]), y(np.array([b, b])))) for a, b in contour.specks]
+    shapes = [("model-band", points(x(tour[:, 0]), y(tour[:, 1])))]
+    shapes += [("model", points(x(ring[:, 0]), y(ring[:, 1]))) for ring in contour.rings]
+    shapes += [("model", points(x(a) + np.array([-0.5, 0.5]), y(np.array([b, b])))) for a, b in contour.specks]
     return Chart(f"{contour.names[1]} against {contour.names[0]}", [*shapes, ("model", cross)], x.ticks(), y.ticks())
 
 
@@ -93,17 +93,17 @@ def _response(title: str, rows: pd.DataFrame) -> Chart:
         table = table + np.outer([-0.4, 0.4], np.eye(6)[0])
     horizon, estimate, se, low, middle, high = table.T
     below, above = estimate - 1.96 * se, estimate + 1.96 * se
-    x = _Axis(math.floor(horizon[0]) if horizon[0] > 1 else min(horizon[0], 0), horizon[-1], 0, WIDTH)
-    y = _Axis(min(0, below.min(), low.min()), max(0, above.max(), high.max()), HEIGHT - 2, 2)
+    x = Axis(math.floor(horizon[0]) if horizon[0] > 1 else min(horizon[0], 0), horizon[-1], 0, WIDTH)
+    y = Axis(min(0, below.min(), low.min()), max(0, above.max(), high.max()), HEIGHT - 2, 2)
 
     def band(lower: np.ndarray, upper: np.ndarray) -> str:
-        return _points(x(np.r_[horizon, horizon[::-1]]), y(np.r_[lower, upper[::-1]]))
+        return points(x(np.r_[horizon, horizon[::-1]]), y(np.r_[lower, upper[::-1]]))
 
     shapes = [
         ("data-band", band(below, above)),
-        ("zero", _points(np.array([0, WIDTH]), y(np.zeros(2)))),
-        ("dashed", _points(x(horizon), y(estimate))),
+        ("zero", points(np.array([0, WIDTH]), y(np.zeros(2)))),
+        ("dashed", points(x(horizon), y(estimate))),
         ("model-band", band(low, high)),
-        ("model", _points(x(horizon), y(middle))),
+        ("model", points(x(horizon), y(middle))),
     ]
     return Chart(title, shapes, x.ticks(smallest_step=1), y.ticks())

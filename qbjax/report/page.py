@@ -5,12 +5,16 @@ import math
 import jinja2
 import pandas as pd
 
-from qbjax.report import charts
+from qbjax.report import charts, command_charts
+from qbjax.report.command_result import format_figure
 from qbjax.report.run import Run, comparable_fits
 from qbjax.results.display import format_estimate, format_number, format_probability, heading_of
+from qbjax.results.errors import InputError
 from qbjax.workflows.averaging import Average, matched_moments, mix, obstacle_to_averaging
 from qbjax.workflows.fit import Fit
 from qbjax.workflows.inference_result import KINDS, inference_details
+
+_MOST_COMMANDS = 60  # a loop may run thousands
 
 
 def render(run: Run) -> str:
@@ -20,7 +24,12 @@ def render(run: Run) -> str:
     environment.filters["number"] = lambda value: "-" if pd.isna(value) else format_number(value)
     environment.filters["probability"] = format_probability
     environment.filters["contour"] = charts.confidence_set
+    environment.filters["table"] = lambda table: table.to_html(
+        float_format=format_figure, na_rep="-", border=0, classes="narrow", justify="right"
+    )
+    environment.tests["refusal"] = lambda line: "[refused" in line
     environment.globals.update(
+        command_charts=command_charts,
         estimate=format_estimate,
         charts=charts,
         coverage=_coverage,
@@ -28,6 +37,10 @@ def render(run: Run) -> str:
         heading=heading_of,
         inference_details=inference_details,
     )
+    if run.commands:
+        return environment.get_template("commands.html.j2").render(run=run, most=_MOST_COMMANDS)
+    if not all(isinstance(fit, Fit) for fit in run.fits.values()):
+        raise InputError("An estimate without draws is saved with the run of its Dynare file. Save that run.")
     ranking = run.to_frame()
     behind = ranking["difference"].max() - ranking["difference"]
     ranking["bar"] = (100 * behind / max(behind.max(), 1e-9)).fillna(0)

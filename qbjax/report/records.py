@@ -1,8 +1,9 @@
-"""A fit as a JSON record and a netCDF tree, and back. Together they are format version 1."""
+"""A fit as a JSON record and a netCDF tree, and back."""
 
 import math
 from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
 
@@ -28,7 +29,7 @@ def plain(value: Any) -> Any:
     """`value` in JSON's types. A number that is not finite becomes null."""
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
         return plain(value.tolist())
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
@@ -43,7 +44,7 @@ def write_status(status: Status) -> Record:
     return {"status": status.name, "message": status.message}
 
 
-def _figure(figure: Figure | Evidence) -> Record:
+def write_figure(figure: Figure | Evidence) -> Record:
     return {"log_qml": figure.log_qml, "se": figure.se, **write_status(figure.status)}
 
 
@@ -83,19 +84,40 @@ def read_status(record: Record) -> Status:
     return Status.named(record["status"], record["message"])
 
 
-def _read_figure(record: Record) -> Figure:
+def read_figure(record: Record) -> Figure:
     return Figure(read_number(record["log_qml"]), read_number(record["se"]), read_status(record))
+
+
+def write_local_modes(mode: Mode) -> list[Record]:
+    return [
+        {"params": one.params, "log_density": one.log_density, "starts": one.starts, "matters": one.matters}
+        | write_status(one.status)
+        for one in mode.local_modes
+    ]
+
+
+def read_local_modes(record: Record, names: tuple[str, ...]) -> tuple[LocalMode, ...]:
+    return tuple(
+        LocalMode(
+            {name: read_number(mode["params"][name]) for name in names},
+            -math.inf if mode["log_density"] is None else mode["log_density"],
+            read_status(mode),
+            mode["starts"],
+            mode["matters"],
+        )
+        for mode in record["local_modes"]
+    )
 
 
 def write_fit(fit: Fit) -> tuple[Record, xr.DataTree]:
     evidence, draws, names = fit.evidence, fit.draws, fit.draws.names
     stored_as, sampler, details = stored_names(draws), record_of(draws), details_of(fit)
     summary = fit.to_frame().astype({"ess": float}).assign(ess=[draws.ess[name] for name in names])
-    record = _figure(evidence) | {
+    record = write_figure(evidence) | {
         "method": evidence.method,
         "reason": evidence.reason,
-        "estimates": {name: _figure(figure) for name, figure in evidence.estimates.items()},
-        "modified": evidence.modified and _figure(evidence.modified),
+        "estimates": {name: write_figure(figure) for name, figure in evidence.estimates.items()},
+        "modified": evidence.modified and write_figure(evidence.modified),
         "minimum": evidence.minimum and _minimum(evidence.minimum, modification_of(evidence)),
         "identifiability": fit.identifiability and _identifiability(fit.identifiability),
         "prior_mass_lost": evidence.prior_mass_lost,
@@ -107,11 +129,7 @@ def write_fit(fit: Fit) -> tuple[Record, xr.DataTree]:
         "missed_mode": sampler.missed_mode,
         "on_a_ridge": sampler.on_a_ridge,
         "cautions": sampler.warnings,
-        "local_modes": [
-            {"params": mode.params, "log_density": mode.log_density, "starts": mode.starts, "matters": mode.matters}
-            | write_status(mode.status)
-            for mode in fit.mode.local_modes
-        ],
+        "local_modes": write_local_modes(fit.mode),
         "weighting": fit.weighting,
         "target": fit.target
         and {
@@ -178,16 +196,7 @@ def _write_target(target: Target) -> xr.Dataset:
 def read_fit(record: Record, tree: xr.DataTree) -> Fit:
     parameters, summary = record["parameters"], tree["summary"].to_dataset()
     names = tuple(str(name) for name in summary["parameter"].values)
-    modes = tuple(
-        LocalMode(
-            {name: read_number(mode["params"][name]) for name in names},
-            -math.inf if mode["log_density"] is None else mode["log_density"],
-            read_status(mode),
-            mode["starts"],
-            mode["matters"],
-        )
-        for mode in record["local_modes"]
-    )
+    modes = read_local_modes(record, names)
     draws = Draws(
         names,
         np.stack([tree["posterior"].to_dataset()[parameters[name]["stored_as"]].values for name in names]),
@@ -202,14 +211,14 @@ def read_fit(record: Record, tree: xr.DataTree) -> Fit:
             tuple(record["cautions"]),
         ),
     )
-    figure = _read_figure(record)
+    figure = read_figure(record)
     evidence = Evidence(
         figure.log_qml,
         figure.se,
         figure.status,
         record["method"],
         record["reason"],
-        {name: _read_figure(entry) for name, entry in record["estimates"].items()},
+        {name: read_figure(entry) for name, entry in record["estimates"].items()},
         record["prior_mass_lost"],
         record["renormalised"],
         *_read_minimum(record, names),

@@ -2,12 +2,14 @@
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qbjax.composite.fit import composition_of
 from qbjax.criteria.scale import scale_of_result
+from qbjax.report.command_result import CommandResult, heading_of_command
 from qbjax.results.display import Result
 from qbjax.results.errors import InputError
 from qbjax.results.status import Status, doubted
@@ -16,16 +18,17 @@ from qbjax.selection.result import Evidence
 from qbjax.workflows.comparison import Comparison, rank
 from qbjax.workflows.fit import BAND, Fit
 from qbjax.workflows.inference_result import Inference
+from qbjax.workflows.mode_fit import ModeFit
 from qbjax.workflows.ranking import mismatches
 
 
 class Run(Result):
-    """Estimated models by name, as `run_study` and `load` return them. `run["baseline"]` is one of the fits.
+    """Estimated models by name, as `run_study`, `run_mod` and `load` return them. `run["baseline"]` is one of the fits.
 
     Parameters
     ----------
     fits : dict of str to Fit
-        The results of `estimate`, by the model's name.
+        The results of `estimate`, by the model's name. From a Dynare file, one without draws is a `ModeFit`.
     title : str, default "Model comparison"
         The heading of the table and of the report.
     credit : str, optional
@@ -38,15 +41,19 @@ class Run(Result):
         Classical inference by model, from a study that has `[inference]`. The default is none.
     versions : dict of str to str, optional
         The versions of qbjax and its libraries. The default is those that are installed.
+    commands : tuple of CommandResult, optional
+        For a Dynare file, what each command gave, in the order of execution. The default is none.
+    skipped : tuple of str, optional
+        For a Dynare file, the verdicts on its lines, as in `model.file.skipped`. The default is none.
 
     Attributes
     ----------
-    fits, title, credit, seed, failures, inference, versions
+    fits, title, credit, seed, failures, inference, versions, commands, skipped
         As above.
     comparison : Comparison
         The ranking, with differences from the first model that has a QML.
     status : Status
-        It is ok if nothing is missing, and every fit is ok.
+        It is ok if nothing is missing, and every fit and every command is ok.
     notes : tuple of str
         The diagnostics, in plain words.
 
@@ -63,7 +70,7 @@ class Run(Result):
     ('baseline', 0.99)
     """
 
-    fits: dict[str, Fit]
+    fits: dict[str, Any]
     _: dataclasses.KW_ONLY
     title: str = "Model comparison"
     credit: str = ""
@@ -71,22 +78,26 @@ class Run(Result):
     failures: dict[str, str] = dataclasses.field(default_factory=dict)
     inference: dict[str, Inference] = dataclasses.field(default_factory=dict)
     versions: dict[str, str] = dataclasses.field(default_factory=installed_versions)
+    commands: tuple[CommandResult, ...] = ()
+    skipped: tuple[str, ...] = ()
 
     def __check_init__(self) -> None:
         fits = self.fits
         if not (
             isinstance(fits, Mapping)
-            and fits
-            and all(isinstance(k, str) and isinstance(v, Fit) for k, v in fits.items())
+            and (fits or self.commands)
+            and all(isinstance(k, str) and isinstance(v, Fit | ModeFit) for k, v in fits.items())
         ):
             raise InputError('A run needs results of estimate by name, such as {"baseline": fit}.')
 
-    def __getitem__(self, name: str) -> Fit:
+    def __getitem__(self, name: str) -> Any:
         return self.fits[name]
 
     @property
     def status(self) -> Status:
-        """It is ok if nothing is missing, and every fit is ok."""
+        """It is ok if nothing is missing, and every fit and every command is ok."""
+        if self.commands:
+            return doubted(self._remarks())
         return doubted([*map(self._failure, self.failures), *self._doubts.values()])
 
     @property
@@ -96,23 +107,26 @@ class Run(Result):
     @property
     def comparison(self) -> Comparison:
         """The ranking, with differences from the first model that has a QML."""
+        if not self.fits:
+            raise InputError(f"{self.title} estimated no model, so there is none to rank. See the run's commands.")
         usable = [name for name, fit in self.fits.items() if pd.notna(fit.evidence.log_qml)]
-        return rank(self.fits, reference=(usable or list(self.fits))[0])
+        return rank(self._evidence, reference=(usable or list(self.fits))[0])
 
     def to_frame(self) -> pd.DataFrame:
-        """Tabulate the ranking.
+        """Tabulate the ranking, or the commands of a Dynare file.
 
         Returns
         -------
         DataFrame
             The table of `comparison`. A model on another target or weights than the reference is left unranked, at the
-            end.
+            end. For a Dynare file, each command's line and status, and the name of its fit.
         """
-        comparison, alike = self.comparison, comparable_fits(self)
-        if len(alike) == len(self.fits):
-            return comparison.to_frame()
-        ranked, every = rank(alike, reference=comparison.reference).to_frame(), comparison.to_frame()
-        return pd.concat([ranked, every.drop(ranked.index)[["log_qml", "se", "method", "status"]]])
+        if not self.commands:
+            return ranking_of(self)
+        return pd.DataFrame(
+            [(one.command, one.line, one.status.name, one.results.get("model", "")) for one in self.commands],
+            columns=["command", "line", "status", "model"],
+        )
 
     def shared_parameters(self) -> pd.DataFrame:
         """Tabulate each composite's shared parameters: from its models alone, from the composite, and adjusted.
@@ -126,7 +140,7 @@ class Run(Result):
         """
         rows: dict[tuple[str, str], np.ndarray] = {}
         for name, fit in self.fits.items():
-            composition = composition_of(fit)
+            composition = composition_of(fit) if isinstance(fit, Fit) else None
             for shared, sharing in composition.parameter_map.shared.items() if composition else ():
                 draws = {
                     model: self[model].draws.params.get(own) for model, own in sharing.items() if model in self.fits
@@ -146,6 +160,8 @@ class Run(Result):
         return self.title
 
     def _remarks(self) -> list[str]:
+        if self.commands:
+            return [f"{heading_of_command(one)}. {one.status.message}" for one in self.commands if one.status.failed]
         notes = self.comparison.notes
         if len(comparable_fits(self)) < len(self.fits) and any(map(composition_of, self.fits.values())):
             unranked = "A composite is not ranked beside its models, nor are models that describe different data."
@@ -156,6 +172,14 @@ class Run(Result):
     def _failure(self, name: str) -> str:
         lack = "has no classical inference" if name in self.fits else "was not estimated"
         return f"{name} {lack}. {self.failures[name]}"
+
+
+def ranking_of(run: Run) -> pd.DataFrame:
+    comparison, alike = run.comparison, comparable_fits(run)
+    if len(alike) == len(run.fits):
+        return comparison.to_frame()
+    ranked, every = rank({name: fit.evidence for name, fit in alike.items()}, reference=comparison.reference).to_frame(), comparison.to_frame()
+    return pd.concat([ranked, every.drop(ranked.index)[["log_qml", "se", "method", "status"]]])
 
 
 def comparable_fits(run: Run) -> dict[str, Fit]:

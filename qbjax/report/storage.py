@@ -11,16 +11,20 @@ from typing import Any
 
 import xarray as xr
 
+from qbjax.report.command_result import read_command, write_command
 from qbjax.report.inference_records import read_inference, write_inference
+from qbjax.report.mode_records import read_mode_fit, write_mode_fit
 from qbjax.report.page import render
 from qbjax.report.records import plain, read_fit, write_fit
-from qbjax.report.run import Run
+from qbjax.report.run import Run, ranking_of
 from qbjax.results.display import distinct
 from qbjax.results.errors import InputError
 from qbjax.tables.text import PathLike
 from qbjax.workflows.fit import Fit
+from qbjax.workflows.mode_fit import ModeFit
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""It adds a Dynare file's commands, and models without draws. A run with neither is written in version 1."""
 
 _RESULTS, _REPORT = "results.json", "report.html"
 
@@ -91,22 +95,29 @@ def save(run: Run | Mapping[str, Fit], folder: PathLike, *, overwrite: bool = Fa
 
 def _write(run: Run, folder: Path, taken: list[str]) -> list[str]:
     stems = distinct(run.fits, r"[^\w=.+-]|^[.-]", taken, fold_case=True)
-    ranking = run.to_frame().drop(columns=["log_qml", "se", "method", "status"])
+    ranking = ranking_of(run).drop(columns=["log_qml", "se", "method", "status"]).T.to_dict() if run.fits else {}
+    version = FORMAT_VERSION if run.commands or any(isinstance(fit, ModeFit) for fit in run.fits.values()) else 1
     models = {}
     for name, fit in run.fits.items():
+        if isinstance(fit, ModeFit):
+            models[name] = write_mode_fit(fit) | ranking[name]
+            continue
         record, tree = write_fit(fit)
         file = folder / f"{stems[name]}.nc"
-        tree.attrs["format_version"] = FORMAT_VERSION
+        tree.attrs["format_version"] = version
         tree.to_netcdf(file, engine="h5netcdf")
         first = {key: record[key] for key in ("log_qml", "se")}
-        models[name] = first | ranking.loc[name].to_dict() | record | {"draws": file.name, "sha256": _digest(file)}
+        models[name] = first | ranking[name] | record | {"draws": file.name, "sha256": _digest(file)}
         if name in run.inference:
             models[name]["inference"] = write_inference(run.inference[name])
     about = {name: getattr(run, name) for name in ("title", "credit", "seed", "versions", "failures")}
-    results = {"format_version": FORMAT_VERSION, **about, "reference": run.comparison.reference, "models": models}
+    reference = run.comparison.reference if run.fits else None
+    results = {"format_version": version, **about, "reference": reference, "models": models}
+    if run.commands:
+        results |= {"commands": list(map(write_command, run.commands)), "skipped": run.skipped}
     (folder / _REPORT).write_text(render(run), encoding="utf-8")
     (folder / _RESULTS).write_text(json.dumps(plain(results), indent=1, allow_nan=False) + "\n", encoding="utf-8")
-    return [*(model["draws"] for model in models.values()), _REPORT, _RESULTS]
+    return [*(model["draws"] for model in models.values() if model["draws"]), _REPORT, _RESULTS]
 
 
 def _digest(file: Path) -> str:
@@ -172,12 +183,16 @@ def load(folder: PathLike) -> Run:
         fits = {name: _load_fit(folder, record) for name, record in results["models"].items()}
         about = {name: results[name] for name in ("title", "credit", "seed", "versions", "failures")}
         found = {name: record["inference"] for name, record in results["models"].items() if "inference" in record}
+        about |= {"commands": tuple(map(read_command, results.get("commands", ())))}
+        about |= {"skipped": tuple(results.get("skipped", ()))}
         return Run(fits, inference={name: read_inference(record) for name, record in found.items()}, **about)
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{folder / _RESULTS} is damaged at {error}. Restore it, or run the study again.") from None
 
 
-def _load_fit(folder: Path, record: dict[str, Any]) -> Fit:
+def _load_fit(folder: Path, record: dict[str, Any]) -> Fit | ModeFit:
+    if record["draws"] is None:
+        return read_mode_fit(record)
     file = folder / Path(record["draws"]).name
     if not file.is_file() or _digest(file) != record["sha256"]:
         raise InputError(

@@ -23,7 +23,7 @@ from qbjax.results.errors import warn
 from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.runtime import progress as bar
 from qbjax.runtime.compilation import Polish, batched
-from qbjax.runtime.parameters import replace_field
+from qbjax.runtime.parameters import Params, replace_field
 from qbjax.runtime.tracing import is_traced, traceable
 from qbjax.selection.evidence import NO_SAMPLE_SIZE, check_selection, integrate, lacks_sample_size
 from qbjax.selection.result import Evidence, with_doubt
@@ -51,6 +51,7 @@ def estimate(
     modified: bool = True,
     renormalise: bool = False,
     progress: bool = True,
+    start: Params | None = None,
 ) -> Fit:
     """Find the mode, sample, estimate the quasi-marginal likelihood (QML), and compute sandwich errors.
 
@@ -89,6 +90,8 @@ def estimate(
         Whether to scale the prior up by the mass that it loses where the likelihood is zero.
     progress : bool, default True
         Whether to show a progress bar.
+    start : dict of str to float, optional
+        Values for one of the searches to begin at, such as `model.file.start`. By default no search has a given start.
 
     Returns
     -------
@@ -117,7 +120,7 @@ def estimate(
     check_selection(posterior, selection)
     for_mode, for_evidence, for_draws, for_prior = jax.random.split(variant_key(posterior, key), 4)
     with bar.showing(progress):
-        mode = find_mode(posterior, for_mode, starts=starts, progress=False)
+        mode = find_mode(posterior, for_mode, starts=starts, start=start, progress=False)
         qml, sampled = integrate(posterior, for_evidence, selection, sampling, mode, None)
         sampled = sampled or draw(posterior, for_draws, sampling, mode, None)
         bar.report("Summarising")

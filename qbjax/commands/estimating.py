@@ -1,0 +1,169 @@
+"""What `estimation` and `method_of_moments` share: the search for the mode, the draws, and their tables."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.special
+
+from qbjax.commands.output import Output
+from qbjax.commands.session import Estimate, Session
+from qbjax.modfile.starting_values import starting_values
+from qbjax.modfile.steps import Effects, Step
+from qbjax.posterior.given_point import log_density_at
+from qbjax.posterior.quasi_posterior import QuasiPosterior
+from qbjax.priors.base import bounds_of
+from qbjax.results.display import format_estimate
+from qbjax.results.errors import InputError, warn
+from qbjax.results.status import Code, Status
+from qbjax.workflows.estimation import estimate
+from qbjax.workflows.fit import Fit
+from qbjax.workflows.mode_fit import ModeFit, fit_at_mode, fit_at_point
+
+_POPULATION_SAMPLERS = ("hssmc", "dsmh", "dime_mcmc", "online")
+_CUT_MASS = 0.02
+
+
+def estimate_at(step: Step, session: Session, posterior: QuasiPosterior) -> Output:
+    """Do what the options ask of any posterior, and leave the result in `session.estimate`.
+
+    With `mode_compute=0` and no draws, nothing moves from the starting values.
+    """
+    options, (start, lacking) = step.options, starting_values(step)
+    bayesian = any(row.shape for row in step.space.rows.values())
+    samples, searches = bayesian and _samples(step), options.text_or_number("mode_compute", 5) != 0
+    if lacking and not (samples or searches):
+        raise InputError(f"{lacking[0]} With mode_compute=0 the results depend on it. Supply it, or search.")
+    for notice in lacking:
+        warn(notice)
+    initial = log_density_at(posterior, start)
+    if not math.isfinite(initial):
+        cause = _why_zero(posterior, start)
+        if not (samples or searches):
+            return Output(Status(Code.UNDEFINED, cause), fields={"start": start, "initial": initial})
+        warn(f"{step.line}: {cause} So the search starts elsewhere.")
+    given = _inside(posterior, start) if math.isfinite(initial) else None
+
+    fit: Fit | ModeFit
+    if samples:
+        fit = estimate(posterior, session.key, start=given, progress=False)
+        _warn_of_bounds(step, fit)
+    elif searches:
+        fit = fit_at_mode(posterior, session.key, given, bayesian=bayesian)
+    else:
+        fit = fit_at_point(posterior, start, initial, bayesian=bayesian, curvature=bool(options.text("mode_file")))
+    session.estimate = result = Estimate(step, posterior, fit)
+    level = options.number("mh_conf_sig", 0.9)
+    notes = [f"At the starting values the log {'posterior' if bayesian else 'likelihood'} is {initial:.4f}."]
+    return Output(
+        fit.status,
+        _tables(step, fit, level),
+        fields={"model": session.keep(step.assembler.file.stem, fit), "start": start, "initial": initial},
+        notes=[*notes, *_methods(fit, searches, bayesian), *fit.notes],
+        effects=_effects(result, bayesian),
+    )
+
+
+def _samples(step: Step) -> bool:
+    options = step.options
+    if options.text("posterior_sampling_method").lower() in _POPULATION_SAMPLERS or options.flag("load_mh_file"):
+        return True
+    return options.number("mh_replic", 20_000 if step.word == "estimation" else 0) > 0
+
+
+def _why_zero(posterior: QuasiPosterior, start: dict[str, float]) -> str:
+    for name, prior in posterior.priors.items():
+        if not np.isfinite(prior.log_prob(start[name])):
+            return f"The starting value {name}={start[name]:g} has no mass under its prior, {prior!r}."
+    cause = posterior.criterion.status(start).message or "They break a restriction on the prior."
+    return f"The posterior is zero at the starting values. {cause}"
+
+
+def _inside(posterior: QuasiPosterior, start: dict[str, float]) -> dict[str, float]:
+    """A search cannot start on a bound."""
+    moved = {}
+    for name, value in start.items():
+        lower, upper = map(float, bounds_of(posterior.priors[name]))
+        gap = 1e-6 * min(upper - lower, max(abs(value), 1.0))
+        moved[name] = lower + gap if value <= lower else upper - gap if value >= upper else value
+    return moved
+
+
+def _warn_of_bounds(step: Step, fit: Fit) -> None:
+    """Dynare's sampler ignores the bounds of a row that has a prior."""
+    cut = []
+    for name, values in fit.draws.params.items():
+        row = step.space.rows[name]
+        own = map(float, bounds_of(row.unbounded().prior())) if row.shape else ()
+        binding = [bound for bound, end, side in zip(row.bounds, own, (1, -1), strict=False) if side * (bound - end) > 0]
+        if any(scipy.special.ndtr(-abs(values.mean() - bound) / values.std()) > _CUT_MASS for bound in binding):
+            cut.append(name)
+    if cut:
+        warn(
+            f"{step.line}: the bounds in estimated_params cut the posterior of {', '.join(cut)}. Dynare applies them "
+            "only in its search for the mode, so its draws and its harmonic mean differ. Widen them to get its figures."
+        )
+
+
+def _methods(fit: Fit | ModeFit, searches: bool, bayesian: bool) -> list[str]:
+    """How Dynare's choices of algorithm map to ours, and the figures that Dynare prints in a sentence."""
+    notes = []
+    if searches or isinstance(fit, Fit):
+        starts = sum(mode.starts for mode in fit.mode.local_modes)
+        notes.append(
+            f"mode_compute: L-BFGS and Newton steps on exact derivatives ran from the starting values and {starts - 1} "
+            f"other points. {fit.mode.local_modes[0].starts} reached the highest, where the log "
+            f"{'posterior' if bayesian else 'likelihood'} is {fit.mode.log_density:.4f}."
+        )
+    if isinstance(fit, Fit):
+        chains, draws = fit.draws.log_density.shape
+        notes.append(
+            f"mh_replic: {chains} self-tuned chains kept {draws:,} draws each, which are worth at least "
+            f"{min(fit.draws.ess.values()):,.0f} independent ones."
+        )
+    names = {"laplace": "the Laplace approximation", "geweke": "the modified harmonic mean"}
+    return notes + [
+        f"The log data density by {names.get(method, method)} is {format_estimate(figure.log_qml, figure.se)}."
+        for method, figure in fit.evidence.estimates.items()
+        if math.isfinite(figure.log_qml)
+    ]
+
+
+def _tables(step: Step, fit: Fit | ModeFit, level: float) -> dict[str, pd.DataFrame]:
+    if isinstance(fit, ModeFit):
+        return {fit.kind.capitalize(): fit.to_frame()}
+    frame, hpd = fit.to_frame(), fit.draws.hpd(level=level)
+    at_mode = fit.mode.to_frame().assign(prior=frame["prior"])
+    summary = frame[["mean", "sd"]].assign(
+        **{f"{100 * level:g}% HPD from": hpd["lower"], "to": hpd["upper"]}, rhat=frame["rhat"], ess=frame["ess"]
+    )
+    return {"Posterior mode": at_mode, "Posterior distribution": summary}
+
+
+def _effects(estimate: Estimate, bayesian: bool) -> Effects:
+    step, fit = estimate.step, estimate.fit
+
+    def by_kind(values: dict[str, float]) -> dict[str, Any]:
+        groups: dict[str, Any] = {}
+        for name, value in values.items():
+            pair = step.space.rows[name].pair
+            of_shocks = pair is not None and step.space.declarations.kinds[pair[0]] == "shock"
+            kind = f"{'shocks' if of_shocks else 'measurement_errors'}_{'corr' if pair and pair[0] != pair[1] else 'std'}"
+            key = "_".join(dict.fromkeys(pair)) if pair else name
+            groups.setdefault(kind if pair else "parameters", {})[key] = np.array([[value]])
+        return groups
+
+    figures = {"LaplaceApproximation": "laplace", "ModifiedHarmonicMean": "geweke"}
+    estimates = fit.evidence.estimates
+    results = {
+        "posterior_mode" if bayesian else "mle_mode": by_kind(fit.mode.params),
+        "posterior": {"optimization": {"log_density": np.array([[fit.mode.log_density]])}},
+        "MarginalDensity": {key: np.array([[estimates[x].log_qml]]) for key, x in figures.items() if x in estimates},
+    }
+    if isinstance(fit, Fit):
+        summaries = {"mean": np.mean, "median": np.median, "std": np.std}
+        results |= {f"posterior_{name}": by_kind(estimate.summary(f)) for name, f in summaries.items()}
+    stem = step.assembler.file.stem
+    saved = {f"{stem}_mode": fit.mode.params, f"{stem}_mh_mode": fit.mode.params, f"{stem}_mean": estimate.params}
+    return Effects(estimate.params, results, saved=saved)

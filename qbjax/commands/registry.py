@@ -1,0 +1,33 @@
+"""The function that carries out each command."""
+
+from collections.abc import Callable
+
+from qbjax.commands import estimation, solving
+from qbjax.commands.output import Output
+from qbjax.commands.session import Session
+from qbjax.modfile.steps import Step
+
+
+def _not_yet(step: Step, session: Session) -> Output:
+    raise step.line.error(f"{step.word} is refused. Call its counterpart in Python.")
+
+
+COMMANDS: dict[str, Callable[[Step, Session], Output]] = {
+    "steady": solving.steady,
+    "check": solving.check,
+    "resid": solving.resid,
+    "estimation": estimation.estimation,
+    "model_comparison": _not_yet,
+    "prior_function": _not_yet,
+    "posterior_function": _not_yet,
+    # Simulation
+    "stoch_simul": _not_yet,
+    "forecast": _not_yet,
+    "conditional_forecast": _not_yet,
+    # Smoothing
+    "calib_smoother": _not_yet,
+    "shock_decomposition": _not_yet,
+    # Moments
+    "method_of_moments": _not_yet,
+    "identification": _not_yet,
+}

@@ -1,0 +1,196 @@
+"""The public `run_mod`, which carries out the commands of a Dynare file."""
+
+import dataclasses
+import numbers
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from qbjax.commands.output import Output
+from qbjax.commands.registry import COMMANDS
+from qbjax.commands.session import Session
+from qbjax.modfile import keywords
+from qbjax.modfile.assembly import Replacements
+from qbjax.modfile.matlab.values import Unknown
+from qbjax.modfile.program import Program
+from qbjax.modfile.steps import Effects, Step
+from qbjax.modfile.support.entries import REFUSED
+from qbjax.report.command_result import CommandResult
+from qbjax.report.records import plain
+from qbjax.report.run import Run
+from qbjax.report.storage import check_destination, save
+from qbjax.results.errors import InputError, check_names, warn
+from qbjax.results.status import Code, Status
+from qbjax.runtime import progress as bar
+from qbjax.runtime.parameters import Params, as_finite_scalars
+from qbjax.tables.text import PathLike
+
+_AT_FIRST_ORDER = ("stoch_simul", "forecast", "conditional_forecast", "identification")
+
+
+def run_mod(
+    path: PathLike,
+    *,
+    out: PathLike | None = None,
+    macros: Mapping[str, Any] | None = None,
+    parameters: Params | None = None,
+    seed: int = 0,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Run:
+    """Carry out the commands of a Dynare file in order, as `qbjax run` does.
+
+    Each command has the parameters, shocks and options that are in force at its line. One that is refused or fails
+    gives a warning, and blocks only the results that depend on it.
+
+    Parameters
+    ----------
+    path : str or Path
+        The `.mod` file.
+    out : str or Path, optional
+        A folder for the report, `results.json` and the draws. Without one, nothing is written.
+    macros : dict, optional
+        Values of macro variables, as with Dynare's `-D`.
+    parameters : dict of str to float, optional
+        Values that the file's assignments to these parameters give instead.
+    seed : int, default 0
+        The seed of the random numbers.
+    overwrite : bool, default False
+        Whether to replace a run that is in `out`.
+    progress : bool, default True
+        Whether to print each command's results as they come, and to show a progress bar.
+
+    Returns
+    -------
+    Run
+        Its `commands` has the results of each command, and its `fits` those of each estimation.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> from pathlib import Path
+    >>> _ = Path("ar.mod").write_text(
+    ...     "var y; varexo e; parameters rho; rho = 0.5;"
+    ...     "model(linear); y = 1 + rho*y(-1) + e; end;"
+    ...     "shocks; var e; stderr 1; end; steady;"
+    ... )
+    >>> run = qb.run_mod("ar.mod", progress=False)
+    >>> run.commands[0].command, round(run.commands[0].results["steady_state"]["y"], 3)
+    ('steady', 2.0)
+    """
+    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**63:
+        raise InputError(f"seed must be a whole number from 0 to 2^63 - 1, not {seed}.")
+    given = {name: float(value) for name, value in as_finite_scalars(parameters or {}).items()}
+    program = Program.read(path, macros, Replacements(given))
+    declared = program.assembler.blocks.declarations
+    check_names(given, [*declared.names("parameter"), *(f"stderr_{e}" for e in declared.names("shock"))], "parameter")
+    if out is not None:
+        check_destination(Path(out), overwrite=overwrite)
+    return _Runner(program, int(seed), out, overwrite, progress, (program.assembler.file.resolve(),)).run()
+
+
+@dataclasses.dataclass
+class _Runner:
+    program: Program
+    seed: int
+    out: PathLike | None
+    overwrite: bool
+    progress: bool
+    open_files: tuple[Path, ...]
+    """This file, and those whose `model_comparison` runs it."""
+    results: list[CommandResult] = dataclasses.field(default_factory=list)
+    said: set[str] = dataclasses.field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        self.session = Session(self.seed, self._run_other)
+
+    def run(self) -> Run:
+        self.program.run(self._carry_out)
+        if not self.results:
+            raise InputError(
+                f"{self.program.assembler.file.name} has no command to run. Add one, such as steady or stoch_simul."
+            )
+        self._say(self.program.ledger.notices)
+        if refused := [line for line in self.program.ledger.lines if f"[{REFUSED}" in line and line not in self.said]:
+            if self.progress:
+                print("\nRefused lines", *(f"  {line}" for line in refused[:20]), sep="\n", flush=True)
+        return self._saved()
+
+    def _run_other(self, file: Path) -> Run:
+        if file.resolve() in self.open_files:
+            raise InputError(f"{file.name} compares itself with the file that runs it. Keep one model_comparison.")
+        program = Program.read(file, None, Replacements())
+        return _Runner(program, self.seed, None, False, False, (*self.open_files, file.resolve())).run()
+
+    def _saved(self) -> Run:
+        run = Run(
+            dict(self.session.fits),
+            title=self.program.assembler.file.name,
+            seed=self.seed,
+            commands=tuple(self.results),
+            skipped=self.program.ledger.lines,
+        )
+        if self.out is not None:
+            save(run, self.out, overwrite=self.overwrite)
+            self.overwrite = True
+        return run
+
+    def _say(self, notices: Any) -> list[str]:
+        """Warn of those that are new."""
+        new = [notice for notice in dict.fromkeys(notices) if notice not in self.said]
+        self.said.update(new)
+        for notice in new:
+            warn(notice)
+        return new
+
+    def _carry_out(self, step: Step) -> Effects:
+        self.session.position, estimates = len(self.results), len(self.session.fits)
+        notices = self._say(self.program.ledger.notices)
+        try:
+            step.check()
+            notices += self._say([*step.omissions, *step.assembly.notices])
+            with bar.showing(self.progress, step.word):
+                output = _at_first_order(step, COMMANDS[step.word](step, self.session))
+        except InputError as error:
+            output = Output(Status(Code.REFUSED, str(error)))
+        if output.status.failed:
+            self._say([f"{step.line}: {step.word} ended with the status {output.status.name!r}. {output.status.message}"])
+        notes = [*notices, *output.notes, *(step.tuning if output.status != "refused" else ())]
+        result = CommandResult(
+            step.word,
+            step.line.number,
+            output.status,
+            output.tables,
+            output.panels,
+            plain(output.fields),
+            file=step.line.file,
+            _notes=tuple(note for note in notes if note != output.status.message),
+        )
+        self.results.append(result)
+        silent = (setting := step.options.settings.get("noprint")) is not None and not setting.is_off
+        if self.progress and not (silent and step.word not in keywords.ESTIMATING):
+            print(f"\n{result!r}", flush=True)
+        if len(self.session.fits) > estimates:
+            self._saved()  # what took long is kept, whatever happens later
+        return output.effects if output.tables or output.status.ok else self._lost(step)
+
+    def _lost(self, step: Step) -> Effects:
+        """What a command that gave nothing would have set must not keep an earlier value."""
+        unknown = Unknown(step.line, "is a command that gave no result")
+        if step.word in keywords.ESTIMATING:
+            self.session.estimate = None
+        estimated = step.space.rows if step.word in keywords.ESTIMATING else ()
+        return Effects(dict.fromkeys(estimated, unknown), dict.fromkeys(step.space.results, unknown))
+
+
+def _at_first_order(step: Step, output: Output) -> Output:
+    if step.word not in _AT_FIRST_ORDER or step.order == 1 or output.status.failed:
+        return output
+    why = (
+        f"order={step.order} is refused, which is Dynare's default where the option is left out. " * (step.order == 2)
+        or f"order={step.order} is refused. "
+    )
+    remedy = "These are the first-order figures, so means and responses differ from Dynare's. Set order=1 to get them."
+    return dataclasses.replace(output, status=Status(Code.UNRELIABLE, why + remedy))
+
+

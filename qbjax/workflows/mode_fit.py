@@ -1,0 +1,141 @@
+"""An estimate without draws, as a Dynare file may ask for: a mode, a likelihood's maximum, or a point that is given."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+from jaxtyping import PRNGKeyArray
+
+from qbjax.criteria.base import scale_of
+from qbjax.criteria.protocols import review_estimate
+from qbjax.posterior.given_point import derivatives_of_log_density
+from qbjax.posterior.mode import LocalMode, Mode, describe_rivals, find_mode, search_of
+from qbjax.posterior.quasi_posterior import QuasiPosterior, density_of
+from qbjax.priors.improper import Improper
+from qbjax.results.display import Result
+from qbjax.results.status import Code, Status
+from qbjax.selection.laplace import laplace
+from qbjax.selection.result import Evidence, Figure
+
+_NEAR_THE_MODE = 0.05  # log points that a Newton step may still gain
+
+
+class ModeFit(Result):
+    """An estimate from `run_mod` that has no draws, because the file asks for none or has no priors.
+
+    Attributes
+    ----------
+    kind : str
+        "posterior mode", "maximum likelihood", or "given values" where the file asks for no search.
+    mode : Mode
+        The point, with the log density and the Hessian there.
+    se : dict of str to float
+        Standard deviations from that Hessian. A parameter on a bound has none, and is held there for the others'.
+    evidence : Evidence
+        The Laplace approximation of the log marginal likelihood. It is NaN without priors.
+    status : Status
+        Whether the point is an interior maximum. For given values it is ok.
+    notes : tuple of str
+        The diagnostics, in plain words.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> from pathlib import Path
+    >>> _ = Path("observed.csv").write_text("y\\n0.5\\n1.0\\n0.0\\n1.0\\n")
+    >>> _ = Path("ar.mod").write_text(
+    ...     "var y; varexo e; parameters rho; rho = 0.5; model(linear); y = rho*y(-1) + e; end;"
+    ...     "shocks; var e; stderr 1; end; varobs y; estimated_params; rho, 0.5, 0, 1; end;"
+    ...     "estimation(datafile=observed, mode_compute=0, frequentist_smoother=false);"
+    ... )
+    >>> fit = qb.run_mod("ar.mod", progress=False)["ar"]
+    >>> fit.kind, round(fit.mode.log_density, 2)
+    ('given values', -4.82)
+    """
+
+    kind: str = eqx.field(static=True)
+    mode: Mode
+    se: dict[str, float]
+    evidence: Evidence
+    _priors: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def status(self) -> Status:
+        """Whether the point is an interior maximum. For given values it is ok."""
+        return Status(Code.OK) if self.kind == "given values" else self.mode.status
+
+    def to_frame(self) -> pd.DataFrame:
+        """Tabulate the estimates.
+
+        Returns
+        -------
+        DataFrame
+            For each free parameter, its value as "mode", its standard deviation, and its prior or its bounds.
+        """
+        return pd.DataFrame({"mode": self.mode.params, "sd": self.se}).assign(prior=self._priors)
+
+    def _heading(self) -> str:
+        return f"{self.kind.capitalize()}: log density {self.mode.log_density:.3f}, {self.status.name}"
+
+    def _remarks(self) -> list[str]:
+        doubt = self.evidence.status.message if self.evidence.status == "unreliable" else ""
+        rivals = describe_rivals(self.mode)
+        return [self.mode.status.message, doubt, "" if rivals in doubt else rivals]
+
+
+def fit_at_mode(posterior: QuasiPosterior, key: PRNGKeyArray, start: Any, *, bayesian: bool) -> ModeFit:
+    """Exploring needs priors that can be drawn from."""
+    proper = not any(isinstance(prior, Improper) for prior in posterior.priors.values())
+    mode = find_mode(posterior, key, start=start, explore=proper, progress=False)
+    review_estimate(posterior.criterion, mode.params)
+    inside = ~np.asarray(search_of(mode).best.at_edge)[density_of(posterior).slots(mode.names)]
+    se = _spreads(mode.hessian, inside & (mode.status.ok or mode.status == "at edge"))
+    figure = laplace(posterior, mode) if bayesian and proper else _no_figure("There are no priors")
+    return _fit("posterior mode" if bayesian else "maximum likelihood", posterior, mode, se, figure)
+
+
+def fit_at_point(
+    posterior: QuasiPosterior, params: dict[str, float], log_density: float, *, bayesian: bool, curvature: bool
+) -> ModeFit:
+    """With `curvature`, the point is meant to be the mode, and is checked as one."""
+    size, unsearched = len(params), "The file asks for no search (mode_compute=0)"
+    hessian, se, figure = np.full((size, size), np.nan), np.full(size, np.nan), _no_figure(unsearched)
+    status = Status(Code.NOT_CONVERGED, f"{unsearched}, so these are its starting values and no estimate.")
+    if curvature:
+        gradient, hessian = derivatives_of_log_density(posterior, params)
+        se = _spreads(hessian, np.ones(size, bool))
+        status = Status(Code.NOT_CONVERGED, f"{unsearched}, and the Hessian shows that its point is not the mode.")
+    if np.isfinite(se).all():
+        gain = gradient @ np.linalg.solve(-hessian, gradient) / 2
+        short = f"{unsearched}, and its point is about {gain:.2f} log points below the mode."
+        status = Status(Code.OK) if gain < _NEAR_THE_MODE else Status(Code.NOT_CONVERGED, short)
+        value = log_density + (size * math.log(2 * math.pi) - np.linalg.slogdet(-hessian)[1]) / 2
+        doubt = Status(Code.OK) if status.ok else Status(Code.UNRELIABLE, short)
+        figure = Figure(float(value), math.nan, doubt) if bayesian else _no_figure("There are no priors")
+    mode = Mode(posterior.names, hessian, (LocalMode(dict(params), log_density, status, 0, True),))
+    return _fit("given values", posterior, mode, se, figure)
+
+
+def _spreads(hessian: np.ndarray, free: np.ndarray) -> np.ndarray:
+    se, block = np.full(len(free), np.nan), -hessian[np.ix_(free, free)]
+    if free.any() and np.isfinite(block).all() and (block.diagonal() > 0).all():
+        scale = block.diagonal() ** -0.5
+        if np.linalg.eigvalsh(scaled := block * scale * scale[:, None])[0] > 1e-12:
+            se[free] = scale * np.linalg.inv(scaled).diagonal() ** 0.5
+    return se
+
+
+def _no_figure(reason: str) -> Figure:
+    return Figure(math.nan, math.nan, Status(Code.UNDEFINED, f"{reason}, so there is no marginal likelihood."))
+
+
+def _fit(kind: str, posterior: QuasiPosterior, mode: Mode, se: np.ndarray, figure: Figure) -> ModeFit:
+    scale = scale_of(posterior.criterion, posterior.names)
+    evidence = Evidence(
+        figure.log_qml, math.nan, figure.status, "laplace", "", {"laplace": figure}, math.nan, False, None, None,
+        _scale=scale,
+    )  # fmt: skip
+    priors = tuple(map(repr, posterior.priors.values()))
+    return ModeFit(kind, mode, dict(zip(posterior.names, se.tolist(), strict=True)), evidence, priors)
