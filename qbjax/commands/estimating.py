@@ -96,7 +96,9 @@ def _warn_of_bounds(step: Step, fit: Fit) -> None:
     for name, values in fit.draws.params.items():
         row = step.space.rows[name]
         own = map(float, bounds_of(row.unbounded().prior())) if row.shape else ()
-        binding = [bound for bound, end, side in zip(row.bounds, own, (1, -1), strict=False) if side * (bound - end) > 0]
+        binding = [
+            bound for bound, end, side in zip(row.bounds, own, (1, -1), strict=False) if side * (bound - end) > 0
+        ]
         if any(scipy.special.ndtr(-abs(values.mean() - bound) / values.std()) > _CUT_MASS for bound in binding):
             cut.append(name)
     if cut:
@@ -149,7 +151,9 @@ def _effects(estimate: Estimate, bayesian: bool) -> Effects:
         for name, value in values.items():
             pair = step.space.rows[name].pair
             of_shocks = pair is not None and step.space.declarations.kinds[pair[0]] == "shock"
-            kind = f"{'shocks' if of_shocks else 'measurement_errors'}_{'corr' if pair and pair[0] != pair[1] else 'std'}"
+            kind = (
+                f"{'shocks' if of_shocks else 'measurement_errors'}_{'corr' if pair and pair[0] != pair[1] else 'std'}"
+            )
             key = "_".join(dict.fromkeys(pair)) if pair else name
             groups.setdefault(kind if pair else "parameters", {})[key] = np.array([[value]])
         return groups

@@ -154,7 +154,9 @@ class _Runner:
         except InputError as error:
             output = Output(Status(Code.REFUSED, str(error)))
         if output.status.failed:
-            self._say([f"{step.line}: {step.word} ended with the status {output.status.name!r}. {output.status.message}"])
+            self._say(
+                [f"{step.line}: {step.word} ended with the status {output.status.name!r}. {output.status.message}"]
+            )
         notes = [*notices, *output.notes, *(step.tuning if output.status != "refused" else ())]
         result = CommandResult(
             step.word,
@@ -192,5 +194,3 @@ def _at_first_order(step: Step, output: Output) -> Output:
     )
     remedy = "These are the first-order figures, so means and responses differ from Dynare's. Set order=1 to get them."
     return dataclasses.replace(output, status=Status(Code.UNRELIABLE, why + remedy))
-
-

@@ -28,7 +28,7 @@ MOST_STEPS = 5000
 _BY_A_RUN = Entry(APPLIED, "qbjax run carries it out")
 _LATER = Entry(APPLIED, "by the later commands, and not in this model")
 _NEED_PRIORS = ("estimation", "method_of_moments", "identification", "prior_function")
-_OWN_OPTIONS = ("identification", "conditional_forecast", "resid")
+_OWN_OPTIONS = ("method_of_moments", "identification", "conditional_forecast", "resid")
 """Their options neither come from earlier commands nor pass to later ones."""
 _DEFAULT_ORDER = {"stoch_simul": "2", "estimation": "1"}
 
@@ -163,15 +163,13 @@ class Statements:
     def _in_force(self, word: str, given: dict[str, Setting], doubt: Unknown | None) -> Options:
         shared = self.space.options
         if word in _OWN_OPTIONS:
-            return Options({name: value for name, value in shared.items() if name not in OPTIONS[word]} | given)
-        kept = self.space.moment_options if word == "method_of_moments" else shared
-        if word in OPTIONS:
-            kept |= {name: Setting(doubt or value, line) for name, (value, line) in given.items()}
-        else:
-            kept |= {name: given[name] for name in given.keys() & OPTIONS["stoch_simul"].keys()}
+            own = OPTIONS[word].keys() - {"use_calibration"}
+            return Options({name: value for name, value in shared.items() if name not in own} | given)
+        kept = given.keys() if word in OPTIONS else given.keys() & OPTIONS["stoch_simul"].keys()
+        shared |= {name: Setting(doubt or given[name].value, given[name].line) for name in kept}
         if "diffuse_filter" in given and not given["diffuse_filter"].is_off:
             shared["nocheck"] = given["diffuse_filter"]
-        return Options({name: shared[name] for name in ("use_calibration", "nocheck") if name in shared} | kept)
+        return Options(dict(shared))
 
     def _refusals(self, word: str, line: Line, given: dict[str, Setting], options: Options) -> dict[str, InputError]:
         if word in REFUSED_COMMANDS:

@@ -34,7 +34,8 @@ def estimation_blocks(step: Step, setup: object) -> EstimationBlocks:
     shocks = set(space.declarations.names("shock"))
     return EstimationBlocks(
         observables=failures.get("varobs") or space.observables,
-        priors=failures.get("estimated_params") or {name: functools.partial(prior_of, step, name) for name in space.rows},
+        priors=failures.get("estimated_params")
+        or {name: functools.partial(prior_of, step, name) for name in space.rows},
         matched_irfs=or_error(lambda: _matched(step)),
         measurement_errors=tuple(name for name, row in space.rows.items() if row.pair and not set(row.pair) <= shocks),
         setup=failures.get("varobs") or setup,  # type: ignore[arg-type]

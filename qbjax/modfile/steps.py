@@ -70,7 +70,7 @@ class Step:
     @property
     def order(self) -> int:
         """Of the approximation that it asks for. As in Dynare, it is one for a linear model."""
-        linear = self.assembler.blocks.is_linear or self.options.flag("linear")
+        linear = getattr(self.assembler.blocks, "is_linear", False) or self.options.flag("linear")
         return 1 if linear else self.options.whole("order", 1)
 
     @property

@@ -54,8 +54,6 @@ class Workspace:
     """By keyword, since the last `overwrite`."""
     options: dict[str, Setting] = dataclasses.field(default_factory=dict)
     """Dynare's `options_`. A command's options stay in force for later ones."""
-    moment_options: dict[str, Setting] = dataclasses.field(default_factory=dict)
-    """Those of `method_of_moments`, which keeps its own."""
     refusals: dict[str, tuple[InputError, tuple[str, ...]]] = dataclasses.field(default_factory=dict)
     """By the keyword or the field that was refused: the error, and the commands that depend on it."""
     results: dict[str, Any] = dataclasses.field(default_factory=dict)

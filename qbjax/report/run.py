@@ -178,7 +178,10 @@ def ranking_of(run: Run) -> pd.DataFrame:
     comparison, alike = run.comparison, comparable_fits(run)
     if len(alike) == len(run.fits):
         return comparison.to_frame()
-    ranked, every = rank({name: fit.evidence for name, fit in alike.items()}, reference=comparison.reference).to_frame(), comparison.to_frame()
+    ranked, every = (
+        rank({name: fit.evidence for name, fit in alike.items()}, reference=comparison.reference).to_frame(),
+        comparison.to_frame(),
+    )
     return pd.concat([ranked, every.drop(ranked.index)[["log_qml", "se", "method", "status"]]])
 
 
