@@ -111,9 +111,9 @@ class _Runner:
                 f"{self.program.assembler.file.name} has no command to run. Add one, such as steady or stoch_simul."
             )
         self._say(self.program.ledger.notices)
-        if refused := [line for line in self.program.ledger.lines if f"[{REFUSED}" in line and line not in self.said]:
-            if self.progress:
-                print("\nRefused lines", *(f"  {line}" for line in refused[:20]), sep="\n", flush=True)
+        refused = [line for line in self.program.ledger.lines if f"[{REFUSED}" in line]
+        if refused and self.progress:
+            print("\nRefused lines", *(f"  {line}" for line in refused[:20]), sep="\n", flush=True)
         return self._saved()
 
     def _run_other(self, file: Path) -> Run:
@@ -154,9 +154,8 @@ class _Runner:
         except InputError as error:
             output = Output(Status(Code.REFUSED, str(error)))
         if output.status.failed:
-            self._say(
-                [f"{step.line}: {step.word} ended with the status {output.status.name!r}. {output.status.message}"]
-            )
+            message = output.status.message.removeprefix(f"{step.line}: ")
+            self._say([f"{step.line}: {step.word} has the status {output.status.name!r}. {message}"])
         notes = [*notices, *output.notes, *(step.tuning if output.status != "refused" else ())]
         result = CommandResult(
             step.word,

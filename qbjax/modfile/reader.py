@@ -185,7 +185,7 @@ def _setup(commands: list[Step], first: Step, assembly: Assembly, said: tuple[st
 
 
 def _changes(first: Step, later: Step) -> list[str]:
-    """The numbers that differ between two commands, apart from those that are estimated or that the steady state sets."""
+    """The numbers that differ between two commands, unless they are estimated or the steady state sets them."""
     before, after = first.space, later.space
     moving = {*after.rows, *first.assembler.set_by_steady_state(before, [])}
     pairs = {row.pair for row in after.rows.values()}

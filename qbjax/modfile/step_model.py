@@ -11,6 +11,7 @@ from qbjax.modfile.matched import Matched, read_matched, read_matched_weights
 from qbjax.modfile.starting_values import prior_of
 from qbjax.modfile.steps import Step
 from qbjax.results.errors import InputError
+from qbjax.statespace.source import Setup
 
 T = TypeVar("T")
 
@@ -29,7 +30,7 @@ def model_at(step: Step) -> Model:
     return as_model(step.calibrated, file)
 
 
-def estimation_blocks(step: Step, setup: object) -> EstimationBlocks:
+def estimation_blocks(step: Step, setup: Setup | InputError) -> EstimationBlocks:
     space, failures = step.space, {name: error for name, (error, _) in step.space.refusals.items()}
     shocks = set(space.declarations.names("shock"))
     return EstimationBlocks(
@@ -38,7 +39,7 @@ def estimation_blocks(step: Step, setup: object) -> EstimationBlocks:
         or {name: functools.partial(prior_of, step, name) for name in space.rows},
         matched_irfs=or_error(lambda: _matched(step)),
         measurement_errors=tuple(name for name, row in space.rows.items() if row.pair and not set(row.pair) <= shocks),
-        setup=failures.get("varobs") or setup,  # type: ignore[arg-type]
+        setup=failures.get("varobs") or setup,
     )
 
 

@@ -1,4 +1,4 @@
-"""Dynare's structures `M_`, `options_` and `oo_`: what a file's MATLAB reads from them, and what assigning to them does."""
+"""Dynare's structures `M_`, `options_` and `oo_`: what MATLAB reads from them, and what it may assign."""
 
 import math
 from collections.abc import Sequence
@@ -92,7 +92,7 @@ def _results(space: Workspace) -> dict[str, Any]:
 
 
 def write_field(space: Workspace, ledger: Ledger, structure: str, field: str, value: Any, line: Line) -> None:
-    """Give a field its whole new value, which may be `Unknown`. For `options_` the field is a path such as "steady.maxit".
+    """Give a field its whole new value, which may be `Unknown`. A field of `options_` may be "steady.maxit".
 
     `M_.params` is not set here, since the workspace tracks what each parameter was computed from.
     """
@@ -117,7 +117,7 @@ def write_field(space: Workspace, ledger: Ledger, structure: str, field: str, va
 def write_second_moments(
     space: Workspace, names: Sequence[str], value: Any, line: Line, *, correlations: bool = False
 ) -> None:
-    """From a whole matrix. Only the entries that change are set, so one side of the diagonal may come before the other."""
+    """From a whole matrix. Only the entries that change are set, so one side of the diagonal may come first."""
     old = (_correlations if correlations else _covariances)(space, names)
     if isinstance(value, np.ndarray) and value.size == 1 and not value.any():
         value = np.zeros_like(old)

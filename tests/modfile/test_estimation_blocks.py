@@ -76,7 +76,7 @@ def test_matched_responses_make_a_target(tmp_path):
     [
         ("estimated_params; rho, beat_pdf, 0.5, 0.1; end;", "line 13.*Did you mean 'beta_pdf'"),
         ("estimated_params; rho, beta_pdf, 0.5, 0.6; end;", "line 13.*impossible"),
-        ("estimated_params; rho, 0.5; end;", "neither a prior nor two finite bounds"),
+        ("estimated_params; rho, 0.5, 1, inf; end;", "starting value 0.5 is outside"),
         ("estimated_params; rho, 0.5, 2, 3, beta_pdf, 0.5, 0.1; end;", "no mass between"),
         ("estimated_params; roh, beta_pdf, 0.5, 0.1; end;", "Did you mean 'rho'"),
         ("d = importdata('x');\nmatched_irfs; var y; varexo e; periods 1:2; values (d); end;", "line 13.*importdata"),

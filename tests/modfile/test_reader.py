@@ -39,7 +39,8 @@ def test_what_the_file_says_of_itself():
     assert model.parameters["rho"] == 0.8
     assert model.parameters["psi"] == pytest.approx(model.solve().steady_state[1] ** -0.3)
     assert (model.file.long_names["c"], model.file.tex_names["k"]) == ("consumption; per head", "{k_{t}}")
-    assert [line.split(": ", 1)[1] for line in model.file.skipped][1::2] == ["disp(j)", "rho = 0.1;"]
+    verdicts = dict(line.split(": ", 1)[1].rsplit(" [", 1) for line in model.file.skipped)
+    assert (verdicts["disp(j)"], verdicts["rho = 0.1;"][:7]) == ("cannot change a number]", "applied")
 
 
 def test_derivatives_pass_through_a_parameter_that_the_steady_state_sets():
@@ -97,8 +98,9 @@ def test_a_correlation_becomes_a_covariance_within_its_block(tmp_path):
     text = "var y x; varexo e u; model; y = e; x = u; end; shocks; {} end; shocks; var e = 1; var u = 0.04; end;"
     impact = read(tmp_path, text.format("var e = 0.01; var u = 0.04; corr e, u = 0.5;")).solve().irf(0)[0]
     np.testing.assert_allclose(impact @ impact.T, [[1, 0.01], [0.01, 0.04]])
-    with pytest.raises(qb.InputError, match="Dynare would drop it"):
-        read(tmp_path, text.format("corr e, u = 0.5;"))
+    with pytest.warns(qb.QbjaxWarning, match="Dynare would drop it"):
+        impact = read(tmp_path, text.format("corr e, u = 0.5;")).solve().irf(0)[0]
+    np.testing.assert_allclose(impact @ impact.T, [[1, 0.1], [0.1, 0.04]])
 
 
 def test_overriding_what_the_steady_state_sets_is_announced():
