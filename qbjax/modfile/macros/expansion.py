@@ -7,12 +7,16 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from qbjax.modfile.macros.expressions import Function, Macros, parse, show
+from qbjax.modfile.first_line import read_first_line
+from qbjax.modfile.macros.expressions import Function, Macros, parse
+from qbjax.modfile.macros.values import Truth, show
 from qbjax.modfile.source import DEEPEST, LARGEST_MB, MOST_LINES, Line, read_lines
-from qbjax.results.errors import InputError, suggest
+from qbjax.results.errors import InputError, suggest, warn
 
 _DIRECTIVE = re.compile(r"\s*@#\s*([A-Za-z]*)(.*)", re.DOTALL)
-_SUBSTITUTION = re.compile(r'@\{((?:"[^"]*"|[^}"])*)\}')
+_SUBSTITUTION = re.compile(r'@\{((?:"[^"]*"|[^}"])*+)\}')
+_CONTINUED = re.compile(r"\\\\\s*(//.*)?\Z")
+_NOTHING = re.compile(r"[\s;]*(//.*|%.*|/\*.*)?")
 _OPENERS = {"if": "endif", "ifdef": "endif", "ifndef": "endif", "for": "endfor"}
 _SIMPLE = ("define", "include", "includepath", "echo", "echomacrovars", "error", "line")
 _MOST_CHARACTERS = 5 * LARGEST_MB * 10**6
@@ -28,12 +32,18 @@ class _Directive:
 
 
 def expand(path: Path, given: Mapping[str, Any]) -> list[Line]:
-    """The file's lines after macro expansion. `given` is defined beforehand, as with Dynare's -D."""
+    """The file's lines after macro expansion. `given` is defined beforehand, as with Dynare's -D.
+
+    It takes precedence over a -D in the file's first line.
+    """
     expansion = _MacroExpander(path, given)
+    expansion.apply_first_line(path)
     expansion.include(path, 0)
     if unused := [name for name in given if name not in expansion.macros.read]:
         name = unused[0]
         raise InputError(f"{path.name} never uses the macro {name!r}. {suggest(name, sorted(expansion.macros.read))}")
+    for message in expansion.warnings:
+        warn(message)
     return expansion.lines
 
 
@@ -43,11 +53,11 @@ def _nest(lines: list[Line]) -> list[_Directive | Line]:
     for line in remaining:
         body = (stack[-1].alternatives or [stack[-1]])[-1].body
         if "@#" not in line.text or not (match := _DIRECTIVE.match(line.text)):
-            body.append(line)
+            body.append(_joined(line, remaining) if "@{" in line.text else line)
             continue
         word, pieces = match[1].lower(), [match[2].rstrip()]
-        while pieces[-1].endswith("\\\\"):
-            pieces[-1:] = pieces[-1][:-2], next(remaining, line._replace(text="")).text.rstrip()
+        while continued := _CONTINUED.search(pieces[-1]):
+            pieces[-1:] = pieces[-1][: continued.start()], next(remaining, line._replace(text="")).text.rstrip()
         directive = _Directive(word, " ".join(pieces), line)
         if word in _SIMPLE or word in _OPENERS:
             body.append(directive)
@@ -55,6 +65,10 @@ def _nest(lines: list[Line]) -> list[_Directive | Line]:
             if len(stack) > DEEPEST + 1:
                 raise line.error(f"Macro directives are nested more than {DEEPEST} deep. Flatten them.")
         elif word in ("else", "elseif") and _OPENERS.get(stack[-1].word) == "endif":
+            if word == "else" and not _NOTHING.fullmatch(directive.argument):
+                raise line.error("Nothing may follow @#else on its line. For a further condition, write @#elseif.")
+            if any(way.word == "else" for way in stack[-1].alternatives[-1:]):
+                raise line.error(f"This @#{word} follows an @#else. Look for a missing @#endif.")
             stack[-1].alternatives.append(directive)
         elif word == _OPENERS.get(stack[-1].word):
             stack.pop()
@@ -69,16 +83,15 @@ def _nest(lines: list[Line]) -> list[_Directive | Line]:
     return root.body
 
 
-@contextlib.contextmanager
-def _at(line: Line) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise line.error(str(error)) from None
-    except RecursionError:
-        raise line.error(f"This macro expression is nested more than {DEEPEST} deep, or calls itself.") from None
-    except (TypeError, ValueError, ArithmeticError, LookupError, AttributeError) as error:
-        raise line.error(f"Cannot evaluate this macro expression: {error}.") from None
+def _joined(line: Line, remaining: Iterator[Line]) -> Line:
+    """A substitution may run over several lines."""
+    text = line.text
+    for _ in range(DEEPEST):
+        before, _, last = text.rpartition("@{")
+        if "}" in last or re.search("//|%", before):
+            return line._replace(text=text)
+        text += " " + next(remaining, line._replace(text="")).text
+    raise line.error("This @{ is never closed. Add }.")
 
 
 class _MacroExpander:
@@ -89,6 +102,29 @@ class _MacroExpander:
         self._folders, self._open = [path.parent], list[Path]()
         self._files: dict[Path, list[_Directive | Line]] = {}
         self._characters = 0
+        self.warnings: dict[str, None] = {}
+
+    @contextlib.contextmanager
+    def _at(self, line: Line) -> Iterator[None]:
+        """Gives the line to what goes wrong."""
+        try:
+            yield
+        except InputError as error:
+            raise line.error(str(error)) from None
+        except RecursionError:
+            raise line.error(f"This macro expression is nested more than {DEEPEST} deep, or calls itself.") from None
+        except (TypeError, ValueError, ArithmeticError, LookupError) as error:
+            raise line.error(f"Cannot evaluate this macro expression: {error}.") from None
+        while self.macros.doubts:
+            self.warnings[f"{line}: {self.macros.doubts.pop()}"] = None
+
+    def apply_first_line(self, path: Path) -> None:
+        first = read_first_line(path)
+        self._folders += [path.parent / folder for folder in first.folders]
+        with self._at(first.line):
+            for definition in first.definitions:
+                if definition.partition("=")[0] not in self._given:
+                    self._perform(_Directive("define", definition, first.line))
 
     def include(self, path: Path, depth: int) -> None:
         if path not in self._files:
@@ -104,8 +140,8 @@ class _MacroExpander:
             elif depth >= DEEPEST and item.word in (*_OPENERS, "include"):
                 raise item.line.error(f"Directives and includes are nested more than {DEEPEST} deep. Flatten them.")
             elif item.word == "for":
-                with _at(item.line):
-                    turns = list(self.macros.bindings(parse(item.argument, "loop"), {}))
+                with self._at(item.line):
+                    turns = self.macros.turns(parse(item.argument, "loop"))
                     self.macros.spend(len(turns) * len(item.body))
                     if len(turns) * sum(isinstance(part, Line) for part in item.body) > MOST_LINES:
                         self.macros.spend(10 * MOST_LINES)
@@ -114,7 +150,7 @@ class _MacroExpander:
                     # Well on the way to the limit, the pace so far tells whether the loop will pass it.
                     added = len(self.lines) - before
                     if added > MOST_LINES // 10 and done > 10 and added / done * len(turns) > 2 * MOST_LINES:
-                        with _at(item.line):
+                        with self._at(item.line):
                             self.macros.spend(10 * MOST_LINES)
                     self.macros.values.update(bound)
                     self._run(item.body, depth + 1)
@@ -123,12 +159,12 @@ class _MacroExpander:
             elif item.word == "include":
                 self.include(self._locate(item), depth + 1)
             else:
-                with _at(item.line):
+                with self._at(item.line):
                     self._perform(item)
 
     def _emit(self, line: Line) -> None:
         if "@{" in line.text:
-            with _at(line):
+            with self._at(line):
                 line = line._replace(text=_SUBSTITUTION.sub(self._substitute, line.text))
         self._characters += len(line.text)
         self.lines.append(line)
@@ -148,20 +184,20 @@ class _MacroExpander:
         return text
 
     def _value(self, text: str) -> Any:
-        return self.macros.evaluate(parse(text, "value"), {})
+        return self.macros.evaluate(parse(text, "value"))
 
     def _holds(self, way: _Directive) -> bool:
-        with _at(way.line):
+        with self._at(way.line):
             if way.word in ("ifdef", "ifndef"):
                 return self.macros.defined(str(parse(way.argument, "define").children[0])) == (way.word == "ifdef")
-            return way.word == "else" or self.macros.holds(parse(way.argument, "value"), {})
+            return way.word == "else" or self.macros.holds(parse(way.argument, "value"))
 
     def _locate(self, directive: _Directive) -> Path:
-        with _at(directive.line):
+        with self._at(directive.line):
             self.macros.spend(200)
             name = show(self._value(directive.argument)).replace("\\", "/")
             try:
-                candidates = (folder / name for folder in (self._open[-1].parent, *self._folders))
+                candidates = (folder / name for folder in (*self._folders, self._open[-1].parent))
                 path = next(file for file in candidates if file.is_file())
             except (StopIteration, OSError):
                 raise InputError(f"Cannot find {name!r}. Put it beside the model, or use @#includepath.") from None
@@ -181,7 +217,7 @@ class _MacroExpander:
         if tree.data == "function":
             self.macros.values[str(name)] = Function([str(n) for n in rest[0].children] if rest[0] else [], rest[1])
             return
-        value = self.macros.evaluate(rest[0], {}) if rest else 1.0
+        value = self.macros.evaluate(rest[0]) if rest else Truth.TRUE
         if name in self._given and name not in self.macros.read and value != self._given[name]:
             raise InputError(
                 f"This replaces the value that you passed for {name}. Put it between @#ifndef {name} and @#endif."

@@ -1,4 +1,4 @@
-"""Expressions of Dynare's macro language. A value is a number, a boolean, text, a list or a tuple."""
+"""Parses and evaluates the expressions of Dynare's macro language."""
 
 import functools
 import itertools
@@ -9,22 +9,35 @@ from typing import Any, NamedTuple
 
 import lark
 
+from qbjax.modfile.macros.values import (
+    CASTS,
+    FUNCTIONS,
+    BracketedRange,
+    Truth,
+    from_python,
+    number,
+    of_numbers,
+    show,
+    whole,
+)
 from qbjax.modfile.source import MOST_LINES
 from qbjax.results.errors import InputError, suggest
 
 _GRAMMAR = r"""
 define: NAME ("=" either)? | NAME "(" [names] ")" "=" either -> function
-loop: pattern "in" either ["when" either]
+loop: pattern "in"i either ["when"i either]
 names: NAME ("," NAME)*
 ?pattern: NAME | "(" names ")"
 value: either
 
 ?either: both | either "||" both -> either
-?both: compared | both "&&" compared -> both
-?compared: member | compared COMPARE member -> binary
-?member: span | span "in" span -> member
-?span: union | union ":" union [":" union] -> span
-?union: sum | union SET sum -> binary
+?both: equal | both "&&" equal -> both
+?equal: ordered | equal EQUAL ordered -> binary
+?ordered: member | ordered ORDER member -> binary
+?member: span | span "in"i span -> member
+?span: union | union ":" union (":" union)? -> span
+?union: common | union UNION common -> binary
+?common: sum | common INTERSECTION sum -> binary
 ?sum: product | sum SIGN product -> binary
 ?product: signed | product TIMES signed -> binary
 ?signed: power | SIGN signed -> unary | NOT signed -> unary | CAST signed -> cast
@@ -32,18 +45,20 @@ value: either
 ?indexed: atom | indexed "[" either ("," either)* "]" -> index
 ?atom: NUMBER -> number | TEXT -> text | NAME -> name | "(" either ")"
      | NAME "(" (either ("," either)*)? ")" -> call
-     | "(" either ("," either)+ ")" -> tuple
-     | "[" (either ("," either)*)? ","? "]" -> list
-     | "[" either "for" loop "]" -> mapped
-     | "[" either "when" either "]" -> filtered
+     | "(" (either "," | either ("," either)+)? ")" -> tuple
+     | "[" (either ("," either)* ","?)? "]" -> list
+     | "[" either "for"i loop "]" -> mapped
+     | "[" either "when"i either "]" -> filtered
 
-COMPARE: "==" | "!=" | "<=" | ">=" | "<" | ">"
-SET: /\|(?!\|)|&(?!&)/
+EQUAL: "==" | "!="
+ORDER: "<=" | ">=" | "<" | ">"
+UNION: /\|(?!\|)/
+INTERSECTION: /&(?!&)/
 SIGN: "+" | "-"
 TIMES: "*" | "/"
 POWER: "^"
 NOT: /!(?!=)/
-CAST.2: /\(\s*(bool|real|string|tuple|array)\s*\)/
+CAST.2: /\(\s*(bool|real|string|tuple|array)\s*\)/i
 NAME: /[A-Za-z_][A-Za-z_0-9]*/
 NUMBER: /([0-9]+\.?[0-9]*|\.[0-9]+)([eEdD][+-]?[0-9]+)?/
 TEXT: /"[^"]*"/
@@ -54,60 +69,18 @@ TEXT: /"[^"]*"/
 """
 
 _MOST_STEPS = 3 * MOST_LINES
-
-
-def show(value: Any) -> str:
-    """The text that `@{value}` stands for."""
-    if isinstance(value, bool):
-        return str(value).lower()
-    if isinstance(value, list | tuple):
-        return ("[{}]" if isinstance(value, list) else "({})").format(", ".join(map(show, value)))
-    return value if isinstance(value, str) else f"{value:.15g}"
-
-
-def _number(value: Any) -> float:
-    if not isinstance(value, bool | float):
-        raise TypeError(f"{show(value)[:40]!r} is not a number")
-    return float(value)
-
-
-def _whole(value: Any) -> int:
-    if not _number(value).is_integer():
-        raise TypeError(f"{show(value)} is not a whole number")
-    return int(value)
-
-
-_NUMERIC: dict[str, Callable[..., Any]] = {
-    **{name: getattr(math, name) for name in ("exp", "log", "log10", "sqrt", "cbrt", "floor", "ceil", "trunc")},
-    **{name: getattr(math, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan", "erf", "erfc", "gamma")},
-    "lgamma": math.lgamma,
-    "ln": math.log,
-    "abs": abs,
-    "min": min,
-    "max": max,
-    "mod": math.fmod,
-    "sign": lambda x: (x > 0) - (x < 0),
-    "round": lambda x: math.copysign(math.floor(abs(x) + 0.5), x),
-    "normpdf": lambda x, mean=0.0, sd=1.0: math.exp(-(((x - mean) / sd) ** 2) / 2) / sd / math.sqrt(2 * math.pi),
-    "normcdf": lambda x, mean=0.0, sd=1.0: math.erfc((mean - x) / sd / math.sqrt(2)) / 2,
+_CONSTANTS = {"true": Truth.TRUE, "false": Truth.FALSE, "inf": math.inf, "nan": math.nan}
+_ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_ARITHMETIC: dict[str, Callable[[float, float], float]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": of_numbers(operator.truediv, 2),
+    "^": of_numbers(operator.pow, 2),
 }
-_KINDS = {"isboolean": bool, "isreal": float, "isstring": str, "istuple": tuple, "isarray": list}
-_OTHER: dict[str, Callable[[Any], Any]] = {
-    "length": lambda value: float(len(value)),
-    "isempty": lambda value: not len(value),
-    "sum": lambda values: math.fsum(map(_number, values)),
-}
-_CASTS: dict[str, Callable[[Any], Any]] = {
-    "bool": lambda value: {"true": True, "false": False}[value.lower()] if isinstance(value, str) else bool(value),
-    "real": lambda value: float(value[0] if isinstance(value, list | tuple) and len(value) == 1 else value),
-    "string": show,
-    "tuple": lambda value: tuple(value) if isinstance(value, list | tuple) else (value,),
-    "array": lambda value: list(value) if isinstance(value, list | tuple) else [value],
-}
-_OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
-    **{"==": operator.eq, "!=": operator.ne, "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge},
-    **{"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "^": math.pow},
-}
+
+Scope = dict[str, Any] | None
+"""The arguments of the function that is being evaluated, if one is."""
 
 
 class Function(NamedTuple):
@@ -134,8 +107,10 @@ class Macros:
     """The macro variables, and a budget of work that makes a runaway expansion end quickly."""
 
     def __init__(self, given: Mapping[str, Any]) -> None:
-        self.values: dict[str, Any] = {name: _import(name, value) for name, value in given.items()}
+        self.values: dict[str, Any] = {name: from_python(name, value) for name, value in given.items()}
         self.read: set[str] = set()
+        self.doubts: set[str] = set()
+        """What the author is unlikely to have meant, in the expressions since this was last emptied."""
         self._steps = 0
 
     def spend(self, steps: int) -> None:
@@ -147,130 +122,180 @@ class Macros:
         self.read.add(name)
         return name in self.values
 
-    def holds(self, tree: Any, local: Mapping[str, Any]) -> bool:
-        return bool(_number(self.evaluate(tree, local)))
+    def holds(self, tree: Any, scope: Scope = None) -> bool:
+        return bool(number(self.evaluate(tree, scope)))
 
-    def bindings(self, loop: Any, local: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
-        """The values of a loop's variables, for each turn that its condition lets through."""
+    def turns(self, loop: Any) -> list[dict[str, Any]]:
+        """The values of the variables of `@#for`, for each turn that its condition lets through."""
         pattern, source, condition = loop.children
-        names = [str(name) for name in (pattern.children if isinstance(pattern, lark.Tree) else [pattern])]
-        items = self.evaluate(source, local)
+        items = self.evaluate(source)
+        if isinstance(items, BracketedRange):
+            self.doubts.add("this loop is read as in Dynare 4, where [a:b] is a range. Later versions need a:b.")
+            items = items[0]
+        return [bound for _, bound in self._bind(_names(pattern), items, condition, None)]
+
+    def _bind(self, names: list[str], items: Any, condition: Any, scope: Scope) -> Iterator[tuple[Any, dict[str, Any]]]:
+        """As in Dynare, the names keep their last values afterwards."""
         if not isinstance(items, list):
             raise TypeError("a loop needs a list or a range")
         for item in items:
             self.spend(1)
+            if len(names) > 1 and not (isinstance(item, tuple | list) and len(item) == len(names)):
+                raise TypeError(f"{show(item)[:40]} is not a tuple of {len(names)} values")
             bound = dict(zip(names, item, strict=True)) if len(names) > 1 else {names[0]: item}
-            if condition is None or self.holds(condition, {**local, **bound}):
-                yield bound
+            (self.values if scope is None else scope).update(bound)
+            if condition is None or self.holds(condition, scope):
+                yield item, bound
 
-    def evaluate(self, tree: Any, local: Mapping[str, Any]) -> Any:
+    def evaluate(self, tree: Any, scope: Scope = None) -> Any:
         self.spend(1)
         parts = tree.children
         match tree.data:
             case "value":
-                return self.evaluate(parts[0], local)
+                return self.evaluate(parts[0], scope)
             case "number":
                 return float(parts[0].lower().replace("d", "e"))
             case "text":
                 return str(parts[0][1:-1])
             case "name":
-                return self._look_up(str(parts[0]), local)
+                return self._look_up(str(parts[0]), scope)
             case "either":
-                return self.holds(parts[0], local) or self.holds(parts[1], local)
+                return Truth(self.holds(parts[0], scope) or self.holds(parts[1], scope))
             case "both":
-                return self.holds(parts[0], local) and self.holds(parts[1], local)
+                return Truth(self.holds(parts[0], scope) and self.holds(parts[1], scope))
             case "call":
-                return self._call(str(parts[0]), parts[1:], local)
-            case "list" if len(parts) == 1 and parts[0].data == "span":  # Dynare 4 wrote a range as [1:4]
-                return self.evaluate(parts[0], local)
+                return self._call(str(parts[0]), parts[1:], scope)
+            case "list" if len(parts) == 1 and parts[0].data == "span":
+                return BracketedRange([self.evaluate(parts[0], scope)])
             case "mapped":
-                return [self.evaluate(parts[0], {**local, **bound}) for bound in self.bindings(parts[1], local)]
+                pattern, source, condition = parts[1].children
+                turns = self._bind(_names(pattern), self.evaluate(source, scope), condition, scope)
+                return [self._held(self.evaluate(parts[0], scope)) for _ in turns]
             case "filtered":
+                if parts[0].data != "member":
+                    raise TypeError("write a filter as [x in list when condition]")
                 pattern, source = parts[0].children
-                names = lark.Tree("names", [name.children[0] for name in pattern.find_data("name")])
-                kept = self.bindings(lark.Tree("loop", [names, source, parts[1]]), local)
-                return [tuple(bound.values()) if len(bound) > 1 else next(iter(bound.values())) for bound in kept]
-        values = [self.evaluate(part, local) if isinstance(part, lark.Tree) else part for part in parts]
-        return self._combine(tree.data, [value for value in values if value is not None])
+                return [item for item, _ in self._bind(_names(pattern), self.evaluate(source, scope), parts[1], scope)]
+        values = [self.evaluate(part, scope) if isinstance(part, lark.Tree) else part for part in parts]
+        return self._combine(tree.data, values)
 
-    def _look_up(self, name: str, local: Mapping[str, Any]) -> Any:
-        if name in local:
-            return local[name]
+    def _held(self, value: Any) -> Any:
+        """Lists share their items, so without this charge a short file could build one too large to print."""
+        level = [value]
+        while level:
+            self.spend(sum(len(item) // 20 if isinstance(item, str) else 2 for item in level))
+            level = [item for items in level if isinstance(items, list | tuple) for item in items]
+        return value
+
+    def _look_up(self, name: str, scope: Scope) -> Any:
+        if scope and name in scope:
+            return scope[name]
         if self.defined(name) and not isinstance(self.values[name], Function):
             return self.values[name]
-        if name.lower() in ("true", "false"):
-            return name.lower() == "true"
+        if name.lower() in _CONSTANTS:
+            return _CONSTANTS[name.lower()]
         raise InputError(
             f"The macro variable {name!r} is not defined. Define it, or pass it in macros. {suggest(name, self.values)}"
         )
 
-    def _call(self, name: str, arguments: list[Any], local: Mapping[str, Any]) -> Any:
-        if name == "defined":
-            return self.defined(str(arguments[0].children[0]))
-        values = [self.evaluate(argument, local) for argument in arguments]
+    def _call(self, name: str, arguments: list[Any], scope: Scope) -> Any:
+        if name.lower() == "defined":
+            if [argument.data for argument in arguments] != ["name"]:
+                raise TypeError("defined needs one name")
+            asked = str(arguments[0].children[0])
+            return Truth(self.defined(asked) or asked in (scope or ()))
+        values = [self.evaluate(argument, scope) for argument in arguments]
         if isinstance(function := self.values.get(name), Function):
+            if len(values) != len(function.arguments):
+                raise TypeError(f"{name} takes {len(function.arguments)} argument(s), not {len(values)}")
             self.spend(20)
             return self.evaluate(function.body, dict(zip(function.arguments, values, strict=True)))
-        if name in _NUMERIC:
-            return float(_NUMERIC[name](*map(_number, values)))
-        if name in _KINDS or name in _OTHER:
-            return isinstance(values[0], _KINDS[name]) if name in _KINDS else _OTHER[name](*values)
-        raise InputError(f"Unknown macro function {name!r}. {suggest(name, [*_NUMERIC, *_KINDS, *_OTHER])}")
+        if name.lower() not in FUNCTIONS:
+            raise InputError(f"Unknown macro function {name!r}. {suggest(name, FUNCTIONS)}")
+        self.spend(sum(len(value) for value in values if isinstance(value, list)) // 4 if name.lower() == "sum" else 2)
+        return FUNCTIONS[name.lower()](*values)
 
     def _combine(self, kind: str, values: list[Any]) -> Any:
         match kind, values:
             case "list" | "tuple", _:
-                self.spend(sum(len(show(value)) for value in values if isinstance(value, list | tuple)))
-                return values if kind == "list" else tuple(values)
+                return (list if kind == "list" else tuple)(map(self._held, values))
             case "unary", [sign, value]:
-                return not _number(value) if sign == "!" else _number(value) * (-1 if sign == "-" else 1)
+                return Truth(not number(value)) if sign == "!" else -number(value) if sign == "-" else number(value)
             case "cast", [cast, value]:
-                return _CASTS[cast.strip("() \t")](value)
+                return CASTS[cast[1:-1].strip().lower()](self._held(value))
             case "member", [item, collection]:
+                if not isinstance(collection, list | tuple):
+                    raise TypeError("in needs a list or a tuple on its right")
                 self.spend(len(collection) // 50)
-                return item in collection
+                return Truth(item in collection and item == item)  # NaN equals nothing
             case "span", [first, *middle, last]:
-                step = _number(middle[0]) if middle else 1.0
-                count = max(0, math.floor((_number(last) - _number(first)) / step + 1e-10) + 1)
-                self.spend(count if count <= MOST_LINES else _MOST_STEPS + 1)
-                return [first + k * step for k in range(count)]
+                return self._range(number(first), number(middle[0]) if middle else 1.0, number(last))
             case "index", [collection, *indices]:
-                positions = [_whole(k) for index in indices for k in _CASTS["array"](index)]
-                if not all(1 <= k <= len(collection) for k in positions):
-                    raise IndexError(f"an index is outside 1 to {len(collection)}")
-                self.spend(len(positions))
-                picked = [collection[k - 1] for k in positions]
-                if isinstance(collection, str):
-                    return "".join(picked)
-                return picked[0] if len(indices) == 1 and not isinstance(indices[0], list) else picked
+                return self._pick(collection, [whole(k) for index in indices for k in CASTS["array"](index)])
         return self._binary(values[0], str(values[1]), values[2])
 
+    def _range(self, first: float, step: float, last: float) -> list[float]:
+        """Dynare adds the step again and again, so rounding can drop the last value, as in 0:0.1:0.3."""
+        count = (last - first) / step if step else -1.0
+        if not count >= 0:
+            return []
+        self.spend(int(count) if count <= MOST_LINES else _MOST_STEPS + 1)
+        values = itertools.accumulate(itertools.repeat(step, int(count) + 2), initial=first)
+        return [value for value in values if (value <= last if step > 0 else value >= last)]
+
+    def _pick(self, collection: Any, positions: list[int]) -> Any:
+        if not isinstance(collection, list | tuple | str):
+            raise TypeError(f"{show(collection)} is not a list or text, and takes no index")
+        if not all(1 <= k <= len(collection) for k in positions):
+            raise IndexError(f"an index is outside 1 to {len(collection)}")
+        self.spend(len(positions))
+        picked = [collection[k - 1] for k in positions]
+        if isinstance(collection, str):
+            return "".join(picked)
+        return picked[0] if len(picked) == 1 else list(map(self._held, picked))
+
     def _binary(self, left: Any, sign: str, right: Any) -> Any:
-        if isinstance(left, list | str) and sign in "+-|&*^":
-            if sign in "*^" and isinstance(left, list):
-                factors = [left, right] if sign == "*" else [left] * min(_whole(right), 64)
-                self.spend(math.prod(map(len, factors)))
-                rows = itertools.product(*factors)
-                return [sum((item if isinstance(item, tuple) else (item,) for item in row), ()) for row in rows]
-            self.spend((len(left) + len(right)) // 4 if sign == "+" else len(left) * len(right) // 50)
-            if sign == "+":
-                return left + right
-            if isinstance(left, list):
-                if sign == "|":
-                    return left + [item for item in right if item not in left]
-                return [item for item in left if (item in right) == (sign == "&")]
-        if sign in ("==", "!=") or (sign[0] in "<>" and isinstance(left, str)):
-            return _OPERATORS[sign](left, right)
-        return _OPERATORS[sign](_number(left), _number(right))
+        if sign in ("==", "!="):
+            if {type(left), type(right)} == {Truth, float}:
+                self.doubts.add(
+                    "true and false equal no number, as in Dynare. Test the boolean itself, or use 0 and 1."
+                )
+            self.spend(len(left) // 50 if isinstance(left, list) else 0)
+            return Truth((left == right) == (sign == "=="))
+        if isinstance(left, str) and isinstance(right, str) and sign in ("+", *_ORDERS):
+            return self._held(left + right) if sign == "+" else Truth(_ORDERS[sign](left, right))
+        if isinstance(left, list) and sign == "^":
+            return self._product([left] * min(whole(right), 64)) if whole(right) > 1 else left
+        if isinstance(left, list) and isinstance(right, list) and sign in "+-|&*":
+            return self._product([left, right]) if sign == "*" else self._sets(left, sign, right)
+        if sign in "|&":
+            raise TypeError(f"{sign} needs two lists. Between conditions, write {sign}{sign}")
+        if sign in _ORDERS:
+            return Truth(_ORDERS[sign](number(left), number(right)))
+        return _ARITHMETIC[sign](number(left), number(right))
+
+    def _sets(self, left: list[Any], sign: str, right: list[Any]) -> list[Any]:
+        if sign == "+":
+            self.spend((len(left) + len(right)) // 4)
+            self._held([item for item in left + right if isinstance(item, list | tuple)])
+            return left + right
+        self.spend((len(left) + len(right) * (sign == "|")) * len(right) // 50)
+        if sign == "-":
+            return [item for item in left if item not in right]
+        if sign == "&":
+            return [item for item in right if item in left]
+        return left + [item for k, item in enumerate(right) if item not in left and right.index(item) == k]
+
+    def _product(self, factors: list[list[Any]]) -> list[Any]:
+        self.spend(math.prod(map(len, factors)))
+        rows = itertools.product(*([item if isinstance(item, tuple) else (item,) for item in f] for f in factors))
+        return [self._held(sum(row, ())) for row in rows]
 
 
-def _import(name: str, value: Any) -> Any:
-    if isinstance(value, list | tuple | range):
-        items = [_import(name, item) for item in value]
-        return tuple(items) if isinstance(value, tuple) else items
-    if isinstance(value, bool | str):
-        return value
-    try:
-        return float(value)
-    except (TypeError, ValueError):
-        raise InputError(f"The macro {name!r} must be a number, a boolean, text or a list, not {value!r}.") from None
+def _names(pattern: Any) -> list[str]:
+    """The variables of a loop. A filter's are parsed as an expression."""
+    if not isinstance(pattern, lark.Tree):
+        return [str(pattern)]
+    if pattern.data not in ("name", "names", "tuple") or not pattern.children:
+        raise TypeError("a loop needs a name, or a tuple of names, before in")
+    return [name for part in pattern.children for name in _names(part)]
