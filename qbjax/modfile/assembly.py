@@ -93,6 +93,7 @@ class Assembler:
             )
         if isinstance(function, ClosedForm):
             values |= {name: x for name, x in function.numbers(values).items() if name in names and name not in needed}
+        self.blocks.check_growth({name: x for name, x in space.levels.items() if isinstance(x, float)} | values)
         unchecked = function is not None and options.flag("nocheck")
         if unchecked:
             notices.append("The file waives the check of its steady state (nocheck or diffuse_filter), and so do we.")
@@ -104,7 +105,7 @@ class Assembler:
                 values | hidden | overrides,
                 {shock: moments.named(f"stderr_{shock}", hidden) for shock in shocks},
                 {pair: moments.named(name, hidden) for pair, name in moments.correlations.items()},
-                declared_variables=len(variables),
+                declared_variables=len(variables) + len(self.blocks.logs),
                 declared_parameters=len(names),
                 computed_from={
                     name: tuple(sorted(sources))

@@ -29,17 +29,6 @@ COMPUTING = frozenset(OPTIONS) - _words("steady check resid prior_function") | f
 
 OPTIMAL_POLICY = _words("ramsey_model ramsey_policy discretionary_policy")
 
-UNSUPPORTED = {
-    "trend_var": "Write the model in detrended variables.",
-    "log_trend_var": "Write the model in detrended variables.",
-    "change_type": "Declare each name as what it is.",
-    "model_remove": "Remove the equations from the model block, or choose them with @#if.",
-    "model_replace": "Change the equations in the model block, or choose them with @#if.",
-    "var_remove": "Remove the names from their declarations.",
-    "initval_file": "Put the values in an initval block.",
-    "smoother2histval": "Put the values in the file.",
-}
-
 COMMANDS = frozenset({*OPTIONS, *statements.STATEMENTS, *statements.REFUSED_COMMANDS})
 
 COMPUTING_CALLS = _words("stoch_simul simult_ simult dynare_estimation perfect_foresight_solver")

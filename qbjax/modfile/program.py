@@ -17,7 +17,7 @@ from qbjax.modfile.script import Script
 from qbjax.modfile.source import SourceText
 from qbjax.modfile.statements import CarryOut, Statements, observables_of
 from qbjax.modfile.steps import Step
-from qbjax.modfile.structure import read_structure
+from qbjax.modfile.structure import read_structure, without_undeclared
 from qbjax.modfile.structures import read_structure_value
 from qbjax.modfile.workspace import Workspace
 from qbjax.results.errors import InputError
@@ -47,7 +47,7 @@ class Program:
                 "parameters too. Write it as a Python function from the parameters to a dict of values, and pass that "
                 "to read_mod as steady_state=. If it sets no parameter, guess={...} finds the steady state numerically."
             )
-        return cls(statements, Assembler(file, blocks, replacements))
+        return cls(without_undeclared(statements, blocks), Assembler(file, blocks, replacements))
 
     def run(self, carry_out: CarryOut) -> Statements:
         declarations, given = self.assembler.blocks.declarations, self.assembler.replacements.parameters

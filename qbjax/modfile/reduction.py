@@ -67,7 +67,7 @@ def reduce(blocks: ModelBlocks, shock_levels: Mapping[str, float]) -> Reduced:
             return resting[name] if name in resting else tape.add("variable", name, 0)
         return tape.add(kind, name, 0)
 
-    for name, forecast in blocks.expectations.items():
+    for name, forecast in (blocks.logs | blocks.expectations).items():
         define(name, tape.rewrite([forecast], shorten)[0], tape.rewrite([forecast], rest)[0])
     dynamic, static = (tape.rewrite([e.residual for e in form], shorten) for form in (blocks.dynamic, blocks.static))
     links = [tape.add("-", tape.add("variable", name, 0), definition) for name, definition in definitions.items()]

@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterator
 
 from qbjax.modfile import keywords
+from qbjax.modfile.inline_names import declared_inline
 from qbjax.modfile.matlab.clauses import clauses
 from qbjax.modfile.source import SourceText, Span
 from qbjax.results.errors import InputError
@@ -75,11 +76,14 @@ class _Scanner:
             return self._native(len(text))
         self.position = head.end(1)
         span = self._until_semicolon()
-        if word == "parameters":
+        if word == "parameters" or (word == "change_type" and "parameters" in span.text.lower()):
             self._parameters.update(re.findall(r"[A-Za-z_]\w*", re.sub(r"\$[^$]*\$|'[^']*'|\w+\s*=", " ", span.text)))
         if word == "verbatim":
             return self._verbatim(span)
-        return [Statement(word, span, self._body(word, span) if word in keywords.BLOCKS else ())]
+        body = self._body(word, span) if word in keywords.BLOCKS else ()
+        rows = body if word in ("model", "model_replace") else ()
+        self._parameters.update(name for row in rows for name, kind in declared_inline(row) if kind == "parameter")
+        return [Statement(word, span, body)]
 
     def _until_semicolon(self) -> Span:
         text, start, pieces = self.source.text, self.position, []

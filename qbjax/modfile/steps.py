@@ -55,7 +55,8 @@ class Step:
             return ()
         names = tuple(dict.fromkeys(re.findall(r"[^\s,]+", self.arguments.text)))
         for name in names:
-            self.space.declarations.require(name, ("variable",), self.arguments)
+            if name not in self.assembler.blocks.logs:
+                self.space.declarations.require(name, ("variable",), self.arguments)
         return names
 
     @property
@@ -70,7 +71,7 @@ class Step:
     @property
     def order(self) -> int:
         """Of the approximation that it asks for. As in Dynare, it is one for a linear model."""
-        linear = getattr(self.assembler.blocks, "is_linear", False) or self.options.flag("linear")
+        linear = self.assembler.blocks.is_linear or self.options.flag("linear")
         return 1 if linear else self.options.whole("order", 1)
 
     @property

@@ -1,41 +1,134 @@
 """Reads the declarations and equations of a Dynare file, which its preprocessor settles before anything runs."""
 
+import dataclasses
+import re
 from pathlib import Path
+
+import numpy as np
 
 from qbjax.modfile import keywords
 from qbjax.modfile.declarations import Declarations
+from qbjax.modfile.equation_choice import read_tags, retire_variables, take_out
+from qbjax.modfile.first_line import read_first_line
 from qbjax.modfile.model_block import ModelBlocks
 from qbjax.modfile.scanner import Statement
-from qbjax.results.errors import InputError
+from qbjax.modfile.tape import ExpressionProgram, numpy_functions
+from qbjax.results.errors import InputError, suggest
+
+MODEL_OPTIONS = ("linear", "balanced_growth_test_tol")
+HARMLESS_MODEL_OPTIONS = (
+    *("use_dll", "block", "bytecode", "cutoff", "mfs", "static_mfs", "no_static"),
+    *("differentiate_forward_vars", "parallel_local_files"),
+)
+
+_PLACEHOLDER = "(none)"
+"""The shock, without variance or effect, of a model that declares none."""
+_OPTION = re.compile(r"(\w+)\s*(?:=\s*(\([^)]*\)|[^,)\s]+))?")
+_SUBJECT = re.compile(r"\s*(?:(?:var|corr)\s+(\w+)(?:\s*,\s*(\w+))?|(\w+)\s*[=(])", re.IGNORECASE)
 
 
 def read_structure(statements: list[Statement], file: Path, *, closed_form: bool) -> ModelBlocks:
-    """Declarations and equations do not depend on the order of statements, or on MATLAB's conditions."""
-    words = [statement.word for statement in statements]
-    end = next((k for k, word in enumerate(words) if word in keywords.COMPUTING), len(words))
-    declarations = Declarations()
-    for statement in statements[:end]:
-        if statement.word in keywords.DECLARATIONS:
-            declarations.read(statement)
-        if statement.word in keywords.UNSUPPORTED:
-            raise statement.span.error(f"{statement.word} is not supported. {keywords.UNSUPPORTED[statement.word]}")
+    """Declarations and equations count wherever they stand, and do not depend on MATLAB's conditions."""
+    first = read_first_line(file)
+    declarations = Declarations(nostrict=first.nostrict)
+    for statement in statements:
+        declarations.read(statement)
     blocks = ModelBlocks(declarations)
-    for position, statement in enumerate(statements):
-        if statement.word == "model" and position < end:
+    for statement in statements:
+        if statement.word in ("model", "model_options"):
+            _read_options(statement, blocks)
+        if statement.word in ("model_remove", "model_replace"):
+            removed = take_out(blocks, read_tags(statement.span), statement.span.line)
+            retire_variables(blocks, removed if statement.word == "model_remove" else [])
+        if statement.word in ("model", "model_replace"):
             blocks.read_model(statement)
+    if listed := first.excluded or first.included:
+        retire_variables(blocks, take_out(blocks, listed, first.line, others=bool(first.included)))
+    if not blocks.dynamic:
+        raise InputError(f"{file.name} has no model block with equations. Check that it is the right file.")
+    blocks.finish({name for s in statements if s.word for name in re.findall(r"\bLOG_(\w+)", s.span.text)})
+    _check_count(blocks, statements)
+    _check_linear(blocks)
+    if not declarations.names("shock"):  # the solver's matrices cannot be empty
+        declarations.change(_PLACEHOLDER, "shock")
+    for statement in statements:
         if statement.word == "steady_state_model" and closed_form:
             blocks.read_steady_state(statement)
+    return blocks
 
-    variables, equations = len(declarations.names("variable")), len(blocks.dynamic)
-    if not equations:
-        raise InputError(f"{file.name} has no model block with equations. Check that it is the right file.")
+
+def without_undeclared(statements: list[Statement], blocks: ModelBlocks) -> list[Statement]:
+    """Under `nostrict`, Dynare discards the rows that give a value or a variance to a name that it does not know."""
+
+    def pruned(statement: Statement) -> Statement:
+        kept, unknown = [], list[str]()
+        for row in statement.body:
+            subject = _SUBJECT.match(row.text)
+            if subject and (statement.word != "shocks" or not subject[3]):  # else the row goes on with the last shock
+                unknown = [name for name in subject.groups() if name and name not in blocks.declarations.kinds]
+                blocks.notices += [f"{row.line}: {name} is not in the model, so this is left out." for name in unknown]
+            kept += [] if unknown else [row]
+        return dataclasses.replace(statement, body=tuple(kept))
+
+    words = ("initval", "endval", "histval", "shocks") if blocks.declarations.nostrict else ()
+    return [pruned(statement) if statement.word in words else statement for statement in statements]
+
+
+def _read_options(statement: Statement, blocks: ModelBlocks) -> None:
+    for written, value in _OPTION.findall(statement.span.text):
+        if (name := written.lower()) == "linear":
+            blocks.declared_linear = True
+        elif name == "balanced_growth_test_tol":
+            try:
+                blocks.growth_tolerance = float(value)
+            except ValueError:
+                raise statement.span.error(f"{name} must be a number, not {value!r}.") from None
+        elif name not in HARMLESS_MODEL_OPTIONS:
+            known = suggest(name, [*MODEL_OPTIONS, *HARMLESS_MODEL_OPTIONS])
+            raise statement.span.error(f"The option {written} of {statement.word} is refused. {known}")
+
+
+def _check_count(blocks: ModelBlocks, statements: list[Statement]) -> None:
+    declared = blocks.declarations
+    used = set(blocks.variables_in([equation.residual for equation in (*blocks.dynamic, *blocks.static)]))
+    unused = [name for name in declared.names("variable") if name not in used]
+    if declared.nostrict and unused:
+        blocks.notices.append(f"No equation has {', '.join(unused)}, so nostrict leaves them out of the model.")
+        for name in unused:
+            declared.change(name, None)
+    variables, equations = len(declared.names("variable")), len(blocks.dynamic)
     if equations < variables and (policy := next((s for s in statements if s.word in keywords.OPTIMAL_POLICY), None)):
         raise policy.span.error("Optimal policy is not derived here. Add a policy rule, or the planner's conditions.")
     if equations != variables or len(blocks.static) != variables:
         count = equations if equations != variables else f"{len(blocks.static)} static"
+        hint = f" No equation has {', '.join(unused[:10])}." if unused and not declared.nostrict else ""
         raise blocks.dynamic[0].span.error(
-            f"The model has {count} equations for {variables} variables. It needs one for each."
+            f"The model has {count} equations for {variables} variables. It needs one for each.{hint}"
         )
-    if not declarations.names("shock"):
-        raise InputError(f"{file.name} declares no shock. Add one with varexo, even if it is not used.")
-    return blocks
+
+
+def _check_linear(blocks: ModelBlocks) -> None:
+    """Dynare refuses these too. The option linear does not linearise anything."""
+    for equation in blocks.dynamic if blocks.declared_linear else ():
+        program = blocks.tape.program([equation.residual])
+        if not program.is_linear() and _is_curved(program):
+            raise equation.span.error(
+                "The model is declared linear, and this equation is not. Remove the option linear, and the model is "
+                "linearised around its steady state."
+            )
+
+
+def _is_curved(program: ExpressionProgram) -> bool:
+    """Some expressions only look nonlinear, such as log(exp(x)). This compares the ends and middles of chords."""
+    random = np.random.default_rng(0)
+    signs = np.where(np.arange(16) < 8, 1, random.choice([-1, 1], (2, 16)))
+
+    def leaf(kind: str, name: str, period: int) -> np.ndarray:
+        if kind not in ("variable", "shock"):
+            return random.uniform(0.1, 0.9, 16)
+        ends = signs * random.uniform(0.1, 0.9, (2, 16))
+        return np.stack([*ends, ends.mean(0)])
+
+    with np.errstate(all="ignore"):
+        one, other, middle = program.run(leaf, numpy_functions())[0]
+        return bool(np.any(np.abs(one + other - 2 * middle) > 1e-9 * (1 + np.abs(one) + np.abs(other))))

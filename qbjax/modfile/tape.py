@@ -16,7 +16,7 @@ import scipy.special
 Step = tuple[Any, ...]
 """A leaf `(kind, name or number, period)`, or `(function, *positions of its arguments)`."""
 
-LEAVES = ("constant", "parameter", "variable", "shock", "steady")
+LEAVES = ("constant", "parameter", "variable", "shock", "steady", "trend")
 
 _UNARY = ("exp", "log", "log10", "sqrt", "cbrt", "sign", "sin", "cos", "tan", "sinh", "cosh", "tanh")
 _INVERSES = ("asin", "acos", "atan", "asinh", "acosh", "atanh")
@@ -112,7 +112,7 @@ class Tape:
 
     def shift(self, root: int, periods: int) -> int:
         def moved(kind: str, name: Any, period: int) -> int:
-            return self.add(kind, name, period + periods * (kind in ("variable", "shock")))
+            return self.add(kind, name, period + periods * (kind in ("variable", "shock", "trend")))
 
         return self.rewrite([root], moved)[0]
 
@@ -153,3 +153,20 @@ class ExpressionProgram:
                     any(parts) if kind == "*" else parts[0] if kind in ("/", "~") else kind in "+-" and all(parts)
                 )
         return all(zero[k] for k in self.outputs)
+
+    def is_linear(self) -> bool:
+        """Whether every output is written as a linear function of the variables and shocks, plus a constant."""
+        degrees: list[int] = []  # 2 stands for anything that is not linear
+        for kind, *rest in self.steps:
+            parts = [] if kind in LEAVES else [degrees[k] for k in rest]
+            if kind in LEAVES:
+                degrees.append(int(kind in ("variable", "shock")))
+            elif kind in ("+", "-", "~"):
+                degrees.append(max(parts))
+            elif kind == "*":
+                degrees.append(0 if ("constant", 0, 0) in (self.steps[k] for k in rest) else min(sum(parts), 2))
+            elif (kind == "/" and not parts[1]) or (kind == "^" and self.steps[rest[1]] == ("constant", 1, 0)):
+                degrees.append(parts[0])
+            else:
+                degrees.append(2 * any(parts))
+        return all(degrees[k] < 2 for k in self.outputs)

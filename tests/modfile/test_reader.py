@@ -172,7 +172,7 @@ def test_a_posterior_warns_of_what_will_not_move(tmp_path, old, new, message):
         ("var y x;", "var y x z;", "2 equations for 3 variables"),
         ("var y x;", "var y x z; ramsey_model;", "Optimal policy"),
         ("var y x;", "var y x rho;", "declared as a variable and as a parameter"),
-        ("var y x;", "trend_var(growth_factor=2) A; var y x;", "detrended"),
+        ("var y x;", "trend_var(2) A; var y x;", "growth_factor"),
         ("beta = 0.9;", "", "no finite value.*: beta"),
         ("beta = 0.9;", "beta = log(-1);", "line 5.*not a real number"),
         ("beta = 0.9;", "/* beta = 0.9;", "line 5: This comment is never closed"),
