@@ -11,7 +11,7 @@ from qbjax.commands.output import Output
 from qbjax.commands.session import Estimate, Session
 from qbjax.modfile.starting_values import starting_values
 from qbjax.modfile.steps import Effects, Step
-from qbjax.posterior.given_point import log_density_at
+from qbjax.posterior.given_point import log_density_at, usable_start
 from qbjax.posterior.quasi_posterior import QuasiPosterior
 from qbjax.priors.base import bounds_of
 from qbjax.results.display import format_estimate
@@ -43,7 +43,7 @@ def estimate_at(step: Step, session: Session, posterior: QuasiPosterior) -> Outp
         if not (samples or searches):
             return Output(Status(Code.UNDEFINED, cause), fields={"start": start, "initial": initial})
         warn(f"{step.line}: {cause} So the search starts elsewhere.")
-    given = _inside(posterior, start) if math.isfinite(initial) else None
+    given = usable_start(posterior, start) if samples or searches else None
 
     fit: Fit | ModeFit
     if samples:
@@ -78,16 +78,6 @@ def _why_zero(posterior: QuasiPosterior, start: dict[str, float]) -> str:
             return f"The starting value {name}={start[name]:g} has no mass under its prior, {prior!r}."
     cause = posterior.criterion.status(start).message or "They break a restriction on the prior."
     return f"The posterior is zero at the starting values. {cause}"
-
-
-def _inside(posterior: QuasiPosterior, start: dict[str, float]) -> dict[str, float]:
-    """A search cannot start on a bound."""
-    moved = {}
-    for name, value in start.items():
-        lower, upper = map(float, bounds_of(posterior.priors[name]))
-        gap = 1e-6 * min(upper - lower, max(abs(value), 1.0))
-        moved[name] = lower + gap if value <= lower else upper - gap if value >= upper else value
-    return moved
 
 
 def _warn_of_bounds(step: Step, fit: Fit) -> None:

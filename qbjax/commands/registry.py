@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from qbjax.commands import estimation, solving
+from qbjax.commands import comparison, estimation, solving
 from qbjax.commands.output import Output
 from qbjax.commands.session import Session
 from qbjax.modfile.steps import Step
@@ -17,7 +17,7 @@ COMMANDS: dict[str, Callable[[Step, Session], Output]] = {
     "check": solving.check,
     "resid": solving.resid,
     "estimation": estimation.estimation,
-    "model_comparison": _not_yet,
+    "model_comparison": comparison.model_comparison,
     "prior_function": _not_yet,
     "posterior_function": _not_yet,
     # Simulation

@@ -8,14 +8,29 @@ from jaxtyping import Array
 from qbjax.posterior.density import Density, Vector
 from qbjax.posterior.optimize.objective import Objective, taylor
 from qbjax.posterior.quasi_posterior import QuasiPosterior, density_of
+from qbjax.priors.base import bounds_of
 from qbjax.runtime.compilation import compiled
 from qbjax.runtime.parameters import Params
 
 
 def log_density_at(posterior: QuasiPosterior, params: Params) -> float:
-    """As `posterior.log_density`, in one program. No parameter of the posterior may be fixed."""
+    """As `posterior.log_density`, in one program."""
     density = density_of(posterior)
-    return float(_height(density, np.array([params[name] for name in density.names], float)))
+    parked = len(density.names) - len(posterior.names)  # such a slot holds a standard normal
+    height = _height(density, np.array([params[x] if x in posterior.names else 0.0 for x in density.names], float))
+    return float(height + parked / 2 * np.log(2 * np.pi))
+
+
+def usable_start(posterior: QuasiPosterior, start: Params | None) -> dict[str, float] | None:
+    """A search cannot start on a bound, so it starts just inside. Nor can it start where the posterior is zero."""
+    if start is None or not start.keys() >= set(posterior.names):
+        return None
+    moved = {}
+    for name, prior in posterior.priors.items():
+        (lower, upper), value = map(float, bounds_of(prior)), float(start[name])
+        gap = 1e-6 * min(upper - lower, max(abs(value), 1.0))
+        moved[name] = lower + gap if value == lower else upper - gap if value == upper else value
+    return moved if np.isfinite(log_density_at(posterior, moved)) else None
 
 
 @compiled
@@ -24,7 +39,7 @@ def _height(density: Density, x: Vector) -> Array:
 
 
 def derivatives_of_log_density(posterior: QuasiPosterior, params: Params) -> tuple[Any, Any]:
-    """The gradient and the Hessian, in the order of the posterior's names."""
+    """The gradient and the Hessian, in the order of the posterior's names. None of its parameters may be fixed."""
     density, slots = density_of(posterior), density_of(posterior).slots(posterior.names)
     x = np.array([[params[name] for name in density.names]], float)
     local = taylor(Objective(density, np.ones(()), np.ones(len(slots))), x)

@@ -197,8 +197,9 @@ def with_joint_prior(posterior: QuasiPosterior, joint: JointPrior | None) -> Qua
     return replace_field(posterior, "_restriction", joint)
 
 
-def has_joint_prior(posterior: QuasiPosterior) -> bool:
-    return posterior._restriction is not None
+def with_priors(posterior: QuasiPosterior, priors: Mapping[str, Prior]) -> QuasiPosterior:
+    """Its criterion and any restriction on its priors, with other priors."""
+    return with_joint_prior(QuasiPosterior(posterior.criterion, priors), posterior._restriction)
 
 
 def check_posterior(posterior: object) -> None:

@@ -11,8 +11,9 @@ from jaxtyping import PRNGKeyArray
 
 from qbjax.criteria.base import Criterion
 from qbjax.criteria.moments.minimum_distance import MinimumDistance
+from qbjax.posterior.given_point import usable_start
 from qbjax.posterior.mode import find_mode
-from qbjax.posterior.quasi_posterior import QuasiPosterior
+from qbjax.posterior.quasi_posterior import QuasiPosterior, with_priors
 from qbjax.report.run import Run
 from qbjax.report.storage import check_destination, save
 from qbjax.results.display import heading_of
@@ -108,7 +109,8 @@ def _run(study: Study, out: PathLike | None, overwrite: bool, quiet: bool) -> Ru
             if composite is not None and name == COMPOSITE:
                 fit = composite.estimate(jobs[name], posteriors, key)
             else:
-                fit = estimate(jobs[name], key, progress=False, **study.estimation)
+                start = usable_start(jobs[name], study.variants[name].start)
+                fit = estimate(jobs[name], key, progress=False, start=start, **study.estimation)
             outcomes[name], line = fit, heading_of(fit)
         except InputError as error:
             outcomes[name] = line = str(error)
@@ -165,6 +167,10 @@ def _posteriors(
     targets = {}
     posteriors: dict[str, QuasiPosterior] = {}
     for name, variant in study.variants.items():
+        if variant.own is not None:
+            with variant.section.blame():
+                posteriors[name] = with_priors(variant.own, variant.priors).fix(**variant.fixed)
+            continue
         criterion: Criterion | None = variant.likelihood
         if criterion is None:
             matching = study.matchings[name]

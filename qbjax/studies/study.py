@@ -69,12 +69,14 @@ def read_study(file: Path) -> Study:
         raise InputError(f"{file.name} is not valid TOML: {error}. {remedy}") from None
     tables = ("model", "target", "var", "projections", "likelihood", "priors", "variants", "estimation", "inference")
     root.expect({}, {"title": str, "credit": str, "seed": int, **dict.fromkeys([*tables, "composite"], dict)})
-    if "model" not in root and "composite" not in root:
+    listed = root.values.get("variants", {}).values()
+    each_has_one = listed and all(isinstance(variant, dict) and "model" in variant for variant in listed)
+    if "model" not in root and "composite" not in root and not each_has_one:
         raise InputError(f"{root.place} needs the key 'model', as a table.")
     estimation, variants = read_estimation(root.section("estimation")), read_variants(root)
     with root.blame():
         seed = _seed(root.values.get("seed", 0))
-    matched = {name: variant for name, variant in variants.items() if variant.likelihood is None}
+    matched = {name: variant for name, variant in variants.items() if variant.likelihood is None and not variant.own}
     composite = read_composite(root, variants, estimation)
     if composite and "inference" in root and (not composite.alone or 0 < len(matched) < len(variants)):
         raise InputError(f"In {root.place}, [inference] needs each variant estimated alone, by one kind of criterion.")

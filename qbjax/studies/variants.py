@@ -11,6 +11,7 @@ from qbjax.criteria.likelihood.gaussian import Likelihood
 from qbjax.dsge.file import estimation_blocks_of
 from qbjax.dsge.model import Model, calibrated_model_of
 from qbjax.modfile.reader import read_mod
+from qbjax.posterior.quasi_posterior import QuasiPosterior
 from qbjax.results.errors import InputError, check_names
 from qbjax.studies.likelihood import Likelihoods
 from qbjax.studies.section import Section
@@ -19,6 +20,7 @@ from qbjax.tables.table import simplify
 _FAMILIES = [name for name in priors.__all__ if name not in ("Prior", "Dirichlet")]
 _OF_ANY_MODEL = {"parameters": dict, "information": dict, "responses": dict}
 _OF_FILES = {"macros": dict, "guess": dict}
+_CRITERIA = ("target", "var", "projections", "likelihood")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,11 +31,15 @@ class Variant:
     observables: Mapping[str, str] | None
     section: Section
     likelihood: Likelihood | None
+    own: QuasiPosterior | None = None
+    """The estimation of the model's file, if that stands in for a target or a likelihood."""
+    start: Mapping[str, float] | None = None
 
     @property
     def parameters(self) -> list[str]:
         """The model's, and those of the measurement errors."""
-        declared = self.likelihood and declared_parameters(self.likelihood)
+        criterion = self.own.criterion if self.own else self.likelihood
+        declared = criterion and declared_parameters(criterion)
         return list(declared or calibrated_model_of(self.model).calibration)
 
 
@@ -51,13 +57,37 @@ def read_variants(root: Section) -> dict[str, Variant]:
     }
     likelihoods, bare = Likelihoods(root) if "likelihood" in root else None, {}
     for name, model in chosen.items():
-        observables = _inherit(base, sections[name].section("model")).values.get("observables")
+        keys = _inherit(base, sections[name].section("model"))
+        if (command := _own_command(root, sections[name], keys, model)) is not None:
+            bare[name] = _own_estimation(model, command, sections[name])
+            continue
+        observables = keys.values.get("observables")
         matches = "composite" in root and list(sections[name].given("target", "likelihood")) == ["target"]
         likelihood = None if matches or likelihoods is None else likelihoods.of(sections[name], model, observables)
         bare[name] = Variant(model, {}, {}, observables, sections[name], likelihood)
     # A prior of the study applies to every model that has its parameter.
     common = read_priors(root.section("priors"), [name for variant in bare.values() for name in variant.parameters])
     return {name: _with_priors(variant, common) for name, variant in bare.items()}
+
+
+def _own_command(root: Section, variant: Section, keys: Section, model: Model) -> int | None:
+    """A study that states no criterion takes the file's first estimation."""
+    stated = root.given(*_CRITERIA) or variant.given(*_CRITERIA)
+    if "command" not in keys and (stated or model.file is None or not estimation_blocks_of(model.file).commands):
+        return None
+    if clash := [*variant.given(*_CRITERIA), *keys.given("observables"), *root.given("inference", "composite")]:
+        raise InputError(
+            f"{variant.place} is a file's own estimation, which does not go with {clash[0]!r}. Leave that out, or "
+            "state the criterion in [target] or [likelihood] and leave out command."
+        )
+    return int(keys.values.get("command", 0))
+
+
+def _own_estimation(model: Model, index: int, section: Section) -> Variant:
+    assert model.file is not None
+    with section.blame():
+        command = estimation_blocks_of(model.file).command(index, model.file.name)
+        return Variant(model, {}, {}, None, section, None, command.posterior(), command.start())
 
 
 def _inherit(base: Section, own: Section) -> Section:
@@ -72,7 +102,7 @@ def _inherit(base: Section, own: Section) -> Section:
 
 
 def _model(section: Section) -> Model:
-    section.expect({}, {"name": str, "file": str, "observables": dict, **_OF_ANY_MODEL, **_OF_FILES})
+    section.expect({}, {"name": str, "file": str, "observables": dict, "command": int, **_OF_ANY_MODEL, **_OF_FILES})
     section.section("observables").each(str)
     section.section("responses").each(str)
     for shock in section.section("information").each(dict).values:
@@ -99,7 +129,10 @@ def _with_priors(variant: Variant, common: Mapping[str, priors.Prior]) -> Varian
         used = [] if variant.likelihood is None else kalman_problem(variant.likelihood).errors.parameters
         blocks = estimation_blocks_of(model.file) if model.file else None
         idle = [name for name in blocks.measurement_errors if name not in used] if blocks else []
-        from_file = blocks.priors_except([*stated, *idle], fixed.values) if blocks else {}
+        if variant.own is not None:
+            from_file = variant.own.priors
+        else:
+            from_file = blocks.priors_except([*stated, *idle], fixed.values) if blocks else {}
         if not (from_file.keys() | stated.keys()) - fixed.values.keys():
             raise InputError("No parameter is free. Give one a prior, in [priors] or in the file's estimated_params.")
     return dataclasses.replace(variant, priors=from_file | stated, fixed=fixed.values)
