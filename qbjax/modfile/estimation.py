@@ -4,7 +4,7 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
-from qbjax.modfile.datafile import has_data, read_data
+from qbjax.modfile.datafile import first_row, has_data, read_data
 from qbjax.modfile.steps import Step
 from qbjax.statespace.source import Setup
 
@@ -34,5 +34,5 @@ def read_setup(step: Step, errors: Mapping[tuple[str, str], Any]) -> Setup:
         take_logs=options.flag("loglinear") and not options.flag("logdata"),
         wide_variance=options.number("harvey_scale_factor", 10.0),
         conditional=options.flag("conditional_likelihood"),
-        first_obs=options.whole("first_obs", 1),
+        first_obs=first_row(step),
     )

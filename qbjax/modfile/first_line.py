@@ -5,25 +5,11 @@ import re
 from pathlib import Path
 
 from qbjax.modfile.source import Line, read_lines
-from qbjax.results.errors import suggest
+from qbjax.modfile.support.entries import REFUSED
+from qbjax.modfile.support.lookup import first_line_entry
 
 Tags = dict[str, str]
 """Tags that an equation must all have, to be chosen."""
-
-APPLIED = ("-D", "-I", "nostrict", "exclude_eqs", "include_eqs")
-
-_HARMLESS = """
-    noclearall onlyclearglobals debug notmpterms savemacro linemacro nolog output params_derivs_order nowarn notime
-    transform_unary_ops json jsonstdout jsonderivsimple warn_uninit console nograph nointeractive nopathchange
-    nopreprocessoroutput mexext matlabroot parallel conffile parallel_follower_open_mode parallel_slave_open_mode
-    parallel_use_psexec fast minimal_workspace compute_xrefs stochastic use_dll nocommutativity language nolinemacro
-    noemptylinemacro
-"""
-HARMLESS = tuple(_HARMLESS.split())
-"""They choose what Dynare writes or prints, or how it compiles."""
-
-REFUSED = ("onlymacro", "onlymodel", "onlyjson", "parallel_test")
-"""With one of these Dynare runs none of the file's commands."""
 
 _OPTIONS = re.compile(r"\s*//\s*--\+\s*options:(.*?)\+--")
 _OPTION = re.compile(r"""(?:"[^"]*"|\[[^\]]*\]|\([^)]*\)|[^\s,])+""")
@@ -56,10 +42,8 @@ def read_first_line(path: Path) -> FirstLine:
             (first.excluded if name == "exclude_eqs" else first.included).extend(_equations(value, path.parent))
             if not value or (first.excluded and first.included):
                 raise first.line.error("Give either exclude_eqs or include_eqs, with the equations' tags after =.")
-        elif name in REFUSED:
-            raise first.line.error(f"With the option {name}, Dynare runs none of the file's commands. Remove it.")
-        elif name not in HARMLESS:
-            raise first.line.error(f"Dynare has no option {name!r}. {suggest(name, [*APPLIED, *HARMLESS])}")
+        elif (entry := first_line_entry(name)).verdict == REFUSED:
+            raise first.line.error(f"The option {name} is refused. {entry.text}")
     return first
 
 

@@ -14,6 +14,7 @@ from qbjax.modfile.options import Options, Setting, split_options
 from qbjax.modfile.scanner import Statement
 from qbjax.modfile.source import Line, Span
 from qbjax.modfile.steps import Effects, Step
+from qbjax.modfile.structure import refused_option
 from qbjax.modfile.support.entries import APPLIED, EVERYTHING, HARMLESS, REFUSED, Entry
 from qbjax.modfile.support.lookup import OPTIONS, option_entry
 from qbjax.modfile.support.statements import BLOCKS, REFUSED_COMMANDS, STATEMENTS
@@ -61,6 +62,8 @@ class Statements:
             self.refuse(word, line, f"{word} is refused. {entry.text}", entry.blocks)
         elif entry.verdict == HARMLESS:
             self.ledger.record(line, entry)
+        elif refusal := refused_option(statement):
+            self.refuse(f"an option of {word}", line, *refusal)
         elif word.startswith("estimated_params") or word == "varobs":
             self._estimation_statement(statement, line, doubt)
         elif word not in keywords.STRUCTURE:

@@ -11,24 +11,22 @@ from qbjax.modfile.declarations import Declarations
 from qbjax.modfile.equation_choice import read_tags, retire_variables, take_out
 from qbjax.modfile.first_line import read_first_line
 from qbjax.modfile.model_block import ModelBlocks
+from qbjax.modfile.options import Options, split_options
 from qbjax.modfile.scanner import Statement
+from qbjax.modfile.support.entries import REFUSED
+from qbjax.modfile.support.fields import COMPANIONS
+from qbjax.modfile.support.lookup import statement_option_entry
 from qbjax.modfile.tape import ExpressionProgram, numpy_functions
-from qbjax.results.errors import InputError, suggest
-
-MODEL_OPTIONS = ("linear", "balanced_growth_test_tol")
-HARMLESS_MODEL_OPTIONS = (
-    *("use_dll", "block", "bytecode", "cutoff", "mfs", "static_mfs", "no_static"),
-    *("differentiate_forward_vars", "parallel_local_files"),
-)
+from qbjax.results.errors import InputError
 
 _PLACEHOLDER = "(none)"
 """The shock, without variance or effect, of a model that declares none."""
-_OPTION = re.compile(r"(\w+)\s*(?:=\s*(\([^)]*\)|[^,)\s]+))?")
 _SUBJECT = re.compile(r"\s*(?:(?:var|corr)\s+(\w+)(?:\s*,\s*(\w+))?|(\w+)\s*[=(])", re.IGNORECASE)
 
 
 def read_structure(statements: list[Statement], file: Path, *, closed_form: bool) -> ModelBlocks:
     """Declarations and equations count wherever they stand, and do not depend on MATLAB's conditions."""
+    _check_companions(file)
     first = read_first_line(file)
     declarations = Declarations(nostrict=first.nostrict)
     for statement in statements:
@@ -74,18 +72,29 @@ def without_undeclared(statements: list[Statement], blocks: ModelBlocks) -> list
     return [pruned(statement) if statement.word in words else statement for statement in statements]
 
 
+def refused_option(statement: Statement) -> tuple[InputError, tuple[str, ...]] | None:
+    """The refusal of an option that keeps a statement from being applied, and the commands that this blocks."""
+    word = statement.word
+    if word == "model_replace" or not (word in keywords.BLOCKS or word in ("data", "model_options")):
+        return None
+    for name, setting in split_options(statement.span)[0].items():
+        if (entry := statement_option_entry(word, name)).blocks:
+            return setting.line.error(f"The option {name} of {word} is refused. {entry.text}"), entry.blocks
+    return None
+
+
 def _read_options(statement: Statement, blocks: ModelBlocks) -> None:
-    for written, value in _OPTION.findall(statement.span.text):
-        if (name := written.lower()) == "linear":
-            blocks.declared_linear = True
-        elif name == "balanced_growth_test_tol":
-            try:
-                blocks.growth_tolerance = float(value)
-            except ValueError:
-                raise statement.span.error(f"{name} must be a number, not {value!r}.") from None
-        elif name not in HARMLESS_MODEL_OPTIONS:
-            known = suggest(name, [*MODEL_OPTIONS, *HARMLESS_MODEL_OPTIONS])
-            raise statement.span.error(f"The option {written} of {statement.word} is refused. {known}")
+    if refusal := refused_option(statement):
+        raise refusal[0]
+    options = Options(split_options(statement.span)[0])
+    blocks.declared_linear |= "linear" in options
+    blocks.growth_tolerance = options.number("balanced_growth_test_tol", blocks.growth_tolerance)
+
+
+def _check_companions(file: Path) -> None:
+    for name, entry in COMPANIONS.items():
+        if entry.verdict == REFUSED and (beside := file.parent / f"{file.stem}{name}").is_file():
+            raise InputError(f"{beside.relative_to(file.parent)} is refused. {entry.text}")
 
 
 def _check_count(blocks: ModelBlocks, statements: list[Statement]) -> None:

@@ -11,7 +11,7 @@ from qbjax.modfile.matlab.values import Unknown, matrix
 from qbjax.modfile.options import Options, Setting
 from qbjax.modfile.source import Line
 from qbjax.modfile.support.entries import APPLIED, HARMLESS, REFUSED, Entry
-from qbjax.modfile.support.lookup import field_entry, model_field_entry
+from qbjax.modfile.support.lookup import field_entry, is_off_by_default, model_field_entry
 from qbjax.modfile.workspace import Workspace
 from qbjax.results.errors import InputError
 
@@ -104,7 +104,7 @@ def write_field(space: Workspace, ledger: Ledger, structure: str, field: str, va
     space.refusals.pop(name, None)
     if option is not None:
         space.options[option] = setting
-    if entry.verdict == REFUSED and setting.is_off and structure == "options_":
+    if entry.verdict == REFUSED and setting.is_off and structure == "options_" and is_off_by_default(field):
         entry = Entry(HARMLESS)
     elif entry.verdict == REFUSED and option is None:
         space.refusals[name] = line.error(f"{name} is refused. {entry.text}"), entry.blocks

@@ -9,7 +9,7 @@ import pandas as pd
 
 from qbjax.results.errors import InputError, warn
 from qbjax.tables.dates import as_number, read_periods
-from qbjax.tables.grid import Source, read_grid
+from qbjax.tables.grid import Grid, Source, read_grid
 from qbjax.tables.layout import date_cells, find_dates, find_table
 from qbjax.tables.table import Table, find_column, is_words
 from qbjax.tables.text import fold
@@ -68,7 +68,20 @@ def read_table(
         raise InputError(f"dayfirst must be True or False, not {dayfirst!r}.")
     needed = [] if columns is None else _names(columns, "columns")
     needed += _names(dates, "dates") if needed and not isinstance(dates, bool | None) else []
-    table = find_table(read_grid(source, sheet=sheet, encoding=encoding, needed=needed))
+    grid = read_grid(source, sheet=sheet, encoding=encoding, needed=needed)
+    return series_of(grid, columns=columns, dates=dates, dayfirst=dayfirst, decimal=decimal)
+
+
+def series_of(
+    grid: Grid,
+    *,
+    columns: Sequence[str] | None = None,
+    dates: str | Sequence[str] | bool | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+) -> pd.DataFrame:
+    """`read_table`, for cells that have been read."""
+    table = find_table(grid)
     name, lines = table.grid.name, [line for line, _ in table.rows]
     used = [k for k, title in enumerate(table.header) if title or any(cells[k] != "" for _, cells in table.rows)]
     if dates is None or isinstance(dates, bool):
@@ -87,8 +100,8 @@ def read_table(
     frame = pd.DataFrame(table.numbers(kept, decimal, others="or leave the column out with columns="), index, names)
     if index is not None:
         return frame.sort_index().rename_axis("date")
-    if isinstance(source, pd.DataFrame):  # its empty rows are periods, not spacing
-        return frame.set_axis(np.array(lines) - 2).reindex(pd.RangeIndex(len(source)))
+    if grid.has_header:  # all the empty rows of a DataFrame are periods
+        return frame.set_axis(np.array(lines) - 2).reindex(pd.RangeIndex(max(grid.rows[-1][0], *grid.empty, 0) - 1))
     return _with_empty_rows(frame, table)
 
 

@@ -91,7 +91,9 @@ def _from_frame(frame: pd.DataFrame) -> Grid:
     if frame.empty or not any(name.strip() for name in header):
         return Grid("the DataFrame", [])
     cells = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
-    return Grid("the DataFrame", _tidy(enumerate([header, *cells], 1)), has_header=True)
+    rows = _tidy(enumerate([header, *cells], 1))
+    empty = set(range(2, len(cells) + 2)) - {line for line, _ in rows}
+    return Grid("the DataFrame", rows, has_header=True, empty=tuple(sorted(empty)))
 
 
 def _tidy(rows: Any) -> list[Row]:

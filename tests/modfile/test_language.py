@@ -126,7 +126,7 @@ def test_a_model_without_shocks_has_a_steady_state(tmp_path):
         (f"{TAGGED} model_remove(a);", "List the equations in brackets"),
         (f"{TAGGED} var_remove y;", "y has been removed from the model"),
         (f"{TAGGED} change_type(shock) y;", "change_type needs one of"),
-        (f"{TAGGED} model_options(lineer);", "Did you mean 'linear'"),
+        (f"{TAGGED} model_options(lineer);", "Did you mean linear"),
         (f"{TAGGED} var z;", "2 equations for 3 variables.*No equation has z"),
         (f"var(heterogeneity=h) z; {TAGGED}", "option heterogeneity=h of var is refused"),
         ("trend_var(growth_factor=2) A; var(deflator=A) p; var(deflator=p) y;", "p is neither"),

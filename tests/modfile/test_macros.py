@@ -68,7 +68,7 @@ def test_includes_keep_their_own_file_and_line(tmp_path):
         ("@#defin x = 1", "Did you mean 'define'"),
         ('@#error "choose one"', "choose one"),
         ("@#if 1 | 0\n@#endif", r"write \|\|"),
-        ("// --+ options: nostrikt +--", "line 1: .* Did you mean 'nostrict'"),
+        ("// --+ options: nostrikt +--", "line 1: .* Did you mean nostrict"),
         ("// --+ options: onlymodel +--", "runs none of the file's commands"),
         ("@#define a = [1]\n@#for k in 1:99\n@#define a = [a for j in 1:50]\n@#endfor\n@{a}", "beyond the limit"),
         ('@{1 + "a"}', "not a number"),

@@ -1,6 +1,6 @@
-"""Dynare's statements and blocks."""
+"""Dynare's statements and blocks, their options, and the options of a file's first line."""
 
-from qbjax.modfile.support.entries import applied, harmless, omitted, refused
+from qbjax.modfile.support.entries import Entries, applied, harmless, omitted, refused
 
 _FILTERING = "estimation calib_smoother shock_decomposition"
 _NO_FORESIGHT = "There are no deterministic simulations. Use stoch_simul for responses at first order."
@@ -27,7 +27,7 @@ STATEMENTS = (
         "Write out the equations that it stands for.",
     )
     | refused("ramsey_model", "Optimal policy is not derived here. Add a policy rule, or the planner's conditions.")
-    | omitted("markov_switching svar", "There are no Markov-switching VARs.")
+    | omitted("markov_switching svar svar_global_identification_check", "There are no Markov-switching VARs.")
 )
 
 BLOCKS = (
@@ -75,3 +75,50 @@ REFUSED_COMMANDS = (
     )
 )
 """They compute results, so each has its place among a run's commands."""
+
+_MODEL = applied("linear balanced_growth_test_tol") | harmless(
+    "use_dll block bytecode cutoff mfs static_mfs no_static differentiate_forward_vars parallel_local_files"
+)
+_NO_AGENTS = refused("heterogeneity", "Models with heterogeneous agents are not solved.")
+
+STATEMENT_OPTIONS: dict[str, Entries] = {
+    "var": applied("log deflator log_deflator") | _NO_AGENTS,
+    "trend_var": applied("growth_factor"),
+    "log_trend_var": applied("log_growth_factor"),
+    "model": _MODEL | _NO_AGENTS,
+    "model_options": _MODEL,
+    "initval": harmless("all_values_required"),
+    "endval": harmless("all_values_required") | refused("learnt_in", _NO_FORESIGHT),
+    "histval": applied("all_values_required"),
+    "homotopy_setup": applied("from_initval_to_endval"),
+    "shocks": applied("overwrite") | omitted("surprise learnt_in", _NO_FORESIGHT) | _NO_AGENTS,
+    "estimated_params": applied("overwrite"),
+    "estimated_params_init": applied("use_calibration"),
+    "matched_irfs": applied("overwrite"),
+    "matched_irfs_weights": applied("overwrite"),
+    "irf_calibration": applied("relative_irf"),
+    "shock_groups": applied("name"),
+    "data": applied("file xls_sheet xls_range nobs first_obs last_obs")
+    | refused(
+        "series",
+        "Save the series as a table, and name that in the option file.",
+        f"{_FILTERING} method_of_moments",
+    ),
+}
+"""Of the statements that are applied. A block that is not here has no options."""
+
+FIRST_LINE = (
+    applied("-D -I nostrict exclude_eqs include_eqs")
+    | harmless("""
+        noclearall onlyclearglobals debug notmpterms savemacro linemacro nolinemacro noemptylinemacro nolog output
+        language params_derivs_order nowarn notime transform_unary_ops json jsonstdout jsonderivsimple warn_uninit
+        console nograph nointeractive nopathchange nopreprocessoroutput mexext matlabroot parallel
+        parallel_follower_open_mode parallel_slave_open_mode parallel_use_psexec fast minimal_workspace compute_xrefs
+        stochastic use_dll nocommutativity
+    """)
+    | refused(
+        "onlymacro onlymodel onlyjson parallel_test", "With it Dynare runs none of the file's commands. Remove it."
+    )
+    | refused("conffile", "A configuration file can set options. Put those in the model file, and remove this.")
+)
+"""The options of the `dynare` command."""
