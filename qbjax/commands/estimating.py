@@ -11,7 +11,7 @@ from qbjax.commands.output import Output
 from qbjax.commands.session import Estimate, Session
 from qbjax.modfile.starting_values import starting_values
 from qbjax.modfile.steps import Effects, Step
-from qbjax.posterior.given_point import log_density_at, usable_start
+from qbjax.posterior.given_point import hessian_at, log_density_at, usable_start
 from qbjax.posterior.quasi_posterior import QuasiPosterior
 from qbjax.priors.base import bounds_of
 from qbjax.results.display import format_estimate
@@ -30,7 +30,7 @@ def estimate_at(step: Step, session: Session, posterior: QuasiPosterior) -> Outp
 
     With `mode_compute=0` and no draws, nothing moves from the starting values.
     """
-    options, (start, lacking) = step.options, starting_values(step)
+    options, (start, lacking, hessian) = step.options, starting_values(step)
     bayesian = any(row.shape for row in step.space.rows.values())
     samples, searches = bayesian and _samples(step), options.text_or_number("mode_compute", 5) != 0
     if lacking and not (samples or searches):
@@ -45,6 +45,7 @@ def estimate_at(step: Step, session: Session, posterior: QuasiPosterior) -> Outp
         warn(f"{step.line}: {cause} So the search starts elsewhere.")
     given = usable_start(posterior, start) if samples or searches else None
 
+    notes = [f"At the starting values the log {'posterior' if bayesian else 'likelihood'} is {initial:.4f}."]
     fit: Fit | ModeFit
     if samples:
         fit = estimate(posterior, session.key, start=given, progress=False)
@@ -52,10 +53,13 @@ def estimate_at(step: Step, session: Session, posterior: QuasiPosterior) -> Outp
     elif searches:
         fit = fit_at_mode(posterior, session.key, given, bayesian=bayesian)
     else:
-        fit = fit_at_point(posterior, start, initial, bayesian=bayesian, curvature=bool(options.text("mode_file")))
+        if hessian is None and options.text("mode_file") and options.number("cova_compute", 1):
+            hessian = hessian_at(posterior, start)
+        elif hessian is not None:
+            notes.append("As in Dynare, the standard deviations and Laplace's figure use the Hessian in the mode_file.")
+        fit = fit_at_point(posterior, start, initial, hessian, bayesian=bayesian)
     session.estimate = result = Estimate(step, posterior, fit)
     level = options.number("mh_conf_sig", 0.9)
-    notes = [f"At the starting values the log {'posterior' if bayesian else 'likelihood'} is {initial:.4f}."]
     return Output(
         fit.status,
         _tables(step, fit, level),

@@ -49,6 +49,8 @@ class Assembly(NamedTuple):
     errors: Mapping[tuple[str, str], Any]
     """The measurement errors' standard deviations and correlations, as `Setup` takes them."""
     notices: tuple[str, ...]
+    remarks: tuple[str, ...]
+    """What is as Dynare has it, but matters to whoever uses the model outside the file's commands."""
 
 
 class Assembler:
@@ -63,9 +65,9 @@ class Assembler:
         """When `estimating`, one of the `rows` that has no calibrated value takes its starting value."""
         declared, given = self.blocks.declarations, self.replacements.parameters
         variables, shocks, names = (declared.names(kind) for kind in ("variable", "shock", "parameter"))
-        notices = list(self.blocks.notices)
+        notices, remarks = list(self.blocks.notices), list[str]()
         if fixed := declared.names("deterministic shock"):
-            notices.append(f"The deterministic shocks {', '.join(fixed)} are held at their steady state.")
+            remarks.append(f"The deterministic shocks {', '.join(fixed)} are held at their steady state.")
         moments = calibration.second_moments(space, rows, self.file.name, notices, estimating=estimating)
         hidden = {name: value for name, value in moments.values.items() if name not in declared.kinds}
         overrides = {name: value for name, value in given.items() if name in names or name in hidden}
@@ -85,7 +87,7 @@ class Assembler:
             rule = SteadyState.declare(equations, WithAuxiliaries(function, reduced), None)
 
         needed = used - set(rule.sets if rule and not isinstance(function, ClosedForm) else ())
-        values = calibration.parameter_values(space, rows if estimating else {}, overrides, needed, notices)
+        values = calibration.parameter_values(space, rows if estimating else {}, overrides, needed, notices, remarks)
         if missing := [name for name in names if name in needed and not math.isfinite(values[name])]:
             raise InputError(
                 f"In {self.file.name}, these parameters have no finite value where the model is first used: "
@@ -96,7 +98,7 @@ class Assembler:
         self.blocks.check_growth({name: x for name, x in space.levels.items() if isinstance(x, float)} | values)
         unchecked = function is not None and options.flag("nocheck")
         if unchecked:
-            notices.append("The file waives the check of its steady state (nocheck or diffuse_filter), and so do we.")
+            remarks.append("The file waives the check of its steady state (nocheck or diffuse_filter), and so do we.")
 
         def declare(rule: SteadyState) -> CalibratedModel:
             self._rules[identity] = rule, values
@@ -121,7 +123,7 @@ class Assembler:
             calibrated = declare(self._numerical_rule(equations, reduced, dict(start or ()), rule, values))
         calibrated = self._adapted(calibrated, options, notices)
         errors = {pair: moments.named(name, hidden) for pair, name in moments.errors.items()}
-        return Assembly(calibrated, errors, tuple(notices))
+        return Assembly(calibrated, errors, tuple(notices), tuple(remarks))
 
     def _adapted(self, calibrated: CalibratedModel, options: Options, notices: list[str]) -> CalibratedModel:
         if abs((threshold := options.number("qz_criterium", STABLE_BELOW)) - 1) > 1e-5:

@@ -49,7 +49,12 @@ class SecondMoments(NamedTuple):
 
 
 def parameter_values(
-    space: Workspace, rows: Mapping[str, Row], given: Mapping[str, float], needed: Collection[str], notices: list[str]
+    space: Workspace,
+    rows: Mapping[str, Row],
+    given: Mapping[str, float],
+    needed: Collection[str],
+    notices: list[str],
+    remarks: list[str],
 ) -> dict[str, float]:
     """Every declared parameter. One that is not `needed` may be NaN."""
     values = {}
@@ -63,7 +68,7 @@ def parameter_values(
             value = math.nan
         if not math.isfinite(value) and name in rows and math.isfinite(rows[name].typical):
             value = rows[name].typical
-            notices.append(f"{name} has no calibrated value, so its starting value for estimation is used.")
+            remarks.append(f"{name} has no calibrated value, so its starting value for estimation is used.")
         values[name] = value
     return values
 

@@ -95,7 +95,7 @@ def read_mod(
     calibrated, declared = assembly.calibrated, first.space.declarations
     check_names(given, calibrated.calibration, "parameter")
     early = program.ledger.notices[: dynare.early_notices if dynare.first else None]
-    notices = tuple(dict.fromkeys([*early, *_departures(first), *assembly.notices]))
+    notices = tuple(dict.fromkeys([*early, *_departures(first), *assembly.notices, *assembly.remarks]))
     file = ModelFile(
         _estimation_blocks(program, dynare, first, stating, assembly, notices),
         name=program.assembler.file.name,

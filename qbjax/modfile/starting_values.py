@@ -19,6 +19,8 @@ class StartingValues(NamedTuple):
     values: dict[str, float]
     notices: tuple[str, ...]
     """Where the `mode_file` could not give them."""
+    hessian: np.ndarray | None = None
+    """Of the log posterior, in the order of `values`, if the `mode_file` holds one."""
 
 
 def prior_of(step: Step, name: str) -> Prior:
@@ -57,15 +59,20 @@ def starting_values(step: Step) -> StartingValues:
         return StartingValues(values, ())
     place = step.options.settings["mode_file"].line
     try:
-        stored = step.space.saved.get(stem.rpartition("/")[2]) or _read_mode_file(step, stem)
+        earlier = step.space.saved.get(stem.rpartition("/")[2])
+        stored, curvature = (earlier, None) if earlier else _read_mode_file(step, stem)
     except InputError as error:
         return StartingValues(values, (f"{place}: the mode_file is not used. {error}",))
     lacking = [name for name in values if name not in stored]
     notices = [f"{place}: the mode_file has no {', '.join(lacking)}, so the usual start is used."] * bool(lacking)
-    return StartingValues({name: float(stored.get(name, value)) for name, value in values.items()}, tuple(notices))
+    values = {name: float(stored.get(name, value)) for name, value in values.items()}
+    if curvature is None or lacking:
+        return StartingValues(values, tuple(notices))
+    places = [list(stored).index(name) for name in values]
+    return StartingValues(values, (), -curvature[np.ix_(places, places)])
 
 
-def _read_mode_file(step: Step, stem: str) -> dict[str, Any]:
+def _read_mode_file(step: Step, stem: str) -> tuple[dict[str, Any], np.ndarray | None]:
     file = step.assembler.file.parent / f"{stem}.mat"
     stored = read_mat(read_bytes(file, limit_mb=200, kind="mode file"), file.name)
     if not isinstance(vector := stored.get("xparam1"), np.ndarray) or vector.dtype.kind != "f":
@@ -74,9 +81,11 @@ def _read_mode_file(step: Step, stem: str) -> dict[str, Any]:
         names = [_our_name(str(np.ravel(cell)[0]).strip(), step) for cell in stored["parameter_names"].ravel()]
     else:
         names = sorted(step.space.rows, key=lambda name: _group(step.space.rows[name], step))
-    if len(names) != vector.size:
+    if len(set(names)) != vector.size or len(names) != vector.size:
         raise InputError(f"{file.name} has {vector.size} values, for {len(names)} parameters. Give the right file.")
-    return dict(zip(names, vector.ravel().tolist(), strict=True))
+    curvature = stored.get("hh")
+    usable = isinstance(curvature, np.ndarray) and curvature.dtype.kind == "f" and curvature.shape == (len(names),) * 2
+    return dict(zip(names, vector.ravel().tolist(), strict=True)), curvature if usable else None
 
 
 def _group(row: Row, step: Step) -> int:

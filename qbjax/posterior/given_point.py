@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array
 
@@ -38,9 +39,20 @@ def _height(density: Density, x: Vector) -> Array:
     return Objective(density, 1.0, None).at(x)
 
 
-def derivatives_of_log_density(posterior: QuasiPosterior, params: Params) -> tuple[Any, Any]:
-    """The gradient and the Hessian, in the order of the posterior's names. None of its parameters may be fixed."""
+def gradient_at(posterior: QuasiPosterior, params: Params) -> Any:
+    """In the order of the posterior's names. None of its parameters may be fixed."""
+    density = density_of(posterior)
+    return _slope(density, np.array([params[name] for name in density.names], float))[density.slots(posterior.names)]
+
+
+@compiled
+def _slope(density: Density, x: Vector) -> Array:
+    slope: Array = jax.grad(Objective(density, 1.0, None).at)(x)
+    return slope
+
+
+def hessian_at(posterior: QuasiPosterior, params: Params) -> Any:
+    """As `gradient_at`."""
     density, slots = density_of(posterior), density_of(posterior).slots(posterior.names)
     x = np.array([[params[name] for name in density.names]], float)
-    local = taylor(Objective(density, np.ones(()), np.ones(len(slots))), x)
-    return local.gradient[0][slots], local.hessian[0][np.ix_(slots, slots)]
+    return taylor(Objective(density, np.ones(()), np.ones(len(slots))), x).hessian[0][np.ix_(slots, slots)]

@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from qbjax.criteria.base import scale_of
 from qbjax.criteria.protocols import review_estimate
-from qbjax.posterior.given_point import derivatives_of_log_density
+from qbjax.posterior.given_point import gradient_at
 from qbjax.posterior.mode import LocalMode, Mode, describe_rivals, find_mode, search_of
 from qbjax.posterior.quasi_posterior import QuasiPosterior, density_of
 from qbjax.priors.improper import Improper
@@ -82,7 +82,11 @@ class ModeFit(Result):
     def _remarks(self) -> list[str]:
         doubt = self.evidence.status.message if self.evidence.status == "unreliable" else ""
         rivals = describe_rivals(self.mode)
-        return [self.mode.status.message, doubt, "" if rivals in doubt else rivals]
+        return [
+            "" if self.mode.status.message in doubt else self.mode.status.message,
+            doubt,
+            "" if rivals in doubt else rivals,
+        ]
 
 
 def fit_at_mode(posterior: QuasiPosterior, key: PRNGKeyArray, start: Any, *, bayesian: bool) -> ModeFit:
@@ -97,23 +101,22 @@ def fit_at_mode(posterior: QuasiPosterior, key: PRNGKeyArray, start: Any, *, bay
 
 
 def fit_at_point(
-    posterior: QuasiPosterior, params: dict[str, float], log_density: float, *, bayesian: bool, curvature: bool
+    posterior: QuasiPosterior, params: dict[str, float], log_density: float, hessian: Any, *, bayesian: bool
 ) -> ModeFit:
-    """With `curvature`, the point is meant to be the mode, and is checked as one."""
+    """With a `hessian`, the point is meant to be the mode, and is checked as one."""
     size, unsearched = len(params), "The file asks for no search (mode_compute=0)"
-    hessian, se, figure = np.full((size, size), np.nan), np.full(size, np.nan), _no_figure(unsearched)
-    status = Status(Code.NOT_CONVERGED, f"{unsearched}, so these are its starting values and no estimate.")
-    if curvature:
-        gradient, hessian = derivatives_of_log_density(posterior, params)
-        se = _spreads(hessian, np.ones(size, bool))
-        status = Status(Code.NOT_CONVERGED, f"{unsearched}, and the Hessian shows that its point is not the mode.")
+    doubt = "so these are its starting values and no estimate" if hessian is None else "and its point is not the mode"
+    hessian = np.full((size, size), np.nan) if hessian is None else hessian
+    se, figure = _spreads(hessian, np.ones(size, bool)), _no_figure(unsearched)
+    status = Status(Code.NOT_CONVERGED, f"{unsearched}, {doubt}.")
     if np.isfinite(se).all():
+        gradient = gradient_at(posterior, params)
         gain = gradient @ np.linalg.solve(-hessian, gradient) / 2
         short = f"{unsearched}, and its point is about {gain:.2f} log points below the mode."
         status = Status(Code.OK) if gain < _NEAR_THE_MODE else Status(Code.NOT_CONVERGED, short)
         value = log_density + (size * math.log(2 * math.pi) - np.linalg.slogdet(-hessian)[1]) / 2
-        doubt = Status(Code.OK) if status.ok else Status(Code.UNRELIABLE, short)
-        figure = Figure(float(value), math.nan, doubt) if bayesian else _no_figure("There are no priors")
+        trust = status if status.ok else Status(Code.UNRELIABLE, f"{short} So Laplace's figure does not hold.")
+        figure = Figure(float(value), math.nan, trust) if bayesian else _no_figure("There are no priors")
     mode = Mode(posterior.names, hessian, (LocalMode(dict(params), log_density, status, 0, True),))
     return _fit("given values", posterior, mode, se, figure)
 
