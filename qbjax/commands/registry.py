@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from qbjax.commands import comparison, estimation, solving
+from qbjax.commands import comparison, estimation, forecasting, solving, stoch_simul
 from qbjax.commands.output import Output
 from qbjax.commands.session import Session
 from qbjax.modfile.steps import Step
@@ -21,9 +21,9 @@ COMMANDS: dict[str, Callable[[Step, Session], Output]] = {
     "prior_function": _not_yet,
     "posterior_function": _not_yet,
     # Simulation
-    "stoch_simul": _not_yet,
-    "forecast": _not_yet,
-    "conditional_forecast": _not_yet,
+    "stoch_simul": stoch_simul.stoch_simul,
+    "forecast": forecasting.forecast,
+    "conditional_forecast": forecasting.conditional_forecast,
     # Smoothing
     "calib_smoother": _not_yet,
     "shock_decomposition": _not_yet,

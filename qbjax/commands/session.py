@@ -55,6 +55,8 @@ class Session:
     fits: dict[str, Fit | ModeFit] = dataclasses.field(default_factory=dict)
     estimate: Estimate | None = None
     """The latest."""
+    simulated: Step | None = None
+    """The latest `stoch_simul` that solved the model."""
     position: int = 0
     """Of the running command among the run's."""
 

@@ -1,7 +1,6 @@
 """Business-cycle filters: their gains for theoretical moments, and the filters themselves for simulated series."""
 
 import dataclasses
-import typing
 from collections.abc import Sequence
 
 import numpy as np
@@ -81,7 +80,8 @@ class OneSidedHodrickPrescott:
         return f"one-sided HP filter, lambda = {self.smoothing:g}"
 
 
-TwoSidedFilter: typing.TypeAlias = HodrickPrescott | BandPass
+TwoSidedFilter = HodrickPrescott | BandPass
+Filter = TwoSidedFilter | OneSidedHodrickPrescott
 
 
 def chosen_filter(
