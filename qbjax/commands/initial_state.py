@@ -56,6 +56,9 @@ def stated_start(step: Step, solution: LinearSolution) -> tuple[np.ndarray, list
         return float(np.log(level))
 
     start = state_from_history(step, solution, value, "histval")
+    for row, name in enumerate(solution.variables[: solution.declared]):  # only for show, unless it is a state
+        if (level := given.get((name, 0), 0.0)) > 0 or not solution.logged[row]:
+            start[row] = np.log(level) if solution.logged[row] else level
     rests = dict(zip(solution.variables, solution.steady_state, strict=True)) | at_rest
     far = [f"{name}({period})" for name, period in missing if abs(rests[name]) > 1e-10]
     note = f"histval leaves out {', '.join(far)}. As in Dynare, the start is then zero, and not the steady state."
