@@ -81,9 +81,9 @@ class ModeFit(Result):
 
     def _remarks(self) -> list[str]:
         doubt = self.evidence.status.message if self.evidence.status == "unreliable" else ""
-        rivals = describe_rivals(self.mode)
+        own, rivals = self.mode.status.message, describe_rivals(self.mode)
         return [
-            "" if self.mode.status.message in doubt else self.mode.status.message,
+            "" if own in doubt else own,
             doubt,
             "" if rivals in doubt else rivals,
         ]

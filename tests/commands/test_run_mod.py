@@ -147,7 +147,7 @@ def test_each_estimation_has_its_own_posterior(tmp_path):
 
 def test_a_posterior_that_needs_an_earlier_estimate_says_so(tmp_path):
     later = "estimated_params(overwrite); phi, 0.4, 0, 1; end;\n" + AT_START.format("")
-    with pytest.raises(qb.InputError, match="the parameter rho depends on it.*qbjax run"):
+    with pytest.raises(qb.InputError, match=r"the parameter rho depends on it.*qbjax run"):
         qb.read_mod(write(tmp_path, PRIOR + AT_START.format("") + later)).file.posterior(command=1)
 
 

@@ -112,7 +112,7 @@ class _EndpointSearch:
             z = start + self.shape @ u
             return np.r_[at(u).slack, (z - self.low) / self.spreads, (self.high - z) / self.spreads]
 
-        scipy.optimize.minimize(
+        found = scipy.optimize.minimize(
             lambda u: (-at(u).height, -at(u).rise),
             np.zeros(len(start)),
             jac=True,
@@ -120,6 +120,9 @@ class _EndpointSearch:
             constraints={"type": "ineq", "fun": slacks, "jac": lambda u: np.vstack([at(u).inward, faces, -faces])},
             options={"maxiter": 150, "ftol": 1e-8},
         )
+        # A point on the way may be higher only because it lies just outside, and need not be stationary.
+        if found.success and (end := at(found.x)).slack > -_SLACK and end.height > self.highest - _SLACK:
+            self.best, self.highest = (start + self.shape @ found.x).clip(self.low, self.high), end.height
 
     def _sides(self) -> tuple[np.ndarray, np.ndarray]:
         return self.best - self.low < 1e-4 * self.spreads, self.high - self.best < 1e-4 * self.spreads
