@@ -11,7 +11,7 @@ import pandas as pd
 
 from qbjax.modfile.dates import UNDATED, Date, read_date
 from qbjax.modfile.matlab.values import Unknown
-from qbjax.modfile.options import Options, Setting, split_options
+from qbjax.modfile.options import Options, split_options
 from qbjax.modfile.script import variables_after
 from qbjax.modfile.steps import Step
 from qbjax.results.errors import InputError, QbjaxWarning, warn
@@ -51,6 +51,10 @@ def read_data(step: Step) -> pd.DataFrame:
         raise step.line.error(
             f"first_obs and nobs ask for rows {first} to {first + count - 1}, of {len(frame)}{dated}. Change them."
         )
+    for name, value in (("first_obs", first), ("nobs", count)):
+        if _row(step.options, name, start, value) != value:
+            place = step.options.settings[name].line
+            warn(f"{place}: as in Dynare, the data command chooses the sample, and this {name} is not used.")
     return frame.iloc[first - 1 :][:count]
 
 
@@ -65,10 +69,9 @@ def _options(step: Step) -> Options:
     """The command's own, or else those of the `data` commands so far, under the same names."""
     if not step.blocks("data"):
         return step.options
-    for name in ("datafile", "first_obs", "nobs"):
-        if step.options.flag(name):
-            raise step.options.error(name, f"The data command chooses the data here. Remove the option {name}.")
-    settings: dict[str, Setting] = dict(step.options.settings)
+    if step.options.flag("datafile"):
+        raise step.options.error("datafile", "The data command names the data here. Remove the option datafile.")
+    settings = {name: setting for name, setting in step.options.settings.items() if name.startswith("xls_")}
     for block in step.blocks("data"):
         settings |= split_options(block.statement.span)[0]
     if "file" not in settings:

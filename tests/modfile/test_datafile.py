@@ -66,6 +66,11 @@ def test_the_sample(folder, commands, rows, start):
     assert (list(frame["y"]), str(frame.index[0])) == (rows, str(start))
 
 
+def test_the_data_command_goes_over_the_options_of_an_estimation(folder):
+    with pytest.warns(qb.QbjaxWarning, match="this nobs is not used"):
+        assert len(read_data(step_of(folder, "data(file=plain, nobs=5); estimation(nobs=2);"))) == 5
+
+
 def test_a_trend_starts_at_the_row_of_a_date(folder):
     assert first_row(step_of(folder, "estimation(datafile=dated, first_obs=1991Q1);")) == 4
 
@@ -90,7 +95,7 @@ def test_rows_that_are_not_one_period_after_another(folder, file, rows, message)
         ("data(file=plain, first_obs=1990Q1); estimation;", "have no dates"),
         ("data(file=dated, first_obs=1990Q1); estimation;", "rows 0 to 8, of 8, whose first is 1990Q2"),
         ("data(file=dated, last_obs=1990Q4, nobs=2); estimation;", "3 periods, not 2"),
-        ("data(file=dated); estimation(nobs=2);", "Remove the option nobs"),
+        ("data(file=dated); estimation(datafile=plain);", "Remove the option datafile"),
         ("data(series=ts); estimation;", "Save the series as a table"),
         ("data(fiel=dated); estimation;", "Did you mean file"),
         ("set_time(1990Q5); estimation(datafile=plain);", "needs one date"),

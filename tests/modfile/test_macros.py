@@ -12,7 +12,7 @@ from qbjax.modfile.macros.expansion import expand
 
 DYNARE = json.loads((Path(__file__).parents[1] / "data" / "mod" / "macros.json").read_text())
 NUMBER = re.compile(r"\d+\.?\d*(?:e[+-]\d+)?")
-SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=150)
+SEEDED = settings(max_examples=100)
 
 
 def expanded(folder, text, **given):

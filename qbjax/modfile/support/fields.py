@@ -93,7 +93,7 @@ MODEL_FIELDS = (
     | harmless("""
         fname dname endo_names_long endo_names_tex exo_names_long exo_names_tex param_names_long param_names_tex
         sigma_e_is_diagonal exo_det_names_long exo_det_names_tex endo_partitions exo_partitions param_partitions osr
-        init2shocks xref1 xref2 mapping matched_moments_orig
+        exo_det_partitions init2shocks xref1 xref2 mapping matched_moments_orig
     """)
     | refused("Skew_e", "Shocks are normal here. Remove their skewness.")
     | refused(
