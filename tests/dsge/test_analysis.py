@@ -12,6 +12,7 @@ from qbjax.dsge.analysis.filters import BandPass, HodrickPrescott, OneSidedHodri
 from qbjax.dsge.analysis.forecasts import forecast
 from qbjax.dsge.analysis.linear_solution import LinearSolution
 from qbjax.dsge.analysis.moments import theoretical_moments
+from qbjax.dsge.analysis.sample_moments import sample_moments
 from qbjax.dsge.analysis.variance_decomposition import variance_decomposition
 from qbjax.dsge.solution import linear_solution_of
 from tests.analysed import DYNARE, assert_close, model
@@ -119,6 +120,14 @@ def test_filters_of_samples_are_those_of_statsmodels():
     assert_close(BandPass(6, 32).cycle(sample), bkfilter(sample, 6, 32, 12))
     last = [hpfilter(sample[:end, 0], 1600)[0][-1] for end in (10, 30, 60)]
     assert_close(OneSidedHodrickPrescott(1600).cycle(sample)[[9, 29, 59], 0], last, atol=1e-4)  # its start is not flat
+
+
+def test_the_moments_of_a_sample_are_dynares():
+    theirs = DYNARE["sample"]
+    ours = sample_moments(np.array(theirs["series"]), 2, OneSidedHodrickPrescott(100))
+    for name, values in zip(("mean", "var", "skewness", "kurtosis"), ours, strict=False):
+        assert_close(values, theirs[name])
+    assert_close(ours.correlations[1:], theirs["autocorr"])
 
 
 def test_forecasts_are_dynares():
