@@ -91,7 +91,7 @@ def responses_at(step: Step, solution: LinearSolution, variables: tuple[str, ...
         raise options.error("irf_shocks", f"{unknown[0]} is not a shock. Choose from: {', '.join(solution.shocks)}.")
     sizes = dict(zip(solution.shocks, np.diag(solution.shock_root), strict=True))
     shocks = [name for name, size in sizes.items() if size != 0 and (name in named or not named)]
-    if not (periods := count(step, "irf", 40, len(solution.variables) * len(shocks))) or not shocks:
+    if not (periods := count(step, "irf", 40, solution.impact.size)) or not shocks:
         return None
     size = "relative" if options.flag("relative_irf") else "sd"
     return impulse_responses(solution, periods - 1, size=size, variables=variables, shocks=shocks).to_frame()

@@ -66,6 +66,9 @@ def impulse_responses(
     impulses = np.eye(len(solution.shocks)) if size == "unit" else solution.shock_root
     if size == "relative":
         impulses = 100 * impulses / np.where(np.diag(impulses) > 0, np.diag(impulses), 1.0)
-    paths = solution.propagate(solution.impact @ impulses[:, columns], max_horizon + 1)[:, rows]
+    paths = solution.propagate(solution.impact @ impulses, max_horizon + 1)[:, rows]
+    # A response that is only rounding error beside the variable's others would fill its panel as a real one does.
+    peaks = np.abs(paths).max(0)
+    paths = np.where(peaks < 1e-14 * peaks.max(1, keepdims=True), 0.0, paths)[..., columns]
     words = {"sd": "one standard deviation", "unit": "size one", "relative": "size 100"}[size]
     return ImpulseResponses(paths.transpose(2, 0, 1), tuple(shocks), tuple(variables), words, solution.status)

@@ -59,6 +59,7 @@ class VarianceDecomposition(Result):
             rows = pd.MultiIndex([self._variables, self._periods], codes, names=["variable", "period"])
         total = self._variances.sum(1, keepdims=True)
         shares = 100 * self._variances / np.where(total > 0, total, np.nan)
+        shares[shares < 1e-20] = 0.0  # rounding error
         return pd.DataFrame(shares, rows, pd.Index(self._shocks, name="shock"))
 
     def _heading(self) -> str:
