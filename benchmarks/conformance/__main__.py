@@ -30,6 +30,7 @@ def main() -> None:
     )
     recording.add_argument("--scratch", type=Path, help="where to make the working folder, which CMD must see")
     recording.add_argument("--estimate", action="store_true", help="keep the search for the mode")
+    recording.add_argument("--first-order", action="store_true", help="leave files of higher order for a later run")
     comparing.add_argument(
         "--again", metavar="REGEX", help="run again the files whose stored 'verdict: cause' matches; '.' for all"
     )
@@ -45,7 +46,8 @@ def main() -> None:
             scratch = Path(name).resolve()
             octave = Octave(options.dynare, scratch, options.seconds)
             try:
-                record(options.folder, paths, options.answers, octave, scratch, estimate=options.estimate)
+                higher = not options.first_order
+                record(options.folder, paths, options.answers, octave, estimate=options.estimate, higher=higher)
             finally:
                 octave.close()
         return

@@ -27,6 +27,8 @@ _CALLS = {
     "model_comparison": r"oo_ = model_comparison\(.*",
 }
 COMMANDS = tuple(_CALLS)
+_OPENS = re.compile(r"(?:^|[;,])\s*(?:for|parfor|while|if|switch|try)\b", re.MULTILINE)
+_CLOSES = re.compile(r"(?:^|[;,])\s*end(?:for|while|if|switch)?[ \t\r]*(?=;|$)", re.MULTILINE)
 
 
 def command_of(line: str) -> str | None:
@@ -35,9 +37,12 @@ def command_of(line: str) -> str | None:
 
 
 def instrumented(driver: str) -> str:
-    """The driver with a note before and after each command. The saving of results is left out."""
+    """The driver with a note before and after each command. It ends at the last, unless that is in a block."""
     lines = driver[: driver.rindex("oo_.time = toc(tic0);")].split("\n")
     last = max(k for k, line in enumerate(lines) if command_of(line))
+    below = re.sub(r"'[^'\n]*'|%.*", "", "\n".join(lines[last + 1 :]))
+    if len(_OPENS.findall(below)) == len(_CLOSES.findall(below)):
+        del lines[last + 1 :]
     for k, line in enumerate(lines):
         if name := command_of(line):
             line = line.replace("mom.run(", "noted_moments(").replace("conditional_forecasts.run(", "mean_forecast(")
@@ -51,7 +56,7 @@ class Octave:
     """`command` runs the Octave code of its last argument with Dynare on the path, and must see `scratch`."""
 
     def __init__(self, command: str, scratch: Path, seconds: int) -> None:
-        self._command, self._scratch, self._seconds = command, scratch, seconds
+        self._command, self.scratch, self._seconds = command, scratch, seconds
         self._process: subprocess.Popen[str] | None = None
         shutil.copytree(Path(__file__).with_name("hooks"), scratch / "hooks", dirs_exist_ok=True)
         for name in _SCREEN.split():
@@ -62,15 +67,15 @@ class Octave:
     def preprocess(self, file: Path, options: str = "") -> str | None:
         """Runs Dynare's preprocessor, and returns its complaint if it has one."""
         self._ask(f"preprocess\t{self._inside(file.parent)}\t{shlex.quote(file.name)} nograph nointeractive {options}")
-        log = (self._scratch / "log.txt").read_text(errors="replace")
+        log = (self.scratch / "log.txt").read_text(errors="replace")
         if log.rstrip().endswith("status 0"):
             return None
         return " ".join(log[max(log.lower().find("error"), 0) :].split()[:-2])[:300]
 
     def run(self, file: Path) -> None:
         """Runs the file's driver. The notes go to the folder `notes` of the scratch folder."""
-        shutil.rmtree(self._scratch / "notes", ignore_errors=True)
-        (self._scratch / "notes").mkdir()
+        shutil.rmtree(self.scratch / "notes", ignore_errors=True)
+        (self.scratch / "notes").mkdir()
         self._ask(f"run\t{self._inside(file.parent)}\t{file.stem}")
 
     def close(self) -> None:
@@ -79,14 +84,14 @@ class Octave:
             self._process = None
 
     def _inside(self, folder: Path) -> Path:
-        return folder.relative_to(self._scratch)
+        return folder.relative_to(self.scratch)
 
     def _ask(self, job: str) -> None:
         if self._process is None:
             # A limit on processor time is the same on a busy machine, and each fork starts it afresh.
             self._process = subprocess.Popen(
                 [*shlex.split(self._command), f"addpath([pwd '/hooks']); serve({30 * self._seconds})"],
-                cwd=self._scratch,
+                cwd=self.scratch,
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,

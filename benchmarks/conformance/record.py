@@ -19,21 +19,23 @@ load_params_and_steady_state save_params_and_steady_state model_info model_diagn
 plot_conditional_forecast plot_shock_decomposition estimation_data data set_time prior std_prior corr_prior"""
 
 
-def record(folder: Path, paths: list[str], answers: Path, octave: Octave, scratch: Path, *, estimate: bool) -> None:
-    """Writes `answers/<path>.json` for each file that has none yet."""
+def record(folder: Path, paths: list[str], answers: Path, octave: Octave, *, estimate: bool, higher: bool) -> None:
+    """Writes `answers/<path>.json` for each file that has none yet. Higher orders wait, unless `higher`."""
     for path in paths:
         target = answers / f"{path}.json"
         if target.exists():
             continue
-        answer = {"path": path} | _answer(folder, path, answers, octave, scratch, estimate)
+        if not (answer := _answer(folder, path, answers, octave, estimate, higher)):
+            continue
         target.parent.mkdir(parents=True, exist_ok=True)
-        target.with_suffix(".part").write_text(json.dumps(answer))
+        target.with_suffix(".part").write_text(json.dumps({"path": path} | answer))
         target.with_suffix(".part").replace(target)
         seconds, count = answer.get("seconds", 0), len(answer.get("commands", []))
         print(f"{answer['kind']:16}{seconds:5.1f} s {count:3}  {path}  {answer.get('cause', '')[:150]}", flush=True)
 
 
-def _answer(folder: Path, path: str, answers: Path, octave: Octave, scratch: Path, estimate: bool) -> dict[str, Any]:
+def _answer(folder: Path, path: str, answers: Path, octave: Octave, estimate: bool, higher: bool) -> dict[str, Any]:
+    scratch = octave.scratch
     file = stage(folder, path, scratch / "files")
     if complaint := octave.preprocess(file, "json=parse onlyjson"):
         return {"kind": "Dynare fails", "cause": complaint}
@@ -50,6 +52,8 @@ def _answer(folder: Path, path: str, answers: Path, octave: Octave, scratch: Pat
     if complaint := octave.preprocess(file):
         return {"kind": "Dynare fails", "cause": complaint}
     edits = ["first order"] if _highest_order(driver.read_text("latin-1")) > 1 else []
+    if edits and not higher:
+        return {}
     if statements & {"estimation", "method_of_moments", "identification"}:
         edits += ["no draws"] if estimate else ["no draws", "no search"]
     apply_edits(scratch / "files", edits)

@@ -72,7 +72,7 @@ def _outcome(file: Path) -> dict[str, Any]:
         try:
             with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(printed):
                 qb.run_mod(file, out=out)
-            commands = json.loads((out / "results.json").read_text())["commands"]
+            results = json.loads((out / "results.json").read_text())
         except qb.InputError as error:
             return {"verdict": REFUSED, "cause": " ".join(str(error).split())}
         except Exception as error:
@@ -82,4 +82,14 @@ def _outcome(file: Path) -> dict[str, Any]:
             cause = f"{type(error).__name__} at {Path(place.filename).name}:{place.lineno}: {error}"
             return {"verdict": CRASHED, "cause": " ".join(cause.split()), "traceback": traceback.format_exc()}
     ours = [str(warning.message) for warning in caught if issubclass(warning.category, qb.QbjaxWarning)]
+    commands = [_entry(command, results["models"]) for command in results["commands"]]
     return {"commands": commands, "warnings": list(dict.fromkeys(ours))}
+
+
+def _entry(command: dict[str, Any], models: dict[str, Any]) -> dict[str, Any]:
+    entry = {key: value for key, value in command.items() if key not in ("tables", "panels")}
+    if model := models.get(command.get("model", "")):
+        entry["mode"] = {name: row["mode"] for name, row in model["parameters"].items()}
+        entry["at_mode"] = model["local_modes"][0]["log_density"]
+        entry["laplace"] = model["estimates"].get("laplace", {}).get("log_qml")
+    return entry
