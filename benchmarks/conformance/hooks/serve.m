@@ -3,6 +3,9 @@ function serve(patience)
   warning_config();
   root = dynare_config();
   save_default_options('-mat');
+  try
+    pkg load io
+  end
   crash_dumps_octave_core(false);
   home = pwd();
   setenv('CONFORMANCE_NOTES', [home '/notes']);
