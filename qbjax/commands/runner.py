@@ -25,6 +25,7 @@ from qbjax.runtime import progress as bar
 from qbjax.runtime.parameters import Params, as_finite_scalars
 from qbjax.tables.text import PathLike
 
+_DYNARES_INFO = {"ok": 0.0, "unique": 0.0, "explosive": 3.0, "indeterminate": 4.0, "no steady state": 20.0}
 _AT_FIRST_ORDER = ("stoch_simul", "forecast", "conditional_forecast", "identification")
 
 
@@ -173,7 +174,11 @@ class _Runner:
             print(f"\n{result!r}", flush=True)
         if len(self.session.fits) > estimates:
             self._saved()  # what took long is kept, whatever happens later
-        return output.effects if output.tables or output.status.ok else self._lost(step)
+        effects = output.effects if output.tables or output.status.ok else self._lost(step)
+        if step.word == "stoch_simul":
+            info = _DYNARES_INFO.get(output.status.name, Unknown(step.line, "is a command that gave no result"))
+            effects.variables = {"info": info, **effects.variables}
+        return effects
 
     def _lost(self, step: Step) -> Effects:
         """What a command that gave nothing would have set must not keep an earlier value."""

@@ -14,7 +14,9 @@ from qbjax.dsge.information import Information
 from qbjax.dsge.steady_state import SteadyState
 from qbjax.linalg.doubling import STABLE_BELOW
 from qbjax.modfile import calibration
+from qbjax.modfile.companions import MatlabFunction, ModelNames
 from qbjax.modfile.matlab.values import Unknown
+from qbjax.modfile.matlab_steady_state import MatlabSteadyState, SteadyStateBlock, SteadyStateFile
 from qbjax.modfile.model_block import ModelBlocks
 from qbjax.modfile.options import Options
 from qbjax.modfile.prior_row import Row
@@ -75,10 +77,11 @@ class Assembler:
         shock_levels = calibration.levels(space, [*shocks, *fixed])
         if (key := tuple(shock_levels.items())) not in self._reduced:
             self._reduced[key] = reduce(self.blocks, shock_levels)
-        reduced, function = self._reduced[key], self._closed_form(space) or self.replacements.steady_state
+        reduced, form = self._reduced[key], self._closed_form(space)
+        function = form or self.replacements.steady_state
         used = _parameters_in(reduced.dynamic.steps + reduced.static.steps)
-        if isinstance(function, ClosedForm):
-            used = used - set(function.names) | _parameters_in(function.program.steps)
+        if form:
+            used = used - set(form.names) | form.reads
         start = None if function else tuple(calibration.levels(space, variables).items())
         identity = reduced, tuple(hidden), id(function) if self.replacements.steady_state else function, start
         rule, solved_at = self._rules.get(identity, (None, {}))
@@ -86,15 +89,16 @@ class Assembler:
         if rule is None and function is not None:
             rule = SteadyState.declare(equations, WithAuxiliaries(function, reduced), None)
 
-        needed = used - set(rule.sets if rule and not isinstance(function, ClosedForm) else ())
+        needed = used - set(rule.sets if rule and not form else ())
         values = calibration.parameter_values(space, rows if estimating else {}, overrides, needed, notices, remarks)
         if missing := [name for name in names if name in needed and not math.isfinite(values[name])]:
             raise InputError(
                 f"In {self.file.name}, these parameters have no finite value where the model is first used: "
                 f"{', '.join(missing[:20])}. Assign them before that, or pass parameters= to read_mod."
             )
-        if isinstance(function, ClosedForm):
-            values |= {name: x for name, x in function.numbers(values).items() if name in names and name not in needed}
+        if form:
+            notices += form.notices(values) if isinstance(form, MatlabSteadyState) else []
+            values |= {name: x for name, x in form.numbers(values).items() if name in names and name not in needed}
         self.blocks.check_growth({name: x for name, x in space.levels.items() if isinstance(x, float)} | values)
         unchecked = function is not None and options.flag("nocheck")
         if unchecked:
@@ -137,10 +141,17 @@ class Assembler:
         responses = self.replacements.responses
         return calibrated if responses is None else calibrated.with_responses(responses)
 
-    def _closed_form(self, space: Workspace) -> ClosedForm | None:
+    def _closed_form(self, space: Workspace) -> ClosedForm | MatlabSteadyState | None:
+        """As in Dynare, a `_steadystate.m` file comes before `steady_state_model`."""
+        declared = self.blocks.declarations
+        beside = None if self.replacements.by_hand else MatlabFunction.find(f"{self.file.stem}_steadystate", space)
+        if beside or self.blocks.steady_rows:
+            levels = calibration.levels(space, [name for name, kind in declared.kinds.items() if kind != "parameter"])
+            if beside:
+                return SteadyStateFile(ModelNames.of(declared), tuple(levels.items()), beside)
+            return SteadyStateBlock.of(self.blocks.steady_rows, space, levels)
         if (assigned := self.blocks.closed_form) is None:
             return None
-        declared = self.blocks.declarations
         variables, names = declared.names("variable"), declared.names("parameter")
         unset = [name for name in declared.kinds if name not in assigned and name not in names]
         outputs = [*variables, *(name for name in names if name in assigned)]
@@ -149,16 +160,18 @@ class Assembler:
     def set_by_steady_state(self, space: Workspace, notices: list[str]) -> dict[str, float | Unknown]:
         """The parameters that the closed form sets, at the numbers in force."""
         try:
-            form = self._closed_form(space)
+            if (form := self._closed_form(space)) is None:
+                return {}
+            read = form.reads
+            known = {name: x for name, x in space.parameters.items() if isinstance(x, float)}
+            numbers = form.numbers(known)
         except InputError:
             return {}
-        if form is None:
-            return {}
-        read = _parameters_in(form.program.steps)
+        if isinstance(form, MatlabSteadyState):
+            form.leave_in(space, known)
         unknown = next((x for name in read if isinstance(x := space.parameters.get(name), Unknown)), None)
-        numbers = form.numbers({name: x for name, x in space.parameters.items() if isinstance(x, float)})
         notices += [
-            f"steady_state_model sets {name} from its own earlier value. That is applied once."
+            f"The steady state sets {name} from its own earlier value. That is applied once."
             for name in numbers
             if name in read
         ]

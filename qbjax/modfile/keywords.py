@@ -31,23 +31,8 @@ OPTIMAL_POLICY = _words("ramsey_model ramsey_policy discretionary_policy")
 
 COMMANDS = frozenset({*OPTIONS, *statements.STATEMENTS, *statements.REFUSED_COMMANDS})
 
-COMPUTING_CALLS = _words("stoch_simul simult_ simult dynare_estimation perfect_foresight_solver")
-
 LOGLINEAR_NOTICE = (
     "the loglinear option is not applied to this model, whose responses are in the variables' own units, though "
     "the file's commands and its likelihood apply it. "
     'For log deviations, use a response such as "y/steady_state(y)".'
 )
-
-HARMLESS_CALLS = _words("""
-    addpath assert axes axis bar beep box cd clc clear clearvars clf close colorbar colormap contour datestr dbstop
-    delete diary disp display drawnow dyn_figure dyn_latex_table dyn_saveas dynare_version dyntable fclose figure fill
-    format fprintf global grid hist histogram hold home legend line mesh mkdir more num2str orient pause pkg plot plot3
-    print printf profile puts rand randn rmpath rng save saveas savefig scatter set set_dynare_seed sgtitle shg skipline
-    sprintf subplot suptitle surf text tic title toc warning who whos writematrix writetable xlabel xlim xline xlswrite
-    ylabel ylim yline zlabel annotation area barh boxplot errorbar gca gcf imagesc loglog patch scatter3
-    semilogx semilogy
-    stairs stem table tiledlayout nexttile eig svd rank cond std var median sort exist keyboard pwd ls dir ver version
-    M_ oo_ options_ error break continue return
-""")
-"""They inspect, print or plot."""

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from qbjax.modfile.declarations import Declarations, too_many
@@ -48,6 +48,8 @@ class ModelBlocks:
         """Auxiliary variables, with the expressions that define them."""
         self.closed_form: dict[str, int] | None = None
         """What `steady_state_model` assigns. A "steady" leaf there is a value from `initval`."""
+        self.steady_rows: Sequence[Span] = ()
+        """The statements of that block instead, if it calls MATLAB's functions."""
         self.notices: list[str] = []
         self.logs: dict[str, int] = {}
         """The variables `LOG_x` of `var(log)` that a command lists. They are the first auxiliary variables."""
@@ -149,14 +151,12 @@ class ModelBlocks:
             self.dynamic += [] if "static" in tags else [Equation(residual, side, tags, span)]
             self.static += [] if "dynamic" in tags else [Equation(residual, side, tags, span)]
 
-    def read_steady_state(self, statement: Statement) -> None:
-        self.closed_form = assigned = self.closed_form or {}
-        for span in statement.body:
+    def read_steady_state(self, rows: Sequence[Span]) -> None:
+        """Of a block that uses Dynare's own operations alone."""
+        self.closed_form = assigned = {}
+        for span in rows:
             if not (head := re.match(r"\s*([A-Za-z_]\w*)\s*=(?!=)", span.text)):
-                raise span.error(
-                    "Each statement here must assign to one name. For a function with several outputs, pass a Python "
-                    "function as steady_state= to read_mod."
-                )
+                raise span.error("Each statement here must assign to a name, or to several as in [a, b] = f(x).")
             assigned[head[1]] = self._compile(parse(span.after(head.end()), "expression")[0], span, assigned)
 
     def _compile(self, node: Node, span: Span, assigned: Mapping[str, int] | None = None) -> int:
@@ -233,8 +233,7 @@ class ModelBlocks:
                 return self._symbol(name, self._period(name, values, span), span, assigned)
             raise span.at(name).error(
                 f"{name} is neither declared nor one of Dynare's functions. "
-                f"{suggest(name, [*self.declarations.kinds, *ARITIES])} "
-                "For an external function in the steady state, pass a Python function as steady_state= to read_mod."
+                f"{suggest(name, [*self.declarations.kinds, *ARITIES])}"
             )
         if len(values) not in (counts := ARITIES.get(function, (1,))):
             raise span.error(f"{name} takes {' or '.join(map(str, counts))} argument(s), not {len(values)}.")

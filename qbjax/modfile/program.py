@@ -18,7 +18,6 @@ from qbjax.modfile.source import SourceText
 from qbjax.modfile.statements import CarryOut, Statements, observables_of
 from qbjax.modfile.steps import Step
 from qbjax.modfile.structure import read_structure, without_undeclared
-from qbjax.modfile.structures import read_structure_value
 from qbjax.modfile.workspace import Workspace
 from qbjax.results.errors import InputError
 from qbjax.tables.text import PathLike
@@ -41,18 +40,12 @@ class Program:
         file = Path(path).expanduser()
         statements = list(scan(SourceText(expand(file, macros or {}))))
         blocks = read_structure(statements, file, closed_form=not replacements.by_hand)
-        if not replacements.by_hand and (beside := file.with_name(f"{file.stem}_steadystate.m")).is_file():
-            raise InputError(
-                f"{file.name} takes its steady state from {beside.name}, line 1 onwards, which is MATLAB and may set "
-                "parameters too. Write it as a Python function from the parameters to a dict of values, and pass that "
-                "to read_mod as steady_state=. If it sets no parameter, guess={...} finds the steady state numerically."
-            )
         return cls(without_undeclared(statements, blocks), Assembler(file, blocks, replacements))
 
     def run(self, carry_out: CarryOut) -> Statements:
         declarations, given = self.assembler.blocks.declarations, self.assembler.replacements.parameters
         pinned = {name: value for name, value in given.items() if declarations.kinds.get(name) == "parameter"}
-        space = Workspace(declarations, pinned, structures=read_structure_value)
+        space = Workspace(declarations, pinned)
         with contextlib.suppress(InputError, StopIteration):  # Dynare knows the observables from the first line on
             space.observables = observables_of(next(s for s in self.statements if s.word == "varobs"), space)
         dynare = Statements(space, self.assembler, self.ledger, carry_out)

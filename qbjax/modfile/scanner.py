@@ -4,13 +4,14 @@ A statement that starts with a keyword or a declared parameter is Dynare's, and 
 Anything else is MATLAB, and ends with its line.
 """
 
+import bisect
 import dataclasses
 import re
 from collections.abc import Iterator
 
 from qbjax.modfile import keywords
 from qbjax.modfile.inline_names import declared_inline
-from qbjax.modfile.matlab.clauses import clauses
+from qbjax.modfile.matlab.clauses import block_comment_end, clauses
 from qbjax.modfile.source import SourceText, Span
 from qbjax.results.errors import InputError
 
@@ -114,7 +115,7 @@ class _Scanner:
         if not (end := _VERBATIM_END.search(self.source.text, self.position)):
             raise self.source.line_at(opening.offset).error("This verbatim block is never closed. Add end;")
         statements = []
-        while self.skip_blanks() and self.position < end.start(1):
+        while self.position < end.start(1):
             statements += self._native(end.start(1))
         self.position = end.end()
         return statements
@@ -122,3 +123,20 @@ class _Scanner:
     def _native(self, limit: int) -> list[Statement]:
         spans, self.position = clauses(self.source, self.position, limit)
         return [Statement("", span) for span in spans]
+
+
+def block_comment_notices(statements: list[Statement]) -> list[str]:
+    """Dynare knows `%{ %}` only inside `verbatim`. Elsewhere it runs what stands between them, and so do we."""
+    spans = [span for statement in statements for span in (statement.span, *statement.body)]
+    starts = sorted(span.offset + len(span.text) - len(span.text.lstrip()) for span in spans)
+    notices, end = [], 0
+    for mark in re.finditer(r"%\{[ \t\r]*$", spans[0].source.text if spans else "", re.MULTILINE):
+        if mark.start() < end:
+            continue
+        end = block_comment_end(mark.string, mark.start()) or 0
+        if bisect.bisect(starts, mark.start()) < bisect.bisect(starts, end):
+            notices.append(
+                f"{spans[0].source.line_at(mark.start())}: as in Dynare, %{{ opens no comment outside a verbatim "
+                "block, so the lines up to %} count. To leave them out, use /* and */."
+            )
+    return notices

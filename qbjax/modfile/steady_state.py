@@ -31,6 +31,11 @@ class ClosedForm:
         roots = [assigned[name] if name in assigned else tape.add("steady", name, 0) for name in names]
         return cls(tuple(names), tape.program(tape.rewrite(roots, settle)))
 
+    @property
+    def reads(self) -> frozenset[str]:
+        """The parameters that it depends on."""
+        return frozenset(step[1] for step in self.program.steps if step[0] == "parameter")
+
     def __call__(self, params: Any) -> dict[str, Any]:
         return dict(zip(self.names, self.program.run(lambda _, name, __: params[name], jax_functions()), strict=True))
 

@@ -10,9 +10,10 @@ from qbjax.modfile import keywords
 from qbjax.modfile.declarations import Declarations
 from qbjax.modfile.equation_choice import read_tags, retire_variables, take_out
 from qbjax.modfile.first_line import read_first_line
+from qbjax.modfile.matlab_steady_state import calls_functions
 from qbjax.modfile.model_block import ModelBlocks
 from qbjax.modfile.options import Options, split_options
-from qbjax.modfile.scanner import Statement
+from qbjax.modfile.scanner import Statement, block_comment_notices
 from qbjax.modfile.support.entries import REFUSED
 from qbjax.modfile.support.fields import COMPANIONS
 from qbjax.modfile.support.lookup import statement_option_entry
@@ -32,6 +33,7 @@ def read_structure(statements: list[Statement], file: Path, *, closed_form: bool
     for statement in statements:
         declarations.read(statement)
     blocks = ModelBlocks(declarations)
+    blocks.notices += block_comment_notices(statements)
     for statement in statements:
         if statement.word in ("model", "model_options"):
             _read_options(statement, blocks)
@@ -49,9 +51,11 @@ def read_structure(statements: list[Statement], file: Path, *, closed_form: bool
     _check_linear(blocks)
     if not declarations.names("shock"):  # the solver's matrices cannot be empty
         declarations.change(_PLACEHOLDER, "shock")
-    for statement in statements:
-        if statement.word == "steady_state_model" and closed_form:
-            blocks.read_steady_state(statement)
+    if closed_form and (stated := [statement for statement in statements if statement.word == "steady_state_model"]):
+        if calls_functions(rows := [row for statement in stated for row in statement.body], declarations):
+            blocks.steady_rows = rows
+        else:
+            blocks.read_steady_state(rows)
     return blocks
 
 

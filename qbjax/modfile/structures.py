@@ -1,48 +1,65 @@
 """Dynare's structures `M_`, `options_` and `oo_`: what MATLAB reads from them, and what it may assign."""
 
+import functools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from qbjax.modfile.companions import ModelNames, column, name_fields
 from qbjax.modfile.ledger import Ledger
-from qbjax.modfile.matlab.values import Unknown, matrix
+from qbjax.modfile.matlab.values import Deferred, PartialStruct, Unknown
 from qbjax.modfile.options import Options, Setting
 from qbjax.modfile.source import Line
-from qbjax.modfile.support.entries import APPLIED, HARMLESS, REFUSED, Entry
+from qbjax.modfile.support.entries import APPLIED, EVERYTHING, HARMLESS, REFUSED, Entry
 from qbjax.modfile.support.lookup import field_entry, is_off_by_default, model_field_entry
 from qbjax.modfile.workspace import Workspace
 from qbjax.results.errors import InputError
 
 _DEFAULT_OPTIONS = {"irf": 40, "ar": 5, "order": 2, "periods": 0, "drop": 100, "replic": 50, "simul_replic": 1}
 _DEFAULT_OPTIONS |= dict.fromkeys(("noprint", "nograph", "loglinear", "hp_filter", "ramsey_policy", "TeX", "debug"), 0)
+_ORIGIN = "as it was read"
+"""No field has this name. Under it a structure keeps the workspace that it came from, and its fields then."""
+_HELD_IN = {
+    "M_": ("parameters", "second_moments", "correlations"),
+    "options_": ("options",),
+    "oo_": ("results", "levels"),
+}
 
 
-def read_structure_value(space: Workspace, name: str, line: Line) -> dict[str, Any]:
-    """A field that is missing, or a number that is NaN, is one that we do not know."""
-    if name == "M_":
-        return _model(space)
-    return _options(space) if name == "options_" else _results(space)
+class _Origin(NamedTuple):
+    name: str
+    space: Workspace
+    fields: dict[str, Any]
 
 
-def _model(space: Workspace) -> dict[str, Any]:
-    kinds = {"param": "parameter", "endo": "variable", "exo": "shock", "exo_det": "deterministic shock"}
-    declared, fields = space.declarations, dict[str, Any]()
-    for prefix, kind in kinds.items():
-        names = declared.names(kind)
-        fields |= {f"{prefix}_names": list(names), f"{prefix}_nbr": matrix(len(names))}
-        fields[f"{prefix}_names_long"] = [declared.long_names.get(name, name) for name in names]
-        fields[f"{prefix}_names_tex"] = [declared.tex_names.get(name, name) for name in names]
-    shocks = declared.names("shock")
-    return fields | {
-        "params": _column([space.parameters.get(name) for name in fields["param_names"]]),
-        "orig_endo_nbr": fields["endo_nbr"],
-        "Sigma_e": _covariances(space, shocks),
-        "Correlation_matrix": _correlations(space, shocks),
-        "H": _covariances(space, space.observables),
-        "Correlation_matrix_ME": _correlations(space, space.observables),
-    }
+def read_structure_value(space: Workspace, name: str) -> PartialStruct:
+    """The structure as it stands now. A field that it lacks is one that we do not know."""
+    space = space.copy()
+    assigned = {key.partition(".")[2]: value for key, value in space.fields.items() if key.startswith(f"{name}.")}
+    fields = {"M_": _model, "options_": _options, "oo_": _results}[name](space, assigned)
+    return PartialStruct({**fields, _ORIGIN: _Origin(name, space, fields)})
+
+
+def _model(space: Workspace, assigned: dict[str, Any]) -> dict[str, Any]:
+    names, observed = space.declarations.names, space.observables
+    return (
+        name_fields(ModelNames.of(space.declarations))
+        | assigned
+        | {
+            "params": Deferred(lambda: column(space.parameters.get(name, math.nan) for name in names("parameter"))),
+            "Sigma_e": Deferred(lambda: _unknown_moment(space) or _covariances(space, names("shock"))),
+            "Correlation_matrix": Deferred(lambda: _unknown_moment(space) or _correlations(space, names("shock"))),
+            "H": Deferred(lambda: _unknown_moment(space) or _covariances(space, observed)),
+            "Correlation_matrix_ME": Deferred(lambda: _unknown_moment(space) or _correlations(space, observed)),
+        }
+    )
+
+
+def _unknown_moment(space: Workspace) -> Unknown | None:
+    stated = [*(value for _, value in space.second_moments.values()), *space.correlations.values()]
+    return next((value for value in stated if isinstance(value, Unknown)), None)
 
 
 def _column(values: Sequence[Any]) -> np.ndarray:
@@ -70,25 +87,66 @@ def _correlations(space: Workspace, names: Sequence[str]) -> np.ndarray:
     return full
 
 
-def _options(space: Workspace) -> dict[str, Any]:
-    fields: dict[str, Any] = {name: matrix(value) for name, value in _DEFAULT_OPTIONS.items()}
-    options = Options(space.options)
-    for name, setting in space.options.items():
+def _options(space: Workspace, assigned: dict[str, Any]) -> dict[str, Any]:
+    def value_of(name: str) -> Any:
+        if not isinstance(value := space.options[name].value, str):
+            return value
         try:
-            fields[name] = matrix(np.array(options.numbers(name))) if isinstance(setting.value, str) else setting.value
+            return np.array(Options(space.options).numbers(name))
         except InputError:
-            fields[name] = options.text(name)
-    return fields | {"varobs": list(space.observables)}
+            return Options(space.options).text(name)
+
+    given = {name: Deferred(functools.partial(value_of, name)) for name in space.options}
+    return _DEFAULT_OPTIONS | assigned | given | {"varobs": list(space.observables)}
 
 
-def _results(space: Workspace) -> dict[str, Any]:
-    variables, shocks = (space.declarations.names(kind) for kind in ("variable", "shock"))
-    levels = space.solved() if space.solved else space.levels
-    steady = levels if isinstance(levels, Unknown) else _column([levels.get(name, 0.0) for name in variables])
-    return space.results | {
-        "steady_state": steady,
-        "exo_steady_state": _column([space.levels.get(name, 0.0) for name in shocks]),
-    }
+def _results(space: Workspace, _: dict[str, Any]) -> dict[str, Any]:
+    def steady_state() -> Any:
+        levels = space.solved() if space.solved else space.levels
+        return levels if isinstance(levels, Unknown) else levels_of(levels, "variable")
+
+    def levels_of(levels: Mapping[str, Any], kind: str) -> Any:
+        return column(levels.get(name, 0.0) for name in space.declarations.names(kind))
+
+    def partial(value: Any) -> Any:
+        return PartialStruct({key: partial(part) for key, part in value.items()}) if type(value) is dict else value
+
+    fields = {name: value if name == "irfs" else partial(value) for name, value in space.results.items()}
+    if space.solved and isinstance(rules := fields.get("dr", {}), dict):
+        fields["dr"] = PartialStruct({"ys": Deferred(steady_state)} | rules)
+    shocks = Deferred(lambda: levels_of(space.levels, "shock"))
+    return fields | {"steady_state": Deferred(steady_state), "exo_steady_state": shocks}
+
+
+def replace_structure(space: Workspace, name: str, value: Any, line: Line) -> dict[str, Any]:
+    """Assign a whole structure. One that was read from here is put back. The result has the fields changed since."""
+    origin = value.get(_ORIGIN) if isinstance(value, dict) else None
+    if isinstance(origin, _Origin) and origin.name == name:
+        for table in _HELD_IN[name]:
+            setattr(space, table, dict(getattr(origin.space, table)))
+        for table in ("refusals", "fields"):
+            now, then = getattr(space, table), getattr(origin.space, table)
+            own = {key: part for key, part in then.items() if key.startswith(name)}
+            setattr(space, table, {key: part for key, part in now.items() if not key.startswith(name)} | own)
+        space.solved = origin.space.solved if name == "oo_" else space.solved
+        return {key: part for key, part in value.items() if key != _ORIGIN and part is not origin.fields.get(key)}
+    unknown = value if isinstance(value, Unknown) else Unknown(line, f"replaces {name}")
+    if name == "options_":
+        space.refusals[name] = unknown.refusal(name), EVERYTHING
+        return {}
+    if name == "M_":
+        return {"params": unknown, "Sigma_e": unknown}
+    space.results = {}
+    return dict(value) if isinstance(value, dict) else {"steady_state": unknown}
+
+
+def changed_paths(field: str, old: Any, new: Any) -> dict[str, Any]:
+    """The parts of a field of `options_` that differ, by paths such as "steady.maxit"."""
+    if not isinstance(new, dict):
+        return {field: new}
+    before = old if isinstance(old, dict) else {}
+    parts = (changed_paths(f"{field}.{key}", before.get(key), x) for key, x in new.items() if x is not before.get(key))
+    return {path: value for part in parts for path, value in part.items()}
 
 
 def write_field(space: Workspace, ledger: Ledger, structure: str, field: str, value: Any, line: Line) -> None:

@@ -41,7 +41,7 @@ values: (listed ","?)+
 ?applied: atom
         | NAME "(" arguments ")" -> call
         | applied "(" arguments ")" -> index
-        | postfix "{" arguments "}" -> index
+        | postfix "{" arguments "}" -> brace
         | postfix FIELD -> field
         | postfix ".(" either ")" -> named_field
         | postfix "`" -> transpose
@@ -90,6 +90,9 @@ class _Build(lark.Transformer[Any, Any]):
 
     def index(self, parts: list[Any]) -> Node:
         return ("index", None, parts[0], *parts[1][2:])
+
+    def brace(self, parts: list[Any]) -> Node:
+        return ("brace", *self.index(parts)[1:])
 
     def field(self, parts: list[Any]) -> Node:
         return ("field", str(parts[1][1:]), parts[0])

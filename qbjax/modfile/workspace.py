@@ -1,16 +1,19 @@
 """The numbers in force at one point of a file: parameters, MATLAB's variables, levels and shocks."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from qbjax.modfile.declarations import Declarations
-from qbjax.modfile.matlab.values import Unknown, attempt, evaluate, matrix, scalar
+from qbjax.modfile.matlab.m_files import MFiles
+from qbjax.modfile.matlab.values import Unknown, attempt, matrix, scalar
 from qbjax.modfile.options import Setting
 from qbjax.modfile.prior_row import Row
 from qbjax.modfile.scanner import Statement
-from qbjax.modfile.source import Line, SourceText, Span
-from qbjax.modfile.syntax import Node, parse, walk
+from qbjax.modfile.source import Line, Span
+from qbjax.modfile.syntax import Node, fold, parse, walk
+from qbjax.modfile.tape import ARITIES
 from qbjax.results.errors import InputError
 
 
@@ -60,8 +63,16 @@ class Workspace:
     """The fields of Dynare's `oo_`, as arrays, text, lists and dicts."""
     saved: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
     """The variables of each file that Dynare would have written, by its name without an ending. None is written."""
-    structures: Callable[["Workspace", str, Line], Any] | None = None
-    """Gives `M_`, `options_` or `oo_`."""
+    globals: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """The global variables that only functions have declared."""
+    shared: dict[str, str] = dataclasses.field(default_factory=dict)
+    """The names among `variables` that are global."""
+    fields: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """What MATLAB last assigned to each field of `M_` and `options_`, by a name such as "options_.irf"."""
+    files: MFiles | None = None
+    """Where MATLAB finds its scripts, functions and data."""
+    evaluator: Callable[["Workspace", Node, Line], Any] | None = None
+    """Gives the value of an expression of MATLAB's. A `Script` sets it."""
 
     def __post_init__(self) -> None:
         if not self.parameters:
@@ -72,32 +83,30 @@ class Workspace:
         tables = {name: dict(value) for name, value in vars(self).items() if isinstance(value, dict)}
         return dataclasses.replace(self, **tables)  # type: ignore[arg-type]
 
-    def evaluate(self, node: Node, line: Line, *, dynare: bool, guess: bool = False) -> Any:
+    def evaluate(self, node: Node, line: Line, *, dynare: bool = True, guess: bool = False) -> Any:
         """In Dynare's own statements a declared name means Dynare's value. A `guess` may use stale levels."""
 
-        def look_up(name: str) -> Any:
-            kind = self.declarations.kinds.get(name) if dynare else None
-            if kind == "parameter" and name in self.parameters:
-                return _boxed(self.parameters[name])
-            if kind not in (None, "parameter") and (name in self.levels or name not in self.variables):
-                if self.solved and kind == "variable" and not guess:
-                    steady = self.solved()
-                    return steady if isinstance(steady, Unknown) else matrix(steady[name])
-                return _boxed(self.levels.get(name, 0.0))
-            if name in ("M_", "options_", "oo_") and self.structures:
-                return self.structures(self, name, line)
-            return self.variables.get(name)
+        def value_of(name: str) -> Any:
+            kind = self.declarations.kinds.get(name)
+            if kind == "parameter":
+                return self.parameters.get(name)
+            if kind is None or (name not in self.levels and name in self.variables):
+                return math.inf if name.lower() == "inf" else math.nan if name.lower() == "nan" else None
+            if self.solved and kind == "variable" and not guess:
+                steady = self.solved()
+                return steady if isinstance(steady, Unknown) else steady[name]
+            return self.levels.get(name, 0.0)
 
-        def call(name: str, arguments: list[Any]) -> Any:
-            if name == "get_param_by_name":
-                return _boxed(self.parameters[arguments[0]])
-            if name == "eval":
-                text = Span(arguments[0].strip(" ;"), SourceText([line]), 0)
-                return self.evaluate(parse(text, "expression")[0], line, dynare=False)
-            return None
+        def translate(kind: str, payload: Any, parts: list[Node]) -> Node:
+            if kind == "name" and (value := value_of(payload)) is not None:
+                return ("table", _boxed(value))
+            if kind == "call" and payload.lower() in ARITIES and payload not in self.variables:
+                payload = payload.lower()
+            # Dynare copies a number as it is written, so 1./v reaches MATLAB as an operation entry by entry.
+            return (kind, f".{payload}" if kind == "binary" and payload in "/^" else payload, *parts)
 
-        value = evaluate(node, look_up, call, line)
-        return self.lost if self.lost and isinstance(value, Unknown) and "no value" in value.why else value
+        assert self.evaluator is not None
+        return self.evaluator(self, fold(node, translate) if dynare else node, line)
 
     def number(self, node: Node, line: Line, *, guess: bool = False) -> float | Unknown:
         """The value of one of Dynare's expressions."""
@@ -138,9 +147,6 @@ class Workspace:
             self.set_both(name, value, self.sources(node))
         else:
             self.variables[name] = _boxed(value)
-
-    def lose_variables(self, doubt: Unknown) -> None:
-        self.variables, self.lost = dict.fromkeys(self.variables, doubt), doubt
 
     def lose_parameters(self, doubt: Unknown) -> None:
         self.parameters = dict.fromkeys(self.declarations.names("parameter"), doubt) | self.pinned

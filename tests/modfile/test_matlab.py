@@ -6,6 +6,15 @@ import qbjax as qb
 from tests.modfile import read
 
 
+def write_functions(folder):
+    (folder / "show_table.m").write_text("function show_table(M_)\ndisp(M_.params)\n")
+    (folder / "recalibrate.m").write_text("function recalibrate(k)\nfprintf('%g', k); set_param_value('rho', k)")
+    (folder / "share.m").write_text("function share(k)\nglobal t\nt = k;")
+    (folder / "with_rho.m").write_text("function M = with_rho(M, k)\nM.params(strcmp(M.param_names, 'rho')) = k;")
+    (folder / "lib").mkdir()
+    (folder / "lib" / "outer.m").write_text("function t = outer(k)\nrecalibrate(k); t = 1;")
+
+
 @pytest.mark.parametrize(
     "code",
     [
@@ -37,6 +46,22 @@ from tests.modfile import read
         "steady;\nrho = 0.25 + oo_.steady_state(1);",
         "saved = 1; load values sav*\nrho = saved;",
         "rho = 0.25;\nshow_table(M_);",
+        "t = fzero(@(x) 4*x^2 - x, [0.1 1]);\nrho = t;",
+        "t = 1;\nwhile t > 0.3\n t = t/2;\nend\nrho = t;",
+        "if ~exist('x')\n rho = 0.25;\nend",
+        "recalibrate(0.25)",
+        "addpath('lib'); t = outer(0.25);",
+        "global t; t = 1; share(0.25);\nrho = t;",
+        "t = -0.75;\nt++;\nrho = t;",
+        "v = [2 4];\nrho = min(1./v);",
+        "kept = M_;\nrho = 0.25;\nkept.params(2) = 0.9; kept.params(1) = rho;\nbeta = 0.1;\nM_ = kept;",
+        "M_ = with_rho(M_, 0.25);",
+        "v = zeros(2, 1); v(1) = rand; v(2) = 0.25; s.a = rand; s.b = v(2);\nrho = s.b;",
+        "saved = 1/8; save values saved; clear saved; load values\nrho = 2*saved;",
+        "steady;\nrho = 0.25 + oo_.steady_state(1) + oo_.dr.ys(2);",
+        "options_.irf = 4; kept = options_; options_.irf = 9; options_ = kept; t = 1/options_.irf;\nrho = t;",
+        "set_shock_stderr_value('e', 0.5); t = M_.Sigma_e(1, 1);\nrho = t;",
+        "verbatim;\nt = 0.25;\n%{\nt = 0.1;\n%}\nend;\nrho = t;",
     ],
 )
 def test_code_that_only_moves_numbers_is_followed(tmp_path, code):
@@ -46,27 +71,32 @@ def test_code_that_only_moves_numbers_is_followed(tmp_path, code):
     (tmp_path / "calibrate.m").write_text(
         "% a script\nq = 0.25;\n%{\nq = 7;\n%}\nset_param_value('rho', q);\nreturn\nerror('x')"
     )
-    (tmp_path / "show_table.m").write_text("function show_table(M_)\ndisp(M_.params)\n")
+    write_functions(tmp_path)
     assert read(tmp_path, before=code).parameters == pytest.approx({"rho": 0.25, "beta": 0.9})
 
 
 @pytest.mark.parametrize(
     ("code", "message"),
     [
-        ("t = fzero(@(x) x, 1);\nu = 2*t;\nrho = u;", "line 6: Cannot follow.*the parameter rho"),
+        ("t = fminsearch(@(x) x^2, 1);\nu = 2*t;\nrho = u;", "line 6: Cannot follow.*the parameter rho"),
         ("rho = solve_for(beta);", "line 6.*calls solve_for"),
-        ("[rho, other] = calibration(1);", "line 6.*several results"),
-        ("t = 1;\nwhile t > 0.3\n t = t/2;\nend\nrho = t;", "line 7.*loop or a condition"),
-        ("if exist('x')\n rho = 0.25;\nend", "line 6.*loop or a condition"),
+        ("[rho, other] = calibration(1);", "line 6.*calls calibration"),
+        ("t = 1;\nwhile t > rand\n t = t/2;\nend\nrho = t;", "line 7.*loop or a condition"),
+        ("if rand > 0.5\n rho = 0.25;\nend", "line 6.*loop or a condition"),
         ("for k = 1:1e5\n set_param_value('rho', 1/k);\nend", "line 6.*loop or a condition"),
         ("steady;\nrho = oo_.var(1);", "line 7.*oo_"),
         ("M_.params = fminsearch(@f, M_.params);", "line 6"),
         ("my_calibration;", "line 6.*not in sight"),
         ("eval(command)", "line 6"),
-        ("recalibrate(2)", "line 6.*recalibrate.m, which sets parameters"),
-        ("addpath('lib'); t = outer(1);", "line 6.*outer.m, which sets parameters"),
-        ("global t; t = 1; share(2);\nrho = t;", "may set the global t"),
-        ("t = 1;\nt++;\nrho = t;", "line 7"),
+        ("recalibrate(rand)", "line 6.*calls rand"),
+        ("addpath('lib'); t = fminsearch(@outer, 1);", "line 6.*calls fminsearch"),
+        ("global t; t = 1; if rand, share(2); end\nrho = t;", "line 6.*loop or a condition"),
+        ("t = 1;\nt = t $ 2;\nrho = t;", "line 7.*cannot be read"),
+        ("t = fzero(@(x) x^2 + 1, 1);\nrho = t;", "line 6.*none was found"),
+        ("t = 1; try, plot_it(rand); t = 2; end\nrho = t;", "line 6.*tries code"),
+        ("for k = 1:3, t = k; if rand, break, end, end\nrho = t;", "line 6.*loop or a condition"),
+        ("v = [1 1]; k = 1; while rand, v(k) = 0; k = 2; end\nrho = v(2);", "line 6.*loop or a condition"),
+        ("csvwrite('v.csv', 1); t = csvread('v.csv');\nrho = t;", "line 6.*writes a file"),
         ("t = sqrt(-4);\nrho = max(abs(t), 1);", "line 6.*not a real number"),
         ("t = 0.3;\nload absent\nrho = t;", "line 7.*loads a file"),
         ("t = 1; rho = 0.25;", "Dynare would keep the parameter at 0.5"),
@@ -75,10 +105,7 @@ def test_code_that_only_moves_numbers_is_followed(tmp_path, code):
     ],
 )
 def test_code_that_cannot_be_followed_and_matters_is_an_error(tmp_path, code, message):
-    (tmp_path / "recalibrate.m").write_text("function recalibrate(k)\nfprintf('%g', k); set_param_value('rho', k)")
-    (tmp_path / "share.m").write_text("function share(k)\nglobal t\nt = k;")
-    (tmp_path / "lib").mkdir()
-    (tmp_path / "lib" / "outer.m").write_text("function t = outer(k)\nrecalibrate(k); t = 1;")
+    write_functions(tmp_path)
     with pytest.raises(qb.InputError, match=message):
         read(tmp_path, before=code)
 
@@ -98,3 +125,8 @@ def test_all_after_the_first_computation_is_skipped_and_listed(tmp_path):
     model = read(tmp_path, after="rho = 0.1;\nshocks; var e = 4; end;\nsystem('touch ran');\nerror('x')\nvarobs y;")
     assert (model.parameters["rho"], model.solve().shock_sd[0], model.file.observables) == (0.5, 0.1, ("y",))
     assert [line.split(":")[0] for line in model.file.skipped] == [f"m.mod, line {k}" for k in range(12, 17)]
+
+
+def test_a_block_comment_outside_verbatim_is_run_as_in_dynare_with_a_warning(tmp_path):
+    with pytest.warns(qb.QbjaxWarning, match="line 6: as in Dynare, %{ opens no comment"):
+        assert read(tmp_path, before="%{\nrho = 0.1;\n%}").parameters["rho"] == 0.1

@@ -5,13 +5,14 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator
 
+from qbjax.modfile.matlab.clauses import clauses
 from qbjax.modfile.scanner import Statement
-from qbjax.modfile.source import DEEPEST, Span
+from qbjax.modfile.source import DEEPEST, Line, SourceText, Span
 
 _OPENERS = ("if", "for", "parfor", "while", "switch", "try", "function")
 _ALTERNATIVES = ("elseif", "else", "case", "otherwise", "catch")
-_CLOSERS = ("end", "endif", "endfor", "endwhile", "endswitch", "end_try_catch", "endfunction")
-_PIECE = re.compile(r"""'(?:[^']|'')*+'|"[^"]*"|[][(){}]|(?<=[\w)\]}'"`])\s+(?=[A-Za-z\[])""")
+_CLOSERS = ("end", "endif", "endfor", "endparfor", "endwhile", "endswitch", "end_try_catch", "endfunction")
+_PIECE = re.compile(r"""'(?:[^']|'')*+'|"[^"]*"|[][(){}]|(?<=[\w)\]}'"`])\s++(?=[A-Za-z\[])""")
 _WORD = re.compile(r"([a-z_]+)\b(?!\s*=(?!=))")
 
 
@@ -25,6 +26,7 @@ class Branch:
 @dataclasses.dataclass
 class Construct:
     branches: list[Branch]
+    closed: bool = False
 
     def statements(self) -> Iterator[Statement]:
         stack: list[Statement | Construct] = [self]
@@ -52,7 +54,7 @@ def _first_cut(text: str) -> re.Match[str] | None:
     if not headed and not text.endswith("end"):
         return None
     depth = 0
-    for piece in _PIECE.finditer(text, len(word) + 1 if headed else 0):
+    for piece in _PIECE.finditer(text, len(text) - len(text[len(word) :].lstrip()) if headed else 0):
         depth += (piece[0] in "([{") - (piece[0] in ")]}")
         if piece[0].isspace() and not depth and (headed or text[piece.end() :] == "end"):
             return piece
@@ -75,7 +77,17 @@ def nest(statements: Iterable[Statement]) -> list[Statement | Construct]:
         elif word in _ALTERNATIVES and open_constructs:
             open_constructs[-1].branches.append(Branch(word, rest))
         elif word in _CLOSERS:
-            del open_constructs[-1:]
+            if open_constructs:
+                open_constructs.pop().closed = True
         else:
             body.append(statement)
     return root
+
+
+def read_code(lines: list[Line]) -> list[Statement | Construct]:
+    """Lines that hold MATLAB alone."""
+    source, statements, position = SourceText(lines), [], 0
+    while position < len(source.text):
+        spans, position = clauses(source, position, len(source.text))
+        statements += [Statement("", span) for span in spans]
+    return nest(statements)
