@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from qbjax.modfile.dates import UNDATED, Date, read_date
-from qbjax.modfile.matlab.values import Unknown
+from qbjax.modfile.matlab.values import CellArray, Unknown, contents, is_text, texts_of
 from qbjax.modfile.options import Options, split_options
 from qbjax.modfile.script import variables_after
 from qbjax.modfile.steps import Step
@@ -193,6 +193,8 @@ def _from_variables(values: dict[str, Any], series: tuple[str, ...], file: str) 
 
 def _texts(value: Any) -> list[str]:
     """The text in a value, from a script or a MAT file."""
+    if isinstance(value, CellArray) or (is_text(value) and np.ndim(value) == 2):
+        return _texts(contents(value) if isinstance(value, CellArray) else texts_of(value))
     if isinstance(value, str):
         return [value.strip()]
     if isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype.kind in "OU"):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from qbjax.modfile.matlab.state import Jump, Route, RunState
+from qbjax.modfile.matlab.state import Jump, BranchRoute, RunState
 from qbjax.modfile.matlab.values import (
     Entries,
     Unknown,
@@ -42,14 +42,14 @@ def repeat_traced(state: RunState, turn: Callable[[], None]) -> None:
         landed.add(jump.kind)
         return boxed(_ENDINGS[jump.kind])
 
-    def enter(values: dict[Key, Any], route: Route) -> None:
+    def enter(values: dict[Key, Any], route: BranchRoute) -> None:
         state.resume(start._replace(route=route))
         for key, value in (values | lost).items():
             state.tables()[key[0]][key[1]] = boxed(value != 0 if key in masks and key not in lost else value)
 
     def step(values: dict[Key, Any]) -> tuple[Any, dict[Key, Any]]:
         """How one turn ends, and the variables after it. It also notes those that turn out to change."""
-        enter(values, Route())
+        enter(values, BranchRoute())
         before = state.ending().tables
 
         def action() -> Any:

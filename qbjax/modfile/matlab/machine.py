@@ -304,7 +304,7 @@ class Machine(Evaluator):
             return []
         if builtin := self.library.get(function.name):
             given = [("table", argument) for argument in arguments] if builtin.takes_nodes else arguments
-            return builtin.run(self, nargout, *given)
+            return builtin.run(self, nargout, *given)[: max(nargout, 1)]
         return self.call_unknown(function.name, arguments, nargout)
 
     def call_unknown(self, name: str, arguments: Sequence[Any], nargout: int) -> list[Any]:

@@ -11,7 +11,7 @@ from qbjax.modfile.matlab import indexing
 from qbjax.modfile.matlab.commands import as_handle
 from qbjax.modfile.matlab.machine import Builtin, Machine
 from qbjax.modfile.matlab.roots import Found, host_root, traced_root
-from qbjax.modfile.matlab.state import MOST_WORK, Jump, Route
+from qbjax.modfile.matlab.state import MOST_WORK, Jump, BranchRoute
 from qbjax.modfile.matlab.values import (
     EMPTY,
     FAILURES,
@@ -53,7 +53,7 @@ class _RootProblem:
         before, mode = machine.ending(), machine.nan_for_complex
         if machine.work > MOST_WORK:
             raise Lost(f"goes beyond the limit of {MOST_WORK:,} operations")
-        machine.route, machine.nan_for_complex = Route(), True
+        machine.route, machine.nan_for_complex = BranchRoute(), True
         try:
             result = machine.landing("error", lambda: machine.call(self._function, [self._boxed(x), *self._more], 1)[0])
         finally:

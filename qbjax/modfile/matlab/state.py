@@ -62,7 +62,7 @@ class CallFrame:
 
 
 @dataclasses.dataclass(eq=False)
-class Route:
+class BranchRoute:
     """The condition under which the present statement runs."""
 
     holds: Any = True
@@ -72,7 +72,7 @@ class Route:
 class Ending(NamedTuple):
     """How one branch ended."""
 
-    route: Route
+    route: BranchRoute
     tables: list[dict[str, Any]]
     result: Any = None
     jump: Jump | None = None
@@ -83,7 +83,7 @@ class RunState:
         self.line = line
         self.frames = [CallFrame({})]
         self.globals: dict[str, Any] = {}
-        self.route = Route()
+        self.route = BranchRoute()
         self.waiting: list[Ending] = []
         self.doubt: Unknown | None = None
         """Why the present statement may or may not run. All that it sets is then unknown."""
@@ -146,7 +146,9 @@ class RunState:
         self.spend(4 * _TRACED_COST)
         start, count, endings = self.ending(), len(self.waiting), []
         for holds, action in ((condition, first), (~condition, second)):
-            self.resume(start._replace(route=Route(holds if start.route.holds is True else start.route.holds & holds)))
+            self.resume(
+                start._replace(route=BranchRoute(holds if start.route.holds is True else start.route.holds & holds))
+            )
             try:
                 endings.append(self.ending(action()))
             except Jump as jump:
@@ -178,7 +180,7 @@ class RunState:
                 self.waiting.append(self.ending(jump=jump))
         return self.merge(endings, route, count)
 
-    def merge(self, endings: Sequence[Ending], route: Route, count: int) -> Any:
+    def merge(self, endings: Sequence[Ending], route: BranchRoute, count: int) -> Any:
         """Go on from all the endings at once. They began on `route`, when `count` jumps were waiting."""
         if not endings:
             self.resume(last := self.waiting.pop())
@@ -191,7 +193,7 @@ class RunState:
             merged = Ending(route, tables, pick(other.result, merged.result))
         if len(self.waiting) > count:
             holds = [ending.route.holds for ending in endings]
-            route = endings[0].route if len(endings) == 1 else Route(functools.reduce(operator.or_, holds))
+            route = endings[0].route if len(endings) == 1 else BranchRoute(functools.reduce(operator.or_, holds))
         self.resume(merged._replace(route=route))
         return merged.result
 
