@@ -7,7 +7,6 @@ import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from qbjax.modfile.matlab.values import word_set
 from qbjax.modfile.matlab import indexing, operators
 from qbjax.modfile.matlab.containers import elements
 from qbjax.modfile.matlab.control import Construct, read_code
@@ -29,6 +28,7 @@ from qbjax.modfile.matlab.values import (
     size_of,
     text_of,
     texts_of,
+    word_set,
 )
 from qbjax.modfile.scanner import Statement
 from qbjax.modfile.source import Line

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-from qbjax.modfile.matlab.values import word_set
 from qbjax.modfile.matlab.arrays import ARRAYS
 from qbjax.modfile.matlab.commands import COMMANDS
 from qbjax.modfile.matlab.containers import CONTAINERS
@@ -12,7 +11,7 @@ from qbjax.modfile.matlab.machine import Builtin, Machine
 from qbjax.modfile.matlab.numeric import MAY_BE_COMPLEX, NUMERIC, WHERE_NAN_IS_COMPLEX
 from qbjax.modfile.matlab.solvers import SOLVERS
 from qbjax.modfile.matlab.strings import STRINGS
-from qbjax.modfile.matlab.values import Unknown, boxed, known, size_of
+from qbjax.modfile.matlab.values import Unknown, boxed, known, size_of, word_set
 
 _FACTORISING = word_set("""
     chol cond det eig expm inv mldivide mpower mrdivide norm pinv rank svd

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from qbjax.modfile.matlab.state import Jump, BranchRoute, RunState
+from qbjax.modfile.matlab.state import BranchRoute, Jump, RunState
 from qbjax.modfile.matlab.values import (
     Entries,
     Unknown,

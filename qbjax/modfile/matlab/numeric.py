@@ -11,7 +11,6 @@ import numpy as np
 import scipy.linalg
 import scipy.special
 
-from qbjax.modfile.matlab.values import word_set
 from qbjax.modfile.matlab.operators import binary, elementwise, factorable, power, unary
 from qbjax.modfile.matlab.values import (
     EMPTY,
@@ -26,6 +25,7 @@ from qbjax.modfile.matlab.values import (
     shape_of,
     size_of,
     whole,
+    word_set,
 )
 
 MAY_BE_COMPLEX = word_set("""

@@ -11,7 +11,7 @@ from qbjax.modfile.matlab import indexing
 from qbjax.modfile.matlab.commands import as_handle
 from qbjax.modfile.matlab.machine import Builtin, Machine
 from qbjax.modfile.matlab.roots import Found, host_root, traced_root
-from qbjax.modfile.matlab.state import MOST_WORK, Jump, BranchRoute
+from qbjax.modfile.matlab.state import MOST_WORK, BranchRoute, Jump
 from qbjax.modfile.matlab.values import (
     EMPTY,
     FAILURES,
