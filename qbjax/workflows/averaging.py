@@ -230,7 +230,7 @@ def _labels(names: Sequence[str | None], entries: Iterable[tuple[Any, ...]]) -> 
     if set(names) == set(Label._fields):
         return tuple(Label(**dict(zip(map(str, names), entry, strict=True))) for entry in entries)
     fields = [name or ("column" if k == 0 else "row") for k, name in enumerate(names)]
-    return tuple(map(collections.namedtuple("Entry", fields, rename=True)._make, entries))
+    return tuple(itertools.starmap(collections.namedtuple("Entry", fields, rename=True), entries))
 
 
 @batched(cpu_rows=128, pad=True, polish=Polish.NONE)

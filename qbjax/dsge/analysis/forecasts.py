@@ -100,7 +100,7 @@ def _distributions(
         means.append(mean + levels)
         sds.append(np.linalg.norm(root, axis=1))
         # A root of the variance stays accurate where the conditions cancel most of it. QR keeps it narrow.
-        mean, root = mean[states], np.linalg.qr(root[states].T, mode="r").T
+        mean, root = mean[states], np.linalg.qr(root[states].T).R.T
     return np.array(means), np.array(sds)
 
 
