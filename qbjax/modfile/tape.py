@@ -13,10 +13,14 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
+from qbjax.results.errors import InputError
+
 Step = tuple[Any, ...]
 """A leaf `(kind, name or number, period)`, or `(function, *positions of its arguments)`."""
 
 LEAVES = ("constant", "parameter", "variable", "shock", "steady", "trend")
+
+_MOST_STEPS = 10**6
 
 _UNARY = ("exp", "log", "log10", "sqrt", "cbrt", "sign", "sin", "cos", "tan", "sinh", "cosh", "tanh")
 _INVERSES = ("asin", "acos", "atan", "asinh", "acosh", "atanh")
@@ -80,6 +84,8 @@ class Tape:
             with np.errstate(all="ignore"):
                 return self.constant(numpy_functions()[step[0]](*(np.float64(self.steps[k][1]) for k in step[1:])))
         if step not in self._positions:
+            if len(self.steps) >= _MOST_STEPS:
+                raise InputError(f"The equations have more than the limit of {_MOST_STEPS:,} operations. Simplify them.")
             self._positions[step] = len(self.steps)
             self.steps.append(step)
         return self._positions[step]

@@ -23,6 +23,7 @@ Row = tuple[int, list[Any]]
 """A line number and its cells."""
 
 _SAMPLE_LINES = 200
+_COMMENT = re.compile(r"#(?!N/A\Z|[A-Z/0]+[!?]\Z)")  # a spreadsheet's errors start alike
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,7 +126,7 @@ def _split(text: str, delimiter: str) -> tuple[list[Row], tuple[int, ...]]:
     empty = tuple(
         line for line, cells in lines if line not in filled and (single or (len(cells) > 1 and delimiter != " "))
     )
-    return [row for row in rows if not (row[1][0].startswith("#") and len(row[1]) == 1)], empty
+    return [row for row in rows if len(row[1]) > 1 or not _COMMENT.match(row[1][0])], empty
 
 
 def _delimiter(text: str) -> str:

@@ -1,6 +1,7 @@
 """Finds the header and the dates in a table of series."""
 
 import dataclasses
+import re
 from collections import Counter
 from typing import Any
 
@@ -19,6 +20,8 @@ _DATES = {"date", "dates", "datum", "observationdate", "sasdate", "yearquarter",
 _COUNTERS = {"", "time", "timeline", "timeperiod", "period", "obs", "t", "index"}
 """Names of a column that may hold dates, or just count the rows."""
 _GLANCE = 1000
+_BROKEN = re.compile(r"#[A-Z/0]+[!?]|[+-]?inf(inity)?|\d+\W\d+", re.IGNORECASE)
+"""What stands for a number and is none. In a table of one column it would pass for the header."""
 
 
 def find_table(grid: Grid) -> Table:
@@ -38,7 +41,7 @@ def find_table(grid: Grid) -> Table:
         # R leaves out the header's first cell when the rows have names.
         short = len(cells) == width - 1 and k + 1 < len(rows) and bool(read_stamp(rows[k + 1][0]))
         numbered = simplify(cells[0]) in _DATES and not any(isinstance(c, str) and "." in c for c in cells)
-        plain = not any(map(is_value, cells)) and not all(map(is_missing, cells))
+        plain = not any(map(is_value, cells)) and not all(map(is_missing, cells)) and not _is_broken(cells)
         return (len(cells) >= width or short) and (plain or numbered)
 
     headers = [k for k in range(len(rows) - 1) if names(k) and not names(k + 1) and _starts(rows[k + 1])]
@@ -60,7 +63,12 @@ def find_table(grid: Grid) -> Table:
 
 
 def _starts(cells: list[Any]) -> bool:
-    return any(map(is_value, cells)) or all(map(is_missing, cells)) or (cells[0] == "" and is_words(cells))
+    values = any(map(is_value, cells)) or _is_broken(cells)
+    return values or all(map(is_missing, cells)) or (cells[0] == "" and is_words(cells))
+
+
+def _is_broken(cells: list[Any]) -> bool:
+    return len(cells) == 1 and bool(_BROKEN.fullmatch(str(cells[0])))
 
 
 def _begins_with_value(cells: list[Any]) -> bool:

@@ -229,6 +229,8 @@ def test_an_undated_dataframe_keeps_its_empty_rows():
     ("content", "options", "message"),
     [
         ("", {}, "is empty"),
+        ("x\ninf\n1\n2\n", {}, "line 2, column 'x': 'inf' is not a number"),
+        ("x\n#DIV/0!\n1\n2\n", {}, "line 2, column 'x'"),
         (CLEAN.split("\n", 1)[1], {}, "has no header"),
         (CLEAN.replace("1959Q3", "1959Q2"), {}, "repeated date: 1959Q2 is on lines 3 and 4"),
         (CLEAN.replace("1960Q2", "1960Q3"), {}, "gap: its dates jump from 1960Q1 on line 6 to 1960Q3"),
