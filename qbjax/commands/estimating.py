@@ -32,7 +32,7 @@ def estimate_at(step: Step, session: Session, posterior: QuasiPosterior) -> Outp
     """
     options, (start, lacking, hessian) = step.options, starting_values(step)
     bayesian = any(row.shape for row in step.space.rows.values())
-    samples, searches = bayesian and _samples(step), options.text_or_number("mode_compute", 5) != 0
+    samples, searches = bayesian and _samples(step), _searches(step)
     if lacking and not (samples or searches):
         raise InputError(f"{lacking[0]} With mode_compute=0 the results depend on it. Supply it, or search.")
     for notice in lacking:
@@ -67,6 +67,12 @@ def estimate_at(step: Step, session: Session, posterior: QuasiPosterior) -> Outp
         notes=[*notes, *_methods(fit, searches, bayesian), *fit.notes],
         effects=_effects(result, bayesian),
     )
+
+
+def _searches(step: Step) -> bool:
+    """`method_of_moments` takes its further steps even after `mode_compute=0`."""
+    further = step.options.words("additional_optimizer_steps") if step.word == "method_of_moments" else ()
+    return step.options.text_or_number("mode_compute", 5) != 0 or any(word != "0" for word in further)
 
 
 def _samples(step: Step) -> bool:

@@ -115,15 +115,30 @@ def read_homotopy(statement: Statement, space: Workspace, doubt: Unknown | None)
             space.levels[name[1]] = value
 
 
+def _file_named(statement: Statement) -> str:
+    return statement.span.text.strip(" ()'\"\n\t")
+
+
+def save_values(statement: Statement, space: Workspace, doubt: Unknown | None) -> None:
+    """`save_params_and_steady_state` writes no file here. A later statement can still load the values."""
+    steady = space.solved() if space.solved else {}
+    if isinstance(steady, Unknown):
+        steady = dict.fromkeys(space.declarations.names("variable"), steady)
+    values = space.parameters | space.levels | steady
+    space.saved[_file_named(statement)] = {name: doubt or value for name, value in values.items()}
+
+
 def read_saved_values(statement: Statement, space: Workspace, folder: Path, doubt: Unknown | None) -> None:
     """`load_params_and_steady_state`, whose file has a name and a number on each line."""
     try:
-        rows = [line.text.split() for line in read_lines(folder / statement.span.text.strip(" ()'\"\n\t"))]
-        values = {name: float(value) for name, value in filter(None, rows)}
+        if (values := space.saved.get(_file_named(statement))) is None:
+            rows = [line.text.split() for line in read_lines(folder / _file_named(statement))]
+            values = {name: float(value) for name, value in filter(None, rows)}
     except InputError as error:
         raise statement.span.error(str(error)) from None
     except ValueError:
         raise statement.span.error("That file must have a name and a number on each line.") from None
+    space.solved = None
     for name, value in values.items():
         if space.declarations.kinds.get(name) == "parameter":
             space.set_parameter(name, doubt or value)

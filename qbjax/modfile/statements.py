@@ -95,6 +95,8 @@ class Statements:
             blocks.read_homotopy(statement, space, doubt)
         elif word == "load_params_and_steady_state":
             blocks.read_saved_values(statement, space, self._assembler.file.parent, doubt)
+        elif word == "save_params_and_steady_state":
+            blocks.save_values(statement, space, doubt)
         elif word == "unit_root_vars":
             space.options["diffuse_filter"] = space.options["nocheck"] = Setting("true", statement.span.line)
         elif doubt:
@@ -146,7 +148,9 @@ class Statements:
         """Also for a command that MATLAB calls as a function, which has no options of its own."""
         space = self.space
         if len(self.steps) >= MOST_STEPS:
-            raise line.error(f"The file runs more than the limit of {MOST_STEPS:,} commands. Shorten its loops.")
+            error = line.error(f"The file runs more than the limit of {MOST_STEPS:,} commands. Shorten its loops.")
+            self.ledger.notices.append(str(error))
+            raise error
         options = self._in_force(word, given, doubt)
         refusals = self._refusals(word, line, given, options) | (refusals or {})
         if doubt:

@@ -78,7 +78,8 @@ def save(run: Run | Mapping[str, Fit], folder: PathLike, *, overwrite: bool = Fa
         folder.mkdir(parents=True, exist_ok=True)
         replaced = _draws_files(folder)
         with tempfile.TemporaryDirectory(prefix=".writing-", dir=folder) as aside:
-            names = _write(run, Path(aside), taken=[file.stem for file in folder.glob("*.nc")])
+            taken = [file.stem for file in folder.glob("*.nc")]
+            names = _write(run, Path(aside), taken, {_digest(folder / name): name for name in replaced})
             for name in names:
                 with (Path(aside) / name).open("rb+") as stream:
                     os.fsync(stream.fileno())
@@ -93,7 +94,8 @@ def save(run: Run | Mapping[str, Fit], folder: PathLike, *, overwrite: bool = Fa
         ) from None
 
 
-def _write(run: Run, folder: Path, taken: list[str]) -> list[str]:
+def _write(run: Run, folder: Path, taken: list[str], earlier: dict[str, str]) -> list[str]:
+    """Draws that are as in the `earlier` files, which it has by their digests, keep their names."""
     stems = distinct(run.fits, r"[^\w=.+-]|^[.-]", taken, fold_case=True)
     ranking = ranking_of(run).drop(columns=["log_qml", "se", "method", "status"]).T.to_dict() if run.fits else {}
     version = FORMAT_VERSION if run.commands or any(isinstance(fit, ModeFit) for fit in run.fits.values()) else 1
@@ -106,6 +108,8 @@ def _write(run: Run, folder: Path, taken: list[str]) -> list[str]:
         file = folder / f"{stems[name]}.nc"
         tree.attrs["format_version"] = version
         tree.to_netcdf(file, engine="h5netcdf")
+        if (same := earlier.pop(_digest(file), None)) is not None:
+            file = file.rename(folder / same)
         first = {key: record[key] for key in ("log_qml", "se")}
         models[name] = first | ranking[name] | record | {"draws": file.name, "sha256": _digest(file)}
         if name in run.inference:

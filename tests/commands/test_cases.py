@@ -25,7 +25,7 @@ def cases(command):
 
 def run(name):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*qz_criterium")
+        warnings.filterwarnings("ignore", ".*(qz_criterium|true and false equal no number)")
         return qb.run_mod(CASES / name, progress=False)
 
 

@@ -238,3 +238,10 @@ def test_the_command_line(tmp_path):
     assert qb.load(tmp_path / "runs" / "m").commands[0].results["irfs"]["e"]["y"] == pytest.approx([1, 0.5])
     assert call("m", "-D", "persistence=0.9", "--quiet").returncode == 1
     assert call("absent.mod").returncode == 2
+
+
+def test_saved_values_are_loaded_from_the_run_and_not_from_a_stale_file(tmp_path):
+    (tmp_path / "values.txt").write_text("rho 0.1\n")
+    commands = "save_params_and_steady_state('values.txt');\nrho = 0.2;\nload_params_and_steady_state('values.txt');"
+    assert qb.read_mod(write(tmp_path, commands)).parameters["rho"] == 0.7
+    assert (tmp_path / "values.txt").read_text() == "rho 0.1\n"

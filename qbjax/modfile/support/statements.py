@@ -9,14 +9,14 @@ STATEMENTS = (
     applied("""
         var varexo varexo_det parameters predetermined_variables model_local_variable trend_var log_trend_var
         change_type var_remove model_remove model_options varobs load_params_and_steady_state data set_time
-        unit_root_vars
+        unit_root_vars save_params_and_steady_state
     """)
     | harmless("""
         model_info model_diagnostics external_function write_latex_dynamic_model write_latex_static_model
         write_latex_original_model write_latex_steady_state_model write_latex_definitions write_latex_parameter_table
         write_latex_prior_table collect_latex_files rplot dynatype dynasave print_bytecode_dynamic_model
         print_bytecode_static_model compilation_setup plot_conditional_forecast squeeze_shock_decomposition dsample
-        occbin_graph occbin_write_regimes planner_objective osr_params varexobs save_params_and_steady_state
+        occbin_graph occbin_write_regimes planner_objective osr_params varexobs
         plot_shock_decomposition
     """)
     | refused("periods", "Give periods as an option of stoch_simul.", "stoch_simul")
