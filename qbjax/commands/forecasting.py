@@ -97,9 +97,7 @@ def conditional_forecast(step: Step, session: Session) -> Output:
         "instruments": list(controlled),
     }
     pairs = ", ".join(f"{shock} sets {name}" for shock, name in zip(controlled, paths, strict=True))
-    notes = [
-        f"The shock {pairs}. Each is zero in the other periods, and in the forecast without conditions (dashed)."
-    ]
+    notes = [f"The shock {pairs}. Each is zero in the other periods, and in the forecast without conditions (dashed)."]
     return output | Output(notes=[*origin.notes, *notes], effects=Effects(results={"conditional_forecast": stored}))
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from qbjax.commands import comparison, estimation, forecasting, solving, stoch_simul
+from qbjax.commands import comparison, draw_functions, estimation, forecasting, solving, stoch_simul
 from qbjax.commands.output import Output
 from qbjax.commands.session import Session
 from qbjax.modfile.steps import Step
@@ -18,8 +18,8 @@ COMMANDS: dict[str, Callable[[Step, Session], Output]] = {
     "resid": solving.resid,
     "estimation": estimation.estimation,
     "model_comparison": comparison.model_comparison,
-    "prior_function": _not_yet,
-    "posterior_function": _not_yet,
+    "prior_function": draw_functions.prior_function,
+    "posterior_function": draw_functions.posterior_function,
     # Simulation
     "stoch_simul": stoch_simul.stoch_simul,
     "forecast": forecasting.forecast,

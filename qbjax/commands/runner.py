@@ -176,7 +176,9 @@ class _Runner:
             self._saved()  # what took long is kept, whatever happens later
         effects = output.effects if output.tables or output.status.ok else self._lost(step)
         if step.word == "stoch_simul":
-            info = _DYNARES_INFO.get(output.status.name, Unknown(step.line, "is a command that gave no result"))
+            info = _DYNARES_INFO.get(
+                output.status.name, Unknown(step.line, "is a command that gave no result", "Mend that command first.")
+            )
             effects.variables = {"info": info, **effects.variables}
         return effects
 

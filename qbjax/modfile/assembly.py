@@ -72,7 +72,7 @@ class Assembler:
             remarks.append(f"The deterministic shocks {', '.join(fixed)} are held at their steady state.")
         moments = calibration.second_moments(space, rows, self.file.name, notices, estimating=estimating)
         hidden = {name: value for name, value in moments.values.items() if name not in declared.kinds}
-        overrides = {name: value for name, value in given.items() if name in names or name in hidden}
+        overrides = {name: value for name, value in given.items() if name in {*names, *hidden} - space.estimated}
 
         shock_levels = calibration.levels(space, [*shocks, *fixed])
         if (key := tuple(shock_levels.items())) not in self._reduced:

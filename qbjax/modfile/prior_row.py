@@ -4,9 +4,11 @@ import dataclasses
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 from qbjax import priors
 from qbjax.modfile.source import Span
-from qbjax.priors.base import central_interval
+from qbjax.priors.base import quantiles
 from qbjax.priors.improper import Improper
 from qbjax.results.errors import InputError
 
@@ -51,7 +53,7 @@ class Row:
             density = self._density()
             if self.shape == "normal_pdf":
                 lower, upper = max(lower, _given(self.settings[2], lower)), min(upper, _given(self.settings[3], upper))
-            low, high = central_interval(density, tail) if tail else (lower, upper)
+            low, high = quantiles(density, np.array([tail, 1 - tail])) if tail else (lower, upper)
             return density.truncated(max(lower, low), min(upper, high))
         except InputError as error:
             raise self.span.error(str(error)) from None

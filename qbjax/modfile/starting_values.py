@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qbjax.modfile.blocks import second_moment_name
-from qbjax.modfile.prior_row import Row
 from qbjax.modfile.steps import Step
 from qbjax.priors import Prior
 from qbjax.results.errors import InputError
@@ -23,14 +22,15 @@ class StartingValues(NamedTuple):
     """Of the log posterior, in the order of `values`, if the `mode_file` holds one."""
 
 
-def prior_of(step: Step, name: str) -> Prior:
+def prior_of(step: Step, name: str, *, bounded: bool = True) -> Prior:
     if not 0 <= (tail := step.options.number("prior_trunc", 0.0)) < 0.5:
         raise step.options.error("prior_trunc", "prior_trunc must be at least 0, and below 0.5.")
-    return step.space.rows[name].prior(tail=tail, near=_calibrated(step, name))
+    row = step.space.rows[name]
+    return (row if bounded else row.unbounded()).prior(tail=tail, near=_calibrated(step, name))
 
 
-def priors_of(step: Step) -> dict[str, Prior]:
-    return {name: prior_of(step, name) for name in step.space.rows}
+def priors_of(step: Step, *, bounded: bool = True) -> dict[str, Prior]:
+    return {name: prior_of(step, name, bounded=bounded) for name in step.space.rows}
 
 
 def _calibrated(step: Step, name: str) -> float:
@@ -80,7 +80,7 @@ def _read_mode_file(step: Step, stem: str) -> tuple[dict[str, Any], np.ndarray |
     if "parameter_names" in stored:
         names = [_our_name(str(np.ravel(cell)[0]).strip(), step) for cell in stored["parameter_names"].ravel()]
     else:
-        names = sorted(step.space.rows, key=lambda name: _group(step.space.rows[name], step))
+        names = in_dynares_order(step)
     if len(set(names)) != vector.size or len(names) != vector.size:
         raise InputError(f"{file.name} has {vector.size} values, for {len(names)} parameters. Give the right file.")
     curvature = stored.get("hh")
@@ -88,11 +88,15 @@ def _read_mode_file(step: Step, stem: str) -> tuple[dict[str, Any], np.ndarray |
     return dict(zip(names, vector.ravel().tolist(), strict=True)), curvature if usable else None
 
 
-def _group(row: Row, step: Step) -> int:
-    """Dynare's vector has the shocks' spreads, the errors' spreads, their correlations in turn, and then the rest."""
-    if row.pair is None:
-        return 4
-    return 2 * (row.pair[0] != row.pair[1]) + (step.space.declarations.kinds[row.pair[0]] == "variable")
+def in_dynares_order(step: Step) -> list[str]:
+    """Its vector has the shocks' spreads, the errors' spreads, their correlations in turn, and then the rest."""
+
+    def group(name: str) -> int:
+        if (pair := step.space.rows[name].pair) is None:
+            return 4
+        return 2 * (pair[0] != pair[1]) + (step.space.declarations.kinds[pair[0]] == "variable")
+
+    return sorted(step.space.rows, key=group)
 
 
 def _our_name(name: str, step: Step) -> str:

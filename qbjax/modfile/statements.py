@@ -36,7 +36,7 @@ _DEFAULT_ORDER = {"stoch_simul": "2", "estimation": "1"}
 
 def foresee(step: Step) -> Effects:
     """What a command would change, for a file that is only read."""
-    unknown = Unknown(step.line, "estimates it, and only qbjax run carries that out")
+    unknown = Unknown(step.line, "estimates it", "Call run_mod or qbjax run, which carry the estimation out.")
     return Effects(dict.fromkeys(step.space.rows if step.word in keywords.ESTIMATING else (), unknown))
 
 
@@ -193,6 +193,8 @@ class Statements:
 
     def _apply(self, effects: Effects, step: Step) -> None:
         space = self.space
+        space.estimated |= {name for name, value in effects.parameters.items() if not isinstance(value, Unknown)}
+        space.pinned = {name: value for name, value in space.pinned.items() if name not in space.estimated}
         for name, value in effects.parameters.items():
             if (pair := space.rows[name].pair) is None:
                 space.set_parameter(name, value)

@@ -51,6 +51,8 @@ class Workspace:
     correlations: dict[tuple[str, str], float | Unknown] = dataclasses.field(default_factory=dict)
     """Those that the file stated as such. They stay, and not the covariance, while a spread is estimated."""
     observables: tuple[str, ...] = ()
+    estimated: frozenset[str] = frozenset()
+    """The parameters that a command has estimated. The caller's values no longer hold for them."""
     rows: dict[str, Row] = dataclasses.field(default_factory=dict)
     """Of `estimated_params`."""
     blocks: dict[str, tuple[Block, ...]] = dataclasses.field(default_factory=dict)

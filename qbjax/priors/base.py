@@ -243,10 +243,11 @@ def bounds_of(prior: Prior) -> tuple[Any, Any]:
     return prior._bounds()
 
 
-def central_interval(prior: Prior, tail: float) -> tuple[float, float]:
-    """The points that leave the share `tail` of its mass on each side."""
-    family = prior._in_scipy()
-    return float(family.ppf(tail)), float(family.isf(tail))
+def quantiles(prior: Prior, shares: np.ndarray) -> np.ndarray:
+    """Within any truncation. They are computed on the host, so uniform shares give draws with no compilation."""
+    family = (prior.base if isinstance(prior, _Truncated) else prior)._in_scipy()
+    low, high = family.cdf(np.array(prior._bounds(), float))
+    return np.asarray(family.ppf(low + (high - low) * shares))
 
 
 def highest_point(prior: Prior, otherwise: float) -> float:

@@ -147,7 +147,7 @@ def test_each_estimation_has_its_own_posterior(tmp_path):
 
 def test_a_posterior_that_needs_an_earlier_estimate_says_so(tmp_path):
     later = "estimated_params(overwrite); phi, 0.4, 0, 1; end;\n" + AT_START.format("")
-    with pytest.raises(qb.InputError, match=r"the parameter rho depends on it.*qbjax run"):
+    with pytest.raises(qb.InputError, match=r"parameter rho depends on this line.*qbjax run"):
         qb.read_mod(write(tmp_path, PRIOR + AT_START.format("") + later)).file.posterior(command=1)
 
 
@@ -245,3 +245,13 @@ def test_saved_values_are_loaded_from_the_run_and_not_from_a_stale_file(tmp_path
     commands = "save_params_and_steady_state('values.txt');\nrho = 0.2;\nload_params_and_steady_state('values.txt');"
     assert qb.read_mod(write(tmp_path, commands)).parameters["rho"] == 0.7
     assert (tmp_path / "values.txt").read_text() == "rho 0.1\n"
+
+
+def test_a_function_of_the_priors_draws_reaches_later_statements(tmp_path):
+    (tmp_path / "twice.m").write_text("function out = twice(x, M_)\nout{1, 1} = x(1) + M_.params(1) + M_.params(2);")
+    commands = "prior_function(function='twice', sampling_draws=400);\n"
+    later = "v = cell2mat(oo_.prior_function_results(:, 1));\nrho = v(1)/4;\nstoch_simul(irf=2);"
+    drawn, simulated = (one.results for one in run(tmp_path, PRIOR + commands + later).commands)
+    values = np.array(drawn["values"]["output 1"])
+    assert stats.kstest((values - 0.4) / 2, stats.beta(2.625, 2.625).cdf).pvalue > 1e-3
+    assert simulated["irfs"]["e"]["y"][1] == pytest.approx(values[0] / 4, rel=1e-6)
