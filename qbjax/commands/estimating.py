@@ -9,6 +9,7 @@ import scipy.special
 
 from qbjax.commands.output import Output
 from qbjax.commands.session import Estimate, Session
+from qbjax.modfile.restricted_prior import why_excluded
 from qbjax.modfile.starting_values import starting_values
 from qbjax.modfile.steps import Effects, Step
 from qbjax.posterior.given_point import hessian_at, log_density_at, usable_start
@@ -86,7 +87,7 @@ def _why_zero(posterior: QuasiPosterior, start: dict[str, float]) -> str:
     for name, prior in posterior.priors.items():
         if not np.isfinite(prior.log_prob(start[name])):
             return f"The starting value {name}={start[name]:g} has no mass under its prior, {prior!r}."
-    cause = posterior.criterion.status(start).message or "They break a restriction on the prior."
+    cause = posterior.criterion.status(start).message or why_excluded(posterior, start)
     return f"The posterior is zero at the starting values. {cause}"
 
 
@@ -143,31 +144,31 @@ def _tables(step: Step, fit: Fit | ModeFit, level: float) -> dict[str, pd.DataFr
     return {"Posterior mode": at_mode, "Posterior distribution": summary}
 
 
+def by_kind(step: Step, values: dict[str, float]) -> dict[str, Any]:
+    """As `oo_` holds estimates."""
+    groups: dict[str, Any] = {}
+    for name, value in values.items():
+        pair = step.space.rows[name].pair
+        of_shocks = pair is not None and step.space.declarations.kinds[pair[0]] == "shock"
+        kind = f"{'shocks' if of_shocks else 'measurement_errors'}_{'corr' if pair and pair[0] != pair[1] else 'std'}"
+        key = "_".join(dict.fromkeys(pair)) if pair else name
+        groups.setdefault(kind if pair else "parameters", {})[key] = np.array([[value]])
+    return groups
+
+
 def _effects(estimate: Estimate, bayesian: bool) -> Effects:
     step, fit = estimate.step, estimate.fit
-
-    def by_kind(values: dict[str, float]) -> dict[str, Any]:
-        groups: dict[str, Any] = {}
-        for name, value in values.items():
-            pair = step.space.rows[name].pair
-            of_shocks = pair is not None and step.space.declarations.kinds[pair[0]] == "shock"
-            kind = (
-                f"{'shocks' if of_shocks else 'measurement_errors'}_{'corr' if pair and pair[0] != pair[1] else 'std'}"
-            )
-            key = "_".join(dict.fromkeys(pair)) if pair else name
-            groups.setdefault(kind if pair else "parameters", {})[key] = np.array([[value]])
-        return groups
 
     figures = {"LaplaceApproximation": "laplace", "ModifiedHarmonicMean": "geweke"}
     estimates = fit.evidence.estimates
     results = {
-        "posterior_mode" if bayesian else "mle_mode": by_kind(fit.mode.params),
+        "posterior_mode" if bayesian else "mle_mode": by_kind(step, fit.mode.params),
         "posterior": {"optimization": {"log_density": np.array([[fit.mode.log_density]])}},
         "MarginalDensity": {key: np.array([[estimates[x].log_qml]]) for key, x in figures.items() if x in estimates},
     }
     if isinstance(fit, Fit):
         summaries = {"mean": np.mean, "median": np.median, "std": np.std}
-        results |= {f"posterior_{name}": by_kind(estimate.summary(f)) for name, f in summaries.items()}
+        results |= {f"posterior_{name}": by_kind(step, estimate.summary(f)) for name, f in summaries.items()}
     stem = step.assembler.file.stem
     saved = {f"{stem}_mode": fit.mode.params, f"{stem}_mh_mode": fit.mode.params, f"{stem}_mean": estimate.params}
     return Effects(estimate.params, results, saved=saved)

@@ -2,7 +2,16 @@
 
 from collections.abc import Callable
 
-from qbjax.commands import comparison, draw_functions, estimation, forecasting, solving, stoch_simul
+from qbjax.commands import (
+    comparison,
+    draw_functions,
+    estimation,
+    forecasting,
+    identification,
+    method_of_moments,
+    solving,
+    stoch_simul,
+)
 from qbjax.commands.output import Output
 from qbjax.commands.session import Session
 from qbjax.modfile.steps import Step
@@ -28,6 +37,6 @@ COMMANDS: dict[str, Callable[[Step, Session], Output]] = {
     "calib_smoother": _not_yet,
     "shock_decomposition": _not_yet,
     # Moments
-    "method_of_moments": _not_yet,
-    "identification": _not_yet,
+    "method_of_moments": method_of_moments.method_of_moments,
+    "identification": identification.identification,
 }

@@ -5,8 +5,7 @@ import dataclasses
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple, TypeVar
 
-import numpy as np
-
+from qbjax.dsge.matched_irfs import MatchedIrfs
 from qbjax.priors import Prior
 from qbjax.results.errors import InputError, check_count, warn
 from qbjax.statespace.source import Setup
@@ -27,8 +26,9 @@ class EstimationBlocks:
 
     observables: tuple[str, ...] | InputError
     priors: Mapping[str, Callable[[], Prior]] | InputError
-    matched_irfs: Mapping[tuple[str, str, int], tuple[float, float]] | InputError
-    """The value and the weight of each response."""
+    matched_irfs: MatchedIrfs | InputError
+    transformations: tuple[str, ...] = ()
+    """The options of `method_of_moments` that change the model's responses before they are matched."""
     measurement_errors: tuple[str, ...]
     """Those of the priors that belong to measurement errors."""
     setup: Setup | InputError
@@ -141,27 +141,30 @@ class ModelFile:
         """
         return self._estimation.command(command, self.name).posterior()
 
-    def target(self, *, nobs: int) -> Target:
-        """Make a target of the file's `matched_irfs` block.
+    def target(self, *, nobs: int | None = None) -> Target:
+        """Make a target of the file's `matched_irfs` and `matched_irfs_weights`.
 
-        A weight is the inverse of a variance, and a response without weight is left out.
+        A weight is the inverse of a variance, and a response without weight is left out. It warns if matching the
+        model's responses to this target is not the file's criterion, which `posterior` has.
 
         Parameters
         ----------
-        nobs : int
-            The number of observations behind the responses.
+        nobs : int, optional
+            The number of observations behind the responses. Only the modified QML needs it.
 
         Returns
         -------
         Target
-            The responses, with standard errors but no full covariance.
+            The responses with standard errors. With weights off the diagonal it has a covariance, their inverse.
         """
-        rows = {label: row for label, row in _readable(self._estimation.matched_irfs).items() if row[1] != 0}
-        if not rows:
+        if not (matched := _readable(self._estimation.matched_irfs)):
             raise InputError(f"{self.name} has no matched_irfs block. Build the target from a VAR or a table.")
-        estimate, weights = np.transpose(list(rows.values()))
-        with np.errstate(invalid="ignore"):
-            return Target(estimate, se=weights**-0.5, nobs=nobs, labels=rows)
+        target, whole = matched.target(nobs), "model.file.posterior() has the file's own criterion."
+        if options := self._estimation.transformations:
+            warn(f"{self.name} matches its responses under {' and '.join(options)}, which a target lacks. {whole}")
+        if target.covariance is not None:
+            warn(f'{self.name} has weights off the diagonal, which only weighting="optimal" applies. {whole}')
+        return target
 
     def __repr__(self) -> str:
         return f"ModelFile({self.name}, {len(self.notices)} notices, {len(self.skipped)} lines skipped)"

@@ -1,4 +1,4 @@
-"""Reads the `matched_irfs` block as the rows of a target."""
+"""Reads the blocks `matched_irfs` and `matched_irfs_weights`."""
 
 import functools
 import re
@@ -6,36 +6,52 @@ from typing import Any
 
 import numpy as np
 
+from qbjax.dsge.matched_irfs import MatchedIrfs
 from qbjax.modfile.blocks import keyword
 from qbjax.modfile.matlab.values import Unknown, attempt, matrix
+from qbjax.modfile.restrictions import period_range
 from qbjax.modfile.scanner import Statement
 from qbjax.modfile.source import Span
-from qbjax.modfile.syntax import parse
-from qbjax.modfile.workspace import Workspace, refuse
+from qbjax.modfile.steps import Step
+from qbjax.modfile.syntax import Node, parse
+from qbjax.modfile.workspace import Workspace
+from qbjax.target import Label
 
-Matched = dict[tuple[str, str, int], tuple[float, float]]
-"""For a shock, a variable and a horizon, the response and its weight. Dynare's period 1 is horizon 0."""
+_RESPONSE = r"\s*(\w+)\s*\(([\d\s:]+)\)\s*,\s*(\w+)\s*,"
+_WEIGHT_ROW = re.compile(_RESPONSE * 2)
+_LAST_PERIOD = 9999
 
-_WEIGHT_ROW = re.compile(r"\s*(\w+)\s*\(\s*(\d+)\s*\)\s*,\s*(\w+)\s*,\s*(\w+)\s*\(\s*(\d+)\s*\)\s*,\s*(\w+)\s*,")
+_Rows = dict[Label, tuple[float, float]]
 
 
-def read_matched(statement: Statement, space: Workspace, matched: Matched) -> None:
-    if "overwrite" in statement.options:
-        matched.clear()
+def matched_irfs_at(step: Step) -> MatchedIrfs:
+    """A block adds to those before it, and replaces any entry that they have too."""
+    rows: _Rows = {}
+    weights: dict[tuple[Label, Label], float] = {}
+    for block in step.blocks("matched_irfs"):
+        rows |= _read_responses(*block)
+    for block in step.blocks("matched_irfs_weights"):
+        weights |= _read_weights(*block)
+    return MatchedIrfs(rows, weights)
+
+
+def _read_responses(statement: Statement, space: Workspace) -> _Rows:
+    rows: _Rows = {}
     entry: dict[str, Span] = {}
     for span in statement.body:
         word, rest = keyword(span)
         if word not in ("var", "varexo", "periods", "values", "weights"):
             raise span.error("Expected var, varexo, periods, values or weights.")
         if word in entry or (word.startswith("var") and "values" in entry):
-            _add(entry, space, matched)
+            _add(entry, space, rows)
             entry = {}
         entry[word] = rest
     if entry:
-        _add(entry, space, matched)
+        _add(entry, space, rows)
+    return rows
 
 
-def _add(entry: dict[str, Span], space: Workspace, matched: Matched) -> None:
+def _add(entry: dict[str, Span], space: Workspace, rows: _Rows) -> None:
     if missing := [word for word in ("var", "varexo", "periods", "values") if word not in entry]:
         raise next(iter(entry.values())).error(
             f"This response has no {missing[0]}. It needs var, varexo, periods and values."
@@ -44,24 +60,26 @@ def _add(entry: dict[str, Span], space: Workspace, matched: Matched) -> None:
     space.declarations.require(variable, ("variable",), entry["var"])
     space.declarations.require(shock, ("shock",), entry["varexo"])
     periods = _groups(entry["periods"], space)
-    if not all(np.all((group >= 1) & (group % 1 == 0)) for group in periods):
-        raise entry["periods"].error("Periods are whole numbers, and the impact is period 1.")
+    if not all(group.size and np.all((group >= 1) & (group <= _LAST_PERIOD) & (group % 1 == 0)) for group in periods):
+        raise entry["periods"].error(f"Periods are whole numbers up to {_LAST_PERIOD:,}, and the impact is period 1.")
     values = _by_period(entry["values"], periods, space)
     weights = _by_period(entry["weights"], periods, space) if "weights" in entry else np.ones(len(values))
     for period, value, weight in zip(np.concatenate(periods), values, weights, strict=True):
-        if (label := (shock, variable, int(period) - 1)) in matched:
+        if (label := Label(shock, variable, int(period) - 1)) in rows:
             raise entry["periods"].error(f"Period {period:g} of {variable} to {shock} is given twice. Keep one.")
-        matched[label] = float(value), float(weight)
+        rows[label] = float(value), float(weight)
 
 
 def _groups(span: Span, space: Workspace) -> list[np.ndarray]:
-    groups: list[Any] = []
-    for node in parse(span, "values"):
-        value = space.evaluate(node, span.line, dynare=True)
-        groups.append(value if isinstance(value, Unknown) else attempt(functools.partial(matrix, value), span.line))
-        if isinstance(groups[-1], Unknown):
-            raise refuse(groups[-1], "matched_irfs")
-    return [group.ravel() for group in groups]
+    return [_vector(node, span, space, "matched_irfs") for node in parse(span, "values")]
+
+
+def _vector(node: Node, span: Span, space: Workspace, block: str) -> np.ndarray:
+    value: Any = space.evaluate(node, span.line, dynare=True)
+    value = value if isinstance(value, Unknown) else attempt(functools.partial(matrix, value), span.line)
+    if isinstance(value, Unknown):
+        raise value.refusal(block)
+    return np.ravel(value, order="F")
 
 
 def _by_period(span: Span, periods: list[np.ndarray], space: Workspace) -> np.ndarray:
@@ -73,15 +91,24 @@ def _by_period(span: Span, periods: list[np.ndarray], space: Workspace) -> np.nd
     return np.concatenate([np.broadcast_to(group, period.shape) for group, period in zip(groups, periods, strict=True)])
 
 
-def read_matched_weights(statement: Statement, space: Workspace, matched: Matched) -> None:
+def _read_weights(statement: Statement, space: Workspace) -> dict[tuple[Label, Label], float]:
+    """Two ranges of periods are paired in turn."""
+    weights = {}
     for span in statement.body:
         if not (row := _WEIGHT_ROW.match(span.text)):
-            raise span.error("Expected `y(period), shock, y(period), shock, weight;`.")
-        first, second = ((row[k + 2], row[k], int(row[k + 1]) - 1) for k in (1, 4))
-        if first != second or first not in matched:
-            raise span.error(
-                "Only the weight of a matched response with itself can be read. Pass a full matrix as weighting= to "
-                "MinimumDistance."
-            )
-        weight = space.required(parse(span.after(row.end()), "expression")[0], span, "matched_irfs_weights")
-        matched[first] = matched[first][0], weight
+            raise span.error("Expected `y(period), shock, x(period), shock, weight;`.")
+        firsts, seconds = (_labels(*row.groups()[k : k + 3], span, space) for k in (0, 3))
+        values = _vector(parse(span.after(row.end()), "expression")[0], span, space, "matched_irfs_weights")
+        if len(firsts) != len(seconds) or values.size not in (1, len(firsts)):
+            raise span.error("The two ranges of periods and the weights do not line up. Give them the same length.")
+        for first, second, value in zip(firsts, seconds, np.broadcast_to(values, len(firsts)), strict=True):
+            weights[min(first, second), max(first, second)] = float(value)
+    return weights
+
+
+def _labels(variable: str, periods: str, shock: str, span: Span, space: Workspace) -> list[Label]:
+    space.declarations.require(variable, ("variable",), span)
+    space.declarations.require(shock, ("shock",), span)
+    if min(found := period_range(periods, span)) < 1:
+        raise span.error("The impact is period 1, and there is none before it.")
+    return [Label(shock, variable, period - 1) for period in found]

@@ -40,6 +40,12 @@ class Row:
         return _given(self.settings[0], sum(self.settings[2:4]) / 2)
 
     @property
+    def spread(self) -> float:
+        """The standard deviation of the prior, before any truncation."""
+        sd, lower, upper = self.settings[1:]
+        return (upper - lower) / math.sqrt(12) if self.shape == "uniform_pdf" and math.isfinite(upper - lower) else sd
+
+    @property
     def typical(self) -> float:
         """Dynare's starting value."""
         return _given(self.start, self.mean)

@@ -1,12 +1,15 @@
 """The quasi-posterior that an estimating command states."""
 
-from qbjax.criteria.base import Criterion
 from qbjax.criteria.likelihood.gaussian import Likelihood
 from qbjax.modfile.datafile import has_data
+from qbjax.modfile.gmm import gmm_problem
+from qbjax.modfile.matching import matching_criterion, method_of
+from qbjax.modfile.restricted_prior import restricted_prior, restrictions_of
 from qbjax.modfile.starting_values import priors_of
 from qbjax.modfile.step_model import model_at
 from qbjax.modfile.steps import Step
-from qbjax.posterior.quasi_posterior import QuasiPosterior
+from qbjax.posterior.quasi_posterior import QuasiPosterior, with_joint_prior
+from qbjax.results.errors import warn
 
 
 def likelihood_at(step: Step) -> Likelihood:
@@ -17,26 +20,32 @@ def likelihood_at(step: Step) -> Likelihood:
     return Likelihood(model_at(step))
 
 
-def posterior_at(step: Step) -> QuasiPosterior:
+def check_estimation(step: Step) -> None:
     step.check()
     if not step.space.rows:
         raise step.line.error(f"{step.word} has nothing to estimate. Add an estimated_params block before it.")
     if step.order > 1:
         raise step.options.error("order", f"order={step.order} is refused in {step.word}. Set order=1.")
-    if restrictions := restrictions_of(step):
-        raise step.line.error(f"{restrictions[0]} is refused. Remove it, and state the belief in a prior.")
-    return QuasiPosterior(_criterion(step), priors_of(step))
 
 
-def restrictions_of(step: Step) -> list[str]:
-    """The names of what restricts the priors there, besides their own bounds."""
-    file = step.assembler.file
-    companion = file.with_name(f"{file.stem}_prior_restrictions.m")
-    found = [word for word in ("irf_calibration", "moment_calibration") if step.blocks(word)]
-    return found + ["endogenous_prior"] * step.options.flag("endogenous_prior") + [companion.name] * companion.is_file()
-
-
-def _criterion(step: Step) -> Criterion:
+def posterior_at(step: Step) -> QuasiPosterior:
+    check_estimation(step)
     if step.word == "estimation":
-        return likelihood_at(step)
-    raise step.line.error("method_of_moments is refused. Use model.file.target() with qb.MinimumDistance.")
+        likelihood = likelihood_at(step)
+        return with_joint_prior(QuasiPosterior(likelihood, priors_of(step)), restricted_prior(step, likelihood))
+    method = method_of(step)
+    warn_of_unused_restrictions(step)
+    if method == "irf_matching":
+        return QuasiPosterior(matching_criterion(step), priors_of(step))
+    problem = gmm_problem(step)
+    if len(problem.stages) > 1:
+        warn(
+            f"{step.line}: this posterior has the weights of the first of {len(problem.stages)} stages. Those of the "
+            "others depend on its estimate, so call run_mod for the file's own."
+        )
+    return QuasiPosterior(problem.criterion(problem.weights(0, problem.data_moments)), problem.priors)
+
+
+def warn_of_unused_restrictions(step: Step) -> None:
+    if unused := [name for name in restrictions_of(step) if name != "endogenous_prior"]:
+        warn(f"{step.line}: as in Dynare, method_of_moments does not apply {' or '.join(unused)}.")

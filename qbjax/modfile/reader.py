@@ -13,8 +13,9 @@ from qbjax.modfile import keywords
 from qbjax.modfile.assembly import Assembly, Replacements
 from qbjax.modfile.estimation import read_setup
 from qbjax.modfile.options import Options
-from qbjax.modfile.problem import posterior_at, restrictions_of
+from qbjax.modfile.problem import posterior_at
 from qbjax.modfile.program import Program
+from qbjax.modfile.restricted_prior import restrictions_of
 from qbjax.modfile.scanner import Statement
 from qbjax.modfile.starting_values import starting_values
 from qbjax.modfile.statements import Statements, foresee

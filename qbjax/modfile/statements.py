@@ -102,6 +102,8 @@ class Statements:
         elif doubt:
             self.refuse(word, statement.span.line, doubt.refusal(word))
         else:
+            if word == "irf_calibration" and "relative_irf" in statement.options:  # it stays in force, as in Dynare
+                space.options["relative_irf"] = Setting("true", statement.span.line)
             earlier = () if "overwrite" in statement.options else space.blocks.get(word, ())
             space.blocks[word] = (*earlier, Block(statement, space.copy()))
 

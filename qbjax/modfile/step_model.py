@@ -7,7 +7,7 @@ from typing import TypeVar
 from qbjax.dsge.file import EstimationBlocks, ModelFile
 from qbjax.dsge.model import Model, as_model
 from qbjax.modfile.estimation import read_setup
-from qbjax.modfile.matched import Matched, read_matched, read_matched_weights
+from qbjax.modfile.matched import matched_irfs_at
 from qbjax.modfile.starting_values import prior_of
 from qbjax.modfile.steps import Step
 from qbjax.results.errors import InputError
@@ -37,19 +37,15 @@ def estimation_blocks(step: Step, setup: Setup | InputError) -> EstimationBlocks
         observables=failures.get("varobs") or space.observables,
         priors=failures.get("estimated_params")
         or {name: functools.partial(prior_of, step, name) for name in space.rows},
-        matched_irfs=or_error(lambda: _matched(step)),
+        matched_irfs=or_error(lambda: matched_irfs_at(step)),
+        transformations=tuple(
+            name
+            for name in ("relative_irf", "irf_matching_file")
+            if step.word == "method_of_moments" and name in step.options and not step.options.settings[name].is_off
+        ),
         measurement_errors=tuple(name for name, row in space.rows.items() if row.pair and not set(row.pair) <= shocks),
         setup=failures.get("varobs") or setup,
     )
-
-
-def _matched(step: Step) -> Matched:
-    matched: Matched = {}
-    for block in step.blocks("matched_irfs"):
-        read_matched(*block, matched)
-    for block in step.blocks("matched_irfs_weights"):
-        read_matched_weights(*block, matched)
-    return matched
 
 
 def or_error(read: Callable[[], T]) -> T | InputError:

@@ -85,7 +85,9 @@ class Tape:
                 return self.constant(numpy_functions()[step[0]](*(np.float64(self.steps[k][1]) for k in step[1:])))
         if step not in self._positions:
             if len(self.steps) >= _MOST_STEPS:
-                raise InputError(f"The equations have more than the limit of {_MOST_STEPS:,} operations. Simplify them.")
+                raise InputError(
+                    f"The equations have more than the limit of {_MOST_STEPS:,} operations. Simplify them."
+                )
             self._positions[step] = len(self.steps)
             self.steps.append(step)
         return self._positions[step]

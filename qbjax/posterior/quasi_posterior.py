@@ -202,6 +202,10 @@ def with_priors(posterior: QuasiPosterior, priors: Mapping[str, Prior]) -> Quasi
     return with_joint_prior(QuasiPosterior(posterior.criterion, priors), posterior._restriction)
 
 
+def restriction_of(posterior: QuasiPosterior) -> JointPrior | None:
+    return posterior._restriction
+
+
 def check_posterior(posterior: object) -> None:
     if not isinstance(posterior, QuasiPosterior):
         raise InputError(f"Expected a qb.QuasiPosterior(criterion, priors), not a {type(posterior).__name__}.")

@@ -118,7 +118,7 @@ def _plan_target(root: Section, model: Model) -> Callable[[PRNGKeyArray], Target
     has_source = root.given("var", "projections") or "file" in section
     if has_source or model.file is None or not estimation_blocks_of(model.file).matched_irfs:
         return plan_target(root)
-    section.expect({"nobs": int}, {"weighting": str, "counterpart": str})
+    section.expect({}, {"nobs": int, "weighting": str, "counterpart": str})
     with section.blame():
-        target = model.file.target(nobs=section["nobs"])
+        target = model.file.target(**section.given("nobs"))
     return lambda _: target

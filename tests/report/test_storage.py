@@ -41,6 +41,17 @@ def test_estimate_gives_all_four():
     np.testing.assert_allclose(fit.fitted[1], problems.LINEAR @ list(problem.mean.values()), atol=0.03)
 
 
+def test_a_fit_without_nobs_has_no_modified_qml_and_says_so(tmp_path):
+    whole = problems.gaussian().posterior
+    target = qb.Target(whole.criterion.target.estimate, whole.criterion.target.covariance)
+    criterion = qb.MinimumDistance(whole.criterion.f, target, weighting=whole.criterion.weighting)
+    qb.save({"bare": qb.estimate(qb.QuasiPosterior(criterion, whole.priors), KEY)}, tmp_path / "run")
+    fit = qb.load(tmp_path / "run")["bare"]
+    assert (fit.target.nobs, fit.evidence.modified) == (None, None)
+    assert fit.evidence.log_qml == fits()["normal"].evidence.log_qml
+    assert any("modified QML is left out" in note for note in fit.notes)
+
+
 def test_a_missing_sandwich_is_explained():
     assert fits()[ODD].sandwich is None
     assert any("interior mode" in note for note in fits()[ODD].notes)

@@ -134,7 +134,7 @@ class MinimumDistance(Quadratic, MatchesTarget):
         return validity(self.target, self.weighting) if self.weighting == "optimal" else ""
 
     def _for_kernels(self) -> Self:
-        return replace_field(self, "target", with_var(self.target, None, None))
+        return replace_field(self, "target", replace_field(with_var(self.target, None, None), "nobs", None))
 
     def _derivatives(self, params: Params, names: Sequence[str]) -> Derivatives:
         return linearise(self._moments, params, names, self._root, self.target.covariance)

@@ -1,0 +1,58 @@
+"""The command `method_of_moments`. Response matching is estimated as any other posterior is, and GMM in stages."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from qbjax.commands.estimating import estimate_at
+from qbjax.commands.gmm import estimate_by_gmm
+from qbjax.commands.output import Output
+from qbjax.commands.session import Session
+from qbjax.criteria.moments.minimum_distance import MinimumDistance
+from qbjax.inference.classical.distance import MomentFunction, moments_at
+from qbjax.modfile.matching import method_of
+from qbjax.modfile.problem import check_estimation, posterior_at, warn_of_unused_restrictions
+from qbjax.modfile.steps import Step
+from qbjax.workflows.fit import Fit
+
+
+def method_of_moments(step: Step, session: Session) -> Output:
+    check_estimation(step)
+    session.estimate = None
+    if method_of(step) == "gmm":
+        warn_of_unused_restrictions(step)
+        return estimate_by_gmm(step, session)
+    posterior = posterior_at(step)
+    output = estimate_at(step, session, posterior)
+    if (estimate := session.estimate) is None:
+        return output
+    criterion, params = posterior.criterion, estimate.params
+    assert isinstance(criterion, MinimumDistance)
+    fitted = moments_at(MomentFunction(criterion, tuple(params)), np.array(list(params.values())))
+    # Dynare keeps the results of this command apart from those of an estimation.
+    results = {"mom": {**output.effects.results, "data_moments": criterion.target.estimate[:, None]}}
+    output.effects = dataclasses.replace(output.effects, results=results)
+    where = "the posterior mean" if isinstance(estimate.fit, Fit) else "the estimate"
+    return output | _comparison(criterion, np.asarray(fitted), where)
+
+
+def _comparison(criterion: MinimumDistance, fitted: np.ndarray, where: str) -> Output:
+    frame = criterion.target.to_frame().rename(columns={"estimate": "data"})
+    frame = frame.assign(period=frame["horizon"] + 1, model=fitted).set_index(["shock", "variable", "period"])
+    frame = frame[["data", "model", "se"]]
+    panels: dict[str, dict[str, pd.DataFrame]] = {}
+    by_response: dict[str, dict[str, dict[str, list[float]]]] = {}
+    for (shock, variable), rows in frame.groupby(level=["shock", "variable"], sort=False):
+        path = rows.droplevel(["shock", "variable"]).sort_index()
+        caption = f"Responses to {shock}: the model's at {where}, and the data's (dashed)"
+        panels.setdefault(caption, {})[str(variable)] = path[["model", "data"]].rename(columns={"model": "value"})
+        by_response.setdefault(str(shock), {})[str(variable)] = path.reset_index().to_dict("list")
+    squares = ((frame["data"] - frame["model"]) / frame["se"]) ** 2
+    summary = squares.groupby(level=["shock", "variable"], sort=False).agg(["size", "mean"])
+    table = pd.DataFrame(
+        {"periods": summary["size"], "root mean square of (data - model) / se": summary["mean"] ** 0.5}
+    )
+    return Output(
+        tables={f"Fit of the responses at {where}": table}, panels=panels, fields={"matched_irfs": by_response}
+    )

@@ -1,0 +1,17 @@
+var y g p;
+varexo e u;
+parameters rho kappa lambda phi mu nu;
+rho = 0.7; kappa = 0.3; lambda = 1; phi = 0.2; mu = 0.5; nu = 1.5;
+model;
+  g = (1 - rho)*mu + rho*g(-1) + e;
+  p = 0.6*p(+1) + phi*p(-1) + kappa*lambda*(g - mu) + u;
+  y = exp(nu*g - p);
+end;
+steady_state_model;
+  g = mu; p = 0; y = exp(nu*mu);
+end;
+shocks;
+  var e; stderr 0.5;
+  var u; stderr 0.3;
+  corr e, u = 0.4;
+end;
