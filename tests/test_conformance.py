@@ -81,6 +81,6 @@ def test_staging_brings_the_data_and_leaves_the_collection_alone(tmp_path):
 
 
 def test_the_driver_notes_each_command():
-    lines = instrumented("steady;\nx = 1;\nsteady;\noo_.time = toc(tic0);\nsave('r');").splitlines()
-    noted = "note_before('steady'); steady; note_after('steady', {});"
-    assert lines == [noted.format(0), "x = 1;", noted.format(1)]
+    driver = instrumented("steady;\nx = 1;\nsteady;\noo_.time = toc(tic0);\nsave('r');")
+    noted = "note_before('steady'); steady;\nnote_after('steady', {});"
+    assert driver == f"{noted.format(0)}\nx = 1;\n{noted.format(1)}"

@@ -16,7 +16,7 @@ _CALLS = {
     "steady": r"steady;",
     "check": r"oo_\.dr\.eigval = check\(.*",
     "resid": r"display_static_residuals\(M_.*",
-    "stoch_simul": r"\[info, oo_, options_, M_\] = stoch_simul\(.*",
+    "stoch_simul": r"\s*\[ *info *, *oo_\b.*\] *= *stoch_simul\(.*\).*",
     "estimation": r"oo_recursive_=dynare_estimation\(.*",
     "method_of_moments": r"\[oo_, options_mom_, M_\] = mom\.run\(.*",
     "identification": r"identification\.run\(.*",
@@ -46,7 +46,7 @@ def instrumented(driver: str) -> str:
     for k, line in enumerate(lines):
         if name := command_of(line):
             line = line.replace("mom.run(", "noted_moments(").replace("conditional_forecasts.run(", "mean_forecast(")
-            lines[k] = f"note_before('{name}'); {line} note_after('{name}', {int(k == last)});"
+            lines[k] = f"note_before('{name}'); {line}\nnote_after('{name}', {int(k == last)});"
         elif line.startswith("conditional_forecasts.plot("):
             lines[k] = ""
     return "\n".join(lines)

@@ -105,11 +105,16 @@ def _field_differences(field: str, theirs: Entry, ours: Entry, tolerance: float)
         expected = {key: value for key, value in expected.items() if key[1] != "total"}
     largest = max(np.abs(value[np.isfinite(value)]).max(initial=0) for value in expected.values())
     sds = theirs.get("sd", {})
-    still = {name for name, sd in sds.items() if not sd > TIGHT * np.nanmax([0, *sds.values()])}
+    drifting = {name for name, sd in sds.items() if not np.isfinite(sd)}
+    still = {name for name, sd in sds.items() if sd <= TIGHT * max([0, *filter(np.isfinite, sds.values())])}
     for key, value in expected.items():
         label = field + "".join(f"[{name}]" for name in key)
         known = np.isfinite(value)
-        if not known.any() or (field in _SHARES and key[-2] in still):
+        if (
+            not known.any()
+            or (field in _SHARES and key[-2] in still | drifting)
+            or (field == "mean" and key[0] in drifting)
+        ):
             continue
         # A series is judged against its own size, unless it is next to nothing beside the others.
         floor = 100.0 if field in _SHARES else 1e-2 if field in _LEVELS else max(1e-2 * largest, 1e-6)
