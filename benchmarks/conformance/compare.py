@@ -49,7 +49,7 @@ def summary(paths: list[str], answers: Path) -> str:
         kinds[kind] += 1
         if kind == "Dynare fails":
             causes.setdefault((kind, _general(answer["cause"])), []).append(path)
-        if outcome:
+        if answer and outcome:
             verdict, cause = _verdict(answer, outcome)
             counts[kind, verdict] += 1
             if verdict != AGREES:

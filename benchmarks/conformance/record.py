@@ -28,6 +28,7 @@ def record(folder: Path, paths: list[str], answers: Path, octave: Octave, *, est
         if not (answer := _answer(folder, path, answers, octave, estimate, higher)):
             continue
         target.parent.mkdir(parents=True, exist_ok=True)
+        target.with_suffix(".ours").unlink(missing_ok=True)
         target.with_suffix(".part").write_text(json.dumps({"path": path} | answer))
         target.with_suffix(".part").replace(target)
         seconds, count = answer.get("seconds", 0), len(answer.get("commands", []))
@@ -60,6 +61,9 @@ def _answer(folder: Path, path: str, answers: Path, octave: Octave, estimate: bo
     if edits and (complaint := octave.preprocess(file)):
         return {"kind": "Dynare fails", "cause": f"after the edits: {complaint}", "edits": edits}
     driver.write_text(instrumented(driver.read_text("latin-1")), "latin-1")
+    # Dynare 4 left a script of the model's name, which Octave would run in place of the driver.
+    if (script := file.with_suffix(".m")).exists() and "generated automatically" in script.read_text("latin-1"):
+        script.unlink()
     octave.run(file)
     commands, message, seconds = read_notes(scratch / "notes")
     answer = {"kind": "higher order" if "first order" in edits else "first order", "edits": edits, "seconds": seconds}
