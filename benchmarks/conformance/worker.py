@@ -18,7 +18,7 @@ from typing import Any
 import qbjax as qb
 from benchmarks.conformance.verdicts import CRASHED, REFUSED, TIMED_OUT
 
-_FILES_IN_A_LIFE = 25  # Compiled programs pile up in memory.
+_FILES_IN_A_LIFE = 60  # Compiled programs pile up in memory.
 
 
 class Worker:
