@@ -15,7 +15,7 @@ from qbjax.inference.classical.rank_tests import RankTest, asymptotic_errors, cl
 from qbjax.modfile.starting_values import priors_of
 from qbjax.modfile.steps import Step
 from qbjax.posterior.density import Density, constrain, prior_positions
-from qbjax.priors.base import central_interval
+from qbjax.priors.base import quantiles
 from qbjax.results.status import Code, Status
 from qbjax.statespace.sensitivity import ObservedSystem, Tangents
 
@@ -189,7 +189,7 @@ def _prior_points(step: Step, session: Session, count: int) -> Iterator[_Point]:
     density = Density(None, priors, {}, "", None)  # type: ignore[arg-type]
     for batch in range(_TRIES):
         if step.options.flag("prior_range"):
-            lower, upper = np.transpose([central_interval(prior, _TAIL) for prior in priors.values()])
+            lower, upper = np.transpose([quantiles(prior, np.array([_TAIL, 1 - _TAIL])) for prior in priors.values()])
             draws = session.generator.spawn(_TRIES)[batch].uniform(lower, upper, (count, len(priors)))
         else:
             positions = prior_positions(density, jax.random.fold_in(session.key, batch), count)
