@@ -12,6 +12,7 @@ DECLARATIONS = _words("var varexo varexo_det parameters predetermined_variables 
 
 STRUCTURE = DECLARATIONS | _words("""
     model steady_state_model trend_var log_trend_var change_type var_remove model_remove model_replace model_options
+    external_function
 """)
 """They are read before anything runs."""
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from qbjax.modfile.declarations import Declarations, too_many
+from qbjax.modfile.external import ExternalFunction
 from qbjax.modfile.inline_names import lag_weight, plain_equation
 from qbjax.modfile.scanner import Statement
 from qbjax.modfile.source import MOST_VARIABLES, Span
@@ -40,8 +41,8 @@ class _Expectation(NamedTuple):
 class ModelBlocks:
     """The equations so far. Variables may still have leads and lags of any length."""
 
-    def __init__(self, declarations: Declarations) -> None:
-        self.declarations, self.tape = declarations, Tape()
+    def __init__(self, declarations: Declarations, external: Mapping[str, ExternalFunction]) -> None:
+        self.declarations, self.tape, self._external = declarations, Tape(), external
         self.dynamic: list[Equation] = []
         self.static: list[Equation] = []
         self.expectations: dict[str, int] = {}
@@ -226,6 +227,10 @@ class ModelBlocks:
         tape, function = self.tape, name.lower()
         if name in self.declarations.kinds or name in self._locals:
             return self._symbol(name, self._period(name, values, span), span, assigned)
+        if external := self._external.get(name):
+            if len(values) != external.arity:
+                raise span.at(name).error(f"{name} is declared with nargs={external.arity}, and given {len(values)}.")
+            return tape.add(external, *values)
         if function == "expectation":
             return _Expectation(self._period(name, values, span))
         if function not in (*ARITIES, "steady_state", "diff"):
@@ -233,7 +238,8 @@ class ModelBlocks:
                 return self._symbol(name, self._period(name, values, span), span, assigned)
             raise span.at(name).error(
                 f"{name} is neither declared nor one of Dynare's functions. "
-                f"{suggest(name, [*self.declarations.kinds, *ARITIES])}"
+                f"{suggest(name, [*self.declarations.kinds, *ARITIES])} "
+                "Declare a MATLAB function with external_function."
             )
         if len(values) not in (counts := ARITIES.get(function, (1,))):
             raise span.error(f"{name} takes {' or '.join(map(str, counts))} argument(s), not {len(values)}.")

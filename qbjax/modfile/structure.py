@@ -9,6 +9,7 @@ import numpy as np
 from qbjax.modfile import keywords
 from qbjax.modfile.declarations import Declarations
 from qbjax.modfile.equation_choice import read_tags, retire_variables, take_out
+from qbjax.modfile.external import ExternalFunction
 from qbjax.modfile.first_line import read_first_line
 from qbjax.modfile.matlab_steady_state import calls_functions
 from qbjax.modfile.model_block import ModelBlocks
@@ -32,7 +33,7 @@ def read_structure(statements: list[Statement], file: Path, *, closed_form: bool
     declarations = Declarations(nostrict=first.nostrict)
     for statement in statements:
         declarations.read(statement)
-    blocks = ModelBlocks(declarations)
+    blocks = ModelBlocks(declarations, _external_functions(statements, file.parent))
     blocks.notices += block_comment_notices(statements)
     for statement in statements:
         if statement.word in ("model", "model_options"):
@@ -79,12 +80,25 @@ def without_undeclared(statements: list[Statement], blocks: ModelBlocks) -> list
 def refused_option(statement: Statement) -> tuple[InputError, tuple[str, ...]] | None:
     """The refusal of an option that keeps a statement from being applied, and the commands that this blocks."""
     word = statement.word
-    if word == "model_replace" or not (word in keywords.BLOCKS or word in ("data", "model_options")):
+    if word == "model_replace" or not (
+        word in keywords.BLOCKS or word in ("data", "model_options", "external_function")
+    ):
         return None
     for name, setting in split_options(statement.span)[0].items():
         if (entry := statement_option_entry(word, name)).blocks:
             return setting.line.error(f"The option {name} of {word} is refused. {entry.text}"), entry.blocks
     return None
+
+
+def _external_functions(statements: list[Statement], folder: Path) -> dict[str, ExternalFunction]:
+    """Those that the equations call. The steady state finds its own, with any number of results."""
+    rows = [
+        row.text for statement in statements if statement.word in ("model", "model_replace") for row in statement.body
+    ]
+    spans = [statement.span for statement in statements if statement.word == "external_function"]
+    words = set(re.findall(r"[\w.]+", " ".join(rows))) if spans else set()
+    called = (span for span in spans if Options(split_options(span)[0]).text("name") in words)
+    return {function.name: function for function in (ExternalFunction.declared_by(span, folder) for span in called)}
 
 
 def _read_options(statement: Statement, blocks: ModelBlocks) -> None:

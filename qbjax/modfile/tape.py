@@ -16,7 +16,10 @@ import scipy.special
 from qbjax.results.errors import InputError
 
 Step = tuple[Any, ...]
-"""A leaf `(kind, name or number, period)`, or `(function, *positions of its arguments)`."""
+"""A leaf `(kind, name or number, period)`, or `(function, *positions of its arguments)`.
+
+The function is a name, or for one of the user's the callable itself.
+"""
 
 LEAVES = ("constant", "parameter", "variable", "shock", "steady", "trend")
 
@@ -80,7 +83,7 @@ class Tape:
         self._positions: dict[Step, int] = {}
 
     def add(self, *step: Any) -> int:
-        if step[0] not in LEAVES and all(self.steps[k][0] == "constant" for k in step[1:]):
+        if isinstance(step[0], str) and step[0] not in LEAVES and all(self.steps[k][0] == "constant" for k in step[1:]):
             with np.errstate(all="ignore"):
                 return self.constant(numpy_functions()[step[0]](*(np.float64(self.steps[k][1]) for k in step[1:])))
         if step not in self._positions:
@@ -146,7 +149,7 @@ class ExpressionProgram:
             if kind in LEAVES:
                 values.append(np.float64(rest[0]) if kind == "constant" else leaf(kind, *rest))
             else:
-                values.append(functions[kind](*(values[k] for k in rest)))
+                values.append(functions.get(kind, kind)(*(values[k] for k in rest)))
         return [values[k] for k in self.outputs]
 
     def vanishes_at_zero(self) -> bool:
@@ -158,7 +161,7 @@ class ExpressionProgram:
             else:
                 parts = [zero[k] for k in rest]
                 zero.append(
-                    any(parts) if kind == "*" else parts[0] if kind in ("/", "~") else kind in "+-" and all(parts)
+                    any(parts) if kind == "*" else parts[0] if kind in ("/", "~") else kind in ("+", "-") and all(parts)
                 )
         return all(zero[k] for k in self.outputs)
 

@@ -112,6 +112,23 @@ def test_growth_must_be_balanced_at_the_calibration(tmp_path):
         qb.read_mod(tmp_path / "m.mod")
 
 
+EXTERNAL = """var x y z; varexo e;
+external_function(name=bent, nargs=2, first_deriv_provided); external_function(name=logncdf, nargs=3);
+model; x = 0.5*x(-1) + 1 + e; y = bent(x, 3); z = logncdf(x, log(2), 0.5); end;
+initval; x = 1; end; shocks; var e = 1; end;"""
+
+
+@pytest.mark.slow
+def test_an_external_function_is_differentiated(tmp_path):
+    (tmp_path / "m.mod").write_text(EXTERNAL)
+    for sign in (1, -1):  # the second file must not get the first one's compiled program
+        code = f"function [y, slope] = bent(x, n)\nif x > 0\n y = {sign}*x^n;\nelse\n y = 0;\nend\nslope = 0;"
+        (tmp_path / "bent.m").write_text(code)
+        solution = qb.read_mod(tmp_path / "m.mod").solve()
+        np.testing.assert_allclose(solution.steady_state, [2, 8 * sign, 0.5])
+        np.testing.assert_allclose(solution.irf(0)[0, :, 0], [1, 12 * sign, 1 / np.sqrt(2 * np.pi)])
+
+
 @pytest.mark.slow
 def test_a_model_without_shocks_has_a_steady_state(tmp_path):
     (tmp_path / "m.mod").write_text("var y x; model; y = 0.5*y(-1) + 1; x = 0.5*x(+1) + y^2; end; steady; check;")
@@ -132,8 +149,10 @@ def test_a_model_without_shocks_has_a_steady_state(tmp_path):
         ("trend_var(growth_factor=2) A; var(deflator=A) p; var(deflator=p) y;", "p is neither"),
         ("trend_var(growth_factor=A(-1)) A;", "growth factor must be stationary"),
         ("trend_var(growth_factor=2) A; var(deflator=A) y; model; y = EXPECTATION(-1)(y); end;", "stationary argument"),
+        (EXTERNAL, r"Put bent\.m beside the model"),
+        (EXTERNAL.replace("bent", "atan2").replace("nargs=3", "nargs=2"), "declared with nargs=2, and given 3"),
     ],
-    ids=range(11),
+    ids=range(13),
 )
 def test_errors(structure, text, message):
     with pytest.raises(qb.InputError, match=message):

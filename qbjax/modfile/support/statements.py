@@ -1,6 +1,6 @@
 """Dynare's statements and blocks, their options, and the options of a file's first line."""
 
-from qbjax.modfile.support.entries import Entries, applied, harmless, omitted, refused
+from qbjax.modfile.support.entries import Entries, applied, harmless, omitted, refused, tuning
 
 _FILTERING = "estimation calib_smoother shock_decomposition"
 _NO_FORESIGHT = "There are no deterministic simulations. Use stoch_simul for responses at first order."
@@ -9,10 +9,14 @@ STATEMENTS = (
     applied("""
         var varexo varexo_det parameters predetermined_variables model_local_variable trend_var log_trend_var
         change_type var_remove model_remove model_options varobs load_params_and_steady_state data set_time
+<<<<<<< HEAD
         unit_root_vars save_params_and_steady_state
+=======
+        unit_root_vars external_function
+>>>>>>> fc37f50 (Let equations call the functions that external_function declares)
     """)
     | harmless("""
-        model_info model_diagnostics external_function write_latex_dynamic_model write_latex_static_model
+        model_info model_diagnostics write_latex_dynamic_model write_latex_static_model
         write_latex_original_model write_latex_steady_state_model write_latex_definitions write_latex_parameter_table
         write_latex_prior_table collect_latex_files rplot dynatype dynasave print_bytecode_dynamic_model
         print_bytecode_static_model compilation_setup plot_conditional_forecast squeeze_shock_decomposition dsample
@@ -87,6 +91,8 @@ STATEMENT_OPTIONS: dict[str, Entries] = {
     "log_trend_var": applied("log_growth_factor"),
     "model": _MODEL | _NO_AGENTS,
     "model_options": _MODEL,
+    "external_function": applied("name nargs")
+    | tuning("first_deriv_provided second_deriv_provided", "The function itself is differentiated exactly."),
     "initval": harmless("all_values_required"),
     "endval": harmless("all_values_required") | refused("learnt_in", _NO_FORESIGHT),
     "histval": applied("all_values_required"),
