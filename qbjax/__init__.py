@@ -53,6 +53,7 @@ _HOMES = {
     "Moments": "dsge.analysis.moments",
     "Panel": "composite.panel",
     "Paths": "statespace.paths",
+    "HistoricalDecomposition": "statespace.decomposition",
     "Pool": "composite.opinion_pools",
     "Pools": "composite.opinion_pools",
     "QbjaxWarning": "results.errors",

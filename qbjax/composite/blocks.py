@@ -15,9 +15,10 @@ from qbjax.criteria.scores import long_run
 from qbjax.model_protocol import StructuralModel
 from qbjax.results.errors import InputError, check_names
 from qbjax.runtime.tracing import to_python
+from qbjax.statespace.initial import Start
 from qbjax.statespace.sample import Sample
 from qbjax.statespace.source import Setup
-from qbjax.statespace.system import Belief, System
+from qbjax.statespace.system import System
 
 _FORM = 'blocks must list the series of each block, such as [["y", "pi"], ["y", "r"]], or give those lists by name.'
 
@@ -85,6 +86,7 @@ class Blocks(Grouped):
         if by_name and options.get("observables") is None:
             options["observables"] = self._used
         super().__init__(model, data, **options)
+        self._check_setup()
         whole, plain = (
             self._problem.sample,
             {"logs": False, "demean": False, "sequential": bool(options.get("sequential"))},
@@ -118,20 +120,18 @@ class Blocks(Grouped):
     def _most_series(self, series: Sequence[str]) -> int:
         return max(len(own + given) for _, own, given in self._blocks)
 
-    def _over_sets(self, run: Callable[[Sample, System, Belief], Array], system: System, first: Belief) -> Array:
+    def _over_sets(self, run: Callable[[Sample, System, Start], Array], system: System, first: Start) -> Array:
         (sets, signs), values = self._sets(), []
         for own, sample in zip(sets, self._samples, strict=True):
             rows = np.r_[: system.states, system.states + own]
-            part = System(system.lag[rows], system.noise[rows], system.constant[own])
-            values.append(run(sample, part, Belief(first.mean[rows], first.variance[rows][:, rows])))
+            values.append(run(sample, system.select(rows), first.select(rows)))
         finite = jnp.isfinite(jnp.stack(values))
         return jnp.where(abs(signs) @ ~finite > 0, -jnp.inf, signs @ jnp.where(finite, jnp.stack(values), 0.0))
 
-    def _log_likelihoods(self, system: System, first: Belief) -> Array:
-        wide = self._problem.wide_variance is not None
-        return self._over_sets(lambda sample, *start: sample.log_likelihood(*start, wide=wide), system, first)
+    def _log_likelihoods(self, system: System, first: Start) -> Array:
+        return self._over_sets(Sample.log_likelihood, system, first)
 
-    def _contributions(self, system: System, first: Belief) -> Array:
+    def _contributions(self, system: System, first: Start) -> Array:
         return self._over_sets(Sample.contributions, system, first)
 
     def _score_covariance(self, scores: Array) -> tuple[Any, Any]:

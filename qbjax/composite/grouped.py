@@ -12,19 +12,21 @@ from qbjax.composite.weights import digest_shares, weighted_sum
 from qbjax.criteria.likelihood.filtering import Filtering
 from qbjax.criteria.scale import Scale, digest
 from qbjax.criteria.scores import Derivatives, differentiate
+from qbjax.results.errors import InputError
 from qbjax.runtime.parameters import Params
-from qbjax.statespace.system import Belief, Dynamics, System
+from qbjax.statespace.initial import Start
+from qbjax.statespace.system import Dynamics, System
 
 
 class Grouped(Filtering, CompositeLikelihood):
     _weights: Any
 
     @abc.abstractmethod
-    def _log_likelihoods(self, system: System, first: Belief) -> Float[Array, " group"]:
+    def _log_likelihoods(self, system: System, first: Start) -> Float[Array, " group"]:
         """Each group's log likelihood."""
 
     @abc.abstractmethod
-    def _contributions(self, system: System, first: Belief) -> Float[Array, "group period"]: ...
+    def _contributions(self, system: System, first: Start) -> Float[Array, "group period"]: ...
 
     @abc.abstractmethod
     def _score_covariance(self, scores: Float[Array, "group period parameter"]) -> tuple[Any, Any]:
@@ -32,6 +34,13 @@ class Grouped(Filtering, CompositeLikelihood):
 
     @abc.abstractmethod
     def _grouping(self) -> str: ...
+
+    def _check_setup(self) -> None:
+        if self._problem.initial.kind == "riccati" or not self._problem.source.is_stationary:
+            raise InputError(
+                f'qb.{type(self).__name__} does not take initial="riccati", or a file with observation_trends, '
+                "filter_initial_state or heteroskedastic_shocks. Join likelihoods of their own with qb.Composite."
+            )
 
     def _component_weights(self) -> Any:
         return self._weights

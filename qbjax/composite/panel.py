@@ -19,8 +19,9 @@ from qbjax.criteria.scores import Calendar, long_run
 from qbjax.results.errors import InputError, check_names
 from qbjax.runtime.parameters import replace_field
 from qbjax.runtime.tracing import is_traced, to_python
+from qbjax.statespace.initial import Start
 from qbjax.statespace.source import Setup
-from qbjax.statespace.system import Belief, System
+from qbjax.statespace.system import System
 
 _FORMS = (
     "A panel's data are a dict of tables by unit, a DataFrame indexed by unit and period, or an array "
@@ -90,6 +91,7 @@ class Panel(Grouped):
     ) -> None:
         check_names([cluster], ("auto", "unit", "period"), "cluster")
         super().__init__(model, data, **options)
+        self._check_setup()
         values = self._problem.sample.values
         complete = not np.isnan(values).any() if isinstance(values, np.ndarray) else not options.get("sequential")
         sample = dataclasses.replace(self._problem.sample, complete=complete)
@@ -138,11 +140,10 @@ class Panel(Grouped):
         padded = [xp.pad(x, ((0, longest - len(x)), (0, 0)), constant_values=np.nan) for x in tables]
         return tuple(requested), xp.stack(padded), Periods(calendar, periods.labelled)
 
-    def _log_likelihoods(self, system: System, first: Belief) -> Array:
-        wide = self._problem.wide_variance is not None
-        return jax.vmap(lambda sample: sample.log_likelihood(system, first, wide=wide))(self._problem.sample)
+    def _log_likelihoods(self, system: System, first: Start) -> Array:
+        return jax.vmap(lambda sample: sample.log_likelihood(system, first))(self._problem.sample)
 
-    def _contributions(self, system: System, first: Belief) -> Array:
+    def _contributions(self, system: System, first: Start) -> Array:
         return jax.vmap(lambda sample: sample.contributions(system, first))(self._problem.sample)
 
     def _score_covariance(self, scores: Array) -> tuple[Any, Any]:

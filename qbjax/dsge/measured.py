@@ -14,10 +14,10 @@ from qbjax.dsge.observed import Observed
 from qbjax.dsge.relevance import needed_states
 from qbjax.dsge.solver import DecisionRules
 from qbjax.dsge.steady_state import SteadyState
-from qbjax.results.errors import check_names
-from qbjax.results.status import Status
-from qbjax.runtime.parameters import Params
-from qbjax.statespace.source import Expanded, Source
+from qbjax.results.errors import InputError, check_names
+from qbjax.results.status import Code, Status
+from qbjax.runtime.parameters import Params, replace_field
+from qbjax.statespace.source import Expanded, Formula, Setup, Source
 from qbjax.statespace.system import Dynamics, System
 
 
@@ -28,6 +28,14 @@ class Measured(Source):
     observed: Observed = eqx.field(static=True)
     kept: tuple[int, ...] = eqx.field(static=True)
     """The model's states that the series need."""
+    in_logs: bool = eqx.field(static=True, default=False)
+    """Whether the series are logs, and the start is stated for the logs of the variables."""
+    trends: tuple[tuple[int, Formula], ...] = eqx.field(static=True, default=())
+    initial_state: tuple[tuple[int, Formula], ...] = eqx.field(static=True, default=())
+    """By position among the series, and among the model's states."""
+    shock_scales: Any = None
+    shock_values: Any = None
+    """`[period, shock]`. A standard deviation is the scale times the value. A value of NaN means the usual one."""
 
     def __init__(
         self, calibrated: CalibratedModel, series: Sequence[str], observables: Mapping[str, str] | None
@@ -35,15 +43,49 @@ class Measured(Source):
         self.calibrated, self.observed = calibrated, Observed.in_levels(calibrated, series, observables)
         self.kept = needed_states(calibrated.solver.equations, self.observed.variables_used, calibrated.calibration)
 
+    def following(self, setup: Setup, periods: int) -> "Measured":
+        equations, series = self.calibrated.solver.equations, self.observed.formulas.names
+        states = [equations.variables[k] for k in equations.structure.order[equations.structure.blocks.states]]
+        if others := [name for name in setup.initial_state if name not in states]:
+            raise InputError(
+                f"filter_initial_state sets {others[0]}, which is not a state: no equation has its lag. Remove it."
+            )
+        changes: dict[str, Any] = {
+            "in_logs": setup.in_logs,
+            "trends": tuple((k, setup.trends[name]) for k, name in enumerate(series) if name in setup.trends),
+            "initial_state": tuple((states.index(name), level) for name, level in setup.initial_state.items()),
+        }
+        if setup.initial == "diffuse":  # its normalisation involves every state
+            changes["kept"] = tuple(range(len(states)))
+        if setup.shock_scales or setup.shock_values:
+            for field, usual in (("shock_scales", 1.0), ("shock_values", np.nan)):
+                changes[field] = np.full((periods, len(equations.shocks)), usual)
+                for (shock, period), size in getattr(setup, field).items():
+                    if 0 <= period - setup.first_obs < periods:
+                        changes[field][period - setup.first_obs, equations.shocks.index(shock)] = abs(size)
+        source = self
+        for field, value in changes.items():
+            source = replace_field(source, field, value)
+        return source
+
+    @property
+    def is_stationary(self) -> bool:
+        return not self.trends and not self.initial_state and self.shock_scales is None
+
     def _solve(self, params: Params, margin: bool = False) -> DecisionRules:
         return self.calibrated.solver.solve({name: params[name] for name in self.calibrated.calibration}, margin=margin)
 
-    def _build(self, rules: DecisionRules, kept: Sequence[int], reported: Sequence[int] | None = None) -> Dynamics:
-        """With `reported`, those variables and all shocks are added as states on which nothing depends."""
-        policy, impact, first = rules.system()
+    def _units(self, rules: DecisionRules) -> Any:
+        """The change in each variable that counts as one, in the solver's order. A lagged shock has no log."""
+        levels = rules.steady_state[rules.solver.equations.structure.order]
+        return jnp.where(levels > 0, levels, 1.0) if self.in_logs else np.ones(len(levels))
+
+    def _build(self, rules: DecisionRules, kept: Sequence[int], reported: Any = None) -> tuple[Dynamics, Array]:
+        """And the impact of unit shocks. With `reported`, those variables and all shocks are the first series."""
+        policy, impact, first = rules.system("unit")
         weights, constant = self.observed.around(rules)
         slots = [(k, lag) for k, memory in enumerate(self.observed.memories) for lag in range(1, memory + 1)]
-        count, extra, shocks = len(policy), len(slots), impact.shape[1]
+        count, extra, shocks, states = len(policy), len(slots), impact.shape[1], first + np.array(kept)
         current = [(k, 0) for k in range(len(constant))]
         carried = np.array([[float(slot == (k, lag + 1)) for slot in slots] for k, lag in slots + current])
 
@@ -53,47 +95,73 @@ class Measured(Source):
                 sums = variables[np.array(self.observed.variables_used)]
             else:
                 sums = jnp.stack([weights[lag, k] for k, lag in slots + current]) @ variables + carried @ memory
-            parts = [variables[first + np.array(kept)], sums[:extra]]
+            parts = [variables[states], sums[:extra]]
             if reported is not None:
-                parts += [variables[np.array(reported)], jnp.broadcast_to(of_shocks, (shocks, variables.shape[1]))]
+                parts += [variables[reported], jnp.broadcast_to(of_shocks, (shocks, variables.shape[1]))]
             return jnp.concatenate([*parts, sums[extra:]])
 
         lagged = jnp.pad(policy[:, np.array(kept)], ((0, 0), (0, extra)))
         lag = rows(lagged, np.eye(extra, len(kept) + extra, len(kept)), 0.0)
-        root = rules.shock_sd[:, None] * (np.eye(shocks) if rules.shock_root is None else rules.shock_root)
-        no_memory = np.zeros((extra, shocks))
-        system = System(
-            jnp.pad(lag, ((0, 0), (0, len(lag) - len(constant) - lag.shape[1]))),
-            rows(impact, no_memory, root),
-            constant,
+        correlation_root = np.eye(shocks) if rules.shock_root is None else rules.shock_root
+        root, no_memory = rules.shock_sd[:, None] * correlation_root, np.zeros((extra, shocks))
+        per_unit, noises, units = rows(impact, no_memory, np.eye(shocks)), None, self._units(rules)
+        if self.shock_scales is not None:
+            sizes = self.shock_scales * jnp.where(jnp.isnan(self.shock_values), rules.shock_sd, self.shock_values)
+            noises = per_unit * sizes[:, None] @ correlation_root
+        if reported is not None:
+            constant = jnp.concatenate([rules.steady_state[: len(reported)], np.zeros(shocks), constant])
+        before, slopes = self._state_before(rules, kept, extra), self._slopes(rules)
+        finite = jnp.isfinite(sum(part.sum() for part in (before, slopes) if part is not None))
+        system, before, slopes, noises = jax.tree.map(
+            lambda x: jnp.where(rules.ok & finite, x, 0.0),
+            (System(lag, per_unit @ root, constant), before, slopes, noises),
         )
-        return Dynamics(
-            jax.tree.map(lambda x: jnp.where(rules.ok, x, 0.0), system),
-            rules.status.code,
-            rows(jnp.eye(count, count + extra), np.eye(extra, count + extra, count), 0.0),
+        dynamics = Dynamics(
+            system,
+            jnp.where(finite | ~rules.ok, rules.status.code, int(Code.UNDEFINED)),
+            rows(jnp.eye(count, count + extra) * units[:, None], np.eye(extra, count + extra, count), 0.0),
             rows(jnp.zeros_like(impact), no_memory, root),
             1.0 if rules.margin is None else rules.margin,
+            units=jnp.concatenate([units[states], np.ones(extra)]),
+            before=before,
+            slopes=slopes,
+            noises=noises,
         )
+        return dynamics, per_unit
+
+    def _state_before(self, rules: DecisionRules, kept: Sequence[int], extra: int) -> Array | None:
+        if not self.initial_state:
+            return None
+        structure = rules.solver.equations.structure
+        at_rest, gaps = rules.steady_state[structure.order[structure.blocks.states]], {}
+        for k, formula in self.initial_state:
+            level = formula(rules.params)
+            gaps[k] = at_rest[k] * jnp.log(level / at_rest[k]) if self.in_logs else level - at_rest[k]
+        return jnp.array([*(gaps.get(k, 0.0) for k in kept), *[0.0] * extra])
+
+    def _slopes(self, rules: DecisionRules) -> Array | None:
+        slopes = {k: formula(rules.params) for k, formula in self.trends}
+        return jnp.array([slopes.get(k, 0.0) for k in range(len(self.observed.memories))], float) if slopes else None
 
     def dynamics(self, params: Params, *, margin: bool = False) -> Dynamics:
-        return self._build(self._solve(params, margin), self.kept)
+        return self._build(self._solve(params, margin), self.kept)[0]
 
     def expanded(self, params: Params) -> Expanded:
         rules, calibrated = self._solve(params), self.calibrated
-        states = range(rules.policy.shape[1])
-        dynamics = self._build(
-            rules, states, np.argsort(calibrated.solver.equations.structure.order)[: len(calibrated.variables)].tolist()
-        )
+        states, variables = range(rules.policy.shape[1]), calibrated.variables
+        reported = np.argsort(calibrated.solver.equations.structure.order)[: len(variables)]
+        dynamics, impact = self._build(rules, states, reported)
         if len(self.kept) < len(states):
-            memory = sum(self.observed.memories)
-            needed = np.r_[
-                np.isin(states, self.kept),
-                np.ones(memory),
-                np.zeros(len(calibrated.variables) + len(calibrated.shocks)),
+            dynamics = dynamics._replace(needed=np.r_[np.isin(states, self.kept), np.ones(sum(self.observed.memories))])
+        own = set(variables) - set(calibrated.responses.names)
+        twins = [
+            [
+                name == variable and name in own and (self.in_logs or formula.tree[:2] == ("name", name))
+                for variable in variables
             ]
-            dynamics = dynamics._replace(needed=needed)
-        levels = rules.steady_state[: len(calibrated.variables)]
-        return Expanded(dynamics, calibrated.variables, calibrated.shocks, levels)
+            for name, formula in self.observed.formulas.formulas
+        ]
+        return Expanded(dynamics, variables, calibrated.shocks, impact, np.array(twins) * self._units(rules)[reported])
 
     def check(self, names: Sequence[str], optional: Sequence[str]) -> str:
         check_names(names, [*self.calibrated.calibration, *optional], "parameter")

@@ -1,4 +1,4 @@
-"""The Kalman filter and smoother, one period at a time. A NaN in the data is a missing observation."""
+"""The Kalman filter, one period at a time. A NaN in the data is a missing observation."""
 
 from typing import Any, NamedTuple
 
@@ -59,8 +59,6 @@ class Filtered(NamedTuple):
 
     contributions: Any
     """To the log likelihood. They are -inf where the forecast errors are singular."""
-    predicted: Belief
-    """The states and the series, given earlier periods."""
     errors: Any
     gains: Gain
     last: Belief
@@ -68,7 +66,7 @@ class Filtered(NamedTuple):
 
 
 def run_filter(
-    system: System, first: Belief, data: Data, scale: Any = None, *, settle: bool = True, complete: bool = False
+    system: System, first: Any, data: Data, scale: Any = None, *, settle: bool = True, complete: bool = False
 ) -> Filtered:
     """With `settle`, a gain that has stopped changing is kept for as long as the same series are seen."""
     n, seen = system.states, jnp.ones(data.shape, bool) if complete else ~jnp.isnan(data)
@@ -96,30 +94,15 @@ def run_filter(
         squares = error @ gain.precision @ error
         contribution = jnp.where(gain.regular & (squares > -ROUNDING), gain.log_constant - squares / 2, -jnp.inf)
         following = Belief(system.lag @ (now.mean[:n] + gain.gain @ error), ahead)
-        return (following, calm, gain), (contribution, now, error, gain)
+        return (following, calm, gain), (contribution, now.mean, error, gain)
 
     shapes = jax.eval_shape(gain_of, first.variance, seen[0], scale)
-    start = first, jnp.asarray(0), jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    start = (
+        Belief(first.mean, first.variance),
+        jnp.asarray(0),
+        jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes),
+    )
     rows = jnp.where(seen, data, 0.0), seen, jnp.all(seen == jnp.roll(seen, 1, 0), 1), np.arange(len(data)) == 0
     _, (contributions, predicted, errors, gains) = lax.scan(step, start, rows)
-    last = Belief(predicted.mean[-1, :n] + gains.gain[-1] @ errors[-1], gains.variance[-1])
-    return Filtered(contributions, predicted, errors, gains, last)
-
-
-def smooth(system: System, filtered: Filtered) -> Belief:
-    """The states and the series of each period, given all the data (de Jong, 1989)."""
-    n = system.states
-
-    def step(later: tuple[Array, Array], row: Any) -> Any:
-        # These are the slope and the curvature of the later data's log density, in the filtered states.
-        (slope, curvature), (predicted, error, gain) = later, row
-        onto, series = jnp.concatenate([jnp.eye(n), -gain.gain], 1), np.eye(len(error), len(system.lag), n)
-        slope = slope @ onto + error @ gain.precision @ series
-        curvature = onto.T @ curvature @ onto + series.T @ gain.precision @ series
-        mean, variance = predicted
-        smoothed = Belief(mean + variance @ slope, variance - variance @ curvature @ variance)
-        return (slope @ system.lag, system.lag.T @ curvature @ system.lag), smoothed
-
-    rows = filtered.predicted, filtered.errors, filtered.gains
-    smoothed: Belief = lax.scan(step, (jnp.zeros(n), jnp.zeros((n, n))), rows, reverse=True)[1]
-    return smoothed
+    last = Belief(predicted[-1, :n] + gains.gain[-1] @ errors[-1], gains.variance[-1])
+    return Filtered(contributions, errors, gains, last)

@@ -3,20 +3,15 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
-import numpy as np
 import pandas as pd
 
 from qbjax.results.display import Result
 from qbjax.results.status import Status
 from qbjax.runtime.tracing import namespace
-from qbjax.statespace.kalman import run_filter, smooth
-from qbjax.statespace.source import Expanded
-from qbjax.statespace.system import Belief
 
 
 class Paths(Result):
-    """Smoothed or forecast paths, as `Likelihood.smooth` and `Likelihood.forecast` return them.
+    """Smoothed, filtered or forecast paths, as a likelihood's `smooth`, `filter` and `forecast` return them.
 
     They are normal distributions at given parameters, one for each period. They are NaN unless `status.ok`.
 
@@ -73,13 +68,3 @@ class Paths(Result):
 
     def _remarks(self) -> list[str]:
         return [self.status.message]
-
-
-def expectations(expanded: Expanded, first: Belief, data: Any) -> tuple[Belief, Any]:
-    """Of the variables, the shocks and the series side by side, given all of `data`. Also whether they exist."""
-    system, reported = expanded.dynamics.system, len(expanded.variables) + len(expanded.shocks)
-    filtered = run_filter(system, first, data, settle=False)
-    mean, variance = smooth(system, filtered)
-    rows = np.s_[system.states - reported :]
-    levels = jnp.concatenate([expanded.levels, jnp.zeros(len(expanded.shocks)), system.constant])
-    return Belief(mean[:, rows] + levels, variance[:, rows, rows]), filtered.gains.regular.all()

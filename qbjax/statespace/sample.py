@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from qbjax.statespace.initial import Start
 from qbjax.statespace.kalman import run_filter
 from qbjax.statespace.spans import join_spans
 from qbjax.statespace.system import Belief, System, predict
+from qbjax.statespace.univariate import run_univariate, series_scale
 
 _SHORTEST_STRETCH = 8
 
@@ -22,27 +24,42 @@ class Sample(eqx.Module):
     """The longest run of periods with no missing value, after the presample. The others are taken one by one."""
     complete: bool = eqx.field(static=True, default=False)
     """A promise that no value is missing. The gains then do not depend on the data, so a panel's units share them."""
+    means: Any = None
+    """Those that were removed from the series, if any."""
 
     @property
     def periods(self) -> int:
         """Those that count."""
         return int(self.values.shape[-2]) - self.presample
 
-    def contributions(self, system: System, first: Belief) -> Array:
-        filtered = run_filter(system, first, self.values, complete=self.complete)
-        return jnp.where(filtered.gains.regular.all(), filtered.contributions[self.presample :], -jnp.inf)
+    def contributions(self, system: System, first: Start, noises: Any = None) -> Array:
+        """`noises` replaces the system's noise in each period."""
+        terms, regular, _ = self._one_by_one(system, first, len(self.values), noises)
+        return jnp.where(regular, terms, -jnp.inf)
 
-    def log_likelihood(self, system: System, first: Belief, *, wide: bool = False) -> Array:
+    def _one_by_one(self, system: System, first: Start, stop: int, noises: Any) -> tuple[Array, Array, Belief]:
+        """The contributions that count among the first `stop`, whether all are regular, and the states after them."""
+        if first.diffuse is None and noises is None:
+            filtered = run_filter(system, first, self.values[:stop], complete=self.complete)
+            terms, regular, last = filtered.contributions, filtered.gains.regular, filtered.last
+        else:
+            terms, regular, _, states, _, _ = run_univariate(system, first, self.values[:stop], noises)
+            last = Belief(states.mean[-1], states.variance[-1])
+        return terms[self.presample :], regular.all(), last
+
+    def log_likelihood(self, system: System, first: Start, noises: Any = None) -> Array:
         """It is -inf where the forecast errors are singular."""
         # Rounding errors in the stretch are in proportion to the variance at its start, so a wide one wears off first.
-        start, stop = max(self.stretch[0], 1 + wide * system.states), self.stretch[1]
-        if stop - start < _SHORTEST_STRETCH:
+        start, stop = max(self.stretch[0], 1 + first.is_wide * system.states), self.stretch[1]
+        if first.diffuse is not None:  # as many complete periods as there are states reveal all that any can
+            start = self.stretch[0] + system.states
+        if stop - start < _SHORTEST_STRETCH or noises is not None:
             start = stop = len(self.values)
-        scale = jnp.diagonal(first.variance)[system.states :]
-        head = run_filter(system, first, self.values[:start], scale, complete=self.complete)
-        total = jnp.where(head.gains.regular.all(), head.contributions[self.presample :].sum(), -jnp.inf)
+        scale = series_scale(system, first)
+        terms, regular, last = self._one_by_one(system, first, start, noises)
+        total = jnp.where(regular, terms.sum(), -jnp.inf)
         if start < stop:
-            middle, last = join_spans(system, head.last, self.values[start:stop], scale)
+            middle, last = join_spans(system, last, self.values[start:stop], scale)
             total += middle
         if start < stop < len(self.values):
             total += run_filter(system, predict(system, last), self.values[stop:], scale).contributions.sum()

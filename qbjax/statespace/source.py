@@ -50,13 +50,15 @@ class Setup:
 
 
 class Expanded(NamedTuple):
-    """Dynamics whose last states are all that the smoother reports: variables, and then shocks."""
+    """Dynamics whose first series are all that the smoother reports: variables, and then shocks."""
 
     dynamics: Dynamics
     variables: tuple[str, ...]
     shocks: tuple[str, ...]
-    levels: Any
-    """Of the variables, at rest."""
+    impact: Any
+    """Of shocks of size one, on every row."""
+    twins: Any
+    """`[series, variable]`. Where an observed series is a variable or its log, the variable's slope in the series."""
 
 
 class Source(eqx.Module):
@@ -78,6 +80,15 @@ class Source(eqx.Module):
 
     @abc.abstractmethod
     def status(self, params: Params) -> Status: ...
+
+    def following(self, setup: Setup, periods: int) -> "Source":
+        """With what `setup` says of the states, the trends and the shocks, for a sample of so many periods."""
+        return self
+
+    @property
+    def is_stationary(self) -> bool:
+        """False if it has trends, shocks whose sizes vary, or a given initial state."""
+        return True
 
     def reads(self) -> Sequence[str] | None:
         """Its parameters, if they can be found out."""

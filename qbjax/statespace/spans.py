@@ -20,8 +20,10 @@ from jax import lax
 from jaxtyping import Array
 
 from qbjax.linalg.small import invert
-from qbjax.statespace.kalman import ROUNDING, SINGULAR, Data, gain_of, refine
+from qbjax.statespace.kalman import ROUNDING, SINGULAR, Data, Gain, gain_of, refine
 from qbjax.statespace.system import Belief, System, predict
+
+_DOUBLINGS_TO_SETTLE = 24
 
 
 class _SpanMatrices(NamedTuple):
@@ -74,14 +76,26 @@ def _order(count: int) -> np.ndarray:
     return np.r_[np.arange(count % 2), earlier, earlier + 1]
 
 
-def join_spans(system: System, states: Belief, data: Data, scale: Array) -> tuple[Array, Belief]:
-    """The log density of `data`, given the states of the period before, and the states of its last period."""
-    n, count, (transition, _, loading, _) = system.states, len(data), system.matrices()
+def _one_period(system: System, states: Belief, scale: Array) -> tuple[Gain, _SpanMatrices]:
+    transition, _, loading, _ = system.matrices()
     gain = gain_of(predict(system, states).variance, np.ones(len(scale), bool), scale)
     gain = refine(gain, system, states.variance)
-    one = _SpanMatrices(
+    return gain, _SpanMatrices(
         transition - gain.gain @ loading, gain.variance - states.variance, loading.T @ gain.precision @ loading
     )
+
+
+def settled_variance(system: System, variance: Array) -> Array:
+    """The states' variance given a long sample, which solves the Riccati equation. The filter starts at `variance`."""
+    states = Belief(np.zeros(system.states), variance)
+    one = _one_period(system, states, jnp.diagonal(predict(system, states).variance)[system.states :])[1]
+    return variance + _symmetric(lax.scan(_double, one, length=_DOUBLINGS_TO_SETTLE)[0].growth)
+
+
+def join_spans(system: System, states: Belief, data: Data, scale: Array) -> tuple[Array, Belief]:
+    """The log density of `data`, given the states of the period before, and the states of its last period."""
+    n, count, loading = system.states, len(data), system.matrices()[2]
+    gain, one = _one_period(system, states, scale)
     levels = count.bit_length()
     longest, (spans, links) = lax.scan(_double, one, length=levels - 1)
 

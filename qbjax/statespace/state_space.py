@@ -186,18 +186,16 @@ class Written(Source):
         (lag, noise, constant), n = dynamics.system, dynamics.system.states
         shocks = noise.shape[1]
 
-        def with_shocks(matrix: Any, rows: Any) -> Any:
-            return jnp.concatenate([matrix[:n], jnp.broadcast_to(rows, (shocks, matrix.shape[1])), matrix[n:]])
+        def report(matrix: Any, of_shocks: Any) -> Any:
+            of_shocks = jnp.broadcast_to(of_shocks, (shocks, matrix.shape[1]))
+            return jnp.concatenate([matrix[:n], matrix[:n], of_shocks, matrix[n:]])
 
+        system = System(report(lag, 0.0), report(noise, np.eye(shocks)), jnp.pad(constant, (n + shocks, 0)))
         dynamics = dynamics._replace(
-            system=System(
-                jnp.pad(with_shocks(lag, 0.0), ((0, 0), (0, shocks))), with_shocks(noise, np.eye(shocks)), constant
-            ),
-            wide=with_shocks(dynamics.wide, 0.0),
-            own_noise=with_shocks(dynamics.own_noise, np.eye(shocks)),
+            system=system, wide=report(dynamics.wide, 0.0), own_noise=report(dynamics.own_noise, np.eye(shocks))
         )
         names = (tuple(f"{letter}{k + 1}" for k in range(count)) for letter, count in (("x", n), ("e", shocks)))
-        return Expanded(dynamics, next(names), next(names), np.zeros(n))
+        return Expanded(dynamics, next(names), next(names), system.noise, np.zeros((self.series, n)))
 
     def check(self, names: Sequence[str], optional: Sequence[str]) -> str:
         def call(params: Params, asked: set[str]) -> StateSpace:

@@ -1,4 +1,4 @@
-"""A linear state space in ABCD form, and the initial distribution of its Kalman filter."""
+"""A linear state space in ABCD form, its stationary variance, and simulation."""
 
 from typing import Any, NamedTuple
 
@@ -32,6 +32,14 @@ class System(NamedTuple):
         n = self.states
         return self.lag[:n], self.noise[:n], self.lag[n:], self.noise[n:]
 
+    def observed_rows(self, series: int) -> np.ndarray:
+        """Those of the states and of the last `series` series."""
+        return np.r_[: self.states, len(self.lag) - series : len(self.lag)]
+
+    def select(self, rows: np.ndarray) -> "System":
+        """With fewer series. `rows` begins with all the states."""
+        return System(self.lag[rows], self.noise[rows], self.constant[rows[self.states :] - self.states])
+
 
 class Belief(NamedTuple):
     """A normal distribution: of the states, or of the states and the series together."""
@@ -64,31 +72,53 @@ class Dynamics(NamedTuple):
     """How far the model is from indeterminacy."""
     needed: Any = None
     """For each state, whether the series depend on it. None means all."""
-
-    def start(self, wide_variance: Any = None) -> tuple[Belief, Any]:
-        """The first period's states and series, and whether they have that distribution. The default is stationary."""
-        system = self.system
-        if wide_variance is not None:
-            variance = wide_variance * self.wide @ self.wide.T + self.own_noise @ self.own_noise.T
-            return Belief(jnp.zeros(len(variance)), variance), np.True_
-        transition, impact = system.matrices()[:2]
-        variance, stationary = stationary_variance(transition, impact)
-        if self.needed is not None:  # a state with a unit root that no series sees starts at zero
-            part, stationary_part = stationary_variance(*(self.needed[:, None] * m for m in (transition, impact)))
-            variance, stationary = jnp.where(stationary, variance, part), stationary_part
-        return predict(system, Belief(np.zeros(system.states), variance)), stationary
+    units: Any = None
+    """For each state, the change that counts as one under a diffuse start. None means one."""
+    before: Any = None
+    """The states that are expected in the period before the first. None means zero."""
+    slopes: Any = None
+    """Of the observed series' linear trends, if they have any."""
+    noises: Any = None
+    """The system's noise in each period of the sample, if it varies."""
 
     def with_errors(self, root: Float[Array, "series error"]) -> "Dynamics":
-        """With `root` times new shocks added to the series."""
-        columns = jnp.pad(root, ((self.system.states, 0), (0, 0)))
-        noise, own_noise = (jnp.concatenate([part, columns], 1) for part in (self.system.noise, self.own_noise))
-        return self._replace(system=self.system._replace(noise=noise), own_noise=own_noise)
+        """With `root` times new shocks added to the last series."""
+        columns = jnp.pad(root, ((len(self.system.lag) - len(root), 0), (0, 0)))
+
+        def widen(noise: Array) -> Array:
+            return jnp.concatenate([noise, jnp.broadcast_to(columns, (*noise.shape[:-2], *columns.shape))], -1)
+
+        noise, own_noise, noises = jax.tree.map(widen, (self.system.noise, self.own_noise, self.noises))
+        return self._replace(system=self.system._replace(noise=noise), own_noise=own_noise, noises=noises)
+
+    def with_blank_rows(self, place: int, count: int) -> "Dynamics":
+        """With series that are always zero put before the row `place`."""
+
+        def insert(matrix: Array) -> Array:
+            blank = jnp.zeros((*matrix.shape[:-2], count, matrix.shape[-1]))
+            return jnp.concatenate([matrix[..., :place, :], blank, matrix[..., place:, :]], -2)
+
+        (lag, noise, constant), split = self.system, place - self.system.states
+        lag, noise, wide, own, noises = jax.tree.map(insert, (lag, noise, self.wide, self.own_noise, self.noises))
+        constant = jnp.concatenate([constant[:split], jnp.zeros(count), constant[split:]])
+        return self._replace(system=System(lag, noise, constant), wide=wide, own_noise=own, noises=noises)
+
+    def noises_over(self, periods: int) -> Any:
+        """`noises` for so many periods. After the sample the shocks have their usual sizes."""
+        if self.noises is None:
+            return None
+        usual = jnp.broadcast_to(self.system.noise, (max(periods - len(self.noises), 0), *self.system.noise.shape))
+        return jnp.concatenate([self.noises[:periods], usual])
 
 
-def draw(system: System, first: Belief, key: PRNGKeyArray, periods: int) -> Float[Array, "period series"]:
+def draw(
+    system: System, first: Any, key: PRNGKeyArray, periods: int, noises: Any = None
+) -> Float[Array, "period series"]:
+    """`first` has the mean and the variance of the first period, and `noises` replaces the noise in each later one."""
     for_start, for_shocks = jax.random.split(key)
     now = first.mean + symmetric_root(first.variance) @ jax.random.normal(for_start, first.mean.shape)
-    pushes = jax.random.normal(for_shocks, (periods, system.noise.shape[1])) @ system.noise.T
+    shocks = jax.random.normal(for_shocks, (periods, system.noise.shape[1]))
+    pushes = shocks @ system.noise.T if noises is None else jnp.einsum("trs,ts->tr", jnp.roll(noises, -1, 0), shocks)
     path = lax.scan(lambda now, push: (system.lag @ now[: system.states] + push, now), now, pushes)[1]
     return path[:, system.states :] + system.constant
 

@@ -1,6 +1,7 @@
 """The base class of the criteria that run a Kalman filter: `Likelihood`, `Blocks` and `Panel`."""
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Literal, Self
@@ -22,16 +23,16 @@ from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.runtime.keys import as_key
 from qbjax.runtime.parameters import Params, replace_field
 from qbjax.runtime.tracing import is_traced
+from qbjax.statespace.initial import Initial
 from qbjax.statespace.source import Setup
 from qbjax.statespace.state_space import StateSpace, Written
 from qbjax.statespace.system import Dynamics
 
-_WIDE_VARIANCE = 10.0  # as in Dynare's lik_init=2
-
 _UNIT_ROOT = (
     "The model has a unit root or an explosive one, so its states have no stationary distribution to start from. "
-    'Write it in stationary variables, or pass initial="wide" and a presample.'
+    'Write it in stationary variables, or pass initial="diffuse", which in a .mod file is the option diffuse_filter.'
 )
+_NOT_FINITE = "A trend or an initial state that the file gives is not finite at these parameters."
 SINGULAR = (
     f"The likelihood is singular: in the model, some series are exact functions of the others and the past. {REMEDIES}"
 )
@@ -51,7 +52,7 @@ class Filtering(HasSandwich, ReviewsEstimate):
         *,
         observables: Sequence[str] | Mapping[str, str] | None = None,
         measurement_error: Mapping[str, float | str] | None = None,
-        initial: Literal["stationary", "wide"] | float | None = None,
+        initial: Literal["stationary", "wide", "diffuse", "riccati"] | float | None = None,
         presample: int | None = None,
         demean: bool | None = None,
         hac_lags: int | None = None,
@@ -66,11 +67,6 @@ class Filtering(HasSandwich, ReviewsEstimate):
         if isinstance(observables, str) or len(set(observables or ())) < len(observables or ()):
             raise InputError(f'observables must list different series, such as ["y", "pi"], not {observables!r}.')
         setup: Setup = likelihood_setup(model) if is_model else Setup()
-        for part in ("conditional", "trends", "initial_state", "shock_scales", "shock_values"):
-            if getattr(setup, part):
-                raise InputError(f"The likelihood does not support the file's setting {part}. Remove it.")
-        if setup.wide_variance != _WIDE_VARIANCE or any(map(callable, setup.errors.values())):
-            raise InputError("The likelihood supports neither Harvey_scale_factor nor a fixed covariance of errors.")
         series, values, self._periods = self._read(data, list(observables or setup.series), setup)
         if is_model:
             formulas = {name: f"log(`{name}`)" for name in series if setup.in_logs}
@@ -79,7 +75,7 @@ class Filtering(HasSandwich, ReviewsEstimate):
             hashable: Any = model if isinstance(model, eqx.Module | Hashable) else functools.partial(model)
             source = Written(hashable, len(series))
         errors = MeasurementErrors(series, measurement_error, setup)
-        wide_variance = _wide_variance(setup.initial if initial is None else initial)
+        start = _initial(initial, setup)
         demean = bool(setup.demean if demean is None else demean)
         sample = make_sample(
             values,
@@ -88,7 +84,13 @@ class Filtering(HasSandwich, ReviewsEstimate):
             demean=demean,
             sequential=sequential,
         )
-        self._problem = KalmanProblem(series, demean, self._most_series(series), source, errors, sample, wide_variance)
+        periods, first_obs = sample.values.shape[-2], setup.first_obs if data is None else 1
+        in_logs = setup.in_logs and not isinstance(observables, Mapping)
+        source = source.following(
+            dataclasses.replace(setup, initial=start.kind, in_logs=in_logs, first_obs=first_obs), periods
+        )
+        origin = np.array((1 - periods) / 2 if demean else first_obs, float)
+        self._problem = KalmanProblem(series, demean, self._most_series(series), source, errors, sample, start, origin)
         self.hac_lags = None if hac_lags is None else chosen_lags(check_count(hac_lags, "hac_lags", 0), self.nobs)
         for notice in setup.notices:
             warn(notice)
@@ -184,23 +186,24 @@ class Filtering(HasSandwich, ReviewsEstimate):
 
     def _status_at(self, params: Params) -> Status:
         problem = self._problem
-        exists, finite, gaps = problem.run(Filtering._diagnose, params, on=self._bare())
+        stated, exists, finite, gaps = problem.run(Filtering._diagnose, params, on=self._bare())
         hidden = "The data are traced and have missing values. Pass sequential=True."
         return verdict(
             inherited(problem.source.status(problem.with_defaults(params))),
+            (~stated, Code.UNDEFINED, _NOT_FINITE),
             (~exists, Code.UNDEFINED, _UNIT_ROOT),
             (gaps, Code.UNDEFINED, hidden),
             (~finite, Code.UNDEFINED, SINGULAR),
         )
 
-    def _diagnose(self, params: Params) -> tuple[Array, Array, Array]:
+    def _diagnose(self, params: Params) -> tuple[Array, Array, Array, Array]:
         dynamics, sample = self._problem.dynamics(params), self._problem.sample
         gaps = jnp.isnan(sample.values[..., slice(*sample.stretch), :]).any()
-        value, exists = self._value_of(dynamics), dynamics.start(self._problem.wide_variance)[1]
-        return jnp.asarray(exists), jnp.isfinite(value), gaps & jnp.isinf(value)
+        value, exists = self._value_of(dynamics), self._problem.initial.start(dynamics, len(self.series))[1]
+        return Status(dynamics.code).ok, jnp.asarray(exists), jnp.isfinite(value), gaps & jnp.isinf(value)
 
     def _review_estimate(self, params: Params) -> None:
-        if is_traced(self, params) or self._problem.wide_variance is not None:
+        if is_traced(self, params) or not self._problem.is_stationary:
             return
         values = self._problem.sample.values.reshape(-1, len(self.series))
         distant = np.abs(np.nanmean(values, 0)) > 1.5 * np.nanstd(values, 0)
@@ -224,11 +227,14 @@ def periods_of(criterion: Filtering) -> Periods:
     return periods
 
 
-def _wide_variance(initial: Any) -> Any:
-    if not isinstance(initial, str):
-        return np.array(check_number(initial, 'initial, unless it is "stationary" or "wide",', above=0))
-    check_names([initial], ("stationary", "wide"), "initial state")
-    return np.array(_WIDE_VARIANCE) if initial == "wide" else None
+def _initial(given: Any, setup: Setup) -> Initial:
+    if given is not None and not isinstance(given, str):
+        return Initial("wide", np.array(check_number(given, 'initial, unless it is a word such as "wide",', above=0)))
+    kind = setup.initial if given is None else given
+    check_names([kind], ("stationary", "wide", "diffuse", "riccati"), "initial state")
+    if (given is None and setup.conditional) or (kind == "wide" and setup.wide_variance == 0):
+        return Initial("known")
+    return Initial(kind, np.array(setup.wide_variance, float) if kind == "wide" else None)
 
 
 @eqx.filter_jit

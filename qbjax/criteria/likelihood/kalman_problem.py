@@ -1,5 +1,6 @@
 """A model's state space together with its data: all that the Kalman filter needs, as a function of the parameters."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -15,24 +16,19 @@ from qbjax.results.status import Status
 from qbjax.runtime.compilation import compiled
 from qbjax.runtime.parameters import Params
 from qbjax.runtime.tracing import namespace
-from qbjax.statespace.kalman import run_filter
-from qbjax.statespace.paths import expectations
+from qbjax.statespace.history import History
+from qbjax.statespace.initial import Initial, Start
 from qbjax.statespace.responses import propagate
 from qbjax.statespace.sample import Sample
-from qbjax.statespace.source import Expanded, Source
+from qbjax.statespace.source import Source
 from qbjax.statespace.state_space import StateSpace, state_space_of
 from qbjax.statespace.system import Belief, Dynamics, draw
+from qbjax.statespace.univariate import estimate_rows, run_univariate
 
 REMEDIES = (
     "Add measurement error to some series with measurement_error=, add shocks, or drop series. Or use a composite "
     "likelihood of smaller blocks of them, with qb.Blocks."
 )
-
-
-class Names(eqx.Module):
-    """Names that a compiled program can return."""
-
-    value: tuple[str, ...] = eqx.field(static=True)
 
 
 class KalmanProblem(eqx.Module):
@@ -45,8 +41,14 @@ class KalmanProblem(eqx.Module):
     source: Source
     errors: MeasurementErrors
     sample: Sample
-    wide_variance: Any
-    """Of the first period's states, or None if they have their stationary distribution."""
+    initial: Initial
+    origin: Any
+    """The value of time in the first period, for the trends."""
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether the data are a stretch of one stationary process, so that the system says all about them."""
+        return self.initial.kind == "stationary" and self.source.is_stationary
 
     @property
     def declared_parameters(self) -> list[str] | None:
@@ -92,28 +94,36 @@ class KalmanProblem(eqx.Module):
         version = "" if self.declared_parameters is not None else self.check(tuple(params), {})
         return _call(method, self if on is None else on, version, self.with_defaults(params), *arguments)
 
-    def _with_errors(self, dynamics: Dynamics, params: Params) -> Dynamics:
-        if self.demean:
-            dynamics = dynamics._replace(system=dynamics.system._replace(constant=jnp.zeros(len(self.series))))
-        return dynamics.with_errors(self.errors.root(params)) if self.errors.sizes() else dynamics
-
     def dynamics(self, params: Params, *, margin: bool = False) -> Dynamics:
         complete = self.with_defaults(params)
-        return self._with_errors(self.source.dynamics(complete, margin=margin), complete)
+        dynamics = self.source.dynamics(complete, margin=margin)
+        if self.demean:
+            dynamics = dynamics._replace(system=dynamics.system._replace(constant=jnp.zeros(len(self.series))))
+        return dynamics.with_errors(self.errors.root(complete)) if self.errors.sizes() else dynamics
 
-    def start(self, dynamics: Dynamics) -> tuple[Belief, Array]:
+    def start(self, dynamics: Dynamics) -> tuple[Start, Array]:
         """The states' first distribution, and whether both it and the model's solution exist."""
-        first, exists = dynamics.start(self.wide_variance)
+        first, exists = self.initial.start(dynamics, len(self.series))
         return first, exists & Status(dynamics.code).ok
+
+    def _trend(self, dynamics: Dynamics, periods: int) -> Any:
+        return 0.0 if dynamics.slopes is None else (self.origin + np.arange(periods))[:, None] * dynamics.slopes
+
+    def _detrended(self, dynamics: Dynamics) -> Sample:
+        if dynamics.slopes is None:
+            return self.sample
+        values = self.sample.values
+        return dataclasses.replace(self.sample, values=values - self._trend(dynamics, len(values)))
 
     def log_likelihood(self, dynamics: Dynamics) -> Array:
         first, sound = self.start(dynamics)
-        value = self.sample.log_likelihood(dynamics.system, first, wide=self.wide_variance is not None)
+        value = self._detrended(dynamics).log_likelihood(dynamics.system, first, dynamics.noises)
         return jnp.where(sound, value, -jnp.inf)
 
     def contributions(self, params: Params) -> Float[Array, " period"]:
         first, sound = self.start(dynamics := self.dynamics(params))
-        return jnp.where(sound, self.sample.contributions(dynamics.system, first), -jnp.inf)
+        terms = self._detrended(dynamics).contributions(dynamics.system, first, dynamics.noises)
+        return jnp.where(sound, terms, -jnp.inf)
 
     def state_space(self, params: Params) -> StateSpace:
         dynamics = self.dynamics(params)
@@ -121,13 +131,14 @@ class KalmanProblem(eqx.Module):
 
     def simulate(self, params: Params, key: PRNGKeyArray, periods: int) -> Array:
         first, sound = self.start(dynamics := self.dynamics(params))
-        return jnp.where(sound, draw(dynamics.system, first, key, periods), jnp.nan)
+        values = draw(dynamics.system, first, key, periods, dynamics.noises_over(periods))
+        return jnp.where(sound, values + self._trend(dynamics, periods), jnp.nan)
 
     def forecast_errors(self, params: Params) -> Float[Array, "period series"]:
         """One period ahead. They are NaN where a value is missing."""
         first, sound = self.start(dynamics := self.dynamics(params))
-        errors = run_filter(dynamics.system, first, self.sample.values).errors
-        return jnp.where(sound & ~jnp.isnan(self.sample.values), errors, jnp.nan)[self.sample.presample :]
+        errors = run_univariate(dynamics.system, first, self._detrended(dynamics).values, dynamics.noises).errors
+        return jnp.where(sound, errors, jnp.nan)[self.sample.presample :]
 
     def future(self, periods: int, given: Mapping[str, Any] | None) -> Float[Array, "period series"]:
         """The periods after the sample, with NaN where no value is given."""
@@ -141,35 +152,63 @@ class KalmanProblem(eqx.Module):
         future: Array = xp.stack(columns, 1)
         return future
 
-    def expected_paths(self, params: Params, future: Array) -> tuple[Names, Belief, Array]:
-        """Over the `future` if there is one. A name that is both a series and a variable then means the series."""
-        complete = self.with_defaults(params)
-        expanded = self.source.expanded(complete)
-        expanded = expanded._replace(dynamics=self._with_errors(expanded.dynamics, complete))
-        first, sound = self.start(expanded.dynamics)
-        (mean, variance), regular = expectations(expanded, first, jnp.concatenate([self.sample.values, future]))
-        own = {name: k for k, name in enumerate((*expanded.variables, *expanded.shocks))}
-        series = {name: len(own) + k for k, name in enumerate(self.series)}
-        first_choice, others = (series, own) if len(future) else (own, series)
-        places = first_choice | {name: k for name, k in others.items() if name not in first_choice}
-        rows, columns = np.s_[-len(future) :], np.array(list(places.values()))
-        chosen = Belief(mean[rows][:, columns], variance[rows][:, columns[:, None], columns])
-        return Names(tuple(places)), jax.tree.map(lambda x: jnp.where(sound & regular, x, jnp.nan), chosen), regular
+    def history(self, params: Params, future: Array, variances: str | None) -> History:
+        """Over the sample and the `future`. `variances` asks for those of the "smoothed" or the "updated" rows."""
+        complete, count = self.with_defaults(params), len(self.series)
+        dynamics, variables, shocks, impact, twins = self.source.expanded(complete)
+        affected, n = self.errors.affected, dynamics.system.states
+        if affected:
+            root, place = self.errors.root(complete), len(impact) - count
+            dynamics = dynamics.with_blank_rows(place, len(affected))
+            dynamics = dynamics.with_errors(jnp.concatenate([root[np.array(affected)], root]))
+            impact = jnp.concatenate([impact[:place], np.zeros((len(affected), len(shocks))), impact[place:]])
+        system, (first, sound) = dynamics.system, self.start(dynamics)
+
+        # A series' own mean and trend pass to the variable that it measures.
+        between = np.zeros((count, len(shocks) + len(affected)))
+        onto = jnp.concatenate([np.zeros((count, n)), twins, between, np.eye(count)], 1)
+        slopes = np.zeros(count) if dynamics.slopes is None else dynamics.slopes
+        shift = self.origin * slopes + (self.sample.means - system.constant[-count:] if self.demean else 0.0)
+        levels = jnp.pad(system.constant, (n, 0)) + shift @ onto
+
+        values = jnp.concatenate([self.sample.values + (self.sample.means if self.demean else 0.0), future])
+        values -= shift + np.arange(len(values))[:, None] * slopes
+        smoothed, updated, regular = estimate_rows(system, first, values, dynamics.noises_over(len(values)))
+        return History(
+            variables,
+            shocks,
+            tuple(self.series[k] for k in affected),
+            self.series,
+            smoothed if variances == "smoothed" else smoothed._replace(variance=None),
+            updated if variances == "updated" else updated._replace(variance=None, diffuse=smoothed.diffuse),
+            system.lag,
+            system.noise,
+            dynamics.noises,
+            impact,
+            levels,
+            slopes @ onto,
+            system.constant[: len(variables)],
+            sound & regular,
+            regular,
+        )
 
     def forecast(self, params: Params, future: Array) -> Belief:
         """The series alone over the `future`. It is NaN where the likelihood is undefined."""
         first, sound = self.start(dynamics := self.dynamics(params))
-        values = jnp.concatenate([self.sample.values, future])
-        belief, regular = expectations(Expanded(dynamics, (), (), np.zeros(0)), first, values)
-        return jax.tree.map(lambda x: jnp.where(sound & regular, x[-len(future) :], jnp.nan), belief)
+        means, n, last = self.sample.means if self.demean else 0.0, dynamics.system.states, np.s_[-len(future) :]
+        values = jnp.concatenate([self.sample.values, future - means])
+        trend, noises = self._trend(dynamics, len(values)), dynamics.noises_over(len(values))
+        (mean, variance, _), _, regular = estimate_rows(dynamics.system, first, values - trend, noises)
+        belief = Belief((mean[:, n:] + dynamics.system.constant + means + trend)[last], variance[last, n:, n:])
+        return jax.tree.map(lambda x: jnp.where(sound & regular, x, jnp.nan), belief)
 
     def responses(self, params: Params, shock: str, max_horizon: int, unit: bool) -> Float[Array, "horizon series"]:
         expanded = self.source.expanded(self.with_defaults(params))
         check_names([shock], expanded.shocks, "shock")
         system, column = expanded.dynamics.system, expanded.shocks.index(shock)
         impact = system.noise[:, column : column + 1]
-        impact /= impact[system.states - len(expanded.shocks) + column] if unit else 1.0
-        return propagate(system.lag, impact, 0, max_horizon)[:, system.states :, 0]
+        impact /= impact[system.states + len(expanded.variables) + column] if unit else 1.0
+        return propagate(system.lag, impact, 0, max_horizon)[:, -len(self.series) :, 0]
 
 
 @compiled

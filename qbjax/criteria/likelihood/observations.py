@@ -14,7 +14,7 @@ from qbjax.results.errors import InputError, check_count, check_names, check_num
 from qbjax.runtime.parameters import Params
 from qbjax.runtime.tracing import is_traced, namespace
 from qbjax.statespace.sample import Sample, longest_stretch
-from qbjax.statespace.source import Setup
+from qbjax.statespace.source import Formula, Setup
 from qbjax.tables.frames import read_table
 from qbjax.tables.series import as_series
 from qbjax.tables.table import find_column
@@ -31,6 +31,10 @@ class Periods:
     @property
     def calendar(self) -> pd.Index | int:
         return self.index if self.labelled else len(self.index)
+
+    def shifted(self, count: int) -> "Periods":
+        """Each period's label moved so many periods on."""
+        return self if count == 0 else Periods(self.index.append(self.after(count))[count:])
 
     def after(self, count: int) -> pd.Index:
         index = self.index
@@ -84,14 +88,15 @@ def make_sample(values: Any, presample: int, *, logs: bool, demean: bool, sequen
     values = xp.log(values) if logs else values
     complete = ~np.isnan(values).any(-1).reshape(-1, periods).any(0) if known else np.ones(periods, bool)
     stretch = (0, 0) if sequential else longest_stretch(complete, presample)
-    return Sample(values - xp.nanmean(values, -2, keepdims=True) if demean else values, int(presample), stretch)
+    means = xp.nanmean(values, -2) if demean else None
+    return Sample(values if means is None else values - means[..., None, :], int(presample), stretch, means=means)
 
 
 class MeasurementErrors(eqx.Module):
-    """Standard deviations and correlations. Each is a parameter's name, or None for the number in its place."""
+    """Standard deviations and correlations: parameters' names, formulas, or None for the number in its place."""
 
     pairs: tuple[tuple[int, int], ...] = eqx.field(static=True)
-    names: tuple[str | None, ...] = eqx.field(static=True)
+    names: tuple[str | Formula | None, ...] = eqx.field(static=True)
     numbers: Any
     count: int = eqx.field(static=True)
 
@@ -109,22 +114,28 @@ class MeasurementErrors(eqx.Module):
         else:
             raise InputError('measurement_error must give standard deviations by series: {"dy": 0.1, "pi": "sd_pi"}.')
         self.pairs, self.count = tuple((series.index(a), series.index(b)) for a, b in stated), len(series)
-        self.names = tuple(value if isinstance(value, str) else None for value in stated.values())
-        numbers = [0.0 if isinstance(value, str) else value for value in stated.values()]
+        self.names = tuple(value if isinstance(value, str) or callable(value) else None for value in stated.values())
+        numbers = [0.0 if name else value for name, value in zip(self.names, stated.values(), strict=True)]
         self.numbers = (np if all(isinstance(x, float) for x in numbers) else jnp).array(numbers)
 
     @property
     def parameters(self) -> list[str]:
-        return [name for name in self.names if name is not None]
+        return [name for name in self.names if isinstance(name, str)]
 
     def sizes(self) -> list[Any]:
-        """The standard deviations, as names or numbers."""
-        return [self.names[k] or self.numbers[k] for k, (a, b) in enumerate(self.pairs) if a == b]
+        """The standard deviations, as names or numbers. A formula counts as one."""
+        sizes = [self.names[k] or self.numbers[k] for k, (a, b) in enumerate(self.pairs) if a == b]
+        return [1.0 if callable(size) else size for size in sizes]
+
+    @property
+    def affected(self) -> list[int]:
+        """The series that have an error."""
+        return sorted(a for a, b in self.pairs if a == b)
 
     def root(self, params: Params) -> Any:
         """Of their covariance. It is NaN if the correlations contradict each other."""
         values = {
-            pair: params[name] if name else self.numbers[k]
+            pair: self.numbers[k] if name is None else params[name] if isinstance(name, str) else name(params)
             for k, (pair, name) in enumerate(zip(self.pairs, self.names, strict=True))
         }
         own, unit = [a for a, b in self.pairs if a == b], np.eye(self.count)

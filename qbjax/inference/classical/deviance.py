@@ -75,10 +75,10 @@ def check_likelihood(likelihood: Any, caller: str) -> Likelihood:
         raise InputError(
             f"{caller} needs a qb.Likelihood, not a {type(likelihood).__name__}. For a distance, see wald_set."
         )
-    if kalman_problem(likelihood).wide_variance is not None:
+    if not kalman_problem(likelihood).is_stationary:
         raise InputError(
-            f"{caller} needs a stationary start, since a wide one depends on how the states are written. Build the "
-            'likelihood with initial="stationary".'
+            f"{caller} needs a stationary start, since any other depends on how the states are written. Build the "
+            'likelihood with initial="stationary", and without trends, an initial state or heteroskedastic shocks.'
         )
     return likelihood
 
