@@ -18,7 +18,7 @@ from qbjax.criteria.protocols import HasSandwich, ReviewsEstimate
 from qbjax.criteria.scores import Calendar
 from qbjax.linalg.hac import chosen_lags
 from qbjax.model_protocol import StructuralModel, likelihood_setup, state_space_source
-from qbjax.results.errors import InputError, check_count, check_names, check_number, warn
+from qbjax.results.errors import InputError, check_count, check_number, warn
 from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.runtime.keys import as_key
 from qbjax.runtime.parameters import Params, replace_field
@@ -231,7 +231,8 @@ def _initial(given: Any, setup: Setup) -> Initial:
     if given is not None and not isinstance(given, str):
         return Initial("wide", np.array(check_number(given, 'initial, unless it is a word such as "wide",', above=0)))
     kind = setup.initial if given is None else given
-    check_names([kind], ("stationary", "wide", "diffuse", "riccati"), "initial state")
+    if kind not in ("stationary", "diffuse", "wide", "riccati"):
+        raise InputError(f'initial must be "stationary", "diffuse", "wide", "riccati" or a variance, not {kind!r}.')
     if (given is None and setup.conditional) or (kind == "wide" and setup.wide_variance == 0):
         return Initial("known")
     return Initial(kind, np.array(setup.wide_variance, float) if kind == "wide" else None)
