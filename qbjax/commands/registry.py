@@ -9,17 +9,13 @@ from qbjax.commands import (
     forecasting,
     identification,
     method_of_moments,
+    smoothing,
     solving,
     stoch_simul,
 )
 from qbjax.commands.output import Output
 from qbjax.commands.session import Session
 from qbjax.modfile.steps import Step
-
-
-def _not_yet(step: Step, session: Session) -> Output:
-    raise step.line.error(f"{step.word} is refused. Call its counterpart in Python.")
-
 
 COMMANDS: dict[str, Callable[[Step, Session], Output]] = {
     "steady": solving.steady,
@@ -34,8 +30,8 @@ COMMANDS: dict[str, Callable[[Step, Session], Output]] = {
     "forecast": forecasting.forecast,
     "conditional_forecast": forecasting.conditional_forecast,
     # Smoothing
-    "calib_smoother": _not_yet,
-    "shock_decomposition": _not_yet,
+    "calib_smoother": smoothing.calib_smoother,
+    "shock_decomposition": smoothing.shock_decomposition,
     # Moments
     "method_of_moments": method_of_moments.method_of_moments,
     "identification": identification.identification,

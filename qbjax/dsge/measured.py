@@ -14,7 +14,7 @@ from qbjax.dsge.observed import Observed
 from qbjax.dsge.relevance import needed_states
 from qbjax.dsge.solver import DecisionRules
 from qbjax.dsge.steady_state import SteadyState
-from qbjax.results.errors import InputError, check_names
+from qbjax.results.errors import check_names
 from qbjax.results.status import Code, Status
 from qbjax.runtime.parameters import Params, replace_field
 from qbjax.statespace.source import Expanded, Formula, Setup, Source
@@ -46,10 +46,6 @@ class Measured(Source):
     def following(self, setup: Setup, periods: int) -> "Measured":
         equations, series = self.calibrated.solver.equations, self.observed.formulas.names
         states = [equations.variables[k] for k in equations.structure.order[equations.structure.blocks.states]]
-        if others := [name for name in setup.initial_state if name not in states]:
-            raise InputError(
-                f"filter_initial_state sets {others[0]}, which is not a state: no equation has its lag. Remove it."
-            )
         changes: dict[str, Any] = {
             "in_logs": setup.in_logs,
             "trends": tuple((k, setup.trends[name]) for k, name in enumerate(series) if name in setup.trends),

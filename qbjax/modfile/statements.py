@@ -134,6 +134,8 @@ class Statements:
             return
         if statement.word in _DEFAULT_ORDER:
             given.setdefault("order", Setting(_DEFAULT_ORDER[statement.word], line))
+        if statement.word == "calib_smoother":
+            given.setdefault("parameter_set", Setting("calibration", line))
         if statement.word in ("stoch_simul", "estimation"):
             self.space.variables["var_list_"] = re.findall(r"\w+", arguments.text)
         self.command(statement.word, line, given, arguments, doubt)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from qbjax.runtime.compilation import compiled
 from qbjax.runtime.tracing import namespace
 from qbjax.statespace.system import Belief
-from qbjax.statespace.univariate import Estimate, rounding_in_loadings
+from qbjax.statespace.univariate import DiffuseBelief, rounding_in_loadings
 
 
 class History(eqx.Module):
@@ -25,8 +25,8 @@ class History(eqx.Module):
     errors: tuple[str, ...] = eqx.field(static=True)
     """The series that have a measurement error."""
     series: tuple[str, ...] = eqx.field(static=True)
-    smoothed: Estimate
-    updated: Estimate
+    smoothed: DiffuseBelief
+    updated: DiffuseBelief
     """Given the data up to each period. Both are deviations from `centre`, and hold a variance only if asked to."""
     lag: Any
     noise: Any
@@ -71,7 +71,15 @@ class History(eqx.Module):
             estimate = estimate.ahead(self.lag, noise)
         return self._in_levels(estimate, ahead)
 
-    def _in_levels(self, estimate: Estimate, first: int) -> Belief:
+    def projected(self, periods: int) -> Belief:
+        """The periods after the sample, in levels. The variances are those of future shocks alone."""
+        xp, size = namespace(self), len(self.lag)
+        path = [DiffuseBelief(self.updated.mean[-1], np.zeros((size, size)), np.zeros((size, 0)))]
+        for _ in range(periods):
+            path.append(path[-1].ahead(self.lag, self.noise))
+        return self._in_levels(DiffuseBelief(*map(xp.stack, zip(*path[1:], strict=True))), len(self.updated.mean))
+
+    def _in_levels(self, estimate: DiffuseBelief, first: int) -> Belief:
         xp, (mean, variance, diffuse) = namespace(self), estimate
         if variance is not None and diffuse.size:
             unknown = (diffuse**2).sum(-1) > rounding_in_loadings(self.lag)

@@ -19,18 +19,18 @@ from qbjax.statespace.system import Belief, System, predict
 _FAINT = 1e-6  # a loading on the diffuse numbers that is put down to rounding, over the size of the row's slopes
 
 
-class Estimate(NamedTuple):
+class DiffuseBelief(NamedTuple):
     """A mean, with the P and the L of its variance."""
 
     mean: Any
     variance: Any
     diffuse: Any
 
-    def ahead(self, lag: Any, noise: Any) -> "Estimate":
+    def ahead(self, lag: Any, noise: Any) -> "DiffuseBelief":
         """All rows of the next period. There may be an axis of periods in front."""
         n = lag.shape[1]
         variance = None if self.variance is None else lag @ self.variance[..., :n, :n] @ lag.T + noise @ noise.mT
-        return Estimate(self.mean[..., :n] @ lag.T, variance, lag @ self.diffuse[..., :n, :])
+        return DiffuseBelief(self.mean[..., :n] @ lag.T, variance, lag @ self.diffuse[..., :n, :])
 
 
 class _Update(NamedTuple):
@@ -48,7 +48,7 @@ class Pass(NamedTuple):
     regular: Any
     errors: Any
     """Of the forecasts from earlier periods. They are NaN where a series is missing or still diffuse."""
-    states: Estimate
+    states: DiffuseBelief
     """Given the data so far."""
     updates: _Update
     unrevealed: Any
@@ -69,9 +69,9 @@ def series_scale(system: System, first: Start) -> Array:
     return jnp.diagonal(variance)[system.states :]
 
 
-def _opening(first: Start) -> Estimate:
+def _opening(first: Start) -> DiffuseBelief:
     diffuse = jnp.zeros((len(first.mean), 0)) if first.diffuse is None else first.diffuse
-    return Estimate(first.mean, first.variance, diffuse)
+    return DiffuseBelief(first.mean, first.variance, diffuse)
 
 
 def run_univariate(system: System, first: Start, data: Data, noises: Any = None) -> Pass:
@@ -79,7 +79,7 @@ def run_univariate(system: System, first: Start, data: Data, noises: Any = None)
     n, opening = system.states, _opening(first)
     faint, least = rounding_in_loadings(system.lag)[n:], SINGULAR * series_scale(system, first)
 
-    def observe(state: tuple[Estimate, Array], row: Any) -> Any:
+    def observe(state: tuple[DiffuseBelief, Array], row: Any) -> Any:
         ((mean, variance, diffuse), unrevealed), (k, value, seen, faint, least) = state, row
         error, finite, loading = jnp.where(seen, value - mean[k], 0.0), variance[k, k], diffuse[k]
         reveals = seen & (loading @ loading > faint)
@@ -95,17 +95,17 @@ def run_univariate(system: System, first: Start, data: Data, noises: Any = None)
         # This is Joseph's form, which holds for either kind of gain and keeps the variance positive.
         variance -= jnp.outer(gain, variance[k])
         variance -= jnp.outer(variance[:, k], gain)
-        after = Estimate(mean + gain * error, (variance + variance.T) / 2, diffuse - reveals * jnp.outer(gain, loading))
+        after = DiffuseBelief(mean + gain * error, (variance + variance.T) / 2, diffuse - reveals * jnp.outer(gain, loading))
         term = -(jnp.log(size) + seen * np.log(2 * np.pi) + precision * error**2) / 2
         unrevealed -= diffuse_precision * jnp.outer(loading, loading)
         return (after, unrevealed), (term, ~seen | reveals | counts, update)
 
-    def step(state: tuple[Estimate, Array], row: Any) -> Any:
+    def step(state: tuple[DiffuseBelief, Array], row: Any) -> Any:
         (values, seen, noise), before = row, state[0]
         errors = jnp.where(seen & ((before.diffuse[n:] ** 2).sum(1) <= faint), values - before.mean[n:], jnp.nan)
         rows = n + np.arange(len(values)), values, seen, faint, least
         (now, unrevealed), (terms, regular, updates) = lax.scan(observe, state, rows)
-        states = Estimate(now.mean[:n], now.variance[:n, :n], now.diffuse[:n])
+        states = DiffuseBelief(now.mean[:n], now.variance[:n, :n], now.diffuse[:n])
         following = states.ahead(system.lag, system.noise if noise is None else noise)
         contribution = jnp.where(regular.all(), terms.sum(), -jnp.inf)
         return (following, unrevealed), (contribution, regular.all(), errors, states, updates)
@@ -142,19 +142,19 @@ def _take_in(later: _Evidence, updates: _Update) -> _Evidence:
     return lax.scan(step, later, (np.eye(series, size, size - series), updates), reverse=True)[0]
 
 
-def _condition(prior: Estimate, evidence: _Evidence, rows: np.ndarray) -> Estimate:
+def _condition(prior: DiffuseBelief, evidence: _Evidence, rows: np.ndarray) -> DiffuseBelief:
     """`rows` are those that the evidence is about."""
     ((r0, r1), (n0, n1, n2)), finite = evidence, prior.variance[:, rows]
     mean, variance = prior.mean + finite @ r0, prior.variance - finite @ n0 @ finite.T
     if not prior.diffuse.size:
-        return Estimate(mean, variance, prior.diffuse)
+        return DiffuseBelief(mean, variance, prior.diffuse)
     infinite = prior.diffuse @ prior.diffuse[rows].T
     mixed = infinite @ n1 @ finite.T
     variance -= mixed + mixed.T + infinite @ n2 @ infinite.T
-    return Estimate(mean + infinite @ r1, variance, prior.diffuse - infinite @ n1 @ prior.diffuse[rows])
+    return DiffuseBelief(mean + infinite @ r1, variance, prior.diffuse - infinite @ n1 @ prior.diffuse[rows])
 
 
-def estimate_rows(system: System, first: Start, data: Data, noises: Any = None) -> tuple[Estimate, Estimate, Array]:
+def estimate_rows(system: System, first: Start, data: Data, noises: Any = None) -> tuple[DiffuseBelief, DiffuseBelief, Array]:
     """Every row of the system in each period, given all the data and given those so far, and whether they exist.
 
     The data are of the last rows. The rows between those and the states do not pass through the filter, so they cost

@@ -14,7 +14,7 @@ FILTER = (
         no_init_estimation_check_first_obs smoother_redux""",
         "One exact Kalman filter serves for all.",
     )
-    | refused("heteroskedastic_filter", "Remove it, for shocks of constant variance.")
+    | applied("heteroskedastic_filter")
     | refused(
         "skewed_kalman_prune_tol skewed_kalman_rank_deficiency_transform skewed_kalman_mvnlogcdf",
         "Shocks are normal here. Remove the options of the skewed filter.",
@@ -32,7 +32,7 @@ OPTIONS = {
     "shock_decomposition": DISPLAY
     | SOLVER
     | FILTER
-    | applied("parameter_set use_shock_groups")
+    | applied("parameter_set use_shock_groups init_state")
     | harmless("colormap")
-    | refused("init_state with_epilogue forecast_type", "Remove it, for the usual decomposition over the sample."),
+    | refused("with_epilogue forecast_type", "Remove it, for the usual decomposition over the sample."),
 }

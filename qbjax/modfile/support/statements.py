@@ -39,12 +39,11 @@ BLOCKS = (
         model steady_state_model model_replace initval endval histval shocks homotopy_setup verbatim estimated_params
         estimated_params_init estimated_params_bounds estimated_params_remove matched_irfs matched_irfs_weights
         matched_moments observation_trends filter_initial_state conditional_forecast_paths moment_calibration
-        irf_calibration shock_groups
+        irf_calibration shock_groups heteroskedastic_shocks
     """)
     | harmless("optim_weights osr_params_bounds ramsey_constraints init2shocks")
     | refused("mshocks shock_paths perfect_foresight_controlled_paths", _NO_FORESIGHT, "forecast")
     | refused("deterministic_trends", "Remove the trends from the data, and the block from the file.", _FILTERING)
-    | refused("heteroskedastic_shocks", "Remove the block, for shocks of constant variance.", _FILTERING)
     | refused("occbin_constraints", "Occasionally binding constraints are not solved. Remove them.", _FILTERING)
     | refused("pac_target_info", "Write out the equations that it stands for.")
     | omitted("epilogue", "Compute those variables from the results.")
