@@ -55,6 +55,8 @@ def at_a_point(step: Step, likelihood: Likelihood, request: Request, params: Par
     if request.horizon:
         results["forecast"] = layout.statistics("forecast", bands["forecast"])
         notes.append(f"As in Dynare, the forecasts' {100 * level:g}% bands allow for future shocks alone.")
+        if likelihood.demean or history.slopes.any():
+            notes.append("The bands include the series' means and trends, which Dynare 7.2 leaves out of its own.")
     return layout.output() | Output(notes=notes, effects=Effects(results=results))
 
 

@@ -70,7 +70,7 @@ def _diffuse(dynamics: Dynamics) -> tuple[Any, Any]:
 
     Those are the first period's states in an orthonormal basis of the unit roots' subspace, as in Dynare. Another
     basis would add to the log likelihood a term that can depend on the parameters. What is orthogonal to that
-    subspace is stationary.
+    subspace is stationary, and has its stationary distribution in the period before.
     """
     system, n = dynamics.system, dynamics.system.states
     units = np.ones(n) if dynamics.units is None else dynamics.units
@@ -80,6 +80,4 @@ def _diffuse(dynamics: Dynamics) -> tuple[Any, Any]:
     rest = np.eye(n) - projector
     stable, pushes = rest @ transition @ rest, rest @ impact
     before = solve_stein(stable, stable.T, pushes @ pushes.T)
-    diffuse = lag @ inverse_within(transition, projector)[0]
-    lag, noise = lag - diffuse @ transition, noise - diffuse @ impact
-    return lag @ before @ lag.T + noise @ noise.T, diffuse
+    return lag @ before @ lag.T + noise @ noise.T, lag @ inverse_within(transition, projector)[0]

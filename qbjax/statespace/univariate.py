@@ -95,7 +95,9 @@ def run_univariate(system: System, first: Start, data: Data, noises: Any = None)
         # This is Joseph's form, which holds for either kind of gain and keeps the variance positive.
         variance -= jnp.outer(gain, variance[k])
         variance -= jnp.outer(variance[:, k], gain)
-        after = DiffuseBelief(mean + gain * error, (variance + variance.T) / 2, diffuse - reveals * jnp.outer(gain, loading))
+        after = DiffuseBelief(
+            mean + gain * error, (variance + variance.T) / 2, diffuse - reveals * jnp.outer(gain, loading)
+        )
         term = -(jnp.log(size) + seen * np.log(2 * np.pi) + precision * error**2) / 2
         unrevealed -= diffuse_precision * jnp.outer(loading, loading)
         return (after, unrevealed), (term, ~seen | reveals | counts, update)
@@ -154,7 +156,9 @@ def _condition(prior: DiffuseBelief, evidence: _Evidence, rows: np.ndarray) -> D
     return DiffuseBelief(mean + infinite @ r1, variance, prior.diffuse - infinite @ n1 @ prior.diffuse[rows])
 
 
-def estimate_rows(system: System, first: Start, data: Data, noises: Any = None) -> tuple[DiffuseBelief, DiffuseBelief, Array]:
+def estimate_rows(
+    system: System, first: Start, data: Data, noises: Any = None
+) -> tuple[DiffuseBelief, DiffuseBelief, Array]:
     """Every row of the system in each period, given all the data and given those so far, and whether they exist.
 
     The data are of the last rows. The rows between those and the states do not pass through the filter, so they cost

@@ -70,9 +70,3 @@ def test_arguments_go_over_the_file(tmp_path):
 def test_what_cannot_be_honoured_is_refused(tmp_path, options, before, message):
     with pytest.raises(qb.InputError, match=message):
         likelihood(tmp_path, options, before)
-
-
-@pytest.mark.filterwarnings("ignore:The file waives")
-def test_a_stand_in_for_the_diffuse_filter_is_announced(tmp_path):
-    with pytest.warns(qb.QbjaxWarning, match="wide initial state stands in"):
-        likelihood(tmp_path, "datafile=measured, diffuse_filter")
