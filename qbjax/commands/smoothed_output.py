@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 import scipy.special
 
+from qbjax.commands.linear_model import probability
 from qbjax.commands.output import Output
 from qbjax.commands.smoothed_paths import Request, in_file_units, log_units, paths_of, period_labels
 from qbjax.criteria.likelihood.filtering import kalman_problem
 from qbjax.criteria.likelihood.gaussian import Likelihood, history_of
 from qbjax.modfile.steps import Effects, Step
 from qbjax.posterior.hpd import shortest_interval
+from qbjax.runtime import progress
 from qbjax.runtime.parameters import Params
 from qbjax.statespace.history import History
 
@@ -39,7 +41,7 @@ def at_a_point(step: Step, likelihood: Likelihood, request: Request, params: Par
     history, status = history_of(likelihood, params, variances=request.variances)
     if status.failed:
         return Output(status)
-    paths, level, notes = paths_of(history, request), _level(step, "conf_sig"), []
+    paths, level, notes = paths_of(history, request), probability(step, "conf_sig", 0.9), []
     bands, reach = {key: _Band(path) for key, path in paths.items()}, scipy.special.ndtri(0.5 + level / 2)
     for mean, sd in (("forecast", "forecast_sd"), ("smoothed_variables", "smoothed_sd")):
         if sd in paths:
@@ -63,6 +65,7 @@ def at_a_point(step: Step, likelihood: Likelihood, request: Request, params: Par
 def over_draws(step: Step, likelihood: Likelihood, request: Request, draws: Sequence[Params]) -> Output:
     stacks: dict[str | int, np.ndarray] = {}
     for k, params in enumerate(draws):
+        progress.report("smoothing the draws", k / len(draws))
         history, status = history_of(likelihood, params, variances=request.variances)
         if status.failed:
             return Output(status)
@@ -70,7 +73,7 @@ def over_draws(step: Step, likelihood: Likelihood, request: Request, draws: Sequ
             if key not in stacks:
                 stacks[key] = np.empty((len(draws), *path.shape))
             stacks[key][k] = path
-    level = _level(step, "mh_conf_sig")
+    level = probability(step, "mh_conf_sig", 0.9)
     bands = {key: _Band(stack.mean(0), *shortest_interval(stack, level)) for key, stack in stacks.items()}
     notes = [f"The smoothed paths are means over {len(draws)} draws, with {100 * level:g}% HPD bands."]
     if request.horizon:
@@ -83,19 +86,13 @@ def over_draws(step: Step, likelihood: Likelihood, request: Request, draws: Sequ
     return layout.output() | Output(notes=notes, effects=Effects(results=results))
 
 
-def _level(step: Step, option: str) -> float:
-    if not 0 < (level := step.options.number(option, 0.9)) < 1:
-        raise step.options.error(option, f"{option} must lie between 0 and 1.")
-    return level
-
-
-def _quantile(means: np.ndarray, sds: np.ndarray, probability: float) -> np.ndarray:
+def _quantile(means: np.ndarray, sds: np.ndarray, share: float) -> np.ndarray:
     """Of the equal mixture of normal distributions along the first axis. It lies between their own quantiles."""
-    own = means + sds * scipy.special.ndtri(probability)
+    own = means + sds * scipy.special.ndtri(share)
     low, high = own.min(0), own.max(0)
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        below = scipy.special.ndtr((middle - means) / np.maximum(sds, 1e-150)).mean(0) < probability
+        below = scipy.special.ndtr((middle - means) / np.maximum(sds, 1e-150)).mean(0) < share
         low, high = np.where(below, middle, low), np.where(below, high, middle)
     return np.asarray((low + high) / 2)
 

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from qbjax.commands.linear_model import count
 from qbjax.criteria.likelihood.filtering import periods_of
 from qbjax.criteria.likelihood.gaussian import Likelihood
 from qbjax.modfile.steps import Step
 from qbjax.statespace.history import History
 
-_FARTHEST = 1000
+_FARTHEST = 100
 
 
 class Request(NamedTuple):
@@ -28,8 +29,7 @@ class Request(NamedTuple):
         steps = options.numbers("filter_step_ahead") if options.flag("filter_step_ahead") else ()
         if not all(1 <= k <= _FARTHEST and k.is_integer() for k in steps):
             raise options.error("filter_step_ahead", f"filter_step_ahead takes whole numbers from 1 to {_FARTHEST}.")
-        if (horizon := options.whole("forecast", 0) if step.word == "estimation" else 0) > _FARTHEST:
-            raise options.error("forecast", f"The limit of forecast is {_FARTHEST} periods. Lower it.")
+        horizon = count(step, "forecast", 0, 4 * len(step.calibrated.variables) ** 2) * (step.word == "estimation")
         ahead = tuple(map(int, steps)) or (1,) * options.flag("filtered_vars")
         return cls(options.flag("loglinear"), ahead, options.flag("smoothed_state_uncertainty"), horizon)
 

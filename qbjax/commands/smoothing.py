@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from qbjax.commands.linear_model import MOST_NUMBERS
 from qbjax.commands.output import Output
-from qbjax.commands.session import Session
+from qbjax.commands.session import Estimate, Session
 from qbjax.commands.smoothed_output import at_a_point, over_draws
 from qbjax.commands.smoothed_paths import Request, log_units, period_labels
 from qbjax.criteria.likelihood.gaussian import Likelihood, history_of
@@ -13,7 +14,8 @@ from qbjax.modfile.filter_blocks import read_shock_groups
 from qbjax.modfile.problem import likelihood_at
 from qbjax.modfile.step_model import model_at
 from qbjax.modfile.steps import Effects, Step
-from qbjax.statespace.decomposition import TOTAL, decompose
+from qbjax.results.errors import InputError, warn
+from qbjax.statespace.decomposition import TOTAL, decompose, group_shocks
 from qbjax.workflows.fit import Fit
 from qbjax.workflows.posterior_bands import parameter_draws
 
@@ -27,13 +29,25 @@ def calib_smoother(step: Step, session: Session) -> Output:
 
 
 def after_estimation(step: Step, session: Session) -> Output:
-    """Over the draws if an option asks for paths. Otherwise Dynare smooths at the estimate, unless nothing was done."""
-    options, estimate = step.options, session.estimate
-    if estimate is None or estimate.step is not step:
+    """The smoother and the forecasts for the estimate that `step` has just made. A fault here does not cost that."""
+    if session.estimate is None or session.estimate.step is not step:
         return Output()
+    try:
+        return _smooth_estimate(step, session.estimate)
+    except InputError as error:
+        warn(message := f"{step.line}: there are no smoothed paths or forecasts. {error}")
+        return Output(notes=[message])
+
+
+def _smooth_estimate(step: Step, estimate: Estimate) -> Output:
+    """Over the draws if an option asks for paths. Otherwise Dynare smooths at the estimate, unless nothing was done."""
+    options = step.options
     asked, has_draws = any(map(options.flag, _PATH_OPTIONS)), isinstance(estimate.fit, Fit)
     if asked and isinstance(estimate.fit, Fit) and (count := options.whole("sub_draws", _DRAWS)) > 1:
-        return over_draws(step, _likelihood(step), Request.of(step), parameter_draws(estimate.fit, count))
+        likelihood, request = _likelihood(step), Request.of(step)
+        size = (likelihood.nobs * (4 + len(request.steps)) + 2 * request.horizon) * len(step.calibrated.variables)
+        draws = parameter_draws(estimate.fit, min(count, max(MOST_NUMBERS // size, 2)))
+        return over_draws(step, likelihood, request, draws)
     idle = not has_draws and options.text_or_number("mode_compute", 5) == 0 and not options.text("mode_file")
     if not asked and (idle or options.number("frequentist_smoother", 1) == 0):
         return Output()
@@ -45,6 +59,7 @@ def after_estimation(step: Step, session: Session) -> Output:
 
 def shock_decomposition(step: Step, session: Session) -> Output:
     likelihood, groups, variables = _likelihood(step), read_shock_groups(step), step.variables
+    group_shocks(step.calibrated.shocks, groups)  # a fault there needs no smoother
     history, status = history_of(likelihood, session.parameter_set(step))
     if status.failed:
         return Output(status)

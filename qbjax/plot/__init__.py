@@ -5,6 +5,7 @@ takes and returns an array of axes. Drawing again on the same axes overlays, in 
 """
 
 from qbjax.plot._bands import bands
+from qbjax.plot._decomposition import historical_decomposition
 from qbjax.plot._draws import posteriors, traces
 from qbjax.plot._moments import autocorrelations, variance_decomposition
 from qbjax.plot._ranking import ranking
@@ -16,6 +17,7 @@ __all__ = [
     "autocorrelations",
     "bands",
     "confidence_set",
+    "historical_decomposition",
     "posteriors",
     "ranking",
     "responses",

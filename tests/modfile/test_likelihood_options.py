@@ -64,9 +64,30 @@ def test_arguments_go_over_the_file(tmp_path):
         ("datafile=measured, first_obs=30, nobs=20", "", "rows 30 to 49, of 40"),
         ("datafile=measured, nobs=[20:30]", "", "one whole number"),
         ("datafile=measured, dsge_var", "", "DSGE-VAR"),
-        ("datafile=measured", "observation_trends; y (0.1); end;", "Remove the trends"),
+        ("datafile=measured, lik_init=5", "", "use diffuse_filter"),
+        ("datafile=measured", "observation_trends; k (0.1); end;", "k must be in varobs"),
+        ("datafile=measured", "observation_trends; y (c); end;", "c is a variable"),
+        ("datafile=measured", "filter_initial_state; c(0) = 1; end;", "not among the model's states"),
+        ("datafile=measured", "filter_initial_state; k(-1) = 1; end;", "not among the model's states"),
+        ("datafile=measured", "heteroskedastic_shocks; var e; periods 1 2; scales 2; end;", "do not line up"),
+        ("datafile=measured", "heteroskedastic_shocks; var e; periods 1990Q1; scales 2; end;", "row numbers"),
+        ("datafile=measured", "heteroskedastic_shocks; var e; periods 1:999999999; scales 2; end;", "limit"),
+        ("datafile=measured", "heteroskedastic_shocks; var e; periods 2; end;", "neither scales nor values"),
+        (
+            "datafile=measured",
+            "heteroskedastic_shocks; var e; periods 1:3; scales 2; var e; periods 3; values 1; end;",
+            "both a scale and a value in period 3",
+        ),
     ],
 )
 def test_what_cannot_be_honoured_is_refused(tmp_path, options, before, message):
     with pytest.raises(qb.InputError, match=message):
         likelihood(tmp_path, options, before)
+
+
+def test_heteroskedastic_shocks_without_their_option_are_announced(tmp_path):
+    with pytest.warns(qb.QbjaxWarning, match="needs the option heteroskedastic_filter"):
+        ours = likelihood(
+            tmp_path, "datafile=measured, presample=3", "heteroskedastic_shocks; var e; periods 9; scales 2; end;"
+        )
+    assert ours.log_likelihood({}) == pytest.approx(DYNARE["presample=3"], abs=1e-6)

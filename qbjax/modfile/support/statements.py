@@ -103,6 +103,7 @@ STATEMENT_OPTIONS: dict[str, Entries] = {
     "matched_irfs_weights": applied("overwrite"),
     "irf_calibration": applied("relative_irf"),
     "shock_groups": applied("name"),
+    "heteroskedastic_shocks": applied("overwrite"),
     "data": applied("file xls_sheet xls_range nobs first_obs last_obs")
     | refused(
         "series",
