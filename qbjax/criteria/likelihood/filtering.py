@@ -89,7 +89,7 @@ class Filtering(HasSandwich, ReviewsEstimate):
         source = source.following(
             dataclasses.replace(setup, initial=start.kind, in_logs=in_logs, first_obs=first_obs), periods
         )
-        origin = np.array((1 - periods) / 2 if demean else first_obs, float)
+        origin = np.array((1 - periods) / 2 if demean else first_obs, float) if setup.trends else None
         self._problem = KalmanProblem(series, demean, self._most_series(series), source, errors, sample, start, origin)
         self.hac_lags = None if hac_lags is None else chosen_lags(check_count(hac_lags, "hac_lags", 0), self.nobs)
         for notice in setup.notices:

@@ -43,7 +43,7 @@ class KalmanProblem(eqx.Module):
     sample: Sample
     initial: Initial
     origin: Any
-    """The value of time in the first period, for the trends."""
+    """The value of time in the first period, if there are trends."""
 
     @property
     def is_stationary(self) -> bool:
@@ -168,7 +168,8 @@ class KalmanProblem(eqx.Module):
         between = np.zeros((count, len(shocks) + len(affected)))
         onto = jnp.concatenate([np.zeros((count, n)), twins, between, np.eye(count)], 1)
         slopes = np.zeros(count) if dynamics.slopes is None else dynamics.slopes
-        shift = self.origin * slopes + (self.sample.means - system.constant[-count:] if self.demean else 0.0)
+        shift = self.sample.means - system.constant[-count:] if self.demean else jnp.zeros(count)
+        shift += 0.0 if dynamics.slopes is None else self.origin * slopes
         levels = jnp.pad(system.constant, (n, 0)) + shift @ onto
 
         values = jnp.concatenate([self.sample.values + (self.sample.means if self.demean else 0.0), future])
