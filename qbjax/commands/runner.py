@@ -176,27 +176,26 @@ class _Runner:
             self._saved()  # what took long is kept, whatever happens later
         effects = output.effects if output.tables or output.status.ok else self._lost(step)
         if step.word == "stoch_simul":
-            info = _DYNARES_INFO.get(
-                output.status.name, Unknown(step.line, "is a command that gave no result", "Mend that command first.")
-            )
+            info = _DYNARES_INFO.get(output.status.name, _no_result(step))
             effects.variables = {"info": info, **effects.variables}
         return effects
 
     def _lost(self, step: Step) -> Effects:
         """What a command that gave nothing would have set must not keep an earlier value."""
-        unknown = Unknown(step.line, "is a command that gave no result")
+        unknown = _no_result(step)
         if step.word in keywords.ESTIMATING:
             self.session.estimate = None
         estimated = step.space.rows if step.word in keywords.ESTIMATING else ()
         return Effects(dict.fromkeys(estimated, unknown), dict.fromkeys(step.space.results, unknown))
 
 
+def _no_result(step: Step) -> Unknown:
+    return Unknown(step.line, "is a command that gave no result", "Mend that command first.")
+
+
 def _at_first_order(step: Step, output: Output) -> Output:
     if step.word not in _AT_FIRST_ORDER or step.order == 1 or output.status.failed:
         return output
-    why = (
-        f"order={step.order} is refused, which is Dynare's default where the option is left out. " * (step.order == 2)
-        or f"order={step.order} is refused. "
-    )
+    why = f"order={step.order} is refused{', which is the default' * (step.order == 2)}. "
     remedy = "These are the first-order figures, so means and responses differ from Dynare's. Set order=1 to get them."
     return dataclasses.replace(output, status=Status(Code.UNRELIABLE, why + remedy))

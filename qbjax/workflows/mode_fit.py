@@ -36,7 +36,7 @@ class ModeFit(Result):
     evidence : Evidence
         The Laplace approximation of the log marginal likelihood. It is NaN without priors.
     status : Status
-        Whether the point is an interior maximum. For given values it is ok.
+        Whether the point is a maximum. A posterior mode must be an interior one. For given values it is ok.
     notes : tuple of str
         The diagnostics, in plain words.
 
@@ -63,8 +63,12 @@ class ModeFit(Result):
 
     @property
     def status(self) -> Status:
-        """Whether the point is an interior maximum. For given values it is ok."""
-        return Status(Code.OK) if self.kind == "given values" else self.mode.status
+        """Whether the point is a maximum. A posterior mode must be an interior one. For given values it is ok."""
+        return Status(Code.OK) if self.kind == "given values" or self._on_bounds else self.mode.status
+
+    @property
+    def _on_bounds(self) -> bool:
+        return self.kind == "maximum likelihood" and bool(self.mode.status == "at edge")
 
     def to_frame(self) -> pd.DataFrame:
         """Tabulate the estimates.
@@ -82,6 +86,9 @@ class ModeFit(Result):
     def _remarks(self) -> list[str]:
         doubt = self.evidence.status.message if self.evidence.status == "unreliable" else ""
         own, rivals = self.mode.status.message, describe_rivals(self.mode)
+        if self._on_bounds:
+            held = ", ".join(name for name, se in self.se.items() if math.isnan(se))
+            own = f"The maximum lies on a bound of {held}. The other standard errors take that as known."
         return [
             "" if own in doubt else own,
             doubt,
