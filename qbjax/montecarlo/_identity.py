@@ -15,7 +15,6 @@ from qbjax.montecarlo._program import Program
 from qbjax.results.errors import InputError
 from qbjax.runtime.user_code import fingerprint, operations
 from qbjax.runtime.versions import TRACED_LIBRARIES, library_versions
-from qbjax.statespace.sample import Sample
 
 Identity = dict[str, Any]
 
@@ -64,9 +63,9 @@ def differs(first: Identity, second: Identity) -> bool:
 def _describe(value: Any, path: str) -> Iterator[tuple[str, str]]:
     """Text for each entry of a design. What it leaves out, such as a function's body, the trace covers."""
     if isinstance(value, eqx.Module):
-        # A sample counts by its values alone, which is how the experiments of earlier releases knew it.
-        parts = jax.tree.leaves(value, is_leaf=lambda part: isinstance(part, Sample))
-        leaves = [text for x in parts for _, text in _describe(x.values if isinstance(x, Sample) else x, "")]
+        # A part may name what identifies it, so that a new field does not stop an earlier release's run from resuming.
+        parts = jax.tree.leaves(value, is_leaf=lambda part: hasattr(type(part), "identified_by"))
+        leaves = [text for part in parts for _, text in _describe(getattr(part, "identified_by", part), "")]
         yield path, f"a {type(value).__name__} with digest {_digest(repr(leaves).encode())}"
     elif isinstance(value, Mapping) and value:
         yield f"the order of {path}", ", ".join(map(_text, value))

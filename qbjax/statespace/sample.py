@@ -32,6 +32,11 @@ class Sample(eqx.Module):
         """Those that count."""
         return int(self.values.shape[-2]) - self.presample
 
+    @property
+    def identified_by(self) -> Any:
+        """For a stored experiment. The likelihood does not depend on the means."""
+        return self.values
+
     def contributions(self, system: System, first: Start, noises: Any = None) -> Array:
         """`noises` replaces the system's noise in each period."""
         terms, regular, _ = self._one_by_one(system, first, len(self.values), noises)
