@@ -44,7 +44,7 @@ def check(step: Step, session: Session) -> Output:
         {"Eigenvalues": table.set_axis(range(1, len(table) + 1))},
         fields={"eigenvalue_moduli": abs(values), "determinate": bool(status.ok)},
         notes=[f"{counts} The model has one stable solution."] if status.ok else [],
-        effects=Effects(results={"dr": {"eigval": abs(values)[:, None]}} if "dr" not in step.space.results else {}),
+        effects=Effects(results={"dr": {"eigval": abs(values)[:, None]}}),
     )
 
 

@@ -6,6 +6,7 @@ from qbjax.modfile.matlab import indexing, operators
 from qbjax.modfile.matlab.machine import Builtin, Machine
 from qbjax.modfile.matlab.state import CallFrame
 from qbjax.modfile.matlab.values import EMPTY, Unknown, attempt, boxed, known, size_of, text_of, texts_of
+from qbjax.modfile.simulation import simulate_rules
 
 
 def _field(machine: Machine, structure: str, name: str) -> Any:
@@ -75,6 +76,7 @@ ACCESSORS = {
     "set_shock_stderr_value": Builtin(_set_shock_stderr_value, comes_first=True),
     "get_shock_stderr_by_name": Builtin(_get_shock_stderr_by_name, comes_first=True),
     "get_mean": Builtin(_get_mean),
+    "simult_": Builtin(simulate_rules),
     "datatomfile": Builtin(_datatomfile),
     "send_endogenous_variables_to_workspace": _sender("endo"),
     "send_exogenous_variables_to_workspace": _sender("exo"),

@@ -208,6 +208,8 @@ class Statements:
                 space.correlations[pair] = value
         if any(space.rows[name].pair for name in effects.parameters):
             blocks.restate_covariances(space)
+        if step.word in (*keywords.ESTIMATING, *keywords.FILTERING, "check"):  # Dynare solves the model anew
+            space.results.pop("dr", None)
         space.results |= effects.results
         space.variables |= effects.variables
         space.saved |= effects.saved

@@ -152,6 +152,17 @@ def test_later_statements_use_the_results_and_the_run_is_saved(write, tmp_path):
     assert "Responses to one standard deviation of u" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
 
 
+def test_simult_applies_the_rules_to_given_shocks(outputs):
+    commands = """
+        stoch_simul;
+        path = simult_(M_, options_, [3; 0], oo_.dr, [1 0; 0 -0.5], 1);
+        set_param_value('rho_r', path(2, 3) - 1);
+        stoch_simul;
+    """
+    # y is 2, 2 and 0.5 above its steady state, and x half as far.
+    assert_close(outputs(commands, AUTOREGRESSION)[1].fields["irfs"]["e"]["y"][1], 0.25)
+
+
 def test_posterior_responses_and_moments_summarise_the_closed_form(write):
     """The draws are those of a saved run, of which this model uses rho_r."""
     fit, steps = qb.load(DATA / "run-1")["matched"], []
