@@ -11,7 +11,7 @@ from qbjax.commands.initial_state import state_from_history, stated_start
 from qbjax.commands.linear_model import band_panels, by_column, count, error_variances, probability, solution_at, units
 from qbjax.commands.output import Output
 from qbjax.commands.session import Session
-from qbjax.criteria.likelihood import gaussian
+from qbjax.criteria.likelihood.gaussian import history_of
 from qbjax.dsge.analysis import forecasts
 from qbjax.dsge.analysis.linear_solution import LinearSolution
 from qbjax.modfile.given_paths import read_conditions
@@ -121,7 +121,7 @@ def _stated(step: Step, solution: LinearSolution, periods: int) -> _Origin:
 
 def _smoothed(step: Step, solution: LinearSolution, params: dict[str, float], periods: int) -> _Origin | Status:
     """The last period of the sample, which is taken as known, as in Dynare."""
-    history, status = gaussian.history_of(likelihood_at(step), params)
+    history, status = history_of(likelihood_at(step), params)
     if not status.ok:
         return status
     rows, deviations = history.rows("variables") | history.rows("shocks"), np.asarray(history.smoothed.mean)
