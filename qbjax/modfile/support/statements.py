@@ -9,11 +9,7 @@ STATEMENTS = (
     applied("""
         var varexo varexo_det parameters predetermined_variables model_local_variable trend_var log_trend_var
         change_type var_remove model_remove model_options varobs load_params_and_steady_state data set_time
-<<<<<<< HEAD
-        unit_root_vars save_params_and_steady_state
-=======
-        unit_root_vars external_function
->>>>>>> fc37f50 (Let equations call the functions that external_function declares)
+        unit_root_vars save_params_and_steady_state external_function
     """)
     | harmless("""
         model_info model_diagnostics write_latex_dynamic_model write_latex_static_model
