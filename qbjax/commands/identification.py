@@ -16,7 +16,7 @@ from qbjax.modfile.starting_values import priors_of
 from qbjax.modfile.steps import Step
 from qbjax.posterior.density import Density, constrain, prior_positions
 from qbjax.priors.base import quantiles
-from qbjax.results.status import Code, Status
+from qbjax.results.status import Code, Status, verdict
 from qbjax.statespace.sensitivity import ObservedSystem, Tangents
 
 _TESTS = {
@@ -38,6 +38,8 @@ class _Point:
     tangents: Tangents
     system: ObservedSystem | None
     """None if an observed variable has a unit root."""
+    unsettling: tuple[str, ...]
+    """The parameters that cannot move without breaking the steady state's closed form."""
 
 
 def identification(step: Step, session: Session) -> Output:
@@ -60,7 +62,12 @@ def identification(step: Step, session: Session) -> Output:
     if step.assembly.errors:
         notes.append("As in Dynare, the measurement errors are left out.")
     tests = _tests(step, point, lags)
-    output = Output(notes=notes) | _verdicts(tests, point, where) | _strength(step, point)
+    doubt = (
+        f"The closed form of the steady state stops solving the model when {', '.join(point.unsettling)} moves, so the "
+        "derivatives and the tests are in doubt. Correct the closed form, or do not test that parameter."
+    )
+    output = Output(verdict((bool(point.unsettling), Code.UNRELIABLE, doubt)), notes=notes)
+    output |= _verdicts(tests, point, where) | _strength(step, point)
     if step.options.flag("advanced"):
         output |= _collinearity(step, list(params), point.system.moments(lags, correlations=correlations))
     if (count := step.options.whole("prior_mc", 1)) > 1:
@@ -102,12 +109,14 @@ def _parameters(step: Step, session: Session) -> tuple[dict[str, float], str]:
 
 def _expand(step: Step, params: dict[str, float]) -> _Point | None:
     equations = step.calibrated.solver.equations
-    if (tangents := solution_tangents(step.calibrated, params, list(params))) is None:
+    if (found := solution_tangents(step.calibrated, params, list(params))) is None:
         return None
+    tangents, unsettling = found
     if lost := [name for k, name in enumerate(params) if not all(np.isfinite(x[k]).all() for x in tangents.slopes)]:
         raise step.line.error(f"The solution has no derivative by {', '.join(lost)} at these values. Test at others.")
     order = [equations.variables[k] for k in equations.structure.order]
-    return _Point(params, tangents, tangents.observed([order.index(name) for name in step.space.observables]))
+    system = tangents.observed([order.index(name) for name in step.space.observables])
+    return _Point(params, tangents, system, unsettling)
 
 
 def _tests(step: Step, point: _Point, lags: int) -> dict[str, RankTest]:
@@ -127,12 +136,6 @@ def _tests(step: Step, point: _Point, lags: int) -> dict[str, RankTest]:
     return tests
 
 
-def _faults(test: RankTest) -> list[str]:
-    return [
-        f"{group[0]} has no effect" if len(group) == 1 else f"{', '.join(group)} are collinear" for group in test.flat
-    ]
-
-
 def _verdicts(tests: dict[str, RankTest], point: _Point, where: str) -> Output:
     table = pd.DataFrame(
         [(test.rank, len(test.names), "no" if test.flat else "yes") for test in tests.values()],
@@ -141,7 +144,7 @@ def _verdicts(tests: dict[str, RankTest], point: _Point, where: str) -> Output:
     )
     titles = collections.defaultdict(list)
     for title, test in tests.items():
-        titles["; ".join(_faults(test)) or "all parameters are locally identified"].append(title)
+        titles["; ".join(test.faults) or "all parameters are locally identified"].append(title)
     records = {
         title.replace(" ", "_"): {"rank": test.rank, "without_effect": test.without_effect, "collinear": test.collinear}
         for title, test in tests.items()
@@ -150,7 +153,7 @@ def _verdicts(tests: dict[str, RankTest], point: _Point, where: str) -> Output:
     return Output(
         tables={f"Rank tests at {where}": table},
         fields={"parameters": point.params, "tests": records, **overall},
-        notes=[f"By the {', the '.join(group)}: {verdict}." for verdict, group in titles.items()],
+        notes=[f"By the {', the '.join(group)}: {finding}." for finding, group in titles.items()],
     )
 
 

@@ -57,7 +57,7 @@ def test_the_jacobian_of_the_moments_is_dynares():
     answer, calibrated = ANSWERS["identified"][0], calibrated_model_of(qb.read_mod(FOLDER / "identified.mod"))
     equations = calibrated.solver.equations
     order = [equations.variables[k] for k in equations.structure.order]
-    tangents = solution_tangents(calibrated, answer["parameters"], list(answer["parameters"]))
+    tangents, _ = solution_tangents(calibrated, answer["parameters"], list(answer["parameters"]))
     system = tangents.observed([order.index("g"), order.index("p")])
     np.testing.assert_allclose(system.moments(1), answer["jacobian"], atol=1e-10)
 
@@ -96,6 +96,24 @@ def test_the_minimal_system_allows_for_a_mixing_of_the_shocks():
     names = ["rho", "b", "variance"]
     assert not RankTest.of(jacobian, names).flat
     assert RankTest.of(jacobian, names, mixing).flat == (("b", "variance"),)
+
+
+def test_directions_that_share_a_parameter_make_one_group():
+    test = RankTest.of(np.array([[1.0, 0, 2, 0, 3, 0], [0, 1, 0, 0, 0, 5]]), "abcdef")
+    assert test.faults == [
+        "d has no effect",
+        "a, c, e are collinear (fix 2 of them)",
+        "b, f are collinear (fix 1 of them)",
+    ]
+
+
+@pytest.mark.slow
+def test_a_closed_form_that_holds_at_one_point_only_is_named(tmp_path):
+    model = """var y; varexo e; parameters rho c; rho = 0.5; c = 1; model; y = c + rho*y(-1) + e; end;
+    steady_state_model; y = 2*c; end; shocks; var e = 1; end;"""
+    (result,) = run(write(tmp_path, "varobs y; identification;", model))
+    assert result.status == "unreliable"
+    assert "when rho moves" in result.status.message
 
 
 def test_the_closest_group_reproduces_a_combination():

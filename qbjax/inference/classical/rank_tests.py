@@ -47,7 +47,22 @@ class RankTest(NamedTuple):
 
     @property
     def collinear(self) -> tuple[tuple[str, ...], ...]:
-        return tuple(group for group in self.flat if len(group) > 1)
+        """Directions that share a parameter are joined, so the groups do not depend on the choice of a basis."""
+        groups: list[set[str]] = []
+        for direction in (set(group) for group in self.flat if len(group) > 1):
+            joined = direction.union(*(group for group in groups if group & direction))
+            groups = [*(group for group in groups if not group & direction), joined]
+        ordered = (tuple(sorted(group, key=self.names.index)) for group in groups)
+        return tuple(sorted(ordered, key=lambda group: self.names.index(group[0])))
+
+    @property
+    def faults(self) -> list[str]:
+        """In words, with how many of each group must be fixed."""
+        counts = {group: sum(direction[0] in group for direction in self.flat) for group in self.collinear}
+        return [
+            *(f"{name} has no effect" for name in self.without_effect),
+            *(f"{', '.join(group)} are collinear (fix {count} of them)" for group, count in counts.items()),
+        ]
 
     @property
     def unidentified(self) -> tuple[str, ...]:
