@@ -34,6 +34,7 @@ def main() -> None:
     comparing.add_argument(
         "--again", metavar="REGEX", help="run again the files whose stored 'verdict: cause' matches; '.' for all"
     )
+    comparing.add_argument("--no-report", action="store_true", help="save time by printing and writing nothing")
     options = parser.parse_args()
     if not options.folder.is_dir():
         parser.error(f"{options.folder} is not a folder")
@@ -53,7 +54,14 @@ def main() -> None:
         return
     if not any((options.answers / f"{path}.json").exists() for path in paths):
         parser.error(f"{options.answers} holds no answers for these files. Run the step 'record' first.")
-    verdicts = compare(options.folder, paths, options.answers, seconds=options.seconds, again=options.again)
+    verdicts = compare(
+        options.folder,
+        paths,
+        options.answers,
+        seconds=options.seconds,
+        report=not options.no_report,
+        again=options.again,
+    )
     print(summary(paths, options.answers))
     sys.exit(any(verdict in (SILENT, CRASHED) for verdict in verdicts))
 

@@ -15,11 +15,13 @@ from benchmarks.conformance.worker import Worker
 _COMPARED = ("first order", "higher order", "Dynare fails")
 
 
-def compare(folder: Path, paths: list[str], answers: Path, *, seconds: int, again: str | None = None) -> list[str]:
-    """Writes `answers/<path>.ours` for each file that has none yet, and returns all the verdicts."""
-    worker, verdicts = Worker(seconds), []
+def compare(
+    folder: Path, paths: list[str], answers: Path, *, seconds: int, report: bool, again: str | None
+) -> list[str]:
+    """Writes `answers/<path>.ours` for each file that has none yet, cheapest first, and returns all the verdicts."""
+    worker, verdicts = Worker(seconds, report=report), []
     with tempfile.TemporaryDirectory() as scratch:
-        for path in paths:
+        for path in sorted(paths, key=lambda path: _stored(answers / f"{path}.json").get("seconds", 0)):
             answer = _stored(answers / f"{path}.json")
             if all(command["failed"] for command in answer.get("commands", [])):
                 continue
@@ -54,9 +56,10 @@ def summary(paths: list[str], answers: Path) -> str:
             counts[kind, verdict] += 1
             if verdict != AGREES:
                 causes.setdefault((verdict, _general(cause)), []).append(path)
-    lines = ["", f"| Files | all | {' | '.join(VERDICTS)} |", "|---" * (len(VERDICTS) + 2) + "|"]
+    lines = ["", f"| Files | all | {' | '.join(VERDICTS)} | not run |", "|---" * (len(VERDICTS) + 3) + "|"]
     for kind in (*_COMPARED, *sorted(kinds.keys() - _COMPARED)):
         cells = [str(counts[kind, verdict]) if kind in _COMPARED else "" for verdict in VERDICTS]
+        cells.append(str(kinds[kind] - sum(counts[kind, verdict] for verdict in VERDICTS)))
         lines.append(f"| {kind} | {kinds[kind]} | {' | '.join(cells)} |")
     lines.append("")
     for (verdict, cause), files in sorted(causes.items(), key=lambda item: (item[0][0], -len(item[1]))):

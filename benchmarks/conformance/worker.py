@@ -24,8 +24,8 @@ _FILES_IN_A_LIFE = 60  # Compiled programs pile up in memory.
 class Worker:
     """`run` gives the `commands` and the `warnings` of a file, or a `verdict` and its `cause` if there are none."""
 
-    def __init__(self, seconds: int) -> None:
-        self._seconds, self._files = seconds, 0
+    def __init__(self, seconds: int, *, report: bool) -> None:
+        self._seconds, self._report, self._files = seconds, report, 0
         self._process: BaseProcess | None = None
 
     def run(self, file: Path) -> dict[str, Any]:
@@ -35,7 +35,7 @@ class Worker:
             self._process, self._files = context.Process(target=_serve, args=(far_end, self._seconds), daemon=True), 0
             self._process.start()
             far_end.close()
-        self._pipe.send(file)
+        self._pipe.send((file, self._report))
         self._files += 1
         try:
             outcome = self._pipe.recv() if self._pipe.poll(30 * self._seconds) else None
@@ -57,22 +57,29 @@ class Worker:
 def _serve(pipe: Connection, seconds: int) -> None:
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     while True:
-        file, started = pipe.recv(), time.process_time()
+        (file, report), started = pipe.recv(), time.process_time()
         resource.setrlimit(
             resource.RLIMIT_CPU, (int(started) + 1 + seconds, resource.getrlimit(resource.RLIMIT_CPU)[1])
         )
         os.chdir(file.parent)
-        pipe.send(_outcome(file) | {"seconds": time.process_time() - started})
+        pipe.send(_outcome(file, report) | {"seconds": time.process_time() - started})
 
 
-def _outcome(file: Path) -> dict[str, Any]:
+def _outcome(file: Path, report: bool) -> dict[str, Any]:
     out, printed = file.with_name(f"{file.stem}_in_qbjax"), io.StringIO()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(printed):
-                qb.run_mod(file, out=out)
-            results = json.loads((out / "results.json").read_text())
+                run = qb.run_mod(file, out=out if report else None, progress=report)
+            if report:
+                commands = json.loads((out / "results.json").read_text())["commands"]
+            else:
+                commands = [
+                    {"command": result.command, "status": result.status.name, "message": result.status.message}
+                    | result.results
+                    for result in run.commands
+                ]
         except qb.InputError as error:
             return {"verdict": REFUSED, "cause": " ".join(str(error).split())}
         except Exception as error:
@@ -82,14 +89,15 @@ def _outcome(file: Path) -> dict[str, Any]:
             cause = f"{type(error).__name__} at {Path(place.filename).name}:{place.lineno}: {error}"
             return {"verdict": CRASHED, "cause": " ".join(cause.split()), "traceback": traceback.format_exc()}
     ours = [str(warning.message) for warning in caught if issubclass(warning.category, qb.QbjaxWarning)]
-    commands = [_entry(command, results["models"]) for command in results["commands"]]
-    return {"commands": commands, "warnings": list(dict.fromkeys(ours))}
+    return {"commands": [_entry(command, run) for command in commands], "warnings": list(dict.fromkeys(ours))}
 
 
-def _entry(command: dict[str, Any], models: dict[str, Any]) -> dict[str, Any]:
+def _entry(command: dict[str, Any], run: qb.Run) -> dict[str, Any]:
     entry = {key: value for key, value in command.items() if key not in ("tables", "panels")}
-    if model := models.get(command.get("model", "")):
-        entry["mode"] = {name: row["mode"] for name, row in model["parameters"].items()}
-        entry["at_mode"] = model["local_modes"][0]["log_density"]
-        entry["laplace"] = model["estimates"].get("laplace", {}).get("log_qml")
+    if "model" in command:
+        fit: Any = run.fits[command["model"]]
+        entry["mode"] = {name: float(value) for name, value in fit.mode.params.items()}
+        entry["at_mode"] = float(fit.mode.log_density)
+        if "laplace" in fit.evidence.estimates:
+            entry["laplace"] = float(fit.evidence.estimates["laplace"].log_qml)
     return entry

@@ -98,6 +98,7 @@ end
 
 function estimated = set_counts(estimated)
   counts = {'nvx', 'var_exo'; 'nvn', 'var_endo'; 'ncx', 'corrx'; 'ncn', 'corrn'; 'nsx', 'skew_exo'; 'np', 'param_vals'};
+  estimated.nendoinit = 0;
   for pair = counts'
     estimated.(pair{1}) = rows(estimated.(pair{2}));
   end
