@@ -85,7 +85,7 @@ class ModelBlocks:
         for form in (self.dynamic, self.static):
             residuals = self.tape.rewrite([equation.residual for equation in form], replace)
             lefts = self.tape.rewrite([equation.left for equation in form], replace)
-            form[:] = [Equation(*parts, *old[2:]) for *parts, old in zip(residuals, lefts, form, strict=True)]
+            form[:] = [old._replace(residual=residuals[k], left=lefts[k]) for k, old in enumerate(form)]
 
     def finish(self, listed_logs: Collection[str]) -> None:
         """Make the equations stationary, once all are read. Commands list the logs of `listed_logs`."""
@@ -154,7 +154,7 @@ class ModelBlocks:
 
     def read_steady_state(self, rows: Sequence[Span]) -> None:
         """Of a block that uses Dynare's own operations alone."""
-        self.closed_form = assigned = {}
+        self.closed_form = assigned = dict[str, int]()
         for span in rows:
             if not (head := re.match(r"\s*([A-Za-z_]\w*)\s*=(?!=)", span.text)):
                 raise span.error("Each statement here must assign to a name, or to several as in [a, b] = f(x).")

@@ -149,7 +149,7 @@ class ExpressionProgram:
             if kind in LEAVES:
                 values.append(np.float64(rest[0]) if kind == "constant" else leaf(kind, *rest))
             else:
-                values.append(functions.get(kind, kind)(*(values[k] for k in rest)))
+                values.append((kind if callable(kind) else functions[kind])(*(values[k] for k in rest)))
         return [values[k] for k in self.outputs]
 
     def vanishes_at_zero(self) -> bool:
