@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from qbjax.modfile import keywords
 from qbjax.modfile.accessors import ACCESSORS
 from qbjax.modfile.ledger import Ledger
 from qbjax.modfile.matlab.control import Construct, read_code
@@ -47,6 +48,7 @@ from qbjax.results.errors import InputError
 
 _CALLED_COMMANDS = {name: name for name in ("stoch_simul", "steady", "check", "resid")}
 _CALLED_COMMANDS["dynare_estimation"] = "estimation"
+_OF_AN_ESTIMATION = ("bayestopt_", "options_mom_", "dataset_")
 _NOT_FOLLOWED = Entry(REFUSED, "It cannot be followed, so a result that depends on it is refused.")
 _WORK_FOR_A_COMMAND = 500  # that MATLAB may do besides, so that a long loop over commands has room
 
@@ -64,7 +66,7 @@ class Dynare(Protocol):
 
     def applied(self, line: Line) -> None: ...
 
-    def refuse(self, name: str, line: Line, error: InputError | str) -> None: ...
+    def refuse(self, name: str, line: Line, error: InputError | str, blocks: tuple[str, ...] = ...) -> None: ...
 
     def command(
         self, word: str, line: Line, given: dict[str, Setting], arguments: Span | None, doubt: Unknown | None
@@ -147,6 +149,7 @@ class Script(Machine):
         self._sources = self._space.sources(node[2] if node[0] == "assign" else node)
         if node[0] == "assign" and node[3][:2] == ("name", "Sigma_e") and not self.doubt:
             return self._set_covariances(node[2], line)
+        losses = self.losses
         with np.errstate(all="ignore"):
             used = super().statement(statement)
         for cleared in self._space.shadowed.keys() - self._space.variables.keys():
@@ -154,7 +157,8 @@ class Script(Machine):
         if node[0] == "assign" and root_of(node[3]) in STRUCTURES:
             return used
         if not used:
-            self._ledger.record(line, _NOT_FOLLOWED if node[0] == "assign" else Entry(HARMLESS))
+            failed = node[0] == "assign" or (node[0] in ("call", "unreadable") and self.losses > losses)
+            self._ledger.record(line, _NOT_FOLLOWED if failed else Entry(HARMLESS))
         elif self._dynare:
             self._dynare.applied(line)
         return used
@@ -199,6 +203,11 @@ class Script(Machine):
         if name in STRUCTURES:
             self._store_in_structure(name, steps_of(target), self.doubt or value)
             return not isinstance(self.doubt or value, Unknown)
+        if self._dynare and (name == "estim_params_" or (name in _OF_AN_ESTIMATION and target[0] != "name")):
+            remedy = "State it in estimated_params, or as an option of the command."
+            self._dynare.refuse(
+                name, self.line, f"Assigning to {name} is refused. {remedy}", tuple(keywords.ESTIMATING)
+            )
         earlier = frozenset() if target[0] == "name" else space.computed_from.get(name, frozenset())
         space.computed_from[name] = self._sources | earlier
         stored = super().store(target, value)

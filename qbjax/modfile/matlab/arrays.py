@@ -203,6 +203,20 @@ def _ind2sub(shape: Any, places: Any, *, nargout: int = 1) -> Any:
     return tuple(part + 1 for part in np.unravel_index(matrix(places).astype(int) - 1, sizes, order="F"))
 
 
+def _ndgrid(*vectors: Any, nargout: int = 1) -> tuple[np.ndarray, ...]:
+    axes = [matrix(vector).ravel("F") for vector in (vectors * max(nargout, 2) if len(vectors) == 1 else vectors)]
+    checked([len(axes), *map(len, axes)])
+    return tuple(np.meshgrid(*axes, indexing="ij"))
+
+
+def _lagmatrix(value: Any, lags: Any) -> Any:
+    x = numbers(value)
+    x = x.T if len(x) == 1 else x
+    checked((x.size, size_of(lags) * 100), 100 * MOST_CELLS)
+    xp, rows = library_for(x), [np.arange(len(x)) - whole(lag) for lag in matrix(lags).flat]
+    return xp.concatenate([xp.where(((k >= 0) & (k < len(x)))[:, None], x[k % len(x)], np.nan) for k in rows], 1)
+
+
 def _cat(dimension: Any, *values: Any) -> Any:
     return joined(values, _axis(EMPTY, dimension))
 
@@ -220,6 +234,9 @@ ARRAYS: dict[str, Callable[..., Any]] = {
     **{"ischar": _is_class("char"), "iscell": _is_class("cell"), "isstruct": _is_class("struct")},
     **{"isnumeric": _is_class("double"), "isfloat": _is_class("double"), "islogical": _is_class("logical")},
     "isa": lambda value, name: _class(value) == {"numeric": "double", "float": "double"}.get(name, name),
+    "ndgrid": _ndgrid,
+    "meshgrid": lambda *vectors: tuple(grid.swapaxes(0, 1) for grid in _ndgrid(*vectors)),
+    "lagmatrix": _lagmatrix,
     "unique": _set_operation(set, 1),
     "union": _set_operation(set.union, 2),
     "intersect": _set_operation(set.intersection, 2),

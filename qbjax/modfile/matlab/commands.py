@@ -10,6 +10,7 @@ from typing import Any
 from qbjax.modfile.matlab import indexing, operators
 from qbjax.modfile.matlab.containers import elements
 from qbjax.modfile.matlab.control import Construct, read_code
+from qbjax.modfile.matlab.m_files import DATA_ENDINGS
 from qbjax.modfile.matlab.machine import STRUCTURES, Builtin, Machine
 from qbjax.modfile.matlab.parser import parse_expression
 from qbjax.modfile.matlab.strings import sprintf
@@ -93,7 +94,10 @@ def _value_of(machine: Machine, text: str, nargout: int) -> list[Any]:
         return machine.values(parse_expression(clause.span.text) or ("unreadable", text), nargout)
 
 
-def _eval(machine: Machine, nargout: int, node: Node) -> list[Any]:
+def _eval(machine: Machine, nargout: int, node: Node, *on_error: Node) -> list[Any]:
+    if on_error:
+        rescue = functools.partial(_eval, machine, nargout, *on_error)
+        return list(machine.landing("error", lambda: _eval(machine, nargout, node), lambda _: rescue()))
     # Dynare 4 kept names as rows of text. Its idioms make a cell array of today's names, whose parts are the code.
     code = attempt(lambda: "".join(texts_of(machine.value(node))), machine.line)
     if nargout:
@@ -131,10 +135,10 @@ def _workspace(machine: Machine, which: Any) -> Iterator[None]:
         machine.frames.pop()
 
 
-def _evalin(machine: Machine, nargout: int, which: Node, node: Node) -> list[Any]:
+def _evalin(machine: Machine, nargout: int, which: Node, node: Node, *on_error: Node) -> list[Any]:
     place, code = machine.value(which), machine.value(node)
     with _workspace(machine, place):
-        return _eval(machine, nargout, ("table", code))
+        return _eval(machine, nargout, ("table", code), *on_error)
 
 
 def _assignin(machine: Machine, _: int, which: Any, name: Any, value: Any) -> list[Any]:
@@ -199,11 +203,13 @@ def _exist(machine: Machine, _: int, name: Any, kind: Any = "") -> list[Any]:
         return [boxed(1)]
     if kind in ("", "var") and name.isidentifier():
         known(machine.frame.lost)
-    if kind != "var" and (machine.files.exists(name) or machine.files.exists(f"{name}.m")):
+    if kind == "var" and not name.endswith("_"):  # Dynare's own variables end so
+        return [boxed(0)]
+    if kind in ("", "file") and (name in machine.library or any(map(machine.files.exists, (name, f"{name}.m")))):
         return [boxed(2)]
-    if (kind == "builtin" and name != "OCTAVE_VERSION") or kind == "dir" or (kind != "var" and name in machine.library):
-        raise Lost(f"asks whether {name} exists, which depends on the system")
-    return [boxed(0)]
+    if name == "OCTAVE_VERSION" or (kind == "" and not name.endswith("_")) or name.lower().endswith(DATA_ENDINGS):
+        return [boxed(0)]
+    raise Lost(f"asks whether {name} exists, which depends on the system")
 
 
 def _clear(machine: Machine, _: int, *arguments: Any) -> list[Any]:

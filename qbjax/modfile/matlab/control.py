@@ -1,6 +1,7 @@
 """MATLAB's loops and conditions, which may enclose Dynare's statements too."""
 
 import dataclasses
+import functools
 import itertools
 import re
 from collections.abc import Iterable, Iterator
@@ -27,6 +28,10 @@ class Branch:
 class Construct:
     branches: list[Branch]
     closed: bool = False
+
+    @functools.cached_property
+    def may_leave(self) -> bool:
+        return any(statement.span.text in ("break", "return") for statement in self.statements())
 
     def statements(self) -> Iterator[Statement]:
         stack: list[Statement | Construct] = [self]

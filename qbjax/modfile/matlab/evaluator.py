@@ -35,6 +35,7 @@ from qbjax.modfile.source import Line
 from qbjax.modfile.syntax import Node, walk
 
 _DELETION = object()
+_SETTERS = {"set_param_value", "set_shock_stderr_value", "eval", "evalin", "assignin", "load", "run"}
 
 
 class Evaluator(RunState, abc.ABC):
@@ -120,7 +121,9 @@ class Evaluator(RunState, abc.ABC):
                 captured = {name: value for name in names if (value := self.read(name)) is not None}
                 return Handle("", self.frame.home, payload, node[2], captured, self.line)
         unknown = Unknown(self.line, "is MATLAB that cannot be read here")
-        self.may_call(words_in(payload) if kind == "unreadable" else (), unknown)
+        self.may_call(words := words_in(payload) if kind == "unreadable" else [], unknown)
+        if _SETTERS.intersection(words):
+            self.lose_everything(unknown)
         raise Lost(unknown)
 
     def _chain(self, node: Node) -> Any:

@@ -162,10 +162,26 @@ def _mesh(places: list[np.ndarray]) -> tuple[Any, ...]:
     return np.ix_(*places)
 
 
+def _one_entry(base: Any, indices: Sequence[Any]) -> int | None:
+    """The position of one existing entry of a plain matrix, which is what loops mostly ask for."""
+    if type(base) is not np.ndarray or base.dtype.char != "d" or base.ndim != 2 or len(indices) > 2:
+        return None
+    position, stride = 0, 1
+    for index, size in zip(indices, base.shape if len(indices) == 2 else [base.size], strict=True):
+        if type(index) is not np.ndarray or index.size != 1 or index.dtype.char != "d":
+            return None
+        if not (1 <= (number := index.item()) <= size and number.is_integer()):
+            return None
+        position, stride = position + stride * (int(number) - 1), size
+    return position
+
+
 def indexed(base: Any, indices: Sequence[Any]) -> Any:
     """`base(indices)`."""
     if not indices:
         return base
+    if (entry := _one_entry(base, indices)) is not None:
+        return base.T.flat[entry].reshape(1, 1)
     own = shape_of(base)
     shape = folded(own, len(indices))
     places = _within(indices, shape)
@@ -230,6 +246,10 @@ def assigned(base: Any, indices: Sequence[Any], value: Any) -> Any:
     """`base` after `base(indices) = value`. It is None for a new variable, and grows as needed."""
     if len(indices) == 1 and is_traced(indices[0]) and is_logical(indices[0]) and size_of(value) == 1:
         return boxed(jnp.where(numbers(indices[0]).reshape(shape_of(base)) != 0, operand(value), numbers(base)))
+    is_scalar = type(value) is np.ndarray and value.size == 1 and value.dtype.char == "d"
+    if is_scalar and indices and (entry := _one_entry(base, indices)) is not None:
+        (result := base.copy()).T.flat[entry] = value.item()
+        return result
     if isinstance(value, Unknown):
         if base is None or not is_number(base) or not size_of(base) or size_of(base) > _MOST_SEPARATE:
             return value

@@ -133,12 +133,12 @@ def _save(machine: Machine, _: int, *arguments: Any) -> list[Any]:
 def _writer(position: int, ending: str = "") -> Builtin:
     """A function whose argument at `position` names a file that it would write."""
 
-    def write(machine: Machine, _: int, *arguments: Any) -> list[Any]:
+    def write(machine: Machine, nargout: int, *arguments: Any) -> list[Any]:
         unknown = Unknown(machine.line, "writes a file that is read later")
         if len(arguments) > position and isinstance(name := arguments[position], str):
             for full in [name] if posixpath.splitext(name)[1] else [name + part for part in ending.split()]:
                 machine.files.write(full, unknown)
-        raise Lost(unknown)
+        return [unknown] * nargout
 
     return Builtin(write)
 

@@ -173,7 +173,7 @@ class MFiles:
             text = " ".join(_texts(code.items)) if code else ""
             words.update(own := re.findall(r"[A-Za-z]\w*", text))
             stack += [f"{word}.m" for word in own]
-            if re.search(r"\b(load|importdata|\w*read\w*)\b", text):
+            if re.search(r"\b(load|exist|importdata|\w*read\w*)\b", text):
                 for word in sorted({*re.findall(r"[\w./\\-]+", text), *re.findall(r"'([^']*)'", text)}):
                     stack += [word] if word.lower().endswith(DATA_ENDINGS) else []
                     stack += [word + ending for ending in (".mat", ".xlsx", ".xls", ".csv", ".txt")]

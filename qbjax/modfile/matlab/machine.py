@@ -191,9 +191,14 @@ class Machine(Evaluator):
             count = indexing.folded(shape_of(turns), 2)[1] if size_of(turns) else 0
             if count:
                 self._check_turn(count - 1)
+            start = self.work
             for turn in range(count):
                 self.line = line
                 self._check_turn(turn)
+                # A loop that is bound to reach the limit is given up at once, which leaves room for later ones.
+                foreseen = (self.work - start) / turn * (count - turn) if self.work - start > MOST_WORK / 50 else 0
+                if self.work + foreseen > 1.2 * MOST_WORK and not loop.may_leave:
+                    raise Lost(f"goes beyond the limit of {MOST_WORK:,} operations")
                 self.write(counter, indexing.indexed(turns, [":", boxed(turn + 1)]))
                 with self.doubting(None, "continue"):
                     self.landing("continue", lambda: self.run(first.body))
@@ -286,7 +291,14 @@ class Machine(Evaluator):
         builtin = self.library.get(name)
         if builtin and builtin.takes_nodes and not self._find(name, self.frame.home):
             return builtin.run(self, nargout, *nodes)
-        return self.call(Handle(name, self.frame.home), self.arguments(nodes), nargout)
+        try:
+            arguments = self.arguments(nodes)
+        except Lost as error:
+            self.may_call([name], unknown := self.lose(error))
+            if name in ("load", "set_param_value"):
+                self.lose_everything(unknown)
+            raise
+        return self.call(Handle(name, self.frame.home), arguments, nargout)
 
     def call(self, function: Handle, arguments: Sequence[Any], nargout: int) -> list[Any]:
         if function.body is not None:
@@ -312,6 +324,8 @@ class Machine(Evaluator):
         self.may_call(
             [x for x in arguments if isinstance(x, Handle) or (isinstance(x, str) and x.isidentifier())], unknown
         )
+        if not arguments and nargout and self.forks and not self.frame.lost and name not in ("i", "j"):
+            self.jump("error", f"{name} has no value.")  # as MATLAB would, but only where this branch is taken
         if not arguments and nargout:
             raise Lost(self.frame.lost or f"uses {name}, which has no value yet")
         if not arguments and not self.frame.lost:

@@ -244,6 +244,23 @@ def _detrend(value: Any, degree: Any = "linear") -> Any:
     return (x - basis @ (basis.T @ x)).reshape(shape_of(value))
 
 
+def _hp_filter(value: Any, *settings: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The trend and the cycle of each column."""
+    named = len(settings) == 2 and isinstance(settings[0], str) and settings[0].lower() == "smoothing"
+    (smoothing,) = map(scalar, settings[named:] or [1600.0])
+    x = matrix(value)
+    x = x.T if len(x) == 1 else x
+    bends = np.ones(len(x) - 2)
+    bands = [np.convolve(bends, weights) for weights in ([1, 4, 1], [-2, -2, 0], [1, 0, 0])]
+    trend = scipy.linalg.solveh_banded(smoothing * np.array(bands) + [[1], [0], [0]], x, lower=True)
+    return trend, x - trend
+
+
+def _rcond(value: Any) -> float:
+    """MATLAB estimates this number, and here it is exact."""
+    return float(1 / np.linalg.cond(matrix(factorable(value)), 1))
+
+
 def _polyval(coefficients: Any, value: Any) -> Any:
     c, x = numbers(coefficients).ravel(), numbers(value)
     checked((len(c) * 100, x.size // 100))
@@ -329,6 +346,8 @@ NUMERIC: dict[str, Callable[..., Any]] = {
     "nanvar": lambda *values: _variance(*values, skips=True),
     "corrcoef": lambda *values: _corr(_columns(*values)),
     "demean": lambda value: binary("-", value, boxed(_reduction(_mean)(value))),
+    **dict.fromkeys(("hpfilter", "sample_hp_filter"), _hp_filter),
+    "rcond": _rcond,
     "rank": _linalg("matrix_rank"),
     "cond": _linalg("cond"),
     "svd": lambda value: _linalg("svdvals")(value)[:, None],

@@ -100,6 +100,9 @@ class _Descent:
         while not self._take(closer):
             if found:
                 self._expect(",")
+            if len(self._tokens) > 2 and self._tokens[-2][1] == "=":  # Name=value stands for 'Name', value
+                found.append(("text", self._name()))
+                self._expect("=")
             found.append(("all", None) if self._take(":") else self.expression())
         return found
 
@@ -197,7 +200,8 @@ def parse_clause(text: str) -> Node:
     if targets and all(part[0] == "ignored" or root_of(part) for part in targets):
         return ("assign", None, value, *targets)
     names = re.findall(r"(?<![\w.])[A-Za-z]\w*", left)
-    return ("assign", None, ("unreadable", text), *(("name", name) for name in names[: None if "[" in left else 1]))
+    lost = [("name", name) for name in names[: None if "[" in left else 1]]
+    return ("assign", None, ("unreadable", text), *lost) if lost else ("unreadable", text)
 
 
 def root_of(target: Node) -> str | None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-MOST_STEPS = 400
+MOST_STEPS = 200
 _EPSILON = 2.0**-52
 
 
@@ -44,8 +44,21 @@ def _solve(xp: Any, matrix: Any, right: Any) -> Any:
 
 
 def dogleg(xp: Any, expand: Callable[[Any], tuple[Any, Any]], start: Any, count: int, wanted: Any = True) -> Found:
-    """Powell's trust-region method, as in `fsolve`. `expand` gives the `count` residuals and their Jacobian."""
+    """Powell's trust-region method, as in `fsolve`. `expand` gives the `count` residuals and their Jacobian.
 
+    The first region has a radius of one, as in MATLAB. If that search fails, a second starts with far longer steps.
+    """
+
+    def search(state: tuple[Any, Found]) -> tuple[Any, Found]:
+        radius = xp.where(state[0] == 0, 1.0, 100 * (1 + xp.abs(start).max()))
+        return state[0] + 1, _search(xp, expand, start, count, radius)
+
+    first = xp.asarray(0), Found(start, xp.full(count, np.inf), xp.asarray(False))
+    found: Found = _loop(xp, lambda state: wanted & (state[0] < 2) & ~state[1].is_root, search, first)[1]
+    return found
+
+
+def _search(xp: Any, expand: Callable[[Any], tuple[Any, Any]], start: Any, count: int, first_radius: Any) -> Found:
     def length(vector: Any) -> Any:
         return xp.sqrt(xp.sum(vector**2))
 
@@ -81,7 +94,7 @@ def dogleg(xp: Any, expand: Callable[[Any], tuple[Any, Any]], start: Any, count:
         return steps + 1, going & (steps < MOST_STEPS), x, f, jacobian, move, radius
 
     blank = (xp.full(count, np.inf), xp.zeros((count, len(start))), xp.zeros(len(start)))
-    first = (xp.asarray(0), xp.asarray(wanted), start, *blank, xp.maximum(length(start), 1.0))
+    first = (xp.asarray(0), xp.asarray(True), start, *blank, first_radius)
     _, _, x, f, jacobian, _, _ = _loop(xp, lambda state: state[1], step, first)
     return Found(x, f, _is_small(xp, x, f, jacobian, 1e-9))
 

@@ -30,10 +30,11 @@ from qbjax.modfile.matlab.values import (
 )
 
 MOST_UNKNOWNS = 200
+_MOST_ON_HOST = MOST_WORK // 10  # beyond this work, compiling the search is quicker than interpreting it
 
 
-class _Varies(Exception):
-    """The equations turn out to hold tracers."""
+class _ForJax(Exception):
+    """The equations turn out to hold tracers, or to take long."""
 
 
 class _RootProblem:
@@ -57,7 +58,8 @@ class _RootProblem:
         try:
             result = machine.landing("error", lambda: machine.call(self._function, [self._boxed(x), *self._more], 1)[0])
         finally:
-            self._sets_globals = any(value is not before.tables[0].get(k) for k, value in machine.globals.items())
+            pairs = zip(machine.tables(), before.tables, strict=True)
+            self._sets_globals = any(x is not old.get(name) for new, old in pairs for name, x in new.items())
             machine.resume(before)
             machine.nan_for_complex = mode
         if result is None:
@@ -68,9 +70,11 @@ class _RootProblem:
         return numbers(result).ravel("F")
 
     def _on_host(self) -> Found:
+        limit = self._machine.work + _MOST_ON_HOST
+
         def residuals(x: np.ndarray) -> np.ndarray:
-            if is_tracer(result := self._residuals(x)):
-                raise _Varies
+            if self._machine.work > limit or is_tracer(result := self._residuals(x)):
+                raise _ForJax
             return np.asarray(result)
 
         count = len(residuals(self._start[:1] if self._scalar else self._start))
@@ -92,23 +96,24 @@ class _RootProblem:
 
         given = [traced.consts[k].astype(float) for k in varying]
         found = traced_root(residuals, self._scalar, self._start, jnp.asarray(machine.route.holds, float), given)
-        return found._replace(is_root=found.is_root > 0)
+        found = found._replace(is_root=found.is_root > 0)
+        return found if is_tracer(found.x) else Found(*map(np.asarray, found))
 
     def solve(self) -> Found:
         """The root as a value of MATLAB's, which is NaN or unknown if there is none."""
         machine = self._machine
         try:
             if is_tracer(self._start) or any(map(is_traced, [*self._more, *self._function.captured.values()])):
-                raise _Varies
+                raise _ForJax
             found = self._on_host()
-        except _Varies:
+        except _ForJax:
             found = self._on_tracers()
         xp = library_for(found.x)
         x = self._boxed(xp.where(found.is_root, found.x, np.nan))
-        if self._sets_globals:
-            machine.call(self._function, [x, *self._more], 1)
         if xp is np and not found.is_root and not machine.nan_for_complex:
             x = Unknown(machine.line, "looks for a root, and none was found")
+        if self._sets_globals or not machine.nan_for_complex:  # what the function sets must be as it is at the root
+            machine.landing("error", lambda: machine.call(self._function, [x, *self._more], 1))
         residual = xp.where(xp.isnan(found.residual), np.inf, found.residual)
         return Found(x, indexing.reshaped(boxed(residual), self._residual_shape or self._shape), found.is_root)
 

@@ -34,7 +34,7 @@ from qbjax.modfile.matlab.values import (
 )
 from qbjax.modfile.source import Line
 
-MOST_WORK = 1_000_000
+MOST_WORK = 500_000
 """Operations on small arrays. Beyond it no loop is followed, and half as much again ends the reading."""
 _TRACED_COST = 25  # of an operation on tracers, which must be compiled too
 
@@ -85,6 +85,8 @@ class RunState:
         self.globals: dict[str, Any] = {}
         self.route = BranchRoute()
         self.waiting: list[Ending] = []
+        self.forks = 0
+        """How many conditions on tracers enclose the present statement."""
         self.doubt: Unknown | None = None
         """Why the present statement may or may not run. All that it sets is then unknown."""
         self.work = 0.0
@@ -150,9 +152,12 @@ class RunState:
                 start._replace(route=BranchRoute(holds if start.route.holds is True else start.route.holds & holds))
             )
             try:
+                self.forks += 1
                 endings.append(self.ending(action()))
             except Jump as jump:
                 self.waiting.append(self.ending(jump=jump))
+            finally:
+                self.forks -= 1
         return self.merge(endings, start.route, count)
 
     def landing(self, kind: str, action: Callable[[], Any], then: Callable[[Jump], Any] = lambda _: None) -> Any:

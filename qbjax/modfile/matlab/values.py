@@ -130,7 +130,7 @@ def checked(shape: Sequence[int], most: int = MOST_ENTRIES) -> tuple[int, ...]:
 
 
 def is_tracer(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)
+    return type(value) is not np.ndarray and isinstance(value, jax.core.Tracer)
 
 
 def is_traced(value: Any) -> bool:
@@ -153,6 +153,8 @@ def is_logical(value: Any) -> bool:
 
 
 def shape_of(value: Any) -> tuple[int, ...]:
+    if type(value) is np.ndarray:
+        return value.shape
     if isinstance(value, str):
         return (1, len(value)) if value else (0, 0)
     if isinstance(value, TableColumns):
@@ -231,6 +233,8 @@ def characters(value: Any) -> np.ndarray:
 
 def numbers(value: Any) -> Any:
     """An array of floats, which may be a tracer."""
+    if type(value) is np.ndarray and value.ndim == 2 and value.dtype.char == "d":
+        return value
     if is_text(value):
         return np.ascontiguousarray(characters(value)).view(np.uint32).astype(float)
     if isinstance(value, Entries):
