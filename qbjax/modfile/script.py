@@ -34,6 +34,7 @@ from qbjax.modfile.matlab.values import (
 from qbjax.modfile.options import Setting
 from qbjax.modfile.scanner import Statement
 from qbjax.modfile.source import Line, SourceText, Span, read_lines
+from qbjax.modfile.statements import MOST_STEPS
 from qbjax.modfile.structures import (
     changed_paths,
     read_structure_value,
@@ -50,6 +51,7 @@ _CALLED_COMMANDS = {name: name for name in ("stoch_simul", "steady", "check", "r
 _CALLED_COMMANDS["dynare_estimation"] = "estimation"
 _OF_AN_ESTIMATION = ("bayestopt_", "options_mom_", "dataset_")
 _NOT_FOLLOWED = Entry(REFUSED, "It cannot be followed, so a result that depends on it is refused.")
+_WORK_OF_A_ROW = 20  # of one of Dynare's statements
 _WORK_FOR_A_COMMAND = 500  # that MATLAB may do besides, so that a long loop over commands has room
 
 
@@ -134,12 +136,14 @@ class Script(Machine):
         line, count, used = span.source.line_at(span.offset), len(dynare.steps) if dynare else 0, True
         try:
             if statement.word and dynare:
+                self.work += _WORK_OF_A_ROW * (1 + len(statement.body)) * (statement.word != "=")
                 dynare.perform(statement, self.doubt)
             else:
                 used = self._clause(statement, line)
         except InputError as error:
-            if self.depth:
+            if self.depth or count >= MOST_STEPS:
                 raise
+            self.work += _WORK_FOR_A_COMMAND
             self._fail(line, error)
         self.work -= _WORK_FOR_A_COMMAND * (dynare is not None and len(dynare.steps) > count and not self.depth)
         return used
