@@ -75,7 +75,7 @@ def test_any_function_on_any_arguments_gives_a_value_or_our_error():
 
 
 def _combined(parts):
-    """An expression with as few brackets as MATLAB's precedence allows: its text, its value, and how tightly it binds."""
+    """An expression with no needless brackets: its text, its value, and how tightly it binds."""
     (left, a, first), sign, (right, b, second) = parts
     level, function = {
         "<": (0, np.less),
