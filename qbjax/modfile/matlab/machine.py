@@ -59,6 +59,8 @@ class Machine(Evaluator):
         """Why it is not known whether the code stopped with an error."""
         self.effects = 0
         """How often a command has changed something."""
+        self.searches = 0
+        """How many searches for a root are being interpreted around the present statement."""
         self.depth = 0
         """Of calls, scripts and `eval`."""
         self._doubtful_jump: tuple[str, Unknown] | None = None

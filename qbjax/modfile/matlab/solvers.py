@@ -1,6 +1,7 @@
 """`fzero`, `fsolve`, `csolve` and their kin, as exact roots. Options that tune their searches have no effect."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -30,11 +31,20 @@ from qbjax.modfile.matlab.values import (
 )
 
 MOST_UNKNOWNS = 200
-_MOST_ON_HOST = MOST_WORK // 10  # beyond this work, compiling the search is quicker than interpreting it
+_MOST_ON_HOST = 0.8 * MOST_WORK  # a search that comes this near the limit is compiled instead
 
 
 class _ForJax(Exception):
     """The equations turn out to hold tracers, or to take long."""
+
+
+@contextlib.contextmanager
+def _searching(machine: Machine) -> Iterator[None]:
+    machine.searches += 1
+    try:
+        yield
+    finally:
+        machine.searches -= 1
 
 
 class _RootProblem:
@@ -70,10 +80,8 @@ class _RootProblem:
         return numbers(result).ravel("F")
 
     def _on_host(self) -> Found:
-        limit = self._machine.work + _MOST_ON_HOST
-
         def residuals(x: np.ndarray) -> np.ndarray:
-            if self._machine.work > limit or is_tracer(result := self._residuals(x)):
+            if self._machine.work > _MOST_ON_HOST or is_tracer(result := self._residuals(x)):
                 raise _ForJax
             return np.asarray(result)
 
@@ -101,12 +109,16 @@ class _RootProblem:
 
     def solve(self) -> Found:
         """The root as a value of MATLAB's, which is NaN or unknown if there is none."""
-        machine = self._machine
+        machine, before = self._machine, self._machine.work
         try:
             if is_tracer(self._start) or any(map(is_traced, [*self._more, *self._function.captured.values()])):
                 raise _ForJax
-            found = self._on_host()
+            with _searching(machine):
+                found = self._on_host()
         except _ForJax:
+            if machine.work > _MOST_ON_HOST and machine.searches:
+                raise  # the search around this one is compiled, with this one inside
+            machine.work -= 0.5 * (machine.work - before)  # the rest of the code needs room too
             found = self._on_tracers()
         xp = library_for(found.x)
         x = self._boxed(xp.where(found.is_root, found.x, np.nan))
