@@ -26,7 +26,7 @@ class EndogenousPrior(eqx.Module):
     """Of the inverse of their sampling covariance."""
 
     def __init__(self, problem: KalmanProblem) -> None:
-        if problem.wide_variance is not None:
+        if not problem.is_stationary:
             raise InputError(
                 "endogenous_prior needs stationary series, with no trends, and a filter that starts from their "
                 "stationary distribution. Remove it, or the options for unit roots."
