@@ -135,14 +135,16 @@ def _check_count(blocks: ModelBlocks, statements: list[Statement]) -> None:
 
 
 def _check_linear(blocks: ModelBlocks) -> None:
-    """Dynare refuses these too. The option linear does not linearise anything."""
+    """The option is set aside if it is not true."""
     for equation in blocks.dynamic if blocks.declared_linear else ():
         program = blocks.tape.program([equation.residual])
         if not program.is_linear() and _is_curved(program):
-            raise equation.span.error(
-                "The model is declared linear, and this equation is not. Remove the option linear, and the model is "
-                "linearised around its steady state."
+            blocks.declared_linear = False
+            blocks.notices.append(
+                f"{equation.span.line}: the model is declared linear, and this equation is not, so Dynare would refuse "
+                "it. It is linearised around its steady state. Remove the option linear."
             )
+            return
 
 
 def _is_curved(program: ExpressionProgram) -> bool:

@@ -97,8 +97,9 @@ def test_linear_equations_are_recognised(structure, right, linear):
     text = f"var y; varexo e; parameters a; model; y = {right}; end;"
     assert structure(text).is_linear == linear
     if not linear:
-        with pytest.raises(qb.InputError, match="declared linear, and this equation is not"):
-            structure(f"{text} model_options(linear);")
+        declared = structure(f"{text} model_options(linear);")
+        assert not declared.is_linear
+        assert "declared linear, and this equation is not" in declared.notices[-1]
 
 
 def test_what_only_looks_nonlinear_may_be_declared_linear(structure):
