@@ -42,10 +42,13 @@ def close(ours, theirs):
 @pytest.mark.parametrize("name", DYNARE)
 def test_the_likelihood_and_the_smoother_give_dynares_figures(write, name):
     answer, rows = DYNARE[name], DYNARE[name]["periods"]
-    text = (MOD / "trending.mod").read_text() + answer["text"]
+    text, expected = (MOD / "trending.mod").read_text() + answer["text"], dict(answer["paths"])
+    if "diffuse" not in name:  # the variances take a program of their own
+        text = text.replace(", smoothed_state_uncertainty", "")
+        del expected["smoothed_sd"]
     estimation, decomposition = (one.results for one in run(write(text)))
     assert estimation["initial"] == pytest.approx(answer["initial"], abs=1e-6)
-    for field, paths in answer["paths"].items():
+    for field, paths in expected.items():
         for variable, path in paths.items():
             close(np.array(estimation[field][variable])[rows], path)
     close(estimation["smoothed_measurement_errors"]["c"][-1], answer["last_error"])
