@@ -99,4 +99,4 @@ def _likelihood(step: Step) -> Likelihood:
     if not step.options.flag("conditional_likelihood"):
         return likelihood
     model = model_at(step)  # Dynare's smoother does not condition on the initial state
-    return Likelihood(model, initial=likelihood_setup(model).initial)  # type: ignore[arg-type]
+    return Likelihood(model, initial=likelihood_setup(model).initial)

@@ -70,6 +70,6 @@ def _orthogonal(oblique: Square) -> Square:
 
 def _improve(matrix: Square, projector: Square) -> Square:
     """Tilt the subspace so that, to first order, `matrix` maps it into itself."""
-    rest, inverse = np.eye(len(matrix)) - projector, inverse_within(matrix, projector)[0]
+    rest, inverse = jnp.eye(len(matrix)) - projector, inverse_within(matrix, projector)[0]
     tilt = solve_stein(rest @ matrix @ rest, inverse, rest @ matrix @ inverse)
     return _orthogonal(projector + tilt)

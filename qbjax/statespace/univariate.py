@@ -4,6 +4,7 @@ A variance is `P + k L L'` as k grows without limit. Each observation that loads
 and contributes the log of that loading in place of a density. With no L these are the ordinary filter and smoother.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -115,7 +116,7 @@ def run_univariate(system: System, first: Start, data: Data, noises: Any = None)
     seen = ~jnp.isnan(data)
     rows = jnp.where(seen, data, 0.0) - system.constant, seen, None if noises is None else jnp.roll(noises, -1, 0)
     (_, unrevealed), by_period = lax.scan(step, (opening, jnp.eye(opening.diffuse.shape[1])), rows)
-    return Pass(*by_period, unrevealed)
+    return Pass._make((*by_period, unrevealed))
 
 
 class _Evidence(NamedTuple):
@@ -178,6 +179,6 @@ def estimate_rows(
     nothing = _Evidence((jnp.zeros(len(rows)),) * 2, (jnp.zeros((len(rows),) * 2),) * 3)
     from_now_on = lax.scan(step, nothing, filtered.updates, reverse=True)[1]
     of_now = jax.vmap(lambda updates: _take_in(nothing, updates))(filtered.updates)
-    smoothed, updated = (jax.vmap(lambda *one: _condition(*one, rows))(priors, x) for x in (from_now_on, of_now))
+    smoothed, updated = (jax.vmap(functools.partial(_condition, rows=rows))(priors, x) for x in (from_now_on, of_now))
     updated = updated._replace(diffuse=updated.diffuse - updated.diffuse @ filtered.unrevealed)
     return smoothed._replace(diffuse=smoothed.diffuse[..., :0]), updated, filtered.regular.all()
