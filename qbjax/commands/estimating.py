@@ -8,7 +8,7 @@ import pandas as pd
 import scipy.special
 
 from qbjax.commands.output import Output
-from qbjax.commands.session import Estimate, Session
+from qbjax.commands.session import FileEstimate, Session
 from qbjax.modfile.restricted_prior import why_excluded
 from qbjax.modfile.starting_values import starting_values
 from qbjax.modfile.steps import Effects, Step
@@ -59,7 +59,7 @@ def estimate_at(step: Step, session: Session, posterior: QuasiPosterior) -> Outp
         elif hessian is not None:
             notes.append("As in Dynare, the standard deviations and Laplace's figure use the Hessian in the mode_file.")
         fit = fit_at_point(posterior, start, initial, hessian, bayesian=bayesian)
-    session.estimate = result = Estimate(step, posterior, fit)
+    session.estimate = result = FileEstimate(step, posterior, fit)
     level = options.number("mh_conf_sig", 0.9)
     return Output(
         fit.status,
@@ -156,7 +156,7 @@ def by_kind(step: Step, values: dict[str, float]) -> dict[str, Any]:
     return groups
 
 
-def _effects(estimate: Estimate, bayesian: bool) -> Effects:
+def _effects(estimate: FileEstimate, bayesian: bool) -> Effects:
     step, fit = estimate.step, estimate.fit
 
     figures = {"LaplaceApproximation": "laplace", "ModifiedHarmonicMean": "geweke"}
@@ -167,7 +167,7 @@ def _effects(estimate: Estimate, bayesian: bool) -> Effects:
         "MarginalDensity": {key: np.array([[estimates[x].log_qml]]) for key, x in figures.items() if x in estimates},
     }
     if isinstance(fit, Fit):
-        summaries = {"mean": np.mean, "median": np.median, "std": np.std}
+        summaries: dict[str, Any] = {"mean": np.mean, "median": np.median, "std": np.std}
         results |= {f"posterior_{name}": by_kind(step, estimate.summary(f)) for name, f in summaries.items()}
     stem = step.assembler.file.stem
     saved = {f"{stem}_mode": fit.mode.params, f"{stem}_mh_mode": fit.mode.params, f"{stem}_mean": estimate.params}

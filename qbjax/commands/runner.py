@@ -12,7 +12,7 @@ from qbjax.commands.session import Session
 from qbjax.modfile import keywords
 from qbjax.modfile.assembly import Replacements
 from qbjax.modfile.matlab.values import Unknown
-from qbjax.modfile.program import Program
+from qbjax.modfile.program import ModProgram
 from qbjax.modfile.steps import Effects, Step
 from qbjax.modfile.support.entries import REFUSED
 from qbjax.report.command_result import CommandResult
@@ -82,7 +82,7 @@ def run_mod(
     if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**63:
         raise InputError(f"seed must be a whole number from 0 to 2^63 - 1, not {seed}.")
     given = {name: float(value) for name, value in as_finite_scalars(parameters or {}).items()}
-    program = Program.read(path, macros, Replacements(given))
+    program = ModProgram.read(path, macros, Replacements(given))
     declared = program.assembler.blocks.declarations
     check_names(given, [*declared.names("parameter"), *(f"stderr_{e}" for e in declared.names("shock"))], "parameter")
     if out is not None:
@@ -92,7 +92,7 @@ def run_mod(
 
 @dataclasses.dataclass
 class _Runner:
-    program: Program
+    program: ModProgram
     seed: int
     out: PathLike | None
     overwrite: bool
@@ -120,7 +120,7 @@ class _Runner:
     def _run_other(self, file: Path) -> Run:
         if file.resolve() in self.open_files:
             raise InputError(f"{file.name} compares itself with the file that runs it. Keep one model_comparison.")
-        program = Program.read(file, None, Replacements())
+        program = ModProgram.read(file, None, Replacements())
         return _Runner(program, self.seed, None, False, False, (*self.open_files, file.resolve())).run()
 
     def _saved(self) -> Run:

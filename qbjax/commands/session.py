@@ -30,7 +30,7 @@ _PARAMETER_SETS = (
 
 
 @dataclasses.dataclass(frozen=True)
-class Estimate:
+class FileEstimate:
     step: Step
     posterior: QuasiPosterior
     fit: Fit | ModeFit
@@ -53,7 +53,7 @@ class Session:
     run_other: Callable[[Path], Run]
     """Runs another file, and prints nothing."""
     fits: dict[str, Fit | ModeFit] = dataclasses.field(default_factory=dict)
-    estimate: Estimate | None = None
+    estimate: FileEstimate | None = None
     """The latest."""
     simulated: Step | None = None
     """The latest `stoch_simul` that solved the model."""

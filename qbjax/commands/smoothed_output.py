@@ -46,7 +46,7 @@ def at_a_point(step: Step, likelihood: Likelihood, request: Request, params: Par
     for mean, sd in (("forecast", "forecast_sd"), ("smoothed_variables", "smoothed_sd")):
         if sd in paths:
             bands[mean] = _Band(paths[mean], paths[mean] - reach * paths[sd], paths[mean] + reach * paths[sd])
-    layout = _Layout(step, likelihood, history, bands)
+    layout = _TableLayout(step, likelihood, history, bands)
     results = {name: layout.columns(key, paths[key]) for key, name in _IN_RESULTS.items() if key in paths}
     if request.steps:
         results["FilteredVariablesKStepAhead"] = _steps_ahead(history, request, paths)
@@ -80,7 +80,7 @@ def over_draws(step: Step, likelihood: Likelihood, request: Request, draws: Sequ
         tails = (_quantile(stacks["forecast"], stacks["forecast_sd"], 0.5 + side * level / 2) for side in (-1, 1))
         bands |= {"mean_forecast": bands["forecast"], "forecast": _Band(bands["forecast"].value, *tails)}
         notes.append("The forecasts' bands allow for the parameters and future shocks, and leave out two equal tails.")
-    layout = _Layout(step, likelihood, history, bands)
+    layout = _TableLayout(step, likelihood, history, bands)
     names = _IN_RESULTS | {"mean_forecast": "MeanForecast", "forecast": "PointForecast"}
     results = {name: layout.statistics(key, bands[key]) for key, name in names.items() if key in bands}
     return layout.output() | Output(notes=notes, effects=Effects(results=results))
@@ -110,7 +110,7 @@ def _steps_ahead(history: History, request: Request, paths: dict[str | int, np.n
 
 
 @dataclasses.dataclass(frozen=True)
-class _Layout:
+class _TableLayout:
     """Labels the arrays. Its keys are those of `paths_of`."""
 
     step: Step

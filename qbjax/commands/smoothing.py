@@ -5,7 +5,7 @@ import pandas as pd
 
 from qbjax.commands.linear_model import MOST_NUMBERS
 from qbjax.commands.output import Output
-from qbjax.commands.session import Estimate, Session
+from qbjax.commands.session import FileEstimate, Session
 from qbjax.commands.smoothed_output import at_a_point, over_draws
 from qbjax.commands.smoothed_paths import Request, log_units, period_labels
 from qbjax.criteria.likelihood.gaussian import Likelihood, history_of
@@ -39,7 +39,7 @@ def after_estimation(step: Step, session: Session) -> Output:
         return Output(notes=[message])
 
 
-def _smooth_estimate(step: Step, estimate: Estimate) -> Output:
+def _smooth_estimate(step: Step, estimate: FileEstimate) -> Output:
     """Over the draws if an option asks for paths. Otherwise Dynare smooths at the estimate, unless nothing was done."""
     options = step.options
     asked, has_draws = any(map(options.flag, _PATH_OPTIONS)), isinstance(estimate.fit, Fit)

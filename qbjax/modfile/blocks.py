@@ -3,6 +3,7 @@
 import math
 import re
 from pathlib import Path
+from typing import Any
 
 from qbjax.modfile.matlab.values import Unknown
 from qbjax.modfile.scanner import Statement
@@ -121,7 +122,7 @@ def _file_named(statement: Statement) -> str:
 
 def save_values(statement: Statement, space: Workspace, doubt: Unknown | None) -> None:
     """`save_params_and_steady_state` writes no file here. A later statement can still load the values."""
-    steady = space.solved() if space.solved else {}
+    steady: Any = space.solved() if space.solved else {}
     if isinstance(steady, Unknown):
         steady = dict.fromkeys(space.declarations.names("variable"), steady)
     values = space.parameters | space.levels | steady

@@ -24,7 +24,7 @@ from qbjax.tables.text import PathLike
 
 
 @dataclasses.dataclass
-class Program:
+class ModProgram:
     """A file whose declarations and equations have been read."""
 
     statements: list[Statement]
@@ -32,7 +32,7 @@ class Program:
     ledger: Ledger = dataclasses.field(default_factory=Ledger)
 
     @classmethod
-    def read(cls, path: PathLike, macros: Mapping[str, Any] | None, replacements: Replacements) -> "Program":
+    def read(cls, path: PathLike, macros: Mapping[str, Any] | None, replacements: Replacements) -> "ModProgram":
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"Give the model file as a path, not as a {type(path).__name__}.")
         if not isinstance(macros or {}, Mapping):

@@ -14,7 +14,7 @@ from qbjax.modfile.assembly import Assembly, Replacements
 from qbjax.modfile.estimation import read_setup
 from qbjax.modfile.options import Options
 from qbjax.modfile.problem import posterior_at
-from qbjax.modfile.program import Program
+from qbjax.modfile.program import ModProgram
 from qbjax.modfile.restricted_prior import restrictions_of
 from qbjax.modfile.scanner import Statement
 from qbjax.modfile.starting_values import starting_values
@@ -86,7 +86,7 @@ def read_mod(
         raise InputError("steady_state must be a function of the parameters, and cannot be given together with guess.")
     given = {name: float(value) for name, value in as_finite_scalars(parameters or {}).items()}
     replacements = Replacements(given, steady_state, guess, information, responses)
-    program = Program.read(path, macros, replacements)
+    program = ModProgram.read(path, macros, replacements)
     dynare = program.run(foresee)
 
     first = dynare.first or program.end(dynare, Options(dynare.space.options))
@@ -131,7 +131,7 @@ def _without(error: InputError) -> str:
 
 
 def _estimation_blocks(
-    program: Program, dynare: Statements, first: Step, stating: Step, assembly: Assembly, said: tuple[str, ...]
+    program: ModProgram, dynare: Statements, first: Step, stating: Step, assembly: Assembly, said: tuple[str, ...]
 ) -> EstimationBlocks:
     later = program.ledger.notices[dynare.early_notices :] if dynare.first else []
     filtering = [step for step in dynare.steps if step.word == "estimation"] or [program.end(dynare, Options({}))]

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from qbjax.posterior.density import Density, Vector
+from qbjax.posterior.density import Density
 from qbjax.posterior.optimize.objective import Objective, taylor
 from qbjax.posterior.quasi_posterior import QuasiPosterior, density_of
 from qbjax.priors.base import bounds_of
@@ -35,7 +35,7 @@ def usable_start(posterior: QuasiPosterior, start: Params | None) -> dict[str, f
 
 
 @compiled
-def _height(density: Density, x: Vector) -> Array:
+def _height(density: Density, x: Any) -> Array:
     return Objective(density, 1.0, None).at(x)
 
 
@@ -46,7 +46,7 @@ def gradient_at(posterior: QuasiPosterior, params: Params) -> Any:
 
 
 @compiled
-def _slope(density: Density, x: Vector) -> Array:
+def _slope(density: Density, x: Any) -> Array:
     slope: Array = jax.grad(Objective(density, 1.0, None).at)(x)
     return slope
 

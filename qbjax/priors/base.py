@@ -258,7 +258,8 @@ def highest_point(prior: Prior, otherwise: float) -> float:
         return otherwise
     ends = family.ppf([1e-9, 0.999])
     found = scipy.optimize.minimize_scalar(lambda x: -family.logpdf(x), bounds=ends, options={"xatol": 1e-12})
-    return float(np.clip(found.x, *map(float, prior._bounds())))
+    lower, upper = map(float, prior._bounds())
+    return min(max(float(found.x), lower), upper)
 
 
 def log_mass(prior: Prior) -> Any:

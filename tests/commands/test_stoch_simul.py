@@ -10,9 +10,9 @@ from scipy import stats
 import qbjax as qb
 from qbjax.commands.posterior_analysis import posterior_analysis
 from qbjax.commands.registry import COMMANDS
-from qbjax.commands.session import Estimate, Session
+from qbjax.commands.session import FileEstimate, Session
 from qbjax.modfile.assembly import Replacements
-from qbjax.modfile.program import Program
+from qbjax.modfile.program import ModProgram
 from qbjax.modfile.statements import foresee
 from tests.analysed import DYNARE, FILE, assert_close
 from tests.problems import DATA
@@ -59,7 +59,7 @@ def outputs(write):
                 raise RefusedError(str(error)) from error
             return found[-1].effects
 
-        Program.read(write(commands, model), None, Replacements()).run(carry_out)
+        ModProgram.read(write(commands, model), None, Replacements()).run(carry_out)
         return found
 
     return outputs
@@ -171,9 +171,9 @@ def test_posterior_responses_and_moments_summarise_the_closed_form(write):
         parameters {others}; varobs y;
         estimation(bayesian_irf, irf=3, moments_varendo, conditional_variance_decomposition=2, sub_draws=30) y;
     """
-    program = Program.read(write(commands, AUTOREGRESSION), None, Replacements())
+    program = ModProgram.read(write(commands, AUTOREGRESSION), None, Replacements())
     program.run(lambda step: steps.append(step) or foresee(step))
-    output = posterior_analysis(steps[0], Session(0, None, estimate=Estimate(steps[0], None, fit)))
+    output = posterior_analysis(steps[0], Session(0, None, estimate=FileEstimate(steps[0], None, fit)))
     rho = fit.draws.params["rho_r"].ravel()
     rho = rho[np.linspace(0, len(rho) - 1, 30).astype(int)]
     assert_close(output.fields["posterior_irfs"]["mean"]["u"]["y"], [2, 2 * rho.mean(), 2 * np.mean(rho**2)])

@@ -8,7 +8,7 @@ import scipy.io
 import qbjax as qb
 from qbjax.modfile.assembly import Replacements
 from qbjax.modfile.datafile import first_row, read_data
-from qbjax.modfile.program import Program
+from qbjax.modfile.program import ModProgram
 from qbjax.modfile.statements import foresee
 from tests.tables.test_frames import workbook
 
@@ -38,7 +38,7 @@ def folder(tmp_path_factory):
 
 def step_of(folder, commands):
     (folder / "m.mod").write_text(MODEL + commands)
-    step = Program.read(folder / "m.mod", None, Replacements()).run(foresee).steps[-1]
+    step = ModProgram.read(folder / "m.mod", None, Replacements()).run(foresee).steps[-1]
     step.check()
     return step
 

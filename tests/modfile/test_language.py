@@ -7,7 +7,7 @@ import pytest
 
 import qbjax as qb
 from qbjax.modfile.assembly import Replacements
-from qbjax.modfile.program import Program
+from qbjax.modfile.program import ModProgram
 from qbjax.modfile.tape import numpy_functions
 from tests.problems import DATA
 
@@ -20,7 +20,7 @@ TAGGED = "var x y; varexo e; model; [name='a'] x = e; [name='b', kind='c'] x + y
 def structure(tmp_path):
     def structure(text):
         (tmp_path / "m.mod").write_text(text, encoding="utf-8")
-        return Program.read(tmp_path / "m.mod", None, Replacements()).assembler.blocks
+        return ModProgram.read(tmp_path / "m.mod", None, Replacements()).assembler.blocks
 
     return structure
 

@@ -242,7 +242,7 @@ ARRAYS: dict[str, Callable[..., Any]] = {
     "intersect": _set_operation(set.intersection, 2),
     "setdiff": _set_operation(set.difference, 2),
     "eps": lambda value=1.0: np.spacing(np.abs(matrix(_not_text(boxed(value))))),
-    "eye": lambda *sizes: np.eye(*folded(sizes_from(*sizes), 2)),
+    "eye": lambda *sizes: np.eye((shape := folded(sizes_from(*sizes), 2))[0], shape[1]),
     "logspace": lambda first, last, count=50.0: 10.0 ** _linspace(first, last, count),
     "length": lambda value: max(shape_of(value)) if size_of(value) else 0,
     "ndims": lambda value: len(shape_of(value)),

@@ -123,12 +123,25 @@ def _cell(*sizes: Any) -> CellArray:
     return cells([EMPTY] * int(np.prod(shape)), shape)
 
 
+def _fieldnames(value: Any) -> Any:
+    return cells(_all_fields(value))
+
+
+def _setfield(value: Any, name: Any, new: Any) -> Any:
+    return type(known(value))({**value, text_of(name): new})
+
+
+def _struct2array(value: Any) -> Any:
+    return joined(contents(_struct2cell(value)), 1)
+
+
+def _num2cell(value: Any) -> Any:
+    return cells(elements(value), shape_of(value))
+
+
 CONTAINERS: dict[str, Callable[..., Any]] = {
     **{"struct": _struct, "isfield": _isfield, "rmfield": _rmfield, "getfield": _getfield, "cell": _cell},
     **{"struct2cell": _struct2cell, "cell2struct": _cell2struct, "cell2mat": _cell2mat},
-    **{"isequal": _isequal, "deal": _deal},
-    **dict.fromkeys(("fieldnames", "fields"), lambda value: cells(_all_fields(value))),
-    "setfield": lambda value, name, new: type(known(value))({**value, text_of(name): new}),
-    "struct2array": lambda value: joined(contents(_struct2cell(value)), 1),
-    "num2cell": lambda value: cells(elements(value), shape_of(value)),
+    **{"isequal": _isequal, "deal": _deal, "fieldnames": _fieldnames, "fields": _fieldnames},
+    **{"setfield": _setfield, "struct2array": _struct2array, "num2cell": _num2cell},
 }

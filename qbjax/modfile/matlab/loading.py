@@ -85,7 +85,8 @@ def _load(machine: Machine, nargout: int, *arguments: Any) -> list[Any]:
         (name, *patterns), options = _words(arguments)
         name = _with_ending(machine.files, name, [".mat"])
         if name.lower().endswith(".mat") and "-ascii" not in options:
-            value = variables = _chosen(_stored(machine, name), patterns)
+            variables = _chosen(_stored(machine, name), patterns)
+            value: Any = variables
         else:
             lines = [
                 row for line in _lines(machine, name) if (row := re.sub("[,;]", " ", line.partition("%")[0]).split())
@@ -274,7 +275,7 @@ def _importdata(machine: Machine, name: Any, mark: Any = None, header: Any = Non
         raise Lost("imports a workbook, whose form depends on its sheets (use xlsread or readmatrix)")
     grid = _text_grid(machine, name, mark)
     top = _header_rows(grid) if header is None else whole(header)
-    left = next((k for k, is_text in enumerate(_marks(grid[top:], str).any(0)) if not is_text), 0)
+    left = next((k for k, is_text in enumerate(np.asarray(_marks(grid[top:], str).any(0))) if not is_text), 0)
     body = grid[top:, left:] if not top else _trimmed(grid[top:, left:], object, leading=False)
     if _marks(body, str).any() or not body.size:
         raise Lost(f"imports {name}, which has text among its numbers")

@@ -165,7 +165,7 @@ class Machine(Evaluator):
                     return self._branch(branches[k + 1 :], test)
             if holds is not False:
                 otherwise = functools.partial(self._branch, branches[k + 1 :], test)
-                return self.choose(holds, functools.partial(self.run, branch.body), otherwise)  # type: ignore[no-any-return]
+                return self.choose(holds, functools.partial(self.run, branch.body), otherwise)
         return None
 
     def _undecided(self, cause: Unknown) -> Unknown:

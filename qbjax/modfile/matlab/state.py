@@ -212,7 +212,7 @@ class RunState:
         if a is None or b is None:
             if not is_number(only := b if a is None else a) and type(only) is not dict:
                 return only
-            blank = {} if isinstance(only, dict) else np.full(shape_of(only), np.nan)
+            blank: Any = {} if isinstance(only, dict) else np.full(shape_of(only), np.nan)
             a, b = (blank if side is None else side for side in (a, b))
         if isinstance(a, dict) and isinstance(b, dict):
             return type(a)({name: self.select(holds, a.get(name), b.get(name)) for name in a | b})
@@ -252,7 +252,7 @@ class RunState:
             return value
         if id(value) not in route.guarded:
             if isinstance(value, Entries):
-                safe = Entries(objects(map(self.guarded, contents(value)), value.data.shape))
+                safe: Any = Entries(objects(map(self.guarded, contents(value)), value.data.shape))
             else:
                 safe = jnp.where(route.holds, value, lax.stop_gradient(value)) if value.dtype == float else value
             route.guarded[id(value)] = value, safe
