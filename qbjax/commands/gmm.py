@@ -18,9 +18,12 @@ from qbjax.inference.classical.rank import flat_directions
 from qbjax.modfile.gmm import GmmProblem, gmm_problem
 from qbjax.modfile.starting_values import starting_values
 from qbjax.modfile.steps import Effects, Step
+from qbjax.posterior.mode import LocalMode
+from qbjax.posterior.quasi_posterior import QuasiPosterior
 from qbjax.priors.base import bounds_of
 from qbjax.results.errors import InputError, warn
 from qbjax.results.status import Code, Status, inherited, verdict
+from qbjax.workflows.mode_fit import fit_by_gmm
 
 
 class _Stage(NamedTuple):
@@ -46,12 +49,16 @@ def estimate_by_gmm(step: Step, session: Session) -> Output:
         if searches:
             found = match(criterion, bounds, session.key, start=params, starts=ROWS)
             params, status = found.params, found.status
-        values = moments_at(MomentFunction(criterion, tuple(params)), np.array(list(params.values())))
+        vector: Any = np.array(list(params.values()))
+        values = moments_at(MomentFunction(criterion, tuple(params)), vector)
         if not np.isfinite(moments := np.asarray(values)[: len(problem.products)]).all():
             return Output(criterion.status(params), fields={"start": start})
         stages.append(_Stage(weights, params, moments, status))
     output = _report(step, problem, stages)
-    output.fields["start"] = start
+    height = -problem.nobs * output.fields["Q"] / problem.scale / 2
+    point = LocalMode(params, height, output.status, ROWS * searches, True)
+    fit = fit_by_gmm(QuasiPosterior(criterion, problem.priors), point, output.fields["se"])
+    output.fields |= {"start": start, "model": session.keep(step.assembler.file.stem, fit)}
     if searches:
         output.notes.insert(
             0, f"mode_compute: in each stage, Levenberg-Marquardt steps on exact derivatives ran from {ROWS} points."

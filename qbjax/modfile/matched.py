@@ -97,7 +97,7 @@ def _read_weights(statement: Statement, space: Workspace) -> dict[tuple[Label, L
     for span in statement.body:
         if not (row := _WEIGHT_ROW.match(span.text)):
             raise span.error("Expected `y(period), shock, x(period), shock, weight;`.")
-        firsts, seconds = (_labels(*row.groups()[k : k + 3], span, space) for k in (0, 3))
+        firsts, seconds = (_labels(row[k], row[k + 1], row[k + 2], span, space) for k in (1, 4))
         values = _vector(parse(span.after(row.end()), "expression")[0], span, space, "matched_irfs_weights")
         if len(firsts) != len(seconds) or values.size not in (1, len(firsts)):
             raise span.error("The two ranges of periods and the weights do not line up. Give them the same length.")

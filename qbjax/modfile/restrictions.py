@@ -47,7 +47,7 @@ def _limits(span: Span, space: Workspace, block: str) -> tuple[float, float]:
     if (text := span.text.strip()) in _SIGNS:
         return _SIGNS[text]
     (node,) = parse(span, "expression")
-    rows = node[2][2:] if node[0] == "matrix" else ()
+    rows = list(node[2][2:]) if node[0] == "matrix" else []
     if len(rows) != 1 or len(limits := [limit for limit in rows[0][2:] if limit]) != 2:
         raise span.error("Expected +, - or [lower, upper].")
     lower, upper = (space.required(limit, span, block) for limit in limits)

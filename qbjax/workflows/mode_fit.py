@@ -28,11 +28,11 @@ class ModeFit(Result):
     Attributes
     ----------
     kind : str
-        "posterior mode", "maximum likelihood", or "given values" where the file asks for no search.
+        "posterior mode", "maximum likelihood", "GMM estimate", or "given values" where the file asks for no search.
     mode : Mode
         The point, with the log density and the Hessian there.
     se : dict of str to float
-        Standard deviations from that Hessian. A parameter on a bound has none, and is held there for the others'.
+        Standard deviations from that Hessian, or GMM's standard errors. A parameter on a bound has none.
     evidence : Evidence
         The Laplace approximation of the log marginal likelihood. It is NaN without priors.
     status : Status
@@ -81,7 +81,7 @@ class ModeFit(Result):
         return pd.DataFrame({"mode": self.mode.params, "sd": self.se}).assign(prior=self._priors)
 
     def _heading(self) -> str:
-        return f"{self.kind.capitalize()}: log density {self.mode.log_density:.3f}, {self.status.name}"
+        return f"{self.kind[0].upper()}{self.kind[1:]}: log density {self.mode.log_density:.3f}, {self.status.name}"
 
     def _remarks(self) -> list[str]:
         doubt = self.evidence.status.message if self.evidence.status == "unreliable" else ""
@@ -126,6 +126,13 @@ def fit_at_point(
         figure = Figure(float(value), math.nan, trust) if bayesian else _no_figure("There are no priors")
     mode = Mode(posterior.names, hessian, (LocalMode(dict(params), log_density, status, 0, True),))
     return _fit("given values", posterior, mode, se, figure)
+
+
+def fit_by_gmm(posterior: QuasiPosterior, point: LocalMode, se: dict[str, float]) -> ModeFit:
+    """It has no Hessian, and its log density is minus half of the weighted distance."""
+    mode = Mode(posterior.names, np.full((len(se), len(se)), np.nan), (point,))
+    errors = np.array([se[name] for name in posterior.names])
+    return _fit("GMM estimate", posterior, mode, errors, _no_figure("GMM has no priors"))
 
 
 def _spreads(hessian: np.ndarray, free: np.ndarray) -> np.ndarray:

@@ -56,5 +56,5 @@ class EndogenousPrior(eqx.Module):
         a, b, c, d = dynamics.system.matrices()
         states, stationary = stationary_variance(a, b)
         gap = self.variances - jnp.sum(c @ states * c, 1) - jnp.sum(d**2, 1)
-        value = log_constant(self.root) - half_square(self.root, gap)
+        value = log_constant(self.root) - half_square(jnp.asarray(self.root), gap)
         return jnp.where(stationary & Status(dynamics.code).ok, value, -jnp.inf)
