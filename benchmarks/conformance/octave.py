@@ -47,6 +47,9 @@ def instrumented(driver: str) -> str:
         if name := command_of(line):
             line = line.replace("mom.run(", "noted_moments(").replace("conditional_forecasts.run(", "mean_forecast(")
             lines[k] = f"note_before('{name}'); {line}\nnote_after('{name}', {int(k == last)});"
+        elif re.match(r"[^%']*= *stoch_simul\(", line):
+            # This call keeps no results to compare, but it holds a place in the order of commands.
+            lines[k] = f"write_note(struct('command', 'stoch_simul', 'failed', true), true); {line}"
         elif line.startswith("conditional_forecasts.plot("):
             lines[k] = ""
     return "\n".join(lines)

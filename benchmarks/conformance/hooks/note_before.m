@@ -1,7 +1,7 @@
 function note_before(command)
   % Notes a command as failed until it ends, and puts aside earlier results that could be mistaken for its own.
   global oo_ options_ earlier_results_
-  if numel(glob([getenv('CONFORMANCE_NOTES') '/*.mat'])) == 40
+  if numel(glob([getenv('CONFORMANCE_NOTES') '/*.mat'])) >= 40
     write_note(struct('last', true), false);
     error('Forty commands are enough of a loop.');
   end
