@@ -1,6 +1,7 @@
 """Runs in qbjax the files that Dynare has answered, and counts the verdicts."""
 
 import json
+import math
 import re
 import shutil
 import tempfile
@@ -21,7 +22,7 @@ def compare(
     """Writes `answers/<path>.ours` for each file that has none yet, cheapest first, and returns all the verdicts."""
     worker, verdicts = Worker(seconds, report=report), []
     with tempfile.TemporaryDirectory() as scratch:
-        for path in sorted(paths, key=lambda path: _stored(answers / f"{path}.json").get("seconds", 0)):
+        for path in sorted(paths, key=lambda path: _cost(_stored(answers / f"{path}.json"))):
             answer = _stored(answers / f"{path}.json")
             if all(command["failed"] for command in answer.get("commands", [])):
                 continue
@@ -69,6 +70,11 @@ def summary(paths: list[str], answers: Path) -> str:
 
 def _stored(file: Path) -> dict[str, Any]:
     return json.loads(file.read_text()) if file.exists() else {}
+
+
+def _cost(answer: dict[str, Any]) -> tuple[bool, float]:
+    """Estimations compile the most, and a run that Dynare did not finish has no time."""
+    return "no draws" in answer.get("edits", []), answer.get("seconds") or math.inf
 
 
 def _verdict(answer: dict[str, Any], outcome: dict[str, Any]) -> tuple[str, str]:

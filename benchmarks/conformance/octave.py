@@ -69,7 +69,7 @@ class Octave:
 
     def preprocess(self, file: Path, options: str = "") -> str | None:
         """Runs Dynare's preprocessor, and returns its complaint if it has one."""
-        self._ask(f"preprocess\t{self._inside(file.parent)}\t{shlex.quote(file.name)} nograph nointeractive {options}")
+        self._ask(f"preprocess\t{self._inside(file.parent)}\t{shlex.quote(file.name)} console nograph {options}")
         log = (self.scratch / "log.txt").read_text(errors="replace")
         if log.rstrip().endswith("status 0"):
             return None

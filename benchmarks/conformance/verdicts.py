@@ -17,6 +17,7 @@ TIGHT = float(np.finfo(float).eps ** (1 / 3))
 LOOSE = 100 * TIGHT
 """What such a residual does to the results, at a root of 0.99."""
 _EXACT = 1e-10
+_SD_SHOWN_AS_ZERO = 1e-6  # Dynare sets variances below 1e-12 to zero.
 _MODE_IN_SES, _KERNEL_AT_MODE, _LAPLACE = 0.1, 0.01, 0.1
 
 _LEVELS = ("steady_state", "mean", "start", "data_moments", "model_moments", "Q")
@@ -119,6 +120,8 @@ def _field_differences(field: str, theirs: Entry, ours: Entry, tolerance: float)
         # A series is judged against its own size, unless it is next to nothing beside the others.
         floor = 100.0 if field in _SHARES else 1e-2 if field in _LEVELS else max(1e-2 * largest, 1e-6)
         bound = tolerance * max(np.abs(value[known]).max(), floor)
+        if field == "sd" and value[0] == 0:
+            bound = max(bound, _SD_SHOWN_AS_ZERO)
         if key not in found:
             if np.abs(value[known]).max() > bound:
                 yield f"{label} is missing"
