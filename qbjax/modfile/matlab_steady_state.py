@@ -32,7 +32,7 @@ from qbjax.modfile.source import Line, Span
 from qbjax.modfile.syntax import parse
 from qbjax.modfile.tape import ARITIES
 from qbjax.modfile.workspace import Workspace
-from qbjax.results.errors import suggest
+from qbjax.results.errors import InputError, suggest
 from qbjax.runtime.user_code import SCALAR
 
 _HEAD = re.compile(r"\s*(?:([A-Za-z_]\w*)|\[([\w\s,]+)\])\s*=(?!=)")
@@ -259,7 +259,10 @@ def _traced(rule: MatlabSteadyState) -> _Traced:
         names.extend(results)
         return list(results.values())
 
-    program = jax.make_jaxpr(function)(*[SCALAR] * len(parameters))
+    try:
+        program = jax.make_jaxpr(function)(*[SCALAR] * len(parameters))
+    except InputError as error:
+        raise InputError(f"{error}\nOr write the steady state in Python, for steady_state= of read_mod.") from None
     jaxpr, kept = program.jaxpr, []
     needed = {atom for atom in jaxpr.outvars if not isinstance(atom, Literal)}
     for equation in reversed(jaxpr.eqns):

@@ -117,10 +117,10 @@ def test_information_reaches_a_lagged_shock(tmp_path):
     np.testing.assert_allclose(responses[:2, 0], [0, (0.5 + 0.9) / 0.55], atol=1e-12)
 
 
-def test_a_matlab_steady_state_is_refused_until_python_replaces_it(tmp_path):
+def test_python_can_replace_a_matlab_steady_state_that_cannot_be_followed(tmp_path):
     text = "var y; varexo e; parameters a level; level = 4; model; y = a*sqrt(y(-1))*exp(e); end;"
     (tmp_path / "m_steadystate.m").write_text("function [ys, params, check] = m_steadystate(ys, exo, M_, options_)")
-    with pytest.raises(qb.InputError, match=r"m_steadystate\.m.*steady_state="):
+    with pytest.raises(qb.InputError, match=r"(?s)m_steadystate\.m.*steady_state="):
         read(tmp_path, text)
     model = read(tmp_path, text, steady_state=lambda p: {"y": p.level, "a": jnp.sqrt(p.level)})
     np.testing.assert_allclose(model.solve({"level": 9}).irf(1, size="unit").ravel(), [9, 4.5])
@@ -132,7 +132,7 @@ def test_a_matlab_steady_state_is_refused_until_python_replaces_it(tmp_path):
     [
         ("order=1", "loglinear", "loglinear option is not applied"),
         ("beta = 0.9;", "beta = 0.9; options_.loglinear = 1;", "loglinear option is not applied"),
-        ("stoch_simul(order=1);", "if exist('x')\nstoch_simul;\nend", "this may not run"),
+        ("stoch_simul(order=1);", "if rand > 0.5\nstoch_simul;\nend", "this may not run"),
         ("y = beta", "[name='y', bind='c'] y = 0; [name='y', relax='c'] y = beta", "reference regime"),
         ("beta = 0.9;", "beta = 1.8*rho; estimated_params; rho, beta_pdf, 0.5, 0.1; end;", "computes beta from rho"),
     ],
