@@ -11,7 +11,7 @@ import pytest
 
 import qbjax as qb
 from qbjax.modfile.assembly import Replacements
-from qbjax.modfile.program import Program
+from qbjax.modfile.program import ModProgram
 from qbjax.modfile.statements import foresee
 from qbjax.modfile.support import fields, lookup, statements
 from qbjax.modfile.support.entries import APPLIED, EVERYTHING, HARMLESS, REFUSED, Entry
@@ -110,7 +110,7 @@ def test_the_table_has_every_name_of_dynares():
 
 def refusals(folder, lines):
     (folder / "m.mod").write_text(f"var y; varexo e; model; y = e; end;\n{lines}\nsteady;")
-    return list(Program.read(folder / "m.mod", None, Replacements()).run(foresee).steps[-1].refusals.values())
+    return list(ModProgram.read(folder / "m.mod", None, Replacements()).run(foresee).steps[-1].refusals.values())
 
 
 @pytest.mark.parametrize(
