@@ -119,18 +119,18 @@ def run_univariate(system: System, first: Start, data: Data, noises: Any = None)
     return Pass._make((*by_period, unrevealed))
 
 
-class _Evidence(NamedTuple):
+class _DataSlopes(NamedTuple):
     """The slope and the curvature of the log density of some data in a mean, as series in 1/k."""
 
     slopes: Any
     curvatures: Any
 
 
-def _take_in(later: _Evidence, updates: _Update) -> _Evidence:
+def _take_in(later: _DataSlopes, updates: _Update) -> _DataSlopes:
     """Add a period's observations, from its last to its first. The evidence is on its states and series."""
     size, series = len(later.slopes[0]), len(updates.error)
 
-    def step(later: _Evidence, row: Any) -> Any:
+    def step(later: _DataSlopes, row: Any) -> Any:
         ((r0, r1), (n0, n1, n2)), (unit, (error, (gain, next_gain), (f0, f1, f2))) = later, row
         l0, l1, own = np.eye(size) - jnp.outer(gain, unit), -jnp.outer(next_gain, unit), jnp.outer(unit, unit)
         first_order, second_order = l1.T @ n0 @ l0, l1.T @ n1 @ l0
@@ -140,12 +140,12 @@ def _take_in(later: _Evidence, updates: _Update) -> _Evidence:
             own * f1 + l0.T @ n1 @ l0 + first_order + first_order.T,
             own * f2 + l0.T @ n2 @ l0 + second_order + second_order.T + l1.T @ n0 @ l1,
         )
-        return _Evidence(slopes, curvatures), None
+        return _DataSlopes(slopes, curvatures), None
 
     return lax.scan(step, later, (np.eye(series, size, size - series), updates), reverse=True)[0]
 
 
-def _condition(prior: DiffuseBelief, evidence: _Evidence, rows: np.ndarray) -> DiffuseBelief:
+def _condition(prior: DiffuseBelief, evidence: _DataSlopes, rows: np.ndarray) -> DiffuseBelief:
     """`rows` are those that the evidence is about."""
     ((r0, r1), (n0, n1, n2)), finite = evidence, prior.variance[:, rows]
     mean, variance = prior.mean + finite @ r0, prior.variance - finite @ n0 @ finite.T
@@ -172,11 +172,11 @@ def estimate_rows(
     later = earlier.ahead(system.lag, system.noise if noises is None else noises[1:])
     priors = jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), _opening(first), later)
 
-    def step(later: _Evidence, updates: _Update) -> tuple[_Evidence, _Evidence]:
+    def step(later: _DataSlopes, updates: _Update) -> tuple[_DataSlopes, _DataSlopes]:
         evidence, lag = _take_in(later, updates), jnp.pad(observed.lag, ((0, 0), (0, len(rows) - n)))
         return jax.tree.map(lambda x: x @ lag if x.ndim == 1 else lag.T @ x @ lag, evidence), evidence
 
-    nothing = _Evidence((jnp.zeros(len(rows)),) * 2, (jnp.zeros((len(rows),) * 2),) * 3)
+    nothing = _DataSlopes((jnp.zeros(len(rows)),) * 2, (jnp.zeros((len(rows),) * 2),) * 3)
     from_now_on = lax.scan(step, nothing, filtered.updates, reverse=True)[1]
     of_now = jax.vmap(lambda updates: _take_in(nothing, updates))(filtered.updates)
     smoothed, updated = (jax.vmap(functools.partial(_condition, rows=rows))(priors, x) for x in (from_now_on, of_now))
