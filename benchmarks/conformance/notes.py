@@ -52,7 +52,7 @@ def _series(paths: dict[str, Any], names: list[str]) -> dict[str, list[float]]:
 
 
 def _labelled(note: dict[str, Any]) -> dict[str, Any]:
-    answer = {key: bool(note[key]) for key in _FLAGS if key in note}
+    answer: dict[str, Any] = {key: bool(note[key]) for key in _FLAGS if key in note}
     answer |= {key: _plain(note[key]) for key in _PLAIN if key in note}
     if "names" in note:
         answer["start"] = _table(note["start"], _names(note["names"]))
@@ -105,7 +105,8 @@ def _simulation(note: dict[str, Any], listed: list[str], shocks: list[str]) -> d
 
 
 def _estimates(note: dict[str, Any], names: list[str]) -> dict[str, Any]:
-    answer = {key: np.atleast_1d(note[key]).tolist() for key in ("data_moments", "model_moments") if key in note}
+    moments = [key for key in ("data_moments", "model_moments") if key in note]
+    answer: dict[str, Any] = {key: np.atleast_1d(note[key]).tolist() for key in moments}
     mode = note.get("estimate", note.get("mode", []))
     if names and np.size(mode) == len(names):
         answer["mode"] = _table(mode, names)
