@@ -25,6 +25,7 @@ def test_importing_turns_on_doubles_and_nothing_else(imports):
     assert python(code).split() == ["float64", "1"]
 
 
+@pytest.mark.slow
 def test_devices_can_be_configured_after_every_import():
     code = "from qbjax import *; import jax; configure(cpu_devices=3, cache=False); print(jax.device_count('cpu'))"
     assert python(code).split() == ["3"]

@@ -10,7 +10,7 @@ from qbjax import priors
 from qbjax.modfile.source import Span
 from qbjax.priors.base import quantiles
 from qbjax.priors.improper import Improper
-from qbjax.results.errors import InputError
+from qbjax.results.errors import InputError, warn
 
 _SHIFTED: dict[str, Callable[..., priors.Prior]] = {
     "gamma_pdf": priors.Gamma,
@@ -88,6 +88,11 @@ class Row:
             return priors.Beta(mean, sd, lower=_given(third, 0.0), upper=_given(fourth, 1.0))
         if self.shape == "normal_pdf":
             return priors.Normal(mean, sd)
+        if self.shape == "inv_gamma2_pdf" and _given(third, 0.0):
+            warn(
+                f"{self.span.line}: this prior has the mean that is stated. Dynare 7.2 adds the third parameter to "
+                f"it, and so uses a mean of {mean + third:g}."
+            )
         return _SHIFTED[self.shape](mean, sd, lower=_given(third, 0.0))
 
 

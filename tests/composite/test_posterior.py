@@ -92,6 +92,7 @@ class TestFixedWeights:
 
 
 @UNITS
+@pytest.mark.slow
 class TestRandomWeights:
     @pytest.mark.slow
     def test_gibbs_and_nuts_agree_with_quadrature_over_the_simplex(self):

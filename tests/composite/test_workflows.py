@@ -139,6 +139,7 @@ def test_two_steps_and_their_errors():
     assert qb.sandwich(second.criterion, {"b": slope}).se["b"] == pytest.approx(influence.std() * 200**0.5)
 
 
+@pytest.mark.slow
 class TestPools:
     RHO, SIGMA = np.array([0.3, 0.9]), np.array([1.0, 0.6])
 

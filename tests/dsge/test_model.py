@@ -56,6 +56,7 @@ def test_matches_the_exact_policy(options):
 
 
 @STEADY_STATES
+@pytest.mark.slow
 def test_derivatives_pass_through_the_steady_state(options):
     model, x = growth_model(**options), np.array([0.33, 0.95, 0.7])
 

@@ -70,6 +70,7 @@ def test_a_long_sample_comes_close(scheme):
     np.testing.assert_allclose(ours, expected, atol=0.01 * np.abs(expected).max())
 
 
+@pytest.mark.slow
 def test_derivatives_to_second_order():
     f = MODEL.var_responses(noise_target(["growth", "mix"]), observables={k: OBSERVABLES[k] for k in ("growth", "mix")})
     value, point = jax.jit(lambda x: jnp.sum(f({"rho": x[0], "theta": x[1]}) ** 2)), np.array([0.6, 0.7])

@@ -58,6 +58,7 @@ def test_a_sample_starts_from_the_stationary_distribution():
     assert np.isnan(autoregression(rho=1.5).solve().simulate(KEY, 2)).all()
 
 
+@pytest.mark.slow
 def test_a_unit_root_is_a_status():
     f = autoregression().covariances(qb.covariance_target({"x": np.sin(np.arange(50))}, KEY))
     assert np.isnan(f({"rho": 1.0})).all()
@@ -65,6 +66,7 @@ def test_a_unit_root_is_a_status():
 
 
 @pytest.mark.parametrize("params", [{"sigma": 0.7, "kappa": 1.3}, {"sigma": 1.2, "xi_p": 0.4, "theta": 2.0}])
+@pytest.mark.slow
 def test_the_static_model_has_the_published_covariances(params):
     target = qb.covariance_target(static_model.simulate(KEY, 50), KEY, pairs=static_model.FIVE)
     f = qb.models.static_new_keynesian(calvo="theta" in params).covariances(target)

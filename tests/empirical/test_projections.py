@@ -55,6 +55,7 @@ def test_newey_west_agrees_with_statsmodels():
 
 
 @pytest.mark.parametrize("kind", ["recursive", "observed", "external"])
+@pytest.mark.slow
 def test_the_joint_covariance_agrees_with_repeated_samples(kind):
     targets = []
     for seed in range(300):

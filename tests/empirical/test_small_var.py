@@ -53,6 +53,7 @@ def test_both_kernels_give_one_covariance(bootstrap, scheme):
 
 
 @pytest.mark.parametrize("scheme", [qb.identification.Recursive(), qb.identification.Mixed(long_run=1)])
+@pytest.mark.slow
 def test_the_bootstraps_data_generating_process_has_the_estimated_shocks(scheme):
     var = qb.VAR(simulated(60, 3), lags=4, identification=scheme)
     fitted = provenance_of(var.target(KEY, max_horizon=1, replications=16)).estimated()

@@ -24,6 +24,7 @@ def simulated(periods=400, size=4, seed=0):
     return pd.DataFrame(values, columns=list("abcd")[:size])
 
 
+@pytest.mark.slow
 def test_us_target_matches_the_reference():
     study = read_study(find_study("us-frictions"))
     target, expected = (

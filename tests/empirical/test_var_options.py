@@ -89,6 +89,7 @@ def test_blocks_are_consecutive_recentred_and_keep_the_instrument_in_step():
     np.testing.assert_allclose(residuals[..., 0], picked**2 - means, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_normalisation_applies_in_every_draw():
     var = qb.VAR(economy()[0], lags=1)
     plain, scaled = (var.target(KEY, max_horizon=2, normalisation=n) for n in ([], [("r", "r", 0, -0.25)]))

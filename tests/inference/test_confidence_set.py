@@ -79,6 +79,7 @@ def test_the_plot_is_the_shadow_and_not_a_slice():
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("b", "e")
 
 
+@pytest.mark.slow
 def test_a_ridge_reaches_the_bounds_or_has_no_end():
     criterion = ridge().posterior.criterion
     excess = lambda ab: 2 * criterion.distance({"a": ab, "b": 1.0}) - stats.chi2.ppf(0.9, 3)  # noqa: E731
@@ -90,6 +91,7 @@ def test_a_ridge_reaches_the_bounds_or_has_no_end():
     assert tuple(boxed.interval("a*b")) == pytest.approx((low, high), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_function_may_have_a_limit_where_a_parameter_has_none():
     target = qb.Target([0.1, 1.0], 0.01 * np.eye(2), nobs=50)
     region = set_of(qb.MinimumDistance(lambda p: jnp.stack([1 / p["a"], p["b"]]), target), (0, np.inf), (0, 2))
@@ -98,6 +100,7 @@ def test_a_function_may_have_a_limit_where_a_parameter_has_none():
     assert tuple(region.interval("log(a)")) == (pytest.approx(-np.log(highest), rel=1e-5), np.inf)
 
 
+@pytest.mark.slow
 def test_a_thin_ridge_shows_in_the_plot():
     moments, priors = [[0, 0, 0, 1], [0, 0, 0, 2], [0, 0, 0, -1]], gaussian().posterior.priors
     region = set_of(posterior_of(moments, [1, 2, -1], 0.02, priors).criterion, (0.1, 10), (0.1, 10))
@@ -120,6 +123,7 @@ def test_a_function_sees_what_the_steady_state_sets():
     assert tuple(region.interval("multiplier")) == pytest.approx([1 / (1 - end) for end in region.interval("rho")])
 
 
+@pytest.mark.slow
 def test_a_set_in_two_pieces_is_spanned():
     region = set_of(two_modes().posterior.criterion, (-3, 3), (-2, 2))
     lower, upper = region.interval("a")
@@ -128,6 +132,7 @@ def test_a_set_in_two_pieces_is_spanned():
     assert len(contour_of(region, "a", "b", 101).rings) == 2
 
 
+@pytest.mark.slow
 def test_an_end_against_the_wall_of_no_solution():
     moments, priors = [[1, 0, 0, 0], [0, 1, 0, 0], [1, 1, 0, 0]], gaussian().posterior.priors
     region = set_of(posterior_of(moments, [1, 1, 2], 0.2, priors, 2.1).criterion, (0, 3), (0, 3))

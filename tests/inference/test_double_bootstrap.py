@@ -102,6 +102,7 @@ def test_recentring_makes_a_wrong_model_true_in_the_bootstrap():
     assert "bootstrap" in repr(test)
 
 
+@pytest.mark.slow
 def test_halls_interval_reflects_the_errors():
     draws = qb.double_bootstrap(match_of(target_of()), KEY, replications=199)
     for function, transform in (("alpha", lambda x: x), ("1/(1 - alpha*beta)", lambda x: 1 / (1 - 0.99 * x))):

@@ -49,6 +49,7 @@ def test_the_minimal_form_drops_idle_states(result):
     assert (a, c * b, d) == pytest.approx((0.4, 0.8, 2.0))
 
 
+@pytest.mark.slow
 def test_the_lr_set_inverts_the_autoregressions_likelihood(result):
     highest = sm.tsa.ARIMA(Y, order=(1, 0, 0), trend="n").fit().llf
     assert (result.log_likelihood, result.structural_log_likelihood) == pytest.approx((highest, highest), abs=1e-5)

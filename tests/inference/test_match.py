@@ -35,6 +35,7 @@ def test_linear_moments_give_generalised_least_squares():
 
 
 @pytest.mark.parametrize("weighting", ["diagonal", "optimal"])
+@pytest.mark.slow
 def test_many_bounded_estimates_in_one_call_agree_with_scipy(weighting):
     """The residuals are large, and most estimates have some parameter on a bound."""
     bounds = {"level": (0, np.inf), "size": (0, 1.05), "rho": (0, 0.85), "angle": (0.1, 1.5)}
@@ -85,6 +86,7 @@ def test_a_ridge_and_a_wall_are_named():
         qb.match(walled.criterion, {"a": (2, 3), "b": (2, 3)}, KEY)
 
 
+@pytest.mark.slow
 def test_the_search_slides_along_the_edge_of_determinacy():
     """The Taylor principle gives that edge in closed form, so SciPy can minimise along it."""
     model = qb.models.small_new_keynesian()

@@ -149,6 +149,7 @@ def test_an_equation_without_current_variables():
     assert_agrees(system, VariablePartition(0, 1, 1), *solver(VariablePartition(0, 1, 1))(system))
 
 
+@pytest.mark.slow
 def test_derivatives_of_both_orders_in_both_modes():
     rng = np.random.default_rng(3)
     base, *directions = (random_system(rng, strength=strength) for strength in (5, 0, 0, 0))

@@ -99,6 +99,7 @@ def test_gradient_and_hessian_agree_with_finite_differences():
     assert np.isfinite(gradient).all()
 
 
+@pytest.mark.slow
 def test_lowers_for_cuda():
     density, key = density_of(medium_scale()), jax.random.key(0)
     z = np.zeros((64, len(density.names)))

@@ -34,6 +34,7 @@ def responses(model, params, variables, horizon, size="unit"):
 
 
 @pytest.mark.parametrize("name", SERIES)
+@pytest.mark.slow
 def test_the_responses_are_those_of_the_replication_code(name):
     model, reference = bundled(name), REFERENCE[name]
     assert set(reference["responses"]) == set(model.shocks)

@@ -12,9 +12,13 @@ from tests.problems import DATA
 
 @pytest.mark.filterwarnings("ignore:.*has no calibrated value")
 def test_every_row_of_the_prior_table_has_dynares_density():
-    priors = qb.read_mod(DATA / "mod" / "priors.mod").file.priors
+    with pytest.warns(qb.QbjaxWarning, match="line 15.*mean of 1.1"):
+        priors = qb.read_mod(DATA / "mod" / "priors.mod").file.priors
     table = pd.read_csv(DATA / "dynare_priors.csv")
     assert set(priors) == set(table["parameter"])
+    # Dynare 7.2 adds the shift of p10 to its mean. With the stated 0.9, the shape and the scale are these.
+    shape, at = 2 + (0.7 / 0.6) ** 2, table["parameter"] == "p10"
+    table.loc[at, "log_density"] = stats.invgamma.logpdf(table.loc[at, "value"], shape, 0.2, 0.7 * (shape - 1))
     for name, rows in table.groupby("parameter"):
         np.testing.assert_allclose(
             priors[name].log_prob(rows["value"].to_numpy()), rows["log_density"], atol=1e-6, err_msg=name
@@ -79,7 +83,7 @@ def test_matched_responses_make_a_target(tmp_path):
         ("estimated_params; rho, 0.5, 1, inf; end;", "starting value 0.5 is outside"),
         ("estimated_params; rho, 0.5, 2, 3, beta_pdf, 0.5, 0.1; end;", "no mass between"),
         ("estimated_params; roh, beta_pdf, 0.5, 0.1; end;", "Did you mean 'rho'"),
-        ("d = importdata('x');\nmatched_irfs; var y; varexo e; periods 1:2; values (d); end;", "line 13.*importdata"),
+        ("d = importdata('x');\nmatched_irfs; var y; varexo e; periods 1:2; values (d); end;", "line 13.*loads a file"),
         ("matched_irfs; var y; varexo e; periods 1 2 3; values 1 2; end;", "do not line up"),
     ],
 )

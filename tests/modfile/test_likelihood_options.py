@@ -44,6 +44,7 @@ def test_every_kind_of_datafile(tmp_path, kind):
         likelihood(tmp_path, "datafile=d")
 
 
+@pytest.mark.slow
 def test_prefilter_removes_the_means_of_the_data_and_the_model(tmp_path):
     ours, model = likelihood(tmp_path, "datafile=measured, prefilter=1"), read(tmp_path, TEXT)
     moved = FRAME - FRAME.mean() + qb.Likelihood(model, FRAME).state_space({}).constant

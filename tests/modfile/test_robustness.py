@@ -43,6 +43,7 @@ def mutate(text, rng):
 
 @pytest.mark.filterwarnings("ignore::qbjax.results.errors.QbjaxWarning")
 @pytest.mark.parametrize("sample", range(len(SAMPLES)))
+@pytest.mark.slow
 def test_a_mutated_file_gives_a_model_or_our_error(tmp_path, sample):
     rng, models = np.random.default_rng(sample), 0
     for _ in range(250):

@@ -63,6 +63,7 @@ def test_a_var_with_an_instrument():
     assert_same_as_direct(replicate, None, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_gmm_with_its_sandwich():
     def replicate(key, _):
         criterion = qb.GMM(lambda p, y: [y - p.m, (y - p.m) ** 3], jax.random.normal(key, (200,)), weighting="identity")

@@ -20,6 +20,7 @@ def test_the_noise_is_normal_and_independent(size):
 
 
 @pytest.mark.parametrize("scale", [0.3, 1.0, 4.0])
+@pytest.mark.slow
 def test_steps_have_the_stated_covariance(scale):
     """For a normal posterior, a step of length r in its own metric is accepted with chance 2Φ(-r/2)."""
     expected = integrate.quad(lambda r: 2 * stats.norm.cdf(-(scale**0.5) * r / 2) * stats.chi(2).pdf(r), 0, 12)[0]
@@ -49,12 +50,14 @@ def test_adapting_helps_on_a_ridge():
     assert min(adapted.ess.values()) > 2 * min(plain.ess.values())
 
 
+@pytest.mark.slow
 def test_thinning_and_a_length_that_is_not_round():
     draws = qb.sample(problems.gaussian().posterior, KEY, method=qb.RandomWalk(burn_in=0), chains=3, draws=333, thin=20)
     assert draws.params["a"].shape == (3, 333)
     assert draws.ess["a"] > 600
 
 
+@pytest.mark.slow
 def test_a_mode_that_the_chains_never_reach_is_reported(tmp_path):
     posterior = problems.two_modes().posterior
     with pytest.warns(qb.QbjaxWarning, match="never came near another mode"):

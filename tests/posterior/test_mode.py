@@ -52,12 +52,14 @@ def test_a_prior_that_is_unbounded_at_its_edge_has_no_interior_mode():
     assert qb.find_mode(qb.QuasiPosterior(problems.skewed().posterior.criterion, priors), KEY).status == "at edge"
 
 
+@pytest.mark.slow
 def test_a_search_against_a_wall_is_not_converged():
     mode = qb.find_mode(problems.skewed(wall=1.0).posterior, KEY)
     assert mode.status == "not converged"
     assert "stalled at the edge" in mode.status.message
 
 
+@pytest.mark.slow
 def test_a_kink_is_not_converged():
     criterion = qb.MinimumDistance(lambda p: jnp.abs(p["a"])[None], qb.Target([-1.0], se=[1.0], nobs=9))
     posterior = qb.QuasiPosterior(criterion, {"a": qb.priors.Normal(0.3, 1)})

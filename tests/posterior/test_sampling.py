@@ -45,6 +45,7 @@ def test_the_default_moves_between_modes_and_a_random_walk_admits_that_it_does_n
 
 
 @pytest.mark.parametrize(("chains", "draws"), [(1, 333), (131, 20)])
+@pytest.mark.slow
 def test_any_number_of_chains_and_draws(chains, draws):
     result = qb.sample(problems.gaussian().posterior, KEY, chains=chains, draws=draws, thin=2)
     assert result.params["b"].shape == (chains, draws)

@@ -50,6 +50,7 @@ def test_a_later_process_traces_nothing_until_the_model_changes(tmp_path):
     assert float(run(tmp_path, SCRIPT)[0]) == pytest.approx(0.25)
 
 
+@pytest.mark.slow
 def test_a_change_of_our_source_is_noticed_even_under_a_running_process(tmp_path):
     shutil.copytree(Path(qb.__file__).parent, tmp_path / "qbjax", ignore=shutil.ignore_patterns("__pycache__"))
     script = """

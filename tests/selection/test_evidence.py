@@ -30,7 +30,10 @@ SIMULATED = ["geweke", "swz", "chib-jeliazkov", "chib-jeliazkov-estimated", "bri
 
 
 @pytest.mark.parametrize("method", SIMULATED)
-@pytest.mark.parametrize("problem", [problems.gaussian, problems.skewed, walled, problems.ridge])
+@pytest.mark.parametrize(
+    "problem",
+    [problems.gaussian, *(pytest.param(x, marks=pytest.mark.slow) for x in (problems.skewed, walled, problems.ridge))],
+)
 def test_simulated_estimators(problem, method):
     result = qb.evidence(problem().posterior, KEY, method=method)
     assert result.method == method

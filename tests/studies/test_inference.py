@@ -99,6 +99,7 @@ def test_an_infinite_end_survives_saving(finished, tmp_path):
     assert tuple(qb.load(tmp_path).inference["true"].intervals["wald"]["kappa"]) == (-np.inf, np.inf)
 
 
+@pytest.mark.slow
 def test_variants_can_have_their_own_horizon():
     short, long = read_study(find_study("us-inference")).matchings.values()
     assert short.make_target is not long.make_target

@@ -91,6 +91,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_mutated_files(tmp_path, name):
     content, mutate, check = CASES[name]
     file, refused = tmp_path / name, 0

@@ -109,6 +109,7 @@ def autoregression(p):
     return qb.StateSpace(p["rho"], p["sd"], 1.0, constant=p["mean"])
 
 
+@pytest.mark.slow
 def test_the_sandwich_agrees_with_newey_west_regression():
     noise = np.random.default_rng(2).normal(size=301) * np.linspace(0.5, 2, 301)
     y = scipy.signal.lfilter([1, 0.6], [1, -0.5], noise)
@@ -173,6 +174,7 @@ def test_both_filters_agree_all_over_a_wide_prior():
     np.testing.assert_allclose(np.maximum(quick, -1e6), np.maximum(slow, -1e6), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_rounding_near_a_singularity_never_looks_like_a_good_fit():
     rng = np.random.default_rng(4)
     data = qb.Likelihood(MODEL, np.zeros((96, 2)), observables=["x", "pi"]).simulate({}, KEY)
@@ -184,6 +186,7 @@ def test_rounding_near_a_singularity_never_looks_like_a_good_fit():
 
 
 @pytest.mark.parametrize("sequential", [False, True])
+@pytest.mark.slow
 def test_two_series_that_are_nearly_one_keep_their_accuracy(sequential):
     tiny, (first, second) = 1e-4, scipy.signal.lfilter([1], [1, -0.7], sample(100).T[:2])
 
@@ -270,6 +273,7 @@ def test_fixing_a_shock_away_is_refused():
         qb.QuasiPosterior(likelihood, {"alpha": qb.priors.Uniform(0, 1)})
 
 
+@pytest.mark.slow
 def test_it_lowers_for_a_gpu():
     likelihood = qb.Likelihood(written, sample())
     batch = jax.jit(jax.vmap(jax.grad(likelihood.log_likelihood)))
