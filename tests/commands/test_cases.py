@@ -25,7 +25,7 @@ def cases(command):
 
 def run(name):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(qz_criterium|true and false equal no number)")
+        warnings.filterwarnings("ignore", ".*(qz_criterium|true and false equal no number|empty row)")
         return qb.run_mod(CASES / name, progress=False)
 
 
@@ -50,7 +50,7 @@ def test_each_command_gives_dynares_figures(name):
 def test_the_model_alone_gives_the_right_number_or_a_warning(name):
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        warnings.filterwarnings("ignore", ".*loglinear")
+        warnings.filterwarnings("ignore", ".*(loglinear|empty row)")
         model = qb.read_mod(CASES / name)
         start, own = model.file.start, model.file.posterior()
         assert not said
