@@ -4,12 +4,15 @@ import sys
 
 import jax
 import jax.numpy as jnp
+import jaxlib
+import lineax
 import numpy as np
 import pytest
+from jax.extend.core import jaxpr_as_fun
 
 import qbjax as qb
 from qbjax.runtime.compilation import batched
-from qbjax.runtime.lapack_guard import splits_batches
+from qbjax.runtime.lapack_guard import guarded, splits_batches
 
 
 def python(code):
@@ -83,3 +86,20 @@ def test_methods_can_be_jitted_as_they_are():
 )
 def test_the_guard_is_only_for_the_versions_whose_lapack_calls_use_the_thread_pool(version, hangs):
     assert splits_batches(version) == hangs
+
+
+@pytest.mark.skipif(not splits_batches(jaxlib.__version__), reason="This jaxlib needs no guard")
+def test_the_guard_reaches_the_solves_inside_lineax():
+    """A numerical steady state is found with them, so without the guard an estimation hangs."""
+
+    def solve(matrix, vector):
+        return lineax.linear_solve(lineax.MatrixLinearOperator(matrix), vector, lineax.QR(), throw=False).value
+
+    rng = np.random.default_rng(0)
+    matrices, vectors = rng.normal(size=(256, 24, 24)), rng.normal(size=(256, 24))
+    program = jax.jit(jaxpr_as_fun(guarded(jax.make_jaxpr(jax.vmap(solve))(matrices, vectors))))
+    calls = [line for line in program.lower(matrices, vectors).as_text().splitlines() if "@lapack" in line]
+    assert calls
+    assert not any("tensor<256x" in call for call in calls)
+    expected = np.linalg.solve(matrices, vectors[..., None])[..., 0]
+    np.testing.assert_allclose(program(matrices, vectors)[0], expected, rtol=1e-6)

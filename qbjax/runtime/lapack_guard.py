@@ -8,6 +8,7 @@ versions programs are rewritten to loop over small ones. That covers users' own 
 import functools
 import math
 import re
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,6 +22,7 @@ _FACTORISATIONS = {
     *("geqp3", "geqrf", "householder_product", "ormqr", "qr"),
     *("eig", "eigh", "hessenberg", "schur", "svd", "tridiagonal"),
 }
+_MAPPED_BY_EQUINOX = "vprim"  # lineax's solves, and so those of optimistix, show their LAPACK calls only when opened
 _LARGEST_WORK = 10_000  # matrices times their size cubed; jaxlib starts to split at several times this
 
 
@@ -55,11 +57,20 @@ def _same(new: Any, old: Any) -> bool:
     return all(a is b for a, b in zip(new, old, strict=True))
 
 
+def _as_call(equation: Any, function: Callable[..., Any]) -> Any:
+    """The equation, carried out by another function of its operands."""
+    shapes = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
+    (call,) = jax.make_jaxpr(jax.jit(function))(*shapes).eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
 def _rewrite(equation: Any) -> Any:
+    if equation.primitive.name == _MAPPED_BY_EQUINOX:
+        equation = _as_call(equation, lambda *operands: equation.primitive.impl(*operands, **equation.params))
     if equation.primitive.name not in _FACTORISATIONS:
         params = {name: _in_small_batches(value) for name, value in equation.params.items()}
         return equation if _same(params.values(), equation.params.values()) else equation.replace(params=params)
-    shapes = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
+    shapes = [atom.aval for atom in equation.invars]
     batch = shapes[0].shape[:-2]
     count, work = (
         math.prod(batch),
@@ -76,8 +87,7 @@ def _rewrite(equation: Any) -> Any:
         results = jax.lax.map(lambda part: equation.primitive.bind(*part, **equation.params), chunks)
         return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[2:]), results)
 
-    (call,) = jax.make_jaxpr(jax.jit(looped))(*shapes).eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
+    return _as_call(equation, looped)
 
 
 @functools.cache
