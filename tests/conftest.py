@@ -25,10 +25,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 # The package chooses the emitters for its own programs. Both cores are busy, so nothing is gained by compiling a
-# program in parts. XLA stops at a flag that it lacks, and these are known only for the supported versions.
-if jax.__version_info__ < (0, 11):
-    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"
+# program in parts. Without unrolled loops a sampler compiles in three fifths of the time, and runs nearly as fast.
+# XLA stops at a flag that it lacks, and these are known only for the supported versions.
+FLAGS = (
+    "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
+)
+if jax.__version_info__ < (0, 11) and FLAGS not in os.environ.get("XLA_FLAGS", ""):  # they are part of the cache's key
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {FLAGS}"
 
 # Tracing makes millions of objects that stay alive, and Python's collector would keep going through them.
 gc.set_threshold(200_000, 20, 100)

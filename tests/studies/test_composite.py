@@ -23,7 +23,7 @@ root = { distribution = "Uniform", lower = 0, upper = 0.99 }
 model = { file = "rho.mod" }
 [variants.two]
 model = { file = "root.mod" }
-likelihood = { variables = { y = "second" }, start = "2001Q1" }
+likelihood = { variables = { y = "second" }, end = "2000Q4" }
 """
 SHARED = '[composite]\nshared = { persistence = { one = "rho", two = "root" } }\n'
 DATA = pd.DataFrame(
@@ -51,7 +51,7 @@ def test_a_study_gives_the_posterior_of_quadrature_and_opens_again(tmp_path):
     run = run_study(tmp_path / "s.toml", out=tmp_path / "out")
     grid = np.linspace(0, 0.99, 400)
     one, two = (
-        np.array([ar_terms(y.to_numpy(), x, 1.0).sum() for x in grid]) for y in (DATA["first"], DATA["second"][4:])
+        np.array([ar_terms(y.to_numpy(), x, 1.0).sum() for x in grid]) for y in (DATA["first"], DATA["second"][:4])
     )
     table = run.shared_parameters().loc["persistence"]
     for source, heights in {"one": one, "two": two, "composite": 0.6 * one + 0.4 * two}.items():
@@ -77,9 +77,10 @@ def test_random_weights_a_prior_of_its_own_and_a_training_sample(tmp_path):
 @pytest.mark.slow
 def test_a_study_weighs_by_the_marginal_likelihoods_of_its_training_sample(tmp_path):
     training = 'alone = false\ntraining = { end = "2000Q4", evidence = "bridge" }\n'
-    study(tmp_path, MODELS[: MODELS.index("likelihood = {")] + SHARED + training + '[estimation]\nevidence = "bridge"')
+    settings = '[estimation]\nevidence = "bridge"\nstarts = 4\n'
+    study(tmp_path, MODELS.replace('"first"', '"second"') + SHARED + training + settings)
     (tmp_path / "root.mod").write_text(MOD.format("root").replace("stderr 1", "stderr 2"))
-    grid, early = np.linspace(0, 0.99, 400), DATA["first"][:4].to_numpy()
+    grid, early = np.linspace(0, 0.99, 400), DATA["second"][:4].to_numpy()
     one, two = (np.mean([np.exp(ar_terms(early, x, sd).sum()) for x in grid]) for sd in (1.0, 2.0))
     run = run_study(tmp_path / "s.toml", progress=False)
     assert list(run.fits) == ["composite"]

@@ -10,11 +10,12 @@ from qbjax.studies.catalogue import find_study
 from qbjax.studies.study import read_study
 from tests.composites import run_study
 
-MOD = """var x y; varexo e; parameters rho; rho = 0.5;
-model(linear); x = rho*x(-1) + e; y = x; end;
+# `far` is a switch, so that two studies with different models share their programs.
+MOD = """var x y; varexo e; parameters rho a far; rho = 0.5; a = 1; far = 0;
+model(linear); x = rho*x(-1) + ((1 - far)*a + far*(1.2 + 1/a))*e; y = x; end;
 shocks; var e; stderr 1; end;
 varobs y;
-estimated_params; rho, beta_pdf, 0.5, 0.2; stderr e, gamma_pdf, 1, 0.5; stderr y, gamma_pdf, 1, 0.5; end;
+estimated_params; rho, beta_pdf, 0.5, 0.2; a, gamma_pdf, 1, 0.5; stderr y, gamma_pdf, 1, 0.5; end;
 estimation(datafile=data);
 """
 BARE = '[model]\nfile = "m.mod"\n[likelihood]\n'
@@ -53,7 +54,7 @@ def finished(tmp_path_factory):
 def test_the_file_suffices_and_the_estimate_is_that_of_statsmodels(finished):
     theirs = sm.tsa.SARIMAX(Y, order=(1, 0, 0), measurement_error=True).fit(disp=False, pgtol=1e-9, factr=10)
     found = finished[0].inference["loose"]
-    assert finished[0]["loose"].draws.names == ("rho", "stderr_e", "stderr_y")
+    assert finished[0]["loose"].draws.names == ("rho", "a", "stderr_y")
     assert list(found.params) == ["rho", "stderr_y", "half_life"]
     assert (found.params["rho"], found.params["stderr_y"] ** 2) == pytest.approx(theirs.params[:2], abs=1e-3)
     assert found.se["rho"] == pytest.approx(theirs.bse[0], rel=0.3)
@@ -81,12 +82,9 @@ def test_it_is_saved_and_reported(finished):
 
 @pytest.mark.slow
 def test_a_parameter_that_runs_off_is_named(tmp_path):
-    """The noise has a standard deviation of one, which `2 + 1/a` nears only as `a` grows."""
-    study(tmp_path, BARE)
-    runaway = MOD.replace("parameters rho;", "parameters rho a; a = 1;").replace("varexo e;", "varexo e u;")
-    runaway = runaway.replace("y = x;", "y = x + (2 + 1/a)*u;").replace("stderr 1;", "stderr 1; var u; stderr 1;")
-    (tmp_path / "m.mod").write_text(runaway.replace("stderr y, gamma_pdf", "a, gamma_pdf"))
-    (tmp_path / "s.toml").write_text(BARE + "[estimation]\ndraws = 200\n[inference]\nlr_set = false\n")
+    """The shock has a standard deviation of one, which `1.2 + 1/a` nears only as `a` grows."""
+    switched = BARE.replace("[likelihood]", "parameters = { far = 1 }\n[likelihood]")
+    study(tmp_path, switched + "[estimation]\ndraws = 200\n[inference]\nlr_set = false\n")
     (found,) = run_study(tmp_path / "s.toml", out=tmp_path / "out").inference.values()
     assert found.status.name == "not identified"
     assert "keeps rising as far as the search went, to a=" in found.status.message
@@ -98,7 +96,7 @@ def test_data_options_and_errors_of_the_study_go_over_the_files(tmp_path):
     first, second = study(
         tmp_path, text + "[variants]\na = {}\nb = { likelihood = { presample = 4 } }"
     ).variants.values()
-    assert (list(first.priors), first.likelihood.series) == (["rho", "stderr_e", "noise"], ("x", "y"))
+    assert (list(first.priors), first.likelihood.series) == (["rho", "a", "noise"], ("x", "y"))
     assert (first.likelihood.nobs, second.likelihood.nobs) == (40, 36)
 
 

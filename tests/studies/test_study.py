@@ -18,11 +18,17 @@ from tests.problems import reference_qml
 @pytest.mark.slow
 @pytest.mark.optimised
 def test_us_frictions_runs_from_the_data(tmp_path):
-    command = [sys.executable, "-m", "qbjax", "run", "us-frictions"]
+    """With three of its variants. `test_medium_scale.py` holds all eight to their reference figures."""
+    reference = {name: reference_qml()[name] for name in ("baseline", "xi_p=0.1", "xi_w=0.1")}
+    assert read_study(find_study("us-frictions")).variants.keys() == reference_qml().keys()
+    left_out = tuple(f'"{name}"' for name in reference_qml().keys() - reference.keys())
+    lines = find_study("us-frictions").read_text().splitlines(keepends=True)
+    (tmp_path / "us-frictions.toml").write_text("".join(line for line in lines if not line.startswith(left_out)))
+    command = [sys.executable, "-m", "qbjax", "run", "us-frictions.toml"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
     assert "Warning" not in done.stderr
-    out, reference = tmp_path / "runs" / "us-frictions", reference_qml()
+    out = tmp_path / "runs" / "us-frictions"
     models = json.loads((out / "results.json").read_text())["models"]
     assert models.keys() == reference.keys()
     for name, model in models.items():
@@ -33,7 +39,7 @@ def test_us_frictions_runs_from_the_data(tmp_path):
     run = qb.load(out)
     assert (run.comparison.best, run.comparison.models[-1]) == ("baseline", "xi_w=0.1")
     assert run["baseline"].sandwich.status.ok
-    assert (out / "report.html").read_text(encoding="utf-8").count("<svg") == (8 + 1) * 27 + 16 + 7 * 15
+    assert (out / "report.html").read_text(encoding="utf-8").count("<svg") == (3 + 1) * 27 + 16 + 2 * 15
 
 
 @pytest.mark.parametrize(
@@ -115,6 +121,8 @@ def test_a_model_file_can_be_the_whole_study(tmp_path):
         "Normal(mean=0.9, sd=0.1).truncated(0, 1)",
     ]
     assert study.matchings["baseline"].make_target(None).se.tolist() == [0.1, 0.1]
+    (tmp_path / "s.toml").write_text(f'model.file = "m.mod"\n[target]\n[priors]\n{prior}')
+    assert read_study(tmp_path / "s.toml").matchings["baseline"].make_target(None).nobs is None
 
 
 def test_check(tmp_path, monkeypatch):

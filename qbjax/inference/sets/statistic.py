@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from qbjax.linalg.levenberg_marquardt import BoundedMinimum, Vector
-from qbjax.runtime.compilation import Polish, batched, compiled
+from qbjax.runtime.compilation import batched, compiled
 
 
 class Statistic(eqx.Module):
@@ -33,7 +33,7 @@ def value_at(statistic: Statistic, x: Vector) -> Array:
     return _defined(statistic(x))
 
 
-@batched(cpu_rows=64, pad=True, polish=Polish.SEARCH)
+@batched(cpu_rows=64, pad=True)
 def values_at(statistic: Callable[[Vector], Array], x: Vector) -> Array:
     return _defined(statistic(x))
 
