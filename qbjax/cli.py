@@ -1,6 +1,7 @@
 """The command line. JAX is imported only once a command needs it."""
 
 import contextlib
+import functools
 import gc
 import io
 import itertools
@@ -75,9 +76,10 @@ def main() -> None:
 
 @contextlib.contextmanager
 def _plain_messages() -> Iterator[None]:
-    """Show our errors and all warnings as sentences, without a traceback."""
+    """Show our errors and each warning once, as sentences without a traceback."""
+    say_once = functools.cache(log)
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: log(f"Warning: {message}")
+        warnings.showwarning = lambda message, *_, **__: say_once(f"Warning: {message}")
         try:
             yield
         except InputError as error:

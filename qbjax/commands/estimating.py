@@ -10,7 +10,7 @@ import scipy.special
 from qbjax.commands.output import Output
 from qbjax.commands.session import FileEstimate, Session
 from qbjax.modfile.restricted_prior import why_excluded
-from qbjax.modfile.starting_values import starting_values
+from qbjax.modfile.starting_values import StartingValues, starting_values
 from qbjax.modfile.steps import Effects, Step
 from qbjax.posterior.given_point import hessian_at, log_density_at, usable_start
 from qbjax.posterior.quasi_posterior import QuasiPosterior
@@ -31,13 +31,9 @@ def estimate_at(step: Step, session: Session, posterior: QuasiPosterior) -> Outp
 
     With `mode_compute=0` and no draws, nothing moves from the starting values.
     """
-    options, (start, lacking, hessian) = step.options, starting_values(step)
-    bayesian = any(row.shape for row in step.space.rows.values())
+    options, bayesian = step.options, any(row.shape for row in step.space.rows.values())
     samples, searches = bayesian and _samples(step), _searches(step)
-    if lacking and not (samples or searches):
-        raise InputError(f"{lacking[0]} With mode_compute=0 the results depend on it. Supply it, or search.")
-    for notice in lacking:
-        warn(notice)
+    start, _, hessian = checked_start(step, moves=samples or searches)
     initial = log_density_at(posterior, start)
     if not math.isfinite(initial):
         cause = _why_zero(posterior, start)
@@ -68,6 +64,16 @@ def estimate_at(step: Step, session: Session, posterior: QuasiPosterior) -> Outp
         notes=[*notes, *_methods(fit, searches, bayesian), *fit.notes],
         effects=_effects(result, bayesian),
     )
+
+
+def checked_start(step: Step, *, moves: bool) -> StartingValues:
+    """A `mode_file` that cannot be used is an error, unless the command `moves` on from its start."""
+    start = starting_values(step)
+    if start.notices and not moves:
+        raise InputError(f"{start.notices[0]} With mode_compute=0 the results depend on it. Supply it, or search.")
+    for notice in start.notices:
+        warn(notice)
+    return start
 
 
 def _searches(step: Step) -> bool:

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from qbjax.commands.announcements import announced_effects
 from qbjax.commands.initial_state import state_from_history, stated_start
 from qbjax.commands.linear_model import band_panels, by_column, count, error_variances, probability, solution_at, units
 from qbjax.commands.output import Output
 from qbjax.commands.session import Session
+from qbjax.commands.smoothed_paths import in_file_units, log_units
 from qbjax.criteria.likelihood.gaussian import history_of
 from qbjax.dsge.analysis import forecasts
 from qbjax.dsge.analysis.linear_solution import LinearSolution
@@ -39,6 +41,9 @@ def forecast(step: Step, session: Session) -> Output:
     periods, (start, notes) = count(step, "periods", 0, len(solution.variables)) or 5, stated_start(step, solution)
     level = probability(step, "conf_sig", 0.9)
     band = forecasts.forecast(solution, periods, start=start, level=level, variables=step.variables)
+    if (effects := announced_effects(step, solution, periods)) is not None:
+        band = _shifted(band, effects)
+        notes.append("The paths of the deterministic shocks are known from the start.")
     stored = {"Mean": band.mean, "HPDinf": band.lower, "HPDsup": band.upper}
     if errors := error_variances(step):
         mean, variance = band.mean[list(errors)], band.sd[list(errors)] ** 2 + pd.Series(errors)
@@ -81,8 +86,7 @@ def conditional_forecast(step: Step, session: Session) -> Output:
             )
         except InputError as error:
             raise step.line.error(str(error)) from None
-        trend = origin.trend.reindex_like(band.mean).fillna(0.0)
-        return dataclasses.replace(band, **{x: getattr(band, x) + trend for x in ("mean", "median", "lower", "upper")})
+        return _shifted(band, origin.trend)
 
     held, free = under(paths), under({name: np.zeros(0) for name in paths})
     names = list(solution.variables[: solution.declared])
@@ -99,6 +103,11 @@ def conditional_forecast(step: Step, session: Session) -> Output:
     pairs = ", ".join(f"{shock} sets {name}" for shock, name in zip(controlled, paths, strict=True))
     notes = [f"The shock {pairs}. Each is zero in the other periods, and in the forecast without conditions (dashed)."]
     return output | Output(notes=[*origin.notes, *notes], effects=Effects(results={"conditional_forecast": stored}))
+
+
+def _shifted(band: Bands, by: pd.DataFrame) -> Bands:
+    by = by.reindex_like(band.mean).fillna(0.0)
+    return dataclasses.replace(band, **{x: getattr(band, x) + by for x in ("mean", "median", "lower", "upper")})
 
 
 def _warn_of_changes(step: Step, session: Session) -> None:
@@ -124,7 +133,9 @@ def _smoothed(step: Step, solution: LinearSolution, params: dict[str, float], pe
     history, status = history_of(likelihood_at(step), params)
     if not status.ok:
         return status
-    rows, deviations = history.rows("variables") | history.rows("shocks"), np.asarray(history.smoothed.mean)
+    in_logs, rows = step.options.flag("loglinear"), history.rows("variables") | history.rows("shocks")
+    deviations = np.array(history.smoothed.mean)
+    deviations[:, list(history.rows("variables").values())] /= log_units(history, in_logs)
     at_rest = dict(zip(solution.variables, solution.steady_state, strict=True))
 
     def value(name: str, period: int) -> float:
@@ -132,8 +143,8 @@ def _smoothed(step: Step, solution: LinearSolution, params: dict[str, float], pe
 
     start, names = state_from_history(step, solution, value, "The smoother"), solution.variables[: solution.declared]
     start[: len(names)] = [value(name, 0) for name in names]
-    centre = np.asarray(history.centre(len(deviations) - 1, periods + 1))[:, [rows[name] for name in names]]
-    trend = pd.DataFrame(centre - solution.steady_state[: len(names)], columns=names)
+    centre = in_file_units(history, np.asarray(history.centre(len(deviations) - 1, periods + 1)), in_logs)
+    trend = pd.DataFrame(centre, columns=history.variables)[list(names)] - solution.steady_state[: len(names)]
     return _Origin(start, trend, ["The forecast starts from the smoothed state at the end of the sample."])
 
 

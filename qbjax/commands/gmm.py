@@ -7,7 +7,7 @@ import pandas as pd
 import scipy.linalg
 import scipy.stats
 
-from qbjax.commands.estimating import by_kind
+from qbjax.commands.estimating import by_kind, checked_start
 from qbjax.commands.output import Output
 from qbjax.commands.session import Session
 from qbjax.criteria.protocols import weight_root_of
@@ -16,12 +16,10 @@ from qbjax.inference.classical.distance import ROWS, MomentFunction, moments_at
 from qbjax.inference.classical.match import match
 from qbjax.inference.classical.rank import flat_directions
 from qbjax.modfile.gmm import GmmProblem, gmm_problem
-from qbjax.modfile.starting_values import starting_values
 from qbjax.modfile.steps import Effects, Step
 from qbjax.posterior.mode import LocalMode
 from qbjax.posterior.quasi_posterior import QuasiPosterior
 from qbjax.priors.base import bounds_of
-from qbjax.results.errors import InputError, warn
 from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.workflows.mode_fit import fit_by_gmm
 
@@ -35,12 +33,8 @@ class _Stage(NamedTuple):
 
 
 def estimate_by_gmm(step: Step, session: Session) -> Output:
-    problem, (start, lacking, _) = gmm_problem(step), starting_values(step)
-    searches = step.options.text_or_number("mode_compute", 13) != 0
-    if lacking and not searches:
-        raise InputError(f"{lacking[0]} With mode_compute=0 the results depend on it. Supply it, or search.")
-    for notice in lacking:
-        warn(notice)
+    problem, searches = gmm_problem(step), step.options.text_or_number("mode_compute", 13) != 0
+    start = checked_start(step, moves=searches).values
     bounds: dict[str, Any] = {name: tuple(map(float, bounds_of(prior))) for name, prior in problem.priors.items()}
     stages: list[_Stage] = []
     params, moments, status = start, problem.data_moments, Status(Code.OK)

@@ -1,7 +1,6 @@
 """The public `run_mod`, which carries out the commands of a Dynare file."""
 
 import dataclasses
-import numbers
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,7 @@ from qbjax.report.command_result import CommandResult
 from qbjax.report.records import plain
 from qbjax.report.run import Run
 from qbjax.report.storage import check_destination, save
-from qbjax.results.errors import InputError, check_names, warn
+from qbjax.results.errors import InputError, check_names, check_seed, warn
 from qbjax.results.status import Code, Status
 from qbjax.runtime import progress as bar
 from qbjax.runtime.parameters import Params, as_finite_scalars
@@ -79,15 +78,14 @@ def run_mod(
     >>> run.commands[0].command, round(run.commands[0].results["steady_state"]["y"], 3)
     ('steady', 2.0)
     """
-    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**63:
-        raise InputError(f"seed must be a whole number from 0 to 2^63 - 1, not {seed}.")
+    seed = check_seed(seed)
     given = {name: float(value) for name, value in as_finite_scalars(parameters or {}).items()}
     program = ModProgram.read(path, macros, Replacements(given))
     declared = program.assembler.blocks.declarations
     check_names(given, [*declared.names("parameter"), *(f"stderr_{e}" for e in declared.names("shock"))], "parameter")
     if out is not None:
         check_destination(Path(out), overwrite=overwrite)
-    return _Runner(program, int(seed), out, overwrite, progress, (program.assembler.file.resolve(),)).run()
+    return _Runner(program, seed, out, overwrite, progress, (program.assembler.file.resolve(),)).run()
 
 
 @dataclasses.dataclass
@@ -106,7 +104,7 @@ class _Runner:
         self.session = Session(self.seed, self._run_other)
 
     def run(self) -> Run:
-        self.program.run(self._carry_out)
+        self.program.run(self._carry_out, self.seed)
         if not self.results:
             raise InputError(
                 f"{self.program.assembler.file.name} has no command to run. Add one, such as steady or stoch_simul."

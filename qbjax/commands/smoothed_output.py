@@ -11,10 +11,12 @@ import scipy.special
 from qbjax.commands.linear_model import probability
 from qbjax.commands.output import Output
 from qbjax.commands.smoothed_paths import Request, in_file_units, log_units, paths_of, period_labels
+from qbjax.commands.trend_doubts import warn_of_trends
 from qbjax.criteria.likelihood.filtering import kalman_problem
 from qbjax.criteria.likelihood.gaussian import Likelihood, history_of
 from qbjax.modfile.steps import Effects, Step
 from qbjax.posterior.hpd import shortest_interval
+from qbjax.results.errors import warn
 from qbjax.runtime import progress
 from qbjax.runtime.parameters import Params
 from qbjax.statespace.history import History
@@ -41,6 +43,7 @@ def at_a_point(step: Step, likelihood: Likelihood, request: Request, params: Par
     history, status = history_of(likelihood, params, variances=request.variances)
     if status.failed:
         return Output(status)
+    warn_of_trends(step, history)
     paths, level, notes = paths_of(history, request), probability(step, "conf_sig", 0.9), []
     bands, reach = {key: _Band(path) for key, path in paths.items()}, scipy.special.ndtri(0.5 + level / 2)
     for mean, sd in (("forecast", "forecast_sd"), ("smoothed_variables", "smoothed_sd")):
@@ -58,7 +61,9 @@ def at_a_point(step: Step, likelihood: Likelihood, request: Request, params: Par
         results["forecast"] = layout.statistics("forecast", bands["forecast"])
         notes.append(f"As in Dynare, the forecasts' {100 * level:g}% bands allow for future shocks alone.")
         if likelihood.demean or history.slopes.any():
-            notes.append("The bands include the series' means and trends, which Dynare 7.2 leaves out of its own.")
+            warn(
+                f"{step.line}: the forecasts' bands include the series' means and trends, which Dynare 7.2 leaves out."
+            )
     return layout.output() | Output(notes=notes, effects=Effects(results=results))
 
 
@@ -73,6 +78,7 @@ def over_draws(step: Step, likelihood: Likelihood, request: Request, draws: Sequ
             if key not in stacks:
                 stacks[key] = np.empty((len(draws), *path.shape))
             stacks[key][k] = path
+    warn_of_trends(step, history)
     level = probability(step, "mh_conf_sig", 0.9)
     bands = {key: _Band(stack.mean(0), *shortest_interval(stack, level)) for key, stack in stacks.items()}
     notes = [f"The smoothed paths are means over {len(draws)} draws, with {100 * level:g}% HPD bands."]

@@ -8,6 +8,7 @@ from qbjax.commands.output import Output
 from qbjax.commands.session import FileEstimate, Session
 from qbjax.commands.smoothed_output import at_a_point, over_draws
 from qbjax.commands.smoothed_paths import Request, log_units, period_labels
+from qbjax.commands.trend_doubts import warn_of_trends
 from qbjax.criteria.likelihood.gaussian import Likelihood, history_of
 from qbjax.model_protocol import likelihood_setup
 from qbjax.modfile.filter_blocks import read_shock_groups
@@ -63,6 +64,7 @@ def shock_decomposition(step: Step, session: Session) -> Output:
     history, status = history_of(likelihood, session.parameter_set(step))
     if status.failed:
         return Output(status)
+    warn_of_trends(step, history)
     units, skip = log_units(history, step.options.flag("loglinear")), step.options.whole("init_state", 0)
 
     def table(groups: dict[str, list[str]] | None) -> tuple[list[str], np.ndarray]:
@@ -71,7 +73,12 @@ def shock_decomposition(step: Step, session: Session) -> Output:
         values = np.moveaxis(values, 0, -1) / units[:, None, None]
         return [*parts], np.concatenate([values, values.sum(1, keepdims=True)], 1)
 
-    (parts, values), periods = table(groups), period_labels(likelihood)
+    def by_name(parts: list[str], values: np.ndarray) -> dict[str, dict[str, np.ndarray]]:
+        return {name: dict(zip(parts, values[history.variables.index(name), :-1], strict=True)) for name in variables}
+
+    by_shock, periods = table(None), period_labels(likelihood)
+    parts, values = by_shock if groups is None else table(groups)
+    grouped = {} if groups is None else {"decomposition_by_group": by_name(parts, values)}
     frames = {
         name: pd.DataFrame(values[history.variables.index(name)].T, periods, [*parts, TOTAL]) for name in variables
     }
@@ -80,11 +87,11 @@ def shock_decomposition(step: Step, session: Session) -> Output:
     return Output(
         tables={f"Contributions in the last period, {periods[-1]}": last},
         panels={"Historical decomposition": {name: _as_bars(frame) for name, frame in frames.items()}},
-        fields={"decomposition": {name: {x: frame[x].to_numpy() for x in parts} for name, frame in frames.items()}},
+        fields={"decomposition": by_name(*by_shock)} | grouped,
         notes=[
             f"The parts add up to the smoothed deviations{in_logs} from the steady state, without means and trends."
         ],
-        effects=Effects(results={"shock_decomposition": values if groups is None else table(None)[1]}),
+        effects=Effects(results={"shock_decomposition": by_shock[1]}),
     )
 
 

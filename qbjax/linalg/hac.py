@@ -8,7 +8,7 @@ from qbjax.runtime.tracing import namespace
 
 def chosen_lags(given: int | None, count: int) -> int:
     """For so many observations. The default is Newey and West's (1994) rule of thumb."""
-    lags = int(4 * (count / 100) ** (2 / 9)) if given is None else given
+    lags = min(int(4 * (count / 100) ** (2 / 9)), count - 1) if given is None else given
     if lags >= count:
         raise InputError(f"hac_lags is {lags}, and must be well below the {count} observations. Lower it.")
     return lags

@@ -22,7 +22,7 @@ from qbjax.modfile.options import Options
 from qbjax.modfile.prior_row import Row
 from qbjax.modfile.reduction import Reduced, reduce
 from qbjax.modfile.source import Line
-from qbjax.modfile.steady_state import ClosedForm, WithAuxiliaries, presolve
+from qbjax.modfile.steady_state import ClosedForm, WithAuxiliaries, presolve, runaways, undetermined
 from qbjax.modfile.workspace import Workspace
 from qbjax.results.errors import InputError, check_names
 from qbjax.runtime.parameters import as_finite_scalars
@@ -62,6 +62,7 @@ class Assembler:
         self.file, self.blocks, self.replacements = file, blocks, replacements
         self._reduced: dict[Any, Reduced] = {}
         self._rules: dict[Any, tuple[SteadyState, dict[str, float]]] = {}
+        self._doubts: dict[SteadyState, list[str]] = {}
 
     def assemble(self, space: Workspace, rows: Mapping[str, Row], options: Options, *, estimating: bool) -> Assembly:
         """When `estimating`, one of the `rows` that has no calibrated value takes its starting value."""
@@ -125,6 +126,7 @@ class Assembler:
         moved = start is not None and any(solved_at.get(name) != values[name] for name in needed)
         if calibrated is None or (moved and calibrated.solve(None).status == "no steady state"):
             calibrated = declare(self._numerical_rule(equations, reduced, dict(start or ()), rule, values))
+        notices += self._doubts.get(self._rules[identity][0], [])
         calibrated = self._adapted(calibrated, options, notices)
         errors = {pair: moments.named(name, hidden) for pair, name in moments.errors.items()}
         return Assembly(calibrated, errors, tuple(notices), tuple(remarks))
@@ -213,7 +215,20 @@ class Assembler:
             return SteadyState.declare(equations, 0.0, None)
         if earlier is not None and not callable(earlier.values):
             start = {name: value for name, value in earlier.values if name in start}
-        return SteadyState.declare(equations, None, presolve(reduced, start, params))
+        root = presolve(reduced, start, params)
+        rule = SteadyState.declare(equations, None, root)
+        self._doubts[rule] = [
+            f"{name} has no finite steady state: the equations hold ever better as it runs off, and the search stopped "
+            "on the way. Its level and its responses mean nothing. It may be the log of a variable that rests at zero."
+            for name in runaways(reduced, root, params)
+        ]
+        if not self._doubts[rule] and (free := undetermined(reduced, root, start, params)):
+            self._doubts[rule].append(
+                f"The steady state is not unique: the equations leave {', '.join(free[:8])}{', ...' * (len(free) > 8)} "
+                "free to move. This is one near initval, and Dynare may find another. In a nonlinear model the "
+                "responses depend on which. State it in steady_state_model, or pin it down with a [static] equation."
+            )
+        return rule
 
 
 def _parameters_in(steps: tuple[tuple[Any, ...], ...]) -> set[str]:

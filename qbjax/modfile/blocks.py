@@ -33,10 +33,10 @@ def read_levels(statement: Statement, space: Workspace, doubt: Unknown | None) -
     space.solved = None
 
 
-def read_shocks(statement: Statement, space: Workspace, doubt: Unknown | None) -> list[Span]:
-    """Set variances and covariances. The rows that give a deterministic path are returned, unused."""
+def read_shocks(statement: Statement, space: Workspace, doubt: Unknown | None) -> list[tuple[str, Span]]:
+    """Set variances and covariances. The rows that give a path are returned with their shock's name, unused."""
     if statement.options & {"surprise", "learnt_in"}:
-        return list(statement.body)
+        return [("", span) for span in statement.body]
     if "overwrite" in statement.options:
         space.second_moments = dict.fromkeys(space.second_moments, ("covariance", doubt)) if doubt else {}
         space.correlations = {}
@@ -57,7 +57,7 @@ def read_shocks(statement: Statement, space: Workspace, doubt: Unknown | None) -
         elif word == "stderr" and current:
             first = second = current
         elif word in ("periods", "values", "add", "multiply") and current:
-            unused.append(span)
+            unused.append((current, span))
             continue
         else:
             raise span.error("Expected `var e; stderr x;`, `var e = x;`, `var e, u = x;` or `corr e, u = x;`.")

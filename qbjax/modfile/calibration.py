@@ -10,7 +10,7 @@ import numpy as np
 from qbjax.modfile.blocks import second_moment_name
 from qbjax.modfile.matlab.values import Unknown
 from qbjax.modfile.prior_row import Row
-from qbjax.modfile.workspace import Workspace, as_number, refuse
+from qbjax.modfile.workspace import Workspace, as_number
 from qbjax.results.errors import InputError
 
 
@@ -64,7 +64,7 @@ def parameter_values(
             value = rows[name].typical
         if isinstance(value, Unknown):
             if name in needed:
-                raise refuse(value, f"the parameter {name}")
+                raise value.refusal(f"the parameter {name}")
             value = math.nan
         if not math.isfinite(value) and name in rows and math.isfinite(rows[name].typical):
             value = rows[name].typical
@@ -104,7 +104,7 @@ def levels(space: Workspace, names: Collection[str]) -> dict[str, float]:
     values = {}
     for name in names:
         if isinstance(value := space.levels.get(name, 0.0), Unknown):
-            raise refuse(value, f"the initial value of {name}")
+            raise value.refusal(f"the initial value of {name}")
         values[name] = value if math.isfinite(value) else 0.0
     return values
 
@@ -161,7 +161,7 @@ def second_moments(
 
 def _checked(pair: tuple[str, str], kind: str, value: float | Unknown, file: str) -> tuple[str, float]:
     if isinstance(value, Unknown):
-        raise refuse(value, f"the {'variance' if pair[0] == pair[1] else kind} of {pair[0]}")
+        raise value.refusal(f"the {'variance' if pair[0] == pair[1] else kind} of {pair[0]}")
     if not math.isfinite(value) or (pair[0] == pair[1] and value < 0):
         raise InputError(
             f"In {file}, the shocks block gives {pair[0]} a {kind} of {value}. Check what it is computed from."

@@ -96,6 +96,11 @@ def _whole_file(step: Step, options: Options) -> tuple[pd.DataFrame, Date]:
     stem = step.assembler.file.parent.absolute() / options.text("datafile").replace("\\", "/")
     saved = step.space.saved.get(stem.stem if stem.suffix.lower() in _ENDINGS else stem.name)
     series = step.space.observables
+    if saved is not None and "endo_simul" in step.space.results:
+        warn(
+            f"{step.line}: the data in {stem.name} were made in this run, after a simulation. Its random numbers are "
+            "not Dynare's, so the results differ from Dynare's by sampling error."
+        )
     frame, start = _from_file(stem, step, options) if saved is None else _from_variables(saved, series, stem.name)
     for block in step.blocks("set_time")[-1:]:
         if (stated := read_date(block.statement.span.text.strip()[1:-1])) is None:

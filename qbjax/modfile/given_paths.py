@@ -1,4 +1,4 @@
-"""Reads the blocks that give values by period: `histval` and `conditional_forecast_paths`."""
+"""Reads the blocks that give values by period: `histval`, `conditional_forecast_paths` and `shocks`."""
 
 import functools
 import re
@@ -51,6 +51,24 @@ def read_conditions(block: Block) -> dict[str, np.ndarray]:
     return {name: paths[name] for name in space.declarations.names("variable") if name in paths}
 
 
+def read_announcements(block: Block) -> dict[str, np.ndarray]:
+    """The paths that a `shocks` block gives to deterministic shocks, from period 1, with NaN where it gives none."""
+    paths, name, periods = {}, "", None
+    for span in block.statement.body:
+        word, rest = keyword(span)
+        if word == "var":
+            name, periods = rest.text.strip(), None
+        elif block.space.declarations.kinds.get(name) != "deterministic shock":
+            continue
+        elif word == "periods" and name not in paths:
+            periods = rest
+        elif word == "values" and periods is not None:
+            paths[name] = _path(periods, rest, block.space)
+        else:
+            raise span.error(f"Give {name} one path in this block, as in `var {name}; periods 1:3; values 0.5;`.")
+    return paths
+
+
 def _path(periods: Span, values: Span, space: Workspace) -> np.ndarray:
     ranges, levels = _groups(periods, space), _groups(values, space)
     if not all(x.size and np.all((x >= 1) & (x <= _LAST_PERIOD) & (x % 1 == 0)) for x in ranges):
@@ -69,6 +87,6 @@ def _groups(span: Span, space: Workspace) -> list[np.ndarray]:
         value = space.evaluate(node, span.line, dynare=True)
         value = value if isinstance(value, Unknown) else attempt(functools.partial(matrix, value), span.line)
         if isinstance(value, Unknown):
-            raise value.refusal("conditional_forecast_paths")
+            raise value.refusal("this path")
         groups.append(np.asarray(value, float).ravel())
     return groups

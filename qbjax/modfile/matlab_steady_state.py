@@ -23,8 +23,9 @@ from qbjax.modfile.companions import (
 )
 from qbjax.modfile.declarations import Declarations
 from qbjax.modfile.matlab import indexing, operators
+from qbjax.modfile.matlab.executor import STRUCTURES
 from qbjax.modfile.matlab.library import LIBRARY
-from qbjax.modfile.matlab.machine import STRUCTURES, Machine
+from qbjax.modfile.matlab.machine import Machine
 from qbjax.modfile.matlab.parser import parse_expression
 from qbjax.modfile.matlab.state import CallFrame, Jump
 from qbjax.modfile.matlab.values import Lost, Unknown, attempt, boxed, known, operand, size_of

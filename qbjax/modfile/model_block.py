@@ -213,8 +213,10 @@ class ModelBlocks:
             return self.tape.add("trend", name, period)
         if kind == "parameter":
             return self.tape.add("parameter", name, 0)
-        if assigned is not None or kind == "deterministic shock":
+        if assigned is not None:
             return self.tape.add("steady", name, 0)
+        if kind == "deterministic shock":  # it rests, unless a forecast moves it; steady_state() sets the mark to zero
+            return self.tape.add("steady", name, 1)
         return self.tape.add(kind, name, period - (name in self.declarations.predetermined))
 
     def _admit(self, name: str, span: Span) -> None:

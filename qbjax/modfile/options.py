@@ -90,6 +90,13 @@ class Options:
             raise self.error(name, f"The option {name} must be a number, or a list such as [1 4 8:12].") from None
         return tuple(found)
 
+    def is_list(self, name: str) -> bool:
+        """Whether it holds more than one number. Text that is no number, such as a date, does not."""
+        try:
+            return len(self.numbers(name)) > 1
+        except InputError:
+            return False
+
     def number(self, name: str, default: float) -> float:
         found = [value for value in self.numbers(name) if not np.isnan(value)]
         if len(found) > 1:

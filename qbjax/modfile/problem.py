@@ -24,6 +24,8 @@ def check_estimation(step: Step) -> None:
     step.check()
     if not step.space.rows:
         raise step.line.error(f"{step.word} has nothing to estimate. Add an estimated_params block before it.")
+    if step.word == "estimation" and "dsge_prior_weight" in step.space.declarations.kinds:
+        raise step.line.error("A parameter named dsge_prior_weight asks for a DSGE-VAR, which is refused. Rename it.")
     if step.order > 1:
         raise step.options.error("order", f"order={step.order} is refused in {step.word}. Set order=1.")
 

@@ -42,14 +42,14 @@ class ModProgram:
         blocks = read_structure(statements, file, closed_form=not replacements.by_hand)
         return cls(without_undeclared(statements, blocks), Assembler(file, blocks, replacements))
 
-    def run(self, carry_out: CarryOut) -> Statements:
+    def run(self, carry_out: CarryOut, seed: int = 0) -> Statements:
         declarations, given = self.assembler.blocks.declarations, self.assembler.replacements.parameters
         pinned = {name: value for name, value in given.items() if declarations.kinds.get(name) == "parameter"}
         space = Workspace(declarations, pinned)
         with contextlib.suppress(InputError, StopIteration):  # Dynare knows the observables from the first line on
             space.observables = observables_of(next(s for s in self.statements if s.word == "varobs"), space)
         dynare = Statements(space, self.assembler, self.ledger, carry_out)
-        Script(space, self.assembler.file.parent, self.ledger, dynare).run_file(nest(self.statements))
+        Script(space, self.assembler.file.parent, self.ledger, dynare, seed).run_file(nest(self.statements))
         return dynare
 
     def end(self, dynare: Statements, options: Options) -> Step:

@@ -31,8 +31,11 @@ class Reduced:
         return dict(zip(self.names, program.run(leaf, jax_functions()), strict=True))
 
 
-def reduce(blocks: ModelBlocks, shock_levels: Mapping[str, float]) -> Reduced:
-    """Shocks become deviations from `shock_levels`, which has the steady state of each."""
+def reduce(blocks: ModelBlocks, shock_levels: Mapping[str, float], moved: Mapping[str, float] | None = None) -> Reduced:
+    """Shocks become deviations from `shock_levels`, which has the steady state of each.
+
+    Deterministic shocks stay there, but for the distances in `moved`.
+    """
     tape, span = blocks.tape, blocks.dynamic[0].span
     declared = len(blocks.declarations.names("variable"))
     definitions: dict[str, int] = {}
@@ -45,7 +48,7 @@ def reduce(blocks: ModelBlocks, shock_levels: Mapping[str, float]) -> Reduced:
 
     def shorten(kind: str, name: Any, period: int) -> int:
         if kind == "steady" and name in shock_levels:
-            return tape.constant(shock_levels[name])
+            return tape.constant(shock_levels[name] + period * (moved or {}).get(name, 0.0))
         if kind == "shock":
             if period and (holder := f"{name}(0)") not in definitions:
                 define(holder, tape.add(kind, name, 0), tape.constant(0))

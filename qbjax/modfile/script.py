@@ -13,10 +13,12 @@ from qbjax.modfile.accessors import ACCESSORS
 from qbjax.modfile.ledger import Ledger
 from qbjax.modfile.matlab.control import Construct, read_code
 from qbjax.modfile.matlab.evaluator import steps_of
+from qbjax.modfile.matlab.executor import STRUCTURES
 from qbjax.modfile.matlab.library import LIBRARY
 from qbjax.modfile.matlab.m_files import MFile, MFiles
-from qbjax.modfile.matlab.machine import STRUCTURES, Builtin, Machine
+from qbjax.modfile.matlab.machine import Builtin, Machine
 from qbjax.modfile.matlab.parser import parse_clause, root_of
+from qbjax.modfile.matlab.random_numbers import RandomNumbers
 from qbjax.modfile.matlab.state import CallFrame, Jump
 from qbjax.modfile.matlab.values import (
     CellArray,
@@ -51,6 +53,7 @@ _CALLED_COMMANDS = {name: name for name in ("stoch_simul", "steady", "check", "r
 _CALLED_COMMANDS["dynare_estimation"] = "estimation"
 _OF_AN_ESTIMATION = ("bayestopt_", "options_mom_", "dataset_")
 _NOT_FOLLOWED = Entry(REFUSED, "It cannot be followed, so a result that depends on it is refused.")
+_DRAWING = ("figure", "dyn_figure", "subplot", "plot", "bar", "area", "fill", "legend", "title", "gca", "gcf")
 _WORK_OF_A_ROW = 20  # of one of Dynare's statements
 _WORK_FOR_A_COMMAND = 500  # that MATLAB may do besides, so that a long loop over commands has room
 
@@ -85,10 +88,13 @@ def variables_after(file: Path, space: Workspace) -> dict[str, Any]:
 class Script(Machine):
     """The interpreter, with the workspace as MATLAB's base workspace and as `M_`, `options_` and `oo_`."""
 
-    def __init__(self, space: Workspace, folder: Path | MFiles, ledger: Ledger, dynare: Dynare | None) -> None:
+    def __init__(
+        self, space: Workspace, folder: Path | MFiles, ledger: Ledger, dynare: Dynare | None, seed: int = 0
+    ) -> None:
         files = folder if isinstance(folder, MFiles) else MFiles(folder, space.saved)
         called = {name: Builtin(functools.partial(self._command, word)) for name, word in _CALLED_COMMANDS.items()}
-        super().__init__(files, LIBRARY | ACCESSORS | (called if dynare else {}), Line("", 0, ""))
+        of_a_model_file = called | RandomNumbers(seed).functions if dynare else {}
+        super().__init__(files, LIBRARY | ACCESSORS | of_a_model_file, Line("", 0, ""))
         self._space, self._ledger, self._dynare = space, ledger, dynare
         self.frames, self.globals = [CallFrame(space.variables, shared=space.shared, lost=space.lost)], space.globals
         self.notices = ledger.notices
@@ -162,7 +168,8 @@ class Script(Machine):
             return used
         if not used:
             failed = node[0] == "assign" or (node[0] in ("call", "unreadable") and self.losses > losses)
-            self._ledger.record(line, _NOT_FOLLOWED if failed else Entry(HARMLESS))
+            draws = node[0] == "assign" and node[2][0] in ("name", "call") and node[2][1] in _DRAWING
+            self._ledger.record(line, _NOT_FOLLOWED if failed and not draws else Entry(HARMLESS))
         elif self._dynare:
             self._dynare.applied(line)
         return used

@@ -88,9 +88,7 @@ class Statements:
         elif word in ("initval", "endval"):
             blocks.read_levels(statement, space, doubt)
         elif word == "shocks":
-            for row in blocks.read_shocks(statement, space, doubt):
-                path = "A path of shocks is refused. There are no deterministic simulations."
-                self.refuse("a path of shocks", row.line, path, ("forecast",) * self._has_announced_shocks)
+            self._shocks(statement, doubt)
         elif word == "homotopy_setup":
             blocks.read_homotopy(statement, space, doubt)
         elif word == "load_params_and_steady_state":
@@ -107,9 +105,20 @@ class Statements:
             earlier = () if "overwrite" in statement.options else space.blocks.get(word, ())
             space.blocks[word] = (*earlier, Block(statement, space.copy()))
 
-    @property
-    def _has_announced_shocks(self) -> bool:
-        return bool(self.space.declarations.names("deterministic shock"))
+    def _shocks(self, statement: Statement, doubt: Unknown | None) -> None:
+        """The path of a deterministic shock is kept for `forecast`."""
+        space, announced = self.space, self.space.declarations.names("deterministic shock")
+        if "overwrite" in statement.options:
+            space.blocks.pop("shocks", None)
+        paths = blocks.read_shocks(statement, space, doubt)
+        if any(name in announced for name, _ in paths):
+            space.blocks["shocks"] = (*space.blocks.get("shocks", ()), Block(statement, space.copy()))
+        if doubt and announced and (paths or "overwrite" in statement.options):
+            self.refuse("a path of shocks", statement.span.line, doubt.refusal("the shocks' paths"), ("forecast",))
+        for name, row in paths:
+            if name not in announced:
+                path = "A path of shocks is refused. There are no deterministic simulations."
+                self.refuse("a path of shocks", row.line, path, ("forecast",) * bool(announced and not name))
 
     def _estimation_statement(self, statement: Statement, line: Line, doubt: Unknown | None) -> None:
         """A faulty one blocks only the commands that need it, since the model is sound."""

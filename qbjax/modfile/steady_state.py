@@ -12,6 +12,7 @@ from qbjax.modfile.tape import ExpressionProgram, Tape, jax_functions, numpy_fun
 from qbjax.results.errors import InputError
 
 _LARGEST_TO_PRESOLVE = 600
+_FLAT = 1e-9  # a singular value of the scaled Jacobian, whose differences have errors of about a tenth of this
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,56 +65,96 @@ class WithAuxiliaries:
         return {**values, **dict(zip(self.reduced.auxiliaries, extra, strict=True))}
 
 
+@dataclasses.dataclass(frozen=True)
+class _StaticSystem:
+    """The static equations on the host, as a function of one vector."""
+
+    reduced: Reduced
+    names: list[str]
+    params: Mapping[str, float]
+
+    def run(self, program: ExpressionProgram, values: Mapping[str, Any]) -> list[Any]:
+        def leaf(kind: str, name: str, _: int) -> Any:
+            if kind in ("shock", "parameter"):
+                return np.float64(0 if kind == "shock" else self.params[name])
+            return values[name]
+
+        return program.run(leaf, numpy_functions())
+
+    def residuals(self, x: np.ndarray) -> np.ndarray:
+        rows = self.run(self.reduced.static, dict(zip(self.names, x, strict=True)))
+        return np.stack(np.broadcast_arrays(*rows, x[0])[:-1])
+
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        steps = 1e-6 * np.maximum(np.abs(x), 1e-2)
+        above, below = (self.residuals(x[:, None] + sign * np.diag(steps)) for sign in (1, -1))
+        return np.asarray(np.nan_to_num((above - below) / (2 * steps), posinf=0, neginf=0))
+
+    def is_root(self, x: np.ndarray, tolerance: float) -> bool:
+        return bool(np.all(np.abs(self.residuals(x)) <= tolerance * (np.abs(self.jacobian(x)) @ (1 + np.abs(x)))))
+
+    def newton(self, x: np.ndarray) -> np.ndarray:
+        """Steps of least length, which keep to the guess along a unit root."""
+        for _ in range(30):
+            if self.is_root(x, 1e-15) or not np.isfinite(values := self.residuals(x)).all():
+                break
+            step = np.linalg.lstsq(self.jacobian(x), values, rcond=1e-11)[0]
+            trials = (x - step / 2**k for k in range(12))
+            x = next((y for y in trials if np.linalg.norm(self.residuals(y)) < np.linalg.norm(values)), x)
+        return x
+
+
 def presolve(reduced: Reduced, guess: Mapping[str, float], params: Mapping[str, float]) -> dict[str, float]:
     """A root at the calibration, or else the guess. It covers the auxiliary variables too.
 
     Several methods in turn find a root from a poorer guess than the compiled solver does, and that
     solver then starts near its answer at every draw.
     """
-    names = [*guess, *reduced.auxiliaries]
-
-    def run(program: ExpressionProgram, values: Mapping[str, Any]) -> list[Any]:
-        def leaf(kind: str, name: str, _: int) -> Any:
-            return (
-                np.float64(0 if kind == "shock" else params[name]) if kind in ("shock", "parameter") else values[name]
-            )
-
-        return program.run(leaf, numpy_functions())
-
-    def residuals(x: np.ndarray) -> np.ndarray:
-        return np.stack(np.broadcast_arrays(*run(reduced.static, dict(zip(names, x, strict=True))), x[0])[:-1])
-
-    def jacobian(x: np.ndarray) -> np.ndarray:
-        steps = 1e-6 * np.maximum(np.abs(x), 1e-2)
-        above, below = (residuals(x[:, None] + sign * np.diag(steps)) for sign in (1, -1))
-        return np.asarray(np.nan_to_num((above - below) / (2 * steps), posinf=0, neginf=0))
-
-    def is_root(x: np.ndarray, tolerance: float) -> bool:
-        return bool(np.all(np.abs(residuals(x)) <= tolerance * (np.abs(jacobian(x)) @ (1 + np.abs(x)))))
-
-    def newton() -> Any:
-        """Steps of least length, which keep to the guess along a unit root."""
-        x = start
-        for _ in range(30):
-            if is_root(x, 1e-15) or not np.isfinite(residuals(x)).all():
-                break
-            step = np.linalg.lstsq(jacobian(x), residuals(x), rcond=1e-11)[0]
-            trials = (x - step / 2**k for k in range(12))
-            x = next((y for y in trials if np.linalg.norm(residuals(y)) < np.linalg.norm(residuals(x))), x)
-        return scipy.optimize.OptimizeResult(x=x)
-
+    system = _StaticSystem(reduced, [*guess, *reduced.auxiliaries], params)
+    residuals, jacobian, small = system.residuals, system.jacobian, len(system.names) <= _LARGEST_TO_PRESOLVE
     exact = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15, "max_nfev": 400}
     methods: list[Callable[[], Any]] = [
-        newton,
-        lambda: scipy.optimize.least_squares(residuals, start, jacobian, **exact),
-        lambda: scipy.optimize.root(residuals, start, jac=jacobian, options={"xtol": 1e-14, "maxfev": 2000}),
-        lambda: scipy.optimize.least_squares(residuals, start, jacobian, x_scale="jac", **exact),
+        lambda: system.newton(start),
+        lambda: scipy.optimize.least_squares(residuals, start, jacobian, **exact).x,
+        lambda: scipy.optimize.root(residuals, start, jac=jacobian, options={"xtol": 1e-14, "maxfev": 2000}).x,
+        lambda: scipy.optimize.least_squares(residuals, start, jacobian, x_scale="jac", **exact).x,
     ]
     with np.errstate(all="ignore"):
         values = {name: np.float64(value) for name, value in guess.items()}
-        best = start = np.nan_to_num(np.array([*values.values(), *run(reduced.at_rest, values)]))
-        if len(names) <= _LARGEST_TO_PRESOLVE and not np.isfinite(residuals(start)).all():
+        best = start = np.nan_to_num(np.array([*values.values(), *system.run(reduced.at_rest, values)]))
+        if small and not np.isfinite(residuals(start)).all():
             start = np.where(start == 0, 1.0, start)  # a variable left out of initval, under a log or a division
-        if len(names) <= _LARGEST_TO_PRESOLVE and np.isfinite(residuals(start)).all() and not is_root(best, 1e-13):
-            best = next((x for method in methods if is_root(x := method().x, 1e-10)), best)
-    return dict(zip(names, best.tolist(), strict=True))
+        if small and np.isfinite(residuals(start)).all() and not system.is_root(best, 1e-13):
+            best = next((x for method in methods if system.is_root(x := method(), 1e-10)), best)
+    return dict(zip(system.names, best.tolist(), strict=True))
+
+
+def runaways(reduced: Reduced, root: Mapping[str, float], params: Mapping[str, float]) -> list[str]:
+    """The variables for which the equations hold only in the limit, as `x` in `exp(x) = 0`.
+
+    Such a variable could be twice as large, and the equations would hold as well. At a tenth they would not.
+    """
+    system, x = _StaticSystem(reduced, list(root), params), np.array(list(root.values()))
+    with np.errstate(all="ignore"):
+        if len(x) > _LARGEST_TO_PRESOLVE or not system.is_root(x, 1e-10):
+            return []
+        slack = 1e-8 * (np.abs(system.jacobian(x)) @ (1 + np.abs(x)))[:, None]
+        further, nearer = (np.abs(system.residuals(x[:, None] + share * np.diag(x))) for share in (1.0, -0.9))
+    lost = (further <= slack).all(0) & (nearer > slack).any(0)
+    return [name for name, is_lost in zip(root, lost, strict=True) if is_lost]
+
+
+def undetermined(
+    reduced: Reduced, root: Mapping[str, float], guess: Mapping[str, float], params: Mapping[str, float]
+) -> list[str]:
+    """The variables that the static equations leave free, unless the search kept them all at the guess."""
+    system, x = _StaticSystem(reduced, list(root), params), np.array(list(root.values()))
+    with np.errstate(all="ignore"):
+        if len(x) > _LARGEST_TO_PRESOLVE or not system.is_root(x, 1e-10):
+            return []
+        slopes = system.jacobian(x) * (1 + np.abs(x))
+    sizes = np.abs(slopes).max(1, keepdims=True)
+    _, values, directions = np.linalg.svd(slopes / np.where(sizes > 1e-7, sizes, np.inf))
+    shares = np.linalg.norm(directions[values < _FLAT], axis=0)
+    free = [name for name, share in zip(root, shares, strict=True) if share > 1e-4 and name in guess]
+    return free if any(abs(root[name] - guess[name]) > 1e-5 * (1 + abs(guess[name])) for name in free) else []

@@ -41,7 +41,14 @@ class Step:
     def assembly(self) -> Assembly:
         estimating = self.word in keywords.ESTIMATING or self.word in ("identification", "prior_function")
         rows = self.space.rows if estimating or self.word in keywords.FILTERING else {}
-        return self.assembler.assemble(self.space, rows, self.options, estimating=estimating)
+        try:
+            return self.assembler.assemble(self.space, rows, self.options, estimating=estimating)
+        except InputError:
+            if self.word not in ("steady", "check", "resid"):
+                raise
+        # These need no shocks, so a fault in the variances does not stop them.
+        still = dataclasses.replace(self.space, second_moments={}, correlations={})
+        return self.assembler.assemble(still, rows, self.options, estimating=False)
 
     @property
     def calibrated(self) -> CalibratedModel:

@@ -119,6 +119,12 @@ def _parser() -> lark.Lark:
     return lark.Lark(_GRAMMAR, start=starts, parser="lalr", transformer=_Build())
 
 
+@functools.lru_cache(maxsize=1024)  # a loop reads its statements again at each turn
+def _parts(text: str, start: str) -> tuple[Any, ...]:
+    tree: Any = _parser().parse(text, start=start)
+    return tuple(tree[2:])
+
+
 def parse(span: Span, start: str) -> tuple[Any, ...]:
     """The parts of the rule `start`."""
     if len(span.text) > DEEPEST:
@@ -128,7 +134,7 @@ def parse(span: Span, start: str) -> tuple[Any, ...]:
             if depth > DEEPEST:
                 raise span.error(f"Brackets are nested more than {DEEPEST} deep. Name some parts with # locals.")
     try:
-        tree: Any = _parser().parse(span.text, start=start)
+        return _parts(span.text, start)
     except lark.UnexpectedInput as error:
         if isinstance(error, lark.UnexpectedToken) and error.token.type == "$END":
             raise span.error("This statement ends too soon. Look for a missing bracket or operand.") from None
@@ -136,7 +142,6 @@ def parse(span: Span, start: str) -> tuple[Any, ...]:
         found = re.match(r"\w+|.", rest.text, re.DOTALL)
         hint = "Look for a missing semicolon, operator or bracket before it."
         raise rest.error(f"Did not expect {found[0] if found else ''!r} here. {hint}") from None
-    return tuple(tree[2:])
 
 
 def fold(root: Node, visit: Callable[[str, Any, list[Any]], T]) -> T:

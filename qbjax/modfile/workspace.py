@@ -17,10 +17,6 @@ from qbjax.modfile.tape import ARITIES
 from qbjax.results.errors import InputError
 
 
-def refuse(unknown: Unknown, what: str) -> InputError:
-    return unknown.refusal(what)
-
-
 class Block(NamedTuple):
     """A block that a later command reads, with the numbers in force where it stands."""
 
@@ -116,7 +112,7 @@ class Workspace:
 
     def required(self, node: Node, span: Span, what: str) -> float:
         if isinstance(value := self.number(node, span.line), Unknown):
-            raise refuse(value, what)
+            raise value.refusal(what)
         return value
 
     def sources(self, node: Node) -> frozenset[str]:

@@ -14,7 +14,7 @@ from qbjax.montecarlo._experiment import Experiment, describe_failures
 from qbjax.montecarlo._identity import identify
 from qbjax.montecarlo._outputs import Outcomes, merge
 from qbjax.montecarlo._program import Job, Programs, Replicate, most_rows, parse_memory
-from qbjax.results.errors import InputError, check_count, warn
+from qbjax.results.errors import InputError, check_count, check_seed, warn
 from qbjax.runtime import progress as bar
 
 Folder = str | os.PathLike[str]
@@ -141,8 +141,7 @@ def sweep(
         check_count(replications, "replications"),
         None if chunk is None else check_count(chunk, "chunk"),
     )
-    if check_count(seed, "seed", 0) >= 2**63:
-        raise InputError(f"seed must be below 2^63, not {seed}.")
+    check_seed(seed)
     check_rows(dict(designs), replications)
     if client is not None:
         check_client(client)

@@ -1,14 +1,11 @@
 """An estimate without draws as a JSON record, and back. It has the keys of a fit's record that apply."""
 
-import math
-
 import numpy as np
 
 from qbjax.criteria.scale import Scale, scale_of_result
 from qbjax.posterior.mode import Mode
 from qbjax.report.records import Record, read_figure, read_local_modes, read_number, write_figure, write_local_modes
-from qbjax.selection.result import Evidence
-from qbjax.workflows.mode_fit import ModeFit
+from qbjax.workflows.mode_fit import ModeFit, laplace_evidence
 
 
 def write_mode_fit(fit: ModeFit) -> Record:
@@ -27,16 +24,11 @@ def write_mode_fit(fit: ModeFit) -> Record:
 
 
 def read_mode_fit(record: Record) -> ModeFit:
-    parameters, figure = record["parameters"], read_figure(record)
-    estimates = {name: read_figure(entry) for name, entry in record["estimates"].items()}
-    evidence = Evidence(
-        figure.log_qml, figure.se, figure.status, record["method"], "", estimates, math.nan, False, None, None,
-        _scale=Scale(*record["scale"]),
-    )  # fmt: skip
+    parameters = record["parameters"]
     return ModeFit(
         record["kind"],
         Mode(tuple(parameters), np.array(record["hessian"], float), read_local_modes(record, tuple(parameters))),
         {name: read_number(row["sd"]) for name, row in parameters.items()},
-        evidence,
+        laplace_evidence(read_figure(record), Scale(*record["scale"])),
         tuple(row["prior"] for row in parameters.values()),
     )

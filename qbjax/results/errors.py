@@ -86,6 +86,13 @@ def check_count(value: object, name: str, least: int = 1) -> int:
     return int(value)
 
 
+def check_seed(seed: object) -> int:
+    """`seed` as a whole number that JAX takes for a key."""
+    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**63:
+        raise InputError(f"seed must be a whole number from 0 to 2^63 - 1, not {seed!r}.")
+    return int(seed)
+
+
 def check_number(
     value: object, name: str, *, least: float = -math.inf, above: float = -math.inf, below: float = math.inf
 ) -> float:

@@ -42,6 +42,8 @@ class History(eqx.Module):
     ok: Any
     regular: Any
     """False if the cause of a failure is that the data cannot come from the model."""
+    undetermined: Any
+    """For each row, whether it has a trend whose level the data do not reveal."""
 
     def rows(self, kind: str) -> dict[str, int]:
         """The places of the "variables", "shocks", "errors" or "series", by name."""

@@ -13,7 +13,7 @@ from qbjax.statespace.spans import join_spans
 from qbjax.statespace.system import Belief, System, predict
 from qbjax.statespace.univariate import run_univariate, series_scale
 
-_SHORTEST_STRETCH = 8
+_SHORTEST_STRETCH = 32  # periods; joining fewer saves less time than it takes to compile
 
 
 class Sample(eqx.Module):

@@ -159,11 +159,12 @@ def _condition(prior: DiffuseBelief, evidence: _DataSlopes, rows: np.ndarray) ->
 
 def estimate_rows(
     system: System, first: Start, data: Data, noises: Any = None
-) -> tuple[DiffuseBelief, DiffuseBelief, Array]:
+) -> tuple[DiffuseBelief, DiffuseBelief, Array, Array]:
     """Every row of the system in each period, given all the data and given those so far, and whether they exist.
 
     The data are of the last rows. The rows between those and the states do not pass through the filter, so they cost
-    little. Means are deviations from the constant. Diffuse numbers that the data never reveal are taken to be zero.
+    little. Means are deviations from the constant. Diffuse numbers that the data never reveal are taken to be zero,
+    and the last result marks the rows that depend on those.
     """
     n, rows = system.states, system.observed_rows(data.shape[1])
     observed = system.select(rows)
@@ -181,4 +182,5 @@ def estimate_rows(
     of_now = jax.vmap(lambda updates: _take_in(nothing, updates))(filtered.updates)
     smoothed, updated = (jax.vmap(functools.partial(_condition, rows=rows))(priors, x) for x in (from_now_on, of_now))
     updated = updated._replace(diffuse=updated.diffuse - updated.diffuse @ filtered.unrevealed)
-    return smoothed._replace(diffuse=smoothed.diffuse[..., :0]), updated, filtered.regular.all()
+    undetermined = ((priors.diffuse[-1] @ filtered.unrevealed) ** 2).sum(1) > rounding_in_loadings(system.lag)
+    return smoothed._replace(diffuse=smoothed.diffuse[..., :0]), updated, filtered.regular.all(), undetermined

@@ -1,7 +1,6 @@
 """A study file, read and checked before any computation."""
 
 import dataclasses
-import numbers
 import tomllib
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -11,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from qbjax.dsge.file import estimation_blocks_of
 from qbjax.dsge.model import Model
-from qbjax.results.errors import InputError, check_names
+from qbjax.results.errors import InputError, check_names, check_seed
 from qbjax.studies.composite import CompositeSettings, read_composite
 from qbjax.studies.estimation import read_estimation
 from qbjax.studies.inference import InferenceSettings, read_inference_settings
@@ -50,13 +49,7 @@ class Study:
         if len(set(names)) < (least := 2 if self.composite else 1):
             raise InputError(f"This study needs at least {least} of its variants: {', '.join(self.variants)}.")
         chosen = {name: self.variants[name] for name in names}
-        return dataclasses.replace(self, seed=self.seed if seed is None else _seed(seed), variants=chosen)
-
-
-def _seed(seed: Any) -> int:
-    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**63:
-        raise InputError(f"seed must be a whole number from 0 to 2^63 - 1, not {seed}.")
-    return int(seed)
+        return dataclasses.replace(self, seed=self.seed if seed is None else check_seed(seed), variants=chosen)
 
 
 def read_study(file: Path) -> Study:
@@ -75,7 +68,7 @@ def read_study(file: Path) -> Study:
         raise InputError(f"{root.place} needs the key 'model', as a table.")
     estimation, variants = read_estimation(root.section("estimation")), read_variants(root)
     with root.blame():
-        seed = _seed(root.values.get("seed", 0))
+        seed = check_seed(root.values.get("seed", 0))
     matched = {name: variant for name, variant in variants.items() if variant.likelihood is None and not variant.own}
     composite = read_composite(root, variants, estimation)
     if composite and "inference" in root and (not composite.alone or 0 < len(matched) < len(variants)):

@@ -10,13 +10,14 @@ from jaxtyping import PRNGKeyArray
 
 from qbjax.criteria.base import scale_of
 from qbjax.criteria.protocols import review_estimate
+from qbjax.criteria.scale import Scale
 from qbjax.posterior.given_point import gradient_at
 from qbjax.posterior.mode import LocalMode, Mode, describe_rivals, find_mode, search_of
 from qbjax.posterior.quasi_posterior import QuasiPosterior, density_of
 from qbjax.priors.improper import Improper
 from qbjax.results.display import Result
 from qbjax.results.status import Code, Status
-from qbjax.selection.laplace import laplace
+from qbjax.selection.laplace import REMEDY, laplace
 from qbjax.selection.result import Evidence, Figure
 
 _NEAR_THE_MODE = 0.05  # log points that a Newton step may still gain
@@ -104,6 +105,8 @@ def fit_at_mode(posterior: QuasiPosterior, key: PRNGKeyArray, start: Any, *, bay
     inside = ~np.asarray(search_of(mode).best.at_edge)[density_of(posterior).slots(mode.names)]
     se = _spreads(mode.hessian, inside & (mode.status.ok or mode.status == "at edge"))
     figure = laplace(posterior, mode) if bayesian and proper else _no_figure("There are no priors")
+    advised = figure.status.message.replace(REMEDY, "The Laplace approximation does not apply: set mh_replic.")
+    figure = Figure(figure.log_qml, figure.se, Status(figure.status.code, advised))
     return _fit("posterior mode" if bayesian else "maximum likelihood", posterior, mode, se, figure)
 
 
@@ -135,6 +138,23 @@ def fit_by_gmm(posterior: QuasiPosterior, point: LocalMode, se: dict[str, float]
     return _fit("GMM estimate", posterior, mode, errors, _no_figure("GMM has no priors"))
 
 
+def laplace_evidence(figure: Figure, scale: Scale) -> Evidence:
+    """The evidence of a fit that has no figure but Laplace's."""
+    return Evidence(
+        log_qml=figure.log_qml,
+        se=math.nan,
+        status=figure.status,
+        method="laplace",
+        reason="",
+        estimates={"laplace": figure},
+        prior_mass_lost=math.nan,
+        renormalised=False,
+        minimum=None,
+        _modification=None,
+        _scale=scale,
+    )
+
+
 def _spreads(hessian: np.ndarray, free: np.ndarray) -> np.ndarray:
     se, block = np.full(len(free), np.nan), -hessian[np.ix_(free, free)]
     if free.any() and np.isfinite(block).all() and (block.diagonal() > 0).all():
@@ -149,10 +169,6 @@ def _no_figure(reason: str) -> Figure:
 
 
 def _fit(kind: str, posterior: QuasiPosterior, mode: Mode, se: np.ndarray, figure: Figure) -> ModeFit:
-    scale = scale_of(posterior.criterion, posterior.names)
-    evidence = Evidence(
-        figure.log_qml, math.nan, figure.status, "laplace", "", {"laplace": figure}, math.nan, False, None, None,
-        _scale=scale,
-    )  # fmt: skip
+    evidence = laplace_evidence(figure, scale_of(posterior.criterion, posterior.names))
     priors = tuple(map(repr, posterior.priors.values()))
     return ModeFit(kind, mode, dict(zip(posterior.names, se.tolist(), strict=True)), evidence, priors)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
+import scipy.signal
 from scipy import integrate, optimize, stats
 
 import qbjax as qb
@@ -109,8 +110,10 @@ def test_qz_criterium_moves_the_threshold(tmp_path):
         ("estimated_params; rho, beat_pdf, 1, 1; end; steady; estimation;", ["ok", "refused"], "beta_pdf"),
         (PRIOR + AT_START.format(", dsge_var") + "steady;", ["refused", "refused"], "DSGE-VAR"),
         (PRIOR + AT_START.format(", mode_file=absent"), ["refused"], "mode_file is not used"),
-        (PRIOR + AT_START.format(", nobs=[20:22]"), ["refused"], "one whole number"),
+        (PRIOR + AT_START.format(", nobs=[20:22], first_obs=[1 2]"), ["refused"], "one number for the other"),
+        ("parameters dsge_prior_weight;" + PRIOR + AT_START.format(""), ["refused"], "asks for a DSGE-VAR"),
         (PRIOR + "estimation(mh_replic=0);", ["refused"], "needs data"),
+        ("shocks; var e, u = 2; end; steady; check; stoch_simul;", ["ok", "ok", "refused"], "correlation of e"),
         ("model_comparison other;", ["refused"], r"no other\.mod"),
     ],
 )
@@ -130,7 +133,7 @@ def test_a_higher_order_is_never_passed_off_as_done(tmp_path):
 
 
 def test_every_other_line_has_a_verdict(tmp_path):
-    commands = "disp(rho)\noptions_.ep.order = 1;\nstoch_simul(spectral_density);\nphi = 0.1;\nsteady;\nsimul;"
+    commands = "h = plot(rho);\noptions_.ep.order = 1;\nstoch_simul(spectral_density);\nphi = 0.1;\nsteady;\nsimul;"
     verdicts = [re.search(r"\[([a-z ]+)", line)[1] for line in qb.read_mod(write(tmp_path, commands)).file.skipped]
     assert verdicts == ["cannot change a number"] * 2 + ["refused", "applied", "applied", "refused"]
 
@@ -195,15 +198,20 @@ def test_maximum_likelihood_without_bounds_goes_on_at_its_estimates(tmp_path):
 @pytest.mark.slow
 def test_bayesian_estimation_and_comparison_agree_with_quadrature(tmp_path):
     write(tmp_path, "phi = 0.1;" + PRIOR + "estimation(datafile=dat, mh_replic=500);", "rival")
+    (tmp_path / "square.m").write_text("function out = square(x)\nout = {x^2};")
     commands = """estimation(datafile=dat, mh_replic=500, mh_jscale=0.3, mh_conf_sig=0.8);
     model_comparison(marginal_density=modifiedharmonicmean) m(3) rival.mod(1);
+    posterior_function(function='square', sampling_draws=300);
     estimation(mode_compute=0, mh_replic=0, mode_file='m/Output/m_mode');"""
     result = run(tmp_path, PRIOR + commands, out=tmp_path / "out")
-    assert (statuses(result), list(result.fits)) == (["ok"] * 3, ["m", "rival", "m-2"])
+    assert (statuses(result), list(result.fits)) == (["ok"] * 4, ["m", "rival", "m-2"])
     assert result["m"].evidence.log_qml == pytest.approx(log_integral(), abs=4 * result["m"].evidence.se + 1e-3)
     odds = 3 * math.exp(log_integral() - log_integral(0.1))
     assert result.commands[1].results["probability"]["m"] == pytest.approx(odds / (1 + odds), abs=0.01)
     assert result["m-2"].evidence.log_qml == pytest.approx(result["m"].evidence.estimates["laplace"].log_qml)
+    squares = np.array(result.commands[2].results["values"]["output 1"])
+    second_moment = integrate.quad(lambda rho: rho**2 * math.exp(kernel(rho) - log_integral()), 0, 1)[0]
+    assert squares.mean() == pytest.approx(second_moment, abs=4 * squares.std() / math.sqrt(300))
     assert "80% HPD from" in result.commands[0].tables["Posterior distribution"]
     assert any(note.startswith("mh_jscale: The sampler tunes itself") for note in result.commands[0].notes)
     np.testing.assert_array_equal(qb.load(tmp_path / "out")["m"].draws.params["rho"], result["m"].draws.params["rho"])
@@ -255,3 +263,84 @@ def test_a_function_of_the_priors_draws_reaches_later_statements(tmp_path):
     values = np.array(drawn["values"]["output 1"])
     assert stats.kstest((values - 0.4) / 2, stats.beta(2.625, 2.625).cdf).pvalue > 1e-3
     assert simulated["irfs"]["e"]["y"][1] == pytest.approx(values[0] / 4, rel=1e-6)
+
+
+def test_random_numbers_follow_the_runs_seed_and_the_files(tmp_path):
+    commands = """rng(1); a = rand(1, 400); b = randn(400, 1);
+    rng(1); same = isequal(a, rand(1, 400));
+    rho = mean(a);
+    phi = same*std(b)/2;
+    stoch_simul(irf=2);"""
+
+    def roots(seed):
+        with pytest.warns(qb.QbjaxWarning, match="random numbers are not MATLAB's"):
+            irfs = run(tmp_path, commands, seed=seed).commands[0].results["irfs"]
+        return irfs["e"]["y"][1], irfs["u"]["z"][1]
+
+    assert roots(0) == roots(0) != roots(1)
+    assert roots(0) == pytest.approx((0.5, 0.5), abs=4 * 0.018)
+
+
+def test_an_estimation_on_the_runs_own_simulation_says_so(tmp_path):
+    commands = "stoch_simul(periods=30, drop=0, irf=0);\ndatatomfile('made', []);\n" + PRIOR
+    commands += AT_START.format("").replace("=dat", "=made")
+    with pytest.warns(qb.QbjaxWarning, match="data in made were made in this run"):
+        simulation, estimation = run(tmp_path, commands, seed=4).commands
+    y, z = np.random.default_rng([4, 0]).standard_normal((30, 2)).T
+    y, z = (scipy.signal.lfilter([1], [1, -root], shocks) for root, shocks in ((0.7, y), (0.4, z)))
+    assert simulation.results["mean"]["y"] == pytest.approx(y.mean())
+    expected = ar1(y, 0.7) + ar1(z, 0.4) + stats.beta.logpdf(0.7, 2.625, 2.625)
+    assert estimation.results["initial"] == pytest.approx(expected)
+    assert not (tmp_path / "made.m").exists()
+
+
+def test_the_log_of_a_variable_that_rests_at_zero_is_named(tmp_path):
+    model = """var b log_b c; varexo e; model; b = 0.9*b(-1) + e; b = exp(log_b); c = 0.5*c(-1) + 1; end;
+    initval; b = 1; end;"""
+    with pytest.warns(qb.QbjaxWarning, match="log_b has no finite steady state") as said:
+        qb.read_mod(write(tmp_path, "", model=model))
+    assert len(said) == 1
+
+
+def test_an_endless_loop_around_commands_is_given_up_early(tmp_path):
+    path = write(tmp_path, "k = 1;\nwhile k < 2\nshocks; var e = 2; end;\nsteady;\nend\nstoch_simul;")
+    with pytest.raises(qb.InputError, match="limit of 500 turns"):
+        qb.read_mod(path)
+
+
+def test_a_file_may_ask_whether_an_optimiser_exists(tmp_path):
+    assert qb.read_mod(write(tmp_path, "if exist('fminunc', 'file')\nrho = 0.1;\nend")).parameters["rho"] == 0.1
+
+
+@pytest.mark.parametrize(("guess", "warnings"), [(2, 1), (1, 0)])
+def test_one_steady_state_among_many_is_named_unless_it_is_the_guess(tmp_path, recwarn, guess, warnings):
+    model = "var y z c; varexo e; model; z = 0.1*steady_state(z) + 0.9*z(-1) + e; y = z^2; c = 3; end;"
+    qb.read_mod(write(tmp_path, f"initval; z = 1; y = {guess}; end;", model=model))
+    assert ["leave y, z free" in str(warning.message) for warning in recwarn] == [True] * warnings
+
+
+def test_a_rolling_window_gives_each_sample_its_own_results(tmp_path):
+    result = run(tmp_path, PRIOR + AT_START.format(", nobs=20, first_obs=[4 1], forecast=1"))
+    samples = result.commands[0].results["samples"]
+    assert (list(samples), list(result.fits)) == (["1", "4"], ["m", "m-2"])
+    for first, sample in zip((0, 3), samples.values(), strict=True):
+        y, z = (SERIES[name][first:][:20] for name in "yz")
+        assert sample["initial"] == pytest.approx(ar1(y, 0.7) + ar1(z, 0.4) + stats.beta.logpdf(0.7, 2.625, 2.625))
+        assert sample["forecast"]["y"] == pytest.approx([0.7 * y[-1]])
+    assert result.commands[0].results["initial"] == samples["4"]["initial"]
+
+
+def test_a_forecast_anticipates_the_path_of_a_deterministic_shock(tmp_path):
+    """The price is the discounted sum of the path, and the stock accumulates the price."""
+    model = """var p k; varexo e; varexo_det g;
+    model; p = 0.5*p(+1) + log(g/steady_state(g)) + e; k = 0.8*k(-1) + p; end;
+    initval; g = 2; end; shocks; var e = 1; var g; periods 2 5:6; values 2.2 9; end;
+    shocks; var g; periods 6; values 1.9; end;
+    """
+    path = write(tmp_path, "stoch_simul(order=1, irf=0); forecast(periods=3);", model=model)
+    found = qb.run_mod(path, progress=False).commands[1].results
+    news = np.array([0, 0.2, 0, 0, 7, -0.1]) / 2
+    price = [news[t:] @ 0.5 ** np.arange(6 - t) for t in range(3)]
+    np.testing.assert_allclose(found["forecast"]["p"], price, rtol=1e-8)
+    np.testing.assert_allclose(found["forecast"]["k"], scipy.signal.lfilter([1], [1, -0.8], price), rtol=1e-8)
+    assert found["upper"]["p"][0] == pytest.approx(price[0] + stats.norm.ppf(0.95))

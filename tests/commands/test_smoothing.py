@@ -4,6 +4,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from scipy import stats
 
 import qbjax as qb
@@ -39,6 +40,7 @@ def close(ours, theirs):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*(bands include|can disagree|reveal the level of p\\.)")
 @pytest.mark.parametrize("name", DYNARE)
 def test_the_likelihood_and_the_smoother_give_dynares_figures(write, name):
     answer, rows = DYNARE[name], DYNARE[name]["periods"]
@@ -59,7 +61,8 @@ def test_the_likelihood_and_the_smoother_give_dynares_figures(write, name):
 
 @pytest.mark.slow
 def test_forecasts_get_back_the_mean_that_prefilter_removed(write):
-    (estimation,) = run(path := write(AHEAD))
+    with pytest.warns(qb.QbjaxWarning, match="bands include the series' means"):
+        (estimation,) = run(path := write(AHEAD))
     assert estimation.results["forecast"]["y"] == pytest.approx([6.4319, 5.5123, 4.9605], abs=5e-5)
     assert estimation.results["upper"]["y"][0] == pytest.approx(6.4319 + stats.norm.ppf(0.95), abs=5e-5)
     likelihood = qb.Likelihood(qb.read_mod(path))
@@ -88,7 +91,11 @@ def test_groups_add_up_their_shocks_and_init_state_moves_the_first_into_the_init
         shock_decomposition(use_shock_groups) p;
         shock_decomposition(use_shock_groups=both, init_state=1) p;
     """
-    each, grouped, both = (pd.DataFrame(one.results["decomposition"]["p"]) for one in run(write(MODEL + commands)))
+    first, *others = (one.results for one in run(write(MODEL + commands)))
+    each, grouped, both = (
+        pd.DataFrame(table["p"]) for table in (first["decomposition"], *(x["decomposition_by_group"] for x in others))
+    )
+    assert others[0]["decomposition"]["p"] == first["decomposition"]["p"]
     assert list(grouped) == ["cost push", "others", "initial values"]
     close(grouped, each[["u", "e", "initial values"]])
     close(both.sum(axis=1), each.sum(axis=1))
@@ -138,3 +145,43 @@ def test_bands_over_draws_are_those_of_the_conjugate_posterior(write):
     assert ends == pytest.approx(forecast.ppf([0.05, 0.5, 0.95]), abs=0.12)
     shock = results["smoothed_shocks_bands"]
     assert shock["upper"]["e"][-1] - shock["lower"]["e"][-1] == pytest.approx(3.29 * sd * abs(y[-2]), rel=0.1)
+
+
+@pytest.mark.slow
+def test_trends_that_dynare_starts_elsewhere_are_named(write):
+    """The slope reaches the series after two periods, and nothing reveals the level of `total`."""
+    text = """
+        var level slope y total; varexo a b c;
+        model(linear);
+        level = level(-1) + slope(-1) + a; slope = slope(-1) + b; y = level(-1) + c; total = total(-1) + c;
+        end;
+        shocks; var a = 0.1; var b = 0.01; var c = 1; end; varobs y;
+        calib_smoother(datafile=short, diffuse_filter);
+    """
+    y = 3 + np.arange(20) / 2 + np.random.default_rng(0).normal(size=20)
+    pd.DataFrame({"y": y}).to_csv((path := write(text)).with_name("short.csv"), index=False)
+    with pytest.warns(qb.QbjaxWarning) as said:
+        slope = run(path)[0].results["smoothed_variables"]["slope"]
+    first, second = (str(warning.message) for warning in said)
+    assert ("reveal the level of total." in first, "after more than one period" in second) == (True, True)
+    theirs = sm.tsa.UnobservedComponents(y, "lltrend", use_exact_diffuse=True).smooth([1, 0.1, 0.01])
+    close(slope[:-1], theirs.smoothed_state[1, 1:])
+
+
+def test_a_conditional_forecast_under_loglinear_starts_from_the_smoothed_logs(write):
+    text = """
+        var x y; varexo e u; parameters rho; rho = 0.5;
+        model; log(x/5) = rho*log(x(-1)/5) + e; log(y/2) = log(x/5) + u; end;
+        steady_state_model; x = 5; y = 2; end;
+        shocks; var e = 1; var u = 1; end; varobs x;
+        observation_trends; x (0.1); end;
+        estimated_params; rho, beta_pdf, 0.8, 0.1; end;
+        estimation(datafile=short, loglinear, logdata, mode_compute=0, mh_replic=0);
+        conditional_forecast_paths; var y; periods 1; values 0.3; end;
+        conditional_forecast(parameter_set=prior_mean, controlled_varexo=(u), periods=2);
+    """
+    logs = np.array([1.0, 2.0, 3.0])
+    pd.DataFrame({"x": logs}).to_csv((path := write(text)).with_name("short.csv"), index=False)
+    results, gap = run(path)[1].results, logs[-1] - np.log(5) - 0.3
+    close(results["forecast"]["x"], np.log(5) + np.array([0.4, 0.5]) + gap * 0.8 ** np.array([1, 2]))
+    close(results["forecast"]["y"], [0.3, np.log(2) + gap * 0.8**2])

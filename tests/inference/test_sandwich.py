@@ -58,3 +58,9 @@ def test_a_changed_global_is_seen_by_the_next_call():
     assert qb.sandwich(linear, {"a": 0.5}).se == pytest.approx({"a": 1.5})
     slope = np.array([3.0])
     assert qb.sandwich(linear, {"a": 0.5}).se == pytest.approx({"a": 1.0})
+
+
+def test_one_period_has_no_sandwich():
+    likelihood = qb.Likelihood(lambda p: qb.StateSpace(0.0, p["sd"], 1.0), np.ones(1))
+    with pytest.raises(qb.InputError, match="One period says nothing"):
+        qb.sandwich(likelihood, {"sd": 1.0})

@@ -238,3 +238,22 @@ def test_a_steady_state_in_matlab_moves_with_the_parameters(tmp_path, kind):
         slope = jax.jit(jax.grad(lambda alpha: model.solve({"alpha": alpha}).steady_state[0]))(0.4)
         expected = (growth_model(0.4 + 1e-6, 0.96)[0][0] - growth_model(0.4 - 1e-6, 0.96)[0][0]) / 2e-6
         assert slope == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_long_loop_that_breaks_on_convergence_is_differentiated(tmp_path):
+    body = """y = 1;
+    for turn = 1:100000
+        next = (y + a/y)/2;
+        if abs(next - y) < 1e-14, break, end
+        y = next;
+    end
+    y = y + (turn > 50);"""
+    f = one_number(function(tmp_path, body))
+    assert f(np.float64(9)) == pytest.approx(3)
+    assert jax.jit(jax.value_and_grad(f))(9.0) == pytest.approx((3, 1 / 6))
+
+
+def test_a_try_names_the_line_inside_it_that_cannot_be_followed(tmp_path):
+    (tmp_path / "g.m").write_text("function y = g(x)\narguments\n  x double\nend\ny = x;\nend")
+    with pytest.raises(qb.InputError, match=r"since g\.m, line 2 opens an arguments block"):
+        function(tmp_path, "try\ny = g(a);\ncatch\ny = 0;\nend")(np.ones(1))

@@ -132,7 +132,7 @@ def test_python_can_replace_a_matlab_steady_state_that_cannot_be_followed(tmp_pa
     [
         ("order=1", "loglinear", "loglinear option is not applied"),
         ("beta = 0.9;", "beta = 0.9; options_.loglinear = 1;", "loglinear option is not applied"),
-        ("stoch_simul(order=1);", "if rand > 0.5\nstoch_simul;\nend", "this may not run"),
+        ("stoch_simul(order=1);", "if cputime > 0.5\nstoch_simul;\nend", "this may not run"),
         ("y = beta", "[name='y', bind='c'] y = 0; [name='y', relax='c'] y = beta", "reference regime"),
         ("beta = 0.9;", "beta = 1.8*rho; estimated_params; rho, beta_pdf, 0.5, 0.1; end;", "computes beta from rho"),
     ],

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from qbjax.criteria.base import all_values, with_fixed
 from qbjax.criteria.likelihood.kalman_problem import REMEDIES, KalmanProblem
-from qbjax.criteria.likelihood.observations import MeasurementErrors, Periods, make_sample, read_series
+from qbjax.criteria.likelihood.observations import MeasurementErrors, Periods, make_sample, most_at_once, read_series
 from qbjax.criteria.protocols import HasSandwich, ReviewsEstimate
 from qbjax.criteria.scores import Calendar
 from qbjax.linalg.hac import chosen_lags
@@ -90,7 +90,8 @@ class Filtering(HasSandwich, ReviewsEstimate):
             dataclasses.replace(setup, initial=start.kind, in_logs=in_logs, first_obs=first_obs), periods
         )
         origin = np.array((1 - periods) / 2 if demean else first_obs, float) if setup.trends else None
-        self._problem = KalmanProblem(series, demean, self._most_series(series), source, errors, sample, start, origin)
+        most = min(self._most_series(series), most_at_once(sample.values))
+        self._problem = KalmanProblem(series, demean, most, source, errors, sample, start, origin)
         self.hac_lags = None if hac_lags is None else chosen_lags(check_count(hac_lags, "hac_lags", 0), self.nobs)
         for notice in setup.notices:
             warn(notice)

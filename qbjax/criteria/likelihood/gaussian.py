@@ -212,6 +212,9 @@ class Likelihood(Filtering):
             root = jnp.linalg.qr(scores.T, mode="r")
         return Derivatives(root + undefined, curvature + undefined, long_run(scores.T, self.hac_lags), scores.T)
 
+    def _why_no_sandwich(self) -> str:
+        return "" if self.nobs > 1 else "One period says nothing of the scores' variance. Give more data."
+
     def __repr__(self) -> str:
         fixed = f", fixed={list(self._fixed)}" if self._fixed else ""
         return f"Likelihood({self.nobs} periods of {', '.join(self.series)}{fixed})"

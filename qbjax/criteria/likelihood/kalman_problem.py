@@ -174,7 +174,8 @@ class KalmanProblem(eqx.Module):
 
         values = jnp.concatenate([self.sample.values + (self.sample.means if self.demean else 0.0), future])
         values -= shift + np.arange(len(values))[:, None] * slopes
-        smoothed, updated, regular = estimate_rows(system, first, values, dynamics.noises_over(len(values)))
+        noises = dynamics.noises_over(len(values))
+        smoothed, updated, regular, undetermined = estimate_rows(system, first, values, noises)
         return History(
             variables,
             shocks,
@@ -191,6 +192,7 @@ class KalmanProblem(eqx.Module):
             system.constant[: len(variables)],
             sound & regular,
             regular,
+            undetermined,
         )
 
     def forecast(self, params: Params, future: Array) -> Belief:
@@ -199,7 +201,7 @@ class KalmanProblem(eqx.Module):
         means, n, last = self.sample.means if self.demean else 0.0, dynamics.system.states, np.s_[-len(future) :]
         values = jnp.concatenate([self.sample.values, future - means])
         trend, noises = self._trend(dynamics, len(values)), dynamics.noises_over(len(values))
-        (mean, variance, _), _, regular = estimate_rows(dynamics.system, first, values - trend, noises)
+        (mean, variance, _), _, regular, _ = estimate_rows(dynamics.system, first, values - trend, noises)
         belief = Belief((mean[:, n:] + dynamics.system.constant + means + trend)[last], variance[last, n:, n:])
         return jax.tree.map(lambda x: jnp.where(sound & regular, x, jnp.nan), belief)
 

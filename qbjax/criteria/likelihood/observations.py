@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -145,3 +146,10 @@ class MeasurementErrors(eqx.Module):
             return root
         upper = jnp.stack(correlations).sum(0)
         return root @ jnp.linalg.cholesky(np.eye(len(own)) * (1 + 1e-14) + upper + upper.T)
+
+
+def most_at_once(values: Any) -> int:
+    """How many series are seen in one period. The first does not count, since the states' own spread serves there."""
+    if isinstance(values, jax.core.Tracer) or values.shape[-2] < 2:
+        return int(values.shape[-1])
+    return int(np.isfinite(np.asarray(values)[..., 1:, :]).sum(-1).max(initial=1))

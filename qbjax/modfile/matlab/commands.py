@@ -10,8 +10,9 @@ from typing import Any
 from qbjax.modfile.matlab import indexing, operators
 from qbjax.modfile.matlab.containers import elements
 from qbjax.modfile.matlab.control import Construct, read_code
+from qbjax.modfile.matlab.executor import STRUCTURES
 from qbjax.modfile.matlab.m_files import DATA_ENDINGS
-from qbjax.modfile.matlab.machine import STRUCTURES, Builtin, Machine
+from qbjax.modfile.matlab.machine import Builtin, Machine
 from qbjax.modfile.matlab.parser import parse_expression
 from qbjax.modfile.matlab.strings import sprintf
 from qbjax.modfile.matlab.values import (
@@ -46,6 +47,9 @@ HARMLESS = word_set("""
     yline yticklabels yticks yyaxis zlabel zlim zoom
 """)
 """They print, plot, or touch nothing that a model reads. A value that they give is unknown."""
+
+_OPTIMISERS = word_set("fminbnd fmincon fminsearch fminunc lsqnonlin particleswarm patternsearch simulannealbnd")
+"""Files ask whether these exist before they name one in `mode_compute`."""
 
 _MOST_CODE = 200_000  # characters in one eval
 
@@ -205,7 +209,8 @@ def _exist(machine: Machine, _: int, name: Any, kind: Any = "") -> list[Any]:
         known(machine.frame.lost)
     if kind == "var" and not name.endswith("_"):  # Dynare's own variables end so
         return [boxed(0)]
-    if kind in ("", "file") and (name in machine.library or any(map(machine.files.exists, (name, f"{name}.m")))):
+    installed = name in machine.library or name in _OPTIMISERS
+    if kind in ("", "file") and (installed or any(map(machine.files.exists, (name, f"{name}.m")))):
         return [boxed(2)]
     if name == "OCTAVE_VERSION" or (kind == "" and not name.endswith("_")) or name.lower().endswith(DATA_ENDINGS):
         return [boxed(0)]

@@ -74,7 +74,7 @@ def nest(statements: Iterable[Statement]) -> list[Statement | Construct]:
         match = None if statement.word else _WORD.match(statement.span.text)
         word, rest = (match[1], statement.span.after(match.end())) if match else ("", statement.span)
         body = open_constructs[-1].branches[-1].body if open_constructs else root
-        if word in _OPENERS:
+        if word in _OPENERS or (word == "arguments" and open_constructs and not rest.text.strip()):
             open_constructs.append(Construct([Branch(word, rest)]))
             body.append(open_constructs[-1])
             if len(open_constructs) > DEEPEST:

@@ -43,6 +43,7 @@ class Evaluator(RunState, abc.ABC):
         super().__init__(line)
         self.losses = 0
         """How often an evaluation has failed."""
+        self.last_loss: Unknown | None = None
         self.nan_for_complex = False
         """Whether NaN stands for a complex number, as it must on tracers. Otherwise such a number is unknown."""
         self._ends: list[tuple[Any, int, int]] = []
@@ -60,8 +61,8 @@ class Evaluator(RunState, abc.ABC):
         """Give up on whatever those of the names that are the user's functions may set."""
 
     def lose(self, error: Exception) -> Unknown:
-        self.losses += 1
-        return unknown_from(error, self.line)
+        self.losses, self.last_loss = self.losses + 1, unknown_from(error, self.line)
+        return self.last_loss
 
     def value(self, node: Node) -> Any:
         try:

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from qbjax.modfile.matlab.executor import STRUCTURES
 from qbjax.modfile.matlab.indexing import structures
 from qbjax.modfile.matlab.m_files import MFiles, unusable
-from qbjax.modfile.matlab.machine import STRUCTURES, Builtin, Machine
+from qbjax.modfile.matlab.machine import Builtin, Machine
 from qbjax.modfile.matlab.strings import number_in, padded, unescaped
 from qbjax.modfile.matlab.values import (
     FAILURES,

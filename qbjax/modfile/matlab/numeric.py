@@ -357,6 +357,7 @@ NUMERIC: dict[str, Callable[..., Any]] = {
     "polyfit": lambda x, y, degree: np.linalg.lstsq(
         np.vander(np.asarray_chkfinite(matrix(x)).ravel(), checked((whole(degree) + 1,), 20)[0]), matrix(y).ravel()
     )[0],
+    "roots": lambda value: np.roots(matrix(value).reshape(checked((size_of(value),), 100)))[:, None],
     "isreal": lambda value: True,
 }
 

@@ -32,6 +32,7 @@ from qbjax.modfile.matlab.values import (
 
 MOST_UNKNOWNS = 200
 _MOST_ON_HOST = 0.8 * MOST_WORK  # a search that comes this near the limit is compiled instead
+_WORK_OF_COMPILING = 25_000
 
 
 class _ForJax(Exception):
@@ -120,6 +121,7 @@ class _RootProblem:
                 raise  # the search around this one is compiled, with this one inside
             machine.work -= 0.5 * (machine.work - before)  # the rest of the code needs room too
             found = self._on_tracers()
+            machine.spend(0 if is_tracer(found.x) else _WORK_OF_COMPILING)
         xp = library_for(found.x)
         x = self._boxed(xp.where(found.is_root, found.x, np.nan))
         if xp is np and not found.is_root and not machine.nan_for_complex:

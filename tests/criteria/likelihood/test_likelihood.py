@@ -280,3 +280,12 @@ def test_it_lowers_for_a_gpu():
     assert jax.export.export(batch, platforms=["cuda"])({k: np.full(8, v) for k, v in AT.items()}).platforms == (
         "cuda",
     )
+
+
+def test_series_that_are_never_seen_together_may_outnumber_the_shocks():
+    y = sample(6)[:, 0]
+    data = np.where(np.arange(6)[:, None] % 2 == [0, 1], np.c_[y, 2 * y], np.nan)
+    likelihood = qb.Likelihood(lambda p: qb.StateSpace(p["rho"], 1.0, [[1.0], [2.0]]), data)
+    exact = stats.multivariate_normal(cov=scipy.linalg.toeplitz(0.5 ** np.arange(6)) / 0.75).logpdf(y)
+    assert likelihood.log_likelihood({"rho": 0.5}) == pytest.approx(exact - 3 * np.log(2))
+    assert likelihood.status({"rho": 0.5}).ok

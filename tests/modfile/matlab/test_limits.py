@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qbjax as qb
-from qbjax.modfile.matlab import machine, state
+from qbjax.modfile.matlab import executor, state
 from qbjax.modfile.matlab.library import LIBRARY
 from qbjax.modfile.matlab.values import Unknown
 from tests.modfile.matlab import FOLDER, run
@@ -49,7 +49,7 @@ def test_beyond_a_limit_a_value_is_unknown(code, reason):
 
 
 def test_endless_loops_and_calls_end(monkeypatch, tmp_path):
-    monkeypatch.setattr(machine, "MOST_TURNS", 50)
+    monkeypatch.setattr(executor, "MOST_TURNS", 50)
     monkeypatch.setattr(state, "MOST_WORK", 5000)
     assert "50 turns" in run("r = 0; while true, r = r + 1; end")["r"].why
     (tmp_path / "both.m").write_text("function y = both(x)\ny = both(x) + both(x);")
