@@ -46,6 +46,12 @@ def test_what_dynare_leaves_undetermined_is_not_compared():
     assert judge(dynare(), ours(mean={"y": 2.0002, "z": 0.0}), [])[0] == SILENT
 
 
+def test_bands_that_dynare_leaves_without_their_trend_are_judged_by_their_width():
+    answer = dynare(forecast={"y": [5.0]}, lower={"y": [-1.0]}, upper={"y": [1.0]})
+    for lower, verdict in ((4.0, AGREES), (3.9, SILENT), (-1.0, SILENT)):
+        assert judge(answer, ours(forecast={"y": [5.0]}, lower={"y": [lower]}, upper={"y": [6.0]}), [])[0] == verdict
+
+
 def test_a_refusal_does_not_hide_a_silent_difference():
     answer = {"commands": 2 * dynare()["commands"]}
     refusal = [{"command": "stoch_simul", "status": "refused", "message": "No."}]

@@ -28,8 +28,11 @@ def compare(
                 continue
             target = answers / f"{path}.ours"
             if not target.exists() or (again and re.search(again, ": ".join(_verdict(answer, _stored(target))))):
-                file = stage(folder, path, Path(scratch) / "files", answer["edits"])
-                if (data := answers / f"{path}.data").is_dir():
+                kept = (data := answers / f"{path}.data").is_dir()
+                file = stage(
+                    folder, path, Path(scratch) / "files", [*answer["edits"], "as Octave", *["kept data"] * kept]
+                )
+                if kept:
                     shutil.copytree(data, Path(scratch) / "files", dirs_exist_ok=True)
                 outcome = worker.run(file)
                 target.with_suffix(".partial").write_text(json.dumps(outcome))
@@ -80,7 +83,10 @@ def _cost(answer: dict[str, Any]) -> tuple[bool, float]:
 def _verdict(answer: dict[str, Any], outcome: dict[str, Any]) -> tuple[str, str]:
     if "verdict" in outcome:
         return outcome["verdict"], outcome["cause"]
-    return judge(answer, outcome["commands"], outcome["warnings"])
+    ours = outcome["commands"], outcome["warnings"]
+    if (again := answer.get("more exactly")) and judge({"commands": again}, *ours)[0] == AGREES:
+        return AGREES, ""
+    return judge(answer, *ours)
 
 
 def _general(cause: str) -> str:

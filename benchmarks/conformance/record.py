@@ -9,6 +9,7 @@ from typing import Any
 from benchmarks.conformance.notes import read_notes
 from benchmarks.conformance.octave import COMMANDS, Octave, command_of, instrumented
 from benchmarks.conformance.staging import apply_edits, stage
+from benchmarks.conformance.verdicts import EXACT
 
 # Statements that describe the model or its estimation, or that only print, plot or save.
 _NOT_COMMANDS = """native verbatim param_init initval init_val endval end_val histval hist_val shocks mshocks
@@ -66,12 +67,27 @@ def _answer(folder: Path, path: str, answers: Path, octave: Octave, estimate: bo
         script.unlink()
     octave.run(file)
     commands, message, seconds = read_notes(scratch / "notes")
-    answer = {"kind": "higher order" if "first order" in edits else "first order", "edits": edits, "seconds": seconds}
-    # An error in the MATLAB code below the last command, which mostly draws figures, takes nothing away.
-    if not commands or (message and not commands[-1].get("last")):
-        answer |= {"kind": "Dynare fails", "cause": message or "no command was reached"}
     _keep_data(commands, file, scratch / "files", folder, answers / f"{path}.data")
+    kind = "higher order" if "first order" in edits else "first order"
+    answer: dict[str, Any] = {"kind": kind, "edits": edits, "seconds": seconds}
+    # An error in the MATLAB code below the last command, which mostly draws figures, takes nothing away.
+    if all(one["failed"] for one in commands) or (message and not commands[-1].get("last")):
+        answer |= {"kind": "Dynare fails", "cause": message or "no command gave a result"}
+    elif any(isinstance(x := one.get("residual"), float) and x >= EXACT for one in commands):
+        answer["more exactly"] = _more_exactly(file, driver, octave)
     return answer | {"commands": commands}
+
+
+def _more_exactly(file: Path, driver: Path, octave: Octave) -> list[dict[str, Any]]:
+    """The commands again, with a smaller residual in the steady state. There are none if Dynare then fails.
+
+    Nor are there for a run with data, which it may have simulated anew.
+    """
+    tighter = f"options_.solve_tolf = {EXACT / 10}; options_.solve_tolx = 1e-15; note_before("
+    driver.write_text(driver.read_text("latin-1").replace("note_before(", tighter), "latin-1")
+    octave.run(file)
+    commands, message, _ = read_notes(octave.scratch / "notes")
+    return [] if message or any(one["failed"] or "datafile" in one for one in commands) else commands
 
 
 def _highest_order(driver: str) -> int:

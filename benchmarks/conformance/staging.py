@@ -77,6 +77,7 @@ def _first_order(text: str) -> str:
 
 def _no_draws(text: str) -> str:
     text = set_option(text, _ESTIMATING, "mh_replic", "0")
+    text = re.sub(r"\bload_mh_file\b(?=\s*[,)])", "nograph", text)
     text = set_option(text, "identification", "prior_mc", "1", add=False)
     return set_option(text, r"\w+", "parameter_set", "posterior_mode", replaces=r"posterior_\w+", add=False)
 
@@ -92,4 +93,21 @@ def _no_search(text: str) -> str:
     return set_option(text, "shock_decomposition", "parameter_set", "calibration", replaces="(?!)")
 
 
-EDITS = {"first order": _first_order, "no draws": _no_draws, "no search": _no_search}
+def _kept_data(text: str) -> str:
+    """For qbjax alone, which then reads the data that Dynare simulated, and not its own."""
+    stems = "|".join(re.findall(r"datafile\s*=\s*'?(\w+)", text)) or "(?!)"
+    return re.sub(rf"\b(?:datatomfile(?=\s*\()|save(?=\W+(?:{stems})\b))", "disp", text)
+
+
+def _as_octave(text: str) -> str:
+    """qbjax answers as MATLAB would, and must take the branches that Dynare took here."""
+    return re.sub(r"\bisoctave\b", "true", text)
+
+
+EDITS = {
+    "first order": _first_order,
+    "no draws": _no_draws,
+    "no search": _no_search,
+    "kept data": _kept_data,
+    "as Octave": _as_octave,
+}

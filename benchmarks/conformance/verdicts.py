@@ -16,7 +16,7 @@ TIGHT = float(np.finfo(float).eps ** (1 / 3))
 """The residual at which Dynare stops its search for a steady state, about 6e-6."""
 LOOSE = 100 * TIGHT
 """What such a residual does to the results, at a root of 0.99."""
-_EXACT = 1e-10
+EXACT = 1e-10
 _SD_SHOWN_AS_ZERO = 1e-6  # Dynare sets variances below 1e-12 to zero.
 _MODE_IN_SES, _KERNEL_AT_MODE, _LAPLACE = 0.1, 0.01, 0.1
 
@@ -62,8 +62,8 @@ def differences(theirs: Entry, ours: Entry) -> Iterator[str]:
         return
     if (identified := theirs.get("identified", {}).get("moments")) is not None and ours.get("identified") != identified:
         yield f"identified is {ours.get('identified')}, not {bool(identified)}"
-    residual = theirs.get("residual")
-    tolerance = TIGHT if isinstance(residual, float) and residual < _EXACT else LOOSE
+    theirs, residual = _with_centred_bands(theirs), theirs.get("residual")
+    tolerance = TIGHT if isinstance(residual, float) and residual < EXACT else LOOSE
     for field in (*_LEVELS, *_PATHS, *_SHARES):
         if theirs.get(field) in (None, {}) or (field in ("steady_state", "mean") and not theirs["unique"]):
             continue
@@ -80,6 +80,17 @@ def differences(theirs: Entry, ours: Entry) -> Iterator[str]:
         yield from _apart("laplace", theirs, ours, _LAPLACE)
 
 
+def _with_centred_bands(theirs: Entry) -> Entry:
+    """Dynare 7.2 adds trends and means back to a forecast, and not to its bands. Their widths are right."""
+    if "lower" not in theirs:
+        return theirs
+    reach = {name: (np.array(theirs["upper"][name]) - lower) / 2 for name, lower in theirs["lower"].items()}
+    return theirs | {
+        end: {name: theirs["forecast"][name] + side * half for name, half in reach.items()}
+        for end, side in (("lower", -1), ("upper", 1))
+    }
+
+
 def _succeeded(entry: Entry) -> bool:
     return entry["status"] in ("ok", "unique")
 
@@ -91,7 +102,9 @@ def _cause(entry: Entry) -> str:
 def _leaves(value: Any, key: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], np.ndarray]]:
     if isinstance(value, dict):
         for name, item in value.items():
-            yield from _leaves(item, (*key, re.sub(r",? ", "_", name)))
+            # The two programs may name the pair of a correlation in either order.
+            label = re.sub(r",? ", "_", name)
+            yield from _leaves(item, (*key, "_".join(sorted(label.split("_"))) if label.startswith("corr_") else label))
     else:
         yield key, np.atleast_1d(np.array(value, float))
 
