@@ -1,6 +1,7 @@
 """Quasi-Bayesian estimation and model selection for macroeconomics, in JAX.
 
-Importing the package turns on 64-bit floats. Its names load on first use.
+Importing the package turns on 64-bit floats in JAX, unless `JAX_ENABLE_X64` turns them off. Its names load on
+first use.
 """
 
 import importlib as _importlib
@@ -8,14 +9,14 @@ import os as _os
 import sys as _sys
 import typing as _typing
 
-from qbjax import runtime as _runtime  # noqa: F401  (it notes the time)
+from qbjax import runtime as _runtime
 
 __version__ = "0.2.0.dev0"
 
-if "jax" in _sys.modules:
+if "jax" not in _sys.modules:
+    _os.environ.setdefault("JAX_ENABLE_X64", "1")
+elif _os.environ.get("JAX_ENABLE_X64", "1").lower() in _runtime.SWITCHED_ON:
     _sys.modules["jax"].config.update("jax_enable_x64", True)
-else:
-    _os.environ["JAX_ENABLE_X64"] = "1"
 
 _HOMES = {
     "Adjusted": "composite.adjustment",

@@ -15,8 +15,8 @@ from qbjax.runtime.compilation import batched
 from qbjax.runtime.lapack_guard import guarded, splits_batches
 
 
-def python(code):
-    environment = {name: value for name, value in os.environ.items() if name != "JAX_ENABLE_X64"}
+def python(code, **variables):
+    environment = {name: value for name, value in os.environ.items() if name != "JAX_ENABLE_X64"} | variables
     return subprocess.run(
         [sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=True
     ).stdout
@@ -26,6 +26,35 @@ def python(code):
 def test_importing_turns_on_doubles_and_nothing_else(imports):
     code = f"import {imports}; print(jax.numpy.ones(1).dtype, jax.device_count('cpu'))"
     assert python(code).split() == ["float64", "1"]
+
+
+@pytest.mark.parametrize("imports", ["qbjax as qb, jax", "jax, qbjax as qb"])
+def test_a_choice_of_single_precision_is_kept_and_named(imports):
+    code = f"""
+import os, {imports}
+print(os.environ["JAX_ENABLE_X64"], jax.numpy.ones(1).dtype)
+target = qb.Target([0.1], se=[1.0])
+with jax.enable_x64():
+    criterion = qb.MinimumDistance(lambda p: p["a"] * jax.numpy.ones(1), target)
+    print(qb.QuasiPosterior(criterion, dict(a=qb.priors.Normal(0, 1))).criterion.distance(dict(a=0.0)) == 0.1**2 / 2)
+try:
+    criterion.distance(dict(a=0.0))
+except qb.InputError as error:
+    print(error)
+"""
+    lines = python(code, JAX_ENABLE_X64="0").splitlines()
+    assert lines[:2] == ["0 float32", "True"]
+    assert "needs 64-bit floats" in lines[2]
+    assert "JAX_ENABLE_X64=0" in lines[2]
+
+
+def test_work_is_refused_once_doubles_are_switched_off():
+    model, data = qb.models.medium_scale(), qb.datasets.us_var().iloc[:, :2]
+    var = qb.VAR(data, lags=1, identification=qb.identification.Recursive({"first": data.columns[0]}))
+    calls = [model.solve, qb.models.medium_scale, lambda: var.target(0, max_horizon=2)]
+    for call in calls:
+        with jax.enable_x64(False), pytest.raises(qb.InputError, match=r"64-bit floats.*switched them off"):
+            call()
 
 
 @pytest.mark.slow

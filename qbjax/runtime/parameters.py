@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qbjax.results.errors import InputError, check_names, suggest
+from qbjax.runtime.precision import require_doubles
 
 T = TypeVar("T")
 
@@ -89,6 +90,7 @@ jax.tree_util.register_pytree_node(
 
 def as_scalars(params: Params, kind: str = "parameter") -> dict[str, Any]:
     """Each value as a 64-bit scalar, which `jit` treats as data. Tracers pass through."""
+    require_doubles()
     if not isinstance(params, Mapping):
         raise InputError(f"Give {kind}s as a dict of numbers by name, not as a {type(params).__name__}.")
     scalars = {}

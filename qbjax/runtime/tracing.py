@@ -10,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from qbjax.runtime import progress
+from qbjax.runtime.precision import require_doubles
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
 def is_traced(*values: Any) -> bool:
-    """Whether a JAX transformation is under way."""
+    """Whether a JAX transformation is under way. All numerical work asks this, so it checks the precision too."""
+    require_doubles()
     return any(isinstance(leaf, jax.core.Tracer) for leaf in [jax.lax.iota(np.int32, 1), *jax.tree.leaves(values)])
 
 
