@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
@@ -288,6 +288,24 @@ def require_provenance(target: Target, purpose: str) -> Any:
             "qb.VAR(...).target(...). Under jit, give that VAR a fixed number of lags."
         )
     return target._provenance
+
+
+def fixed_by_assumption(estimate: np.ndarray, se: np.ndarray, labels: Sequence[Any] | None) -> np.ndarray:
+    """Which standard errors are what rounding leaves of a zero, as for an impact that the identification fixes.
+
+    Each is judged beside the others of its variable, which share its units, and then more leniently beside all. A huge
+    standard error, which stands for a response to ignore, does not make the others look small.
+    """
+
+    def scale(rows: Any) -> float:
+        return float(min(np.nanmax(se[rows], initial=0.0), np.nanmax(np.abs(estimate[rows]), initial=0.0) or np.inf))
+
+    least = np.maximum(1e-12 * scale(...), 1e-13 * np.abs(estimate))
+    if labels is not None:
+        variables = np.array([label[1] if isinstance(label, Label) else str(label) for label in labels])
+        for rows in (variables == name for name in set(variables)):
+            least[rows] = np.maximum(least[rows], 1e-9 * scale(rows))
+    return np.asarray((se >= 0) & (se < least))
 
 
 def describe_surplus(target: Target) -> str:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,12 +14,10 @@ from qbjax.dsge.counterpart import AsModel
 from qbjax.dsge.responses import Responses
 from qbjax.dsge.solver import DecisionRules
 from qbjax.results.errors import InputError, warn
-from qbjax.target import Label, Target
+from qbjax.target import Label, Target, fixed_by_assumption
 
 Transformation = Callable[[Float[Array, "horizon variable shock"], DecisionRules], tuple[Array, Array]]
 """Gives other responses of the same shape, and whether it failed. It must be hashable."""
-
-_ROUNDING = 1e-10  # a standard error below this share of the largest response is what rounding leaves of a zero
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,18 +58,22 @@ class MatchedIrfs:
                 f"The weight of {labels[invalid[0]]} is {weights[invalid[0]]}, and must be positive and finite. Leave "
                 "out of matched_irfs any response that is fixed by assumption."
             )
-        if len(exact := np.flatnonzero(weights**-0.5 < _ROUNDING * np.abs(estimate).max())):
+        if (exact := fixed_by_assumption(estimate, weights**-0.5, labels)).any():
+            if exact.all():
+                raise InputError("Every weight in matched_irfs stands for a variance that is zero but for rounding.")
             warn(
-                f"The weight of {labels[exact[0]]} stands for a variance of {1 / weights[exact[0]]:.1e}, which is zero "
-                "but for rounding. Rounding will then drive the estimate. Leave out of matched_irfs any response that "
-                "is fixed by assumption."
+                f"Left out {exact.sum()} response(s) of matched_irfs as fixed by assumption. The first is "
+                f"{labels[exact.argmax()]}, whose weight stands for a variance of {1 / weights[exact.argmax()]:.1e}. "
+                "Dynare keeps such a response, and rounding error then drives its estimate."
             )
-        if not crossed:
-            return Target(estimate, se=weights**-0.5, nobs=nobs, labels=labels)
         matrix, place = np.diag(weights), {label: k for k, label in enumerate(labels)}
+        kept = np.flatnonzero(~exact)
+        options: dict[str, Any] = {"nobs": nobs, "labels": [labels[k] for k in kept]}
+        if not crossed:
+            return Target(estimate[kept], se=weights[kept] ** -0.5, **options)
         for (first, second), weight in crossed.items():
             matrix[place[first], place[second]] = matrix[place[second], place[first]] = weight
-        return Target(estimate, _inverse(matrix), nobs=nobs, labels=labels)
+        return Target(estimate[kept], _inverse(matrix)[np.ix_(kept, kept)], **options)
 
 
 def _inverse(weights: np.ndarray) -> np.ndarray:

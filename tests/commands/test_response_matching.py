@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -37,6 +39,15 @@ def test_the_target_has_the_inverse_of_the_weights(tmp_path):
     np.testing.assert_allclose(np.linalg.inv(target.covariance), [[4, 1], [1, 2]])
 
 
+@pytest.mark.parametrize("crossed", ["", "g(1), e, g(2), e, 1;"])
+def test_a_response_that_is_fixed_by_assumption_is_left_out(tmp_path, crossed):
+    file = qb.read_mod(write(tmp_path, MATCHED + f"matched_irfs_weights; g(1), e, g(1), e, 1e33; {crossed} end;")).file
+    with pytest.warns(qb.QbjaxWarning) as caught:
+        target = file.target()
+    assert any(re.match(r"Left out 1 response.*a variance of 1\.0e-33", str(x.message)) for x in caught)
+    assert ([label.horizon for label in target.labels], target.se.tolist()) == ([1], [pytest.approx(0.5)])
+
+
 def test_blocks_add_up_and_leave_out_what_has_no_value_or_weight(tmp_path):
     more = """v = [0.1 NaN 0.3 0.2]; w = [9 9 0 16];
     matched_irfs; var g; varexo e; periods 2:5; values (v); weights (w); end;"""
@@ -49,7 +60,6 @@ def test_blocks_add_up_and_leave_out_what_has_no_value_or_weight(tmp_path):
     ("statements", "message"),
     [
         (ROWS + MATCHED + COMMAND.replace(")", ", relative_irf)"), "under relative_irf, which a target lacks"),
-        (MATCHED + "matched_irfs_weights; g(1), e, g(1), e, 1e33; end;", "a variance of 1.0e-33"),
         (MATCHED + "matched_irfs_weights; g(1), e, p(1), e, 1; end;", "the response of p to e.*no effect"),
     ],
 )

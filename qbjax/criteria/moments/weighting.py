@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from qbjax.linalg import scalars
 from qbjax.results.errors import InputError, check_names
-from qbjax.target import Target, describe_surplus, provenance_of
+from qbjax.target import Target, describe_surplus, fixed_by_assumption, provenance_of
 
 _SINGULAR = 1e-12  # the smallest eigenvalue of a correlation matrix over its largest
 _SINGULAR_IN_FULL = 5e-15  # the same for one that was computed here, and has lost no digits to a file
@@ -26,13 +26,30 @@ def weight_root(weighting: Any, target: Target) -> Any:
     """A lower-triangular R with R'R = W, or its diagonal if it is diagonal."""
     if isinstance(weighting, str):
         check_names([weighting], ("diagonal", "optimal"), "weighting")
+        _check_variances(target, target.se)
         if weighting == "diagonal":
             return 1 / target.se
         if target.covariance is None:
             raise InputError(f"Optimal weights need the target's covariance. {STANDARD_ERRORS_ONLY}")
         _check_invertible(target)
         return inverse_root(target.covariance)
-    return matrix_root(weighting, len(target), '"diagonal", "optimal"')
+    root = matrix_root(weighting, len(target), '"diagonal", "optimal"')
+    _check_variances(target, (root**2).sum(0) ** -0.5)
+    return root
+
+
+def _check_variances(target: Target, implied: Any) -> None:
+    """Refuse weights that take rounding error at its word. `implied` are the standard errors that they stand for."""
+    if not all(isinstance(x, np.ndarray) for x in (target.estimate, target.se, implied)):
+        return
+    fixed = [fixed_by_assumption(target.estimate, se, target.labels) for se in (target.se, implied)]
+    if len(found := np.flatnonzero(fixed[0] & fixed[1])):
+        entry = f"entry {found[0]} of the target" if target.labels is None else target.labels[found[0]]
+        raise InputError(
+            f"The variance of {entry} is {target.se[found[0]] ** 2:.1e}, which is zero but for rounding, and rounding "
+            "error would drive the estimate. Leave out any moment that is fixed by assumption, such as an impact "
+            "response. If the shock's size fixes it, say so with normalisation=."
+        )
 
 
 def validity(target: Target, weighting: str | None) -> str:

@@ -86,6 +86,28 @@ def test_bad_input_is_refused_on_construction(make, message):
         make()
 
 
+@pytest.mark.parametrize("weighting", ["diagonal", "optimal", np.diag([1e33, 4.0, 4.0])])
+@pytest.mark.parametrize("impact", [0.0, 1.0])
+def test_a_variance_that_is_rounding_error_is_refused(weighting, impact):
+    target = qb.Target([impact, 0.8, 0.5], np.diag([1e-33, 0.25, 0.25]))
+    with pytest.raises(qb.InputError, match=r"entry 0 of the target is 1\.0e-33, which is zero but for rounding"):
+        qb.MinimumDistance(f, target, weighting=weighting)
+
+
+@pytest.mark.parametrize(
+    ("estimate", "se"),
+    [
+        ([1.0, 0.8, 1e-8], [0.1, 0.1, 1e-10]),  # another variable, in small units
+        ([1.0, 0.8, 0.5], [1e-10, 1e-10, 1e-10]),  # a model's own responses, to be recovered
+        ([1.0, 0.8, 0.5], [0.1, 1e15, 0.1]),  # a response to ignore
+    ],
+)
+def test_small_standard_errors_are_not_rounding_error(estimate, se):
+    target = qb.Target(estimate, se=se, labels=[("e", "y", 0), ("e", "y", 1), ("e", "r", 0)])
+    criterion = qb.MinimumDistance(lambda p: p["a"] * np.array(estimate), target)
+    assert criterion.distance({"a": 0.0}) == pytest.approx(np.sum(np.divide(estimate, se) ** 2) / 2)
+
+
 def test_an_unread_parameter_is_announced():
     with pytest.warns(qb.QbjaxWarning, match="never reads the parameter 'kappa'"):
         posterior(names=("rho", "sigma", "kappa"))
