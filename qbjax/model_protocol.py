@@ -39,6 +39,9 @@ class ModelMoments(Jittable):
     def check(self, names: Sequence[str]) -> None:
         """Warn of what would make estimates of these parameters misleading."""
 
+    def review(self, params: Params) -> None:
+        """Warn of a fault of the model that shows at an estimate, which `params` is."""
+
     @property
     @abc.abstractmethod
     def calibration(self) -> Mapping[str, Any]:

@@ -189,7 +189,7 @@ def _collinearity(step: Step, names: list[str], jacobian: np.ndarray) -> Output:
 def _prior_points(step: Step, session: Session, count: int) -> Iterator[_Point]:
     """Draws at which the observed variables have moments. There are fewer than `count` if those are rare."""
     priors, found = priors_of(step), 0
-    density = Density(None, priors, {}, "", None)  # type: ignore[arg-type]
+    density = Density(None, priors, {}, None)  # type: ignore[arg-type]
     for batch in range(_TRIES):
         if step.options.flag("prior_range"):
             lower, upper = np.transpose([quantiles(prior, np.array([_TAIL, 1 - _TAIL])) for prior in priors.values()])

@@ -54,7 +54,11 @@ def resid(step: Step, session: Session) -> Output:
     rule, given = calibrated.solver.steady_state, None
     if not rule.exact:
         known = step.space.solved() if step.space.solved else None
-        known = known if isinstance(known, dict) else levels(step.space, calibrated.variables)
+        known = (
+            known
+            if isinstance(known, dict)
+            else levels(step.space, calibrated.variables, replaced=calibrated.variables)
+        )
         given = {name: np.float64(value) for name, value in known.items()}
     residuals = _residuals(rule, calibrated.calibration, given)[: len(calibrated.variables)]
     names = [equation.name or "" for equation in step.assembler.blocks.static]

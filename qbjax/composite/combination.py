@@ -12,7 +12,7 @@ from qbjax.composite.parameter_map import Shared
 from qbjax.composite.power_prior import PowerPrior
 from qbjax.composite.priors import gather
 from qbjax.composite.weights import digest_shares
-from qbjax.criteria.base import Criterion, check_parameters, declared_parameters, fixed_values, scale_of
+from qbjax.criteria.base import Criterion, declared_parameters, fixed_values, pinned, scale_of, with_fixed
 from qbjax.criteria.protocols import HasSandwich, ReviewsEstimate, review_estimate
 from qbjax.criteria.scale import Scale
 from qbjax.criteria.scores import Derivatives
@@ -112,16 +112,16 @@ class Combination(HasSandwich, ReviewsEstimate, DefinesPrior, HasWeights, Review
     def _parameters_read(self) -> Sequence[str] | None:
         return self._declared_parameters()
 
-    def _check_parameters(self, names: Sequence[str]) -> str:
-        versions = []
+    def _pinned(self, names: Sequence[str]) -> Self:
+        parts = self.criteria
         for model, part, own in self._members.each(names, self._fixed):
             with _naming_model(model):
                 if clash := sorted(fixed_values(self.criteria[model]).keys() & set(own)):
                     raise InputError(
                         f"The parameter {clash[0]!r} is fixed, so it cannot also be free. Drop one of the two."
                     )
-                versions.append(check_parameters(part, own))
-        return " ".join(versions)
+                parts[model] = with_fixed(pinned(part, own), fixed_values(parts[model]))
+        return replace_field(self, "_members", dataclasses.replace(self._members, parts=tuple(parts.values())))
 
     def _comparison_scale(self, names: Sequence[str]) -> Scale:
         members = self._members

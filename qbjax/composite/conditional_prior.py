@@ -1,5 +1,6 @@
 """The prior of a model's private parameter, conditional on the composite's shared parameters."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,9 +13,25 @@ import numpyro.distributions as dist
 from qbjax.priors.base import FromNumPyro, Prior, bounds_of
 from qbjax.results.errors import InputError
 from qbjax.runtime.parameters import Params, WatchedParams
-from qbjax.runtime.user_code import SCALAR, fingerprint, trace
+from qbjax.runtime.snapshot import Snapshot
+from qbjax.runtime.user_code import SCALAR
 
 _DRAWS = 255
+
+
+@dataclasses.dataclass(frozen=True)
+class _Stated:
+    function: Callable[[Any], Any]
+    label: str
+
+    def given(self, params: Params) -> Prior:
+        if not isinstance(prior := self.function(params), Prior | dist.Distribution):
+            raise InputError(f"{self.label} must return a prior or a NumPyro distribution, not {prior!r}.")
+        return prior if isinstance(prior, Prior) else FromNumPyro(prior)
+
+
+def _log_prob(params: Params, value: Any, stated: _Stated) -> Any:
+    return stated.given(params).log_prob(value)
 
 
 class ConditionalPrior(Prior):
@@ -22,18 +39,19 @@ class ConditionalPrior(Prior):
 
     guide: Prior
     function: Callable[[Any], Any] = eqx.field(static=True)
-    version: str = eqx.field(static=True)
+    snapshot: Snapshot = eqx.field(static=True)
 
-    def __init__(self, function: Callable[[Any], Any], name: str, priors: Mapping[str, Prior], fixed: Params) -> None:
-        """`function` may read the parameters in `priors` and `fixed`. The guide is its value at their medians."""
+    def __init__(self, stated: Any, name: str, priors: Mapping[str, Prior], fixed: Params) -> None:
+        """`stated` is a function, or an earlier such prior, that may read the parameters in `priors` and `fixed`.
+
+        The guide is its value at their medians.
+        """
+        function, earlier = (
+            (stated.function, stated.snapshot) if isinstance(stated, ConditionalPrior) else (stated, None)
+        )
         self.function, label = function, f"The prior for {name!r}"
-
-        def whole(params: Params) -> Any:
-            if not isinstance(prior := function(WatchedParams(params)), Prior | dist.Distribution):
-                raise InputError(f"{label} must return a prior or a NumPyro distribution, not {prior!r}.")
-            return self.given(params).log_prob(0.5), bounds_of(self.given(params))
-
-        self.version = fingerprint(trace(whole, dict.fromkeys([*priors, *fixed], SCALAR), name=label))
+        names = [*priors, *fixed]
+        self.snapshot = Snapshot.take(_log_prob, names, SCALAR, _Stated(function, label), name=label, earlier=earlier)
         with jax.ensure_compile_time_eval():
             draws = {own: jnp.sort(prior.sample(jax.random.key(0), (_DRAWS,))) for own, prior in priors.items()}
             low, self.guide = (
@@ -46,11 +64,10 @@ class ConditionalPrior(Prior):
     @eqx.filter_jit
     def log_prob_given(self, value: Any, params: Params) -> Any:
         """It is always traced, so that impossible settings give -inf and not an error."""
-        return self.given(params).log_prob(value)
+        return self.snapshot(params, value, _Stated(self.function, self.snapshot.name))
 
     def given(self, params: Params) -> Prior:
-        prior = self.function(WatchedParams(params))
-        return prior if isinstance(prior, Prior) else FromNumPyro(prior)
+        return _Stated(self.function, self.snapshot.name).given(WatchedParams(params))
 
     @property
     def distribution(self) -> dist.Distribution:

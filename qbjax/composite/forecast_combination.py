@@ -179,9 +179,9 @@ class _Forecasts(NamedTuple):
 
 
 @batched(cpu_rows=64, pad=True, polish=Polish.NONE)
-def _forecast_at_draw(shared: tuple[KalmanProblem, Params, Any, Any, str], params: Params, _row: Any) -> _Forecasts:
+def _forecast_at_draw(shared: tuple[KalmanProblem, Params, Any, Any], params: Params, _row: Any) -> _Forecasts:
     """`_row` counts the draws, for a model that has no free parameter."""
-    problem, fixed, future, impulse, _ = shared
+    problem, fixed, future, impulse = shared
     values = {**params, **fixed}
     mean, covariance = problem.forecast(values, future)
     return _Forecasts(mean if impulse is None else problem.responses(values, *impulse), covariance)
@@ -224,7 +224,7 @@ class _Combiner:
         fixed = as_scalars({name: x for name, x in params.items() if np.ndim(x) == 0}) | fixed_values(likelihood)
         drawn = {name: x for name, x in params.items() if name not in fixed}
         problem, columns = kalman_problem(likelihood), self.columns(model)
-        shared = problem, fixed, future, impulse, problem.check([*drawn, *fixed], {})
+        shared = problem.pinned([*drawn, *fixed], {}), fixed, future, impulse
         try:
             mean, covariance = _forecast_at_draw(shared, drawn, np.arange(DRAWS_FOR_BANDS))
         except InputError as error:

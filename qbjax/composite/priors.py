@@ -39,8 +39,7 @@ def gather(members: Members, fixed: Params, given: Mapping[str, Any]) -> dict[st
     priors = {name: as_prior(prior, name) for name, prior in stated.items() if name not in depends}
     common = [{name: x for name, x in source.items() if name in parameter_map.shared} for source in (priors, fixed)]
     for name in depends:
-        function = stated[name].function if isinstance(stated[name], ConditionalPrior) else stated[name]
-        priors[name] = ConditionalPrior(function, name, *common)
+        priors[name] = ConditionalPrior(stated[name], name, *common)
     return {name: priors[name] for name in stated}
 
 

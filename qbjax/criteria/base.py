@@ -5,10 +5,11 @@ user's subclass. The package's own criteria override them, and other modules cal
 """
 
 import abc
+import copy
 import dataclasses
 import inspect
 from collections.abc import Hashable, Sequence
-from typing import Any, Protocol, Self, TypeVar, runtime_checkable
+from typing import Any, Protocol, Self, TypeVar, cast, runtime_checkable
 
 import equinox as eqx
 import jax
@@ -20,8 +21,9 @@ from qbjax.criteria.scale import Scale
 from qbjax.results.errors import InputError, check_names
 from qbjax.results.status import Code, Status, verdict
 from qbjax.runtime.parameters import Jittable, Params, WatchedParams, as_finite_scalars, as_scalars, replace_field
+from qbjax.runtime.snapshot import Snapshot
 from qbjax.runtime.tracing import to_python
-from qbjax.runtime.user_code import check_reads, names_read
+from qbjax.runtime.user_code import names_read
 
 C = TypeVar("C", bound="Criterion")
 
@@ -62,10 +64,12 @@ class Criterion(Jittable):
     """
 
     _fixed: dict[str, Any] = eqx.field(default_factory=dict, kw_only=True, repr=False)
+    _evaluate_as: Snapshot | None = eqx.field(default=None, kw_only=True, repr=False, static=True)
+    _contributions_as: Snapshot | None = eqx.field(default=None, kw_only=True, repr=False, static=True)
 
     def __new__(cls, *arguments: Any, **options: Any) -> Self:
         criterion = super().__new__(cls)
-        object.__setattr__(criterion, "_fixed", {})  # a subclass's own __init__ need not know of it
+        vars(criterion).update(_unset())  # a subclass's own __init__ need not know of them
         return criterion
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -107,7 +111,7 @@ class Criterion(Jittable):
         scalar array
             It is -inf where the model has no answer, and `status` then says why. It is never NaN.
         """
-        return _finite_or_impossible(self.evaluate(WatchedParams(all_values(self, params))))
+        return _finite_or_impossible(_value_at(self, all_values(self, params)))
 
     def status(self, params: Params) -> Status:
         """Whether the criterion is defined at some parameters, and if not, why.
@@ -153,25 +157,25 @@ class Criterion(Jittable):
         return None
 
     def _parameters_read(self) -> Sequence[str] | None:
-        return names_read(lambda params, asked: self.evaluate(WatchedParams(params, asked)), _signature(self))
+        return names_read(self.evaluate, name=_signature(self))
 
-    def _check_parameters(self, names: Sequence[str]) -> str:
+    def _pinned(self, names: Sequence[str]) -> Self:
         _check_fields(self)
-        arrays, rest = eqx.partition(with_fixed(self, {}), eqx.is_array)
-
-        def call(params: Params, asked: set[str], arrays: Any) -> Any:
-            return _checked_outputs(eqx.combine(arrays, rest), WatchedParams(params, asked))
-
-        return check_reads(call, [*names, *self._fixed], _signature(self), arrays)
+        names, data = [*names, *self._fixed], _data_of(self)
+        value = Snapshot.take(_checked_value, names, data, name=_signature(self), earlier=self._evaluate_as)
+        value.check_reads(names)
+        terms = None
+        if isinstance(self, HasContributions):
+            label = f"{type(self).__name__}.contributions(params)"
+            terms = Snapshot.take(_checked_terms, names, data, name=label, earlier=self._contributions_as)
+        return replace_field(replace_field(self, "_evaluate_as", value), "_contributions_as", terms)
 
     def _comparison_scale(self, names: Sequence[str]) -> Scale:
         leaves = jax.tree.leaves(with_fixed(self, {}))
         return Scale.of_arrays(x for x in leaves if eqx.is_array(x) and x.size > 1 and _is_real(x))
 
     def _status_at(self, params: Params) -> Status:
-        return verdict(
-            (~jnp.isfinite(self.evaluate(WatchedParams(params))), Code.UNDEFINED, lambda: _missing_data(self))
-        )
+        return verdict((~jnp.isfinite(_value_at(self, params)), Code.UNDEFINED, lambda: _missing_data(self)))
 
     def _for_kernels(self) -> Self:
         return self
@@ -212,12 +216,19 @@ def parameters_read(criterion: Criterion) -> Sequence[str] | None:
     return criterion._parameters_read()
 
 
-def check_parameters(criterion: Criterion, names: Sequence[str]) -> str:
-    """Refuse, without compiling, to be evaluated with these parameters free.
+def pinned(criterion: C, names: Sequence[str]) -> C:
+    """A copy that holds the user's code to what it computes now. Compiled programs may be looked up only by such a one.
 
-    It returns a fingerprint of the user's code, by which compiled programs are looked up.
+    It refuses, without compiling, to be evaluated with these parameters free.
     """
-    return criterion._check_parameters(names)
+    return criterion._pinned(names)
+
+
+def contributions_at(criterion: Criterion, params: Params) -> Any:
+    """The terms of a criterion that `HasContributions`. `params` includes the fixed ones."""
+    if criterion._contributions_as is None:
+        return cast(HasContributions, criterion).contributions(WatchedParams(params))
+    return criterion._contributions_as(params, _data_of(criterion))
 
 
 def scale_of(criterion: Criterion, names: Sequence[str]) -> Scale:
@@ -228,6 +239,23 @@ def scale_of(criterion: Criterion, names: Sequence[str]) -> Scale:
 def for_kernels(criterion: C) -> C:
     """A copy without what an evaluation does not need, so that compiled programs neither carry it nor depend on it."""
     return criterion._for_kernels()
+
+
+def _unset() -> dict[str, Any]:
+    return {"_fixed": {}, "_evaluate_as": None, "_contributions_as": None}
+
+
+def _data_of(criterion: C) -> C:
+    """A copy with only the fields that the subclass declares."""
+    bare = copy.copy(criterion)
+    vars(bare).update(_unset())
+    return bare
+
+
+def _value_at(criterion: Criterion, params: Params) -> Any:
+    if criterion._evaluate_as is None:
+        return criterion.evaluate(WatchedParams(params))
+    return criterion._evaluate_as(params, _data_of(criterion))
 
 
 @jax.jit
@@ -274,15 +302,17 @@ def _missing_data(criterion: Criterion) -> str:
     return ""
 
 
-def _checked_outputs(criterion: Criterion, params: Params) -> tuple[Any, Any]:
+def _checked_value(params: Params, criterion: Criterion) -> Any:
     name, value = type(criterion).__name__, criterion.evaluate(params)
     if not eqx.is_array_like(value) or jnp.shape(value) != ():
         found = f"an array of shape {jnp.shape(value)}" if eqx.is_array(value) else f"a {type(value).__name__}"
         raise InputError(f"{name}.evaluate returns {found}. It must return one number: add up the terms.")
-    if not isinstance(criterion, HasContributions):
-        return value, None
-    terms = criterion.contributions(params)
+    return value
+
+
+def _checked_terms(params: Params, criterion: HasContributions) -> Any:
+    name, terms = type(criterion).__name__, criterion.contributions(params)
     if not eqx.is_array(terms) or terms.ndim != 1 or len(terms) < 2:
         found = f"an array of shape {terms.shape}" if eqx.is_array(terms) else f"a {type(terms).__name__}"
         raise InputError(f"{name}.contributions returns {found}. It must return a vector with a term for each period.")
-    return value, terms
+    return terms

@@ -11,9 +11,9 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
-from qbjax.criteria.base import Criterion, HasContributions, parameters_read, with_fixed
+from qbjax.criteria.base import Criterion, HasContributions, contributions_at, parameters_read, with_fixed
 from qbjax.criteria.scores import Calendar, Derivatives, from_contributions
-from qbjax.runtime.parameters import Params, WatchedParams
+from qbjax.runtime.parameters import Params
 from qbjax.runtime.user_code import SCALAR
 from qbjax.target import Target
 
@@ -40,7 +40,7 @@ def derivatives_at(criterion: Criterion, params: Params, names: Sequence[str]) -
         return criterion._derivatives(params, names)
     if not isinstance(own := with_fixed(criterion, {}), HasContributions):
         return None
-    return from_contributions(lambda at: own.contributions(WatchedParams(at)), own.log_likelihood, params, names, None)
+    return from_contributions(lambda at: contributions_at(own, at), own.log_likelihood, params, names, None)
 
 
 def why_no_sandwich(criterion: Criterion) -> str:
@@ -64,7 +64,7 @@ def calendar_of(criterion: Criterion) -> Calendar:
         return criterion._calendar()
     if not isinstance(own := with_fixed(criterion, {}), HasContributions) or not (names := parameters_read(own)):
         return None
-    terms = jax.eval_shape(lambda params: own.contributions(WatchedParams(params)), dict.fromkeys(names, SCALAR))
+    terms = jax.eval_shape(lambda params: contributions_at(own, params), dict.fromkeys(names, SCALAR))
     return int(terms.size)
 
 

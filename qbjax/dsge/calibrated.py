@@ -12,12 +12,14 @@ from qbjax.dsge.equations import Equations
 from qbjax.dsge.information import Information, parse_information
 from qbjax.dsge.solver import Correlation, DecisionRules, Solver
 from qbjax.dsge.steady_state import SteadyState
+from qbjax.dsge.steady_state_review import doubt_of_closed_form
 from qbjax.expressions.formula import steady_state_of
 from qbjax.expressions.responses import NamedResponses
 from qbjax.results.errors import InputError, check_names, warn
 from qbjax.results.status import Code
 from qbjax.runtime.compilation import compiled
 from qbjax.runtime.parameters import Params, as_finite_scalars, as_scalars, replace_field
+from qbjax.runtime.tracing import same_values
 
 
 class CalibratedModel(eqx.Module):
@@ -50,7 +52,11 @@ class CalibratedModel(eqx.Module):
 
     def with_parameters(self, parameters: Params) -> "CalibratedModel":
         self.warn_of_constants(parameters)
-        return replace_field(self, "calibration", self.complete(as_finite_scalars(parameters)))
+        # A file may leave a parameter without a value, and `model.parameters` must be fit to pass back.
+        given = {
+            name: x for name, x in as_scalars(parameters).items() if not same_values(x, self.calibration.get(name))
+        }
+        return replace_field(self, "calibration", self.complete(as_finite_scalars(given)))
 
     def with_information(self, information: Information) -> "CalibratedModel":
         restrictions = parse_information(information, self.solver.equations, self.solver.declared)
@@ -86,11 +92,20 @@ class CalibratedModel(eqx.Module):
         """At the calibration, overridden by `params`. Unless it is traced, a failure's status explains it."""
         complete = self.complete(params)
         rules = _solve(self.solver, complete)
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((rules, complete))) or rules.ok:
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((rules, complete))):
+            return rules
+        if rules.rough:
+            self.review_steady_state(params)
+        if rules.ok:
             return rules
         changed = {name: value for name, value in complete.items() if value is not self.calibration[name]}
         status = diagnose(self.solver, complete, changed, Code(int(rules.status.code)))
         return replace_field(rules, "status", status)
+
+    def review_steady_state(self, params: Params | None) -> None:
+        """Warn if a closed form is wrong at the calibration, overridden by `params`, though its residuals are small."""
+        if doubt := doubt_of_closed_form(self.solver.steady_state, self.complete(params)):
+            warn(doubt)
 
     def warn_of_constants(self, names: Collection[str]) -> None:
         """Say what will not follow these parameters when they move."""

@@ -57,6 +57,9 @@ class Counterpart(ModelMoments):
     def check(self, names: Sequence[str]) -> None:
         self.calibrated.warn_of_constants(names)
 
+    def review(self, params: Params) -> None:
+        self.calibrated.review_steady_state(params)
+
     def status(self, params: Params | None = None) -> Status:
         status = self.calibrated.solve(params).status
         if not self.why_undefined:

@@ -24,6 +24,12 @@ def diagnose(solver: Solver, params: Params, changed: Params, code: Code) -> Sta
     residuals, holds, system = map(jax.device_get, _linearise(solver, dict(params)))
     names = solver.equations.structure.names
     if code == Code.NO_STEADY_STATE:
+        if holds.all():
+            return Status(
+                code,
+                f"No steady state {place}. The search ended where the residuals are small, but Newton's method would "
+                "still move on, so a variable may be running off to zero or infinity. Give a better guess.",
+            )
         failed = [f"{names[k]!r} ({residuals[k]:.3g})" for k in np.flatnonzero(~holds)[:_MOST_LISTED]]
         remedy = (
             "Check the closed form: a variable that it leaves out is taken as zero."

@@ -1,8 +1,9 @@
 """A model's equations: which variables each one uses, and their derivatives at that sparsity."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,18 @@ from jaxtyping import Array, Float
 from qbjax.linalg.doubling import StructuralForm, VariablePartition
 from qbjax.results.errors import InputError
 from qbjax.runtime.parameters import Named, Params
-from qbjax.runtime.user_code import SCALAR, fingerprint, trace
+from qbjax.runtime.snapshot import Snapshot, apply
+from qbjax.runtime.user_code import SCALAR
+
+
+class StaticExpansion(NamedTuple):
+    """The static equations to first order around `values`. A derivative that is not finite is given as zero."""
+
+    values: Float[Array, " variable"]
+    residuals: Float[Array, " equation"]
+    jacobian: Float[Array, "equation variable"]
+    terms: Float[Array, "equation variable"]
+    """The absolute derivatives by the lead, the current value and the lag, added up. Nothing cancels in these."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,34 +38,25 @@ class Equations:
     parameters: tuple[str, ...]
     sees_steady_state: bool = False
     """Whether the function takes the steady state as a sixth argument. It gets None while that is being solved for."""
-    version: str = dataclasses.field(init=False)
+    snapshot: Snapshot = dataclasses.field(init=False)
     structure: "Structure" = dataclasses.field(init=False, compare=False, repr=False)
 
     def __post_init__(self) -> None:
-        names, uses, version = _incidence(self)
-        object.__setattr__(self, "version", version)
-        object.__setattr__(self, "structure", _analyse(self, names, uses))
+        size = len(self.variables)
+        arguments = self._arguments([SCALAR] * (3 * size + len(self.shocks)), [SCALAR] * size)
+        snapshot = Snapshot.take(_labelled, self.parameters, *arguments, name="The model's function")
+        object.__setattr__(self, "snapshot", snapshot)
+        object.__setattr__(self, "structure", _analyse(self, *_incidence(snapshot, len(arguments[0]))))
+
+    def _arguments(self, inputs: Sequence[Any], steady: Sequence[Any] | None) -> tuple[Any, ...]:
+        extra = [steady and list(steady)] if self.sees_steady_state else []
+        return list(inputs), extra, _Declared(self.function, self.variables, self.shocks)
 
     def labelled(self, inputs: Sequence[Any], params: Params, steady: Sequence[Any] | None = None) -> dict[Any, Array]:
         """Residuals by name or position. `inputs` lists next, current and previous values, then shocks."""
-        size = len(self.variables)
-        periods = [
-            Named(dict(zip(self.variables, inputs[k * size : (k + 1) * size], strict=True)), "variable")
-            for k in range(3)
-        ]
-        shocks = Named(dict(zip(self.shocks, inputs[3 * size :], strict=True)), "shock")
-        extra = [steady and dict(zip(self.variables, steady, strict=True))] if self.sees_steady_state else []
-        result = self.function(*periods, shocks, Named(params, "parameter"), *extra)
-        if not isinstance(result, Mapping):
-            if not isinstance(result, list | tuple) and (result is None or jnp.ndim(result) != 1):
-                raise InputError("A model's function must return its residuals as a list, a dict or a vector.")
-            result = dict(enumerate(result))
-        if len(result) != size:
-            raise InputError(f"The model has {len(result)} equations for {size} variables. It needs one for each.")
-        for name, residual in result.items():
-            if jnp.ndim(residual) or jnp.issubdtype(jnp.result_type(residual), np.bool_):
-                raise InputError(f"Equation {name!r} must give one number, its residual: write `left - right`.")
-        return {name: jnp.asarray(residual, float) for name, residual in result.items()}
+        # Only a file's equations see the steady state. They read no globals, and their static form is another program.
+        snapshot = None if self.sees_steady_state else self.snapshot
+        return dict(apply(snapshot, _labelled, params, *self._arguments(inputs, steady)))
 
     def _at_rest(self, values: Float[Array, " variable"]) -> list[Any]:
         return [*jnp.unstack(values)] * 3 + [jnp.zeros(())] * len(self.shocks)
@@ -61,6 +64,21 @@ class Equations:
     def static_residuals(self, values: Float[Array, " variable"], params: Params) -> Float[Array, " equation"]:
         """Residuals when the variables stay at `values` and there are no shocks."""
         return jnp.stack(list(self.labelled(self._at_rest(values), params).values()))
+
+    def expand_static(self, values: Float[Array, " variable"], params: Params) -> StaticExpansion:
+        size, pattern = len(values), _static_pattern(self)
+        seeds, shocks = _colour(pattern), [jnp.zeros(())] * len(self.shocks)
+
+        def residuals(*periods: Array) -> list[Array]:
+            return list(self.labelled([*periods, *shocks], params).values())
+
+        def along(direction: list[Array]) -> Any:
+            return jax.jvp(residuals, [*jnp.unstack(values)] * 3, direction)
+
+        at_rest, compressed = jax.vmap(along, out_axes=(None, 0))(list(seeds.T))
+        finite = jnp.nan_to_num(jnp.stack(compressed), posinf=0.0, neginf=0.0)
+        slopes = jnp.where(pattern, finite @ seeds, 0.0).reshape(size, 3, size)
+        return StaticExpansion(values, jnp.stack(at_rest), slopes.sum(1), jnp.abs(slopes).sum(1))
 
     def linearise(self, steady_state: Float[Array, " variable"], params: Params) -> tuple[Array, StructuralForm]:
         """The residuals at the steady state, and the derivatives there, with variables in `structure.order`."""
@@ -77,6 +95,31 @@ class Equations:
         values, compressed = jax.vmap(along, out_axes=(None, 0))(list(structure.seeds.T))
         jacobian = jnp.where(structure.pattern, jnp.stack(compressed) @ structure.seeds, 0.0)
         return jnp.stack(values), StructuralForm(*jnp.split(jacobian, structure.splits, axis=1))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Declared:
+    function: Callable[..., Any]
+    variables: tuple[str, ...]
+    shocks: tuple[str, ...]
+
+
+def _labelled(params: Params, inputs: list[Any], extra: list[Any], declared: _Declared) -> list[tuple[Any, Array]]:
+    variables, size = declared.variables, len(declared.variables)
+    periods = [Named(dict(zip(variables, inputs[k * size :], strict=False)), "variable") for k in range(3)]
+    shocks = Named(dict(zip(declared.shocks, inputs[3 * size :], strict=True)), "shock")
+    extra = [steady and dict(zip(variables, steady, strict=True)) for steady in extra]
+    result = declared.function(*periods, shocks, Named(params, "parameter"), *extra)
+    if not isinstance(result, Mapping):
+        if not isinstance(result, list | tuple) and (result is None or jnp.ndim(result) != 1):
+            raise InputError("A model's function must return its residuals as a list, a dict or a vector.")
+        result = dict(enumerate(result))
+    if len(result) != size:
+        raise InputError(f"The model has {len(result)} equations for {size} variables. It needs one for each.")
+    for name, residual in result.items():
+        if jnp.ndim(residual) or jnp.issubdtype(jnp.result_type(residual), np.bool_):
+            raise InputError(f"Equation {name!r} must give one number, its residual: write `left - right`.")
+    return [(name, jnp.asarray(residual, float)) for name, residual in result.items()]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,23 +168,13 @@ def _analyse(equations: Equations, names: tuple[Any, ...], uses: np.ndarray) -> 
     return Structure(names, order, blocks, columns, splits, uses[:, columns], _colour(uses[:, columns]))
 
 
-def _incidence(equations: Equations) -> tuple[tuple[Any, ...], np.ndarray, str]:
-    """The equations' names, `[equation, input]` flags from the flow of data in their trace, and its fingerprint.
+def _incidence(snapshot: Snapshot, count: int) -> tuple[tuple[Any, ...], np.ndarray]:
+    """The equations' names, and `[equation, input]` flags from the flow of data in their trace.
 
     An operation on an array counts as using all of it, so the flags may be too many but never too few.
     """
-    names: list[Any] = []
-
-    def flat(inputs: list[Array], params: Params, steady: list[Array]) -> list[Array]:
-        residuals = equations.labelled(inputs, params, steady)
-        names.extend(residuals)
-        return list(residuals.values())
-
-    count = 3 * len(equations.variables) + len(equations.shocks)
-    shapes = [SCALAR] * count, dict.fromkeys(equations.parameters, SCALAR), [SCALAR] * len(equations.variables)
-    closed = trace(flat, *shapes, name="The model's function")
-    traced = closed.jaxpr
-    sources = {variable: frozenset([k]) for k, variable in enumerate(traced.invars[:count])}
+    names, traced = [name for name, _ in snapshot.results], snapshot.traced.jaxpr
+    sources = {variable: frozenset([k]) for k, variable in enumerate(traced.invars[len(snapshot.names) :][:count])}
 
     def reach(atoms: Sequence[Any]) -> frozenset[int]:
         return frozenset().union(*(sources.get(atom, ()) for atom in atoms if not isinstance(atom, Literal)))
@@ -151,7 +184,17 @@ def _incidence(equations: Equations) -> tuple[tuple[Any, ...], np.ndarray, str]:
     uses = np.zeros((len(names), count), bool)
     for row, output in zip(uses, traced.outvars, strict=True):
         row[list(reach([output]))] = True
-    return tuple(names), uses, fingerprint(closed)
+    return tuple(names), uses
+
+
+@functools.lru_cache(maxsize=16)
+def _static_pattern(equations: Equations) -> np.ndarray:
+    """Whether a static equation uses a lead, a current value or a lag. A file's may differ from its dynamic ones."""
+    count, snapshot = 3 * len(equations.variables), equations.snapshot
+    if equations.sees_steady_state:
+        arguments = equations._arguments([SCALAR] * (count + len(equations.shocks)), None)
+        snapshot = Snapshot.take(_labelled, equations.parameters, *arguments, name=snapshot.name)
+    return _incidence(snapshot, count)[1]
 
 
 def _colour(pattern: np.ndarray) -> np.ndarray:

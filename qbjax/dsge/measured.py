@@ -159,10 +159,13 @@ class Measured(Source):
         ]
         return Expanded(dynamics, variables, calibrated.shocks, impact, np.array(twins) * self._units(rules)[reported])
 
-    def check(self, names: Sequence[str], optional: Sequence[str]) -> str:
+    def pinned(self, names: Sequence[str], optional: Sequence[str]) -> Source:
         check_names(names, [*self.calibrated.calibration, *optional], "parameter")
         self.calibrated.warn_of_constants(names)
-        return ""
+        return self
+
+    def review(self, params: Params) -> None:
+        self.calibrated.review_steady_state({k: x for k, x in params.items() if k in self.calibrated.calibration})
 
     def shock_sizes(self, names: Sequence[str]) -> Sequence[float | str]:
         solver = self.calibrated.solver

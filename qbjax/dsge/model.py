@@ -97,7 +97,7 @@ class Model(StructuralModel):
             if count > 1:
                 raise InputError(f"The name {name!r} is declared {count} times. Give each thing its own name.")
         declared = Equations(equations, *names)
-        rule = SteadyState.declare(declared, steady_state, guess)
+        rule = SteadyState.declare(declared, steady_state, guess, calibration)
         calibrated = CalibratedModel.declare(
             rule,
             calibration,

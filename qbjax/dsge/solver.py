@@ -41,6 +41,8 @@ class DecisionRules(eqx.Module):
     solver: "Solver" = eqx.field(static=True)
     margin: Any = None
     """How far it is from indeterminacy, if that was asked for."""
+    rough: Any = False
+    """Whether the steady state was accepted with residuals that are more than rounding error."""
 
     @property
     def ok(self) -> Array:
@@ -96,9 +98,10 @@ class Solver:
 @jax.jit(static_argnums=(0, 2))
 def _solve(solver: Solver, params: Params, margin: bool) -> DecisionRules:
     blocks = solver.equations.structure.blocks
-    steady_state, params = solver.steady_state(params)
+    steady_state, params, converged = solver.steady_state.candidate(params)
     residuals, system = solver.equations.linearise(steady_state, params)
-    at_rest = jnp.all(solver.steady_state.holds(*jax.lax.stop_gradient((steady_state, residuals, system))))
+    evidence = jax.lax.stop_gradient((steady_state, residuals, system))
+    at_rest = converged & jnp.all(solver.steady_state.holds(*evidence))
     system = solver.discounted(system)
     policy, code = first_order(system, blocks)
     states = system.lag.shape[1]
@@ -130,4 +133,5 @@ def _solve(solver: Solver, params: Params, margin: bool) -> DecisionRules:
         dict(params),
         solver,
         determinacy_margin(system, blocks, policy, code == int(Code.UNIQUE)) if margin else None,
+        at_rest & solver.steady_state.is_rough(*evidence),
     )

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +12,27 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from qbjax.dsge.equations import Equations
+from qbjax.dsge.root_finding import TOLERANCE, find_root, own_sizes, scaling
 from qbjax.linalg.doubling import StructuralForm
 from qbjax.results.errors import InputError, check_names
 from qbjax.runtime.parameters import Named, Params, as_finite_scalars, as_scalars
-from qbjax.runtime.user_code import SCALAR, fingerprint, trace
+from qbjax.runtime.snapshot import Snapshot, apply
 
 Values = Callable[[Any], Mapping[str, Any]] | Mapping[str, float] | float
 """Values of the variables: a function of the parameters, numbers by name, or one number for all."""
 
-_TOLERANCE = 1e-8
-_MOST_STEPS = 300
+_Stated = Callable[[Any], Mapping[str, Any]] | tuple[tuple[str, float], ...]
+
+ROUNDING = 1e-11
+"""A residual below this share of its equation's terms needs no second look."""
+
+
+class Candidate(NamedTuple):
+    values: Float[Array, " variable"]
+    params: dict[str, Any]
+    """With any that the steady state sets."""
+    converged: Any
+    """Whether Newton's method would move it no further. That is not asked of a closed form."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,113 +40,128 @@ class SteadyState:
     """The rule that gives a model's steady state. `values` is the answer if `exact`, and otherwise a guess."""
 
     equations: Equations
-    values: Callable[[Any], Mapping[str, Any]] | tuple[tuple[str, float], ...]
+    values: _Stated
     exact: bool
-    version: str = ""
+    snapshot: Snapshot | None = None
     sets: tuple[str, ...] = ()
     """The parameters that `values` gives too."""
     slack: float = 0.0
     """A residual that is accepted whatever the size of the equation's terms."""
+    anchor: tuple[float, ...] | None = None
+    """The parameters for which the guess was made. The root is followed from there if it cannot be found directly."""
 
     @classmethod
-    def declare(cls, equations: Equations, closed_form: Values | None, guess: Values | None) -> "SteadyState":
+    def declare(
+        cls, equations: Equations, closed_form: Values | None, guess: Values | None, calibration: Params | None = None
+    ) -> "SteadyState":
         if closed_form is not None and guess is not None:
             raise InputError("Give steady_state (a closed form) or guess (a start for Newton's method), not both.")
         given = next((values for values in (closed_form, guess) if values is not None), 0.0)
-        if callable(given):
-            rule = cls(equations, given, closed_form is not None)
-        else:
+        if not callable(given):
             by_name = given if isinstance(given, Mapping) else dict.fromkeys(equations.variables, given)
-            numbers = as_finite_scalars(by_name, "steady-state value")
-            rule = cls(equations, tuple((k, float(v)) for k, v in numbers.items()), closed_form is not None)
-        sets: list[str] = []
-
-        def stated(params: Params) -> tuple[Array, dict[str, Any]]:
-            values, derived = rule._stated(params)
-            sets.extend(derived)
-            return values, derived
-
-        traced = trace(stated, dict.fromkeys(equations.parameters, SCALAR), name="The steady state's function")
-        return dataclasses.replace(rule, version=fingerprint(traced), sets=tuple(sets))
+            stated: _Stated = tuple((k, float(v)) for k, v in as_finite_scalars(by_name, "steady-state value").items())
+        else:
+            stated = given
+        arguments = stated, equations.variables, equations.parameters
+        snapshot = Snapshot.take(_stated, equations.parameters, _Given(*arguments), name="The steady state's function")
+        sets = tuple(name for name in equations.parameters if name in snapshot.results[1])
+        anchor = None if closed_form is not None or calibration is None else _anchor(equations, calibration)
+        return cls(equations, stated, closed_form is not None, snapshot if callable(given) else None, sets, 0.0, anchor)
 
     def with_slack(self, slack: float) -> "SteadyState":
         return dataclasses.replace(self, slack=slack)
 
-    def _stated(self, params: Params) -> tuple[Float[Array, " variable"], dict[str, Any]]:
-        values = self.values(Named(params, "parameter")) if callable(self.values) else dict(self.values)
-        if not isinstance(values, Mapping):
-            raise InputError("A steady-state function must return a dict of values by variable name.")
-        check_names(values, self.equations.variables + self.equations.parameters, "variable", "the steady state")
-        scalars = as_scalars(values, "steady-state value")
-        ordered = [scalars.get(name, np.float64(0)) for name in self.equations.variables]
-        derived = {name: jnp.asarray(scalars[name]) for name in self.equations.parameters if name in scalars}
-        return jnp.stack(ordered) if callable(self.values) else jnp.asarray(np.stack(ordered)), derived
+    @property
+    def is_zero(self) -> bool:
+        """Whether the variables are declared to be deviations."""
+        return self.exact and not callable(self.values) and not any(value for _, value in self.values)
+
+    def _start(self, params: Params) -> tuple[Float[Array, " variable"], dict[str, Any]]:
+        equations = self.equations
+        own = {name: params[name] for name in equations.parameters if name in params}
+        stated, derived = apply(
+            self.snapshot, _stated, own, _Given(self.values, equations.variables, equations.parameters)
+        )
+        return stated, {**params, **derived}
+
+    def candidate(self, params: Params) -> Candidate:
+        """`holds` must still confirm it."""
+        stated, params = self._start(params)
+        if self.exact:
+            return Candidate(stated, params, True)
+        own, anchor = {name: params[name] for name in self.equations.parameters}, None
+        if self.anchor is not None:
+            anchor = self._start(as_scalars(dict(zip(self.equations.parameters, self.anchor, strict=True))))
+        root, converged = _root(self.equations, stated, own, anchor)
+        return Candidate(root, params, converged > 0)
 
     def __call__(self, params: Params) -> tuple[Float[Array, " variable"], dict[str, Any]]:
-        """The candidate, which `holds` must still confirm, and the parameters with any that it sets."""
-        stated, derived = self._stated(params)
-        params = {**params, **derived}
-        return stated if self.exact else _root(self.equations, stated, params), params
+        """The candidate's values, and the parameters with any that it sets."""
+        return self.candidate(params)[:2]
+
+    def _terms(self, system: StructuralForm, levels: Array) -> Array:
+        structure = self.equations.structure
+        by_column = jnp.concatenate([levels] * 3)[structure.columns[: structure.splits[-1]]]
+        return jnp.abs(jnp.concatenate(system[:3], 1)) @ by_column
 
     def holds(self, values: Array, residuals: Array, system: StructuralForm) -> Array:
-        """For each equation, whether its residual is negligible beside the size of its terms."""
-        if self.exact and not callable(self.values) and not any(value for _, value in self.values):
-            return jnp.abs(residuals) <= _TOLERANCE + self.slack  # in deviations, the terms have no size
-        structure = self.equations.structure
-        levels = 1 + jnp.abs(jnp.concatenate([values] * 3)[structure.columns[: structure.splits[-1]]])
-        scale = jnp.abs(jnp.concatenate(system[:3], 1)) @ levels
-        return jnp.isfinite(residuals) & ~(jnp.abs(residuals) > _TOLERANCE * scale + self.slack)
+        """For each equation, whether its residual is negligible. In small units that is easily met: see `is_rough`."""
+        if self.is_zero:
+            return jnp.abs(residuals) <= TOLERANCE + self.slack  # in deviations, the terms have no size
+        scale = self._terms(system, 1 + jnp.abs(values))
+        return jnp.isfinite(residuals) & ~(jnp.abs(residuals) > TOLERANCE * scale + self.slack)
+
+    @property
+    def needs_review(self) -> bool:
+        """Whether `holds` is all that stands between a wrong closed form and a result."""
+        return self.exact and not self.is_zero and self.slack < np.inf
+
+    def is_rough(self, values: Array, residuals: Array, system: StructuralForm) -> Any:
+        """Whether a closed form leaves more than rounding error."""
+        return self.needs_review and jnp.any(jnp.abs(residuals) > ROUNDING * self._terms(system, jnp.abs(values)))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Given:
+    values: _Stated
+    variables: tuple[str, ...]
+    parameters: tuple[str, ...]
+
+
+def _stated(params: Params, given: _Given) -> tuple[Float[Array, " variable"], dict[str, Any]]:
+    values = given.values(Named(params, "parameter")) if callable(given.values) else dict(given.values)
+    if not isinstance(values, Mapping):
+        raise InputError("A steady-state function must return a dict of values by variable name.")
+    check_names(values, given.variables + given.parameters, "variable", "the steady state")
+    scalars = as_scalars(values, "steady-state value")
+    ordered = [scalars.get(name, np.float64(0)) for name in given.variables]
+    derived = {name: jnp.asarray(scalars[name]) for name in given.parameters if name in scalars}
+    return jnp.stack(ordered) if callable(given.values) else jnp.asarray(np.stack(ordered)), derived
+
+
+def _anchor(equations: Equations, calibration: Params) -> tuple[float, ...] | None:
+    values = [calibration.get(name, 0.0) for name in equations.parameters]
+    if any(isinstance(value, jax.core.Tracer) for value in values):
+        return None
+    return tuple(float(np.nan_to_num(value)) for value in values)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _root(equations: Equations, guess: Array, params: Params) -> Array:
-    """Newton's method with Levenberg-Marquardt damping, which survives poor guesses and unit roots."""
-    import optimistix as optx  # slow to import, and most models have a closed form
-
-    class StopsWhenStalled(optx.LevenbergMarquardt[Any, Any, Any]):
-        def terminate(
-            self, fn: Any, y: Array, args: Any, options: dict[str, Any], state: Any, tags: frozenset[object]
-        ) -> tuple[Array, optx.RESULTS]:
-            converged, result = super().terminate(fn, y, args, options, state, tags)
-            # At a root, rounding makes every step look bad, and the library's test waits for a good one.
-            stalled = ~state.first_step & jnp.all(jnp.abs(state.y_eval - y) <= 1e-14 * (1 + jnp.abs(y)))
-            return converged | stalled, result
-
-    solver = StopsWhenStalled(rtol=1e-12, atol=1e-13)  # type: ignore[call-arg]
-    return optx.least_squares(
-        _with_dense_jacobian(equations), solver, guess, params, max_steps=_MOST_STEPS, throw=False
-    ).value
-
-
-def _with_dense_jacobian(equations: Equations) -> Callable[[Array, Params], Array]:
-    """The static residuals, whose linearisation is one matrix.
-
-    optimistix carries a linearisation through its loop. As thousands of scalars, it takes ten times as long to compile.
-    """
-
-    def residuals(values: Array, params: Params) -> Array:
-        point = lax.stop_gradient(values)
-        jacobian, value = jax.jacfwd(lambda x: (equations.static_residuals(x, params),) * 2, has_aux=True)(point)
-        return jnp.asarray(value + jnp.where(jnp.isfinite(jacobian), jacobian, 0.0) @ (values - point))
-
-    return residuals
+def _root(equations: Equations, guess: Array, params: Params, anchor: Any) -> tuple[Array, Array]:
+    root, converged = find_root(equations.expand_static, guess, params, anchor)
+    return root, converged.astype(float)
 
 
 @_root.defjvp
-def _root_jvp(equations: Equations, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    root = _root(equations, *primals)
-    params = primals[1]
-    jacobian = jax.jacfwd(equations.static_residuals)(root, params)
+def _root_jvp(equations: Equations, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    (root, converged), params = _root(equations, *primals), primals[1]
+    local = equations.expand_static(root, params)
     _, moved = jax.jvp(lambda p: equations.static_residuals(root, p), (params,), (tangents[1],))
-    jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0.0)
 
     # A unit root makes the Jacobian singular, hence the pseudo-inverse. Scaling first keeps its cut-off
     # from mistaking a variable with large units for such a direction.
-    def scaling(matrix: Array, axis: int) -> Array:
-        largest = jnp.max(jnp.abs(lax.stop_gradient(matrix)), axis)
-        return 1 / jnp.where(largest == 0, 1.0, largest)
-
-    rows = scaling(jacobian, 1)
-    columns = scaling(jacobian * rows[:, None], 0)
-    inverse = jnp.linalg.pinv(jacobian * rows[:, None] * columns, rtol=1e-12)
-    return root, -columns * (inverse @ (rows * moved))
+    fixed, guess = lax.stop_gradient((local, primals[0]))
+    typical, resolved = own_sizes(fixed, guess)
+    rows, columns = scaling(fixed, jnp.where(resolved, typical, 1.0))
+    inverse = jnp.linalg.pinv(local.jacobian * rows[:, None] * columns, rtol=1e-12)
+    return (root, converged), (-columns * (inverse @ (rows * moved)), jnp.zeros_like(converged))

@@ -12,6 +12,7 @@ from qbjax.dsge.calibrated import CalibratedModel
 from qbjax.dsge.equations import Equations
 from qbjax.dsge.information import Information
 from qbjax.dsge.steady_state import SteadyState
+from qbjax.dsge.steady_state_review import doubt_of_closed_form
 from qbjax.linalg.doubling import STABLE_BELOW
 from qbjax.modfile import calibration
 from qbjax.modfile.companions import MatlabFunction, ModelNames
@@ -22,12 +23,18 @@ from qbjax.modfile.options import Options
 from qbjax.modfile.prior_row import Row
 from qbjax.modfile.reduction import Reduced, reduce
 from qbjax.modfile.source import Line
-from qbjax.modfile.steady_state import ClosedForm, WithAuxiliaries, presolve, runaways, undetermined
+from qbjax.modfile.steady_state import (
+    DYNARE_SLACK,
+    ClosedForm,
+    WithAuxiliaries,
+    is_rough,
+    presolve,
+    runaways,
+    undetermined,
+)
 from qbjax.modfile.workspace import Workspace
 from qbjax.results.errors import InputError, check_names
 from qbjax.runtime.parameters import as_finite_scalars
-
-_DYNARE_SLACK = 1e-5  # Dynare accepts this residual, so files round their steady states to it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,7 +90,8 @@ class Assembler:
         used = _parameters_in(reduced.dynamic.steps + reduced.static.steps)
         if form:
             used = used - set(form.names) | form.reads
-        start = None if function else tuple(calibration.levels(space, variables).items())
+        guessed = self.replacements.guess or {}
+        start = None if function else tuple(calibration.levels(space, variables, replaced=guessed).items())
         identity = reduced, tuple(hidden), id(function) if self.replacements.steady_state else function, start
         rule, solved_at = self._rules.get(identity, (None, {}))
         equations = rule.equations if rule else self._equations(reduced, variables, shocks, (*names, *hidden))
@@ -97,9 +105,10 @@ class Assembler:
                 f"In {self.file.name}, these parameters have no finite value where the model is first used: "
                 f"{', '.join(missing[:20])}. Assign them before that, or pass parameters= to read_mod."
             )
+        numbers = form.numbers(values) if form else {}
         if form:
             notices += form.notices(values) if isinstance(form, MatlabSteadyState) else []
-            values |= {name: x for name, x in form.numbers(values).items() if name in names and name not in needed}
+            values |= {name: x for name, x in numbers.items() if name in names and name not in needed}
         self.blocks.check_growth({name: x for name, x in space.levels.items() if isinstance(x, float)} | values)
         unchecked = function is not None and options.flag("nocheck")
         if unchecked:
@@ -108,7 +117,7 @@ class Assembler:
         def declare(rule: SteadyState) -> CalibratedModel:
             self._rules[identity] = rule, values
             return CalibratedModel.declare(
-                rule.with_slack(math.inf if unchecked else _DYNARE_SLACK if function else 0.0),
+                rule.with_slack(math.inf if unchecked else DYNARE_SLACK if function else 0.0),
                 values | hidden | overrides,
                 {shock: moments.named(f"stderr_{shock}", hidden) for shock in shocks},
                 {pair: moments.named(name, hidden) for pair, name in moments.correlations.items()},
@@ -127,6 +136,8 @@ class Assembler:
         if calibrated is None or (moved and calibrated.solve(None).status == "no steady state"):
             calibrated = declare(self._numerical_rule(equations, reduced, dict(start or ()), rule, values))
         notices += self._doubts.get(self._rules[identity][0], [])
+        if form and is_rough(reduced, {name: numbers.get(name, 0.0) for name in variables}, values | numbers):
+            notices += filter(None, [doubt_of_closed_form(calibrated.solver.steady_state, calibrated.calibration)])
         calibrated = self._adapted(calibrated, options, notices)
         errors = {pair: moments.named(name, hidden) for pair, name in moments.errors.items()}
         return Assembly(calibrated, errors, tuple(notices), tuple(remarks))
@@ -148,7 +159,8 @@ class Assembler:
         declared = self.blocks.declarations
         beside = None if self.replacements.by_hand else MatlabFunction.find(f"{self.file.stem}_steadystate", space)
         if beside or self.blocks.steady_rows:
-            levels = calibration.levels(space, [name for name, kind in declared.kinds.items() if kind != "parameter"])
+            given = [name for name, kind in declared.kinds.items() if kind != "parameter"]
+            levels = calibration.levels(space, given, replaced=declared.names("variable"))
             if beside:
                 return SteadyStateFile(ModelNames.of(declared), tuple(levels.items()), beside)
             return SteadyStateBlock.of(self.blocks.steady_rows, space, levels)
@@ -216,7 +228,7 @@ class Assembler:
         if earlier is not None and not callable(earlier.values):
             start = {name: value for name, value in earlier.values if name in start}
         root = presolve(reduced, start, params)
-        rule = SteadyState.declare(equations, None, root)
+        rule = SteadyState.declare(equations, None, root, params)
         self._doubts[rule] = [
             f"{name} has no finite steady state: the equations hold ever better as it runs off, and the search stopped "
             "on the way. Its level and its responses mean nothing. It may be the log of a variable that rests at zero."

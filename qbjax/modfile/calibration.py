@@ -99,13 +99,18 @@ def _with_shadow(space: Workspace, name: str, notices: list[str]) -> float | Unk
     )
 
 
-def levels(space: Workspace, names: Collection[str]) -> dict[str, float]:
-    """Values from `initval` and `endval`, which are zero if not given."""
+def levels(space: Workspace, names: Collection[str], *, replaced: Collection[str] = ()) -> dict[str, float]:
+    """Values from `initval` and `endval`, which are zero if not given. Those that will be `replaced` may be NaN."""
     values = {}
     for name in names:
         if isinstance(value := space.levels.get(name, 0.0), Unknown):
             raise value.refusal(f"the initial value of {name}")
-        values[name] = value if math.isfinite(value) else 0.0
+        if not math.isfinite(value) and name not in replaced:
+            raise InputError(
+                f"initval or endval gives {name} the value {value}. Check what it is computed from: a parameter may "
+                "have no value yet, or a variable that is still zero may be under a log or a division."
+            )
+        values[name] = value if math.isfinite(value) else math.nan
     return values
 
 

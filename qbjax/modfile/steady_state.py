@@ -7,11 +7,16 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
+from qbjax.dsge.root_finding import TOLERANCE, row_weights
+from qbjax.dsge.steady_state import ROUNDING
 from qbjax.modfile.reduction import Reduced
 from qbjax.modfile.tape import ExpressionProgram, Tape, jax_functions, numpy_functions
 from qbjax.results.errors import InputError
 
+DYNARE_SLACK = 1e-5  # Dynare accepts this residual, so files round their steady states to it
+
 _LARGEST_TO_PRESOLVE = 600
+_NOISE = 1e-13
 _FLAT = 1e-9  # a singular value of the scaled Jacobian, whose differences have errors of about a tenth of this
 
 
@@ -65,6 +70,21 @@ class WithAuxiliaries:
         return {**values, **dict(zip(self.reduced.auxiliaries, extra, strict=True))}
 
 
+def _run(program: ExpressionProgram, params: Mapping[str, float], now: Mapping[str, Any], others: Any) -> list[Any]:
+    def leaf(kind: str, name: str, period: int) -> Any:
+        if kind in ("shock", "parameter"):
+            return np.float64(0 if kind == "shock" else params[name])
+        return (others if period else now)[name]
+
+    return program.run(leaf, numpy_functions())
+
+
+def _with_auxiliaries(reduced: Reduced, values: Mapping[str, float], params: Mapping[str, float]) -> dict[str, Any]:
+    declared = {name: np.float64(value) for name, value in values.items()}
+    with np.errstate(all="ignore"):
+        return declared | dict(zip(reduced.auxiliaries, _run(reduced.at_rest, params, declared, declared), strict=True))
+
+
 @dataclasses.dataclass(frozen=True)
 class _StaticSystem:
     """The static equations on the host, as a function of one vector."""
@@ -72,35 +92,48 @@ class _StaticSystem:
     reduced: Reduced
     names: list[str]
     params: Mapping[str, float]
+    typical: np.ndarray
+    """The variables' sizes, up to one. A variable that is near zero is measured against these."""
 
-    def run(self, program: ExpressionProgram, values: Mapping[str, Any]) -> list[Any]:
-        def leaf(kind: str, name: str, _: int) -> Any:
-            if kind in ("shock", "parameter"):
-                return np.float64(0 if kind == "shock" else self.params[name])
-            return values[name]
+    @classmethod
+    def near(cls, reduced: Reduced, values: Mapping[str, float], params: Mapping[str, float]) -> "_StaticSystem":
+        """With the sizes of `values`, which cover the auxiliary variables."""
+        sizes = np.abs(list(values.values()))
+        return cls(reduced, list(values), params, np.where(sizes < _NOISE, 1.0, np.minimum(sizes, 1.0)))
 
-        return program.run(leaf, numpy_functions())
+    def residuals(self, x: np.ndarray, now: np.ndarray | None = None) -> np.ndarray:
+        """With the leads and lags at `x`, and the current values there too unless they are given."""
+        others, current = (dict(zip(self.names, y, strict=True)) for y in (x, x if now is None else now))
+        rows = _run(self.reduced.static, self.params, current, others)
+        return np.stack(np.broadcast_arrays(*rows, x[0], *current.values())[: len(rows)])
 
-    def residuals(self, x: np.ndarray) -> np.ndarray:
-        rows = self.run(self.reduced.static, dict(zip(self.names, x, strict=True)))
-        return np.stack(np.broadcast_arrays(*rows, x[0])[:-1])
-
-    def jacobian(self, x: np.ndarray) -> np.ndarray:
-        steps = 1e-6 * np.maximum(np.abs(x), 1e-2)
-        above, below = (self.residuals(x[:, None] + sign * np.diag(steps)) for sign in (1, -1))
+    def _slopes(self, function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+        steps = 1e-6 * np.maximum(np.abs(x), 1e-2 * self.typical)
+        above, below = (function(x[:, None] + sign * np.diag(steps)) for sign in (1, -1))
         return np.asarray(np.nan_to_num((above - below) / (2 * steps), posinf=0, neginf=0))
 
-    def is_root(self, x: np.ndarray, tolerance: float) -> bool:
-        return bool(np.all(np.abs(self.residuals(x)) <= tolerance * (np.abs(self.jacobian(x)) @ (1 + np.abs(x)))))
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        return self._slopes(self.residuals, x)
 
-    def newton(self, x: np.ndarray) -> np.ndarray:
-        """Steps of least length, which keep to the guess along a unit root."""
+    def terms(self, x: np.ndarray) -> np.ndarray:
+        """The sizes of the derivatives, before those by the current values cancel those by the leads and lags."""
+        return np.asarray(abs(self.jacobian(x)) + abs(self._slopes(lambda now: self.residuals(x, now), x)))
+
+    def is_root(self, x: np.ndarray, tolerance: float) -> bool:
+        terms = np.abs(self.jacobian(x)) @ (self.typical + np.abs(x))
+        return bool(np.all(np.abs(self.residuals(x)) <= tolerance * terms))
+
+    def newton(self, x: np.ndarray, *, scaled: bool) -> np.ndarray:
+        """Steps of least length, which keep to the guess along a unit root. If `scaled`, units do not matter."""
         for _ in range(30):
             if self.is_root(x, 1e-15) or not np.isfinite(values := self.residuals(x)).all():
                 break
-            step = np.linalg.lstsq(self.jacobian(x), values, rcond=1e-11)[0]
-            trials = (x - step / 2**k for k in range(12))
-            x = next((y for y in trials if np.linalg.norm(self.residuals(y)) < np.linalg.norm(values)), x)
+            jacobian, columns, rows = self.jacobian(x), np.ones(len(x)), np.ones(len(x))
+            if scaled:
+                rows = row_weights(self.terms(x), columns := np.abs(x) + 1e-2 * self.typical, np)
+            step = columns * np.linalg.lstsq(rows[:, None] * jacobian * columns, rows * values, rcond=1e-11)[0]
+            trials, size = (x - step / 2**k for k in range(12)), np.linalg.norm(rows * values)
+            x = next((y for y in trials if np.linalg.norm(rows * self.residuals(y)) < size), x)
         return x
 
 
@@ -110,23 +143,39 @@ def presolve(reduced: Reduced, guess: Mapping[str, float], params: Mapping[str, 
     Several methods in turn find a root from a poorer guess than the compiled solver does, and that
     solver then starts near its answer at every draw.
     """
-    system = _StaticSystem(reduced, [*guess, *reduced.auxiliaries], params)
+    values = {name: x if np.isfinite(x) else 0.0 for name, x in _with_auxiliaries(reduced, guess, params).items()}
+    system, given = _StaticSystem.near(reduced, values, params), np.array(list(values.values()))
     residuals, jacobian, small = system.residuals, system.jacobian, len(system.names) <= _LARGEST_TO_PRESOLVE
     exact = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15, "max_nfev": 400}
     methods: list[Callable[[], Any]] = [
-        lambda: system.newton(start),
+        lambda: system.newton(start, scaled=False),
+        lambda: system.newton(start, scaled=True),
         lambda: scipy.optimize.least_squares(residuals, start, jacobian, **exact).x,
         lambda: scipy.optimize.root(residuals, start, jac=jacobian, options={"xtol": 1e-14, "maxfev": 2000}).x,
         lambda: scipy.optimize.least_squares(residuals, start, jacobian, x_scale="jac", **exact).x,
     ]
     with np.errstate(all="ignore"):
-        values = {name: np.float64(value) for name, value in guess.items()}
-        best = start = np.nan_to_num(np.array([*values.values(), *system.run(reduced.at_rest, values)]))
+        best = start = given
         if small and not np.isfinite(residuals(start)).all():
             start = np.where(start == 0, 1.0, start)  # a variable left out of initval, under a log or a division
         if small and np.isfinite(residuals(start)).all() and not system.is_root(best, 1e-13):
             best = next((x for method in methods if system.is_root(x := method(), 1e-10)), best)
+        # The compiled search takes the variables' sizes from this root, so a zero should not look like a small number.
+        cleared = np.where((abs(best) < _NOISE * system.typical) & (best != given), 0.0, best)
+        best = cleared if (cleared != best).any() and system.is_root(cleared, 1e-10) else best
     return dict(zip(system.names, best.tolist(), strict=True))
+
+
+def is_rough(reduced: Reduced, closed_form: Mapping[str, float], params: Mapping[str, float]) -> bool:
+    """Whether the closed form passes Dynare's test with more than rounding error. Nothing is compiled to find out."""
+    values = _with_auxiliaries(reduced, closed_form, params)
+    system, x = _StaticSystem.near(reduced, values, params), np.array(list(values.values()))
+    with np.errstate(all="ignore"):
+        residuals = system.residuals(x)
+        terms = system.terms(x) @ abs(x)
+    return bool(
+        np.all(abs(residuals) <= DYNARE_SLACK + TOLERANCE * terms) and np.any(abs(residuals) > ROUNDING * terms)
+    )
 
 
 def runaways(reduced: Reduced, root: Mapping[str, float], params: Mapping[str, float]) -> list[str]:
@@ -134,11 +183,11 @@ def runaways(reduced: Reduced, root: Mapping[str, float], params: Mapping[str, f
 
     Such a variable could be twice as large, and the equations would hold as well. At a tenth they would not.
     """
-    system, x = _StaticSystem(reduced, list(root), params), np.array(list(root.values()))
+    system, x = _StaticSystem.near(reduced, root, params), np.array(list(root.values()))
     with np.errstate(all="ignore"):
         if len(x) > _LARGEST_TO_PRESOLVE or not system.is_root(x, 1e-10):
             return []
-        slack = 1e-8 * (np.abs(system.jacobian(x)) @ (1 + np.abs(x)))[:, None]
+        slack = 1e-8 * (np.abs(system.jacobian(x)) @ (system.typical + np.abs(x)))[:, None]
         further, nearer = (np.abs(system.residuals(x[:, None] + share * np.diag(x))) for share in (1.0, -0.9))
     lost = (further <= slack).all(0) & (nearer > slack).any(0)
     return [name for name, is_lost in zip(root, lost, strict=True) if is_lost]
@@ -148,13 +197,14 @@ def undetermined(
     reduced: Reduced, root: Mapping[str, float], guess: Mapping[str, float], params: Mapping[str, float]
 ) -> list[str]:
     """The variables that the static equations leave free, unless the search kept them all at the guess."""
-    system, x = _StaticSystem(reduced, list(root), params), np.array(list(root.values()))
+    system, x = _StaticSystem.near(reduced, root, params), np.array(list(root.values()))
     with np.errstate(all="ignore"):
         if len(x) > _LARGEST_TO_PRESOLVE or not system.is_root(x, 1e-10):
             return []
-        slopes = system.jacobian(x) * (1 + np.abs(x))
+        slopes, terms = (matrix * (system.typical + np.abs(x)) for matrix in (system.jacobian(x), system.terms(x)))
     sizes = np.abs(slopes).max(1, keepdims=True)
-    _, values, directions = np.linalg.svd(slopes / np.where(sizes > 1e-7, sizes, np.inf))
+    matters = sizes > 1e-7 * np.minimum(terms.max(1, keepdims=True), 1.0)
+    _, values, directions = np.linalg.svd(slopes / np.where(matters, sizes, np.inf))
     shares = np.linalg.norm(directions[values < _FLAT], axis=0)
     free = [name for name, share in zip(root, shares, strict=True) if share > 1e-4 and name in guess]
     return free if any(abs(root[name] - guess[name]) > 1e-5 * (1 + abs(guess[name])) for name in free) else []

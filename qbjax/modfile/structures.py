@@ -28,7 +28,7 @@ _HELD_IN = {
 }
 
 
-class _Snapshot(NamedTuple):
+class _StructureState(NamedTuple):
     name: str
     space: Workspace
     fields: dict[str, Any]
@@ -39,7 +39,7 @@ def read_structure_value(space: Workspace, name: str) -> PartialStruct:
     space = space.copy()
     assigned = {key.partition(".")[2]: value for key, value in space.fields.items() if key.startswith(f"{name}.")}
     fields = {"M_": _model, "options_": _options, "oo_": _results}[name](space, assigned)
-    return PartialStruct({**fields, _ORIGIN: _Snapshot(name, space, fields)})
+    return PartialStruct({**fields, _ORIGIN: _StructureState(name, space, fields)})
 
 
 def _model(space: Workspace, assigned: dict[str, Any]) -> dict[str, Any]:
@@ -121,7 +121,7 @@ def _results(space: Workspace, _: dict[str, Any]) -> dict[str, Any]:
 def replace_structure(space: Workspace, name: str, value: Any, line: Line) -> dict[str, Any]:
     """Assign a whole structure. One that was read from here is put back. The result has the fields changed since."""
     origin = value.get(_ORIGIN) if isinstance(value, dict) else None
-    if isinstance(origin, _Snapshot) and origin.name == name:
+    if isinstance(origin, _StructureState) and origin.name == name:
         for table in _HELD_IN[name]:
             setattr(space, table, dict(getattr(origin.space, table)))
         for table in ("refusals", "fields"):

@@ -70,7 +70,6 @@ class Density(eqx.Module):
     held: Any
     names: tuple[str, ...] = eqx.field(static=True)
     sizes: tuple[int, ...] = eqx.field(static=True)
-    fingerprint: str = eqx.field(static=True)
     natural: bool = eqx.field(static=True, default=False)
     """If so, `z` is `x` itself, and the prior is zero outside its support."""
 
@@ -79,13 +78,12 @@ class Density(eqx.Module):
         criterion: Criterion,
         priors: Mapping[str, Prior],
         parked: Mapping[str, Any],
-        fingerprint: str,
         joint_prior: JointPrior | None,
     ) -> None:
         groups: dict[Any, list[str]] = {}
         for name, prior in priors.items():
             groups.setdefault(jax.tree.structure(prior), []).append(name)
-        self.criterion, self.fingerprint, self.joint_prior = criterion, fingerprint, joint_prior
+        self.criterion, self.joint_prior = criterion, joint_prior
         self.families = tuple(
             jax.tree.map(lambda *leaves: _stack(leaves), *(priors[name] for name in group)) for group in groups.values()
         )
@@ -186,7 +184,7 @@ class Density(eqx.Module):
 
     def prior_only(self) -> "Density":
         """The same slots without the criterion, for programs that all criteria can share."""
-        return replace_field(replace_field(self, "criterion", None), "fingerprint", "")
+        return replace_field(self, "criterion", None)
 
 
 def _parked_density(z: Vector) -> Vector:

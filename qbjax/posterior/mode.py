@@ -19,7 +19,7 @@ from qbjax.results.errors import InputError, check_count, check_names
 from qbjax.results.status import Code, Status, name_direction
 from qbjax.runtime import progress as bar
 from qbjax.runtime.parameters import Params, as_finite_scalars, describe
-from qbjax.runtime.tracing import is_traced, namespace, to_python, traceable
+from qbjax.runtime.tracing import is_traced, namespace, same_values, to_python, traceable
 
 _EXPLORED_STARTS = 2
 _CANDIDATES = 2048
@@ -236,7 +236,7 @@ def with_search(posterior: QuasiPosterior, mode: Mode | None, key: PRNGKeyArray)
         raise InputError("mode must be the result of find_mode for this posterior.")
     if mode is None or mode._search is None:
         return find_mode(posterior, key, start=None if mode is None else mode.params, progress=False)
-    if not is_traced() and not eqx.tree_equal(mode._search.objective.density, density_of(posterior)):
+    if not is_traced() and not same_values(mode._search.objective.density, density_of(posterior)):
         raise InputError("This mode was found for another posterior. Leave mode out, or call find_mode on this one.")
     return mode
 

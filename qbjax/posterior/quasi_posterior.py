@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from qbjax.criteria.base import Criterion, check_parameters, declared_parameters, fixed_values, for_kernels
+from qbjax.criteria.base import Criterion, declared_parameters, fixed_values, for_kernels, pinned
 from qbjax.posterior.density import Density, JointPrior
 from qbjax.posterior.protocols import DefinesPrior, gather_priors, joint_prior, reweighted
 from qbjax.priors.base import Prior, as_prior, bounds_of
@@ -58,7 +58,6 @@ class QuasiPosterior(Jittable):
     _priors: tuple[Prior, ...]
     _parked: dict[str, Any]
     _slots: tuple[str, ...] = eqx.field(static=True)
-    _fingerprint: str = eqx.field(static=True)
     _restriction: JointPrior | None
 
     def __init__(self, criterion: Criterion, priors: Mapping[str, Any]) -> None:
@@ -73,8 +72,8 @@ class QuasiPosterior(Jittable):
                 f"The parameter {clash[0]!r} has a prior, but the criterion fixes it. Drop one of the two."
             )
         self._priors = tuple(as_prior(prior, name) for name, prior in priors.items())
-        self._criterion, self._parked, self._slots, self._restriction = criterion, {}, tuple(priors), None
-        self._fingerprint = check_parameters(criterion, self._slots)
+        self._parked, self._slots, self._restriction = {}, tuple(priors), None
+        self._criterion = pinned(criterion, self._slots)
 
     @property
     def priors(self) -> dict[str, Prior]:
@@ -215,7 +214,7 @@ def density_of(posterior: QuasiPosterior) -> Density:
     """The posterior as kernels take it."""
     criterion, priors = posterior._criterion, dict(zip(posterior._slots, posterior._priors, strict=True))
     joint = posterior._joint_prior(criterion, priors)
-    return Density(for_kernels(criterion), priors, posterior._parked, posterior._fingerprint, joint)
+    return Density(for_kernels(criterion), priors, posterior._parked, joint)
 
 
 def variant_key(posterior: QuasiPosterior, key: Any) -> PRNGKeyArray:

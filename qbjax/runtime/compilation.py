@@ -108,7 +108,7 @@ def _sharded_program(function: Callable[..., Any], polish: Polish) -> Any:
     """Give each device an equal share of the rows."""
 
     def run(arrays: Any, static: Any, rows: Any) -> Any:
-        # Tracing comes first because lineax, which optimistix and users' code may call, fails in `shard_map`.
+        # Tracing comes first because lineax, which users' code may call, fails in `shard_map`.
         share = jax.tree.map(lambda x: jax.ShapeDtypeStruct((len(x) // _mesh().size, *x.shape[1:]), x.dtype), rows)
         return jax.shard_map(
             _trace(function, static, arrays, share),

@@ -9,7 +9,9 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, subjaxprs
 
-from qbjax.results.errors import InputError, nearest, warn
+from qbjax.results.errors import InputError
+from qbjax.runtime.parameters import WatchedParams
+from qbjax.runtime.precision import require_doubles
 
 SCALAR = jax.ShapeDtypeStruct((), float)
 
@@ -22,6 +24,7 @@ _NOT_JAX = (
 
 def trace(function: Callable[..., Any], *shapes: Any, name: str) -> ClosedJaxpr:
     """Trace `function`, which calls the user's code, without compiling it. `name` is for the messages."""
+    require_doubles()
     try:
         return jax.make_jaxpr(lambda *arguments: function(*arguments))(*shapes)  # a new function, so no cached trace
     except _NOT_JAX as error:
@@ -40,12 +43,13 @@ def trace(function: Callable[..., Any], *shapes: Any, name: str) -> ClosedJaxpr:
         raise InputError(f"{name} failed: {cause}. {remedy}") from error
 
 
-def fingerprint(traced: ClosedJaxpr, *, portable: bool = False) -> str:
+def fingerprint(traced: ClosedJaxpr, *, portable: bool = False, constants: Sequence[Any] = ()) -> str:
     """A digest of a trace's operations and constants, those inside its loops and calls included.
 
     Compiled programs are looked up by the user's function. In a notebook the same function may read a global
     that has changed since, so the lookup includes this too. A `portable` digest rounds the constants to single
-    precision, since another machine may compute their last bits differently.
+    precision, since another machine may compute their last bits differently. `constants` are results that the
+    function gave without computing them in JAX.
     """
     known: dict[int, bytes] = {}
 
@@ -86,7 +90,8 @@ def fingerprint(traced: ClosedJaxpr, *, portable: bool = False) -> str:
         add(jaxpr.outvars)
         return digest.digest()
 
-    return hashlib.sha256(of_setting(traced)).hexdigest()
+    given = (of_constant(x) if isinstance(x, np.ndarray) else of_setting(x) for x in constants)
+    return hashlib.sha256(of_setting(traced) + b"".join(given)).hexdigest()
 
 
 def operations(traced: ClosedJaxpr) -> Iterator[Any]:
@@ -99,29 +104,13 @@ def operations(traced: ClosedJaxpr) -> Iterator[Any]:
             yield from jaxpr.eqns
 
 
-def check_reads(call: Callable[..., Any], names: Sequence[str], function: str, *data: Any) -> str:
-    """Trace `call(params, asked, *data)`, and object to a parameter that it never reads. Gives its fingerprint.
-
-    The values of the arrays in `data` do not enter the fingerprint.
-    """
-    asked: set[str] = set()
-    traced = trace(lambda params, *data: call(params, asked, *data), dict.fromkeys(names, SCALAR), *data, name=function)
-    own_name = function.partition("(")[0]
-    for name in names:
-        if name not in asked:
-            if (close := nearest(name, asked - set(names))) is not None:
-                raise InputError(f"{own_name} never reads the parameter {name!r}. Did you mean {close!r}?")
-            warn(f"{own_name} never reads the parameter {name!r}, so the data say nothing about it.")
-    return fingerprint(traced)
-
-
-def names_read(call: Callable[[dict[str, Any], set[str]], Any], function: str) -> list[str] | None:
-    """The parameters that the user's function asks for, or None if it hides them, as a jitted one does."""
+def names_read(call: Callable[..., Any], *arguments: Any, name: str) -> list[str] | None:
+    """The parameters that `call(params, *arguments)` asks for, or None if it hides them, as a jitted function does."""
     asked: set[str] = set()
     while True:
         offered = set(asked)
         try:
-            trace(lambda params: call(params, asked), dict.fromkeys(offered, SCALAR), name=function)
+            trace(lambda at: call(WatchedParams(at, asked), *arguments), dict.fromkeys(offered, SCALAR), name=name)
         except InputError:
             if asked == offered:
                 return None

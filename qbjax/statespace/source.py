@@ -71,8 +71,8 @@ class Source(eqx.Module):
     def expanded(self, params: Params) -> Expanded: ...
 
     @abc.abstractmethod
-    def check(self, names: Sequence[str], optional: Sequence[str]) -> str:
-        """Refuse or warn of these parameters, of which `optional` have another use. Gives a fingerprint of its code."""
+    def pinned(self, names: Sequence[str], optional: Sequence[str]) -> "Source":
+        """Refuse or warn of these parameters, of which `optional` have another use, and pin any code of the user's."""
 
     @abc.abstractmethod
     def shock_sizes(self, names: Sequence[str]) -> Sequence[float | str]:
@@ -80,6 +80,9 @@ class Source(eqx.Module):
 
     @abc.abstractmethod
     def status(self, params: Params) -> Status: ...
+
+    def review(self, params: Params) -> None:
+        """Warn of a fault of the model that shows at an estimate, which `params` is."""
 
     def following(self, setup: Setup, periods: int) -> "Source":
         """With what `setup` says of the states, the trends and the shocks, for a sample of so many periods."""

@@ -11,9 +11,10 @@ from jaxtyping import ArrayLike
 
 from qbjax.results.errors import InputError
 from qbjax.results.status import Code, Status, verdict
-from qbjax.runtime.parameters import Params, WatchedParams
+from qbjax.runtime.parameters import Params, replace_field
+from qbjax.runtime.snapshot import Snapshot, apply
 from qbjax.runtime.tracing import namespace
-from qbjax.runtime.user_code import SCALAR, check_reads, names_read, trace
+from qbjax.runtime.user_code import SCALAR, names_read, trace
 from qbjax.statespace.source import Expanded, Source
 from qbjax.statespace.system import Dynamics, System
 
@@ -156,21 +157,27 @@ def _for_each(xp: Any, values: Any, count: int, name: str) -> Any:
     return xp.broadcast_to(vector, (count,))
 
 
+def _checked_space(params: Params, function: Callable[[Any], Any], series: int) -> StateSpace:
+    space = function(params)
+    if not isinstance(space, StateSpace):
+        raise InputError(f"{_NAME} must return a qb.StateSpace, not a {type(space).__name__}.")
+    if len(space.constant) != series:
+        raise InputError(
+            f"The state space has {len(space.constant)} series, and the data have {series}. Give it one "
+            "column for each, in order."
+        )
+    return space
+
+
 class Written(Source):
     """A function from parameters to a `StateSpace`."""
 
     function: Callable[[Any], Any]
     series: int = eqx.field(static=True)
+    snapshot: Snapshot | None = eqx.field(static=True, default=None)
 
-    def _space(self, params: Params, asked: set[str] | None = None) -> StateSpace:
-        space = self.function(WatchedParams(params, asked))
-        if not isinstance(space, StateSpace):
-            raise InputError(f"{_NAME} must return a qb.StateSpace, not a {type(space).__name__}.")
-        if len(space.constant) != self.series:
-            raise InputError(
-                f"The state space has {len(space.constant)} series, and the data have {self.series}. Give it one "
-                "column for each, in order."
-            )
+    def _space(self, params: Params) -> StateSpace:
+        space: StateSpace = apply(self.snapshot, _checked_space, params, self.function, self.series)
         return space
 
     def dynamics(self, params: Params, *, margin: bool = False) -> Dynamics:
@@ -197,15 +204,13 @@ class Written(Source):
         names = (tuple(f"{letter}{k + 1}" for k in range(count)) for letter, count in (("x", n), ("e", shocks)))
         return Expanded(dynamics, next(names), next(names), system.noise, np.zeros((self.series, n)))
 
-    def check(self, names: Sequence[str], optional: Sequence[str]) -> str:
-        def call(params: Params, asked: set[str]) -> StateSpace:
-            asked.update(optional)
-            return self._space(params, asked)
-
-        return check_reads(call, names, _NAME)
+    def pinned(self, names: Sequence[str], optional: Sequence[str]) -> Source:
+        taken = Snapshot.take(_checked_space, names, self.function, self.series, name=_NAME, earlier=self.snapshot)
+        taken.check_reads(names, optional)
+        return replace_field(self, "snapshot", taken)
 
     def reads(self) -> Sequence[str] | None:
-        return names_read(self._space, _NAME)
+        return names_read(_checked_space, self.function, self.series, name=_NAME)
 
     def shock_sizes(self, names: Sequence[str]) -> Sequence[float | str]:
         traced = trace(lambda params: self._space(params)._system.noise, dict.fromkeys(names, SCALAR), name=_NAME)

@@ -34,7 +34,7 @@ def test_truncated_and_shifted_priors_are_drawn_from_their_densities():
         "beta": (qb.priors.Beta(0, np.sqrt(0.2), lower=-1, upper=1), stats.beta(2, 2, -1, 2)),
         "weibull": (qb.priors.Weibull(3, 2, lower=1), stats.expon(1, 2)),
     }
-    density = Density(None, {name: prior for name, (prior, _) in cases.items()}, {}, "", None)
+    density = Density(None, {name: prior for name, (prior, _) in cases.items()}, {}, None)
     x = jax.jit(jax.vmap(lambda key: density.constrain(density.draw_prior(key))))(
         jax.random.split(jax.random.key(0), 20_000)
     )

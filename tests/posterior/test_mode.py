@@ -5,6 +5,7 @@ import pytest
 import scipy.optimize
 
 import qbjax as qb
+from qbjax.posterior.mode import with_search
 from tests import problems
 
 KEY = jax.random.key(0)
@@ -85,3 +86,19 @@ def test_bad_starts(wall, options, message):
     posterior = problems.posterior_of(np.eye(3, 4), np.ones(3), 1.0, problems.skewed().posterior.priors, wall)
     with pytest.raises(qb.InputError, match=message):
         qb.find_mode(posterior, KEY, **options)
+
+
+def test_a_parameter_without_a_value_does_not_set_a_posterior_apart_from_itself(tmp_path):
+    (file := tmp_path / "unused.mod").write_text(
+        "var y; varexo e; parameters rho unused; rho = 0.8; model(linear); y = rho*y(-1) + e; end;"
+        "shocks; var e; stderr 1; end;"
+    )
+    model = qb.read_mod(file)
+    model = model.replace(parameters=model.parameters)
+    target = qb.Target([0.5], se=[0.1], labels=[("e", "y", 1)])
+    posterior = qb.QuasiPosterior(qb.MinimumDistance(model.responses(target), target), {"rho": qb.priors.Uniform(0, 1)})
+    mode = qb.find_mode(posterior, KEY, explore=False, progress=False)
+    assert mode.params["rho"] == pytest.approx(0.5)
+    assert with_search(posterior, mode, KEY) is mode
+    with pytest.raises(qb.InputError, match="another posterior"):
+        with_search(qb.QuasiPosterior(posterior.criterion, {"rho": qb.priors.Uniform(0, 0.9)}), mode, KEY)

@@ -61,7 +61,7 @@ def test_draws_and_unconstrained_densities_follow_scipy():
         "lognormal": (dist.LogNormal(0, 0.5), stats.lognorm(0.5)),
         "truncated": (dist.TruncatedNormal(0.0, 1.0, low=0.5), stats.truncnorm(0.5, np.inf)),
     }
-    density = Density(None, {name: as_prior(prior, name) for name, (prior, _) in cases.items()}, {}, "", None)
+    density = Density(None, {name: as_prior(prior, name) for name, (prior, _) in cases.items()}, {}, None)
 
     def draw(key):
         z = density.draw_prior(key)

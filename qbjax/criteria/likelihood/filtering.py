@@ -182,8 +182,8 @@ class Filtering(HasSandwich, ReviewsEstimate):
     def _calendar(self) -> Calendar:
         return self._periods.calendar
 
-    def _check_parameters(self, names: Sequence[str]) -> str:
-        return self._problem.check(names, self._fixed)
+    def _pinned(self, names: Sequence[str]) -> Self:
+        return replace_field(self, "_problem", self._problem.pinned(names, self._fixed))
 
     def _status_at(self, params: Params) -> Status:
         problem = self._problem
@@ -204,7 +204,10 @@ class Filtering(HasSandwich, ReviewsEstimate):
         return Status(dynamics.code).ok, jnp.asarray(exists), jnp.isfinite(value), gaps & jnp.isinf(value)
 
     def _review_estimate(self, params: Params) -> None:
-        if is_traced(self, params) or not self._problem.is_stationary:
+        if is_traced(self, params):
+            return
+        self._problem.source.review(all_values(self, params))
+        if not self._problem.is_stationary:
             return
         values = self._problem.sample.values.reshape(-1, len(self.series))
         distant = np.abs(np.nanmean(values, 0)) > 1.5 * np.nanstd(values, 0)

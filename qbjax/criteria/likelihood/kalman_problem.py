@@ -14,7 +14,7 @@ from qbjax.criteria.likelihood.observations import MeasurementErrors
 from qbjax.results.errors import InputError, check_count, check_names
 from qbjax.results.status import Status
 from qbjax.runtime.compilation import compiled
-from qbjax.runtime.parameters import Params
+from qbjax.runtime.parameters import Params, replace_field
 from qbjax.runtime.tracing import namespace
 from qbjax.statespace.history import History
 from qbjax.statespace.initial import Initial, Start
@@ -65,13 +65,13 @@ class KalmanProblem(eqx.Module):
             )
         return complete
 
-    def check(self, free: Sequence[str], fixed: Params) -> str:
-        """Refuse these parameters, or give a fingerprint of the user's code."""
+    def pinned(self, free: Sequence[str], fixed: Params) -> "KalmanProblem":
+        """Refuse these parameters, or give a copy that holds the user's code to what it computes now."""
         given = [*free, *fixed]
-        version = self.source.check(given, self.errors.parameters)
+        problem = replace_field(self, "source", self.source.pinned(given, self.errors.parameters))
         self.with_defaults(dict.fromkeys(given))
-        self.check_shocks(free, fixed)
-        return version
+        problem.check_shocks(free, fixed)
+        return problem
 
     def check_shocks(self, free: Sequence[str], fixed: Params) -> None:
         values = {**(self.source.defaults or {}), **fixed}
@@ -91,8 +91,8 @@ class KalmanProblem(eqx.Module):
 
     def run(self, method: Callable[..., Any], params: Params, *arguments: Any, on: Any = None) -> Any:
         """Call `method(on, params, *arguments)` as a compiled program. By default it is a method of this class."""
-        version = "" if self.declared_parameters is not None else self.check(tuple(params), {})
-        return _call(method, self if on is None else on, version, self.with_defaults(params), *arguments)
+        source = None if self.declared_parameters is not None else self.pinned(tuple(params), {}).source
+        return _call(method, self if on is None else on, source, self.with_defaults(params), *arguments)
 
     def dynamics(self, params: Params, *, margin: bool = False) -> Dynamics:
         complete = self.with_defaults(params)
@@ -215,5 +215,6 @@ class KalmanProblem(eqx.Module):
 
 
 @compiled
-def _call(method: Callable[..., Any], owner: Any, _version: str, *arguments: Any) -> Any:
+def _call(method: Callable[..., Any], owner: Any, _pinned_source: Source | None, *arguments: Any) -> Any:
+    """The source only looks up the program. It was pinned just now, so it agrees with the `owner`'s."""
     return method(owner, *arguments)

@@ -13,8 +13,9 @@ from jaxtyping import Array, Float
 
 from qbjax.criteria.scale import digest
 from qbjax.results.errors import InputError
-from qbjax.runtime.parameters import Params, WatchedParams
-from qbjax.runtime.user_code import SCALAR
+from qbjax.runtime.parameters import Params, replace_field
+from qbjax.runtime.snapshot import Snapshot, apply
+from qbjax.runtime.user_code import SCALAR, names_read
 
 SIGNATURE = "moments(params, data)"
 
@@ -22,10 +23,12 @@ SIGNATURE = "moments(params, data)"
 class Conditions(eqx.Module):
     function: Callable[..., Any]
     data: Any
+    snapshot: Snapshot | None = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., Any], data: Any) -> None:
         if not callable(function):
             raise InputError(f"moments must be a function {SIGNATURE}, which gives a row for each observation.")
+        self.snapshot = None
         self.function = function if isinstance(function, eqx.Module | Hashable) else functools.partial(function)
         if isinstance(data, pd.DataFrame):
             if not data.columns.is_unique:
@@ -33,20 +36,18 @@ class Conditions(eqx.Module):
             data = {str(name): column for name, column in data.items()}
         self.data = jax.tree.map_with_path(_numbers, data, is_leaf=lambda node: isinstance(node, list))
 
-    def __call__(self, params: Params, asked: set[str] | None = None) -> Float[Array, "observation moment"]:
-        values = self.function(WatchedParams(params, asked), jax.tree.map(jnp.asarray, self.data))
-        if isinstance(values, list | tuple):
-            if len({jnp.shape(column)[:1] for column in values}) != 1:
-                raise InputError(f"The conditions in the list that {SIGNATURE} returns must have the same length.")
-            values = jnp.column_stack(values)
-        values = jnp.asarray(values, float)
-        values = values[:, None] if values.ndim == 1 else values
-        if values.ndim != 2 or not 0 < values.shape[1] < len(values):
-            raise InputError(
-                f"{SIGNATURE} returns shape {values.shape}. It must give a row for each observation and a column "
-                "for each condition, with more rows than columns. Do not average them."
-            )
-        return values
+    def __call__(self, params: Params) -> Float[Array, "observation moment"]:
+        terms: Array = apply(self.snapshot, _checked_terms, params, self.function, self.data)
+        return terms
+
+    def pinned(self, names: Sequence[str]) -> "Conditions":
+        """A copy that holds the function to what it computes now, for these parameters."""
+        taken = Snapshot.take(_checked_terms, names, self.function, self.data, name=SIGNATURE, earlier=self.snapshot)
+        taken.check_reads(names)
+        return replace_field(self, "snapshot", taken)
+
+    def reads(self) -> Sequence[str] | None:
+        return names_read(_checked_terms, self.function, self.data, name=SIGNATURE)
 
     @property
     def rows(self) -> int:
@@ -59,6 +60,22 @@ class Conditions(eqx.Module):
 
     def digest(self, names: Sequence[str]) -> str:
         return "".join([*sorted(digest(leaf) for leaf in jax.tree.leaves(self.data)), str(self.shape(names))])
+
+
+def _checked_terms(params: Params, function: Callable[..., Any], data: Any) -> Array:
+    values = function(params, jax.tree.map(jnp.asarray, data))
+    if isinstance(values, list | tuple):
+        if len({jnp.shape(column)[:1] for column in values}) != 1:
+            raise InputError(f"The conditions in the list that {SIGNATURE} returns must have the same length.")
+        values = jnp.column_stack(values)
+    values = jnp.asarray(values, float)
+    values = values[:, None] if values.ndim == 1 else values
+    if values.ndim != 2 or not 0 < values.shape[1] < len(values):
+        raise InputError(
+            f"{SIGNATURE} returns shape {values.shape}. It must give a row for each observation and a column "
+            "for each condition, with more rows than columns. Do not average them."
+        )
+    return values
 
 
 def _numbers(path: Any, values: Any) -> Any:

@@ -1,7 +1,7 @@
 """Owen's empirical likelihood of moment conditions, for independent observations."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from qbjax.criteria.base import Criterion
-from qbjax.criteria.moments.conditions import SIGNATURE, Conditions
+from qbjax.criteria.moments.conditions import Conditions
 from qbjax.criteria.scale import Scale
-from qbjax.runtime.parameters import Params
-from qbjax.runtime.user_code import check_reads
+from qbjax.runtime.parameters import Params, replace_field
 
 _MOST_STEPS = 60
 _CONVERGED = 1e-13  # the Newton decrement
@@ -29,8 +28,8 @@ class EmpiricalLikelihood(Criterion):
     def evaluate(self, params: Params) -> Float[Array, ""]:
         return log_ratio(self.conditions(params))
 
-    def _check_parameters(self, names: Sequence[str]) -> str:
-        return check_reads(self.conditions, [*names, *self._fixed], SIGNATURE)
+    def _pinned(self, names: Sequence[str]) -> Self:
+        return replace_field(self, "conditions", self.conditions.pinned([*names, *self._fixed]))
 
     def _comparison_scale(self, names: Sequence[str]) -> Scale:
         return Scale(self.conditions.digest([*names, *self._fixed]), "")

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, Literal, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -24,7 +25,6 @@ from qbjax.results.status import Code, Status, verdict
 from qbjax.runtime.compilation import compiled
 from qbjax.runtime.parameters import Params, as_finite_scalars, describe, replace_field
 from qbjax.runtime.tracing import is_traced
-from qbjax.runtime.user_code import check_reads, names_read
 
 _SINGULAR = (
     "The covariance of the moment conditions is singular or not finite: some are constant, or combinations of "
@@ -122,9 +122,7 @@ class GMM(Quadratic, HasMomentConditions):
         """
         check_names([weighting], ("optimal", "diagonal"), "weighting")
         values = as_finite_scalars(params)
-        covariance = _covariance_at(
-            self._for_kernels(), all_values(self, values), self._check_parameters(tuple(values))
-        )
+        covariance = _covariance_at(self._pinned(tuple(values))._for_kernels(), all_values(self, values))
         if not is_traced(covariance):
             usable = np.isfinite(covariance).all() and (covariance.diagonal() > 0).all()
             if not usable or (weighting == "optimal" and is_singular(covariance)):
@@ -167,7 +165,7 @@ class GMM(Quadratic, HasMomentConditions):
         return with_fixed(EmpiricalLikelihood(self._conditions), self._fixed)
 
     def _parameters_read(self) -> Sequence[str] | None:
-        return names_read(self._conditions, SIGNATURE)
+        return self._conditions.reads()
 
     def _calendar(self) -> Calendar:
         return self._conditions.rows if self._periods is None else self._periods.index
@@ -175,12 +173,11 @@ class GMM(Quadratic, HasMomentConditions):
     def _for_kernels(self) -> Self:
         return replace_field(self, "_periods", None)
 
-    def _check_parameters(self, names: Sequence[str]) -> str:
-        def call(params: Params, asked: set[str]) -> Any:
-            terms = self._conditions(params, asked)
-            return terms, self._root(terms), self._covariance(terms)
-
-        return check_reads(call, [*names, *self._fixed], SIGNATURE)
+    def _pinned(self, names: Sequence[str]) -> Self:
+        conditions = self._conditions.pinned(names := [*names, *self._fixed])
+        terms = jax.ShapeDtypeStruct(conditions.shape(names), float)
+        jax.eval_shape(lambda terms: (self._root(terms), self._covariance(terms)), terms)  # which check their settings
+        return replace_field(self, "_conditions", conditions)
 
     def _comparison_scale(self, names: Sequence[str]) -> Scale:
         rule = f"continuous {self.hac_lags} {self.centre}" if self.weighting == "continuous" else self.weighting
@@ -207,5 +204,5 @@ class GMM(Quadratic, HasMomentConditions):
 
 
 @compiled
-def _covariance_at(criterion: GMM, params: Params, _version: str) -> Any:
+def _covariance_at(criterion: GMM, params: Params) -> Any:
     return criterion._covariance(criterion._conditions(params))

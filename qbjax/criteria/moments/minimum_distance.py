@@ -10,19 +10,22 @@ from jaxtyping import Array, ArrayLike, Float
 
 from qbjax.criteria.moments.quadratic import Quadratic, digest_weights, linearise, log_constant
 from qbjax.criteria.moments.weighting import STANDARD_ERRORS_ONLY, half_square, validity, weight_root
-from qbjax.criteria.protocols import MatchesTarget
+from qbjax.criteria.protocols import MatchesTarget, ReviewsEstimate
 from qbjax.criteria.scale import Scale, digest
 from qbjax.criteria.scores import Derivatives
 from qbjax.linalg import scalars
 from qbjax.model_protocol import ModelMoments
 from qbjax.results.errors import InputError, check_names
 from qbjax.results.status import Code, Status, verdict
-from qbjax.runtime.parameters import Params, WatchedParams, replace_field
-from qbjax.runtime.user_code import check_reads, names_read
+from qbjax.runtime.parameters import Params, replace_field
+from qbjax.runtime.snapshot import Snapshot, apply
+from qbjax.runtime.user_code import names_read
 from qbjax.target import Target, with_var
 
+_NAME = "f(params)"
 
-class MinimumDistance(Quadratic, MatchesTarget):
+
+class MinimumDistance(Quadratic, MatchesTarget, ReviewsEstimate):
     """The log quasi-likelihood for matching impulse responses or other moments.
 
     It is `-k/2 log 2π + 1/2 log|W| - 1/2 d'Wd`, where `d = target.estimate - f(params)` has k entries.
@@ -63,6 +66,7 @@ class MinimumDistance(Quadratic, MatchesTarget):
     weighting: str = eqx.field(static=True)
     _root: Any
     _constant: Any
+    _f_as: Snapshot | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -79,18 +83,13 @@ class MinimumDistance(Quadratic, MatchesTarget):
             _check_alignment(f.labels, target)
         # A plain dataclass cannot be hashed, and compiled programs are looked up by hash.
         self.f = f if isinstance(f, eqx.Module | Hashable) else functools.partial(f)
-        self.target = target
+        self.target, self._f_as = target, None
         self.weighting = weighting if isinstance(weighting, str) else "matrix"
         self._root = weight_root(weighting, target)
         self._constant = log_constant(self._root)
 
-    def _moments(self, params: Params, asked: set[str] | None = None) -> Float[Array, " moment"]:
-        moments = jnp.asarray(self.f(WatchedParams(params, asked)), float)
-        if moments.shape != (len(self.target),):
-            raise InputError(
-                f"f returns an array of shape {moments.shape}, but the target has {len(self.target)} moments. "
-                f"It must return a vector of shape ({len(self.target)},), in the target's order."
-            )
+    def _moments(self, params: Params) -> Float[Array, " moment"]:
+        moments: Array = apply(self._f_as, _checked_moments, params, self.f, len(self.target))
         return moments
 
     def _moments_and_margin(self, params: Params) -> tuple[Float[Array, " moment"], Array]:
@@ -109,15 +108,17 @@ class MinimumDistance(Quadratic, MatchesTarget):
         return list(self.f.calibration) if isinstance(self.f, ModelMoments) else None
 
     def _parameters_read(self) -> Sequence[str] | None:
-        return self._declared_parameters() or names_read(self._moments, "f(params)")
+        return self._declared_parameters() or names_read(_checked_moments, self.f, len(self.target), name=_NAME)
 
-    def _check_parameters(self, names: Sequence[str]) -> str:
+    def _pinned(self, names: Sequence[str]) -> Self:
         names = [*names, *self._fixed]
         if isinstance(self.f, ModelMoments):
             check_names(names, self.f.calibration, "parameter")
             self.f.check(names)
-            return ""
-        return check_reads(self._moments, names, "f(params)")
+            return self
+        snapshot = Snapshot.take(_checked_moments, names, self.f, len(self.target), name=_NAME, earlier=self._f_as)
+        snapshot.check_reads(names)
+        return replace_field(self, "_f_as", snapshot)
 
     def _comparison_scale(self, names: Sequence[str]) -> Scale:
         return Scale(digest(self.target.estimate), digest_weights(self._root))
@@ -126,6 +127,10 @@ class MinimumDistance(Quadratic, MatchesTarget):
         if isinstance(self.f, ModelMoments) and not (status := self.f.status(params)).ok:
             return status
         return verdict((jnp.isinf(self._distance(params)), Code.UNDEFINED, ""))
+
+    def _review_estimate(self, params: Params) -> None:
+        if isinstance(self.f, ModelMoments):
+            self.f.review({**params, **self._fixed})
 
     def _why_no_sandwich(self) -> str:
         return STANDARD_ERRORS_ONLY if self.target.covariance is None else ""
@@ -152,6 +157,16 @@ def without_weights(criterion: MinimumDistance) -> MinimumDistance:
     for field in ("_root", "_constant", "weighting"):
         criterion = replace_field(criterion, field, None)
     return criterion
+
+
+def _checked_moments(params: Params, f: Callable[[Any], ArrayLike], size: int) -> Array:
+    moments = jnp.asarray(f(params), float)
+    if moments.shape != (size,):
+        raise InputError(
+            f"f returns an array of shape {moments.shape}, but the target has {size} moments. "
+            f"It must return a vector of shape ({size},), in the target's order."
+        )
+    return moments
 
 
 def _check_alignment(labels: Any, target: Target) -> None:

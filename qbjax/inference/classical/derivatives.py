@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qbjax.criteria.base import Criterion, all_values, check_parameters, for_kernels, with_fixed
+from qbjax.criteria.base import Criterion, all_values, for_kernels, pinned, with_fixed
 from qbjax.criteria.protocols import derivatives_at
 from qbjax.criteria.scores import Derivatives
 from qbjax.results.errors import InputError
@@ -16,13 +16,13 @@ def derivatives(criterion: Criterion, params: Params) -> Derivatives | None:
     values, names = all_values(criterion, as_finite_scalars(params)), tuple(params)
     if not names:
         raise InputError("Give the estimate of at least one parameter.")
-    version = check_parameters(criterion, names)
+    criterion = pinned(criterion, names)
     if is_traced(criterion, values):
         return derivatives_at(criterion, values, names)
     # Differentiating by the fixed parameters too lets a model's variants share one program. Where that
     # gives NaN, as for the root of a fixed zero, they are made true constants.
     for slots in dict.fromkeys([tuple(sorted(values)), tuple(sorted(names))]):
-        whole = _derivatives(with_fixed(for_kernels(criterion), {}), values, slots, version)
+        whole = _derivatives(with_fixed(for_kernels(criterion), {}), values, slots)
         if whole is None:
             return None
         own = [slots.index(name) for name in names]
@@ -34,5 +34,5 @@ def derivatives(criterion: Criterion, params: Params) -> Derivatives | None:
 
 
 @compiled
-def _derivatives(criterion: Criterion, params: Params, names: tuple[str, ...], _version: str) -> Derivatives | None:
+def _derivatives(criterion: Criterion, params: Params, names: tuple[str, ...]) -> Derivatives | None:
     return derivatives_at(criterion, params, names)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from qbjax.criteria.base import all_values, check_parameters, fixed_values, for_kernels
+from qbjax.criteria.base import all_values, fixed_values, for_kernels, pinned
 from qbjax.criteria.likelihood.filtering import kalman_problem
 from qbjax.criteria.likelihood.gaussian import Likelihood
 from qbjax.linalg.levenberg_marquardt import BoundedMinimum, QuadraticModel, Vector, levenberg_marquardt
@@ -58,11 +58,10 @@ class StructuralDeviance(Deviance):
 
     likelihood: Likelihood
     names: tuple[str, ...] = eqx.field(static=True)
-    _version: str = eqx.field(static=True)
 
     def __init__(self, likelihood: Likelihood, names: tuple[str, ...]) -> None:
         all_values(likelihood, dict.fromkeys(names, 0.0))
-        self.likelihood, self.names, self._version = for_kernels(likelihood), names, check_parameters(likelihood, names)
+        self.likelihood, self.names = for_kernels(pinned(likelihood, names)), names
 
     def dynamics(self, x: Vector, *, margin: bool = False) -> Dynamics:
         params = all_values(self.likelihood, dict(zip(self.names, jnp.unstack(x), strict=True)))

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qbjax.criteria.base import all_values, check_parameters, for_kernels
+from qbjax.criteria.base import all_values, for_kernels, pinned
 from qbjax.criteria.moments.minimum_distance import MinimumDistance, without_weights
 from qbjax.criteria.protocols import model_moments, moments_and_margin
 from qbjax.linalg.levenberg_marquardt import BoundedMinimum, QuadraticModel, Vector, levenberg_marquardt
@@ -23,11 +23,10 @@ class MomentFunction(eqx.Module):
 
     _criterion: MinimumDistance
     names: tuple[str, ...] = eqx.field(static=True)
-    _version: str = eqx.field(static=True)
 
     def __init__(self, criterion: MinimumDistance, names: tuple[str, ...]) -> None:
-        self.names, self._version = names, check_parameters(criterion, names)
-        self._criterion = without_weights(for_kernels(criterion))  # the weights come with each row
+        self.names = names
+        self._criterion = without_weights(for_kernels(pinned(criterion, names)))  # the weights come with each row
 
     def _params(self, x: Vector) -> dict[str, Any]:
         return all_values(self._criterion, dict(zip(self.names, jnp.unstack(x), strict=True)))

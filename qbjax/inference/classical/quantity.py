@@ -13,9 +13,9 @@ from qbjax.expressions.formula import parse_formula
 from qbjax.posterior.optimize.parameter_space import Space
 from qbjax.results.errors import InputError, check_names
 from qbjax.runtime.compilation import compiled
-from qbjax.runtime.parameters import Params, WatchedParams
+from qbjax.runtime.parameters import Params
+from qbjax.runtime.snapshot import Snapshot
 from qbjax.runtime.tracing import is_traced
-from qbjax.runtime.user_code import fingerprint, trace
 
 Function = str | Callable[[Params], Any]
 
@@ -27,10 +27,10 @@ class Quantity(eqx.Module):
     _place: Any
     """Of a parameter. It is data, so that all of them share their programs."""
     _function: Any = eqx.field(static=True)
-    _version: str = eqx.field(static=True)
+    _snapshot: Snapshot | None = eqx.field(static=True)
 
     def __init__(self, space: Space, function: Function) -> None:
-        self.space, self._place, self._function, self._version = space, None, None, ""
+        self.space, self._place, self._function, self._snapshot = space, None, None, None
         if function in space.names:
             self._place = np.array(space.names.index(function))
             return
@@ -41,33 +41,34 @@ class Quantity(eqx.Module):
             self._function = function
         else:
             raise InputError('Give a parameter\'s name, a formula such as "1/(1 - xi_p)", or a function of params.')
-        self._version = fingerprint(trace(self.__call__, np.zeros(len(space.names)), name="The function of params"))
+        names = list(jax.eval_shape(lambda x: self._params(x), np.zeros(len(space.names))))
+        self._snapshot = Snapshot.take(_checked_value, names, self._function, name="The function of params")
 
     @property
     def reads(self) -> set[str]:
         """The parameters that it asks for."""
-        if self.is_parameter:
-            return {self.space.names[int(self._place)]}
-        asked: set[str] = set()
-        trace(lambda x: self(x, asked), np.zeros(len(self.space.names)), name="The function of params")
-        return asked
+        return {self.space.names[int(self._place)]} if self._snapshot is None else set(self._snapshot.reads)
 
     @property
     def is_parameter(self) -> bool:
         return self._function is None
 
-    def __call__(self, x: Float[Array, " parameter"], asked: set[str] | None = None) -> Float[Array, ""]:
-        if self.is_parameter:
-            return x[self._place]
+    def _params(self, x: Float[Array, " parameter"]) -> dict[str, Any]:
         params = self.space.constants | self.space.params(x)
-        params = params if self.space.rule is None else self.space.rule(params)[1]
-        value = jnp.asarray(self._function(WatchedParams(params, asked)), float)
-        if value.shape:
-            raise InputError(f"The function of params must give one number, not an array of shape {value.shape}.")
-        return value
+        return params if self.space.rule is None else self.space.rule(params)[1]
+
+    def __call__(self, x: Float[Array, " parameter"]) -> Float[Array, ""]:
+        return x[self._place] if self._snapshot is None else self._snapshot(self._params(x), self._function)
 
     def at(self, points: Any) -> Any:
         return points[:, self._place] if self.is_parameter and not is_traced(self) else _at(self, points)
+
+
+def _checked_value(params: Params, function: Callable[[Params], Any]) -> Array:
+    value = jnp.asarray(function(params), float)
+    if value.shape:
+        raise InputError(f"The function of params must give one number, not an array of shape {value.shape}.")
+    return value
 
 
 @compiled
