@@ -1,6 +1,7 @@
 """Reads the data that a command's `datafile`, or the `data` command, names, over the sample that is chosen."""
 
 import dataclasses
+import functools
 import re
 import warnings
 from pathlib import Path
@@ -18,6 +19,7 @@ from qbjax.results.errors import InputError, QbjaxWarning, warn
 from qbjax.tables.frames import series_of
 from qbjax.tables.grid import Grid, grid_of, read_grid
 from qbjax.tables.matlab import read_mat
+from qbjax.tables.missing import warn_of_codes
 from qbjax.tables.numbers import is_number
 from qbjax.tables.text import TABLE_LIMIT_MB, read_bytes
 
@@ -55,7 +57,11 @@ def read_data(step: Step) -> pd.DataFrame:
         if _row(step.options, name, start, value) != value:
             place = step.options.settings[name].line
             warn(f"{place}: as in Dynare, the data command chooses the sample, and this {name} is not used.")
-    return frame.iloc[first - 1 :][:count]
+    sample = frame.iloc[first - 1 :][:count]
+    warn_of_codes(
+        sample, f"the datafile {options.text('datafile')}", "So it is in Dynare. Write NaN if it is no value."
+    )
+    return sample
 
 
 def first_row(step: Step) -> int:
@@ -144,7 +150,8 @@ def _sheet(file: Path, options: Options) -> Grid:
         left, right = (sum(26**k * (ord(x) - 64) for k, x in enumerate(corners[i][::-1])) for i in (1, 3))
         top, bottom = int(corners[2] or 1), int(corners[4] or 10**7)
         inside = {line: cells[left - 1 : right] for line, cells in grid.rows if top <= line <= bottom}
-        grid = grid_of(file.name, [inside.get(line, []) for line in range(1, max(inside, default=0) + 1)])
+        cells = [inside.get(line, []) for line in range(1, max(inside, default=0) + 1)]
+        grid = grid_of(file.name, cells, from_1904=grid.from_1904)
         if not grid.rows:
             raise options.error("xls_range", f"The range {area} of {file.name} is empty. Check it, and xls_sheet.")
     first = next((line for line, cells in grid.rows if any(map(is_number, cells))), 0)
@@ -153,16 +160,17 @@ def _sheet(file: Path, options: Options) -> Grid:
 
 def _from_grid(grid: Grid, series: tuple[str, ...]) -> _Dataset:
     """Dynare reads only the first date, and takes the rows as they stand."""
+    read = functools.partial(series_of, grid, columns=series or None, missing=[], row_by_row=True)
     try:
-        frame = series_of(grid, columns=series or None)
+        frame = read()
     except InputError as error:
-        frame = series_of(grid, columns=series or None, dates=False)
+        frame = read(dates=False)
         warn(f"{error} The rows are taken as they stand, as Dynare takes them.")
         return _Dataset(frame, None)
     if not isinstance(frame.index, pd.PeriodIndex):
         return _Dataset(frame, None)
     with warnings.catch_warnings(action="ignore", category=QbjaxWarning):
-        as_written = series_of(grid, columns=series, dates=False) if series else frame
+        as_written = read(dates=False) if series else frame
     if not np.array_equal(frame, as_written, equal_nan=True):
         warn(
             f"The rows of {grid.name} are not one period after another. They are read by their dates here, and Dynare "

@@ -8,7 +8,15 @@ from qbjax.studies.section import Section
 from qbjax.tables.frames import read_table
 
 FORMAT = {"sheet": (str, int), "decimal": str, "encoding": str}
-READING = {**FORMAT, "columns": list, "dates": (str, list, bool), "dayfirst": bool}
+READING = {
+    **FORMAT,
+    "columns": list,
+    "dates": (str, list, bool),
+    "dayfirst": bool,
+    "missing": (list, float, str),
+    "frequency": str,
+    "transform": (bool, dict),
+}
 SAMPLE = {**READING, "variables": (list, dict), "start": (str, int), "end": (str, int)}
 
 

@@ -9,7 +9,18 @@ import pandas as pd
 
 from qbjax.results.errors import InputError
 from qbjax.tables.numbers import parse_number
-from qbjax.tables.stamps import DAY_FIRST, MONTH_FIRST, PLAIN, Readings, Stamp, has_short_year, read_number, read_stamp
+from qbjax.tables.stamps import (
+    DAY_FIRST,
+    EXCEL,
+    MATLAB,
+    MONTH_FIRST,
+    PLAIN,
+    Readings,
+    Stamp,
+    has_short_year,
+    read_number,
+    read_stamp,
+)
 
 _MONTHS = {"M": 1, "Q": 3, "Y": 12}
 _EXAMPLES = "1959Q1, 1959M01 or 1959-01-31"
@@ -21,16 +32,69 @@ def as_number(cell: Any) -> float:
     return np.nan if value is None else value
 
 
-def read_date(cell: Any) -> Readings:
-    return read_stamp(cell) or read_number(as_number(cell))
+def is_year(cell: Any) -> bool:
+    return (value := as_number(cell)).is_integer() and 1500 < value < 2200
 
 
-def read_periods(cells: Sequence[Any], lines: Sequence[int], name: str, dayfirst: bool | None) -> pd.PeriodIndex:
+def plain_text(cell: Any) -> str:
+    """A whole number without the decimals that a workbook gives it."""
+    return f"{cell:.0f}" if isinstance(cell, float) and cell.is_integer() else str(cell)
+
+
+def read_date(cell: Any, *, from_1904: bool = False) -> Readings:
+    return read_stamp(cell) or read_number(as_number(cell), from_1904=from_1904)
+
+
+def join_dates(years: Sequence[Any], parts: Sequence[Any], mark: str) -> list[str]:
+    """Years with their quarters or months, and `mark` before a bare number. A year written once holds for the next."""
+
+    def text(cell: Any) -> str:
+        return plain_text(value if (value := as_number(cell)).is_integer() else cell)
+
+    cells, year = [], ""
+    for written, part in zip(map(text, years), map(text, parts), strict=True):
+        year = written or year
+        cells.append(f"{year}{mark if part.isdigit() else ' '}{part}")
+    return cells
+
+
+def run_evenly(cells: Sequence[Any], *, day_numbers: bool = False) -> bool:
+    """Whether nearly every step, up or down, is one year, quarter or month. A series does not do that by chance."""
+    cells = [cell for cell in cells if cell != ""]
+    if len(cells) < (3 if day_numbers else 5):
+        return False
+    for key, index in _readings(cells).items():
+        steps = np.diff(index.asi8)
+        counted = key in (EXCEL, MATLAB)
+        if (day_numbers or not counted) and max(np.mean(steps == 1), np.mean(steps == -1)) >= 0.8:
+            return not counted or index.freqstr != "D"
+    return False
+
+
+def same_dates(cells: Sequence[Any], others: Sequence[Any]) -> bool:
+    """Whether two columns can be read as the same periods, row by row."""
+    if list(cells) == list(others):
+        return True
+    readings = _readings(others).values()
+    return any(index.equals(other) for index in _readings(cells).values() for other in readings)
+
+
+def _readings(cells: Sequence[Any]) -> dict[str, pd.PeriodIndex]:
+    try:
+        return {key: _periods(stamps) for key, stamps in _conventions(cells, range(len(cells)), "", None).items()}
+    except InputError:
+        return {}
+
+
+def read_periods(
+    cells: Sequence[Any], lines: Sequence[int], name: str, dayfirst: bool | None, *, from_1904: bool = False
+) -> pd.PeriodIndex:
     """The period of each cell. In some order they run without gaps or repeats."""
     if all(isinstance(cell, pd.Period) and cell.freq == cells[0].freq for cell in cells):
         candidates = {PLAIN: pd.PeriodIndex(cells)}
     else:
-        found = {key: _periods(stamps) for key, stamps in _conventions(cells, lines, name, dayfirst).items()}
+        conventions = _conventions(cells, lines, name, dayfirst, from_1904)
+        found = {key: _periods(stamps) for key, stamps in conventions.items()}
         if len(cells) == 1 and all(index.freqstr == "D" for index in found.values()):
             raise InputError(f"{name} has one date, which does not show the frequency. Write it as in 1959Q1.")
         # Whole years also read as first quarters, with gaps.
@@ -49,13 +113,15 @@ def read_periods(cells: Sequence[Any], lines: Sequence[int], name: str, dayfirst
     return index
 
 
-def _conventions(cells: Sequence[Any], lines: Sequence[int], name: str, dayfirst: bool | None) -> dict[str, Any]:
+def _conventions(
+    cells: Sequence[Any], lines: Sequence[int], name: str, dayfirst: bool | None, from_1904: bool = False
+) -> dict[str, Any]:
     """The cells' stamps, under each convention that fits them all."""
     barred = {None: None, True: MONTH_FIRST, False: DAY_FIRST}[dayfirst]
     readings = []
     shared: list[str] | None = None
     for line, cell in zip(lines, cells, strict=True):
-        found = {key: stamp for key, stamp in read_date(cell).items() if key != barred}
+        found = {key: stamp for key, stamp in read_date(cell, from_1904=from_1904).items() if key != barred}
         if not found:
             cause = "has a year of two digits, which leaves the century open" if has_short_year(cell) else "is no date"
             raise InputError(

@@ -1,18 +1,26 @@
 """`read_table`, which reads time series from a file into a DataFrame."""
 
+import dataclasses
+import itertools
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qbjax.results.errors import InputError, warn
-from qbjax.tables.dates import as_number, read_periods
+from qbjax.results.errors import InputError, check_names, warn
+from qbjax.tables.across import columns_across
+from qbjax.tables.columns import Column, parse_columns
+from qbjax.tables.frequencies import FREQUENCIES, at_one_frequency, on_periods, periods_of
 from qbjax.tables.grid import Grid, Source, read_grid
-from qbjax.tables.layout import date_cells, find_dates, find_table
-from qbjax.tables.table import Table, find_column, is_words
+from qbjax.tables.header import find_table
+from qbjax.tables.layout import columns_down, find_dates
+from qbjax.tables.missing import declared_codes, warn_of_codes, without_texts
+from qbjax.tables.stacked import columns_stacked, standard_dates
+from qbjax.tables.table import find_column, is_words, matching_columns
 from qbjax.tables.text import fold
+from qbjax.tables.transformations import transformed
 
 
 def read_table(
@@ -24,6 +32,9 @@ def read_table(
     dayfirst: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    missing: float | str | Sequence[float | str] | None = None,
+    frequency: str | None = None,
+    transform: bool | Mapping[str, int] = False,
 ) -> pd.DataFrame:
     r"""Read time series from a file.
 
@@ -46,6 +57,15 @@ def read_table(
         The decimal mark, for a file that could be read either way.
     encoding : str, optional
         The encoding of a file that is neither Unicode nor Windows-1252.
+    missing : float, str or sequence of them, optional
+        The file's own codes for a missing value, such as -999. An empty list says that it has none, so that a number
+        which looks like one gives no warning.
+    frequency : {"annual", "quarterly", "monthly"}, optional
+        Which values to read from a table that has several frequencies. Nothing is converted.
+    transform : bool or mapping of str to int, optional
+        True applies the transformation codes of a FRED-MD or FRED-QD file. A mapping gives codes for some columns,
+        and leaves the others as they are. The codes are 1 for the level, 2 and 3 for its first and second difference,
+        4 for the log, 5 and 6 for its first and second difference, and 7 for the difference of the growth rate.
 
     Returns
     -------
@@ -69,7 +89,10 @@ def read_table(
     needed = [] if columns is None else _names(columns, "columns")
     needed += _names(dates, "dates") if needed and not isinstance(dates, bool | None) else []
     grid = read_grid(source, sheet=sheet, encoding=encoding, needed=needed)
-    return series_of(grid, columns=columns, dates=dates, dayfirst=dayfirst, decimal=decimal)
+    if frequency is not None:
+        check_names([frequency], FREQUENCIES, "frequency")
+    options: dict[str, Any] = {"frequency": frequency, "missing": missing, "transform": transform}
+    return series_of(grid, columns=columns, dates=dates, dayfirst=dayfirst, decimal=decimal, **options)
 
 
 def series_of(
@@ -79,43 +102,79 @@ def series_of(
     dates: str | Sequence[str] | bool | None = None,
     dayfirst: bool | None = None,
     decimal: str | None = None,
+    frequency: str | None = None,
+    missing: Any = None,
+    transform: Any = False,
+    row_by_row: bool = False,
 ) -> pd.DataFrame:
-    """`read_table`, for cells that have been read."""
-    table = find_table(grid)
-    name, lines = table.grid.name, [line for line, _ in table.rows]
-    used = [k for k, title in enumerate(table.header) if title or any(cells[k] != "" for _, cells in table.rows)]
-    if dates is None or isinstance(dates, bool):
-        dated = [] if dates is False else find_dates(table, used)
-    else:
-        dated = [find_column(title, table.header, name) for title in _names(dates, "dates")]
-    if len(dated) > 2 or (dates is True and not dated):
-        raise InputError(f"dates must name one column of {name}, or two: the years, and the quarters or months.")
-    index = read_periods(date_cells(table, dated), lines, name, dayfirst) if dated else None
+    """`read_table`, for cells that have been read. With `row_by_row`, each row of the file is one of the result."""
+    texts, codes = declared_codes(missing)
+    grid, found, doubt = _columns(grid, dates, row_by_row)
+    found = [without_texts(column, texts) for column in found]
     if columns is None:
-        kept = _series(table, [k for k in used if k not in dated])
-        names = _lower_case(table, kept)
+        kept = _series(grid, [column for column in found if column.listed])
     else:
-        names = _names(columns, "columns")
-        kept = [find_column(title, table.header, name) for title in names]
-    frame = pd.DataFrame(table.numbers(kept, decimal, others="or leave the column out with columns="), index, names)
-    if index is not None:
-        return frame.sort_index().rename_axis("date")
-    if grid.has_header:  # all the empty rows of a DataFrame are periods
-        return frame.set_axis(np.array(lines) - 2).reindex(pd.RangeIndex(max(grid.rows[-1][0], *grid.empty, 0) - 1))
-    return _with_empty_rows(frame, table)
+        kept = [dataclasses.replace(_named(title, found, grid), name=title) for title in _names(columns, "columns")]
+    if not row_by_row:
+        kept = at_one_frequency(kept, frequency, grid.name, asked=columns is not None)
+    if frequency and not kept[0].timeline:
+        raise InputError(f"frequency needs dates, and none were read in {grid.name}. Name their column with dates=.")
+    indexes = periods_of(kept, grid, dayfirst, frequency) if kept[0].timeline else None
+    names = _lower_case(grid, kept) if columns is None else [column.name for column in kept]
+    remedy = "declare it with missing=, or leave the column out with columns="
+    values = parse_columns(kept, grid.name, grid.delimiter, decimal, others=remedy)
+    for message in filter(None, dict.fromkeys([doubt if columns is None else "", *(each.doubt for each in kept)])):
+        warn(message)
+    values = [np.where(np.isin(series, codes), np.nan, series) for series in values]
+    frame = on_periods(names, values, indexes) if indexes else _undated(names, values, kept[0].lines, grid)
+    if missing is None or texts or codes:
+        warn_of_codes(
+            frame, grid.name, "Declare it with missing=[{code}] in read_table, or missing=[] if it is a value."
+        )
+    return frame if transform is False else transformed(frame, transform, [each.code for each in kept], grid.name)
 
 
-def _with_empty_rows(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
+def _columns(grid: Grid, dates: Any, row_by_row: bool) -> tuple[Grid, list[Column], str]:
+    """The grid from its header on, its columns whatever its layout, and any doubt about their names."""
+    search = dates is None or dates is True
+    if search and not row_by_row and (across := columns_across(grid)):
+        return grid, across, ""
+    table = find_table(grid)
+    if search:
+        dated = standard_dates(table) or find_dates(table, table.used())
+    else:
+        dated = (
+            [] if dates is False else [find_column(each, table.header, grid.name) for each in _names(dates, "dates")]
+        )
+    if len(dated) > 2 or (dates is True and not dated):
+        raise InputError(f"dates must name one column of {grid.name}, or two: the years, and the quarters or months.")
+    found = columns_down(table, dated, one_timeline=row_by_row or not search)
+    return table.grid, columns_stacked(table, dated, found) if dated and not row_by_row else found, table.doubt
+
+
+def _named(title: str, columns: list[Column], grid: Grid) -> Column:
+    """By its name, or else by anything else that the file calls it and no other."""
+    names = [column.name for column in columns]
+    if not matching_columns(title, names):
+        known = [column for column in columns if matching_columns(title, column.aliases)]
+        if len(known) > 1:
+            raise InputError(f"In {grid.name}, {title!r} could mean {known[0].name!r} or {known[1].name!r}. Name one.")
+        if known:
+            return known[0]
+    return columns[find_column(title, names, grid.name)]
+
+
+def _undated(names: list[str], values: list[np.ndarray], lines: list[int], grid: Grid) -> pd.DataFrame:
     """Without dates only its place tells a row's period, so an empty row among the values is a missing period."""
-    lines = [line for line, _ in table.rows]
-    empty = [line for line in table.grid.empty if table.grid.rows[0][0] < line < lines[-1]]
-    if not empty:
-        return frame
-    warn(
-        f"{table.grid.name} has no dates, and {len(empty)} empty row(s) from line {empty[0]} on. Each is read as a "
-        "period with missing values. Delete any that is only spacing."
-    )
-    return frame.set_axis(lines).reindex(sorted(lines + empty)).reset_index(drop=True)
+    frame = pd.DataFrame(np.column_stack(values), lines, names)
+    if grid.has_header:  # all the empty rows of a DataFrame are periods
+        return frame.reindex(range(2, max(grid.rows[-1][0], *grid.empty, 0) + 1)).reset_index(drop=True)
+    if empty := [line for line in grid.empty if grid.rows[0][0] < line < lines[-1]]:
+        warn(
+            f"{grid.name} has no dates, and {len(empty)} empty row(s) from line {empty[0]} on. Each is read as a "
+            "period with missing values. Delete any that is only spacing."
+        )
+    return frame.reindex(sorted(lines + empty)).reset_index(drop=True)
 
 
 def _names(given: Any, option: str) -> list[str]:
@@ -125,30 +184,26 @@ def _names(given: Any, option: str) -> list[str]:
     return names
 
 
-def _series(table: Table, columns: list[int]) -> list[int]:
-    """Without the row numbers that pandas and R write, and without columns of remarks."""
-    if columns and table.header[columns[0]] in ("", "Unnamed: 0"):
-        numbers = np.array([as_number(cell) for cell in table.column(columns[0])])
-        if all(number.is_integer() for number in numbers) and (np.diff(numbers) == 1).all():
-            columns = columns[1:]
-    remarks = [k for k in columns if is_words(table.column(k))]
-    if remarks and len(remarks) < len(columns):
-        titles = ", ".join(repr(table.header[k]) for k in remarks)
-        warn(f"Left out the columns of {table.grid.name} that hold only words: {titles}. Pick columns with columns=.")
-        columns = [k for k in columns if k not in remarks]
-    for k in columns:
-        if not table.header[k]:
-            raise InputError(f"Column {k + 1} of {table.grid.name} has no name. Name it, or pick others with columns=.")
+def _series(grid: Grid, columns: list[Column]) -> list[Column]:
+    """Without columns of remarks."""
+    remarks = [is_words(column.cells) for column in columns]
+    if any(remarks) and not all(remarks):
+        titles = ", ".join(repr(column.name) for column in itertools.compress(columns, remarks))
+        warn(f"Left out the columns of {grid.name} that hold only words: {titles}. Pick columns with columns=.")
+        columns = [column for column, remark in zip(columns, remarks, strict=True) if not remark]
+    for column in columns:
+        if not column.name:
+            raise InputError(f"{column.place} of {grid.name} has no name. Name it, or pick others with columns=.")
     if not columns:
-        raise InputError(f"{table.grid.name} has no columns of values. Check its delimiter, or pass dates=False.")
+        raise InputError(f"{grid.name} has no columns of values. Check its delimiter, or pass dates=False.")
     return columns
 
 
-def _lower_case(table: Table, columns: list[int]) -> list[str]:
-    written = ["_".join(table.header[k].split()) for k in columns]
-    table.announce_encoding(written)
+def _lower_case(grid: Grid, columns: list[Column]) -> list[str]:
+    written = ["_".join(column.name.split()) for column in columns]
+    grid.announce_encoding(written)
     for title, count in Counter(written).items():
         if count > 1:
-            raise InputError(f"{table.grid.name} has {count} columns named {title!r}. Rename or remove all but one.")
+            raise InputError(f"{grid.name} has {count} columns named {title!r}. Rename or remove all but one.")
     alike = Counter(map(fold, written))
     return [title if alike[fold(title)] > 1 else fold(title) for title in written]

@@ -11,11 +11,11 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from qbjax.results.errors import InputError
+from qbjax.results.errors import InputError, warn
 from qbjax.tables.matlab import read_mat
 from qbjax.tables.numbers import is_number
-from qbjax.tables.text import TABLE_LIMIT_MB, PathLike, decode, read_bytes
-from qbjax.tables.workbook import read_old_sheet, read_sheet
+from qbjax.tables.text import TABLE_LIMIT_MB, PathLike, decode, read_bytes, unpack
+from qbjax.tables.workbook import counts_from_1904, read_old_sheet, read_sheet
 from qbjax.tables.workspace import workspace_rows
 
 Source: TypeAlias = PathLike | pd.DataFrame
@@ -38,6 +38,13 @@ class Grid:
     """Whether the first row is known to be the header."""
     empty: tuple[int, ...] = ()
     """The lines that have cells, all of them empty. A line of text with no delimiter has none."""
+    from_1904: bool = False
+    """Whether it is from a workbook that counts its days from 1904."""
+
+    def announce_encoding(self, values: Sequence[str]) -> None:
+        if self.guessed_encoding:
+            for value in [value for value in values if not value.isascii()][:1]:
+                warn(f"{self.name} was read as Windows-1252. If {value!r} is wrong, pass encoding=.")
 
 
 def read_grid(
@@ -57,10 +64,13 @@ def read_grid(
         return _from_frame(pd.DataFrame(source))
     content = read_bytes(source, limit_mb=TABLE_LIMIT_MB, kind="table")
     name = Path(source).name
+    if content.startswith(b"\x1f\x8b"):
+        content = unpack(content, name)
     if content.startswith(b"PK\x03\x04"):
-        return grid_of(name, read_sheet(content, name, sheet, prefer))
+        cells = read_sheet(content, name, sheet, prefer, show_formulas=True)
+        return grid_of(name, cells, from_1904=counts_from_1904(content))
     if content.startswith(b"\xd0\xcf\x11\xe0"):
-        return grid_of(name, read_old_sheet(content, name, sheet, prefer))
+        return grid_of(name, read_old_sheet(content, name, sheet, prefer), from_1904=counts_from_1904(content))
     if name.lower().endswith(".mat") or re.match(rb"MATLAB \d\.\d MAT-file", content):
         return grid_of(name, workspace_rows(read_mat(content, name), name, sheet, needed))
     if sheet is not None:
@@ -76,11 +86,12 @@ def read_grid(
         ) from None
 
 
-def grid_of(name: str, cells: list[list[Any]]) -> Grid:
+def grid_of(name: str, cells: list[list[Any]], *, from_1904: bool = False) -> Grid:
     """The rows of a sheet, from its first. Those below the last value are no part of the table."""
     rows = _tidy(enumerate(cells, 1))
     filled = {line for line, _ in rows}
-    return Grid(name, rows, empty=tuple(line for line in range(1, max(filled, default=0)) if line not in filled))
+    empty = tuple(line for line in range(1, max(filled, default=0)) if line not in filled)
+    return Grid(name, rows, empty=empty, from_1904=from_1904)
 
 
 def _from_frame(frame: pd.DataFrame) -> Grid:
@@ -133,6 +144,8 @@ def _delimiter(text: str) -> str:
     """The one that the file declares, or else the one that cuts it into the most even rows of numbers."""
     if declared := re.match(r'"?sep=([^"\n])"?\n', text):
         return declared[1]
+    if re.match(r"[\w,]+\\(TIME_PERIOD|time) *\t", text):  # Eurostat's has commas and spaces inside its cells
+        return "\t"
     sample = "\n".join(text[: 4 * 10**6].split("\n")[:_SAMPLE_LINES])
 
     def merit(delimiter: str) -> tuple[int, int]:

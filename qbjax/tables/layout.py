@@ -1,124 +1,187 @@
-"""Finds the header and the dates in a table of series."""
+"""Finds the dates of a table that has a row for each period, and so the dates of each of its columns."""
 
 import dataclasses
 import re
-from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from qbjax.results.errors import InputError
-from qbjax.tables.dates import as_number, read_date
-from qbjax.tables.grid import Grid
-from qbjax.tables.numbers import is_missing
-from qbjax.tables.stamps import has_short_year, read_stamp
-from qbjax.tables.table import Table, is_value, is_words, simplify
+from qbjax.tables.columns import Column, Timeline
+from qbjax.tables.dates import as_number, is_year, join_dates, read_date, run_evenly, same_dates
+from qbjax.tables.numbers import is_missing, is_number
+from qbjax.tables.stamps import has_short_year, is_part, read_stamp
+from qbjax.tables.table import Table, is_words, simplify
+from qbjax.tables.vocabulary import COUNTERS, DATES, PARTS, PERIODS, SHORT_PARTS, TRANSFORMATIONS, YEARS
 
-_YEARS = {"year", "yr", "years", "jahr", "annee", "année", "año", "ano", "anno"}
-_PARTS = dict.fromkeys(("quarter", "qtr", "quartal", "trimestre"), "Q") | dict.fromkeys(("month", "monat", "mois"), "M")
-_DATES = {"date", "dates", "datum", "observationdate", "sasdate", "yearquarter", "yq", *_YEARS, *_PARTS}
-_COUNTERS = {"", "time", "timeline", "timeperiod", "period", "obs", "t", "index"}
-"""Names of a column that may hold dates, or just count the rows."""
 _GLANCE = 1000
-_BROKEN = re.compile(r"#[A-Z/0]+[!?]|[+-]?inf(inity)?|\d+\W\d+", re.IGNORECASE)
-"""What stands for a number and is none. In a table of one column it would pass for the header."""
-
-
-def find_table(grid: Grid) -> Table:
-    """The header is the row of names above the first values. Titles may precede it, and a row of units follow it."""
-    rows = [cells for _, cells in grid.rows[:_GLANCE]]
-    if not rows:
-        raise InputError(f"{grid.name} is empty. It needs a row of names, and rows of numbers below it.")
-    if grid.has_header:
-        return Table.below(grid, 0)
-    widths = Counter(len(cells) for cells in rows if any(map(is_value, cells[:50])))
-    if not widths:
-        raise InputError(f"{grid.name} has no numbers. It needs a row of names, and rows of numbers below it.")
-    width = widths.most_common(1)[0][0]
-
-    def names(k: int) -> bool:
-        cells = rows[k]
-        # R leaves out the header's first cell when the rows have names.
-        short = len(cells) == width - 1 and k + 1 < len(rows) and bool(read_stamp(rows[k + 1][0]))
-        numbered = simplify(cells[0]) in _DATES and not any(isinstance(c, str) and "." in c for c in cells)
-        plain = not any(map(is_value, cells)) and not all(map(is_missing, cells)) and not _is_broken(cells)
-        return (len(cells) >= width or short) and (plain or numbered)
-
-    headers = [k for k in range(len(rows) - 1) if names(k) and not names(k + 1) and _starts(rows[k + 1])]
-    # Notes such as "Updated, 2024" also follow a row of words. The data's own rows tend to begin with a value.
-    data = next((k for k, cells in enumerate(rows) if len(cells) >= width and _begins_with_value(cells)), 0)
-    last = max((k for k in headers if k < data), default=min(headers, default=None))
-    above = rows[:last] if last is not None else []
-    if last is None or any(len(cells) >= max(width, 2) and all(map(is_value, cells)) for cells in above):
-        raise InputError(
-            f"{grid.name} has no header: a row with a name for each of its {width} columns, above the numbers. "
-            "Add one, or look for a delimiter inside the values, such as a decimal comma."
-        )
-    first = last
-    while first and names(first - 1) and _is_units(rows[first], rows[first - 1]):
-        first -= 1
-    line, header = grid.rows[first]
-    kept = [(line, [""] * (width - len(header)) + header), *grid.rows[last + 1 :]]
-    return Table.below(dataclasses.replace(grid, rows=kept), 0)
-
-
-def _starts(cells: list[Any]) -> bool:
-    values = any(map(is_value, cells)) or _is_broken(cells)
-    return values or all(map(is_missing, cells)) or (cells[0] == "" and is_words(cells))
-
-
-def _is_broken(cells: list[Any]) -> bool:
-    return len(cells) == 1 and bool(_BROKEN.fullmatch(str(cells[0])))
-
-
-def _begins_with_value(cells: list[Any]) -> bool:
-    return is_value(next(cell for cell in cells if cell != ""))
-
-
-def _is_units(cells: list[Any], above: list[Any]) -> bool:
-    filled = [str(cell) for cell in cells if cell != ""]
-    bracketed = all(cell[0] in "([" for cell in filled)
-    unnamed_dates = simplify(above[0]) in _DATES and simplify(cells[0]) not in _DATES
-    return len(above) >= len(cells) and (bracketed or unnamed_dates or len(set(filled)) < len(set(above) - {""}) - 1)
+_FLAGS = re.compile(r".*flags?|obs(status|comment|conf)")
 
 
 def find_dates(table: Table, columns: list[int]) -> list[int]:
     """The column of dates, or those of years and of quarters or months, or none."""
     names = {k: simplify(table.header[k]) for k in columns}
-    for k in columns:
-        cells = [cell for cell in table.column(k, _GLANCE) if cell != ""]
-        if 2 * sum(bool(read_stamp(cell)) or has_short_year(cell) for cell in cells[:20]) > len(cells[:20]):
-            return [k]
-    years, parts = ([k for k in columns if names[k] in known] for known in (_YEARS, _PARTS))
+    if stamped := [k for k in columns if holds_stamps(table, k)]:
+        # A download may begin with the day of its last update, which is the same in every row.
+        return [next((k for k in stamped if len(set(map(str, table.column(k, _GLANCE)))) > 1), stamped[0])]
+    years, parts = ([k for k in columns if names[k] in known] for known in (YEARS, PARTS))
     if years and parts:
-        return [years[0], min(parts, key=lambda k: _PARTS[names[k]])]
-    for k in columns:
-        if k == columns[0] or names[k] in _DATES | _COUNTERS:
-            cells = table.column(k, _GLANCE)
-            values = np.array([as_number(cell) for cell in cells])
-            steps = np.abs(np.diff(values[np.isfinite(values)]))
-            if names[k] in _DATES and not (values < 1000).all():
-                return [k]
-            # Under another name, only the even steps of years tell dates from a series.
-            even = any(np.mean(np.abs(steps - step) < 0.01) > 0.6 for step in (1, 1 / 4, 1 / 12) if len(steps) > 1)
-            if even and 1500 < np.nanmedian(values) < 2200:
-                return [k]
-            if names[k] in _COUNTERS - {"t", "index"} and all(map(read_date, cells)):
-                return [k]
-    return []
+        return [years[0], min(parts, key=lambda k: PARTS[names[k]])]
+    for year in years or [k for k in columns if k == columns[0] or names[k] in PERIODS]:
+        if part := [k for k in columns if k != year and _divides_years(table, year, k)]:
+            return [year, part[0]]
+    first = columns[1:2] if columns and _counts_rows(table, columns[0]) else []
+    return [k for k in columns if _holds_numbered_dates(table, k, first=k in (columns[0], *first))][:1]
 
 
-def date_cells(table: Table, columns: list[int]) -> list[Any]:
-    """One date for each row. A year that is written once holds for the rows below it."""
+def holds_stamps(table: Table, column: int) -> bool:
+    cells = [cell for cell in table.column(column, _GLANCE) if cell != ""][:20]
+    return 2 * sum(bool(read_stamp(cell)) or has_short_year(cell) for cell in cells) > len(cells)
+
+
+def _divides_years(table: Table, year: int, part: int) -> bool:
+    years, parts = table.column(year, 50), table.column(part, 50)
+    if not is_year(years[0]) or not all(cell == "" or is_year(cell) for cell in years):
+        return False
+    if 2 * sum(map(is_part, parts)) > len(parts):
+        return len(set(parts)) > 1
+    counted = all(as_number(cell) in range(1, 13) for cell in parts) and len(set(parts)) > 1
+    return counted and simplify(table.header[part]) in SHORT_PARTS and ("" in years or len(set(years)) < len(years))
+
+
+def _holds_numbered_dates(table: Table, column: int, *, first: bool) -> bool:
+    name = simplify(table.header[column])
+    hinted = bool(re.search(r"(?<!up)date|datum", name))
+    if not (first or hinted or name in DATES | COUNTERS):
+        return False
+    cells = table.column(column, _GLANCE)
+    values = np.array([as_number(cell) for cell in cells])
+    if name in DATES and not (values < 1000).all():
+        return True
+    # Under another name, only even steps tell dates from a series.
+    steps = np.abs(np.diff(values[np.isfinite(values)]))
+    even = any(np.mean(np.abs(steps - step) < 0.01) > 0.6 for step in (1, 1 / 4, 1 / 12) if len(steps) > 1)
+    if even and 1500 < np.nanmedian(values) < 2200:
+        return True
+    return run_evenly(cells, day_numbers=hinted) or (name in COUNTERS - {"t", "index"} and all(map(read_date, cells)))
+
+
+def _counts_rows(table: Table, column: int) -> bool:
+    """Whether it has the row numbers that pandas and R write."""
+    if table.header[column] not in ("", "Unnamed: 0"):
+        return False
+    numbers = np.array([as_number(cell) for cell in table.column(column)])
+    return all(number.is_integer() for number in numbers) and bool((np.diff(numbers) == 1).all())
+
+
+def date_cells(table: Table, columns: Sequence[int]) -> list[Any]:
+    """One date for each row."""
     if len(columns) == 1:
         return table.column(columns[0])
-    mark = _PARTS.get(simplify(table.header[columns[1]]), ":")
-    cells, year = [], ""
-    for written, part in zip(*(map(_plain, table.column(k)) for k in columns), strict=True):
-        year = written or year
-        cells.append(f"{year}{mark if part.isdigit() else ' '}{part}")
-    return cells
+    mark = (SHORT_PARTS | PARTS).get(simplify(table.header[columns[1]]), ":")
+    return join_dates(table.column(columns[0]), table.column(columns[1]), mark)
 
 
-def _plain(cell: Any) -> str:
-    return f"{value:.0f}" if (value := as_number(cell)).is_integer() else str(cell)
+def columns_down(table: Table, dated: list[int], *, one_timeline: bool) -> list[Column]:
+    """Every column, on the dates that stand beside it. With `one_timeline`, all are on those of `dated`."""
+    used, lines = table.used(), table.lines()
+    others = [k for k in used if k not in dated]
+    unlisted = {*dated, *(k for k in others[:1] if _counts_rows(table, k))}
+    unlisted |= {k for k in others if _FLAGS.fullmatch(simplify(table.header[k])) and _is_remark(table.column(k))}
+    codes = next((cells for cells in table.about if simplify(next(filter(None, cells), "")) in TRANSFORMATIONS), [])
+    timeline = Timeline(date_cells(table, dated), lines) if dated else None
+    columns = {
+        k: Column(
+            table.header[k],
+            table.column(k),
+            lines,
+            timeline,
+            aliases=tuple(cells[k] for cells in table.about if k < len(cells) and is_words([cells[k]])),
+            listed=k not in unlisted,
+            code=codes[k] if k < len(codes) else "",
+            place=f"Column {k + 1}",
+        )
+        for k in used
+    }
+    if timeline and (blocks := _further_dates(table, dated, timeline, columns)):
+        _place_blocks(table, dated, blocks, columns, one_timeline)
+    return list(columns.values())
+
+
+def _is_remark(cells: list[Any]) -> bool:
+    return not any(map(is_number, cells))
+
+
+def _further_dates(table: Table, dated: list[int], timeline: Timeline, columns: dict[int, Column]) -> list[list[int]]:
+    """The other columns of dates, if any differs from the first. Those that repeat it are no series."""
+    found, differ = [], False
+    for k in [k for k in columns if k not in dated]:
+        if len(dated) == 2:
+            pair = [k, k + dated[1] - dated[0]]
+            alike = all(j in columns and _stem(table, j) == _stem(table, i) for i, j in zip(dated, pair, strict=True))
+            block = pair if alike and is_year(table.rows[0][1][k]) else []
+        else:
+            numbered = _is_named_as(table, k, dated[0]) and run_evenly(table.column(k, _GLANCE), day_numbers=True)
+            block = [k] if holds_stamps(table, k) or numbered else []
+        if block:
+            found.append(block)
+            if not same_dates(timeline.cells, date_cells(table, block)):
+                differ = True
+            elif holds_stamps(table, k) or _stem(table, k) == _stem(table, dated[0]):
+                columns |= {j: dataclasses.replace(columns[j], listed=False) for j in block}
+    return found if differ else []
+
+
+def _stem(table: Table, column: int) -> str:
+    """The name without what programs add to tell it from its twin, as in `DATE.1` or `Unnamed: 2`."""
+    return re.sub(r"^unnamed|\d+$", "", simplify(table.header[column]))
+
+
+def _is_named_as(table: Table, column: int, first: int) -> bool:
+    stem = _stem(table, column)
+    return stem in ("", _stem(table, first)) or stem in DATES | PERIODS or stem.startswith(("date", "datum"))
+
+
+def _place_blocks(
+    table: Table, dated: list[int], blocks: list[list[int]], columns: dict[int, Column], one_timeline: bool
+) -> None:
+    """Tables that were pasted side by side: each series goes on the dates before it, or after it if those come last."""
+    blocks = sorted([dated, *blocks])
+    dating = {k for block in blocks for k in block}
+    series = [k for k in columns if k not in dating and columns[k].listed and not is_words(columns[k].cells)]
+    if not series:
+        return
+    after = series[0] < blocks[0][0] and series[-1] < blocks[-1][0]
+    owners: dict[int, list[int]] = {}
+    for k in series:
+        before = [block for block in blocks if block[0] < k] or blocks[:1]
+        owners[k] = next(block for block in blocks if block[0] > k) if after else before[-1]
+    if dated not in owners.values() and all(owner == owners[series[0]] for owner in owners.values()):
+        return  # dates that stand together, such as those of the period and of its release, head one table
+    first = table.header[dated[0]]
+    for block in blocks:
+        members, title = [k for k in series if owners[k] == block], table.header[block[0]]
+        named = _is_named_as(table, block[0], dated[0])
+        if one_timeline or not named:
+            if block != dated and (named or not one_timeline):
+                doubt = (
+                    f"{table.grid.name} has other dates in column {block[0] + 1}, {title!r}, than in {first!r}. The "
+                    f"series beside them are read row by row with {first!r}. "
+                    + ("Check that this is meant." if named else "Confirm that with dates=, or name both 'date'.")
+                )
+                columns |= {k: dataclasses.replace(columns[k], doubt=doubt) for k in members}
+        elif members:
+            columns |= {k: dataclasses.replace(columns[k], listed=False) for k in block}
+            columns |= _on_own_dates(table, block, {k: columns[k] for k in members})
+
+
+def _on_own_dates(table: Table, block: list[int], members: dict[int, Column]) -> dict[int, Column]:
+    """A table that is shorter than its neighbour leaves rows empty."""
+    cells, lines = date_cells(table, block), table.lines()
+    filled = [table.column(block[-1]), *(column.cells for column in members.values())]
+    rows = [k for k, row in enumerate(zip(*filled, strict=True)) if not all(map(is_missing, row))]
+    if not rows:
+        raise InputError(f"Column {block[0] + 1} of {table.grid.name} has no dates. Fill it in, or delete it.")
+    timeline = Timeline([cells[k] for k in rows], [lines[k] for k in rows])
+    return {k: column.at(rows, timeline) for k, column in members.items()}

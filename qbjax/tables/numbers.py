@@ -4,12 +4,15 @@ import decimal
 import math
 import numbers
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
+
+import numpy as np
 
 from qbjax.results.errors import InputError
 
-MISSING = frozenset({"", ".", "..", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "#na", "nd", "-", ":"})
+MISSING = frozenset({"na", "n/a", "n.a.", "(na)", "nan", "null", "none", "#n/a", "#na", "nd", ":", "\u2026", "\u2014"})
+"""Besides an empty cell, and one of dots or of dashes."""
 
 _CLEAN = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
 
@@ -35,7 +38,7 @@ def parse_number(cell: Any, mark: str) -> float | None:
     text = cell.translate(_CLEAN)
     if _PATTERNS[mark].fullmatch(text):
         return float(re.sub(f"[{',' if mark == '.' else '.'} ']", "", text).replace(",", ".").lower().replace("d", "e"))
-    return math.nan if text.casefold() in MISSING else None
+    return math.nan if text.casefold() in MISSING or not (text.strip(".") and text.strip("-")) else None
 
 
 def is_number(cell: Any) -> bool:
@@ -44,6 +47,29 @@ def is_number(cell: Any) -> bool:
 
 def is_missing(cell: Any) -> bool:
     return (value := parse_number(cell, ".")) is not None and math.isnan(value)
+
+
+def is_formula(cell: Any) -> bool:
+    """A workbook's formula stands in its cell where it has no value."""
+    return isinstance(cell, str) and cell.startswith("=") and bool(cell.strip("= "))
+
+
+def check_thousands(cells: Sequence[Any], lines: Sequence[int], values: np.ndarray, mark: str, name: str) -> None:
+    """Refuse a series that goes from 999 to 1.000, which runs smoothly only if its mark separates thousands."""
+    rows, marked = np.flatnonzero(np.isfinite(values)), []
+    grouped = re.compile(rf"[^0-9]?[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}")
+    for row in rows:
+        marked.append(isinstance(cells[row], str) and mark in cells[row])
+        if marked[-1] and not grouped.fullmatch(cells[row]):
+            return
+    changes = [(rows[k], rows[k + 1])[:: 1 if marked[k] else -1] for k in np.flatnonzero(np.diff(marked))]
+    smooth = [(a, b) for a, b in changes if values[b] and 0.2 < 1000 * values[a] / values[b] < 5]
+    if 2 * len(smooth) > len(changes):
+        a, b = smooth[0]
+        raise InputError(
+            f"In {name}, line {lines[a]}, {cells[a]!r} is next to {cells[b]!r}, and could have a decimal mark or a "
+            'thousands separator. Say which with decimal="." or decimal=",".'
+        )
 
 
 def decimal_mark(cells: Iterable[tuple[int, Any]], name: str, delimiter: str | None) -> str:

@@ -22,12 +22,20 @@ Readings = dict[str, Stamp]
 """By the convention that each assumes. A date that needs none is under `PLAIN`."""
 
 PLAIN, DAY_FIRST, MONTH_FIRST = "plain", "day first", "month first"
+EXCEL, MATLAB = "Excel's days", "MATLAB's days"
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:n]: k for k, name in enumerate(_MONTH_NAMES.split(), 1) for n in (3, 4, 9)}
+_OTHER_MONTH_NAMES = (
+    "januar februar märz april mai juni juli august september oktober november dezember",
+    "jan feb mär apr mai jun jul aug sep okt nov dez",
+    "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
+)
+_MONTHS |= {name: k for names in _OTHER_MONTH_NAMES for k, name in enumerate(names.split(), 1)}
 _ROMAN = {"i": 1, "ii": 2, "iii": 3, "iv": 4}
 _TIME = re.compile(r"[t ]\d{1,2}:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)? ?(z|utc|[+-]\d\d:?\d\d)?$")
-_QUARTER_WORDS = ("q", "qtr", "quarter", "t", "k")
+_FOOTNOTE = re.compile(r"(?<=\d) ?(\([a-hj-z]\)|\[[a-hj-z]\])$")  # (i) is a first quarter
+_QUARTER_WORDS = ("q", "qtr", "quarter", "quartal", "quart", "trimestre", "t", "k")
 _SHORT_YEAR = re.compile(r"\d\d?([-/.])\d\d?\1\d\d|(\d\d?[- ]?)?[a-z]{3}[- ]\d\d|\d\d[-: ]?q\d|q\d[- /']\d\d|\dq\d\d")
 
 
@@ -40,13 +48,13 @@ def read_stamp(cell: Any) -> Readings:
         return _stamps({PLAIN: ("D", cell.year, cell.month, cell.day)})
     if not isinstance(cell, str) or len(cell) > 40:
         return {}
-    text = _TIME.sub("", cell.lower().strip("'"))
+    text = _FOOTNOTE.sub("", _TIME.sub("", cell.lower().strip("'")))
     if re.fullmatch(r"[-+]?\d*[.,]?\d*", text):
         return {}
     words = re.findall(r"[0-9]+|[^\W0-9_]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
     shape = "".join(_kind(word) for word in words)
     n = [int(word) if word.isascii() and word.isdigit() else _MONTHS.get(word, _ROMAN.get(word, 0)) for word in words]
-    if shape in ("YQn", "QnY", "nQY", "Yr", "rY"):
+    if shape in ("YQn", "QnY", "nQY", "YnQ", "Yr", "rY"):
         return _stamps({PLAIN: ("Q", n[shape.index("Y")], 3 * n[shape.find("n" if "n" in shape else "r")] - 2)})
     if shape in ("YMn", "MnY", "Yb", "bY"):
         return _stamps({PLAIN: ("M", n[shape.index("Y")], n[shape.find("n" if "n" in shape else "b")])})
@@ -65,8 +73,14 @@ def has_short_year(cell: Any) -> bool:
     return isinstance(cell, str) and bool(_SHORT_YEAR.fullmatch(_TIME.sub("", cell.lower())))
 
 
-def read_number(value: float) -> Readings:
-    """The readings of a number in a column that is known to hold dates."""
+def is_part(cell: Any) -> bool:
+    """Whether it is a quarter or a month in words, such as Q1 or January, which needs only a year."""
+    stamp = read_stamp(f"2000 {cell}").get(PLAIN) if isinstance(cell, str) else None
+    return stamp is not None and stamp.unit != "D"
+
+
+def read_number(value: float, *, from_1904: bool = False) -> Readings:
+    """The readings of a number in a column that is known to hold dates. A workbook may count its days from 1904."""
     if not 1000 <= value < 3 * 10**7:
         return {}
     whole, fraction = int(value), value % 1
@@ -90,7 +104,8 @@ def read_number(value: float) -> Readings:
             found["year and month"] = ("M", *divmod(whole, 100))
             found["year and quarter"] = ("Q", whole // 100, whole % 100 * 3 - 2)
         found["year, month and day"] = ("D", whole // 10000, whole // 100 % 100, whole % 100)
-        for label, first, last, shift in (("Excel's days", 0, 80000, 693594), ("MATLAB's days", 580000, 820000, -366)):
+        excel = datetime.date(1904, 1, 1) if from_1904 else datetime.date(1899, 12, 30)
+        for label, first, last, shift in ((EXCEL, 0, 80000, excel.toordinal()), (MATLAB, 580000, 820000, -366)):
             if first < whole < last:
                 found[label] = ("D", *datetime.date.fromordinal(whole + shift).timetuple()[:3])
     return _stamps(found)
@@ -99,7 +114,7 @@ def read_number(value: float) -> Readings:
 def _kind(word: str) -> str:
     if word.isascii() and word.isdigit():
         return {1: "n", 2: "n", 4: "Y"}.get(len(word), "?")
-    kinds = (("Q", _QUARTER_WORDS), ("M", ("m",)), ("b", _MONTHS), ("r", _ROMAN))
+    kinds = (("Q", _QUARTER_WORDS), ("M", ("m", "monat")), ("b", _MONTHS), ("r", _ROMAN))
     return next((kind for kind, known in kinds if word in known), "?")
 
 

@@ -1,16 +1,17 @@
 """A grid with a header: columns by name, as text or as numbers."""
 
 import dataclasses
-import math
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from qbjax.results.errors import InputError, check_names, suggest, warn
+from qbjax.results.errors import InputError, suggest
+from qbjax.tables.columns import Column, parse_columns
+from qbjax.tables.dates import is_year
 from qbjax.tables.grid import Grid, Row
-from qbjax.tables.numbers import decimal_mark, is_missing, is_number, parse_number
+from qbjax.tables.numbers import is_formula, is_missing, is_number
 from qbjax.tables.stamps import has_short_year, read_stamp
 from qbjax.tables.text import fold
 
@@ -38,7 +39,7 @@ def find_column(name: str, header: Sequence[str], where: str) -> int:
 
 
 def is_value(cell: Any) -> bool:
-    return is_number(cell) or bool(read_stamp(cell)) or has_short_year(cell)
+    return is_number(cell) or bool(read_stamp(cell)) or has_short_year(cell) or is_formula(cell)
 
 
 def is_words(cells: Sequence[Any]) -> bool:
@@ -61,22 +62,46 @@ def _is_note(cells: list[Any]) -> bool:
     return (not values and (" " in first or ":" in first)) or (values == 1 and ": " in first)
 
 
+def _legend(rows: list[Row]) -> int:
+    """Where the text at the end begins: at a note, after a blank line, or where the dates stop."""
+
+    def is_text(cells: list[Any]) -> bool:
+        first, *rest = (cell for cell in cells if cell != "")
+        worded = any(isinstance(cell, str) and not is_missing(cell) and not is_value(cell) for cell in cells)
+        return _is_note(cells) or (worded and not read_stamp(first) and not any(map(is_value, rest)))
+
+    start = len(rows)
+    while start and is_text(rows[start - 1][1]):
+        start -= 1
+    for k in range(start, len(rows)):
+        line, cells = rows[k]
+        first = next(cell for cell in cells if cell != "")
+        column, (above, earlier) = cells.index(first), rows[max(k - 1, 0)]
+        undated = column < len(earlier) and bool(read_stamp(earlier[column]) or is_year(earlier[column]))
+        if _is_note(cells) or (k and not is_value(first) and (line > above + 1 or undated)):
+            return k
+    return len(rows)
+
+
 @dataclasses.dataclass(frozen=True)
 class Table:
     grid: Grid
     header: list[str]
     rows: list[Row]
     """Each as long as the header."""
+    about: list[list[Any]] = dataclasses.field(default_factory=list)
+    """The other rows above the data, such as units and codes."""
+    doubt: str = ""
+    """A warning, if another row could be the header."""
 
     @classmethod
     def below(cls, grid: Grid, header_row: int) -> "Table":
-        """The rows under the header, less a row of units, repeats of the header and any notes at the end."""
+        """The rows under the header, less a row of units, repeats of the header and notes or a legend at the end."""
         header = grid.rows[header_row][1]
         rows = [row for row in grid.rows[header_row + 1 :] if row[1] != header]
         if len(rows) > 1 and rows[0][1][0] == "" and (is_words(rows[0][1]) or set(rows[0][1]) <= {"", "-"}):
             rows.pop(0)
-        while rows and _is_note(rows[-1][1]):
-            rows.pop()
+        rows = rows[: _legend(rows)]
         if not rows:
             raise InputError(f"{grid.name} has a header but no rows below it.")
         for line, cells in rows:
@@ -92,29 +117,20 @@ class Table:
     def column(self, column: int, most: int | None = None) -> list[Any]:
         return [cells[column] for _, cells in self.rows[:most]]
 
+    def lines(self) -> list[int]:
+        return [line for line, _ in self.rows]
+
+    def used(self) -> list[int]:
+        """The columns that have a name or a cell."""
+        return [k for k, title in enumerate(self.header) if title or any(cells[k] != "" for _, cells in self.rows)]
+
     def text(self, column: int) -> list[str]:
         values = [str(cell) for cell in self.column(column)]
-        self.announce_encoding(values)
+        self.grid.announce_encoding(values)
         return values
 
-    def announce_encoding(self, values: Sequence[str]) -> None:
-        if self.grid.guessed_encoding:
-            for value in [value for value in values if not value.isascii()][:1]:
-                warn(f"{self.grid.name} was read as Windows-1252. If {value!r} is wrong, pass encoding=.")
-
-    def numbers(self, columns: Sequence[int], decimal: str | None = None, *, others: str = "") -> np.ndarray:
-        """`[row, column]`, with NaN for a missing value. `others` is a further remedy for text."""
-        if decimal is not None:
-            check_names([decimal], (".", ","), "decimal mark")
-        cells = ((line, cells[k]) for line, cells in self.rows for k in columns)
-        mark = decimal or decimal_mark(cells, self.grid.name, self.grid.delimiter)
-        values = np.empty((len(self.rows), len(columns)))
-        for row, (line, found) in zip(values, self.rows, strict=True):
-            for position, column in enumerate(columns):
-                if (value := parse_number(found[column], mark)) is None or math.isinf(value):
-                    raise InputError(
-                        f"{self.grid.name}, line {line}, column {self.header[column]!r}: {found[column]!r} is not a "
-                        f"number. Write it without units or other signs{others and ', '}{others}."
-                    )
-                row[position] = value
-        return values
+    def numbers(self, columns: Sequence[int], decimal: str | None = None) -> np.ndarray:
+        """`[row, column]`, with NaN for a missing value."""
+        lines = self.lines()
+        found = [Column(self.header[k], self.column(k), lines) for k in columns]
+        return np.column_stack(parse_columns(found, self.grid.name, self.grid.delimiter, decimal))

@@ -1,8 +1,11 @@
 """Reads a file's bytes within a size limit, and decodes them as text."""
 
 import codecs
+import gzip
+import io
 import os
 import unicodedata
+import zlib
 from pathlib import Path
 
 from qbjax.results.errors import InputError, nearest
@@ -45,6 +48,18 @@ def read_bytes(path: PathLike, *, limit_mb: int, kind: str) -> bytes:
         raise InputError(
             f"The {kind} {path} is larger than the limit of {limit_mb} MB. Check that it is the right file."
         )
+    return content
+
+
+def unpack(content: bytes, name: str) -> bytes:
+    """What a `.gz` file holds."""
+    try:
+        with gzip.open(io.BytesIO(content)) as stream:
+            content = stream.read(TABLE_LIMIT_MB * 10**6 + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{name} is a damaged gzip file ({error}). Download it again.") from None
+    if len(content) > TABLE_LIMIT_MB * 10**6:
+        raise InputError(f"{name} unpacks to more than the limit of {TABLE_LIMIT_MB} MB. Download fewer series.")
     return content
 
 

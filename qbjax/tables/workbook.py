@@ -8,23 +8,39 @@ import zipfile
 from collections.abc import Callable
 from typing import Any
 
-from qbjax.results.errors import InputError, suggest
-from qbjax.tables.numbers import is_number
+from qbjax.results.errors import InputError, suggest, warn
+from qbjax.tables.numbers import is_formula, is_number
 from qbjax.tables.text import TABLE_LIMIT_MB, fold
 
 _MOST_ROWS = 2**20
 _MOST_CELLS = 3 * 10**7
 _GLANCE = 200  # the rows that show whether a sheet holds a table
-_NO_VALUE = re.compile(rb"</f>(?:<v ?/>|<v></v>)?</c>")
+_NO_VALUE = re.compile(rb"(?:</f>|<f [^<>]*/>)(?:<v ?/>|<v></v>|<v>0</v>)?</c>")
+_TO_COMPUTE = re.compile(rb'fullCalcOnLoad="(?:1|true)"')
+_STALE = re.compile(rb'(?:calcCompleted|calcOnSave)="(?:0|false)"')
+_FROM_1904 = re.compile(rb'date1904="(?:1|true)"')
+_OLD_FROM_1904 = bytes.fromhex("2200 0200 0100 0e00 0200")  # the record Date1904, set, and the head of the next
+_COVERS = re.compile(r"read ?me|(table of )?contents|metadata.*|notes|structure")
+RECALCULATE = "Open the workbook in a spreadsheet program, recalculate it and save it again."
 
 
-def read_sheet(content: bytes, name: str, sheet: str | int | None, prefer: str | None) -> list[list[Any]]:
-    """The cells of `sheet`, or of the sheet named `prefer`, or of the only one with rows of numbers."""
+def read_sheet(
+    content: bytes, name: str, sheet: str | int | None, prefer: str | None, *, show_formulas: bool = False
+) -> list[list[Any]]:
+    """The cells of `sheet`, or of the sheet named `prefer`, or of the only one with rows of numbers.
+
+    A formula that was saved with a zero in place of its value gives a warning. With `show_formulas` its cell has its
+    text instead, so that it is an error only where it is used.
+    """
     import openpyxl
 
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive, warnings.catch_warnings():
             warnings.simplefilter("ignore")
+            if "[Content_Types].xml" not in (parts := archive.namelist()) and not any("xl/" in part for part in parts):
+                raise InputError(
+                    f"{name} is an archive, and no Excel workbook. Unpack it, or save it as .xlsx or .csv."
+                )
             # A member is never unpacked beyond the size that it declares.
             if sum(member.file_size for member in archive.infolist()) > TABLE_LIMIT_MB * 10**6:
                 raise InputError(
@@ -36,16 +52,32 @@ def read_sheet(content: bytes, name: str, sheet: str | int | None, prefer: str |
             titles = [each.title for each in sheets]
             chosen = sheets[_choose(titles, lambda k: _cells(sheets[k], name, _GLANCE), name, sheet, prefer)]
             rows = _cells(chosen, name)
-            if any(_NO_VALUE.search(archive.read(part)) for part in archive.namelist() if "worksheets/" in part):
-                formulas = openpyxl.load_workbook(io.BytesIO(content), **options)[chosen.title]
-                _check_computed(rows, _cells(formulas, name), name)
-            return rows
+            settings, formulas = _settings(archive), rows
+            sheet_parts = (archive.read(part) for part in parts if "worksheets/" in part)
+            if _STALE.search(settings) or any(map(_NO_VALUE.search, sheet_parts)):
+                formulas = _cells(openpyxl.load_workbook(io.BytesIO(content), **options)[chosen.title], name)
     except InputError:
         raise
     except Exception as error:  # a damaged archive fails in zipfile, zlib, the XML parser or openpyxl
         raise InputError(
             f"{name} is not an Excel workbook that can be read ({error}). Save it again as .xlsx or .csv."
         ) from None
+    if formulas is not rows:
+        _check_computed(rows, formulas, name)
+        _check_zeros(rows, formulas, name, settings, show_formulas)
+    return rows
+
+
+def counts_from_1904(content: bytes) -> bool:
+    """Whether a workbook that could be read numbers its days as Excel for the Mac once did."""
+    if not content.startswith(b"PK"):
+        return _OLD_FROM_1904 in content
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        return bool(_FROM_1904.search(_settings(archive)))
+
+
+def _settings(archive: zipfile.ZipFile) -> bytes:
+    return b"".join(archive.read(part) for part in archive.namelist() if part.endswith("/workbook.xml"))
 
 
 def read_old_sheet(content: bytes, name: str, sheet: str | int | None, prefer: str | None) -> list[list[Any]]:
@@ -83,6 +115,9 @@ def _choose(
     if len(titles) == 1:
         return 0
     tables = [k for k in range(len(titles)) if sum(any(map(is_number, row)) for row in glance(k)) > 1]
+    # The Australian Bureau of Statistics lists its series on a sheet of their own.
+    covers = [k for k in tables if _COVERS.fullmatch(fold(titles[k])) or (titles[k] == "Index" and "Data1" in titles)]
+    tables = [k for k in tables if k not in covers] or tables
     if len(tables) != 1:
         remedy = f"Name the one to read {prefer!r}." if prefer else "Say which to read with sheet=."
         raise InputError(f"{name} has the sheets {', '.join(map(repr, titles))}. {remedy}")
@@ -105,7 +140,27 @@ def _check_computed(values: list[list[Any]], formulas: list[list[Any]], name: st
     for line, (found, written) in enumerate(zip(values, formulas, strict=True), 1):
         for value, formula in zip(found, written, strict=True):
             if value == "" and formula != "" and '""' not in str(formula):
-                raise InputError(
-                    f"{name}, line {line}: the formula {formula} has no saved value. Open the workbook in a "
-                    "spreadsheet program and save it again."
-                )
+                raise InputError(f"{name}, line {line}: the formula {formula} has no saved value. {RECALCULATE}")
+
+
+def _check_zeros(values: list[list[Any]], formulas: list[list[Any]], name: str, settings: bytes, show: bool) -> None:
+    """Programs that write formulas without computing them save a zero for each, and most ask Excel to compute them."""
+    texts = {
+        (row, column): text
+        for row, cells in enumerate(formulas)
+        for column, cell in enumerate(cells)
+        if is_formula(text := getattr(cell, "text", cell)) and text != values[row][column]
+    }
+    computed = {column for row, column in texts if values[row][column] != 0}
+    zeros = [(row, column) for row, column in texts if column not in computed]
+    asked = bool(_TO_COMPUTE.search(settings))
+    if zeros and asked and show:
+        for row, column in zeros:
+            values[row][column] = texts[row, column]
+    elif zeros and (asked or (not computed and len(zeros) > 2)):
+        warn(
+            f"{name}, line {zeros[0][0] + 1}: the formula {texts[zeros[0]]} and the others of its column are all zero, "
+            f"as they are if they were never computed. {RECALCULATE}"
+        )
+    elif texts and _STALE.search(settings):
+        warn(f"{name} was saved without computing its formulas, so their values may be old. {RECALCULATE}")

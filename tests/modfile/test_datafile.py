@@ -24,6 +24,9 @@ def folder(tmp_path_factory):
     dated.to_csv(folder / "dated.csv")
     dated[::-1].to_csv(folder / "reversed.csv")
     dated.drop("1990Q4").to_csv(folder / "jump.csv")
+    pd.DataFrame({"z": 0, "date": [*QUARTERS[1:], "1992Q2"], "y": ROWS}, QUARTERS).to_csv(folder / "beside.csv")
+    (folder / "panel.csv").write_text("date,country,y\n1990Q1,DE,1\n1990Q2,DE,2\n1990Q1,FR,3\n1990Q2,FR,4\n")
+    (folder / "coded.m").write_text("y = [1 2 123456789 4]';\n")
     (folder / "gap.csv").write_text("y,z\n1,0\n,\n3,0\n4,0\n")
     (folder / "plain.m").write_text("y = (1:8)';\n")
     (folder / "script.m").write_text("FREQ__ = 4;\nINIT__ = '1990Q2';\nNAMES__ = {'y'};\ny = (1:8)';\n")
@@ -81,6 +84,9 @@ def test_a_trend_starts_at_the_row_of_a_date(folder):
         ("gap", [np.nan, 3], "empty row"),
         ("reversed", [2, 3], "Dynare would take them as they stand"),
         ("jump", [2, 4], "has a gap"),
+        ("beside", [2, 3], "other dates in column 3"),
+        ("panel", [2, 3], "repeated date.*taken as they stand"),
+        ("coded", [2, 123456789], "code for a missing value, 123456789"),
     ],
 )
 def test_rows_that_are_not_one_period_after_another(folder, file, rows, message):

@@ -23,15 +23,6 @@ CLEAN = EXPECTED.to_csv()
 VECTORS = {"date": 1959 + np.arange(6) / 4, **{name: values.to_numpy() for name, values in EXPECTED.items()}}
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, name="t.csv", **options):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return qb.read_table(tmp_path / name, **options)
-
-    return read
-
-
 def dated(dates, header="date"):
     return f"{header};x\n" + "".join(f"{date};{k}\n" for k, date in enumerate(dates))
 

@@ -1,0 +1,115 @@
+"""Reads a table in long form, where a row has one date of one series, as SDMX-CSV and panels do."""
+
+import dataclasses
+import re
+from collections import Counter
+
+from qbjax.results.errors import InputError
+from qbjax.tables.columns import Column, Timeline, names_from
+from qbjax.tables.dates import plain_text
+from qbjax.tables.layout import date_cells, holds_stamps
+from qbjax.tables.stamps import is_part
+from qbjax.tables.table import Table, is_words, simplify
+
+_MOST_CELLS = 3 * 10**7
+_VALUES = {"obsvalue", "observationvalue", "datavalue"}
+_PLAIN_VALUES = {"value", "wert", "valeur"}
+_SIGNS = {"refdate", "flagcodes", "flagandfootnotes", "timecode", "zeitcode", "seriesid", "périodederéférence"}
+"""Columns which show that a table with a plain `value` is an office's download."""
+_REMARKS = "Left out the columns of {} that hold words and do not tell its series apart: {}."
+_NO_DIMENSION = re.compile(r"freq(uency)?(ofobservation)?|timeformat|action|.*(flag|status|footnote|comment).*")
+
+
+def standard_dates(table: Table) -> list[int]:
+    """The column that SDMX keeps for the periods, whatever other dates the table has."""
+    return [k for k, name in enumerate(_codes(table)) if name == "timeperiod" and _value_column(table) is not None][:1]
+
+
+def columns_stacked(table: Table, dated: list[int], columns: list[Column]) -> list[Column]:
+    """A column for each series if the table is in long form, and otherwise `columns`, which are the table's own."""
+    value, dates = _value_column(table), date_cells(table, dated)
+    repeated = 2 * sum(count for count in Counter(dates).values() if count > 1) > len(dates)
+    if value is None and (not repeated or len({column.timeline for column in columns}) > 1):
+        return columns
+    own, codes = dict(zip(table.used(), columns, strict=True)), _codes(table)
+    others = [k for k in own if k not in (*dated, value) and not _NO_DIMENSION.fullmatch(codes[k])]
+    others = [k for k in others if not holds_stamps(table, k) and not all(map(is_part, table.column(k, 50)))]
+    if value is None:
+        worded = [k for k in others if 2 * sum(is_words([cell]) for cell in set(own[k].cells)) > len(set(own[k].cells))]
+        keys = _telling_apart(table, dates, [], [k for k in worded if "" not in own[k].cells])
+        values = [k for k in others if own[k].listed and k not in worded]
+        if not (keys and values):
+            return columns
+        # A code beside a name is the same all along a series. Other words are remarks.
+        keys = [k for k in worded if _count(table, [*keys, k]) == _count(table, keys)]
+        if remarks := ", ".join(repr(own[k].name) for k in worded if k not in keys):
+            own |= {k: dataclasses.replace(own[k], doubt=_REMARKS.format(table.grid.name, remarks)) for k in values}
+    else:
+        # What comes before the value tells the series apart. What follows describes it, unless rows differ only there.
+        before = [k for k in others if k < value and not _repeats_dates(table.column(k), dates)]
+        keys, values = _telling_apart(table, dates, before, [k for k in others if k > value]), [value]
+    # SDMX writes "DE:Germany" under "geo:Geopolitical entity" when it is asked for labels too.
+    labels = [
+        [plain_text(c).split(":")[0] if ":" in own[k].name else plain_text(c) for c in own[k].cells] for k in keys
+    ]
+    rows = list(zip(*labels, strict=True)) or [()] * len(dates)
+    if len(set(rows)) == 1:
+        timeline = own[dated[0]].timeline
+        assert value is not None
+        whole = dataclasses.replace(own[value], cells=table.column(value), lines=table.lines(), timeline=timeline)
+        single = dataclasses.replace(whole, aliases=rows[0], doubt="")
+        return [single if k == value else dataclasses.replace(column, listed=False) for k, column in own.items()]
+    return _spread(table, dates, rows, {k: own[k].doubt for k in values})
+
+
+def _codes(table: Table) -> list[str]:
+    return [simplify(title.split(":")[0]) for title in table.header]
+
+
+def _value_column(table: Table) -> int | None:
+    codes = _codes(table)
+    known = _VALUES | _PLAIN_VALUES if _SIGNS & set(codes) else _VALUES
+    return next((k for k, code in enumerate(codes) if code in known and set(table.column(k)) != {""}), None)
+
+
+def _count(table: Table, keys: list[int], *others: list[object]) -> int:
+    return len(set(zip(*others, *map(table.column, keys), strict=True)))
+
+
+def _telling_apart(table: Table, dates: list[object], keys: list[int], others: list[int]) -> list[int]:
+    """`keys`, and those of `others` that tell more rows of one date apart."""
+    distinct = _count(table, keys, dates)
+    for k in others:
+        if distinct < len(dates) and (more := _count(table, [*keys, k], dates)) > distinct:
+            keys, distinct = [*keys, k], more
+    return keys
+
+
+def _repeats_dates(cells: list[object], dates: list[object]) -> bool:
+    """Whether a column has a label for each date."""
+    return len(set(cells)) == len(set(dates)) == len(set(zip(cells, dates, strict=True)))
+
+
+def _spread(table: Table, dates: list[object], labels: list[tuple[str, ...]], values: dict[int, str]) -> list[Column]:
+    """`values` are the columns of numbers, with any doubt about each."""
+    lines = table.lines()
+    first: dict[object, int] = {}
+    series: dict[tuple[str, ...], dict[object, int]] = {}
+    for row, (date, key) in enumerate(zip(dates, labels, strict=True)):
+        first.setdefault(date, lines[row])
+        if (earlier := series.setdefault(key, {}).setdefault(date, row)) != row:
+            raise InputError(
+                f"{table.grid.name} has a repeated date: {date} is on lines {lines[earlier]} and {lines[row]}, with "
+                "the same labels. Keep one row for each period of a series."
+            )
+    if len(first) * len(series) * len(values) > _MOST_CELLS:
+        raise InputError(f"{table.grid.name} has {len(series)} series over {len(first)} dates. Keep fewer of them.")
+    timeline = Timeline(list(first), list(first.values()))
+    columns = []
+    for name, (key, rows) in zip(names_from(list(series)), series.items(), strict=True):
+        at = [lines[rows[date]] if date in rows else line for date, line in first.items()]
+        for k, doubt in values.items():
+            cells = [table.rows[rows[date]][1][k] if date in rows else "" for date in first]
+            title, aliases = (name, key) if len(values) == 1 else (f"{name} {table.header[k]}", ())
+            columns.append(Column(title, cells, at, timeline, aliases, doubt=doubt))
+    return columns
