@@ -2,30 +2,29 @@
 
 import io
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qbjax.results.errors import InputError, check_count, nearest, warn
-from qbjax.tables.grid import Grid, Source, read_grid
+from qbjax.empirical.response_table import read_responses
+from qbjax.results.errors import InputError, check_count, warn
+from qbjax.tables.grid import Source, read_grid
 from qbjax.tables.matlab import read_mat
 from qbjax.tables.numbers import is_number
-from qbjax.tables.table import Table, simplify
+from qbjax.tables.table import Table
 from qbjax.tables.text import TABLE_LIMIT_MB, read_bytes
 from qbjax.tables.workspace import square_matrix
 from qbjax.target import Label, Normalisation, Target, as_normalisation
-
-_COLUMNS = ("shock", "variable", "horizon", "estimate", "se")
-_OTHER_NAMES = {"stderr": "se", "stderror": "se", "standarderror": "se"}
 
 
 def read_target(
     source: Source,
     *,
     nobs: int,
+    shock: str | Sequence[str] | None = None,
     max_horizon: int | None = None,
     covariance: Source | np.ndarray | None = None,
     normalisation: Iterable[tuple[str, str, int, float]] = (),
@@ -36,6 +35,9 @@ def read_target(
 ) -> Target:
     r"""Read a target from a table with the columns shock, variable, horizon, estimate and se.
 
+    A wide table has instead a row for each horizon, a column for each response, such as `y`, and one for its standard
+    error or its variance, such as `y_se` or `y_var`.
+
     Horizon 0 is the impact. Rows that are fixed by assumption are left out: a zero impact with a zero error, and a
     normalised response.
 
@@ -45,6 +47,9 @@ def read_target(
         A delimited text file, an `.xlsx` or `.mat` file, or a DataFrame.
     nobs : int
         The number of observations behind the responses.
+    shock : str or sequence of str, optional
+        The shock, for a table without a column of them. With several, a wide table's columns are named as in
+        `y_monetary`.
     max_horizon : int, optional
         The last horizon to keep. The default keeps all.
     covariance : str, Path, DataFrame or array, optional
@@ -64,7 +69,7 @@ def read_target(
     Returns
     -------
     Target
-        The responses, in the table's order.
+        The responses, in the table's order. Those of a wide table come column after column.
 
     Examples
     --------
@@ -76,24 +81,15 @@ def read_target(
     Target(2 responses of 1 variables to monetary, horizons 1-2, nobs=200, standard errors only)
     """
     scales = as_normalisation(normalisation)
-    table, columns = _find_columns(read_grid(source, sheet=sheet, encoding=encoding), need_se=covariance is None)
-    numeric = [name for name in ("horizon", "estimate", "se") if name in columns]
-    values = dict(zip(numeric, table.numbers([columns[name] for name in numeric], decimal).T, strict=True))
-    shocks, variables = table.text(columns["shock"]), table.text(columns["variable"])
-    for (line, _), shock, variable, horizon in zip(table.rows, shocks, variables, values["horizon"], strict=True):
-        if not (shock and variable and horizon >= 0 and horizon.is_integer()):
-            raise InputError(
-                f"{table.grid.name}, line {line}: each row needs a shock, a variable, and a whole horizon of 0 or "
-                f"more. This one has {shock!r}, {variable!r} and {horizon:g}."
-            )
+    grid = read_grid(source, sheet=sheet, encoding=encoding)
+    labels, estimate, se = read_responses(grid, shock, decimal, need_se=covariance is None)
+    horizons = np.array([label.horizon for label in labels], float)
     last = np.inf if max_horizon is None else check_count(max_horizon, "max_horizon", 0)
-    kept = np.flatnonzero(values["horizon"] <= last)
-    if not kept.size or (max_horizon is not None and values["horizon"].max() < last):
-        held = f"{values['horizon'].min():g} to {values['horizon'].max():g}"
-        raise InputError(f"max_horizon is {max_horizon}, but {table.grid.name} has horizons {held}. It is inclusive.")
-    labels = [Label(*row) for row in zip(shocks, variables, map(int, values["horizon"]), strict=True)]
-    estimate, se = values["estimate"], values.get("se")
-    zero = (values["horizon"] == 0) & (estimate == 0)
+    kept = np.flatnonzero(horizons <= last)
+    if not kept.size or (max_horizon is not None and horizons.max() < last):
+        held = f"{horizons.min():g} to {horizons.max():g}"
+        raise InputError(f"max_horizon is {max_horizon}, but {grid.name} has horizons {held}. It is inclusive.")
+    zero = (horizons == 0) & (estimate == 0)
     try:
         normalised = _normalised(labels, estimate, scales)
         if covariance is not None:
@@ -108,19 +104,20 @@ def read_target(
         if not kept.size:
             raise InputError("Every one of these responses is fixed by assumption. Raise max_horizon.")
         if covariance is None:
-            spread = {"se": values["se"][kept]}
+            assert se is not None
+            spread = {"se": se[kept]}
         else:
             within = np.searchsorted(followed, kept)
             spread = {"covariance": matrix[np.ix_(within, within)]}
         options = {"nobs": nobs, "normalisation": scales, "var_parameters": var_parameters}
         target = Target(estimate[kept], labels=[labels[k] for k in kept], **options, **spread)  # type: ignore[arg-type]
     except InputError as error:
-        raise InputError(f"{table.grid.name}: {error}") from None
+        raise InputError(f"{grid.name}: {error}") from None
     if covariance is not None and se is not None:
         _check_agreement(target, se[kept])
     if zero.any():
         warn(
-            f"Left out {zero.sum()} row(s) of {table.grid.name} as fixed by assumption, with an impact and a standard "
+            f"Left out {zero.sum()} row(s) of {grid.name} as fixed by assumption, with an impact and a standard "
             f"error of zero. The first is {labels[zero.argmax()]}."
         )
     return target
@@ -136,28 +133,6 @@ def _normalised(labels: list[Label], estimate: np.ndarray, scales: tuple[Normali
                 "table and does not rescale it, so give the table's own size."
             )
     return np.array([label in sizes for label in labels])
-
-
-def _find_columns(grid: Grid, *, need_se: bool) -> tuple[Table, dict[str, int]]:
-    def known(cells: list[Any]) -> list[str]:
-        return [_OTHER_NAMES.get(simplify(cell), simplify(cell)) for cell in cells]
-
-    if not grid.rows:
-        raise InputError(f"{grid.name} is empty. It needs the columns {', '.join(_COLUMNS)}.")
-    header_row = max(range(min(len(grid.rows), 100)), key=lambda k: len(set(known(grid.rows[k][1])) & set(_COLUMNS)))
-    header = grid.rows[header_row][1]
-    names = known(header)
-    for name in _COLUMNS:
-        if names.count(name) > 1:
-            raise InputError(f"{grid.name} has {names.count(name)} columns named {name!r}. Keep one.")
-        if name not in names and (need_se or name != "se"):
-            others = [str(cell) for cell, simple in zip(header, names, strict=True) if simple not in _COLUMNS]
-            close = nearest(name, others)
-            raise InputError(
-                f"{grid.name} has no column {name!r}. A table of responses needs {', '.join(_COLUMNS)}."
-                + (f" Is it {close!r}?" if close else "")
-            )
-    return Table.below(grid, header_row), {name: names.index(name) for name in _COLUMNS if name in names}
 
 
 def _read_matrix(source: Any, decimal: str | None, encoding: str | None) -> np.ndarray:

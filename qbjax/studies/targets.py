@@ -28,7 +28,7 @@ _SCHEMES: dict[str, Any] = {
     "external": identification.External,
 }
 _TARGET = {"max_horizon": int, "weighting": str, "counterpart": str, "normalisation": dict}
-_TABLE = {"file": str, "nobs": int, "covariance": str, "var_parameters": int, **FORMAT}
+_TABLE = {"file": str, "nobs": int, "shock": (str, list), "covariance": str, "var_parameters": int, **FORMAT}
 _REQUIRED = {"data": str, "lags": (int, str)}
 _SHARED = {
     **SAMPLE,
@@ -78,7 +78,7 @@ def plan_target(root: Section) -> Callable[[PRNGKeyArray], Target]:
     section.expect({"file": str, "nobs": int}, _TARGET | _TABLE)
     with section.blame():
         covariance = section.locate("covariance") if "covariance" in section else None
-        options = section.given("nobs", "max_horizon", "var_parameters", *FORMAT)
+        options = section.given("nobs", "shock", "max_horizon", "var_parameters", *FORMAT)
         target = read_target(section.locate("file"), covariance=covariance, normalisation=normalisation, **options)
     return lambda _: target
 

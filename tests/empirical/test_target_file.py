@@ -122,3 +122,71 @@ def test_rows_fixed_by_assumption_are_left_out(tmp_path, covariance):
 def test_other_zero_errors_are_refused(tmp_path, row, options, message):
     with pytest.raises(qb.InputError, match=message):
         read(tmp_path, CLEAN + row, **options)
+
+
+WIDE = "horizon,y,y_se,pi,pi_se\n0,-0.25,0.1,0.5,0.4\n1,1.5,0.2,0.75,0.5\n2,0.003,0.3,,\n"
+VARIANCES = "horizon,y,pi,var_y,var_pi\n0,-0.25,0.5,0.01,0.16\n1,1.5,0.75,0.04,0.25\n2,0.003,,0.09,\n"
+LABELS = (*(("money", "y", k) for k in range(3)), *(("money", "pi", k) for k in range(2)))
+ESTIMATES, ERRORS = [-0.25, 1.5, 0.003, 0.5, 0.75], [0.1, 0.2, 0.3, 0.4, 0.5]
+
+
+@pytest.mark.parametrize(
+    ("content", "shock"),
+    [
+        (WIDE, "money"),
+        (VARIANCES, "money"),
+        (VARIANCES.replace("var_y,var_pi", "Variance (y),pi variance"), "money"),
+        (WIDE.replace("y_se", "s.e.").replace("pi_se", "Std. error"), "money"),
+        (WIDE.replace("y_se", "y (se)").replace("pi_se", "se(pi)"), "money"),
+        (WIDE.replace("horizon", "h"), "money"),
+        ("Responses to money\n\n" + WIDE.replace(",", ";").replace(".", ",") + "Source: our VAR\n", "money"),
+        ("".join(line.split(",", 1)[1] for line in WIDE.splitlines(True)), "money"),
+        (pd.read_csv(io.StringIO(WIDE)).to_csv(), "money"),
+        (pd.read_csv(io.StringIO(WIDE)).assign(Shock="money").to_csv(index=False), None),
+        (WIDE.replace(",y", ",y_money").replace(",pi", ",money_pi"), ["money", "tech"]),
+        (WIDE.replace(",y", ",y to money").replace(",pi", ",pi to money"), None),
+        (
+            "variable,horizon,estimate,variance\n"
+            + "".join(f"{v},{h},{x},{se**2}\n" for (_, v, h), x, se in zip(LABELS, ESTIMATES, ERRORS, strict=True)),
+            "money",
+        ),
+    ],
+    ids=range(13),
+)
+def test_wide_tables_and_variances(tmp_path, content, shock):
+    target = read(tmp_path, content, shock=shock)
+    assert (target.labels, target.estimate.tolist()) == (LABELS, ESTIMATES)
+    np.testing.assert_allclose(target.se, ERRORS, rtol=1e-15)
+
+
+def test_a_wide_table_with_two_shocks_and_a_covariance():
+    frame = pd.DataFrame({"y_e": [1.0, 2, 3], "y_e_a": [4.0, 5, 6]})
+    target = qb.read_target(frame, nobs=50, shock=["e", "e_a"], covariance=np.diag(np.arange(1.0, 7)), max_horizon=1)
+    assert target.labels == (("e", "y", 0), ("e", "y", 1), ("e_a", "y", 0), ("e_a", "y", 1))
+    np.testing.assert_allclose([target.estimate, target.se**2], [[1, 2, 4, 5]] * 2)
+
+
+def test_a_zero_impact_of_a_wide_table_is_left_out(tmp_path):
+    with pytest.warns(qb.QbjaxWarning, match="Left out 1 row.*y to money at horizon 0"):
+        assert read(tmp_path, WIDE.replace("-0.25,0.1", "0,0"), shock="money").labels == LABELS[1:]
+
+
+@pytest.mark.parametrize(
+    ("content", "shock", "message"),
+    [
+        (WIDE, None, "to which shock 'y' responds.*shock="),
+        (WIDE, ["money", "tech"], "as in 'y_money'"),
+        (WIDE, 3, "shock must be"),
+        (CLEAN, "money", "Leave out shock="),
+        (WIDE.replace("pi_se", "pi_upper"), "money", "no standard error or variance for 'pi'"),
+        (WIDE.replace("pi_se", "y_var"), "money", "error of 'y' twice"),
+        (WIDE.replace("0.75,0.5", ",0.5"), "money", "pi to money at horizon 1 is nan"),
+        (VARIANCES.replace("0.04", "-0.04"), "money", "line 3, column 'var_y': the variance -0.04 is negative"),
+        ("period,y,y_se\n1,1,0.1\n2,2,0.2\n", "money", "the impact is not clear"),
+        ("y,y_se\n1,0.1\n,\n2,0.2\n", "money", "needs a column 'horizon'"),
+    ],
+    ids=range(10),
+)
+def test_bad_wide_tables(tmp_path, content, shock, message):
+    with pytest.raises(qb.InputError, match=message):
+        read(tmp_path, content, shock=shock)

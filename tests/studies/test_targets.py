@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import qbjax as qb
+from qbjax.studies.data import READING, read_data
 from qbjax.studies.section import Section
 from qbjax.studies.targets import plan_target
 from tests.empirical.test_var_options import economy, external
@@ -116,3 +117,18 @@ def test_a_normalised_table(plan, tmp_path):
 def test_mistakes_show_before_any_computation(plan, text, message):
     with pytest.raises(qb.InputError, match=message):
         plan(text)
+
+
+def test_a_wide_table_of_responses(plan, tmp_path):
+    (tmp_path / "wide.csv").write_text("horizon,y,y_var\n0,1,0.25\n1,2,4\n")
+    target = plan('[target]\nfile = "wide.csv"\nnobs = 50\nshock = "money"\n')(KEY)
+    assert (target.labels, target.se.tolist()) == ((("money", "y", 0), ("money", "y", 1)), [0.5, 2])
+
+
+@pytest.mark.parametrize(("transform", "last"), [("true", [np.log(2), -1]), ("{ gdp = 2 }", [4, 2])])
+def test_transformations_and_missing_values_of_a_data_file(tmp_path, transform, last):
+    (tmp_path / "fred.csv").write_text("date,GDP,R\ntransform,5,2\n1959Q1,1,-999\n1959Q2,4,3\n1959Q3,8,2\n")
+    keys = f'data = "fred.csv"\nmissing = -999\nfrequency = "quarterly"\ntransform = {transform}'
+    frame = read_data(Section(tomllib.loads(keys), tmp_path / "study.toml").expect({"data": str}, READING))
+    np.testing.assert_allclose(frame.iloc[-1], last)
+    assert frame["r"].iloc[:1].isna().all()
