@@ -1,15 +1,17 @@
 """Reads the rows of a table of impulse responses, which is long or wide."""
 
+import dataclasses
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from qbjax.results.errors import InputError, nearest
+from qbjax.results.errors import InputError, nearest, warn
 from qbjax.tables.grid import Grid
 from qbjax.tables.header import find_table
-from qbjax.tables.table import Table, simplify
+from qbjax.tables.numbers import is_missing
+from qbjax.tables.table import Table, is_words, simplify
 from qbjax.target import Label
 
 _COLUMNS = ("shock", "variable", "horizon", "estimate", "se")
@@ -126,7 +128,13 @@ def _wide(table: Table, shocks: list[str], decimal: str | None, need_se: bool) -
     if len(counter) > 1:
         raise InputError(f"{file} has {len(counter)} columns named 'horizon'. Keep one.")
     row_numbers = [k for k in used[:1] if names[k] in ("", "unnamed0")]
-    pairs = _pairs(table, [k for k in used if k not in counter + row_numbers], need_se)
+    if counter and (rows := [row for row in table.rows if not all(map(is_missing, row[1]))]):
+        table = dataclasses.replace(table, rows=rows)
+    if remarks := [k for k in used if k not in counter and is_words(table.column(k))]:
+        warn(
+            f"Left out the columns of {file} that hold only words: {', '.join(repr(table.header[k]) for k in remarks)}."
+        )
+    pairs = _pairs(table, [k for k in used if k not in counter + row_numbers + remarks], need_se)
     numeric = [*counter, *pairs, *(spread[0] for spread in pairs.values() if spread)]
     values = dict(zip(numeric, table.numbers(numeric, decimal).T, strict=True))
     by_row = _shocks(table, shocks)
@@ -141,11 +149,11 @@ def _wide(table: Table, shocks: list[str], decimal: str | None, need_se: bool) -
         shock, variable = ("", table.header[column]) if by_row else _split(table.header[column], shocks, file)
         found = _labels(table, by_row or [shock] * len(horizons), [variable] * len(horizons), horizons)
         se = _errors(table, spread[0], values[spread[0]], spread[1]) if spread else np.full(len(found), np.nan)
-        if not (rows := np.flatnonzero(~(np.isnan(values[column]) & np.isnan(se)))).size:
+        if not (filled := np.flatnonzero(~(np.isnan(values[column]) & np.isnan(se)))).size:
             raise InputError(f"The column {table.header[column]!r} of {file} is empty. Fill it in, or delete it.")
-        labels += [found[k] for k in rows]
-        estimates.append(values[column][rows])
-        errors.append(se[rows])
+        labels += [found[k] for k in filled]
+        estimates.append(values[column][filled])
+        errors.append(se[filled])
     return Responses(labels, np.concatenate(estimates), np.concatenate(errors) if all(pairs.values()) else None)
 
 

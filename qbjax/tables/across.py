@@ -102,7 +102,9 @@ def _series(grid: Grid, at: int, dates: dict[int, Any], body: list[Row]) -> list
         values = [cells[column] if column < len(cells) else "" for column in dates]
         labels = [plain_text(cell) for cell in (cells + [""] * margin)[:margin]]
         # Headings of sections have nothing under the dates. Units come before the numbers, and notes after them.
-        if set(values) == {""} or not (numbered[0] <= k <= numbered[-1] or all(map(is_missing, values))):
+        if set(values) == {""} or not (
+            numbered[0] <= k <= numbered[-1] or (any(labels) and all(map(is_missing, values)))
+        ):
             heading = " ".join(filter(None, labels)) if set(values) == {""} else heading
             continue
         _check_placed(grid, number, cells, dates, header)

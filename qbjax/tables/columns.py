@@ -10,7 +10,10 @@ import numpy as np
 
 from qbjax.results.errors import InputError, check_names
 from qbjax.tables.numbers import check_thousands, decimal_mark, is_formula, is_number, parse_number
+from qbjax.tables.stamps import read_stamp
 from qbjax.tables.workbook import RECALCULATE
+
+_OTHER_DATES = "If the column dates the series beside it, name it 'date'. Otherwise leave it out with columns=."
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,6 +61,8 @@ def parse_columns(
         for line, cell, value in zip(column.lines, column.cells, values, strict=True):
             if value is None or math.isinf(value):
                 cause = f"{cell!r} is not a number. Write it without units or other signs{others and ', '}{others}."
+                if others and read_stamp(cell):
+                    cause = f"{cell!r} is not a number. {_OTHER_DATES}"
                 cause = f"the formula {cell} was never computed. {RECALCULATE}" if is_formula(cell) else cause
                 raise InputError(f"{name}, line {line}, column {column.name!r}: {cause}")
         parsed.append(np.array(values, float))

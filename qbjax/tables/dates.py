@@ -1,6 +1,7 @@
 """A column of dates as periods. The column as a whole settles the frequency, and what one cell leaves open."""
 
 import datetime
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -61,13 +62,13 @@ def join_dates(years: Sequence[Any], parts: Sequence[Any], mark: str) -> list[st
 def run_evenly(cells: Sequence[Any], *, day_numbers: bool = False) -> bool:
     """Whether nearly every step, up or down, is one year, quarter or month. A series does not do that by chance."""
     cells = [cell for cell in cells if cell != ""]
-    if len(cells) < (3 if day_numbers else 5):
+    if len(cells) < (2 if day_numbers else 4):
         return False
     for key, index in _readings(cells).items():
         steps = np.diff(index.asi8)
         counted = key in (EXCEL, MATLAB)
         if (day_numbers or not counted) and max(np.mean(steps == 1), np.mean(steps == -1)) >= 0.8:
-            return not counted or index.freqstr != "D"
+            return 1500 < index[0].year < 2200 and not (counted and index.freqstr == "D")
     return False
 
 
@@ -117,6 +118,9 @@ def _conventions(
     cells: Sequence[Any], lines: Sequence[int], name: str, dayfirst: bool | None, from_1904: bool = False
 ) -> dict[str, Any]:
     """The cells' stamps, under each convention that fits them all."""
+    # 1959.9 and 1959.11 together are months that were typed with no leading zero, and 1959.10 is then not 1959.1.
+    if all(any(re.fullmatch(form, str(cell)) for cell in cells[:30]) for form in (r"\d{4}\.1[12]", r"\d{4}\.[2-9]")):
+        cells = [str(cell).replace(".", "M") for cell in cells]
     barred = {None: None, True: MONTH_FIRST, False: DAY_FIRST}[dayfirst]
     readings = []
     shared: list[str] | None = None

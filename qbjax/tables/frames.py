@@ -15,7 +15,7 @@ from qbjax.tables.columns import Column, parse_columns
 from qbjax.tables.frequencies import FREQUENCIES, at_one_frequency, on_periods, periods_of
 from qbjax.tables.grid import Grid, Source, read_grid
 from qbjax.tables.header import find_table
-from qbjax.tables.layout import columns_down, find_dates
+from qbjax.tables.layout import backward_dates, columns_down, find_dates
 from qbjax.tables.missing import declared_codes, warn_of_codes, without_texts
 from qbjax.tables.stacked import columns_stacked, standard_dates
 from qbjax.tables.table import find_column, is_words, matching_columns
@@ -149,6 +149,8 @@ def _columns(grid: Grid, dates: Any, row_by_row: bool) -> tuple[Grid, list[Colum
     if len(dated) > 2 or (dates is True and not dated):
         raise InputError(f"dates must name one column of {grid.name}, or two: the years, and the quarters or months.")
     found = columns_down(table, dated, one_timeline=row_by_row or not search)
+    if search and not dated and (backward := backward_dates(table)):
+        found = [dataclasses.replace(column, doubt=backward) for column in found]
     return table.grid, columns_stacked(table, dated, found) if dated and not row_by_row else found, table.doubt
 
 

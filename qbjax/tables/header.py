@@ -31,11 +31,10 @@ def find_table(grid: Grid) -> Table:
 
 def _above_dates(grid: Grid, rows: list[list[Any]]) -> Table | None:
     """Where rows begin with a date, all that is above the first date is about the series, and one row names them."""
-    start = next((k for k, cells in enumerate(rows) if _begins_with_value(cells) and _has_data(rows[k : k + 2])), 0)
-    margin = next(k for k, cell in enumerate(rows[start]) if cell != "")
+    start, margin = _first_date(rows)
     if start < 2 or not (read_date(rows[start][margin]) or has_short_year(rows[start][margin])):
         return None
-    held = {k for cells in rows[start : start + 200] for k, cell in enumerate(cells) if k > margin and is_number(cell)}
+    held = {k for cells in rows[start : start + 200] for k, cell in enumerate(cells) if k != margin and is_number(cell)}
     if is_part(_cell(rows[start], margin + 1)) or not any(_cell(cells, margin + 1) for cells in rows[:start]):
         held.discard(margin + 1)
     names = {k: [_cell(cells, column) for column in sorted(held)] for k, cells in enumerate(rows[:start])}
@@ -54,12 +53,26 @@ def _above_dates(grid: Grid, rows: list[list[Any]]) -> Table | None:
         elif numbers and not describes_series(simplify(label)):
             warn(f"Left out line {line} of {grid.name}, which has {label!r} for a date. If it holds data, date it.")
     table = Table.below(dataclasses.replace(grid, rows=[grid.rows[chosen], *kept, *grid.rows[start:]]), 0)
-    doubt = (
-        f"{grid.name} has rows of names on lines {grid.rows[choices[0]][0]} and {grid.rows[chosen][0]}, and the lower "
-        "one is used. Delete the other, or pick columns by either name with columns=."
-    )
     about = [cells for k, cells in enumerate(rows[:start]) if k != chosen and grid.rows[k] not in kept]
-    return dataclasses.replace(table, about=about, doubt=doubt if len(choices) > 1 else "")
+    return dataclasses.replace(table, about=about, doubt=_two_headers(grid, choices[0], chosen) if choices[1:] else "")
+
+
+def _two_headers(grid: Grid, upper: int, lower: int) -> str:
+    return (
+        f"{grid.name} has rows of names on lines {grid.rows[upper][0]} and {grid.rows[lower][0]}, and the lower one is "
+        "used. Delete the other, or pick columns by either name with columns=."
+    )
+
+
+def _first_date(rows: list[list[Any]]) -> tuple[int, int]:
+    """Its row and column, if the table has dates. They come first in a row, or below the head of a row of codes."""
+    start = next((k for k, cells in enumerate(rows) if _begins_with_value(cells) and _has_data(rows[k : k + 2])), 0)
+    for column, cell in enumerate(rows[start]):
+        if is_words([cell]) and describes_series(simplify(cell)):
+            for k in range(start, min(start + 20, len(rows))):
+                if column < len(rows[k]) and read_stamp(rows[k][column]):
+                    return k, column
+    return start, next(k for k, cell in enumerate(rows[start]) if cell != "")
 
 
 def _has_data(rows: list[list[Any]]) -> bool:
@@ -100,7 +113,8 @@ def _rows_of_names(names: dict[int, list[str]], labels: list[str]) -> list[int]:
 
 def _are_units(cells: list[Any]) -> bool:
     filled = [str(cell) for cell in cells if cell != ""]
-    return 2 * sum(map(is_unit, filled)) > len(filled)
+    currencies = all(cell.lower() in ("usd", "eur", "gbp") for cell in filled) and len(set(filled)) > 1
+    return 2 * sum(map(is_unit, filled)) > len(filled) and not currencies
 
 
 def _above_values(grid: Grid, rows: list[list[Any]]) -> Table:
@@ -134,7 +148,15 @@ def _above_values(grid: Grid, rows: list[list[Any]]) -> Table:
     line, header = grid.rows[first]
     kept = [(line, [""] * (width - len(header)) + header), *grid.rows[last + 1 :]]
     table = Table.below(dataclasses.replace(grid, rows=kept), 0)
-    return dataclasses.replace(table, about=rows[first + 1 : last + 1])
+    about = rows[first + 1 : last + 1]
+    # Single words above phrases may be names above their descriptions.
+    if first and width > 1 and names(first - 1) and _has_phrases(header) and not _has_phrases(rows[first - 1]):
+        return dataclasses.replace(table, about=[rows[first - 1], *about], doubt=_two_headers(grid, first - 1, first))
+    return dataclasses.replace(table, about=about)
+
+
+def _has_phrases(cells: list[Any]) -> bool:
+    return any(" " in str(cell) for cell in cells)
 
 
 def _starts(cells: list[Any]) -> bool:
@@ -153,7 +175,7 @@ def _begins_with_value(cells: list[Any]) -> bool:
 def _is_units(cells: list[Any], above: list[Any]) -> bool:
     filled = [str(cell) for cell in cells if cell != ""]
     worded = all(cell[0] in "([" for cell in filled) or (
-        _are_units(cells) and len(above) > 1 and simplify(cells[0]) not in DATES
+        _are_units(cells) and (len(above) > 1 or not _has_phrases(above)) and simplify(cells[0]) not in DATES
     )
     unnamed_dates = simplify(above[0]) in DATES and simplify(cells[0]) not in DATES
     return len(above) >= len(cells) and (worded or unnamed_dates or len(set(filled)) < len(set(above) - {""}) - 1)

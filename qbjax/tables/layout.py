@@ -89,7 +89,7 @@ def columns_down(table: Table, dated: list[int], *, one_timeline: bool) -> list[
     others = [k for k in used if k not in dated]
     unlisted = {*dated, *(k for k in others[:1] if _counts_rows(table, k))}
     unlisted |= {k for k in others if _FLAGS.fullmatch(simplify(table.header[k])) and _is_remark(table.column(k))}
-    codes = next((cells for cells in table.about if simplify(next(filter(None, cells), "")) in TRANSFORMATIONS), [])
+    codes = next((cells for cells in table.about if TRANSFORMATIONS & set(map(simplify, cells))), [])
     timeline = Timeline(date_cells(table, dated), lines) if dated else None
     columns = {
         k: Column(
@@ -115,16 +115,14 @@ def _is_remark(cells: list[Any]) -> bool:
 
 def _further_dates(table: Table, dated: list[int], timeline: Timeline, columns: dict[int, Column]) -> list[list[int]]:
     """The other columns of dates, if any differs from the first. Those that repeat it are no series."""
-    found, differ = [], False
+    found: list[list[int]] = []
+    differ = False
     for k in [k for k in columns if k not in dated]:
-        if len(dated) == 2:
-            pair = [k, k + dated[1] - dated[0]]
-            alike = all(j in columns and _stem(table, j) == _stem(table, i) for i, j in zip(dated, pair, strict=True))
-            block = pair if alike and is_year(table.rows[0][1][k]) else []
-        else:
-            numbered = _is_named_as(table, k, dated[0]) and run_evenly(table.column(k, _GLANCE), day_numbers=True)
-            block = [k] if holds_stamps(table, k) or numbered else []
-        if block:
+        paired = k + 1 in columns and _stem(table, k) in YEARS and _stem(table, k + 1) in PARTS | SHORT_PARTS
+        block = [k, k + 1] if paired else [k]
+        named = _is_named_as(table, k, dated[0])
+        glance = dataclasses.replace(table, rows=table.rows[:40])
+        if holds_stamps(table, k) or run_evenly(date_cells(glance, block), day_numbers=named):
             found.append(block)
             if not same_dates(timeline.cells, date_cells(table, block)):
                 differ = True
@@ -133,14 +131,30 @@ def _further_dates(table: Table, dated: list[int], timeline: Timeline, columns: 
     return found if differ else []
 
 
+def backward_dates(table: Table) -> str:
+    """A warning, if a table that is read without dates has a column that seems to hold them, newest first."""
+    for k in table.used():
+        cells = table.column(k, 40)
+        if run_evenly(cells) and as_number(cells[0]) > as_number(cells[-1]):
+            return (
+                f"The column {table.header[k]!r} of {table.grid.name} looks like dates that run backward, but the "
+                "rows are read as they stand. Name it with dates=, or pass dates=False."
+            )
+    return ""
+
+
 def _stem(table: Table, column: int) -> str:
     """The name without what programs add to tell it from its twin, as in `DATE.1` or `Unnamed: 2`."""
     return re.sub(r"^unnamed|\d+$", "", simplify(table.header[column]))
 
 
 def _is_named_as(table: Table, column: int, first: int) -> bool:
-    stem = _stem(table, column)
-    return stem in ("", _stem(table, first)) or stem in DATES | PERIODS or stem.startswith(("date", "datum"))
+    """Whether its name says that it dates series, as the first does. A year beside a date may be a fiscal one."""
+    stem, beside = _stem(table, column), {simplify(title) for title in table.header[max(column - 1, 0) : column + 2]}
+    if stem in ("", _stem(table, first)) or (stem.endswith("date") and stem.removesuffix("date") in beside):
+        return True
+    alike = stem in (DATES | PERIODS) - YEARS or stem.startswith(("date", "datum"))
+    return alike and _stem(table, first) not in YEARS
 
 
 def _place_blocks(
@@ -157,8 +171,8 @@ def _place_blocks(
     for k in series:
         before = [block for block in blocks if block[0] < k] or blocks[:1]
         owners[k] = next(block for block in blocks if block[0] > k) if after else before[-1]
-    if dated not in owners.values() and all(owner == owners[series[0]] for owner in owners.values()):
-        return  # dates that stand together, such as those of the period and of its release, head one table
+    if all(owner == owners[series[0]] for owner in owners.values()):
+        return  # one table with two kinds of dates, such as those of the period and of its release
     first = table.header[dated[0]]
     for block in blocks:
         members, title = [k for k in series if owners[k] == block], table.header[block[0]]
@@ -171,7 +185,7 @@ def _place_blocks(
                     + ("Check that this is meant." if named else "Confirm that with dates=, or name both 'date'.")
                 )
                 columns |= {k: dataclasses.replace(columns[k], doubt=doubt) for k in members}
-        elif members:
+        elif members and any(owner != dated and _is_named_as(table, owner[0], dated[0]) for owner in owners.values()):
             columns |= {k: dataclasses.replace(columns[k], listed=False) for k in block}
             columns |= _on_own_dates(table, block, {k: columns[k] for k in members})
 

@@ -56,7 +56,7 @@ def is_formula(cell: Any) -> bool:
 
 def check_thousands(cells: Sequence[Any], lines: Sequence[int], values: np.ndarray, mark: str, name: str) -> None:
     """Refuse a series that goes from 999 to 1.000, which runs smoothly only if its mark separates thousands."""
-    rows, marked = np.flatnonzero(np.isfinite(values)), []
+    rows, marked = np.flatnonzero(np.isfinite(values)).tolist(), []
     grouped = re.compile(rf"[^0-9]?[1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}")
     for row in rows:
         marked.append(isinstance(cells[row], str) and mark in cells[row])

@@ -2,11 +2,12 @@
 
 import dataclasses
 import re
+import unicodedata
 from collections import Counter
 
 from qbjax.results.errors import InputError
 from qbjax.tables.columns import Column, Timeline, names_from
-from qbjax.tables.dates import plain_text
+from qbjax.tables.dates import plain_text, same_dates
 from qbjax.tables.layout import date_cells, holds_stamps
 from qbjax.tables.stamps import is_part
 from qbjax.tables.table import Table, is_words, simplify
@@ -16,8 +17,9 @@ _VALUES = {"obsvalue", "observationvalue", "datavalue"}
 _PLAIN_VALUES = {"value", "wert", "valeur"}
 _SIGNS = {"refdate", "flagcodes", "flagandfootnotes", "timecode", "zeitcode", "seriesid", "périodederéférence"}
 """Columns which show that a table with a plain `value` is an office's download."""
-_REMARKS = "Left out the columns of {} that hold words and do not tell its series apart: {}."
-_NO_DIMENSION = re.compile(r"freq(uency)?(ofobservation)?|timeformat|action|.*(flag|status|footnote|comment).*")
+_NO_DIMENSION = re.compile(
+    r"freq(uency)?(ofobservation)?|timeformat|action|decimals|obsprebreak|.*(flag|status|footnote|comment).*"
+)
 
 
 def standard_dates(table: Table) -> list[int]:
@@ -29,37 +31,40 @@ def columns_stacked(table: Table, dated: list[int], columns: list[Column]) -> li
     """A column for each series if the table is in long form, and otherwise `columns`, which are the table's own."""
     value, dates = _value_column(table), date_cells(table, dated)
     repeated = 2 * sum(count for count in Counter(dates).values() if count > 1) > len(dates)
-    if value is None and (not repeated or len({column.timeline for column in columns}) > 1):
+    if (value is None and not repeated) or len({column.timeline for column in columns}) > 1:
         return columns
     own, codes = dict(zip(table.used(), columns, strict=True)), _codes(table)
     others = [k for k in own if k not in (*dated, value) and not _NO_DIMENSION.fullmatch(codes[k])]
     others = [k for k in others if not holds_stamps(table, k) and not all(map(is_part, table.column(k, 50)))]
+    worded = [k for k in others if 2 * sum(is_words([cell]) for cell in set(own[k].cells)) > len(set(own[k].cells))]
     if value is None:
-        worded = [k for k in others if 2 * sum(is_words([cell]) for cell in set(own[k].cells)) > len(set(own[k].cells))]
         keys = _telling_apart(table, dates, [], [k for k in worded if "" not in own[k].cells])
-        values = [k for k in others if own[k].listed and k not in worded]
-        if not (keys and values):
+        if not keys or not (values := [k for k in others if own[k].listed and k not in worded]):
             return columns
         # A code beside a name is the same all along a series. Other words are remarks.
         keys = [k for k in worded if _count(table, [*keys, k]) == _count(table, keys)]
-        if remarks := ", ".join(repr(own[k].name) for k in worded if k not in keys):
-            own |= {k: dataclasses.replace(own[k], doubt=_REMARKS.format(table.grid.name, remarks)) for k in values}
-    else:
-        # What comes before the value tells the series apart. What follows describes it, unless rows differ only there.
-        before = [k for k in others if k < value and not _repeats_dates(table.column(k), dates)]
-        keys, values = _telling_apart(table, dates, before, [k for k in others if k > value]), [value]
-    # SDMX writes "DE:Germany" under "geo:Geopolitical entity" when it is asked for labels too.
-    labels = [
-        [plain_text(c).split(":")[0] if ":" in own[k].name else plain_text(c) for c in own[k].cells] for k in keys
+        return _spread(table, dates, keys, values, [k for k in worded if k not in keys])
+    # What comes before the value tells the series apart. What follows describes it, unless rows differ only there.
+    others = [k for k in others if not same_dates(dates[:40], table.column(k, 40))]
+    before = [k for k in others if k < value and (k in worded or repeated)]
+    keys = _telling_apart(table, dates, before, [k for k in others if k > value])
+    count = max(_count(table, keys), 1)
+    added = [k for k in others if k not in keys + worded and _count(table, [*keys, k]) > count]
+    if count > 1:
+        return _spread(table, dates, keys, [value], added)
+    if len(others) == len(added):
+        return columns
+    own[value] = dataclasses.replace(own[value], aliases=_labels(table, keys)[0] if keys else ())
+    return [dataclasses.replace(column, listed=column.listed and k in (value, *added)) for k, column in own.items()]
+
+
+def _labels(table: Table, keys: list[int]) -> list[tuple[str, ...]]:
+    """For each row. Asked for codes and labels, SDMX writes "DE:Germany" under "geo:Geopolitical entity"."""
+    texts = ([plain_text(cell) for cell in table.column(k)] for k in keys)
+    cut = [
+        [x.split(":")[0] for x in each] if ":" in table.header[k] else each for k, each in zip(keys, texts, strict=True)
     ]
-    rows = list(zip(*labels, strict=True)) or [()] * len(dates)
-    if len(set(rows)) == 1:
-        timeline = own[dated[0]].timeline
-        assert value is not None
-        whole = dataclasses.replace(own[value], cells=table.column(value), lines=table.lines(), timeline=timeline)
-        single = dataclasses.replace(whole, aliases=rows[0], doubt="")
-        return [single if k == value else dataclasses.replace(column, listed=False) for k, column in own.items()]
-    return _spread(table, dates, rows, {k: own[k].doubt for k in values})
+    return list(zip(*cut, strict=True))
 
 
 def _codes(table: Table) -> list[str]:
@@ -85,13 +90,9 @@ def _telling_apart(table: Table, dates: list[object], keys: list[int], others: l
     return keys
 
 
-def _repeats_dates(cells: list[object], dates: list[object]) -> bool:
-    """Whether a column has a label for each date."""
-    return len(set(cells)) == len(set(dates)) == len(set(zip(cells, dates, strict=True)))
-
-
-def _spread(table: Table, dates: list[object], labels: list[tuple[str, ...]], values: dict[int, str]) -> list[Column]:
-    """`values` are the columns of numbers, with any doubt about each."""
+def _spread(table: Table, dates: list[object], keys: list[int], values: list[int], unread: list[int]) -> list[Column]:
+    """A column for each of `values` and each combination of `keys`."""
+    labels = _labels(table, keys)
     lines = table.lines()
     first: dict[object, int] = {}
     series: dict[tuple[str, ...], dict[object, int]] = {}
@@ -105,11 +106,26 @@ def _spread(table: Table, dates: list[object], labels: list[tuple[str, ...]], va
     if len(first) * len(series) * len(values) > _MOST_CELLS:
         raise InputError(f"{table.grid.name} has {len(series)} series over {len(first)} dates. Keep fewer of them.")
     timeline = Timeline(list(first), list(first.values()))
+    titles = ", ".join(repr(table.header[k]) for k in unread)
+    doubt = _respelled(series, table.grid.name) or (
+        titles and f"Left out the columns of {table.grid.name} that do not tell its series apart: {titles}."
+    )
     columns = []
     for name, (key, rows) in zip(names_from(list(series)), series.items(), strict=True):
         at = [lines[rows[date]] if date in rows else line for date, line in first.items()]
-        for k, doubt in values.items():
+        for k in values:
             cells = [table.rows[rows[date]][1][k] if date in rows else "" for date in first]
             title, aliases = (name, key) if len(values) == 1 else (f"{name} {table.header[k]}", ())
             columns.append(Column(title, cells, at, timeline, aliases, doubt=doubt))
     return columns
+
+
+def _respelled(series: dict[tuple[str, ...], dict[object, int]], name: str) -> str:
+    """A warning, if a slip in a label seems to have cut a series in two."""
+    seen: dict[tuple[str, ...], tuple[str, ...]] = {}
+    for key, rows in series.items():
+        twin = seen.setdefault(tuple(unicodedata.normalize("NFKC", label).casefold().rstrip(".") for label in key), key)
+        if twin != key and not rows.keys() & series[twin].keys():
+            one, other = next(pair for pair in zip(twin, key, strict=True) if pair[0] != pair[1])
+            return f"In {name}, {one!r} and {other!r} are read as two series. If they are one, spell them alike."
+    return ""

@@ -139,6 +139,7 @@ ESTIMATES, ERRORS = [-0.25, 1.5, 0.003, 0.5, 0.75], [0.1, 0.2, 0.3, 0.4, 0.5]
         (WIDE.replace("y_se", "s.e.").replace("pi_se", "Std. error"), "money"),
         (WIDE.replace("y_se", "y (se)").replace("pi_se", "se(pi)"), "money"),
         (WIDE.replace("horizon", "h"), "money"),
+        (WIDE.replace("pi_se\n", "pi_se\n-,-,-,-,-\n"), "money"),
         ("Responses to money\n\n" + WIDE.replace(",", ";").replace(".", ",") + "Source: our VAR\n", "money"),
         ("".join(line.split(",", 1)[1] for line in WIDE.splitlines(True)), "money"),
         (pd.read_csv(io.StringIO(WIDE)).to_csv(), "money"),
@@ -151,7 +152,7 @@ ESTIMATES, ERRORS = [-0.25, 1.5, 0.003, 0.5, 0.75], [0.1, 0.2, 0.3, 0.4, 0.5]
             "money",
         ),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_wide_tables_and_variances(tmp_path, content, shock):
     target = read(tmp_path, content, shock=shock)
@@ -164,6 +165,12 @@ def test_a_wide_table_with_two_shocks_and_a_covariance():
     target = qb.read_target(frame, nobs=50, shock=["e", "e_a"], covariance=np.diag(np.arange(1.0, 7)), max_horizon=1)
     assert target.labels == (("e", "y", 0), ("e", "y", 1), ("e_a", "y", 0), ("e_a", "y", 1))
     np.testing.assert_allclose([target.estimate, target.se**2], [[1, 2, 4, 5]] * 2)
+
+
+def test_remarks_in_a_wide_table_are_left_out(tmp_path):
+    with pytest.warns(qb.QbjaxWarning, match="only words: 'note'"):
+        target = read(tmp_path, WIDE.replace("pi_se", "pi_se,note").replace("0.4", "0.4,impact"), shock="money")
+    assert target.labels == LABELS
 
 
 def test_a_zero_impact_of_a_wide_table_is_left_out(tmp_path):

@@ -61,6 +61,10 @@ ABS = [
 ]
 DOWNLOADS = {
     "FRED-QD": (FRED_QD, "gdpc1 fedfunds"),
+    "FRED-QD, dates last": (
+        "".join(",".join(np.roll(line.split(","), -1)) + "\n" for line in FRED_QD.splitlines()),
+        "gdpc1 fedfunds",
+    ),
     "Federal Reserve Board": (
         '"Series Description","Total index","Funds rate"\n"Unit:","Index","Percent"\n"Multiplier:","1","1"\n'
         '"Currency:","NA","NA"\n"Unique Identifier: ","G17/IP.Q","H15/FF.Q"\n"Time Period","IP.Q","FF.Q"\n'
@@ -224,6 +228,7 @@ def test_a_series_is_found_by_any_of_its_labels(read, source, name):
     "content",
     [
         "Country,Code,1960,1961,1962\nGermany,DEU,1.5,2.5,3.5\nFrance,FRA,1.1,,3.1\n",
+        "Country,1960,1961,1962\n,-,-,-\nGermany,1.5,2.5,3.5\nFrance,1.1,,3.1\n",
         "Country,1962,1961,1960\nGermany,3.5,2.5,1.5\nFrance,3.1,,1.1\n",
         '"Data Source","World Development Indicators",\n\n"Last Updated Date","2024-06-28",\n\n'
         '"Country Name","Country Code","Indicator Name","1960","1961","1962",\n'
@@ -237,7 +242,7 @@ def test_a_series_is_found_by_any_of_its_labels(read, source, name):
         + "".join(f"Germany,D,{1960 + k},{1960 + k},{1.5 + k},\n" for k in range(3))
         + "France,F,1960,1960,1.1,\nFrance,F,1962,1962,3.1,\n",
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_years_of_countries(read, content):
     years = pd.period_range("1960", periods=3, freq="Y", name="date")
@@ -259,6 +264,18 @@ def test_names_take_as_many_labels_as_they_need(read):
 def test_series_that_follow_each_other_are_not_spliced(read):
     frame = read(SDMX + "".join(GERMANY.splitlines(True)[:3] + FRANCE.splitlines(True)[3:]))
     np.testing.assert_array_equal(frame.T, [A[:3] + [np.nan] * 3, [np.nan] * 3 + B[3:]])
+
+
+def test_a_label_in_two_spellings_is_announced(read):
+    with pytest.warns(qb.QbjaxWarning, match="'de' and 'DE' are read as two series"):
+        read(SDMX + GERMANY.replace("DE", "de", 1))
+
+
+def test_a_series_that_was_added_to_a_download_is_kept_or_announced(read):
+    assert list(read("geo,TIME_PERIOD,OBS_VALUE,r\n" + rows("DE,{q},{a},{b}"))) == ["obs_value", "r"]
+    assert list(read("r,TIME_PERIOD,OBS_VALUE\n" + rows("{b},{q},{a}"))) == ["r", "obs_value"]
+    with pytest.warns(qb.QbjaxWarning, match="Left out the columns.*'r'"):
+        assert list(read("geo,TIME_PERIOD,OBS_VALUE,r\n" + rows("DE,{q},{a},{b}\nFR,{q},{a},{b}"))) == ["de", "fr"]
 
 
 def test_several_frequencies_in_one_table(read):

@@ -41,12 +41,13 @@ def edited(content, part, pattern, replacement):
     [
         beside("DATE,y,DATE2,r", "{x:%Y-%m-%d},{a},{z:%Y-%m-%d},{b}"),
         beside("date,y,,date,r", "{q},{a},,{p},{b}"),
+        beside("y_date,y,r_date,r", "{q},{a},{p},{b}"),
         beside(",y,,r", "{q},{a},{p},{b}"),
         beside("y,date,r,date", "{a},{q},{b},{p}"),
         beside("date,y,date.1,r", "{q.year}.{q.quarter},{a},{p.year}.{p.quarter},{b}"),
         beside("year,quarter,y,year,quarter,r", "{q.year},{q.quarter},{a},{p.year},{p.quarter},{b}"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_each_series_is_on_its_own_dates(read, content):
     pd.testing.assert_frame_equal(read(content), BOTH)
@@ -86,7 +87,28 @@ def test_numbers_that_run_as_dates_are_dates(read, header, form, order):
     pd.testing.assert_frame_equal(read("\n".join([f"{header},y", *lines])), expected("y"))
 
 
+def test_months_without_a_leading_zero(read):
+    frame = read("m,y\n1960.2,6\n1960.1,5\n1959.12,4\n1959.11,3\n1959.10,2\n1959.9,1\n")
+    assert (str(frame.index[0]), frame["y"].tolist()) == ("1959-09", [1, 2, 3, 4, 5, 6])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("y,when\n1,1960.2\n2,1960.1\n3,1959.4\n4,1959.3\n", "'when'.*dates that run backward"),
+        (beside("date,y,when,r", "{q},{a},{p.year}.{p.quarter},{b}"), "other dates in column 3"),
+        (beside("year,quarter,y,date,r", "{q.year},{q.quarter},{a},{p},{b}"), "other dates in column 1"),
+        ("y,r\nchained prices,end of period\n1,2\n3,4\n", "rows of names on lines 1 and 2"),
+    ],
+    ids=range(4),
+)
+def test_what_could_be_meant_otherwise_is_announced(read, content, message):
+    with pytest.warns(qb.QbjaxWarning, match=message):
+        read(content)
+
+
 def test_series_that_resemble_dates_stay_series(read):
+    assert list(read("t,x\n" + "".join(f"{1001 + k},1\n" for k in range(9)))) == ["t", "x"]
     assert list(read("y,x\n" + "".join(f"{30000 + 30 * k},1\n" for k in range(9)))) == ["y", "x"]
     assert list(read("year,q,m\n1959,1,2\n1960,2,3\n1961,3,4\n")) == ["q", "m"]
     assert read("name,y,x\nfirst,1960,1961\nsecond,3,4\n", columns=["y"])["y"].tolist() == [1960, 3]

@@ -12,7 +12,9 @@ import pandas as pd
 import pytest
 
 import qbjax as qb
+from tests.tables.test_downloads import DOWNLOADS, FRANCE, FRED_QD, GERMANY, ONS, SDMX, TSV
 from tests.tables.test_frames import CLEAN, EXPECTED, VECTORS, cells, dated, mat, workbook
+from tests.tables.test_misreads import beside
 
 ROUNDS = int(os.environ.get("QBJAX_MUTATIONS", "200"))
 RESPONSES = "shock,variable,horizon,estimate,se\nm,y,0,0,0\nm,y,1,0.5,0.2\nm,pi,2,-0.3,0.3\n"
@@ -79,6 +81,13 @@ CASES = {
     "days.csv": (dated(EXPECTED.index.strftime("%d/%m/%Y")), mutate_text, check_table),
     "fractions.csv": (dated(VECTORS["date"]), mutate_text, check_table),
     "two.csv": ("year,quarter,x\n1959,3,1.5\n1959,4,2\n1960,1,3\n", mutate_text, check_table),
+    "fred.csv": (FRED_QD, mutate_text, check_table),
+    "long.csv": (SDMX + GERMANY + FRANCE, mutate_text, check_table),
+    "flagged.csv": (TSV, mutate_text, check_table),
+    "frequencies.csv": (ONS, mutate_text, check_table),
+    "across.csv": (DOWNLOADS["BEA"][0], mutate_text, check_table),
+    "beside.csv": (beside("date,y,date,r", "{q},{a},{p},{b}"), mutate_text, check_table),
+    "wide.csv": ("shock,horizon,y,y_se,pi,var_pi\nm,0,1,2,3,4\nm,1,5,6,7,8\n", mutate_text, check_target),
     "utf16.csv": (CLEAN.encode("utf-16"), mutate_bytes, check_table),
     "archive.xlsx": (workbook(data=cells()), mutate_bytes, check_table),
     "sheet.xlsx": (workbook(data=cells()), mutate_sheet, check_table),
