@@ -37,13 +37,13 @@ _COUNTERS = {
 _GAP = r"[\W_]+"
 
 
-class Responses(NamedTuple):
+class ResponseRows(NamedTuple):
     labels: list[Label]
     estimate: np.ndarray
     se: np.ndarray | None
 
 
-def read_responses(grid: Grid, shock: Any, decimal: str | None, *, need_se: bool) -> Responses:
+def read_responses(grid: Grid, shock: Any, decimal: str | None, *, need_se: bool) -> ResponseRows:
     """A table is long if a column names the variables or holds the estimates. Otherwise it is wide."""
     shocks = [] if shock is None else list(shock) if isinstance(shock, list | tuple) else [shock]
     if not all(isinstance(name, str) and name.strip() for name in shocks):
@@ -62,7 +62,7 @@ def _known(cells: Sequence[Any]) -> list[str]:
     return [_OTHER_NAMES.get(simplify(cell), simplify(cell)) for cell in cells]
 
 
-def _long(grid: Grid, header_row: int, shocks: list[str], decimal: str | None, need_se: bool) -> Responses:
+def _long(grid: Grid, header_row: int, shocks: list[str], decimal: str | None, need_se: bool) -> ResponseRows:
     header = grid.rows[header_row][1]
     names = _known(header)
     # Beside a covariance matrix the errors are optional, and a column of variances is not looked at.
@@ -86,7 +86,7 @@ def _long(grid: Grid, header_row: int, shocks: list[str], decimal: str | None, n
         table, _shocks(table, shocks) or shocks * len(values), table.text(names.index("variable")), values[:, 0]
     )
     se = _errors(table, names.index(spread), values[:, 2], spread) if spread in names else None
-    return Responses(labels, values[:, 1], se)
+    return ResponseRows(labels, values[:, 1], se)
 
 
 def _shocks(table: Table, given: list[str]) -> list[str]:
@@ -119,7 +119,7 @@ def _errors(table: Table, column: int, values: np.ndarray, kind: str) -> np.ndar
     return np.sqrt(values)
 
 
-def _wide(table: Table, shocks: list[str], decimal: str | None, need_se: bool) -> Responses:
+def _wide(table: Table, shocks: list[str], decimal: str | None, need_se: bool) -> ResponseRows:
     """The responses come column after column. One that ends early leaves its cells empty."""
     names, file = _known(table.header), table.grid.name
     table.grid.announce_encoding(table.header)
@@ -154,7 +154,7 @@ def _wide(table: Table, shocks: list[str], decimal: str | None, need_se: bool) -
         labels += [found[k] for k in filled]
         estimates.append(values[column][filled])
         errors.append(se[filled])
-    return Responses(labels, np.concatenate(estimates), np.concatenate(errors) if all(pairs.values()) else None)
+    return ResponseRows(labels, np.concatenate(estimates), np.concatenate(errors) if all(pairs.values()) else None)
 
 
 def _counted(table: Table, by_row: list[str]) -> np.ndarray:

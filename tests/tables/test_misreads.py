@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import qbjax as qb
-from qbjax.tables.workbook import counts_from_1904
+from qbjax.tables.workbook import counts_from_1904, read_sheet
 from tests.tables.test_downloads import QUARTERS, A, B, expected, rows
 from tests.tables.test_frames import workbook
 
@@ -177,6 +177,11 @@ def test_formulas_that_were_never_computed(read):
     assert read(ZEROS, columns=["y"])["y"].tolist() == [100, 101, 102]
     with pytest.warns(qb.QbjaxWarning, match="all zero, as they are if they were never computed"):
         read(edited(ZEROS, "xl/workbook.xml", b'fullCalcOnLoad="1"', b""))
+
+
+def test_a_script_that_reads_such_a_sheet_gets_its_zeros_and_a_warning():
+    with pytest.warns(qb.QbjaxWarning, match="never computed"):
+        assert read_sheet(ZEROS, "t.xlsx", 0, None)[1] == [100, 0]
 
 
 def test_formulas_with_values_may_have_zeros_among_them(read):
