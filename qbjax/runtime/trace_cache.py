@@ -19,8 +19,7 @@ from typing import Any
 
 import jax
 
-from qbjax.runtime import IMPORTED
-from qbjax.runtime.files import write_whole
+from qbjax.runtime import IMPORTED, disk_cache
 from qbjax.runtime.versions import LIBRARIES
 
 Flat = tuple[Callable[..., Any], Any]
@@ -42,13 +41,24 @@ def kept(trace: Callable[[], Flat], function: Callable[..., Any], static: Any, s
     enabled = jax.config.values["jax_enable_compilation_cache"]
     if _folder is None or not enabled or (name := _name(function, static, shapes)) is None:
         return trace()
-    file = _folder / name
-    if (content := _read(file)) is None:
-        flat, tree = trace()
-        if (content := _export(flat, tree, shapes)) is None:
-            return flat, tree
-        _write(file, content)
+    if (content := disk_cache.read(_folder, name)) is not None:
+        with contextlib.suppress(Exception):  # whatever keeps an entry from loading, making it again mends it
+            return _imported(content)
+    flat, tree = trace()
+    if (content := _export(flat, tree, shapes)) is None:
+        return flat, tree
+    disk_cache.write(_folder, name, content)
     # A new program takes this way too, so that JAX's cache sees the same text now and later.
+    return _imported(content)
+
+
+def code_digest() -> str | None:
+    """Of our source and the libraries' versions. None if the files may no longer be the code in memory."""
+    digest, files = _installation()
+    return digest.hex() if files and all(map(_is_as_imported, files)) else None
+
+
+def _imported(content: bytes) -> Flat:
     module, tree = pickle.loads(content)
     return jax.export.deserialize(module).call, tree
 
@@ -79,8 +89,8 @@ def _pickled(value: Any) -> bytes | None:
 def _name(function: Callable[..., Any], static: Any, shapes: Any) -> str | None:
     if not isinstance(function, types.FunctionType) or "<" in function.__code__.co_qualname:
         return None  # a lambda or an inner function is more than its name
-    code, (digest, files) = function.__code__, _installation()
-    if Path(code.co_filename) not in files or not all(map(_is_as_imported, files)):
+    code = function.__code__
+    if Path(code.co_filename) not in _installation()[1] or (digest := code_digest()) is None:
         return None
     settings = {name: repr(value) for name, value in jax.config.values.items() if "cache" not in name}
     leaves, tree = jax.tree.flatten(shapes)
@@ -127,18 +137,3 @@ def _export(flat: Callable[..., Any], tree: Any, shapes: Any) -> bytes | None:
     except (ValueError, NotImplementedError):  # JAX exports only operations that it promises to keep
         return None
     return _pickled((exported.serialize(), tree))
-
-
-def _read(file: Path) -> bytes | None:
-    """None if the file is missing or damaged."""
-    try:
-        stored = file.read_bytes()
-    except OSError:
-        return None
-    return stored[32:] if hashlib.sha256(stored[32:]).digest() == stored[:32] else None
-
-
-def _write(file: Path, content: bytes) -> None:
-    """A full or read-only disk only costs time."""
-    with contextlib.suppress(OSError):
-        write_whole(file, hashlib.sha256(content).digest() + content)

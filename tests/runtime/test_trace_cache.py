@@ -14,7 +14,7 @@ import pytest
 
 import qbjax as qb
 from qbjax.posterior.samplers.mixture import moments
-from qbjax.runtime import trace_cache
+from qbjax.runtime import disk_cache, trace_cache
 
 SCRIPT = """
 import sys, warnings
@@ -143,3 +143,10 @@ def test_a_damaged_file_is_replaced(folder, damage):
 def test_a_folder_that_cannot_be_written_only_costs_time(folder):
     folder.write_text("in the way")
     assert [factor_used(1), factor_used(2)] == [1, 2]
+
+
+def test_a_whole_file_that_cannot_be_loaded_is_replaced(folder):
+    factor_used(1)
+    (file,) = folder.iterdir()
+    disk_cache.write(folder, file.stem, b"not a pickle")
+    assert [factor_used(2), factor_used(3)] == [2, 2]
