@@ -64,6 +64,7 @@ _HOMES = {
     "ReducedForm": "inference.classical.reduced_form",
     "Run": "report.run",
     "Sandwich": "inference.classical.sandwich",
+    "SaveError": "results.errors",
     "Solution": "dsge.solution",
     "StateSpace": "statespace.state_space",
     "Status": "results.status",

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import gc
 import io
-import itertools
 import os
 import shlex
 import sys
@@ -22,7 +21,7 @@ from rich.console import Console
 from rich.table import Table
 
 from qbjax import __version__
-from qbjax.results.errors import InputError
+from qbjax.results.errors import InputError, SaveError
 from qbjax.runtime.progress import log
 from qbjax.studies.catalogue import bundled_studies, copy_study, find_study
 
@@ -83,7 +82,8 @@ def _plain_messages() -> Iterator[None]:
         try:
             yield
         except InputError as error:
-            _console(stderr=True).print(f"Error: {error}", style="red")
+            with contextlib.suppress(OSError):  # the log may be on the disk that is full
+                _console(stderr=True).print(f"Error: {error}", style="red")
             raise typer.Exit(_BAD_INPUT) from None
 
 
@@ -103,25 +103,40 @@ def run(
     """Carry out a Dynare file's commands, or estimate and rank a study's models. Then write a report."""
     started = time.perf_counter()
     gc.set_threshold(100_000, 20, 100)  # importing and tracing make millions of objects, and collecting took seconds
-    with _plain_messages():
+    with _plain_messages(), contextlib.ExitStack() as claim:
         file = _dynare_file(study) or find_study(study)
-        if macro and file.suffix.lower() not in _DYNARE_ENDINGS:
+        is_dynare = file.suffix.lower() in _DYNARE_ENDINGS
+        if macro and not is_dynare:
             raise InputError("--macro is for a Dynare file. In a study file, give macros in its table [model].")
         from qbjax.runtime.devices import configure
 
         configure()
-        out = out or _default_folder(file.stem, reuse=overwrite)
-        if file.suffix.lower() in _DYNARE_ENDINGS:
-            from qbjax.commands.runner import run_mod
+        from qbjax.report.destination import claimed, default_folder
+        from qbjax.report.resuming import Request
 
-            macros = dict(map(_macro, macro or []))
-            result = run_mod(file, out=out, macros=macros, seed=seed or 0, overwrite=overwrite, progress=not quiet)
-            _print_commands(result, again=quiet)
+        macros, first = dict(map(_macro, macro or [])), Path("runs", file.stem)
+        request = Request(file.expanduser(), (seed or 0) if is_dynare else seed, macros)
+        if out is None and not overwrite:
+            out = claim.enter_context(default_folder(first, request.began_in))
         else:
-            from qbjax.studies.runner import run_study
+            claim.enter_context(claimed(out := out or first))
+        if request.began_in(out) and not quiet:
+            log(f"Resuming the interrupted run in {out}")
+        show = functools.partial(_print_commands, again=quiet) if is_dynare else _print_ranking
+        try:
+            if is_dynare:
+                from qbjax.commands.runner import run_mod
 
-            result = run_study(file, out=out, seed=seed, overwrite=overwrite, progress=not quiet)
-            _print_ranking(result)
+                result = run_mod(file, out=out, macros=macros, seed=seed or 0, overwrite=overwrite, progress=not quiet)
+            else:
+                from qbjax.studies.runner import run_study
+
+                result = run_study(file, out=out, seed=seed, overwrite=overwrite, progress=not quiet)
+        except SaveError as error:
+            with contextlib.suppress(OSError):
+                show(error.result)
+            raise
+        show(result)
     _console().print(f"Finished in {time.perf_counter() - started:.0f} s. The report is {out / 'report.html'}")
     if result.failures or any(one.status.failed and not one.tables for one in result.commands):
         raise typer.Exit(_INCOMPLETE)
@@ -185,11 +200,6 @@ def _macro(setting: str) -> tuple[str, object]:
         return name.strip(), tomllib.loads(f"value = {text}")["value"] if given else 1
     except tomllib.TOMLDecodeError:
         return name.strip(), text
-
-
-def _default_folder(name: str, *, reuse: bool) -> Path:
-    folders = (Path("runs", name if count == 1 else f"{name}-{count}") for count in itertools.count(1))
-    return next(folder for folder in folders if reuse or not folder.exists())
 
 
 def _print_ranking(result: "Run") -> None:

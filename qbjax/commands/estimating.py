@@ -18,6 +18,7 @@ from qbjax.priors.base import bounds_of
 from qbjax.results.display import format_estimate
 from qbjax.results.errors import InputError, warn
 from qbjax.results.status import Code, Status
+from qbjax.runtime.parameters import Params
 from qbjax.workflows.estimation import estimate
 from qbjax.workflows.fit import Fit
 from qbjax.workflows.mode_fit import ModeFit, fit_at_mode, fit_at_point
@@ -44,11 +45,8 @@ def estimate_at(step: Step, session: Session, posterior: QuasiPosterior) -> Outp
 
     notes = [f"At the starting values the log {'posterior' if bayesian else 'likelihood'} is {initial:.4f}."]
     fit: Fit | ModeFit
-    if samples:
-        fit = estimate(posterior, session.key, start=given, progress=False)
-        _warn_of_bounds(step, fit)
-    elif searches:
-        fit = fit_at_mode(posterior, session.key, given, bayesian=bayesian)
+    if samples or searches:
+        fit = _found(step, session, posterior, given, initial, samples=samples, bayesian=bayesian)
     else:
         if hessian is None and options.text("mode_file") and options.number("cova_compute", 1):
             hessian = hessian_at(posterior, start)
@@ -64,6 +62,33 @@ def estimate_at(step: Step, session: Session, posterior: QuasiPosterior) -> Outp
         notes=[*notes, *_methods(fit, searches, bayesian), *fit.notes],
         effects=_effects(result, bayesian),
     )
+
+
+def _found(
+    step: Step,
+    session: Session,
+    posterior: QuasiPosterior,
+    start: Params | None,
+    initial: float,
+    *,
+    samples: bool,
+    bayesian: bool,
+) -> Fit | ModeFit:
+    """The draws or the mode, unless an interrupted run has left them."""
+
+    def compute() -> Fit | ModeFit:
+        if samples:
+            return estimate(posterior, session.key, start=start, progress=False)
+        return fit_at_mode(posterior, session.key, start, bayesian=bayesian)
+
+    # The files and the seed decide what a command is asked. The figures also cover what a file's MATLAB finds out
+    # without reading, such as whether some file exists. Their last digits differ between machines.
+    figures = [f"{value:.9e}" for value in (initial, *(start or {}).values())]
+    place = [step.line.number, session.position, len(session.fits), posterior.names, samples, bayesian]
+    fit, _ = session.keeper.estimate(step.assembler.file.stem, [place, figures], compute)
+    if isinstance(fit, Fit):
+        _warn_of_bounds(step, fit)
+    return fit
 
 
 def checked_start(step: Step, *, moves: bool) -> StartingValues:

@@ -16,11 +16,12 @@ from qbjax.modfile.steps import Effects, Step
 from qbjax.modfile.support.entries import REFUSED
 from qbjax.report.command_result import CommandResult
 from qbjax.report.records import plain
+from qbjax.report.resuming import Keeper, Request, keeping
 from qbjax.report.run import Run
-from qbjax.report.storage import check_destination, save
 from qbjax.results.errors import InputError, check_names, check_seed, warn
 from qbjax.results.status import Code, Status
 from qbjax.runtime import progress as bar
+from qbjax.runtime.inputs import noting
 from qbjax.runtime.parameters import Params, as_finite_scalars
 from qbjax.tables.text import PathLike
 
@@ -48,7 +49,8 @@ def run_mod(
     path : str or Path
         The `.mod` file.
     out : str or Path, optional
-        A folder for the report, `results.json` and the draws. Without one, nothing is written.
+        A folder for the report, `results.json` and the draws. Without one, nothing is written. Each estimate is kept
+        there as it ends, so after an interruption the same call does not compute it again.
     macros : dict, optional
         Values of macro variables, as with Dynare's `-D`.
     parameters : dict of str to float, optional
@@ -65,6 +67,11 @@ def run_mod(
     Run
         Its `commands` has the results of each command, and its `fits` those of each estimation.
 
+    Raises
+    ------
+    SaveError
+        If the finished run cannot be written to `out`. The error holds it, and names the folder that has a copy.
+
     Examples
     --------
     >>> import qbjax as qb
@@ -80,20 +87,22 @@ def run_mod(
     """
     seed = check_seed(seed)
     given = {name: float(value) for name, value in as_finite_scalars(parameters or {}).items()}
-    program = ModProgram.read(path, macros, Replacements(given))
-    declared = program.assembler.blocks.declarations
-    check_names(given, [*declared.names("parameter"), *(f"stderr_{e}" for e in declared.names("shock"))], "parameter")
-    if out is not None:
-        check_destination(Path(out), overwrite=overwrite)
-    return _Runner(program, seed, out, overwrite, progress, (program.assembler.file.resolve(),)).run()
+    with noting() as inputs:
+        program = ModProgram.read(path, macros, Replacements(given))
+        declared, file = program.assembler.blocks.declarations, program.assembler.file
+        known = [*declared.names("parameter"), *(f"stderr_{e}" for e in declared.names("shock"))]
+        check_names(given, known, "parameter")
+        with keeping(out, Request(file, seed, macros or {}, given), inputs, overwrite=overwrite) as keeper:
+            run = _Runner(program, seed, keeper, progress, (file.resolve(),)).run()
+            keeper.finish(run)
+    return run
 
 
 @dataclasses.dataclass
 class _Runner:
     program: ModProgram
     seed: int
-    out: PathLike | None
-    overwrite: bool
+    keeper: Keeper
     progress: bool
     open_files: tuple[Path, ...]
     """This file, and those whose `model_comparison` runs it."""
@@ -101,7 +110,7 @@ class _Runner:
     said: set[str] = dataclasses.field(default_factory=set)
 
     def __post_init__(self) -> None:
-        self.session = Session(self.seed, self._run_other)
+        self.session = Session(self.seed, self._run_other, self.keeper)
 
     def run(self) -> Run:
         self.program.run(self._carry_out, self.seed)
@@ -112,27 +121,23 @@ class _Runner:
         self._say(self.program.ledger.notices)
         refused = [line for line in self.program.ledger.lines if f"[{REFUSED}" in line]
         if refused and self.progress:
-            print("\nRefused lines", *(f"  {line}" for line in refused[:20]), sep="\n", flush=True)
-        return self._saved()
+            bar.show("\n  ".join(["\nRefused lines", *refused[:20]]))
+        return self._so_far()
 
     def _run_other(self, file: Path) -> Run:
         if file.resolve() in self.open_files:
             raise InputError(f"{file.name} compares itself with the file that runs it. Keep one model_comparison.")
         program = ModProgram.read(file, None, Replacements())
-        return _Runner(program, self.seed, None, False, False, (*self.open_files, file.resolve())).run()
+        return _Runner(program, self.seed, self.keeper, False, (*self.open_files, file.resolve())).run()
 
-    def _saved(self) -> Run:
-        run = Run(
+    def _so_far(self) -> Run:
+        return Run(
             dict(self.session.fits),
             title=self.program.assembler.file.name,
             seed=self.seed,
             commands=tuple(self.results),
             skipped=self.program.ledger.lines,
         )
-        if self.out is not None:
-            save(run, self.out, overwrite=self.overwrite)
-            self.overwrite = True
-        return run
 
     def _say(self, notices: Any) -> list[str]:
         """Warn of those that are new."""
@@ -169,9 +174,9 @@ class _Runner:
         self.results.append(result)
         silent = (setting := step.options.settings.get("noprint")) is not None and not setting.is_off
         if self.progress and not (silent and step.word not in keywords.ESTIMATING):
-            print(f"\n{result!r}", flush=True)
-        if len(self.session.fits) > estimates:
-            self._saved()  # what took long is kept, whatever happens later
+            bar.show(f"\n{result!r}")
+        if len(self.session.fits) > estimates and len(self.open_files) == 1:
+            self.keeper.save_so_far(self._so_far())  # what took long is kept, whatever happens later
         effects = output.effects if output.tables or output.status.ok else self._lost(step)
         if step.word == "stoch_simul":
             info = _DYNARES_INFO.get(output.status.name, _no_result(step))

@@ -1,12 +1,13 @@
 """An experiment on disk: `experiment.json`, and a file for each finished chunk in a folder for each design."""
 
+import contextlib
 import hashlib
 import io
 import json
 import uuid
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +17,12 @@ from qbjax.montecarlo._identity import Identity, check_same
 from qbjax.montecarlo._outputs import Outcomes
 from qbjax.results.errors import InputError, warn
 from qbjax.results.status import Code, Status
-from qbjax.runtime.files import write_whole
+from qbjax.runtime import locks
+from qbjax.runtime.files import cause_of, clear_abandoned_parts, write_whole
 
 FORMAT_VERSION = 1
 
-_MANIFEST = "experiment.json"
+_MANIFEST, _LOCK = "experiment.json", ".experiment.lock"
 
 
 class Checkpoints:
@@ -52,18 +54,36 @@ class Checkpoints:
 
     @classmethod
     def begin(cls, folder: Path, seed: int, identities: Mapping[str, Identity], replications: int) -> "Checkpoints":
-        """Start, or resume if the seed and each design of the same name are unchanged. Nothing saved is removed."""
+        """Start, or resume if the seed and each design of the same name are unchanged. Nothing saved is removed.
+
+        Several jobs may begin in one folder at once. Each reads and replaces the manifest under a lock.
+        """
+        with _writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            with locks.briefly(folder / _LOCK):
+                saved, doubts = cls._extend(folder, seed, identities, replications)
+            for place in (folder, *map(saved._place, identities)):
+                clear_abandoned_parts(place)
+        for doubt in doubts:
+            warn(doubt)
+        return saved
+
+    @classmethod
+    def _extend(
+        cls, folder: Path, seed: int, identities: Mapping[str, Identity], replications: int
+    ) -> tuple["Checkpoints", list[str]]:
+        """Also gives the notes that are new."""
         saved = cls.open(folder) if (folder / _MANIFEST).exists() else cls(folder, {"seed": seed, "designs": {}})
         if saved.seed != seed:
             raise InputError(
                 f"{folder} was run with seed {saved.seed}, not {seed}. Use that, or another folder as out=."
             )
+        known = len(saved.notes)
         for name, identity in identities.items():
             if name in saved.designs:
                 where = f"The design {name!r} in {folder.name}" if name else f"The experiment {folder.name}"
                 if (doubt := check_same(saved.designs[name], identity, where)) and doubt not in saved.notes:
                     saved.notes.append(doubt)
-                    warn(doubt)
             elif any(saved._place(name).glob("*.npz")):
                 raise InputError(
                     f"{folder} has chunks that its {_MANIFEST} does not list. Restore that file, or use another folder."
@@ -71,8 +91,8 @@ class Checkpoints:
             planned = max(saved.designs.get(name, {}).get("replications", 0), replications)
             saved.designs[name] = {"replications": planned, **identity}
         manifest = {"format_version": FORMAT_VERSION, "seed": seed, "notes": saved.notes, "designs": saved.designs}
-        _write(folder / _MANIFEST, json.dumps(manifest, indent=1).encode() + b"\n")
-        return saved
+        write_whole(folder / _MANIFEST, json.dumps(manifest, indent=1).encode() + b"\n")
+        return saved, saved.notes[known:]
 
     def _place(self, name: str) -> Path:
         return self.folder / f"chunks-{hashlib.sha256(name.encode()).hexdigest()[:12]}"
@@ -87,7 +107,8 @@ class Checkpoints:
         }
         arrays |= {f"output_{k}": chunk.values[output] for k, output in enumerate(outputs)}
         np.savez(content := io.BytesIO(), **arrays)
-        _write(self._place(name) / f"{chunk.indices[0]:09d}-{uuid.uuid4().hex[:8]}.npz", content.getvalue())
+        with _writing(self.folder):
+            write_whole(self._place(name) / f"{chunk.indices[0]:09d}-{uuid.uuid4().hex[:8]}.npz", content.getvalue())
 
     def chunks(self, name: str) -> list[Outcomes]:
         """A damaged file is passed over, so a resumed run makes its replications again."""
@@ -109,10 +130,11 @@ class Checkpoints:
         return found
 
 
-def _write(file: Path, content: bytes) -> None:
+@contextlib.contextmanager
+def _writing(folder: Path) -> Iterator[None]:
     try:
-        write_whole(file, content)
+        yield
     except OSError as error:
         raise InputError(
-            f"Cannot write to {file.parent}: {error.strerror}. Free some space and resume, or choose another folder."
+            f"Cannot write to {folder}: {cause_of(error)}. Free some space and resume, or choose another folder."
         ) from None

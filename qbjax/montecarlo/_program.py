@@ -1,7 +1,6 @@
 """Traces a replication once, and compiles it for chunks that fit the memory budget."""
 
 import dataclasses
-import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -15,6 +14,7 @@ from qbjax.montecarlo._designs import is_data, ordered, own_rows
 from qbjax.montecarlo._outputs import Outcomes, flatten
 from qbjax.results.errors import InputError
 from qbjax.runtime.compilation import Mapped
+from qbjax.runtime.memory import host_limit
 from qbjax.runtime.user_code import operations, trace
 
 Replicate = Callable[[PRNGKeyArray, Any], Any]
@@ -23,7 +23,6 @@ _CPU_BUDGET = 2e9
 _CPU_ROWS = 128  # on a device; more gain nothing, and would make checkpoints rare
 _ACCELERATOR_ROWS = 8192
 _LIVE_ARRAYS = 8  # a first guess, in units of the largest; the compiler then gives the true figure
-_UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
 
 def replication_key(seed: int, index: int) -> PRNGKeyArray:
@@ -58,15 +57,6 @@ def replication_key(seed: int, index: int) -> PRNGKeyArray:
     return jax.random.fold_in(jax.random.key(seed), index)
 
 
-def parse_memory(memory: float | str | None) -> float | None:
-    if memory is None:
-        return None
-    match = re.fullmatch(r"(\d+\.?\d*(?:e\+?\d+)?) ?([kmgt]i?)?b?", str(memory).strip().lower())
-    if not match or not float(match[1]):
-        raise InputError(f'memory must be a number of bytes, or a size such as "4GB", not {memory!r}.')
-    return float(match[1]) * _UNITS[match[2] or ""]
-
-
 def most_rows() -> int:
     """The replications that this process would run at once, memory allowing."""
     return jax.local_device_count() * (_CPU_ROWS if jax.default_backend() == "cpu" else _ACCELERATOR_ROWS)
@@ -74,7 +64,7 @@ def most_rows() -> int:
 
 def _default_budget() -> float:
     limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in jax.local_devices()]
-    return 0.7 * sum(limits) if all(limits) else _CPU_BUDGET
+    return 0.7 * sum(limits) if all(limits) else min(_CPU_BUDGET, 0.7 * host_limit()[0])
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,9 +13,10 @@ from qbjax.montecarlo._designs import check_rows
 from qbjax.montecarlo._experiment import Experiment, describe_failures
 from qbjax.montecarlo._identity import identify
 from qbjax.montecarlo._outputs import Outcomes, merge
-from qbjax.montecarlo._program import Job, Programs, Replicate, most_rows, parse_memory
-from qbjax.results.errors import InputError, check_count, check_seed, warn
+from qbjax.montecarlo._program import Job, Programs, Replicate, most_rows
+from qbjax.results.errors import InputError, SaveError, check_count, check_seed, warn
 from qbjax.runtime import progress as bar
+from qbjax.runtime.memory import check_memory, parse_size
 
 Folder = str | os.PathLike[str]
 
@@ -145,7 +146,9 @@ def sweep(
     check_rows(dict(designs), replications)
     if client is not None:
         check_client(client)
-    programs = Programs(Job(function, dict(designs), int(seed), parse_memory(memory)))
+    programs = Programs(
+        Job(function, dict(designs), int(seed), None if memory is None else parse_size(memory, "memory"))
+    )
 
     with bar.showing(progress):
         _check_outputs(programs, replications)
@@ -159,16 +162,22 @@ def sweep(
         }
         missing = {name: indices for name, indices in missing.items() if len(indices)}
         total, left = replications * len(designs), sum(map(len, missing.values()))
+
+        def so_far() -> Experiment:
+            merged, notes = tuple(merge(parts[name], replications) for name in designs), saved.notes if saved else ()
+            return Experiment(int(seed), merged, tuple(designs), (replications,) * len(designs), tuple(notes))
+
         for name, outcomes in _chunks(programs, missing, replications, chunk, client):
-            if saved:
-                saved.save(name, outcomes)
             parts[name].append(outcomes)
+            try:
+                if saved:
+                    saved.save(name, outcomes)
+            except InputError as error:
+                advice = "The earlier chunks are saved, and this error's result has all the replications so far."
+                raise SaveError(f"{error} {advice}", so_far(), cause=str(error)) from None
             left -= len(outcomes.indices)
             bar.report(f"{total - left} of {total} replications", 1 - left / total)
-    merged = tuple(merge(parts[name], replications) for name in designs)
-    result = Experiment(
-        int(seed), merged, tuple(designs), (replications,) * len(designs), tuple(saved.notes) if saved else ()
-    )
+    result = so_far()
     if failed := describe_failures(result):
         warn(failed)
     return result
@@ -177,7 +186,11 @@ def sweep(
 def _check_outputs(programs: Programs, replications: int) -> None:
     """This traces every design, so a mistake in the last one shows before any work."""
     traced = [programs[name] for name in programs.job.designs]
-    if (size := replications * sum(program.output_bytes for program in traced)) > traced[0].budget:
+    size = replications * sum(program.output_bytes for program in traced)
+    # Each output is held in its chunk and in the merged result, and so is the replication's index.
+    numbers = 2 * (size // 8 + replications * len(traced))
+    check_memory(numbers, f"The outputs of {replications:,} replications", "Ask for fewer, or return summaries.")
+    if size > traced[0].budget:
         raise InputError(
             f"The outputs of all replications would take {size / 1e6:.0f} MB, which is over the memory budget. Return "
             "summaries rather than draws or data, or raise memory=."

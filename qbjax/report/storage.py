@@ -3,8 +3,7 @@
 import contextlib
 import hashlib
 import json
-import os
-import tempfile
+import shutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,13 +11,16 @@ from typing import Any
 import xarray as xr
 
 from qbjax.report.command_result import read_command, write_command
+from qbjax.report.destination import aside_in, cannot_write, claimed
 from qbjax.report.inference_records import read_inference, write_inference
 from qbjax.report.mode_records import read_mode_fit, write_mode_fit
 from qbjax.report.page import render
 from qbjax.report.records import plain, read_fit, write_fit
 from qbjax.report.run import Run, ranking_of
 from qbjax.results.display import distinct
-from qbjax.results.errors import InputError
+from qbjax.results.errors import InputError, SaveError
+from qbjax.runtime import locks
+from qbjax.runtime.files import write_bytes
 from qbjax.tables.text import PathLike
 from qbjax.workflows.fit import Fit
 from qbjax.workflows.mode_fit import ModeFit
@@ -27,20 +29,24 @@ FORMAT_VERSION = 2
 """It adds a Dynare file's commands, and models without draws. A run with neither is written in version 1."""
 
 _RESULTS, _REPORT = "results.json", "report.html"
+_RENAMING = ".qbjax-renaming"
+_LONGEST_WAIT = 30  # seconds, for another process that is saving to the same folder
 
 
-def check_destination(folder: Path, *, overwrite: bool) -> None:
-    """Refuse a folder that holds a run or cannot be written, so that a long computation is not wasted."""
-    if not overwrite and any((folder / name).exists() for name in (_RESULTS, _REPORT)):
+def check_vacant(folder: Path) -> None:
+    if any((folder / name).exists() for name in (_RESULTS, _REPORT)):
         raise InputError(
             f"{folder} already holds a run. Choose another folder, or replace it with --overwrite "
             "(overwrite=True in Python)."
         )
-    existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+
+
+def digest_of_results(folder: Path) -> str | None:
+    """It tells one saved run from another."""
     try:
-        tempfile.TemporaryFile(dir=existing).close()
-    except OSError as error:
-        raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another folder.") from None
+        return _digest(folder / _RESULTS)
+    except OSError:
+        return None
 
 
 def save(run: Run | Mapping[str, Fit], folder: PathLike, *, overwrite: bool = False) -> None:
@@ -59,6 +65,11 @@ def save(run: Run | Mapping[str, Fit], folder: PathLike, *, overwrite: bool = Fa
     overwrite : bool, default False
         Whether to replace a run that the folder already holds. Otherwise that is an error.
 
+    Raises
+    ------
+    SaveError
+        If the folder is full, read-only or taken. The error holds the run as its `result`.
+
     Examples
     --------
     >>> import qbjax as qb
@@ -73,29 +84,50 @@ def save(run: Run | Mapping[str, Fit], folder: PathLike, *, overwrite: bool = Fa
     ['baseline.nc', 'report.html', 'results.json']
     """
     run, folder = run if isinstance(run, Run) else Run(dict(run) if isinstance(run, Mapping) else run), Path(folder)
-    check_destination(folder, overwrite=overwrite)
+    page = render(run).encode()
+    try:
+        with claimed(folder, wait=_LONGEST_WAIT):
+            _replace(run, page, folder, overwrite=overwrite)
+    except (OSError, InputError) as error:
+        cause = cannot_write(folder, error) if isinstance(error, OSError) else str(error)
+        advice = "Nothing is lost: qb.save(sys.last_value.result, folder) saves the run that this error holds."
+        raise SaveError(f"{cause} {advice}", run, cause=cause) from None
+
+
+def save_without_report(run: Run, folder: Path) -> None:
+    """In a folder that nothing else uses. `load` refuses what an interruption leaves, and a failure leaves nothing."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        replaced = _draws_files(folder)
-        with tempfile.TemporaryDirectory(prefix=".writing-", dir=folder) as aside:
+        _write(run, folder, [], {})
+    except OSError:
+        shutil.rmtree(folder, ignore_errors=True)
+        raise
+
+
+def _replace(run: Run, page: bytes, folder: Path, *, overwrite: bool) -> None:
+    if not overwrite:
+        check_vacant(folder)
+    with aside_in(folder) as aside:
+        write_bytes(aside / _REPORT, page)
+        while True:
+            before, replaced = digest_of_results(folder), _draws_files(folder)
             taken = [file.stem for file in folder.glob("*.nc")]
-            names = _write(run, Path(aside), taken, {_digest(folder / name): name for name in replaced})
-            for name in names:
-                with (Path(aside) / name).open("rb+") as stream:
-                    os.fsync(stream.fileno())
-            check_destination(folder, overwrite=overwrite)
-            for name in names:
-                (Path(aside) / name).replace(folder / name)
-        for name in replaced.difference(names):
-            (folder / name).unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"Cannot write to {folder}: {error.strerror or error}. Free some space, or choose another."
-        ) from None
+            draws = _write(run, aside, taken, {_digest(folder / name): name for name in replaced})
+            # On a disk whose locks do not reach other machines, another job may have saved since we claimed the folder.
+            with locks.briefly(folder / _RENAMING):
+                if not overwrite:
+                    check_vacant(folder)
+                if digest_of_results(folder) != before:
+                    continue
+                for name in (*draws, _REPORT, _RESULTS):
+                    (aside / name).replace(folder / name)
+                for name in replaced.difference(draws):
+                    (folder / name).unlink(missing_ok=True)
+                return
 
 
 def _write(run: Run, folder: Path, taken: list[str], earlier: dict[str, str]) -> list[str]:
-    """Draws that are as in the `earlier` files, which it has by their digests, keep their names."""
+    """Gives the draws' files. Those that are as the `earlier` ones, which it has by their digests, keep their names."""
     stems = distinct(run.fits, r"[^\w=.+-]|^[.-]", taken, fold_case=True)
     ranking = ranking_of(run).drop(columns=["log_qml", "se", "method", "status"]).T.to_dict() if run.fits else {}
     version = FORMAT_VERSION if run.commands or any(isinstance(fit, ModeFit) for fit in run.fits.values()) else 1
@@ -105,13 +137,13 @@ def _write(run: Run, folder: Path, taken: list[str], earlier: dict[str, str]) ->
             models[name] = write_mode_fit(fit) | ranking[name]
             continue
         record, tree = write_fit(fit)
-        file = folder / f"{stems[name]}.nc"
         tree.attrs["format_version"] = version
-        tree.to_netcdf(file, engine="h5netcdf")
-        if (same := earlier.pop(_digest(file), None)) is not None:
-            file = file.rename(folder / same)
+        content = tree.to_netcdf(engine="h5netcdf")  # in memory, since HDF5 crashes the process if a write fails
+        digest = hashlib.sha256(content).hexdigest()
+        file = folder / earlier.pop(digest, f"{stems[name]}.nc")
+        write_bytes(file, content)
         first = {key: record[key] for key in ("log_qml", "se")}
-        models[name] = first | ranking[name] | record | {"draws": file.name, "sha256": _digest(file)}
+        models[name] = first | ranking[name] | record | {"draws": file.name, "sha256": digest}
         if name in run.inference:
             models[name]["inference"] = write_inference(run.inference[name])
     about = {name: getattr(run, name) for name in ("title", "credit", "seed", "versions", "failures")}
@@ -119,9 +151,8 @@ def _write(run: Run, folder: Path, taken: list[str], earlier: dict[str, str]) ->
     results = {"format_version": version, **about, "reference": reference, "models": models}
     if run.commands:
         results |= {"commands": list(map(write_command, run.commands)), "skipped": run.skipped}
-    (folder / _REPORT).write_text(render(run), encoding="utf-8")
-    (folder / _RESULTS).write_text(json.dumps(plain(results), indent=1, allow_nan=False) + "\n", encoding="utf-8")
-    return [*(model["draws"] for model in models.values() if model["draws"]), _REPORT, _RESULTS]
+    write_bytes(folder / _RESULTS, (json.dumps(plain(results), indent=1, allow_nan=False) + "\n").encode())
+    return [model["draws"] for model in models.values() if model["draws"]]
 
 
 def _digest(file: Path) -> str:

@@ -1,4 +1,4 @@
-"""The package's exception and warning, and the checks of names and numbers that raise the exception."""
+"""The package's exceptions and warning, and the checks of names and numbers that raise them."""
 
 import difflib
 import inspect
@@ -6,6 +6,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 _MOST_NAMES_LISTED = 40
 
@@ -22,6 +23,37 @@ class InputError(ValueError):
     ...     print(error)
     Uniform(lower=1, upper=0) is impossible: lower must be below upper.
     """
+
+
+class SaveError(InputError):
+    """Results could not be written, as on a full disk. It is an `InputError` that holds them, so they are not lost.
+
+    In a notebook, an error that was not caught is `sys.last_value`.
+
+    Attributes
+    ----------
+    result : Run or Experiment
+        The run, for `qb.save` to write elsewhere, or an experiment's replications so far.
+    cause : str
+        The message, without its advice on where the results are.
+
+    Examples
+    --------
+    >>> import qbjax as qb
+    >>> from pathlib import Path
+    >>> _ = Path("ar.mod").write_text("var y; varexo e; model(linear); y = 0.5*y(-1) + e; end; steady;")
+    >>> run = qb.run_mod("ar.mod", progress=False)
+    >>> try:
+    ...     qb.save(run, "ar.mod/results")
+    ... except qb.SaveError as error:
+    ...     qb.save(error.result, "results")
+    >>> qb.load("results").commands[0].command
+    'steady'
+    """
+
+    def __init__(self, message: str, result: Any = None, *, cause: str = "") -> None:
+        super().__init__(message)
+        self.result, self.cause = result, cause or message
 
 
 class QbjaxWarning(UserWarning):

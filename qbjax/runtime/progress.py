@@ -5,6 +5,7 @@ import contextvars
 import importlib.util
 import sys
 from collections.abc import Iterator
+from typing import TextIO
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
@@ -32,7 +33,13 @@ def showing(enabled: bool, title: str = "") -> Iterator[None]:
 
 def log(line: str) -> None:
     # A progress bar takes over sys.stderr, and prints what is written there above itself.
-    print(line, file=sys.stderr, flush=True)
+    show(line, sys.stderr)
+
+
+def show(text: str, stream: TextIO | None = None) -> None:
+    """Print, by default to the standard output. A log file on a full disk must not end the work."""
+    with contextlib.suppress(OSError):
+        print(text, file=stream, flush=True)
 
 
 def report(activity: str, fraction: float = 0.0) -> None:

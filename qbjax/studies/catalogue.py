@@ -1,9 +1,9 @@
 """Finding a study: a file, or a bundled study by name."""
 
-import shutil
 from pathlib import Path
 
 from qbjax.results.errors import InputError, check_names, nearest
+from qbjax.runtime.files import remove, write_whole
 
 _FOLDER = Path(__file__).parent / "bundled"
 
@@ -29,9 +29,10 @@ def copy_study(name: str, folder: Path) -> Path:
     if taken := [file.name for file in files if (folder / file.name).exists()]:
         raise InputError(f"{folder} already has {', '.join(taken)}. Choose another folder.")
     try:
-        folder.mkdir(parents=True, exist_ok=True)
         for file in files:
-            shutil.copyfile(file, folder / file.name)
+            write_whole(folder / file.name, file.read_bytes())
     except OSError as error:
+        for file in files:  # half a study would stand in the way of the next try
+            remove(folder / file.name)
         raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another folder.") from None
     return folder / f"{name}.toml"

@@ -4,7 +4,6 @@ import dataclasses
 import hashlib
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed
-from pathlib import Path
 
 import jax
 from jaxtyping import PRNGKeyArray
@@ -14,11 +13,12 @@ from qbjax.criteria.moments.minimum_distance import MinimumDistance
 from qbjax.posterior.given_point import usable_start
 from qbjax.posterior.mode import find_mode
 from qbjax.posterior.quasi_posterior import QuasiPosterior, with_priors
+from qbjax.report.resuming import Keeper, Request, keeping
 from qbjax.report.run import Run
-from qbjax.report.storage import check_destination, save
 from qbjax.results.display import heading_of
 from qbjax.results.errors import InputError
 from qbjax.runtime import progress as bar
+from qbjax.runtime.inputs import noting
 from qbjax.runtime.lapack_guard import single_threaded_blas
 from qbjax.studies.catalogue import find_study
 from qbjax.studies.composite import NAME as COMPOSITE
@@ -49,7 +49,8 @@ def run_study(
     study : str or Path
         A TOML file, or the name of a bundled study such as "us-frictions".
     out : str or Path, optional
-        A folder for the run and its report. Without one, nothing is saved.
+        A folder for the run and its report. Without one, nothing is saved. Each model is kept there as it ends, so
+        after an interruption the same call estimates only the others.
     seed : int, optional
         A seed that replaces the study's.
     variants : sequence of str, optional
@@ -63,6 +64,11 @@ def run_study(
     -------
     Run
         The fits by name, their ranking, and any classical inference that the study asks for.
+
+    Raises
+    ------
+    SaveError
+        If the finished run cannot be written to `out`. The error holds it, and names the folder that has a copy.
 
     Examples
     --------
@@ -87,13 +93,19 @@ def run_study(
     >>> round(run["baseline"].mode.params["rho"], 2)
     0.5
     """
-    plan = read_study(find_study(str(study))).adapted(seed, variants)
-    if out is not None:
-        check_destination(Path(out), overwrite=overwrite)
-    return _run(plan, out, overwrite, not progress)
+    file = find_study(str(study))
+    with noting() as inputs:
+        plan = read_study(file).adapted(seed, variants)
+        request = Request(file, seed, variants=None if variants is None else tuple(plan.variants))
+        with keeping(out, request, inputs, overwrite=overwrite) as keeper:
+            run = _run(plan, keeper, not progress)
+            with bar.showing(progress and out is not None):
+                bar.report("Writing the report")
+                keeper.finish(run)
+    return run
 
 
-def _run(study: Study, out: PathLike | None, overwrite: bool, quiet: bool) -> Run:
+def _run(study: Study, keeper: Keeper, quiet: bool) -> Run:
     """The estimates are saved before any inference starts, since that takes long."""
     announce = (lambda _: None) if quiet else bar.log
     for_target, for_models = jax.random.split(jax.random.key(study.seed))
@@ -103,15 +115,19 @@ def _run(study: Study, out: PathLike | None, overwrite: bool, quiet: bool) -> Ru
         jobs = (jobs if composite.alone else {}) | {COMPOSITE: composite.posterior(posteriors)}
     outcomes: dict[str, Fit | str] = {}
 
-    def estimate_one(name: str) -> None:
+    def compute(name: str) -> Fit:
         key = _key_for(for_models, name)
+        if name == first:
+            pool.submit(_compile_ahead, jobs[first], study.estimation.get("starts", 20))
+        if composite is not None and name == COMPOSITE:
+            return composite.estimate(jobs[name], posteriors, key)
+        start = usable_start(jobs[name], study.variants[name].start)
+        return estimate(jobs[name], key, progress=False, start=start, **study.estimation)
+
+    def estimate_one(name: str) -> None:
         try:
-            if composite is not None and name == COMPOSITE:
-                fit = composite.estimate(jobs[name], posteriors, key)
-            else:
-                start = usable_start(jobs[name], study.variants[name].start)
-                fit = estimate(jobs[name], key, progress=False, start=start, **study.estimation)
-            outcomes[name], line = fit, heading_of(fit)
+            fit, is_resumed = keeper.estimate(name, (), lambda: compute(name))
+            outcomes[name], line = fit, heading_of(fit) + " (from the interrupted run)" * is_resumed
         except InputError as error:
             outcomes[name] = line = str(error)
         announce(f"[{len(outcomes)}/{len(jobs)}] {name}: {line}")
@@ -122,7 +138,6 @@ def _run(study: Study, out: PathLike | None, overwrite: bool, quiet: bool) -> Ru
     first, *others = jobs
     others.sort(key=lambda name: composite is None or name != COMPOSITE)
     with single_threaded_blas(), ThreadPoolExecutor(2) as pool:
-        pool.submit(_compile_ahead, jobs[first], study.estimation.get("starts", 20))
         with bar.showing(not quiet, first):
             estimate_one(first)
         with bar.showing(not quiet, "Variants"):
@@ -132,9 +147,11 @@ def _run(study: Study, out: PathLike | None, overwrite: bool, quiet: bool) -> Ru
     if not fits:
         raise InputError(f"No model could be estimated. {next(iter(failures.values()))}")
     run = Run(fits, title=study.title, credit=study.credit, seed=study.seed, failures=failures)
-    _save(run, out, overwrite, quiet)
     if (settings := study.inference) is None:
         return run
+    with bar.showing(not quiet):
+        bar.report("Saving the estimates")
+        keeper.save_so_far(run)
     announce("Classical inference")
     for_inference = jax.random.fold_in(for_models, 0)
     problems = {
@@ -144,21 +161,11 @@ def _run(study: Study, out: PathLike | None, overwrite: bool, quiet: bool) -> Ru
     }
     with bar.showing(not quiet, "Inference"):
         found = settings.infer(problems, for_inference)
-    run = dataclasses.replace(
+    return dataclasses.replace(
         run,
         inference={name: result for name, result in found.items() if isinstance(result, Inference)},
         failures=failures | {name: why for name, why in found.items() if isinstance(why, str)},
     )
-    _save(run, out, True, quiet)
-    return run
-
-
-def _save(run: Run, out: PathLike | None, overwrite: bool, quiet: bool) -> None:
-    if out is None:
-        return
-    with bar.showing(not quiet):
-        bar.report("Writing the report")
-        save(run, out, overwrite=overwrite)
 
 
 def _posteriors(

@@ -9,6 +9,7 @@ import zlib
 from pathlib import Path
 
 from qbjax.results.errors import InputError, nearest
+from qbjax.runtime import inputs
 
 PathLike = str | os.PathLike[str]
 
@@ -48,6 +49,7 @@ def read_bytes(path: PathLike, *, limit_mb: int, kind: str) -> bytes:
         raise InputError(
             f"The {kind} {path} is larger than the limit of {limit_mb} MB. Check that it is the right file."
         )
+    inputs.note(file, content)
     return content
 
 

@@ -120,11 +120,11 @@ def test_a_run_is_replaced_only_on_request_and_never_by_half(tmp_path, monkeypat
     with pytest.raises(qb.InputError, match="--overwrite"):
         qb.save(fits(), tmp_path)
 
-    def full_disk(run):
+    def full_disk(file, content):
         raise OSError(28, "No space left on device")
 
     with monkeypatch.context() as patch, pytest.raises(qb.InputError, match="No space"):  # noqa: PT012
-        patch.setattr(storage, "render", full_disk)
+        patch.setattr(storage, "write_bytes", full_disk)
         qb.save(fits(), tmp_path, overwrite=True)
     assert {file.name: file.read_bytes() for file in tmp_path.iterdir()} == before
 

@@ -1,0 +1,170 @@
+"""An interrupted job keeps its finished estimates, and only the same job reuses them."""
+
+import errno
+import json
+import os
+import shutil
+import signal
+
+import pytest
+from typer.testing import CliRunner
+
+import qbjax as qb
+from qbjax.cli import app
+from qbjax.commands import estimating
+from qbjax.report import resuming, storage
+from qbjax.studies import runner
+from tests import processes
+from tests.commands.test_run_mod import PRIOR, write
+from tests.problems import DATA
+
+FILES = {
+    "m.mod": "var y; varexo e; parameters rho; rho = 0.5; model(linear); y = rho*y(-1) + e; end;\n"
+    "shocks; var e; stderr 1; end;\n",
+    "responses.csv": "shock,variable,horizon,estimate,se\ne,y,1,0.5,0.1\ne,y,2,0.25,0.1\n",
+    "s.toml": """model = { file = "m.mod" }
+target = { file = "responses.csv", nobs = 100 }
+priors.rho = { distribution = "Normal", mean = 0.5, sd = 0.1 }
+estimation = { modified = false, draws = 100, evidence = "laplace", sampler = { burn_in = 50 } }
+[variants]
+first = {}
+second = { priors.rho = { distribution = "Normal", mean = 0.4, sd = 0.1 } }
+""",
+}
+
+KILLED = """
+from qbjax.cli import app
+from qbjax.runtime import devices
+from qbjax.studies import runner
+qb.configure(cpu_devices=2)
+devices.configure = lambda: None
+calls = iter([runner.estimate, die])
+runner.estimate = lambda *arguments, **options: next(calls)(*arguments, **options)
+app(["run", "s.toml"])
+"""
+
+
+@pytest.fixture
+def study(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, text in FILES.items():
+        (tmp_path / name).write_text(text)
+    return tmp_path
+
+
+def counted(monkeypatch, module, name, *, stop_after=None, function=None):
+    """The calls of a function. The one after `stop_after` is interrupted, as by Ctrl-C."""
+    calls, function = [], function or getattr(module, name)
+
+    def call(*arguments, **options):
+        if len(calls) == stop_after:
+            raise KeyboardInterrupt
+        calls.append(arguments)
+        return function(*arguments, **options)
+
+    monkeypatch.setattr(module, name, call)
+    return calls
+
+
+def contents(folder):
+    return {file.name: file.read_bytes() for file in folder.iterdir()}
+
+
+@pytest.mark.slow
+def test_a_killed_study_resumes_and_gives_the_files_of_an_uninterrupted_one(study, monkeypatch):
+    status, _, errors = processes.finish(study, KILLED)
+    assert status == -signal.SIGKILL, errors
+    (kept,) = study.glob("runs/s/.unfinished/*/results.json")
+    assert list(qb.load(kept).fits) == ["first"]
+
+    calls = counted(monkeypatch, runner, "estimate")
+    monkeypatch.setattr("qbjax.runtime.devices.configure", lambda: None)
+    other = CliRunner().invoke(app, ["run", "s.toml", "--seed", "0"])  # the study's own seed, but another request
+    assert (other.exit_code, len(calls)) == (0, 2), other.stderr
+    resumed = CliRunner().invoke(app, ["run", "s.toml"])
+    assert (resumed.exit_code, len(calls)) == (0, 3), resumed.stderr
+    assert "Resuming the interrupted run in runs/s\n" in resumed.stderr
+    assert contents(study / "runs" / "s") == contents(study / "runs" / "s-2")
+
+
+@pytest.fixture
+def interrupted(study, monkeypatch):
+    """It stopped after one of its two models. A stored fit stands in for each estimate, and the calls are counted."""
+    fit = qb.load(DATA / "run-1")["matched"]
+    monkeypatch.setattr(runner, "find_mode", lambda *_, **__: None)
+    monkeypatch.setattr(storage, "render", lambda _: "")
+    counted(monkeypatch, runner, "estimate", stop_after=1, function=lambda *_, **__: fit)
+    with pytest.raises(KeyboardInterrupt):
+        qb.run_study("s.toml", out="out", progress=False)
+    return counted(monkeypatch, runner, "estimate", function=lambda *_, **__: fit)
+
+
+def edit(file, old, new):
+    assert old in file.read_text()
+    file.write_text(file.read_text().replace(old, new, 1))
+
+
+def saved(folder, pattern):
+    (file,) = folder.glob(f"out/.unfinished/*/{pattern}")
+    return file
+
+
+CHANGES = {
+    "study": lambda folder, _: edit(folder / "s.toml", "sd = 0.1", "sd = 0.2"),
+    "data": lambda folder, _: edit(folder / "responses.csv", "0.25", "0.26"),
+    "model": lambda folder, _: edit(folder / "m.mod", "stderr 1", "stderr 2"),
+    "code": lambda _, patch: patch.setattr(resuming, "code_digest", lambda: "another release"),
+    "damage": lambda folder, _: saved(folder, "*.nc").write_bytes(b""),
+    "format": lambda folder, _: edit(saved(folder, "results.json"), '"format_version": 1', '"format_version": 99'),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_stale_or_damaged_estimate_is_not_reused(study, interrupted, monkeypatch, change):
+    CHANGES[change](study, monkeypatch)
+    qb.run_study("s.toml", out="out", progress=False)
+    assert len(interrupted) == 2
+
+
+def test_another_seed_starts_afresh_and_a_copy_of_the_folder_resumes(study, interrupted):
+    assert json.loads((study / "out" / ".unfinished" / "job.json").read_text())["format_version"] == 1
+    shutil.copytree("out", "copy")
+    qb.run_study("s.toml", out="out", seed=1, progress=False)
+    assert len(interrupted) == 2
+    assert list(qb.run_study("s.toml", out="copy", progress=False).fits) == ["first", "second"]
+    assert len(interrupted) == 3
+    assert sorted(os.listdir("copy")) == ["first.nc", "report.html", "results.json", "second.nc"]
+
+
+def test_a_disk_that_is_full_for_a_while_does_not_end_the_study(study, interrupted, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(resuming, "save_without_report", full)
+    with pytest.warns(qb.QbjaxWarning, match="not saved in out. No space left on device"):
+        qb.run_study("s.toml", out="out", progress=False)
+    assert list(qb.load("out").fits) == ["first", "second"]
+
+
+@pytest.mark.slow
+def test_a_dynare_file_resumes_after_its_finished_estimations(tmp_path, monkeypatch):
+    commands = "estimation(datafile=dat, mh_replic=0); stoch_simul(irf=2) y; phi = 0.1; estimation(mh_replic=0);"
+    file, search = write(tmp_path, PRIOR + commands), estimating.fit_at_mode
+    monkeypatch.setattr(storage, "render", lambda _: "")
+    qb.run_mod(file, out=tmp_path / "whole", progress=False)
+    counted(monkeypatch, estimating, "fit_at_mode", stop_after=1)
+    with pytest.raises(KeyboardInterrupt):
+        qb.run_mod(file, out=tmp_path / "out", progress=False)
+    assert list(qb.load(tmp_path / "out").fits) == ["m"]
+    shutil.copytree(tmp_path / "out", tmp_path / "stale")
+
+    calls = counted(monkeypatch, estimating, "fit_at_mode", function=search)
+    qb.run_mod(file, out=tmp_path / "out", progress=False)
+    assert len(calls) == 1
+    assert contents(tmp_path / "out") == contents(tmp_path / "whole")
+
+    edit(tmp_path / "dat.m", "y=[", "y=2*[")
+    with pytest.raises(qb.InputError, match="already holds a run"):
+        qb.run_mod(file, out=tmp_path / "stale", progress=False)
+    qb.run_mod(file, out=tmp_path / "stale", overwrite=True, progress=False)
+    assert len(calls) == 3
