@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from qbjax.commands.linear_model import fitting_count
 from qbjax.commands.output import Output
 from qbjax.commands.session import Session
 from qbjax.dsge.tangents import solution_tangents
@@ -70,7 +71,7 @@ def identification(step: Step, session: Session) -> Output:
     output |= _verdicts(tests, point, where) | _strength(step, point)
     if step.options.flag("advanced"):
         output |= _collinearity(step, list(params), point.system.moments(lags, correlations=correlations))
-    if (count := step.options.whole("prior_mc", 1)) > 1:
+    if (count := fitting_count(step, "prior_mc", 1, 2 * len(step.space.rows) * _has_priors(step))) > 1:
         output |= _over_the_prior(step, session, count, lags)
     return output
 

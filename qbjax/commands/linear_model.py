@@ -9,6 +9,7 @@ from qbjax.dsge.analysis.linear_solution import LinearSolution
 from qbjax.modfile.blocks import second_moment_name
 from qbjax.modfile.steps import Step
 from qbjax.results.errors import InputError
+from qbjax.runtime.memory import check_memory
 from qbjax.runtime.parameters import Params
 
 MOST_NUMBERS = 50_000_000
@@ -29,13 +30,23 @@ def solution_at(step: Step, params: Params | None = None) -> LinearSolution:
 
 
 def count(step: Step, option: str, default: int, numbers_for_each: int) -> int:
-    """An option that sets the size of a result, which must fit in memory."""
+    """An option that sets the size of a result, which is printed, drawn and saved."""
     return within_limit(step, option, step.options.whole(option, default), numbers_for_each)
+
+
+def fitting_count(step: Step, option: str, default: int, numbers_for_each: int) -> int:
+    """An option that sets the size of arrays which are not reported, so that only memory limits it."""
+    value = step.options.whole(option, default)
+    check_memory(value * numbers_for_each, f"{step.line}: {option}={value:,}", "Lower it.")
+    return value
 
 
 def within_limit(step: Step, option: str, value: int, numbers_for_each: int) -> int:
     if value > (most := MOST_NUMBERS // max(numbers_for_each, 50)):
-        raise step.line.error(f"With this model, the option {option} can be at most {most:,}. Lower it.")
+        raise step.line.error(
+            f"{option}={value:,} asks for more figures than a report can hold. With this model, the option {option} "
+            f"can be at most {most:,}. Lower it."
+        )
     return value
 
 

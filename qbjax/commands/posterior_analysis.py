@@ -28,6 +28,7 @@ from qbjax.modfile.steps import Effects, Step
 from qbjax.results.bands import Bands
 from qbjax.results.errors import InputError, warn
 from qbjax.runtime import progress
+from qbjax.runtime.memory import check_memory
 from qbjax.workflows.fit import Fit
 from qbjax.workflows.posterior_bands import parameter_draws, summarise, tabulate
 
@@ -75,6 +76,9 @@ def _over_draws(step: Step, fit: Fit, asked: list[str]) -> Output:
         tables = _moments(step, solution, variables, params) if "moments_varendo" in asked else {}
         if "bayesian_irf" in asked and (responses := responses_at(step, solution, variables)) is not None:
             tables["irfs"] = responses
+        if not done:
+            numbers = len(draws) * sum(table.size for table in tables.values())
+            check_memory(numbers, f"The tables at {len(draws):,} draws", "Lower sub_draws, irf or ar.")
         for name, table in tables.items():
             found.setdefault(name, []).append(table)
     bands = {name: summarise(tabulate((x, None) for x in tables), level, hpd=True) for name, tables in found.items()}

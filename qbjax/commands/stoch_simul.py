@@ -7,7 +7,14 @@ import numpy as np
 import pandas as pd
 
 from qbjax.commands.initial_state import stated_start
-from qbjax.commands.linear_model import by_shock, count, response_panels, responses_at, solution_at, units
+from qbjax.commands.linear_model import (
+    by_shock,
+    fitting_count,
+    response_panels,
+    responses_at,
+    solution_at,
+    units,
+)
 from qbjax.commands.moment_tables import Simulation, forecast_error_shares, simulated, theoretical
 from qbjax.commands.output import Output
 from qbjax.commands.session import Session
@@ -25,7 +32,7 @@ def stoch_simul(step: Step, session: Session) -> Output:
         return Output(solution.status)
     session.simulated = step
     output, sample = _model(step, solution), None
-    if periods := count(step, "periods", 0, len(solution.variables)):
+    if periods := fitting_count(step, "periods", 0, len(solution.variables) + 3 * len(solution.shocks)):
         sample, described = _simulation(step, session, solution, periods)
         output |= described
     if not step.options.flag("nomoments"):

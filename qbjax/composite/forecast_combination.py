@@ -25,6 +25,7 @@ from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
 from qbjax.results.errors import InputError, check_count, check_names, check_number
 from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.runtime.compilation import Polish, batched
+from qbjax.runtime.memory import check_memory
 from qbjax.runtime.parameters import Params, as_scalars
 from qbjax.workflows.comparison import compare
 from qbjax.workflows.fit import DRAWS_FOR_BANDS, Fit, spaced_draws
@@ -247,6 +248,8 @@ class _Combiner:
             kept = normals if impulses is None else normals._replace(covariance=None)
             return summarise_pool(kept, is_open, self.level, index, self.series, status)
 
+        numbers = len(futures) * DRAWS_FOR_BANDS * is_open.size * (len(self.series) + 1)
+        check_memory(numbers, f"Pooling {len(index):,} periods at {DRAWS_FOR_BANDS:,} draws", "Ask for fewer periods.")
         params = spaced_draws(self.draws)
         forecasts = [forecasts_of(model, own) for model, own in self.composite.own_params(params).items()]
         weights = members_of(self.composite).active_weights(params).reshape(len(forecasts), -1)

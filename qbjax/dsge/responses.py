@@ -12,6 +12,7 @@ from qbjax.dsge.calibrated import CalibratedModel
 from qbjax.dsge.counterpart import AsModel, Counterpart
 from qbjax.dsge.solver import DecisionRules, ShockSize
 from qbjax.results.errors import InputError, check_names, warn
+from qbjax.runtime.memory import check_memory
 from qbjax.target import Label, Target
 
 
@@ -34,11 +35,15 @@ class Responses(Counterpart):
             )
         assert target.labels is not None
         self.normalisation = tuple(target.normalisation)
-        shocks, variables, _ = zip(*target.labels, *(entry[:3] for entry in self.normalisation), strict=True)
+        shocks, variables, horizons = zip(*target.labels, *(entry[:3] for entry in self.normalisation), strict=True)
         check_names(shocks, calibrated.shocks, "shock", "the target, for this model")
         known = [*calibrated.responses.names, *calibrated.variables]
         check_names(variables, known, "response", "the target, for this model")
         check_names([size], ("sd", "unit"), "shock size")
+        numbers = (max(horizons) + 1) * len(calibrated.variables)
+        check_memory(
+            numbers, f"Responses up to horizon {max(horizons):,}", "Check the target's horizons.", on_device=True
+        )
         self.calibrated, self.as_model = calibrated, as_model
         self.labels, self.size = target.labels, size
 

@@ -22,6 +22,7 @@ from qbjax.results.status import Status
 from qbjax.runtime.array_labels import labelled
 from qbjax.runtime.compilation import compiled
 from qbjax.runtime.keys import as_key
+from qbjax.runtime.memory import check_memory
 from qbjax.runtime.parameters import replace_field
 from qbjax.statespace.moments import simulate
 
@@ -115,7 +116,9 @@ class Solution(Tabular):
             The responses at horizons 0 to `max_horizon`.
         """
         check_names([size], ("sd", "unit"), "shock size")
-        paths = _irf(_without_message(self._rules), check_count(max_horizon, "max_horizon", 0), size)
+        numbers = (check_count(max_horizon, "max_horizon", 0) + 1) * self._declared_size * self.shock_sd.shape[-1]
+        check_memory(numbers, f"Responses up to horizon {max_horizon:,}", "Lower max_horizon.", on_device=True)
+        paths = _irf(_without_message(self._rules), int(max_horizon), size)
         equations, declared = self._rules.solver.equations, self._rules.solver.declared
         axes = {
             "horizon": range(max_horizon + 1),
@@ -274,7 +277,9 @@ class Solution(Tabular):
         array, [period, variable]
             The sample, in deviations from the steady state.
         """
-        return _simulate(_without_message(self._rules), as_key(key), check_count(periods, "periods"))
+        numbers = check_count(periods, "periods") * (self._declared_size + self.shock_sd.shape[-1])
+        check_memory(numbers, f"Simulating {periods:,} periods", "Lower periods.", on_device=True)
+        return _simulate(_without_message(self._rules), as_key(key), int(periods))
 
     def to_frame(self) -> pd.DataFrame:
         """Tabulate the decision rules.
@@ -285,6 +290,11 @@ class Solution(Tabular):
             A column for each variable, with its steady state, and its slopes on lags and shocks.
         """
         return decision_rules_table(linear_solution_of(self))
+
+    @property
+    def _declared_size(self) -> int:
+        """The variables, times the solutions if this is a batch of them."""
+        return int(np.size(self.status.code)) * self._rules.solver.declared
 
     def _heading(self) -> str:
         return f"Decision rules: {self.status.name}"

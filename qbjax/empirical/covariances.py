@@ -13,6 +13,7 @@ from qbjax.empirical.var.resampling import Resampling
 from qbjax.results.errors import InputError, check_count, check_names
 from qbjax.runtime.compilation import batched
 from qbjax.runtime.keys import as_key
+from qbjax.runtime.memory import check_memory
 from qbjax.runtime.tracing import namespace, traceable
 from qbjax.tables.series import as_series
 from qbjax.target import Pair, Target
@@ -68,12 +69,15 @@ def covariance_target(
     Target(1 covariances, nobs=230, full covariance)
     """
     variables, values, _ = as_series(data)
+    if pairs is None and max_lag is not None:  # before so many labels are made
+        _periods_at(check_count(max_lag, "max_lag", 0), len(values))
     labels = _labels(variables, pairs, max_lag)
     check_names([bootstrap], ("block", "iid"), "bootstrap")
     check_count(replications, "replications", 2)
     longest = max(pair.lag for pair in labels)
-    if (periods := len(values) - longest) < 3:
-        raise InputError(f"Covariances at lag {longest} need at least {longest + 3} periods, not {len(values)}.")
+    periods, what = _periods_at(longest, len(values)), f"{replications:,} replications of {len(labels):,} covariances"
+    numbers = len(labels) * (2 * int(replications) + len(labels))
+    check_memory(numbers, what, "Lower replications or max_lag, or give fewer pairs.")
     if bootstrap == "block" and block_length is None:
         block_length = round(periods ** (1 / 3))
     resampling = Resampling("block" if bootstrap == "block" else "residual", block_length)
@@ -85,6 +89,12 @@ def covariance_target(
     draws = _draw((first, second, bool(demean), resampling, as_key(key)), np.arange(replications))
     covariance = xp.atleast_2d(xp.cov(draws, rowvar=False))
     return Target((first * second).mean(0), covariance, nobs=periods, labels=labels, replications=replications)
+
+
+def _periods_at(lag: int, observed: int) -> int:
+    if observed - lag < 3:
+        raise InputError(f"Covariances at lag {lag} need at least {lag + 3} periods, not {observed}.")
+    return observed - lag
 
 
 def _labels(variables: Sequence[str], pairs: Any, max_lag: int | None) -> list[Pair]:

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from qbjax.expressions.responses import NamedResponses
 from qbjax.results.errors import InputError, check_count, check_names
+from qbjax.runtime.memory import check_memory
 from qbjax.target import Label, Normalisation, Target, as_normalisation
 
 _FIXED = 1e-9  # a response or its standard error, relative to the largest for that variable
@@ -42,7 +43,15 @@ class ResponseSelection:
                 raise InputError(
                     f"{scale.shock!r} is normalised at horizon {scale.horizon}. Raise max_horizon to that."
                 )
+        paths = (last + 1) * len(shocks) * (len(variables) + len(selection.names))
+        check_memory(paths, f"Responses up to horizon {last:,}", "Lower max_horizon.", on_device=True)
         return selection
+
+    def check_size(self) -> None:
+        """A target's covariance is held three times over while it is computed."""
+        count = len(self.shocks) * len(self.names) * (self.max_horizon + 1)
+        what = f"The covariance of {count:,} responses, up to horizon {self.max_horizon:,},"
+        check_memory(3 * count**2, what, "Lower max_horizon, or match fewer responses.")
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -13,6 +13,7 @@ from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, den
 from qbjax.priors.base import bounds_of
 from qbjax.results.errors import InputError, check_count, check_names
 from qbjax.runtime.compilation import Polish, batched
+from qbjax.runtime.memory import check_memory
 from qbjax.runtime.parameters import Params, as_finite_scalars, free_values
 from qbjax.workflows.fit import Fit
 
@@ -80,6 +81,7 @@ def slices(
     centre = free_values(as_finite_scalars(at.params if isinstance(at, Mode) else at), posterior.names)
     names, points = chosen(names, posterior.names, "parameter"), check_count(points, "points", 3)
     check_names(ranges or {}, posterior.names, "parameter", "ranges")
+    check_memory(len(names) * points * (len(posterior.names) + 3), f"Slices of {points:,} points", "Lower points.")
     curvatures = dict(zip(at.names, -np.diagonal(at.hessian), strict=True)) if isinstance(at, Mode) else {}
     grids = [
         _grid(

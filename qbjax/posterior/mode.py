@@ -10,12 +10,12 @@ from jaxtyping import Float, PRNGKeyArray
 
 from qbjax.posterior.density import constrain, draw_from_prior, evaluate, unconstrain
 from qbjax.posterior.feasible import draw_feasible, is_enough, require_feasible
-from qbjax.posterior.optimize.multistart import Multistart, best_particles, search
+from qbjax.posterior.optimize.multistart import Multistart, best_particles, check_starts, search
 from qbjax.posterior.optimize.newton import LocalOptimum
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, density_of, variant_key
 from qbjax.posterior.samplers.smc import Population, explore_posterior
 from qbjax.results.display import Result
-from qbjax.results.errors import InputError, check_count, check_names
+from qbjax.results.errors import InputError, check_names
 from qbjax.results.status import Code, Status, name_direction
 from qbjax.runtime import progress as bar
 from qbjax.runtime.parameters import Params, as_finite_scalars, describe
@@ -206,7 +206,7 @@ def find_mode(
     0.99
     """
     check_posterior(posterior)
-    check_count(starts, "starts")
+    check_starts(starts, len(posterior.names))
     given = as_finite_scalars({} if start is None else start)
     check_names(given, posterior.names, "free parameter", "start")
     for_prior, for_tempering = jax.random.split(variant_key(posterior, key))

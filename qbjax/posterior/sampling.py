@@ -19,6 +19,7 @@ from qbjax.posterior.samplers.smc import Population, explore_posterior
 from qbjax.posterior.samplers.warm_up import Warm, single_normal, spread_starts, tune, warm_up, with_modes
 from qbjax.results.errors import InputError, check_count, check_names, warn
 from qbjax.runtime import progress as bar
+from qbjax.runtime.memory import check_memory
 from qbjax.runtime.tracing import is_traced, to_python, traceable
 
 Sampler = Literal["mixture", "rwmh", "hmc", "nuts", "gibbs"] | RandomWalk
@@ -43,7 +44,14 @@ class Sampling:
         if self.thin != "auto":
             check_count(self.thin, 'thin, unless it is "auto",')
 
+    def check_size(self, parameters: int) -> None:
+        """On the host, R-hat needs the draws in five more forms at once."""
+        traced, what = is_traced(), f"{self.chains:,} chains of {self.draws:,} draws"
+        numbers = int(self.chains) * int(self.draws) * ((1 if traced else 6) * parameters + 2)
+        check_memory(numbers, what, "Lower chains or draws. To run longer, raise thin.", on_device=traced)
+
     def check(self, posterior: QuasiPosterior) -> None:
+        self.check_size(len(posterior.names))
         if self.method == "gibbs" and not isinstance(posterior.criterion, HasBlockSampler):
             raise InputError('The sampler "gibbs" takes its blocks from a qb.Composite. Use "mixture".')
 

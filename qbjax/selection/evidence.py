@@ -111,6 +111,7 @@ def lacks_sample_size(posterior: QuasiPosterior) -> bool:
 
 def check_selection(posterior: QuasiPosterior, selection: Selection) -> None:
     refuse_improper(posterior.priors, "marginal likelihood")
+    selection.check_size(len(posterior.names))
     if selection.modified and not isinstance(posterior.criterion, WeightedDistance):
         raise InputError(f"The modified QML is not defined for {type(posterior.criterion).__name__}.")
     if selection.modified and lacks_sample_size(posterior):

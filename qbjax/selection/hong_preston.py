@@ -11,9 +11,9 @@ from qbjax.posterior.density import evaluate
 from qbjax.posterior.feasible import require_feasible
 from qbjax.posterior.minimum import Optimum, estimates_at
 from qbjax.posterior.optimize.classical import maximise_likelihood
-from qbjax.posterior.optimize.multistart import search
+from qbjax.posterior.optimize.multistart import check_starts, search
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, density_of, variant_key
-from qbjax.results.errors import InputError, check_count, check_number
+from qbjax.results.errors import InputError, check_number
 from qbjax.results.status import Code, verdict
 from qbjax.runtime import progress as bar
 from qbjax.runtime.parameters import replace_field
@@ -121,7 +121,7 @@ def hong_preston(
         )
     count = sample_size(gmm, posterior.names)
     per_parameter = math.sqrt(count) * math.log(count) if penalty is None else check_number(penalty, "penalty", least=0)
-    check_count(starts, "starts")
+    check_starts(starts, len(posterior.names))
     density, xp = density_of(posterior), namespace()
     assert isinstance(density.criterion, HasMomentConditions)
     empirical = replace_field(density, "criterion", empirical_likelihood(density.criterion))

@@ -22,6 +22,7 @@ from qbjax.selection.estimators import Estimate
 from qbjax.selection.harmonic import geweke, sims_waggoner_zha
 from qbjax.selection.quadrature import quadrature
 from qbjax.selection.result import Figure
+from qbjax.selection.settings import check_particles
 
 
 def _with_own_walk(chains: Chains, key: PRNGKeyArray, _: float) -> Estimate:
@@ -61,6 +62,7 @@ def from_draws(
 def smc(
     posterior: QuasiPosterior, key: PRNGKeyArray, particles: int, longest_memory: float
 ) -> tuple[Figure, Population]:
+    check_particles(particles, len(posterior.names))
     effort = Effort(
         islands=2,
         blocks=-(-particles // (2 * CHAINS * BLOCK)),

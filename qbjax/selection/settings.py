@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, Literal, get_args
 
 from qbjax.results.errors import InputError, check_count, check_names, check_number
+from qbjax.runtime.memory import check_memory
 
 Estimator = Literal[
     "auto",
@@ -43,3 +44,13 @@ class Selection:
         if self.particles is not None:
             check_count(self.particles, "particles")
         check_number(self.truncation, "truncation", above=0, below=1)
+
+    def check_size(self, parameters: int) -> None:
+        """With "auto" SMC may never run, so it checks for itself if it does."""
+        if self.particles is not None and "smc" in self.methods:
+            check_particles(self.particles, parameters)
+
+
+def check_particles(particles: int, parameters: int) -> None:
+    """SMC holds the draws from the prior, and the particles before and after a move."""
+    check_memory(3 * int(particles) * (parameters + 2), f"{particles:,} particles", "Lower particles.")

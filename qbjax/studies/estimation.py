@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+from qbjax.posterior.optimize.multistart import check_starts
 from qbjax.posterior.samplers.from_mode import RandomWalk
 from qbjax.posterior.sampling import Sampling
-from qbjax.results.errors import check_count
 from qbjax.selection.settings import Selection
 from qbjax.studies.section import Section
 
@@ -32,7 +32,7 @@ def read_estimation(section: Section) -> Mapping[str, Any]:
         with walk.blame():
             values["sampler"] = RandomWalk(**walk.values)
     with section.blame():
-        check_count(values.get("starts", 1), "starts")
-        Sampling(values.get("sampler", "mixture"), **section.given("chains", "draws", "thin"))
-        Selection.of(values.get("evidence", "auto"), **section.given("particles", "truncation"))
+        check_starts(values.get("starts", 1), 1)
+        Sampling(values.get("sampler", "mixture"), **section.given("chains", "draws", "thin")).check_size(1)
+        Selection.of(values.get("evidence", "auto"), **section.given("particles", "truncation")).check_size(1)
     return values

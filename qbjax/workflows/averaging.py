@@ -218,7 +218,7 @@ def _draws_of(function: Quantity, fit: Fit, name: str) -> tuple[np.ndarray, tupl
         version = fingerprint(trace(as_array, shapes, name=f"of(params) for {name}"))
     except NotTraceableError:
         each = ({name: values[k] for name, values in draws.items()} | fit.fixed for k in range(DRAWS_FOR_BANDS))
-        tables = tabulate(with_labels(function, WatchedParams(params)) for params in each)
+        tables = tabulate((with_labels(function, WatchedParams(params)) for params in each), DRAWS_FOR_BANDS)
         entries = entry_labels(pd.DataFrame(tables.values[0], tables.index, tables.columns))
         return tables.values.mT.reshape(DRAWS_FOR_BANDS, -1), _labels(entries.names, entries)
     shared = jax.tree_util.Partial(function) if not isinstance(function, eqx.Module) else function

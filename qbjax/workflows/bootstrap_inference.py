@@ -22,8 +22,9 @@ from qbjax.inference.classical.match import Match, check_distance, match, match_
 from qbjax.inference.sets.confidence_set import ConfidenceSet
 from qbjax.inference.sets.interval import check_level
 from qbjax.inference.sets.wald import wald_set
+from qbjax.posterior.optimize.multistart import check_starts
 from qbjax.results.display import heading_of
-from qbjax.results.errors import InputError, check_count
+from qbjax.results.errors import InputError
 from qbjax.runtime.parameters import Params
 from qbjax.workflows.inference_result import Inference, InferenceBuilder, InferenceProblem
 
@@ -42,7 +43,7 @@ class BootstrapOptions:
     wald_set: bool = True
 
     def __post_init__(self) -> None:
-        check_count(self.starts, "starts")
+        check_starts(self.starts, 1)
         check_options(self.replications, self.inner, self.source)
         check_level(self.level, self.replications if self.bootstrap else None, tails=2)
 

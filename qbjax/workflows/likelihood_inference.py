@@ -19,6 +19,7 @@ from qbjax.inference.sets.confidence_set import ConfidenceSet
 from qbjax.inference.sets.interval import Interval, check_level
 from qbjax.inference.sets.likelihood_ratio import lr_set
 from qbjax.posterior.optimize.convergence import judge_end
+from qbjax.posterior.optimize.multistart import check_starts
 from qbjax.results.display import heading_of
 from qbjax.results.errors import InputError, check_count, check_number
 from qbjax.results.status import Code, inherited, verdict
@@ -40,7 +41,7 @@ class LikelihoodOptions:
 
     def __post_init__(self) -> None:
         check_level(self.level)
-        check_count(self.starts, "starts")
+        check_starts(self.starts, 1)
         check_count(1 if self.degrees_of_freedom is None else self.degrees_of_freedom, "degrees_of_freedom")
         check_number(self.bandwidth, "bandwidth", least=0)
 

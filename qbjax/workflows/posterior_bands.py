@@ -13,6 +13,7 @@ from qbjax.results.display import Tabular
 from qbjax.results.errors import InputError, check_count, check_number, warn
 from qbjax.results.status import doubted
 from qbjax.runtime.array_labels import AxisLabels, with_labels
+from qbjax.runtime.memory import check_memory
 from qbjax.statespace.paths import Paths
 from qbjax.workflows.fit import Fit
 
@@ -81,7 +82,8 @@ def bands(
     if not callable(of):
         raise InputError("of must be a function of the parameters, such as lambda p: model.solve(p).responses(20).")
     check_number(level, "level", above=0, below=1)
-    tables = tabulate(with_labels(of, params) for params in parameter_draws(fit, check_count(draws, "draws", 2)))
+    chosen = parameter_draws(fit, check_count(draws, "draws", 2))
+    tables = tabulate((with_labels(of, params) for params in chosen), len(chosen))
     sampled = (fit.draws if isinstance(fit, Fit) else fit).status
     result = summarise(tables, level, hpd=hpd, doubts=[] if sampled.ok else [sampled.message])
     if not result.status.ok:
@@ -97,13 +99,15 @@ def parameter_draws(fit: Fit | Draws, most: int) -> list[dict[str, float]]:
     return [dict(zip(draws.names, row, strict=True)) | fixed for row in values.T.tolist()]
 
 
-def tabulate(results: Iterable[tuple[Any, AxisLabels | None]]) -> TableDraws:
+def tabulate(results: Iterable[tuple[Any, AxisLabels | None]], count: int = 1) -> TableDraws:
     """Stack the tables of results, each of which comes with its labels if it is a bare array."""
     values, first = [], None
     notes: tuple[str, ...] = ()
     for result, axes in results:
         table = _as_table(result, axes)
         if first is None:
+            what = f"Bands for {table.size:,} figures at {count:,} draws"
+            check_memory(2 * count * table.size, what, "Use fewer draws, or a shorter horizon.")
             first, notes = table, (_PARAMETERS_ALONE,) * isinstance(result, Bands | Paths)
             if isinstance(result, Tabular) and table.isna().any(axis=None):
                 notes += result.notes

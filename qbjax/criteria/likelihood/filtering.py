@@ -21,6 +21,7 @@ from qbjax.model_protocol import StructuralModel, likelihood_setup, state_space_
 from qbjax.results.errors import InputError, check_count, check_number, warn
 from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.runtime.keys import as_key
+from qbjax.runtime.memory import check_memory
 from qbjax.runtime.parameters import Params, replace_field
 from qbjax.runtime.tracing import is_traced
 from qbjax.statespace.initial import Initial
@@ -155,6 +156,9 @@ class Filtering(HasSandwich, ReviewsEstimate):
             `[period, series]`, in the order of `series`.
         """
         count = self._problem.sample.values.shape[-2] if periods is None else check_count(periods, "periods")
+        check_memory(
+            count * len(self._problem.series), f"Simulating {count:,} periods", "Lower periods.", on_device=True
+        )
         return self._problem.run(KalmanProblem.simulate, all_values(self, params), as_key(key), count)
 
     def evaluate(self, params: Params) -> Float[Array, ""]:

@@ -14,6 +14,7 @@ from qbjax.criteria.likelihood.observations import MeasurementErrors
 from qbjax.results.errors import InputError, check_count, check_names
 from qbjax.results.status import Status
 from qbjax.runtime.compilation import compiled
+from qbjax.runtime.memory import check_memory
 from qbjax.runtime.parameters import Params, replace_field
 from qbjax.runtime.tracing import namespace
 from qbjax.statespace.history import History
@@ -144,6 +145,8 @@ class KalmanProblem(eqx.Module):
         """The periods after the sample, with NaN where no value is given."""
         count, given = check_count(periods, "periods"), {} if given is None else given
         check_names(given, self.series, "series", "given")
+        numbers = count * len(self.series) * (len(self.series) + 3)  # these values, their means and their covariances
+        check_memory(numbers, f"Looking {count:,} periods ahead", "Ask for fewer.")
         xp, columns = namespace(given), []
         for name in self.series:
             if (path := xp.atleast_1d(xp.asarray(given.get(name, []), float))).shape > (count,) or path.ndim > 1:

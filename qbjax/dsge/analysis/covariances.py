@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from qbjax.dsge.analysis.filters import TwoSidedFilter
 from qbjax.dsge.analysis.linear_solution import LinearSolution
 from qbjax.results.errors import InputError
+from qbjax.runtime.memory import check_memory
 
 _UNIT_ROOTS_FROM = 1 - 1e-6
 
@@ -27,6 +28,7 @@ class Autocovariances(NamedTuple):
 def second_moments(
     solution: LinearSolution, rows: Sequence[int], lags: int, cycle: TwoSidedFilter | None = None
 ) -> Autocovariances:
+    check_memory(2 * (int(lags) + 1) * len(rows) ** 2, f"Moments at {lags:,} lags", "Ask for fewer lags or variables.")
     if not solution.status.ok:
         shapes = (lags + 1, len(rows), len(rows)), (len(rows), len(solution.shocks))
         return Autocovariances(np.full(shapes[0], np.nan), np.full(shapes[1], np.nan), np.zeros(len(rows), bool))

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from qbjax.dsge.analysis.linear_solution import LinearSolution, Names
 from qbjax.results.bands import Bands
 from qbjax.results.errors import InputError, check_names
+from qbjax.runtime.memory import check_memory
 from qbjax.runtime.parameters import as_finite_scalars
 
 
@@ -41,6 +42,8 @@ def forecast(
     """
     variables, rows = solution.chosen_variables(variables)
     controlled, columns = ([], []) if controlled is None else solution.chosen_shocks(controlled)
+    numbers = int(periods) * (2 * len(solution.variables) + 5 * len(rows))
+    check_memory(numbers, f"Forecasts for {periods:,} periods", "Lower periods.")
     held, paths = _conditions(solution, {} if given is None else given, periods)
     if len(held) != len(controlled):
         raise InputError(

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from qbjax.dsge.analysis.linear_solution import LinearSolution, Names
 from qbjax.results.display import Result
 from qbjax.results.status import Status
+from qbjax.runtime.memory import check_memory
 
 
 class ImpulseResponses(Result):
@@ -66,6 +67,8 @@ def impulse_responses(
     impulses = np.eye(len(solution.shocks)) if size == "unit" else solution.shock_root
     if size == "relative":
         impulses = 100 * impulses / np.where(np.diag(impulses) > 0, np.diag(impulses), 1.0)
+    numbers = (int(max_horizon) + 1) * len(solution.shocks) * (len(solution.variables) + len(rows))
+    check_memory(numbers, f"Responses up to horizon {max_horizon:,}", "Ask for a shorter horizon.")
     paths = solution.propagate(solution.impact @ impulses, max_horizon + 1)[:, rows]
     # A response that is only rounding error beside the variable's others would fill its panel as a real one does.
     peaks = np.abs(paths).max(0)

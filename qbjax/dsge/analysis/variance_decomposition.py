@@ -13,6 +13,7 @@ from qbjax.dsge.analysis.linear_solution import LinearSolution, Names
 from qbjax.results.display import Result
 from qbjax.results.errors import InputError, check_count
 from qbjax.results.status import Status
+from qbjax.runtime.memory import check_memory
 
 MEASUREMENT_ERROR = "measurement error"
 
@@ -103,6 +104,8 @@ def variance_decomposition(
 
 def _of_forecast_errors(solution: LinearSolution, rows: list[int], ahead: tuple[int, ...]) -> np.ndarray:
     noise = solution.impact @ solution.shock_root
+    numbers = ahead[-1] * noise.shape[1] * (len(noise) + len(rows))
+    check_memory(numbers, f"Forecast errors {ahead[-1]:,} periods ahead", "Lower periods.")
     variances = np.cumsum(solution.propagate(noise, ahead[-1])[:, rows] ** 2, axis=0)[np.array(ahead) - 1]
     variances = variances.transpose(1, 0, 2).reshape(-1, noise.shape[1])
     # A variable that is fixed in advance moves only by rounding error, which has no shares.

@@ -182,6 +182,7 @@ class LocalProjections:
         selection = ResponseSelection.parse(self.variables, self.shocks, max_horizon, responses, normalisation)
         lags = max_horizon if hac_lags is None else check_count(hac_lags, "hac_lags", 0)
         paths = self._estimate(selection.max_horizon)
+        selection.check_size()
         if lags >= self.nobs:
             raise InputError(f"hac_lags is {lags}, and must be well below the {self.nobs} periods. Lower it.")
         unscaled, estimate, influence = map(np.asarray, _delta_method(selection, paths))

@@ -257,6 +257,7 @@ class VAR:
             The responses, labelled by shock, variable and horizon, with their full covariance.
         """
         selection = ResponseSelection.parse(self.variables, self.shocks, max_horizon, responses, normalisation)
+        selection.check_size()
         resampling = Resampling(bootstrap, block_length)
         check_draws(replications, explosive)
         if bootstrap == "wild" and isinstance(self._identification, External):

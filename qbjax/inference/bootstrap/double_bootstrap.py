@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from qbjax.criteria.moments.weighting import validity
 from qbjax.inference.bootstrap.dgp import Source, make_dgp
-from qbjax.inference.bootstrap.replication import BootstrapDraws, resampled
+from qbjax.inference.bootstrap.replication import BootstrapDraws, check_estimates, resampled
 from qbjax.inference.classical.match import Match, match_details
 from qbjax.inference.classical.quantity import Function, Quantity
 from qbjax.inference.sets.interval import Interval, check_level, quantile
@@ -359,7 +359,7 @@ def bootstrap_all(
 
 
 def check_options(replications: int = 499, inner: int | None = None, source: str = "var") -> None:
-    check_count(replications, "replications", 19)
+    check_estimates(check_count(replications, "replications", 19), [1])
     check_count(2 if inner is None else inner, "inner", 2)
     check_names([source], ("var", "model"), "source")
 

@@ -18,6 +18,7 @@ from qbjax.linalg.levenberg_marquardt import BoundedMinimum
 from qbjax.posterior.optimize.classical import search_weights
 from qbjax.results.status import Code
 from qbjax.runtime.compilation import Polish, batched, rows_at_once
+from qbjax.runtime.memory import check_memory
 from qbjax.runtime.tracing import collect
 
 _MOST_BYTES = 2**28  # of weights, for the draws that are in hand at one time
@@ -66,6 +67,12 @@ def _draw(
     return one(dgp, jax.random.fold_in(key, index), truths)
 
 
+def check_estimates(outer: int, parameters: Sequence[int]) -> None:
+    """Each model's estimates and statistics are held in blocks, and then joined."""
+    numbers = 2 * int(outer) * sum(count + 2 for count in parameters)
+    check_memory(numbers, f"{outer:,} bootstrap estimates", "Lower replications.")
+
+
 def resampled(
     dgp: DataGeneratingProcess,
     matches: Sequence[Match],
@@ -78,6 +85,7 @@ def resampled(
 
     Each sample's responses are shifted so that the model is exactly true, at the match's centre.
     """
+    check_estimates(outer, [len(match.names) for match in matches])
     criteria, estimator = [match.criterion for match in matches], dgp.provenance.estimator
     fitted = [moments_at(match_details(match).moments, centre) for match, centre in zip(matches, centres, strict=True)]
     truths = [dgp.true_responses(criterion.target) for criterion in criteria]

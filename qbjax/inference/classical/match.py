@@ -19,8 +19,9 @@ from qbjax.model_protocol import ModelMoments
 from qbjax.posterior.minimum import Optimum
 from qbjax.posterior.optimize.classical import search_weights
 from qbjax.posterior.optimize.convergence import SAME_VALUE, best_end, judge_end
+from qbjax.posterior.optimize.multistart import check_starts
 from qbjax.posterior.optimize.parameter_space import Bounds, Space, scatter
-from qbjax.results.errors import InputError, check_count
+from qbjax.results.errors import InputError
 from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.runtime.keys import as_key
 from qbjax.runtime.parameters import Params
@@ -167,7 +168,7 @@ def match(
     space = Space.of(bounds, {} if start is None else start, {**known, **fixed_values(criterion)}, rule)
     all_values(criterion, dict.fromkeys(space.names, 0.0))
     moments, (root, unit) = MomentFunction(criterion, space.names), search_weights(criterion)
-    points = scatter(space, space.guess, as_key(key), check_count(starts, "starts"))
+    points = scatter(space, space.guess, as_key(key), check_starts(starts, len(space.names)))
     minima = minimise_distance(moments, space, criterion.target.estimate[None], root[None], points)
     best = best_end(minima)
     if not is_traced() and best.code == int(Code.UNDEFINED):

@@ -24,9 +24,10 @@ from qbjax.inference.classical.minimal_form import (
 from qbjax.inference.sets.statistic import values_at
 from qbjax.linalg.levenberg_marquardt import BoundedMinimum, Vector
 from qbjax.linalg.stein import spectral_radius
+from qbjax.posterior.optimize.multistart import check_starts
 from qbjax.posterior.optimize.parameter_space import Bounds, Space, scatter
 from qbjax.results.display import Result, format_number, format_probability
-from qbjax.results.errors import InputError, check_count
+from qbjax.results.errors import InputError
 from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.runtime import progress as bar
 from qbjax.runtime.compilation import compiled
@@ -203,7 +204,8 @@ def reduced_form(
     >>> result.status.name, result.statistic < 3.84  # the unit variance of the shock is not rejected
     ('ok', True)
     """
-    space, count = space_of(likelihood, bounds, start, "reduced_form"), check_count(starts, "starts")
+    space = space_of(likelihood, bounds, start, "reduced_form")
+    count = check_starts(starts, len(space.names))
     if form is not None:
         if not isinstance(form, MinimalForm):
             raise InputError(f"form must be the result of minimal_form, not a {type(form).__name__}.")

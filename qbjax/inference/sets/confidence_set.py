@@ -22,6 +22,7 @@ from qbjax.results.display import Result, format_number
 from qbjax.results.errors import InputError, check_count, check_names
 from qbjax.results.status import Check, Code, Status, inherited, verdict
 from qbjax.runtime import progress as bar
+from qbjax.runtime.memory import check_memory
 from qbjax.runtime.parameters import Jittable, Params, free_values
 from qbjax.runtime.tracing import is_traced, namespace, to_python
 
@@ -265,6 +266,7 @@ def contour_of(confidence_set: ConfidenceSet, first: str, second: str, points: i
     ends = [_endpoints(confidence_set, name) or () for name in (first, second)]
     known = np.vstack([region.coordinates.x(region.points), *(end.x for both in ends for end in both)])
     points, most = check_count(points, "points", 5), _FINEST_GRID if len(names) == 2 else _FINEST_PROFILE
+    check_memory(points**2 * (len(names) + 3), f"A grid of {points:,} by {points:,} points", "Lower points.")
     while True:  # a thin set can slip between the lines of the grid
         across, up = (_grid(space, k, both, points) for k, both in zip(pair, ends, strict=True))
         heights = (profile(region, pair, (across, up), known) - region.least) / (region.critical - region.least)

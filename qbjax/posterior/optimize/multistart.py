@@ -12,9 +12,11 @@ from qbjax.posterior.optimize.lbfgs import climb
 from qbjax.posterior.optimize.newton import Box, LocalOptimum, polish
 from qbjax.posterior.optimize.objective import Objective
 from qbjax.posterior.samplers.smc import Population
+from qbjax.results.errors import check_count
 from qbjax.results.status import Code
 from qbjax.runtime import progress
 from qbjax.runtime.compilation import compiled
+from qbjax.runtime.memory import check_memory
 from qbjax.runtime.tracing import collect
 
 _SAME_POINT = 0.1  # a squared distance, in standard deviations
@@ -42,6 +44,13 @@ class Multistart(NamedTuple):
     @property
     def best(self) -> LocalOptimum:
         return LocalOptimum(*(values[0] for values in self.ends))
+
+
+def check_starts(starts: int, parameters: int) -> int:
+    """Each search keeps its first and last points, its gradient and its Hessian."""
+    count = check_count(starts, "starts")
+    check_memory(count * (parameters + 1) * (parameters + 2), f"{count:,} starts", "Lower starts.")
+    return count
 
 
 def search(density: Density, prior_draws: Points, hints: Any, starts: int) -> Multistart:
