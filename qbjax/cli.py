@@ -112,10 +112,10 @@ def run(
 
         configure()
         from qbjax.report.destination import claimed, default_folder
-        from qbjax.report.resuming import Request
+        from qbjax.report.resuming import JobRequest
 
         macros, first = dict(map(_macro, macro or [])), Path("runs", file.stem)
-        request = Request(file.expanduser(), (seed or 0) if is_dynare else seed, macros)
+        request = JobRequest(file.expanduser(), (seed or 0) if is_dynare else seed, macros)
         if out is None and not overwrite:
             out = claim.enter_context(default_folder(first, request.began_in))
         else:

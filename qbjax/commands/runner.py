@@ -16,7 +16,7 @@ from qbjax.modfile.steps import Effects, Step
 from qbjax.modfile.support.entries import REFUSED
 from qbjax.report.command_result import CommandResult
 from qbjax.report.records import plain
-from qbjax.report.resuming import Keeper, Request, keeping
+from qbjax.report.resuming import JobRequest, Keeper, keeping
 from qbjax.report.run import Run
 from qbjax.results.errors import InputError, check_names, check_seed, warn
 from qbjax.results.status import Code, Status
@@ -92,7 +92,7 @@ def run_mod(
         declared, file = program.assembler.blocks.declarations, program.assembler.file
         known = [*declared.names("parameter"), *(f"stderr_{e}" for e in declared.names("shock"))]
         check_names(given, known, "parameter")
-        with keeping(out, Request(file, seed, macros or {}, given), inputs, overwrite=overwrite) as keeper:
+        with keeping(out, JobRequest(file, seed, macros or {}, given), inputs, overwrite=overwrite) as keeper:
             run = _Runner(program, seed, keeper, progress, (file.resolve(),)).run()
             keeper.finish(run)
     return run

@@ -13,7 +13,7 @@ from qbjax.modfile.starting_values import priors_of
 from qbjax.modfile.steps import Step
 from qbjax.posterior.quasi_posterior import QuasiPosterior
 from qbjax.priors.base import highest_point
-from qbjax.report.resuming import Keeper, Request
+from qbjax.report.resuming import JobRequest, Keeper
 from qbjax.report.run import Run
 from qbjax.results.errors import InputError, suggest
 from qbjax.workflows.fit import Fit
@@ -53,7 +53,7 @@ class Session:
     seed: int
     run_other: Callable[[Path], Run]
     """Runs another file, and prints nothing."""
-    keeper: Keeper = dataclasses.field(default_factory=lambda: Keeper(None, Request(Path(), None), {}))
+    keeper: Keeper = dataclasses.field(default_factory=lambda: Keeper(None, JobRequest(Path(), None), {}))
     fits: dict[str, Fit | ModeFit] = dataclasses.field(default_factory=dict)
     estimate: FileEstimate | None = None
     """The latest."""

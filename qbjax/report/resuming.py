@@ -38,7 +38,7 @@ F = TypeVar("F", bound=Fit | ModeFit)
 
 
 @dataclasses.dataclass(frozen=True)
-class Request:
+class JobRequest:
     """What a job was asked to do."""
 
     file: Path
@@ -67,7 +67,7 @@ class Request:
 class Keeper:
     """Without a folder it keeps nothing. Several threads may ask it for estimates."""
 
-    def __init__(self, folder: Path | None, request: Request, inputs: Inputs, *, overwrite: bool = False) -> None:
+    def __init__(self, folder: Path | None, request: JobRequest, inputs: Inputs, *, overwrite: bool = False) -> None:
         self._folder, self._request, self._inputs, self._overwrite = folder, request, inputs, overwrite
         self._lock, self._has_warned = threading.Lock(), False
         record = (request.record_in(folder) if folder else None) or {}
@@ -140,7 +140,7 @@ class Keeper:
 
 
 @contextlib.contextmanager
-def keeping(out: PathLike | None, request: Request, inputs: Inputs, *, overwrite: bool) -> Iterator[Keeper]:
+def keeping(out: PathLike | None, request: JobRequest, inputs: Inputs, *, overwrite: bool) -> Iterator[Keeper]:
     """Claim `out` for a job. A run that is there is refused, unless it is the unfinished work of the same job."""
     if out is None:
         yield Keeper(None, request, inputs)

@@ -13,7 +13,7 @@ from qbjax.criteria.moments.minimum_distance import MinimumDistance
 from qbjax.posterior.given_point import usable_start
 from qbjax.posterior.mode import find_mode
 from qbjax.posterior.quasi_posterior import QuasiPosterior, with_priors
-from qbjax.report.resuming import Keeper, Request, keeping
+from qbjax.report.resuming import JobRequest, Keeper, keeping
 from qbjax.report.run import Run
 from qbjax.results.display import heading_of
 from qbjax.results.errors import InputError
@@ -96,7 +96,7 @@ def run_study(
     file = find_study(str(study))
     with noting() as inputs:
         plan = read_study(file).adapted(seed, variants)
-        request = Request(file, seed, variants=None if variants is None else tuple(plan.variants))
+        request = JobRequest(file, seed, variants=None if variants is None else tuple(plan.variants))
         with keeping(out, request, inputs, overwrite=overwrite) as keeper:
             run = _run(plan, keeper, not progress)
             with bar.showing(progress and out is not None):

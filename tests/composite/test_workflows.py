@@ -179,6 +179,11 @@ class TestPools:
         with pytest.raises(qb.InputError, match="not from this posterior"):
             qb.pool_forecasts(sampled[0].with_weights([0.5, 0.5]), sampled[1], 3)
 
+    def test_pools_that_cannot_fit_in_memory_are_refused(self, sampled, monkeypatch):
+        monkeypatch.setattr("qbjax.runtime.memory.host_limit", lambda: (10**9, "this machine has"))
+        with pytest.raises(qb.InputError, match=r"Pooling 1,000,000 periods .* would need at least"):
+            qb.pool_responses(*sampled, "e1", max_horizon=999_999)
+
     def test_series_that_only_share_a_name_are_in_doubt(self):
         composite = qb.Composite({"a": likelihood(ar1, Y), "b": likelihood(ar1, Y + 0.1)}, shared="all").fix(sigma=1)
         posterior = qb.QuasiPosterior(composite, {"rho": Uniform(0, 1)})
