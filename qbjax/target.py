@@ -19,6 +19,8 @@ from qbjax.runtime.parameters import replace_field
 if TYPE_CHECKING:
     import pandas as pd
 
+WEAK_F = 10  # the rule of thumb of Staiger and Stock (1997)
+
 
 class Label(NamedTuple):
     """The name of one impulse response in a target's `labels`. It is a named tuple.
@@ -138,6 +140,11 @@ class Target(Tabular):
         The number of slopes and distinct residual covariances of the VAR behind the responses. With more responses
         than that, some errors and tests do not hold, and results then say which.
 
+    Attributes
+    ----------
+    first_stage_f : float or None
+        The F statistic of the external instrument that identified the responses. `notes` flags one below 10.
+
     Examples
     --------
     >>> import qbjax as qb
@@ -157,6 +164,7 @@ class Target(Tabular):
     replications: int | None = eqx.field(static=True)
     normalisation: tuple[Normalisation, ...] = eqx.field(static=True)
     var_parameters: int | None = eqx.field(static=True)
+    first_stage_f: float | None = eqx.field(static=True)
     _largest_rank: int | None = eqx.field(static=True)
     _provenance: Any
 
@@ -183,7 +191,7 @@ class Target(Tabular):
         self.replications = None if replications is None else check_count(replications, "replications", 2)
         self.normalisation = as_normalisation(normalisation, [label[0] for label in self.labels or ()])
         self.var_parameters = None if var_parameters is None else check_count(var_parameters, "var_parameters")
-        self._largest_rank, self._provenance = self.var_parameters, None
+        self._largest_rank, self._provenance, self.first_stage_f = self.var_parameters, None, None
         uncertainty = _numbers(se, "se") if covariance is None else _numbers(covariance, "covariance")
         expected = (size,) if covariance is None else (size, size)
         if uncertainty.shape != expected:
@@ -249,6 +257,9 @@ class Target(Tabular):
     def _heading(self) -> str:
         return repr(self)
 
+    def _remarks(self) -> list[str]:
+        return [describe_instrument(self)] if has_weak_instrument(self) else []
+
     def __repr__(self) -> str:
         uncertainty = "standard errors only" if self.covariance is None else "full covariance"
         uncertainty += f", {self.var_parameters} VAR parameters" if self.var_parameters else ""
@@ -268,6 +279,26 @@ def with_var(target: Target, parameters: int | None, largest_rank: int | None, p
     """A copy that records the VAR behind it: its number of parameters, `largest_rank_of` and `provenance_of`."""
     target = replace_field(replace_field(target, "var_parameters", parameters), "_largest_rank", largest_rank)
     return replace_field(target, "_provenance", provenance)
+
+
+def with_instrument(target: Target, first_stage_f: float | None) -> Target:
+    return replace_field(target, "first_stage_f", first_stage_f)
+
+
+def has_weak_instrument(target: Target) -> bool:
+    return target.first_stage_f is not None and target.first_stage_f < WEAK_F
+
+
+def describe_instrument(target: Target) -> str:
+    """A sentence on its strength, if there is one."""
+    if target.first_stage_f is None:
+        return ""
+    if not has_weak_instrument(target):
+        return f"The instrument's first-stage F statistic is {target.first_stage_f:.1f}."
+    return (
+        f"The instrument is weak: its first-stage F statistic is {min(target.first_stage_f, WEAK_F - 0.1):.1f}, below "
+        f"{WEAK_F}. The responses may be biased and their errors unreliable, and so may estimates that match them."
+    )
 
 
 def largest_rank_of(target: Target) -> int | None:

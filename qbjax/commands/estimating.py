@@ -58,7 +58,8 @@ def estimate_at(step: Step, session: Session, posterior: QuasiPosterior) -> Outp
     return Output(
         fit.status,
         _tables(step, fit, level),
-        fields={"model": session.keep(step.assembler.file.stem, fit), "start": start, "initial": initial},
+        fields={"model": session.keep(step.assembler.file.stem, fit), "start": start, "initial": initial}
+        | ({"level": level} if samples else {}),
         notes=[*notes, *_methods(fit, searches, bayesian), *fit.notes],
         effects=_effects(result, bayesian),
     )

@@ -20,6 +20,8 @@ class Output:
     """For the command's entry in `results.json`: numbers, text, arrays, and dicts of those."""
     notes: list[str] = dataclasses.field(default_factory=list)
     effects: Effects = dataclasses.field(default_factory=Effects)
+    levels: dict[str, float] = dataclasses.field(default_factory=dict)
+    """Those of the panels' bands, by any caption that does not state it."""
 
     def __or__(self, other: "Output") -> "Output":
         """Both together, with the first failure as the status."""
@@ -31,4 +33,5 @@ class Output:
             self.fields | other.fields,
             [*self.notes, *other.notes],
             Effects(**effects),
+            self.levels | other.levels,
         )

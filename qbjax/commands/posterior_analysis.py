@@ -123,8 +123,10 @@ def _responses(step: Step, band: Bands) -> Output:
     def named(table: pd.DataFrame) -> dict[str, np.ndarray]:
         return {f"{v}_{shock}": x[:, None] for shock, paths in by_shock(table).items() for v, x in paths.items()}
 
+    panels = response_panels(step, "Posterior mean responses", value=band.mean, lower=band.lower, upper=band.upper)
     return Output(
-        panels=response_panels(step, "Posterior mean responses", value=band.mean, lower=band.lower, upper=band.upper),
+        panels=panels,
+        levels=dict.fromkeys(panels, band.level),
         fields={"posterior_irfs": _each(band, by_shock)},
         effects=Effects(results={"PosteriorIRF": {"dsge": _each(band, named, as_in_dynare=True)}}),
     )

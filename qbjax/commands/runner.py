@@ -18,7 +18,7 @@ from qbjax.report.command_result import CommandResult
 from qbjax.report.records import plain
 from qbjax.report.resuming import JobRequest, Keeper, keeping
 from qbjax.report.run import Run
-from qbjax.results.errors import InputError, check_names, check_seed, warn
+from qbjax.results.errors import InputError, check_names, check_seed, recording, warn
 from qbjax.results.status import Code, Status
 from qbjax.runtime import progress as bar
 from qbjax.runtime.inputs import noting
@@ -150,10 +150,11 @@ class _Runner:
     def _carry_out(self, step: Step) -> Effects:
         self.session.position, estimates = len(self.results), len(self.session.fits)
         notices = self._say(self.program.ledger.notices)
+        warned: list[str] = []
         try:
             step.check()
             notices += self._say([*step.omissions, *step.assembly.notices])
-            with bar.showing(self.progress, step.word):
+            with bar.showing(self.progress, step.word), recording(warned):
                 output = _at_first_order(step, COMMANDS[step.word](step, self.session))
         except InputError as error:
             output = Output(Status(Code.REFUSED, str(error)))
@@ -170,6 +171,8 @@ class _Runner:
             plain(output.fields),
             file=step.line.file,
             _notes=tuple(note for note in notes if note != output.status.message),
+            _warnings=tuple(dict.fromkeys([*notices, *warned])),
+            _levels=output.levels,
         )
         self.results.append(result)
         silent = (setting := step.options.settings.get("noprint")) is not None and not setting.is_off

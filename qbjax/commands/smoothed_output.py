@@ -49,7 +49,7 @@ def at_a_point(step: Step, likelihood: Likelihood, request: Request, params: Par
     for mean, sd in (("forecast", "forecast_sd"), ("smoothed_variables", "smoothed_sd")):
         if sd in paths:
             bands[mean] = _Band(paths[mean], paths[mean] - reach * paths[sd], paths[mean] + reach * paths[sd])
-    layout = _TableLayout(step, likelihood, history, bands)
+    layout = _TableLayout(step, likelihood, history, bands, level)
     results = {name: layout.columns(key, paths[key]) for key, name in _IN_RESULTS.items() if key in paths}
     if request.steps:
         results["FilteredVariablesKStepAhead"] = _steps_ahead(history, request, paths)
@@ -86,7 +86,7 @@ def over_draws(step: Step, likelihood: Likelihood, request: Request, draws: Sequ
         tails = (_quantile(stacks["forecast"], stacks["forecast_sd"], 0.5 + side * level / 2) for side in (-1, 1))
         bands |= {"mean_forecast": bands["forecast"], "forecast": _Band(bands["forecast"].value, *tails)}
         notes.append("The forecasts' bands allow for the parameters and future shocks, and leave out two equal tails.")
-    layout = _TableLayout(step, likelihood, history, bands)
+    layout = _TableLayout(step, likelihood, history, bands, level)
     names = _IN_RESULTS | {"mean_forecast": "MeanForecast", "forecast": "PointForecast"}
     results = {name: layout.statistics(key, bands[key]) for key, name in names.items() if key in bands}
     return layout.output() | Output(notes=notes, effects=Effects(results=results))
@@ -123,6 +123,7 @@ class _TableLayout:
     likelihood: Likelihood
     history: History
     bands: dict[str | int, _Band]
+    level: float
 
     def _names(self, key: str | int) -> tuple[str, ...]:
         others: dict[Any, Any] = {
@@ -148,7 +149,9 @@ class _TableLayout:
         if "forecast" in self.bands:
             tables["Forecasts"] = pd.DataFrame({name: frame["value"] for name, frame in panels["Forecasts"].items()})
         in_logs = ["Under loglinear, the paths are those of the variables' logs."] * self.step.options.flag("loglinear")
-        return Output(tables=tables, panels=panels, fields=self._fields(), notes=in_logs)
+        banded = [caption for caption, frames in panels.items() if any("lower" in frame for frame in frames.values())]
+        levels = dict.fromkeys(banded, self.level)
+        return Output(tables=tables, panels=panels, fields=self._fields(), notes=in_logs, levels=levels)
 
     def _fields(self) -> dict[str, Any]:
         fields: dict[str, Any] = {}

@@ -18,6 +18,7 @@ from qbjax.posterior.draws import Draws, chains_of, values_of
 from qbjax.posterior.mode import Mode, describe_rivals, has_rivals, with_search
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, density_of
 from qbjax.results.display import Result
+from qbjax.results.levels import LEVEL, percent, tails
 from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.runtime.compilation import compiled
 from qbjax.runtime.tracing import namespace, to_python, traceable
@@ -77,19 +78,24 @@ class Adjusted(Result):
         xp, centre = namespace(self), self._centre[:, None, None]
         return dict(zip(self.names, centre + xp.tensordot(self.matrix, values_of(self.raw) - centre, 1), strict=True))
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self, *, level: float = LEVEL) -> pd.DataFrame:
         """Tabulate the raw draws, and beside them the adjusted ones.
+
+        Parameters
+        ----------
+        level : float, default 0.9
+            The probability between the two quantiles, whose columns are named as `5%` and `95%` are.
 
         Returns
         -------
         DataFrame
-            For each parameter, the standard deviation and the 5%, 50% and 95% quantiles of both.
+            For each parameter, the standard deviation, the median and the two quantiles of both.
         """
         columns = {}
         for prefix, draws in (("", self.raw.params), ("adjusted ", self.params)):
             flat = np.reshape([*draws.values()], (len(draws), -1))
             columns[f"{prefix}sd"] = flat.std(1, ddof=1)
-            columns |= {f"{prefix}{level:.0%}": np.quantile(flat, level, 1) for level in (0.05, 0.5, 0.95)}
+            columns |= {prefix + percent(share): np.quantile(flat, share, 1) for share in tails(level)}
         return pd.DataFrame(columns, list(self.names))
 
     def _heading(self) -> str:

@@ -14,6 +14,7 @@ from qbjax.composite.weights import ModelWeights
 from qbjax.criteria.protocols import why_no_sandwich
 from qbjax.criteria.scores import Derivatives
 from qbjax.posterior.quasi_posterior import QuasiPosterior
+from qbjax.results.levels import LEVEL, percent, tails
 from qbjax.workflows.fit import Fit
 from qbjax.workflows.protocols import ExtendsFit
 
@@ -39,11 +40,12 @@ class CompositeFit(Fit):
     def weights(self) -> dict[str, Any] | None:
         return None if self._composition is None else dict(self._composition.weights.named(self.draws.params))
 
-    def to_frame(self) -> pd.DataFrame:
-        frame = super().to_frame()
+    def to_frame(self, *, level: float = LEVEL) -> pd.DataFrame:
+        frame = super().to_frame(level=level)
         if self._adjusted is not None:
-            for place, column in enumerate(("adjusted 5%", "adjusted 95%"), frame.columns.get_loc("95%") + 1):
-                frame.insert(place, column, self._adjusted.to_frame()[column])
+            adjusted, (low, _, high) = self._adjusted.to_frame(level=level), map(percent, tails(level))
+            for place, column in enumerate((f"adjusted {low}", f"adjusted {high}"), frame.columns.get_loc(high) + 1):
+                frame.insert(place, column, adjusted[column])
         return frame
 
     def _remarks(self) -> list[str]:

@@ -22,7 +22,8 @@ from qbjax.criteria.likelihood.gaussian import Likelihood
 from qbjax.criteria.likelihood.kalman_problem import KalmanProblem
 from qbjax.posterior.draws import Draws, chains_of
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior
-from qbjax.results.errors import InputError, check_count, check_names, check_number
+from qbjax.results.errors import InputError, check_count, check_names
+from qbjax.results.levels import as_level
 from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.runtime.compilation import Polish, batched
 from qbjax.runtime.memory import check_memory
@@ -213,7 +214,7 @@ class _Combiner:
             probabilities = dict(zip(alone, fixed_weights(chosen, list(alone), "model"), strict=True))
         elif probabilities is not None:
             raise InputError("probabilities are for the model average, which needs alone=.")
-        level = check_number(level, "level", above=0, below=1)
+        level = as_level(level)
         return cls(composite, draws, likelihoods, common_series(likelihoods, series), alone or {}, probabilities, level)
 
     def columns(self, model: str) -> np.ndarray:

@@ -12,6 +12,7 @@ from scipy.optimize.elementwise import find_root
 from qbjax.composite.calendar import is_dated
 from qbjax.results.display import Result
 from qbjax.results.errors import InputError, check_names
+from qbjax.results.levels import percent
 from qbjax.results.status import Status
 
 _COLUMNS = ("mean", "sd", "lower", "median", "upper")
@@ -36,6 +37,8 @@ class Pool(Result):
         The mean, standard deviation and median, with a row for each period and a column for each series.
     lower, upper : DataFrame
         The ends of the band, in the same form.
+    level : float
+        The probability within the band.
     status : Status
         Whether the draws and the data behind this pool can be trusted.
     notes : tuple of str
@@ -62,6 +65,7 @@ class Pool(Result):
     lower: pd.DataFrame
     median: pd.DataFrame
     upper: pd.DataFrame
+    level: float = eqx.field(static=True)
     status: Status
     _normals: Normals
     _open: Any
@@ -117,7 +121,7 @@ class Pool(Result):
         return pd.DataFrame({name: getattr(self, name).unstack() for name in _COLUMNS})
 
     def _heading(self) -> str:
-        return "Pooled means and bands"
+        return f"Pooled means and {percent(self.level)} bands"
 
     def _remarks(self) -> list[str]:
         return [self.status.message]
@@ -137,7 +141,7 @@ def summarise_pool(
     mean = (weights * means).sum(0)
     sd = (weights * (variances + (means - mean) ** 2)).sum(0) ** 0.5
     tables: Any = [pd.DataFrame(x, index, list(series)) for x in (mean, sd, *band)]
-    return Pool(*tables, status, normals, is_open)  # type: ignore[call-arg]
+    return Pool(*tables, level, status, normals, is_open)  # type: ignore[call-arg]
 
 
 def _quantiles(weights: Any, means: Any, sds: Any, levels: Any) -> Any:
@@ -208,7 +212,7 @@ class Pools(Result):
         )
 
     def _heading(self) -> str:
-        return f"{self._kind}, with {self.level:.0%} bands: {self.status.name}"
+        return f"{self._kind}, with {percent(self.level)} bands: {self.status.name}"
 
     def _remarks(self) -> list[str]:
         return [self.status.message]

@@ -17,7 +17,8 @@ from qbjax.dsge.analysis.variance_decomposition import VarianceDecomposition, va
 from qbjax.dsge.solver import DecisionRules, ShockSize
 from qbjax.results.bands import Bands
 from qbjax.results.display import Tabular
-from qbjax.results.errors import check_count, check_names, check_number
+from qbjax.results.errors import check_count, check_names
+from qbjax.results.levels import as_level
 from qbjax.results.status import Status
 from qbjax.runtime.array_labels import labelled
 from qbjax.runtime.compilation import compiled
@@ -256,7 +257,7 @@ class Solution(Tabular):
             start=starting_point(solution, start),
             given=given,
             controlled=controlled,
-            level=check_number(level, "level", above=0, below=1),
+            level=as_level(level),
             variables=variables,
         )
 

@@ -1,19 +1,24 @@
 """Helpers that the plots share: their axes, titles and choice of panels."""
 
+import weakref
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib import pyplot
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
 from qbjax.results.errors import InputError, check_names, warn
+from qbjax.results.levels import percent
 from qbjax.results.status import Status
 
 GREY = "0.35"
 _INCHES = (3.0, 2.1)
+_LEVELS: weakref.WeakKeyDictionary[Artist, float] = weakref.WeakKeyDictionary()
+"""The level of the band around each line that has one. A later overlay needs it for the legend."""
 
 
 def one_panel(ax: Axes | None, inches: tuple[float, float] = (5.0, 3.6)) -> Axes:
@@ -57,9 +62,21 @@ def is_new(ax: Axes, layer: str) -> bool:
     return all(artist.get_gid() != layer for artist in ax.get_children())
 
 
-def draw_band(ax: Axes, x: np.ndarray, lower: Any, middle: Any, upper: Any, **style: Any) -> None:
+def note_level(line: Artist, level: float | None) -> None:
+    if level is not None:
+        _LEVELS[line] = level
+
+
+def level_around(line: Artist) -> float | None:
+    return _LEVELS.get(line)
+
+
+def draw_band(
+    ax: Axes, x: np.ndarray, lower: Any, middle: Any, upper: Any, level: float | None = None, **style: Any
+) -> None:
     """A line within a shaded band, over horizons, periods or dates."""
     (line,) = ax.plot(x, middle, marker="o" if len(x) == 1 else None, **style)
+    note_level(line, level)
     if len(x) == 1:
         ax.vlines(x, lower, upper, color=line.get_color(), alpha=0.3, linewidth=6)
     else:
@@ -71,9 +88,16 @@ def draw_band(ax: Axes, x: np.ndarray, lower: Any, middle: Any, upper: Any, **st
     ax.margins(x=0.02)
 
 
-def add_legend(ax: Axes) -> None:
-    if len(ax.get_legend_handles_labels()[0]) > 1:
-        ax.legend(frameon=False, fontsize="small")
+def add_legend(ax: Axes, *, least: int = 2) -> None:
+    """It appears with so many entries, or with any band. Bands of one level have it as the title."""
+    handles, labels = ax.get_legend_handles_labels()
+    levels = [level_around(handle) for handle in handles]
+    drawn = {level for level in levels if level is not None}
+    if len(drawn) > 1:
+        labels = [x if own is None else f"{x}, {percent(own)} band" for x, own in zip(labels, levels, strict=True)]
+    if drawn or len(handles) >= least:
+        title = f"{percent(*drawn)} bands" if len(drawn) == 1 else None
+        ax.legend(handles, labels, title=title, frameon=False, fontsize="small", title_fontsize="small")
 
 
 def warn_of_status(status: Status) -> None:

@@ -7,11 +7,12 @@ from qbjax.plot._panels import GREY, one_panel, shown
 from qbjax.report.run import Run
 from qbjax.results.display import format_probability
 from qbjax.results.errors import InputError
+from qbjax.results.levels import check_own_level, normal_reach, percent
 from qbjax.workflows.comparison import Comparison, Ranking
 
 
-def ranking(result: Comparison | Ranking | Run, *, ax: Axes | None = None) -> Axes:
-    """Plot a bar for each model's difference from the reference, with two Monte Carlo errors each way.
+def ranking(result: Comparison | Ranking | Run, *, ax: Axes | None = None, level: float | None = None) -> Axes:
+    """Plot a bar for each model's difference from the reference, with whiskers for its Monte Carlo error.
 
     Probabilities stand on the right. So does the status of a figure that is in doubt, whose bar is hatched.
 
@@ -21,6 +22,8 @@ def ranking(result: Comparison | Ranking | Run, *, ax: Axes | None = None) -> Ax
         The result of `compare`, or a run.
     ax : matplotlib Axes, optional
         The axes to draw on. The default is a new figure.
+    level : float, optional
+        The probability within the whiskers. By default they reach two errors each way.
 
     Returns
     -------
@@ -43,9 +46,15 @@ def ranking(result: Comparison | Ranking | Run, *, ax: Axes | None = None) -> Ax
     if not isinstance(result, Comparison | Ranking | Run):
         raise InputError(f"This plot needs a result of compare, or a run, not a {type(result).__name__}.")
     frame, by_qml = result.to_frame(), not isinstance(result, Ranking)
+    if not by_qml:
+        check_own_level(level, None, "ranking")
     compared = result.comparison if isinstance(result, Run) else result
     ax, places = one_panel(ax, (6.0, 0.9 + 0.35 * len(frame))), np.arange(len(frame))
-    bars = ax.barh(places, frame["difference"], xerr=2 * frame["difference_se"] if by_qml else None, alpha=0.7)
+    reach = 2 if level is None else normal_reach(level)
+    bars = ax.barh(places, frame["difference"], xerr=reach * frame["difference_se"] if by_qml else None, alpha=0.7)
+    if by_qml:
+        whiskers = "two Monte Carlo errors each way" if level is None else f"{percent(level)} Monte Carlo intervals"
+        ax.set_title(f"Whiskers: {whiskers}", loc="right", fontsize="small", color=GREY)
     remarks = []
     for bar, (_, row) in zip(bars, frame.iterrows(), strict=True):
         text = "not ranked" if np.isnan(row["difference"]) else format_probability(row["probability"]) if by_qml else ""

@@ -72,5 +72,5 @@ def confidence_set(
     limits = np.vstack([contour.window.T, *([ax.viewLim.get_points()] if len(ax.patches) > 1 else [])])
     across, up = np.stack([limits.min(0), limits.max(0)], 1).tolist()
     ax.set(xlim=across, ylim=up, xlabel=shown(first, tex_names), ylabel=shown(second, tex_names))
-    add_legend(ax)
+    add_legend(ax, least=1)
     return ax

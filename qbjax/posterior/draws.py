@@ -15,7 +15,8 @@ from qbjax.posterior.diagnostics import convergence
 from qbjax.posterior.hpd import shortest_interval
 from qbjax.posterior.quasi_posterior import QuasiPosterior, density_of
 from qbjax.results.display import Result, distinct
-from qbjax.results.errors import InputError, check_number
+from qbjax.results.errors import InputError
+from qbjax.results.levels import LEVEL, as_level, percent, tails
 from qbjax.results.status import Code, Status, verdict
 from qbjax.runtime.tracing import is_traced, namespace, to_python
 
@@ -130,17 +131,22 @@ class Draws(Result):
             (self._record.on_a_ridge, Code.NOT_CONVERGED, _RIDGE),
         )
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self, *, level: float = LEVEL) -> pd.DataFrame:
         """Summarise the draws.
+
+        Parameters
+        ----------
+        level : float, default 0.9
+            The probability between the two quantiles, whose columns are named as `5%` and `95%` are.
 
         Returns
         -------
         DataFrame
-            For each parameter, the posterior mean, standard deviation and 90% interval, and the diagnostics.
+            For each parameter, the posterior mean, standard deviation and interval, and the diagnostics.
         """
         flat = self._values.reshape(len(self.names), -1)
-        low, high = np.quantile(flat, [0.05, 0.95], axis=1)
-        summary = {"mean": flat.mean(1), "sd": flat.std(1, ddof=1), "5%": low, "95%": high}
+        ends = {percent(share): np.quantile(flat, share, axis=1) for share in tails(level)[::2]}
+        summary = {"mean": flat.mean(1), "sd": flat.std(1, ddof=1), **ends}
         return pd.DataFrame(summary, index=list(self.names)).assign(
             rhat=pd.Series(self.rhat), ess=pd.Series(self.ess).round().astype("Int64")
         )
@@ -158,8 +164,7 @@ class Draws(Result):
         DataFrame
             A row for each parameter, with the columns `lower` and `upper`.
         """
-        check_number(level, "level", above=0, below=1)
-        lower, upper = shortest_interval(self._values.reshape(len(self.names), -1).T, level)
+        lower, upper = shortest_interval(self._values.reshape(len(self.names), -1).T, as_level(level))
         return pd.DataFrame({"lower": lower, "upper": upper}, index=list(self.names))
 
     def to_arviz(self) -> Any:

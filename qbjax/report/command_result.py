@@ -10,9 +10,10 @@ import pandas as pd
 
 from qbjax.report.records import Record, read_status, write_status
 from qbjax.results.display import format_number
+from qbjax.results.levels import percent
 from qbjax.results.status import Status
 
-_OWN_KEYS = ("command", "line", "file", "status", "message", "notes", "tables", "panels")
+_OWN_KEYS = ("command", "line", "file", "status", "message", "notes", "warnings", "levels", "tables", "panels")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -60,6 +61,8 @@ class CommandResult:
     results: dict[str, Any]
     file: str
     _notes: tuple[str, ...]
+    _warnings: tuple[str, ...] = ()
+    _levels: dict[str, float] = dataclasses.field(default_factory=dict)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -89,6 +92,16 @@ def heading_of_command(result: CommandResult) -> str:
     return f"{result.command} ({result.file}, line {result.line}): {result.status.name}"
 
 
+def warnings_of(result: CommandResult) -> tuple[str, ...]:
+    """Those that were given while it ran, and on the lines since the command before."""
+    return result._warnings
+
+
+def full_caption(result: CommandResult, caption: str) -> str:
+    """That of a group of panels, with the level of their bands."""
+    return f"{caption}, with {percent(result._levels[caption])} bands" if caption in result._levels else caption
+
+
 def format_figure(value: float) -> str:
     """Six significant digits, as a user compares them with Dynare's. Rounding errors print as zero."""
     return "0" if abs(value) < 1e-13 else f"{value:.6g}" if abs(value) < 1e5 else format_number(value)
@@ -102,6 +115,8 @@ def write_command(result: CommandResult) -> Record:
         **write_status(result.status),
         **result.results,
         "notes": result.notes,
+        "warnings": result._warnings,
+        "levels": result._levels,
         "tables": {title: _write_frame(table) for title, table in result.tables.items()},
         "panels": {
             caption: {title: _write_frame(frame) for title, frame in panels.items()}
@@ -123,6 +138,8 @@ def read_command(record: Record) -> CommandResult:
         {key: value for key, value in record.items() if key not in _OWN_KEYS},
         record["file"],
         tuple(record["notes"]),
+        tuple(record.get("warnings", ())),
+        record.get("levels", {}),
     )
 
 

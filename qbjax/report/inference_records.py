@@ -1,19 +1,12 @@
 """Writes a study's classical inference as a JSON record, and reads it back."""
 
-import math
-
 import numpy as np
 
 from qbjax.inference.bootstrap.overidentification import JTest, JTestDetails, j_test_details
 from qbjax.inference.sets.contour import Contour
 from qbjax.inference.sets.interval import Interval
-from qbjax.report.records import Record, read_number, read_status, write_status
+from qbjax.report.records import Record, read_number, read_status, write_number, write_status
 from qbjax.workflows.inference_result import Inference, InferenceDetails, inference_details
-
-
-def _end(value: float) -> float | str:
-    """JSON has no infinity, and null stands for an end that is not known."""
-    return str(value) if math.isinf(value) else value
 
 
 def write_inference(inference: Inference) -> Record:
@@ -25,7 +18,7 @@ def write_inference(inference: Inference) -> Record:
         "se": inference.se,
         "intervals": {
             kind: {
-                row: {"lower": _end(one.lower), "upper": _end(one.upper), **write_status(one.status)}
+                row: {"lower": write_number(one.lower), "upper": write_number(one.upper), **write_status(one.status)}
                 for row, one in intervals.items()
             }
             for kind, intervals in inference.intervals.items()
@@ -46,7 +39,7 @@ def read_inference(record: Record) -> Inference:
         read_status(record),
         {
             kind: {
-                row: Interval(read_number(x["lower"]), read_number(x["upper"]), read_status(x))
+                row: Interval(read_number(x["lower"]), read_number(x["upper"]), read_status(x), record["level"])
                 for row, x in rows.items()
             }
             for kind, rows in record["intervals"].items()

@@ -19,7 +19,7 @@ from qbjax.posterior.minimum import Minimum
 from qbjax.posterior.mode import LocalMode, Mode
 from qbjax.results.status import Status
 from qbjax.selection.result import Evidence, Figure, modification_of
-from qbjax.target import Label, Pair, Target, largest_rank_of, with_var
+from qbjax.target import Label, Pair, Target, largest_rank_of, with_instrument, with_var
 from qbjax.workflows.fit import BAND, Fit, FitDetails, PriorCurve, details_of
 
 Record = dict[str, Any]
@@ -34,6 +34,11 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_number(value: float) -> float | str:
+    """JSON has no infinity, and null stands for a number that is not known."""
+    return str(value) if math.isinf(value) else value
 
 
 def read_number(value: float | str | None) -> float:
@@ -138,6 +143,7 @@ def write_fit(fit: Fit) -> tuple[Record, xr.DataTree]:
             "normalisation": fit.target.normalisation,
             "var_parameters": fit.target.var_parameters,
             "most_rank": largest_rank_of(fit.target),
+            "first_stage_f": fit.target.first_stage_f and write_number(fit.target.first_stage_f),
         },
         "sandwiches": {point: {"params": one.params, "se": one.se} for point, one in fit.sandwiches.items()},
         "adjusted": fit.adjusted and write_status(fit.adjusted.status),
@@ -264,4 +270,6 @@ def _read_target(record: Record, dataset: xr.Dataset) -> Target:
             labels = list(map(kind, *(dataset[name].values.tolist() for name in kind._fields)))
     options = {name: record[name] for name in ("nobs", "replications", "normalisation")}
     target = Target(dataset["estimate"].values, labels=labels, **spread, **options)
+    if (strength := record.get("first_stage_f")) is not None:
+        target = with_instrument(target, read_number(strength))
     return with_var(target, record["var_parameters"], record["most_rank"])

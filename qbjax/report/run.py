@@ -12,11 +12,12 @@ from qbjax.criteria.scale import scale_of_result
 from qbjax.report.command_result import CommandResult, heading_of_command
 from qbjax.results.display import Result
 from qbjax.results.errors import InputError
+from qbjax.results.levels import LEVEL, as_level, percent, tails
 from qbjax.results.status import Status, doubted
 from qbjax.runtime.versions import installed_versions
 from qbjax.selection.result import Evidence
 from qbjax.workflows.comparison import Comparison, rank
-from qbjax.workflows.fit import BAND, Fit
+from qbjax.workflows.fit import Fit
 from qbjax.workflows.inference_result import Inference
 from qbjax.workflows.mode_fit import ModeFit
 from qbjax.workflows.ranking import mismatches
@@ -45,10 +46,12 @@ class Run(Result):
         For a Dynare file, what each command gave, in the order of execution. The default is none.
     skipped : tuple of str, optional
         For a Dynare file, the verdicts on its lines, as in `model.file.skipped`. The default is none.
+    level : float, default 0.9
+        The probability within the report's bands and posterior intervals.
 
     Attributes
     ----------
-    fits, title, credit, seed, failures, inference, versions, commands, skipped
+    fits, title, credit, seed, failures, inference, versions, commands, skipped, level
         As above.
     comparison : Comparison
         The ranking, with differences from the first model that has a QML.
@@ -80,8 +83,10 @@ class Run(Result):
     versions: dict[str, str] = dataclasses.field(default_factory=installed_versions)
     commands: tuple[CommandResult, ...] = ()
     skipped: tuple[str, ...] = ()
+    level: float = LEVEL
 
     def __check_init__(self) -> None:
+        as_level(self.level)
         fits = self.fits
         if not (
             isinstance(fits, Mapping)
@@ -128,16 +133,22 @@ class Run(Result):
             columns=["command", "line", "status", "model"],
         )
 
-    def shared_parameters(self) -> pd.DataFrame:
+    def shared_parameters(self, *, level: float | None = None) -> pd.DataFrame:
         """Tabulate each composite's shared parameters: from its models alone, from the composite, and adjusted.
 
         A model counts as estimated alone if the run has a fit under its name.
 
+        Parameters
+        ----------
+        level : float, optional
+            The probability between the outer quantiles. The default is the run's `level`.
+
         Returns
         -------
         DataFrame
-            The 5%, 50% and 95% posterior quantiles, with a row for each parameter and source.
+            Three posterior quantiles, such as `5%`, `50%` and `95%`, with a row for each parameter and source.
         """
+        shares = tails(self.level if level is None else level)
         rows: dict[tuple[str, str], np.ndarray] = {}
         for name, fit in self.fits.items():
             composition = composition_of(fit) if isinstance(fit, Fit) else None
@@ -148,9 +159,9 @@ class Run(Result):
                 draws[name] = fit.draws.params.get(shared)
                 if fit.adjusted is not None and fit.mode.status.ok:
                     draws[f"{name}, adjusted"] = fit.adjusted.params.get(shared)
-                rows |= {(shared, source): np.quantile(x, BAND) for source, x in draws.items() if x is not None}
+                rows |= {(shared, source): np.quantile(x, shares) for source, x in draws.items() if x is not None}
         index = pd.MultiIndex.from_tuples(list(rows), names=["parameter", "from"])
-        return pd.DataFrame(list(rows.values()), index, [f"{level:.0%}" for level in BAND])
+        return pd.DataFrame(list(rows.values()), index, list(map(percent, shares)))
 
     @property
     def _evidence(self) -> dict[str, Evidence]:

@@ -19,6 +19,7 @@ from qbjax.report.records import plain, read_fit, write_fit
 from qbjax.report.run import Run, ranking_of
 from qbjax.results.display import distinct
 from qbjax.results.errors import InputError, SaveError
+from qbjax.results.levels import LEVEL
 from qbjax.runtime import locks
 from qbjax.runtime.files import write_bytes
 from qbjax.tables.text import PathLike
@@ -146,7 +147,7 @@ def _write(run: Run, folder: Path, taken: list[str], earlier: dict[str, str]) ->
         models[name] = first | ranking[name] | record | {"draws": file.name, "sha256": digest}
         if name in run.inference:
             models[name]["inference"] = write_inference(run.inference[name])
-    about = {name: getattr(run, name) for name in ("title", "credit", "seed", "versions", "failures")}
+    about = {name: getattr(run, name) for name in ("title", "credit", "seed", "versions", "failures", "level")}
     reference = run.comparison.reference if run.fits else None
     results = {"format_version": version, **about, "reference": reference, "models": models}
     if run.commands:
@@ -219,7 +220,7 @@ def load(folder: PathLike) -> Run:
         about = {name: results[name] for name in ("title", "credit", "seed", "versions", "failures")}
         found = {name: record["inference"] for name, record in results["models"].items() if "inference" in record}
         about |= {"commands": tuple(map(read_command, results.get("commands", ())))}
-        about |= {"skipped": tuple(results.get("skipped", ()))}
+        about |= {"skipped": tuple(results.get("skipped", ())), "level": results.get("level", LEVEL)}
         return Run(fits, inference={name: read_inference(record) for name, record in found.items()}, **about)
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{folder / _RESULTS} is damaged at {error}. Restore it, or run the study again.") from None

@@ -1,14 +1,17 @@
 """The package's exceptions and warning, and the checks of names and numbers that raise them."""
 
+import contextlib
+import contextvars
 import difflib
 import inspect
 import math
 import numbers
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 _MOST_NAMES_LISTED = 40
+_RECORD: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("warnings", default=None)
 
 
 class InputError(ValueError):
@@ -78,10 +81,22 @@ class QbjaxWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside the package. Constructors are called through equinox."""
+    if (record := _RECORD.get()) is not None:
+        record.append(message)
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("qbjax", "equinox"):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, QbjaxWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def recording(messages: list[str]) -> Iterator[None]:
+    """Add each warning to `messages` as well, whatever the user's filters do with it."""
+    token = _RECORD.set(messages)
+    try:
+        yield
+    finally:
+        _RECORD.reset(token)
 
 
 def nearest(name: object, known: Iterable[str]) -> str | None:

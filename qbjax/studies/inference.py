@@ -106,12 +106,14 @@ def read_inference_settings(root: Section, variants: Mapping[str, Variant]) -> I
         for name in itertools.chain(rows, *plots, *formulas):
             if name in strong:
                 raise InputError(f"The sets say nothing of the strong parameter {name!r}. Leave it out of those.")
-        options = _likelihood_options(section, variants) if "likelihood" in root else _bootstrap_options(section, root)
+        options = (
+            _likelihood_options(section, root, variants) if "likelihood" in root else _bootstrap_options(section, root)
+        )
     return InferenceSettings(options, limits, rows, functions.values, tuple(map(tuple, plots)))
 
 
 def _bootstrap_options(section: Section, root: Section) -> BootstrapOptions:
-    options = BootstrapOptions(**section.given(*_BOOTSTRAP_OPTIONS))
+    options = BootstrapOptions(**root.given("level") | section.given(*_BOOTSTRAP_OPTIONS))
     if section.values.get("plots") and not options.wald_set:
         raise InputError("plots show the Wald set. Leave them out, or leave out wald_set = false.")
     if "var" not in root and options.bootstrap:
@@ -119,8 +121,8 @@ def _bootstrap_options(section: Section, root: Section) -> BootstrapOptions:
     return options
 
 
-def _likelihood_options(section: Section, variants: Mapping[str, Variant]) -> LikelihoodOptions:
-    options = LikelihoodOptions(**section.given(*_LIKELIHOOD_OPTIONS))
+def _likelihood_options(section: Section, root: Section, variants: Mapping[str, Variant]) -> LikelihoodOptions:
+    options = LikelihoodOptions(**root.given("level") | section.given(*_LIKELIHOOD_OPTIONS))
     if section.values.get("plots") and not (options.lr_set or options.bayes_factor_set):
         raise InputError("plots show the LR and Bayes-factor sets. Leave them out, or ask for one of those.")
     for variant in variants.values():

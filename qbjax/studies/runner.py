@@ -146,7 +146,7 @@ def _run(study: Study, keeper: Keeper, quiet: bool) -> Run:
     failures = {name: why for name in jobs if isinstance(why := outcomes[name], str)}
     if not fits:
         raise InputError(f"No model could be estimated. {next(iter(failures.values()))}")
-    run = Run(fits, title=study.title, credit=study.credit, seed=study.seed, failures=failures)
+    run = Run(fits, title=study.title, credit=study.credit, seed=study.seed, failures=failures, level=study.level)
     if (settings := study.inference) is None:
         return run
     with bar.showing(not quiet):

@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 from qbjax.dsge.file import estimation_blocks_of
 from qbjax.dsge.model import Model
 from qbjax.results.errors import InputError, check_names, check_seed
+from qbjax.results.levels import LEVEL, as_level
 from qbjax.studies.composite import CompositeSettings, read_composite
 from qbjax.studies.estimation import read_estimation
 from qbjax.studies.inference import InferenceSettings, read_inference_settings
@@ -42,6 +43,7 @@ class Study:
     """Options of `estimate`."""
     inference: InferenceSettings | None
     composite: CompositeSettings | None
+    level: float = LEVEL
 
     def adapted(self, seed: int | None, variants: Sequence[str] | None) -> "Study":
         names = list(self.variants if variants is None else [variants] if isinstance(variants, str) else variants)
@@ -61,14 +63,15 @@ def read_study(file: Path) -> Study:
         remedy += " Replace its no-break spaces with plain ones." if "\xa0" in text else ""
         raise InputError(f"{file.name} is not valid TOML: {error}. {remedy}") from None
     tables = ("model", "target", "var", "projections", "likelihood", "priors", "variants", "estimation", "inference")
-    root.expect({}, {"title": str, "credit": str, "seed": int, **dict.fromkeys([*tables, "composite"], dict)})
+    about = {"title": str, "credit": str, "seed": int, "level": float}
+    root.expect({}, {**about, **dict.fromkeys([*tables, "composite"], dict)})
     listed = root.values.get("variants", {}).values()
     each_has_one = listed and all(isinstance(variant, dict) and "model" in variant for variant in listed)
     if "model" not in root and "composite" not in root and not each_has_one:
         raise InputError(f"{root.place} needs the key 'model', as a table.")
     estimation, variants = read_estimation(root.section("estimation")), read_variants(root)
     with root.blame():
-        seed = check_seed(root.values.get("seed", 0))
+        seed, level = check_seed(root.values.get("seed", 0)), as_level(root.values.get("level", LEVEL))
     matched = {name: variant for name, variant in variants.items() if variant.likelihood is None and not variant.own}
     composite = read_composite(root, variants, estimation)
     if composite and "inference" in root and (not composite.alone or 0 < len(matched) < len(variants)):
@@ -84,6 +87,7 @@ def read_study(file: Path) -> Study:
         estimation,
         read_inference_settings(root, variants),
         composite,
+        level,
     )
 
 

@@ -14,7 +14,8 @@ import pandas as pd
 from qbjax.dsge.analysis.linear_solution import NotTraceableError
 from qbjax.results.bands import entry_labels
 from qbjax.results.display import Result, Tabular
-from qbjax.results.errors import InputError, check_names, check_number, warn
+from qbjax.results.errors import InputError, check_names, warn
+from qbjax.results.levels import as_level, percent
 from qbjax.results.status import Status, doubted
 from qbjax.runtime.array_labels import with_labels
 from qbjax.runtime.compilation import Polish, batched
@@ -85,7 +86,7 @@ class Average(Result):
 
     def _heading(self) -> str:
         shares = ", ".join(f"{name} {weight:.3f}" for name, weight in self.probabilities.items())
-        return f"Model average with {self.level:.0%} bands, weighing {shares}"
+        return f"Model average with {percent(self.level)} bands, weighing {shares}"
 
     def _remarks(self) -> list[str]:
         return [self.status.message]
@@ -137,7 +138,7 @@ def average(
     """
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise InputError('average needs results of estimate by name, such as {"baseline": fit}.')
-    check_number(level, "level", above=0, below=1)
+    level = as_level(level)
     if of is None:
         if reason := obstacle_to_averaging(fits):
             raise InputError(f"{reason} Say what to average, with of=.")

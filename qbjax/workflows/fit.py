@@ -14,11 +14,13 @@ from qbjax.inference.classical.sandwich import Sandwich
 from qbjax.posterior.draws import Draws, record_of
 from qbjax.posterior.mode import Mode, describe_rivals
 from qbjax.results.display import Result, heading_of
+from qbjax.results.errors import InputError
+from qbjax.results.levels import LEVEL, tails
 from qbjax.results.status import Status, inherited, verdict
 from qbjax.selection.result import Evidence
 from qbjax.target import Target
 
-BAND = (0.05, 0.5, 0.95)
+BAND = tails(LEVEL)
 
 DRAWS_FOR_BANDS = 1024
 
@@ -78,6 +80,7 @@ class Fit(Result):
         The kind of weights of a `MinimumDistance` or a `GMM`.
     fitted : array or None
         The 5%, 50% and 95% posterior quantiles of the model's counterpart of each moment of `target`, `[3, moment]`.
+        `fitted_at` gives those of another level.
     adjusted : Adjusted or None
         For a `Composite`, `Blocks` or `Panel` that has a sandwich, the draws adjusted to it.
     weights : dict or None
@@ -139,6 +142,7 @@ class Fit(Result):
         rivals, no_sandwich = describe_rivals(self.mode), self._details.no_sandwich
         holds = "" if self.target is None else validity(self.target, self.weighting)
         return [
+            *(self.target.notes if self.target else ()),
             *self.evidence.notes,
             self._details.no_modified,
             self.mode.status.message,
@@ -150,15 +154,37 @@ class Fit(Result):
             "" if holds in no_sandwich else holds,
         ]
 
-    def to_frame(self) -> pd.DataFrame:
+    def fitted_at(self, *, level: float = LEVEL) -> Float[np.ndarray, "3 moment"]:
+        """Give the posterior band of the model's counterpart of each moment of `target`.
+
+        Parameters
+        ----------
+        level : float, default 0.9
+            The probability within the band, which leaves out two equal tails.
+
+        Returns
+        -------
+        array, [3, moment]
+            The lower ends, the medians and the upper ends. At the default level this is `fitted`.
+        """
+        if self.fitted is None or (moments := self._details.moment_draws) is None:
+            raise InputError("This fit matched no target, so it has no fitted moments. Use qb.bands for other tables.")
+        return self.fitted if tails(level) == BAND else np.quantile(moments.astype(float), tails(level), axis=0)
+
+    def to_frame(self, *, level: float = LEVEL) -> pd.DataFrame:
         """Tabulate the estimates.
+
+        Parameters
+        ----------
+        level : float, default 0.9
+            The probability between the two quantiles, whose columns are named as `5%` and `95%` are.
 
         Returns
         -------
         DataFrame
             For each free parameter, its prior, mode, posterior summary, sandwich error and diagnostics.
         """
-        frame = self.draws.to_frame()
+        frame = self.draws.to_frame(level=level)
         frame.insert(0, "prior", record_of(self.draws).priors)
         frame.insert(1, "mode", list(self.mode.params.values()))
         frame.insert(4, "sandwich_se", np.nan if self.sandwich is None else list(self.sandwich.se.values()))

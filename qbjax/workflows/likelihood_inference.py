@@ -91,7 +91,7 @@ def _percentiles(problem: InferenceProblem, maximum: _MaximumLikelihood, level: 
         values = np.asarray(Quantity(maximum.space, text).at(points))
         undefined = (np.isnan(values).any(), Code.UNDEFINED, "The function is not defined at some draws.")
         lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2])
-        return Interval(float(lower), float(upper), verdict(undefined, inherited(draws.status)))
+        return Interval(float(lower), float(upper), verdict(undefined, inherited(draws.status)), level)
 
     return {row: interval(text) for row, text in problem.rows.items()}
 

@@ -10,7 +10,8 @@ from qbjax.posterior.draws import Draws
 from qbjax.posterior.hpd import shortest_interval
 from qbjax.results.bands import Bands
 from qbjax.results.display import Tabular
-from qbjax.results.errors import InputError, check_count, check_number, warn
+from qbjax.results.errors import InputError, check_count, warn
+from qbjax.results.levels import as_level
 from qbjax.results.status import doubted
 from qbjax.runtime.array_labels import AxisLabels, with_labels
 from qbjax.runtime.memory import check_memory
@@ -81,7 +82,7 @@ def bands(
         raise InputError(f"bands needs the result of estimate or of sample first, not a {type(fit).__name__}.")
     if not callable(of):
         raise InputError("of must be a function of the parameters, such as lambda p: model.solve(p).responses(20).")
-    check_number(level, "level", above=0, below=1)
+    level = as_level(level)
     chosen = parameter_draws(fit, check_count(draws, "draws", 2))
     tables = tabulate((with_labels(of, params) for params in chosen), len(chosen))
     sampled = (fit.draws if isinstance(fit, Fit) else fit).status

@@ -20,7 +20,7 @@ from qbjax.results.status import Code, Status, verdict
 from qbjax.runtime.parameters import Params, replace_field
 from qbjax.runtime.snapshot import Snapshot, apply
 from qbjax.runtime.user_code import names_read
-from qbjax.target import Target, with_var
+from qbjax.target import Target, with_instrument, with_var
 
 _NAME = "f(params)"
 
@@ -139,7 +139,8 @@ class MinimumDistance(Quadratic, MatchesTarget, ReviewsEstimate):
         return validity(self.target, self.weighting) if self.weighting == "optimal" else ""
 
     def _for_kernels(self) -> Self:
-        return replace_field(self, "target", replace_field(with_var(self.target, None, None), "nobs", None))
+        bare = with_instrument(with_var(self.target, None, None), None)
+        return replace_field(self, "target", replace_field(bare, "nobs", None))
 
     def _derivatives(self, params: Params, names: Sequence[str]) -> Derivatives:
         return linearise(self._moments, params, names, self._root, self.target.covariance)

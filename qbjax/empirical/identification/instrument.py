@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from qbjax.results.errors import InputError, warn
+from qbjax.target import WEAK_F
 
-_WEAK = 10  # the rule of thumb of Staiger and Stock (1997)
 _FEWEST = 5
 
 
@@ -71,8 +71,8 @@ def strength(z: np.ndarray, x: np.ndarray, regressors: int) -> float:
 
 
 def warn_if_weak(statistic: float, variable: str) -> None:
-    if statistic < _WEAK:
+    if statistic < WEAK_F:
         warn(
-            f"The instrument is weak: its first-stage F statistic for {variable} is {statistic:.1f}, below {_WEAK}. "
+            f"The instrument is weak: its first-stage F statistic for {variable} is {statistic:.1f}, below {WEAK_F}. "
             "The responses may be biased, and their errors unreliable. Check its dates, or find a stronger one."
         )

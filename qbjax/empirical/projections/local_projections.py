@@ -18,7 +18,7 @@ from qbjax.results.errors import InputError, check_count
 from qbjax.runtime.compilation import compiled
 from qbjax.runtime.tracing import is_traced
 from qbjax.tables.series import as_series
-from qbjax.target import Target
+from qbjax.target import Target, with_instrument
 
 
 class LocalProjections:
@@ -190,9 +190,10 @@ class LocalProjections:
         if not np.isfinite(influence).all():
             raise InputError("A response's formula has no finite derivative at the estimate. Check its roots and logs.")
         covariance = newey_west(influence.reshape(len(influence), -1), lags)
-        return selection.target(
+        target = selection.target(
             estimate, covariance, selection.varying(estimate, covariance), nobs=self.nobs, replications=None
         )
+        return with_instrument(target, self.first_stage_f)
 
     def _estimate(self, max_horizon: int) -> ProjectionEstimate:
         parts = [self._one_shock(name, max_horizon) for name in self.shocks]

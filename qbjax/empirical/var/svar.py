@@ -31,7 +31,7 @@ from qbjax.runtime.keys import as_key
 from qbjax.runtime.parameters import replace_field
 from qbjax.runtime.tracing import is_traced, to_python
 from qbjax.tables.series import as_series
-from qbjax.target import Target, with_var
+from qbjax.target import Target, with_instrument, with_var
 
 
 def check_draws(replications: int = 1000, explosive: str = "redraw") -> None:
@@ -272,6 +272,7 @@ class VAR:
 
         def finish(estimate: Any, covariance: Any, varies: np.ndarray) -> Target:
             target = selection.target(estimate, covariance, varies, nobs=self.nobs, replications=replications)
+            target = with_instrument(target, self.first_stage_f)
             if not isinstance(self._lags, int):
                 return target
             specification, sample = self._problem(self._lags, *self._series)

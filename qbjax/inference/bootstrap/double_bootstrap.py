@@ -164,7 +164,7 @@ class DoubleBootstrap(Result):
             (xp.isnan(ends).any(), Code.UNDEFINED, "Too few estimates are left for this level. Raise replications."),
         )
         lower, upper = map(to_python, xp.where(undefined, np.nan, ends))
-        return Interval(lower, upper, status)
+        return Interval(lower, upper, status, float(level))
 
     def to_frame(self, *, level: float = 0.9) -> pd.DataFrame:
         """Tabulate the estimates, the bias and spread of the bootstrap's, and percentile intervals.

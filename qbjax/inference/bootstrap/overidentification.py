@@ -18,6 +18,7 @@ from qbjax.inference.classical.match import Match
 from qbjax.inference.sets.interval import check_level, quantile
 from qbjax.results.display import Result, format_number, format_probability
 from qbjax.results.errors import InputError
+from qbjax.results.levels import percent
 from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.runtime.tracing import is_traced, namespace, to_python
 from qbjax.target import Target, describe_surplus
@@ -101,8 +102,13 @@ class JTest(Result):
     def _chi2_quantile(self, level: float) -> float:
         return np.nan if self._details.no_chi2 else float(scipy.stats.chi2.ppf(level, self.degrees_of_freedom))
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self, *, level: float = 0.95) -> pd.DataFrame:
         """Tabulate the critical values and the p-values.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            One less the size of the test, which names the column of critical values.
 
         Returns
         -------
@@ -110,10 +116,12 @@ class JTest(Result):
             A row for the bootstrap, if there is one, and a row for the chi-squared distribution, with the columns
             `critical_value_5%` and `p_value`.
         """
-        rows = {"chi-squared": (self._chi2_quantile(0.95), self.chi2_p_value)}
+        rows = {"chi-squared": (self._chi2_quantile(check_level(level)), self.chi2_p_value)}
         if self._details.draws is not None:
-            rows = {"bootstrap": (self.critical_value_at(), self.p_value)} | rows
-        return pd.DataFrame(rows.values(), index=list(rows), columns=["critical_value_5%", "p_value"])
+            rows = {"bootstrap": (self.critical_value_at(level=level), self.p_value)} | rows
+        return pd.DataFrame(
+            rows.values(), index=list(rows), columns=[f"critical_value_{percent(1 - level)}", "p_value"]
+        )
 
     def _heading(self) -> str:
         size = f"{self.degrees_of_freedom} overidentifying restrictions"

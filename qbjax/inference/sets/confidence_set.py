@@ -208,7 +208,7 @@ class ConfidenceSet(Result, Jittable):
             an end.
         """
         if (both := _endpoints(self, function)) is None:
-            return Interval(np.nan, np.nan, self.status)
+            return Interval(np.nan, np.nan, self.status, self.level)
         lower, upper = both
 
         def check(code: Code, words: str) -> Check:
@@ -222,7 +222,7 @@ class ConfidenceSet(Result, Jittable):
             inherited(self.status),
             check(Code.AT_EDGE, ""),
         )
-        return Interval(float(lower.value), float(upper.value), status)
+        return Interval(float(lower.value), float(upper.value), status, self.level)
 
     def to_frame(self) -> pd.DataFrame:
         """Tabulate the projection on each parameter.

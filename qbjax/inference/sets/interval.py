@@ -3,11 +3,13 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 import pandas as pd
 
 from qbjax.results.display import Tabular, format_number
-from qbjax.results.errors import InputError, check_number
+from qbjax.results.errors import InputError
+from qbjax.results.levels import as_level, percent
 from qbjax.results.status import Status
 from qbjax.runtime.tracing import namespace
 
@@ -23,6 +25,8 @@ class Interval(Tabular):
         The ends. They are NaN if the interval is empty.
     status : Status
         Whether the interval holds, and what sets its ends if the test does not.
+    level : float or None
+        The probability with which it is meant to cover.
 
     Examples
     --------
@@ -42,6 +46,7 @@ class Interval(Tabular):
     lower: float
     upper: float
     status: Status
+    level: float | None = eqx.field(static=True, default=None)
 
     def __iter__(self) -> Iterator[float]:
         return iter((self.lower, self.upper))
@@ -72,7 +77,7 @@ class Interval(Tabular):
         return pd.DataFrame([{"lower": self.lower, "upper": self.upper, "status": self.status.name}])
 
     def _heading(self) -> str:
-        return "Confidence interval"
+        return "Confidence interval" if self.level is None else f"{percent(self.level)} interval"
 
     def _remarks(self) -> list[str]:
         return [self.status.message]
@@ -94,7 +99,7 @@ def interval_warnings(intervals: Mapping[str, Interval], said: Sequence[str], pr
 
 def check_level(level: Any, draws: int | None = None, *, tails: int = 1) -> float:
     """Refuse a level whose quantile would lie beyond the last of so many draws."""
-    number = check_number(level, "level", above=0, below=1)
+    number = as_level(level)
     if draws is not None and draws < (needed := int(np.ceil(tails / (1 - number) - 1 - 1e-9))):
         raise InputError(
             f"A level of {number:g} needs at least {needed} bootstrap draws, and there are {draws}. Raise replications."
