@@ -14,6 +14,7 @@ from jaxtyping import ArrayLike
 
 from qbjax.results.display import Tabular
 from qbjax.results.errors import InputError, check_count, check_names
+from qbjax.results.wording import Paper
 from qbjax.runtime.parameters import replace_field
 
 if TYPE_CHECKING:
@@ -253,6 +254,13 @@ class Target(Tabular):
 
         frame = pd.DataFrame(self.labels) if self.labels else pd.DataFrame()
         return frame.assign(estimate=np.asarray(self.estimate), se=np.asarray(self.se))
+
+    def _paper(self, level: float | None) -> Paper:
+        kind = (
+            "moments" if not self.labels else "covariances" if isinstance(self.labels[0], Pair) else "impulse responses"
+        )
+        facts = [f"The sample has {self.nobs} observations." * bool(self.nobs), describe_instrument(self)]
+        return Paper(f"Estimated {kind}", "Moment", facts)
 
     def _heading(self) -> str:
         return repr(self)

@@ -10,6 +10,8 @@ import matplotlib.pyplot as plt
 import pytest
 
 import qbjax as qb
+from qbjax.results.display import Tabular
+from tests import tex
 from tests.test_release import NOT_MADE_BY_USERS, PARTS
 
 
@@ -45,19 +47,38 @@ def test_it_has_its_parameters_its_result_and_an_example(name):
 
 
 @functools.cache
-def failures(session):
-    """A function and the class of its result often have the same example, which then runs once."""
+def outcome(session):
+    """Its failures, and the results that it names. A function and its result's class often share an example."""
     test = doctest.DocTest([doctest.Example(*pair) for pair in session], {}, "example", None, None, None)
-    result = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE).run(test)
+    result = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE).run(
+        test, clear_globs=False
+    )
     plt.close("all")
-    return result.failed
+    return result.failed, [value for value in test.globs.values() if isinstance(value, Tabular)]
+
+
+def sessions_of(name):
+    found = doctest.DocTestFinder().find(PUBLIC[name], name, globs={})
+    return [tuple((x.source, x.want, x.exc_msg) for x in test.examples) for test in found if test.examples]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLIC)
 def test_its_examples_print_what_they_say(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    found = doctest.DocTestFinder().find(PUBLIC[name], name, globs={})
-    sessions = [tuple((x.source, x.want, x.exc_msg) for x in test.examples) for test in found if test.examples]
+    sessions = sessions_of(name)
     assert sessions
-    assert not any(map(failures, sessions))
+    assert not any(outcome(session)[0] for session in sessions)
+
+
+@pytest.mark.slow
+def test_the_latex_of_every_kind_of_result_is_fit_for_a_paper(tmp_path, monkeypatch):
+    """The results are those that the examples above have made already."""
+    monkeypatch.chdir(tmp_path)
+    kinds = {name: x for name, x in PUBLIC.items() if isinstance(x, type) and issubclass(x, Tabular)}
+    results = [result for name in kinds for session in sessions_of(name) for result in outcome(session)[1]]
+    results += tex.results_at_hand()
+    assert [name for name, kind in kinds.items() if not any(isinstance(x, kind) for x in results)] == []
+    tables = list(dict.fromkeys(result.to_latex() for result in results))
+    assert [found for table in tables for found in tex.JARGON.findall(table)] == []
+    assert tex.faults(tables, tmp_path) == []

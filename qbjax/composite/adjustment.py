@@ -20,6 +20,7 @@ from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, den
 from qbjax.results.display import Result
 from qbjax.results.levels import LEVEL, percent, tails
 from qbjax.results.status import Code, Status, inherited, verdict
+from qbjax.results.wording import Paper, heading_in_words
 from qbjax.runtime.compilation import compiled
 from qbjax.runtime.tracing import namespace, to_python, traceable
 from qbjax.statespace.system import symmetric_root
@@ -97,6 +98,10 @@ class Adjusted(Result):
             columns[f"{prefix}sd"] = flat.std(1, ddof=1)
             columns |= {prefix + percent(share): np.quantile(flat, share, 1) for share in tails(level)}
         return pd.DataFrame(columns, list(self.names))
+
+    def _paper(self, level: float | None) -> Paper:
+        raw = {x: ("Posterior", str(heading_in_words(x))) for x in ("sd", *map(percent, tails(level or LEVEL)))}
+        return Paper("Posterior draws, before and after the sandwich adjustment", "Parameter", headings=raw)
 
     def _heading(self) -> str:
         return f"Draws adjusted to the sandwich: {self.status.name}"

@@ -13,6 +13,7 @@ from qbjax.inference.classical.sandwich import check_sandwich, from_derivatives,
 from qbjax.results.display import Result
 from qbjax.results.errors import InputError
 from qbjax.results.status import Code, Status, inherited, verdict
+from qbjax.results.wording import Paper
 from qbjax.runtime.parameters import Params
 from qbjax.runtime.tracing import namespace, to_python, traceable
 
@@ -81,6 +82,9 @@ class Godambe(Result):
     def to_frame(self) -> pd.DataFrame:
         columns = ("log_likelihood", "components", "dimension", "aic", "bic")
         return pd.DataFrame([{name: getattr(self, name) for name in columns}], index=["composite"])
+
+    def _paper(self, level: float | None) -> Paper:
+        return Paper("Information criteria of the composite likelihood", headings={"dimension": "Effective parameters"})
 
     def _heading(self) -> str:
         return f"Godambe information: {self.status.name}"

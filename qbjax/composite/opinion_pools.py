@@ -10,10 +10,11 @@ import scipy.special
 from scipy.optimize.elementwise import find_root
 
 from qbjax.composite.calendar import is_dated
-from qbjax.results.display import Result
+from qbjax.results.display import Result, without_status
 from qbjax.results.errors import InputError, check_names
 from qbjax.results.levels import percent
 from qbjax.results.status import Status
+from qbjax.results.wording import Paper
 
 _COLUMNS = ("mean", "sd", "lower", "median", "upper")
 
@@ -120,6 +121,9 @@ class Pool(Result):
         """
         return pd.DataFrame({name: getattr(self, name).unstack() for name in _COLUMNS})
 
+    def _paper(self, level: float | None) -> Paper:
+        return Paper(self._heading(), "Series, Period")
+
     def _heading(self) -> str:
         return f"Pooled means and {percent(self.level)} bands"
 
@@ -210,6 +214,11 @@ class Pools(Result):
         return pd.concat(
             {k: x.to_frame()[["mean", "lower", "upper"]] for k, x in pools.items() if x is not None}, axis=1
         )
+
+    def _paper(self, level: float | None) -> Paper:
+        groups = {"log": "Logarithmic pool", "linear": "Linear pool", "average": "Model average"}
+        headings = {(pool, end): (groups[pool], end.capitalize()) for pool, end in self.to_frame().columns}
+        return Paper(without_status(self), "Series, Period", headings=headings)
 
     def _heading(self) -> str:
         return f"{self._kind}, with {percent(self.level)} bands: {self.status.name}"

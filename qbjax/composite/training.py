@@ -22,6 +22,7 @@ from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, var
 from qbjax.results.display import Result
 from qbjax.results.errors import InputError, check_names, check_number, warn
 from qbjax.results.status import Check, Code, Status, inherited, verdict
+from qbjax.results.wording import Paper
 from qbjax.runtime import progress as bar
 from qbjax.runtime.tracing import is_traced, namespace, to_python, traceable
 from qbjax.selection.evidence import evidence as find_evidence
@@ -83,6 +84,14 @@ class TrainedWeights(Result):
         """
         measures = {METHODS[self.method]: self._measures} if METHODS[self.method] else {}
         return pd.DataFrame({"weight": self._values, **measures}, pd.Index(self.models, name="model"))
+
+    def _paper(self, level: float | None) -> Paper:
+        basis = {
+            "mse": "their mean squared errors",
+            "evidence": "their marginal likelihoods",
+            "composite": "the composite",
+        }
+        return Paper(f"Weights of the models, from {basis[self.method]}" if self.method in basis else "Equal weights")
 
     def _heading(self) -> str:
         return f"Weights by the method {self.method!r}: {self.status.name}"

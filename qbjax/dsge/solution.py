@@ -20,6 +20,7 @@ from qbjax.results.display import Tabular
 from qbjax.results.errors import check_count, check_names
 from qbjax.results.levels import as_level
 from qbjax.results.status import Status
+from qbjax.results.wording import Paper
 from qbjax.runtime.array_labels import labelled
 from qbjax.runtime.compilation import compiled
 from qbjax.runtime.keys import as_key
@@ -296,6 +297,9 @@ class Solution(Tabular):
     def _declared_size(self) -> int:
         """The variables, times the solutions if this is a batch of them."""
         return int(np.size(self.status.code)) * self._rules.solver.declared
+
+    def _paper(self, level: float | None) -> Paper:
+        return Paper("Decision rules", of_variables=True)
 
     def _heading(self) -> str:
         return f"Decision rules: {self.status.name}"

@@ -11,6 +11,7 @@ from qbjax.montecarlo._outputs import Outcomes
 from qbjax.results.display import Result
 from qbjax.results.errors import InputError, check_names
 from qbjax.results.status import Code, Status, doubted, inherited, verdict
+from qbjax.results.wording import Paper
 
 
 class Experiment(Result):
@@ -137,6 +138,16 @@ class Experiment(Result):
             for code in np.unique(codes[codes != 0])
         ]
         return self._table(rows, ["cause", "count", "first"])
+
+    def _paper(self, level: float | None) -> Paper:
+        done, each = sum(self.replications.values()), f" over {len(self.designs)} designs" * (len(self.designs) > 1)
+        headings = {
+            **{"mean": ("Mean", "Estimate"), "se": ("Mean", "Std. error")},
+            **{"sd": ("Standard deviation", "Estimate"), "sd_se": ("Standard deviation", "Std. error")},
+            **{"used": ("Replications", "Used"), "failed": ("Replications", "Failed")},
+        }
+        notes = [describe_failures(self), self.status.message]
+        return Paper(f"Monte Carlo results from {done:,} replications{each}", notes=notes, headings=headings)
 
     def _heading(self) -> str:
         done, planned = sum(self.replications.values()), sum(self._planned)

@@ -18,6 +18,7 @@ from qbjax.results.display import Result, distinct
 from qbjax.results.errors import InputError
 from qbjax.results.levels import LEVEL, as_level, percent, tails
 from qbjax.results.status import Code, Status, verdict
+from qbjax.results.wording import Paper
 from qbjax.runtime.tracing import is_traced, namespace, to_python
 
 _AXES = ("chain", "draw")
@@ -184,6 +185,10 @@ class Draws(Result):
         tree = xarray.DataTree.from_dict(as_datasets(self))
         return arviz.from_datatree(tree) if hasattr(arviz, "from_datatree") else tree
 
+    def _paper(self, level: float | None) -> Paper:
+        columns = [column for column in self.to_frame(level=level or LEVEL) if column not in ("rhat", "ess")]
+        return Paper("Posterior distribution", "Parameter", [describe_draws(self)], columns=columns)
+
     def _heading(self) -> str:
         chains, draws = self.log_density.shape
         thinned = f", keeping one in {self.thin}" if self.thin > 1 else ""
@@ -196,6 +201,14 @@ class Draws(Result):
             "has a solution counts. Otherwise the posterior has a narrow part that the draws may miss."
         )
         return [self.status.message, diverged if self.divergences else "", *self._record.warnings]
+
+
+def describe_draws(draws: Draws) -> str:
+    """Their number and diagnostics in a paper's words."""
+    chains, length = draws.log_density.shape
+    rhat, ess = np.max([*draws.rhat.values()]), np.min([*draws.ess.values()])
+    diagnostics = f" R-hat is at most {rhat:.3f}, and the effective sample size at least {ess:,.0f}."
+    return f"The figures are from {chains} chains of {length:,} draws.{diagnostics * bool(np.isfinite(rhat + ess))}"
 
 
 def values_of(draws: Draws) -> Float[np.ndarray, "parameter chain draw"]:

@@ -19,6 +19,7 @@ from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, den
 from qbjax.posterior.samplers.smc import explore_posterior
 from qbjax.results.errors import InputError
 from qbjax.results.status import Code, Status, verdict
+from qbjax.results.wording import Paper
 from qbjax.runtime import progress as bar
 from qbjax.runtime.tracing import is_traced, namespace, to_python, traceable
 
@@ -78,6 +79,9 @@ class Minimum(Optimum):
 
     value: float
     interior: bool
+
+    def _paper(self, level: float | None) -> Paper:
+        return Paper("Estimates that minimise the criterion", "Parameter", [f"The minimum is {self.value:.4f}."])
 
     def _heading(self) -> str:
         return f"Minimum of the criterion: {self.value:.4f}, {self.status.name}"

@@ -17,6 +17,7 @@ from qbjax.posterior.samplers.smc import Population, explore_posterior
 from qbjax.results.display import Result
 from qbjax.results.errors import InputError, check_names
 from qbjax.results.status import Code, Status, name_direction
+from qbjax.results.wording import Paper
 from qbjax.runtime import progress as bar
 from qbjax.runtime.parameters import Params, as_finite_scalars, describe
 from qbjax.runtime.tracing import is_traced, namespace, same_values, to_python, traceable
@@ -126,6 +127,9 @@ class Mode(Result):
         """
         sd = np.sqrt(np.diag(np.linalg.inv(-self.hessian))) if self.status.ok else np.nan
         return pd.DataFrame({"mode": self.params}).assign(sd=sd)
+
+    def _paper(self, level: float | None) -> Paper:
+        return Paper("Posterior mode", "Parameter", [f"The log density at the mode is {self.log_density:.3f}."])
 
     def _heading(self) -> str:
         starts, best = sum(mode.starts for mode in self.local_modes), self.local_modes[0].starts

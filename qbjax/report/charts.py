@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from qbjax.inference.sets.contour import Contour
+from qbjax.results.levels import normal_reach
 from qbjax.target import Target
 from qbjax.workflows.fit import Fit, details_of
 
@@ -74,11 +75,11 @@ def confidence_set(contour: Contour) -> Chart:
     return Chart(f"{contour.names[1]} against {contour.names[0]}", [*shapes, ("model", cross)], x.ticks(), y.ticks())
 
 
-def responses(target: Target | None, band: Any) -> Iterator[tuple[str, list[Chart]]]:
+def responses(target: Target | None, band: Any, level: float) -> Iterator[tuple[str, list[Chart]]]:
     """The panels of each shock, with a caption. A target of other moments gives one panel of them all."""
     if target is None or band is None:
         return
-    frame = target.to_frame().assign(low=band[0], middle=band[1], high=band[2])
+    frame = target.to_frame().assign(reach=normal_reach(level) * target.se, low=band[0], middle=band[1], high=band[2])
     if "shock" not in frame:
         yield "Moments, in the target's order", [_response("", frame.assign(horizon=frame.index))]
         return
@@ -88,11 +89,11 @@ def responses(target: Target | None, band: Any) -> Iterator[tuple[str, list[Char
 
 
 def _response(title: str, rows: pd.DataFrame) -> Chart:
-    table = rows[["horizon", "estimate", "se", "low", "middle", "high"]].to_numpy()
+    table = rows[["horizon", "estimate", "reach", "low", "middle", "high"]].to_numpy()
     if len(table) == 1:  # a lone point is drawn as a short level stretch
         table = table + np.outer([-0.4, 0.4], np.eye(6)[0])
-    horizon, estimate, se, low, middle, high = table.T
-    below, above = estimate - 1.96 * se, estimate + 1.96 * se
+    horizon, estimate, reach, low, middle, high = table.T
+    below, above = estimate - reach, estimate + reach
     x = Axis(math.floor(horizon[0]) if horizon[0] > 1 else min(horizon[0], 0), horizon[-1], 0, WIDTH)
     y = Axis(min(0, below.min(), low.min()), max(0, above.max(), high.max()), HEIGHT - 2, 2)
 

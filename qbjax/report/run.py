@@ -14,9 +14,10 @@ from qbjax.results.display import Result
 from qbjax.results.errors import InputError
 from qbjax.results.levels import LEVEL, as_level, percent, tails
 from qbjax.results.status import Status, doubted
+from qbjax.results.wording import Paper
 from qbjax.runtime.versions import installed_versions
 from qbjax.selection.result import Evidence
-from qbjax.workflows.comparison import Comparison, rank
+from qbjax.workflows.comparison import Comparison, rank, ranking_for_paper
 from qbjax.workflows.fit import Fit
 from qbjax.workflows.inference_result import Inference
 from qbjax.workflows.mode_fit import ModeFit
@@ -166,6 +167,18 @@ class Run(Result):
     @property
     def _evidence(self) -> dict[str, Evidence]:
         return {name: fit.evidence for name, fit in self.fits.items()}
+
+    def _paper(self, level: float | None) -> Paper:
+        if self.commands:
+            return Paper(self.title, columns=["command", "line", "model"], status=doubted([]))
+        paper = ranking_for_paper(self.to_frame(), self.comparison.reference)
+        return dataclasses.replace(
+            paper,
+            facts=[f"{paper.caption}.", *paper.facts],
+            caption=self.title,
+            statuses={(name, None): fit.status for name, fit in self.fits.items() if fit.evidence.status.ok},
+            status=doubted([]),
+        )
 
     def _heading(self) -> str:
         return self.title

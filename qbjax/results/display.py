@@ -1,7 +1,9 @@
 """The base classes of results, which print a heading, a table and notes as text, HTML or LaTeX."""
 
 import abc
+import dataclasses
 import html
+import inspect
 import re
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,7 +12,10 @@ from typing import TYPE_CHECKING
 import equinox as eqx
 
 from qbjax.results import latex
-from qbjax.results.errors import check_count, check_names
+from qbjax.results.errors import InputError, check_count, check_names
+from qbjax.results.levels import check_own_level
+from qbjax.results.status import Status
+from qbjax.results.wording import Paper
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,6 +52,10 @@ class Tabular(eqx.Module):
     def _remarks(self) -> list[str]:
         return []
 
+    def _paper(self, level: float | None) -> Paper:
+        """`level` is the one that `to_frame` was given, if any."""
+        return Paper(without_status(self))
+
     @property
     def notes(self) -> tuple[str, ...]:
         """The diagnostics, in plain words."""
@@ -62,26 +71,33 @@ class Tabular(eqx.Module):
         label: str | None = None,
         notes: bool = True,
         longtable: bool = False,
+        level: float | None = None,
     ) -> str:
         """Write `to_frame()` as a table for a paper. The document needs the LaTeX package booktabs.
+
+        Headings, priors and notes are put into a paper's words, and doubtful figures are marked. A table that is too
+        wide or too long for a page is set in smaller type, and then in parts.
 
         Parameters
         ----------
         columns : sequence of str, optional
-            The columns to keep, in this order. The default is all.
+            The columns to keep, in this order, by their names in `to_frame()`. The default leaves out diagnostics.
         tex_names : dict of str to str, optional
-            Mathematical symbols by name, without dollar signs, such as `model.file.tex_names`. Other names are printed
-            as they are.
+            Mathematical symbols by name, without dollar signs, such as `model.file.tex_names`. Without one, a Greek
+            name such as `rho_r` becomes its letter, and other names are printed as they are.
         decimals : int, optional
-            The number of decimals for every figure. The default is about four significant digits.
+            The number of decimals for every figure. The default is four below ten and two above, with more where a
+            figure would have less than two significant digits.
         caption : str, optional
-            The caption, in LaTeX. The default is the heading that the result prints with.
+            The caption, in LaTeX. The default says what the table shows.
         label : str, optional
             A label for references to the table. The default is none.
         notes : bool, default True
-            Whether to print the diagnostics below the table.
+            Whether to print the diagnostics below the table. A doubt about a figure is printed in any case.
         longtable : bool, default False
             Whether to let the table run over several pages, with the LaTeX package of that name.
+        level : float, optional
+            The level of the intervals, where `to_frame` takes one. The default is that of `to_frame`.
 
         Returns
         -------
@@ -96,19 +112,28 @@ class Tabular(eqx.Module):
         >>> "caption{Moments}" in latex, "$0.90$" in latex
         (True, True)
         """
-        frame = self.to_frame()
-        if columns is not None:
+        if level is not None and "level" in inspect.signature(self.to_frame).parameters:
+            frame = self.to_frame(level=level)  # type: ignore[call-arg]
+        else:
+            check_own_level(level, getattr(self, "level", None), type(self).__name__)
+            frame = self.to_frame()
+        paper = _completed(self, frame, self._paper(level))
+        if columns is None:
+            frame = frame[paper.columns] if paper.columns else frame
+        else:
             columns = [columns] if isinstance(columns, str) else list(columns)
             check_names(columns, frame.columns.get_level_values(0), "column")
+            if not columns:
+                raise InputError("columns is empty. Name at least one, or leave it out.")
             frame = frame[columns]
-        style = format_number if decimals is None else f"{{:z.{check_count(decimals, 'decimals', 0)}f}}".format
         return latex.table(
             frame,
-            style=style,
+            paper,
+            decimals=None if decimals is None else check_count(decimals, "decimals", 0),
             tex_names=tex_names or {},
-            caption=latex.escape(self._heading()) if caption is None else caption,
+            caption=caption,
             label=label,
-            notes=self.notes if notes else (),
+            notes=notes,
             longtable=longtable,
         )
 
@@ -134,6 +159,28 @@ class Result(Tabular):
 def heading_of(result: Tabular) -> str:
     """The line that a result prints above its table."""
     return result._heading()
+
+
+def without_status(result: Tabular) -> str:
+    """Its heading, for a caption."""
+    status = getattr(result, "status", None)
+    return result._heading() if status is None else re.sub(f"[:,] {status.name}$", "", result._heading())
+
+
+def _completed(result: Tabular, frame: "pd.DataFrame", paper: Paper) -> Paper:
+    """With the result's own notes and status. A column of statuses becomes marks on the rows."""
+    status, statuses, columns = getattr(result, "status", None), dict(paper.statuses), paper.columns
+    if "status" in frame and not paper.of_variables:
+        statuses = {(row, None): Status.named(name) for row, name in frame["status"].items()} | statuses
+        columns = columns or [column for column in frame if column != "status"]
+    is_marked = any(one.failed and one == status for one in statuses.values())
+    return dataclasses.replace(
+        paper,
+        notes=result.notes if paper.notes is None else paper.notes,
+        columns=columns,
+        statuses=statuses,
+        status=paper.status if paper.status is not None or is_marked else status,
+    )
 
 
 def distinct(

@@ -15,6 +15,7 @@ from qbjax.posterior.optimize.multistart import check_starts, search
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, density_of, variant_key
 from qbjax.results.errors import InputError, check_number
 from qbjax.results.status import Code, verdict
+from qbjax.results.wording import Paper
 from qbjax.runtime import progress as bar
 from qbjax.runtime.parameters import replace_field
 from qbjax.runtime.tracing import namespace, to_python, traceable
@@ -62,6 +63,11 @@ class HongPreston(Optimum):
     def value(self) -> float:
         """The log empirical likelihood ratio less the penalty. Higher is better."""
         return self.log_likelihood - self.penalty
+
+    def _paper(self, level: float | None) -> Paper:
+        parts = f"a log likelihood ratio of {self.log_likelihood:.3f} and a penalty of {self.penalty:.3f}"
+        facts = [f"The Hong-Preston criterion is {self.value:.3f}, from {parts}."]
+        return Paper("Empirical-likelihood estimates", "Parameter", facts)
 
     def _heading(self) -> str:
         parts = f"log likelihood ratio {self.log_likelihood:.3f}, penalty {self.penalty:.3f}"

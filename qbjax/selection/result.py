@@ -9,6 +9,7 @@ from qbjax.criteria.scale import Comparable
 from qbjax.posterior.minimum import Minimum
 from qbjax.results.display import format_estimate
 from qbjax.results.status import Check, Status, inherited, verdict
+from qbjax.results.wording import Paper, doubt_in_words, estimator_in_words
 
 
 class Figure(eqx.Module):
@@ -126,6 +127,14 @@ class Evidence(Comparable):
             frame.insert(2, "modified", frame["log_qml"] + self._modification)
         return frame
 
+    def _paper(self, level: float | None) -> Paper:
+        headings = {"se": "Monte Carlo error"}
+        modified = {
+            (name, "modified"): x.status for name, x in self.modified_estimates.items() if self.estimates[name].status
+        }
+        facts = [describe_evidence(self)]
+        return Paper("Log quasi-marginal likelihood (QML)", "Estimator", facts, headings=headings, statuses=modified)
+
     def _heading(self) -> str:
         return f"Log QML {format_estimate(self.log_qml, self.se)} by {self.method}, {self.status.name}"
 
@@ -145,3 +154,13 @@ class Evidence(Comparable):
 def modification_of(evidence: Evidence) -> float | None:
     """What the modified QML adds to the plain one."""
     return evidence._modification
+
+
+def describe_evidence(evidence: Evidence) -> str:
+    """The figure in a paper's words."""
+    if math.isnan(evidence.log_qml):
+        return "The log quasi-marginal likelihood is not available."
+    error = f", with a Monte Carlo error of {evidence.se:.3f}" if evidence.se >= 0.0005 else ""
+    doubt = "" if evidence.status.ok else f" It is doubtful: {doubt_in_words(evidence.status)}."
+    method = estimator_in_words(evidence.method)
+    return f"The log quasi-marginal likelihood is {evidence.log_qml:.2f}{error} ({method}).{doubt}"

@@ -10,6 +10,7 @@ import pandas as pd
 from qbjax.results.display import Result
 from qbjax.results.errors import InputError, check_names
 from qbjax.results.status import Status
+from qbjax.results.wording import Paper
 from qbjax.runtime.tracing import namespace
 from qbjax.statespace.history import History
 
@@ -81,6 +82,9 @@ class HistoricalDecomposition(Result):
         codes = np.divmod(np.arange(len(values)), periods)
         rows = pd.MultiIndex([self.names, self._index], codes, names=["variable", "period"])
         return pd.DataFrame(np.c_[values, values.sum(1)], rows, pd.Index([*self.parts, TOTAL], name="shock"))
+
+    def _paper(self, level: float | None) -> Paper:
+        return Paper("Historical decomposition", of_variables=True)
 
     def _heading(self) -> str:
         return f"Historical decomposition: {self.status.name}"

@@ -7,6 +7,7 @@ import pandas as pd
 
 from qbjax.results.display import Result
 from qbjax.results.status import Status
+from qbjax.results.wording import Paper
 from qbjax.runtime.tracing import namespace
 
 
@@ -62,6 +63,9 @@ class Paths(Result):
             A row for each period and a column for each name.
         """
         return pd.DataFrame(self.mean, self._periods.index)
+
+    def _paper(self, level: float | None) -> Paper:
+        return Paper(self._kind, "Period", of_variables=True)
 
     def _heading(self) -> str:
         return f"{self._kind}: {self.status.name}"

@@ -17,6 +17,7 @@ from qbjax.results.display import Result, Tabular
 from qbjax.results.errors import InputError, check_names, warn
 from qbjax.results.levels import as_level, percent
 from qbjax.results.status import Status, doubted
+from qbjax.results.wording import Paper
 from qbjax.runtime.array_labels import with_labels
 from qbjax.runtime.compilation import Polish, batched
 from qbjax.runtime.parameters import Params, WatchedParams, as_scalars, replace_field
@@ -83,6 +84,11 @@ class Average(Result):
         if not self.labels and self.mean.ndim > 1:
             frame = pd.DataFrame(index=pd.MultiIndex.from_product(map(range, self.mean.shape)))
         return frame.assign(**{name: getattr(self, name).ravel() for name in ("mean", "lower", "median", "upper")})
+
+    def _paper(self, level: float | None) -> Paper:
+        shares = ", ".join(f"{name} {weight:.3f}" for name, weight in self.probabilities.items())
+        facts = [f"The models' probabilities are: {shares}."]
+        return Paper(f"Model average with {percent(self.level)} bands", "Entry", facts)
 
     def _heading(self) -> str:
         shares = ", ".join(f"{name} {weight:.3f}" for name, weight in self.probabilities.items())

@@ -1,5 +1,6 @@
 """Ranking models: by quasi-marginal likelihood, or by a figure that gives no probabilities."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any, overload
@@ -10,6 +11,8 @@ import pandas as pd
 
 from qbjax.posterior.minimum import Minimum
 from qbjax.results.errors import InputError, check_names, warn
+from qbjax.results.status import doubted
+from qbjax.results.wording import Paper, estimator_in_words
 from qbjax.runtime.parameters import as_finite_scalars
 from qbjax.selection.hong_preston import HongPreston
 from qbjax.selection.result import Evidence, Figure
@@ -91,6 +94,10 @@ class Comparison(RankedModels):
             "status": [figure.status.name for figure in self._estimates],
         }
         return pd.DataFrame(columns, index=pd.Index(self.models, name="model"))
+
+    def _paper(self, level: float | None) -> Paper:
+        paper = ranking_for_paper(self.to_frame(), self.reference, modified=self.modified)
+        return dataclasses.replace(paper, status=doubted(self._doubts[sum(x.status.failed for x in self._estimates) :]))
 
     def _heading(self) -> str:
         return f"Models by {'modified ' * self.modified}log QML, with differences from {self.reference}"
@@ -243,6 +250,19 @@ def rank(
         tuple(estimates[name] for name in names),
         tuple(results[name].method for name in names),
         np.array([log_priors[name] for name in names]),
+    )
+
+
+def ranking_for_paper(frame: pd.DataFrame, reference: str, *, modified: bool = False) -> Paper:
+    """For a table such as `Comparison.to_frame` gives. The estimators go into a note."""
+    users = frame.groupby("method", sort=False).groups
+    each = [estimator_in_words(str(x)) + f" for {', '.join(names)}" * (len(users) > 1) for x, names in users.items()]
+    figure, error = "Modified log QML" if modified else "Log QML", "Monte Carlo error"
+    return Paper(
+        f"Models ranked by {'modified ' * modified}log quasi-marginal likelihood (QML)",
+        facts=[f"Differences are from {reference}.", f"Estimator{'s' * (len(users) > 1)}: {'; '.join(each)}."],
+        columns=["log_qml", "se", "difference", "difference_se", "probability"],
+        headings={"log_qml": figure, "se": error, "probability": "Posterior probability"},
     )
 
 

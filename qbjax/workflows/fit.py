@@ -1,6 +1,7 @@
 """The result of `estimate`: all that is known of one model. It holds numbers only, so it can be saved whole."""
 
 import dataclasses
+import itertools
 from typing import Any
 
 import equinox as eqx
@@ -11,14 +12,15 @@ from jaxtyping import Float
 from qbjax.criteria.moments.weighting import validity
 from qbjax.inference.classical.identifiability import Identifiability
 from qbjax.inference.classical.sandwich import Sandwich
-from qbjax.posterior.draws import Draws, record_of
+from qbjax.posterior.draws import Draws, describe_draws, record_of
 from qbjax.posterior.mode import Mode, describe_rivals
 from qbjax.results.display import Result, heading_of
 from qbjax.results.errors import InputError
 from qbjax.results.levels import LEVEL, tails
-from qbjax.results.status import Status, inherited, verdict
-from qbjax.selection.result import Evidence
-from qbjax.target import Target
+from qbjax.results.status import Code, Status, inherited, verdict
+from qbjax.results.wording import PRIOR, Heading, Paper, heading_in_words
+from qbjax.selection.result import Evidence, describe_evidence
+from qbjax.target import Target, describe_instrument
 
 BAND = tails(LEVEL)
 
@@ -134,11 +136,6 @@ class Fit(Result):
         return verdict(*(inherited(part.status) for part in (self.draws, self.evidence, self.mode)))
 
     def _remarks(self) -> list[str]:
-        spread = (
-            "The weights are not the optimal ones, so a posterior sd is not a standard error. Report the sandwich's."
-            if self.sandwich is not None and self.weighting in ("diagonal", "identity", "matrix")
-            else ""
-        )
         rivals, no_sandwich = describe_rivals(self.mode), self._details.no_sandwich
         holds = "" if self.target is None else validity(self.target, self.weighting)
         return [
@@ -150,7 +147,7 @@ class Fit(Result):
             *self.draws.notes,
             *(self.identifiability.notes if self.identifiability else ()),
             no_sandwich,
-            spread,
+            describe_spread(self),
             "" if holds in no_sandwich else holds,
         ]
 
@@ -190,8 +187,42 @@ class Fit(Result):
         frame.insert(4, "sandwich_se", np.nan if self.sandwich is None else list(self.sandwich.se.values()))
         return frame if self.identifiability is None else frame.assign(moved=self.identifiability.to_frame()["moved"])
 
+    def _paper(self, level: float | None) -> Paper:
+        frame = self.to_frame(level=level or LEVEL)
+        posterior = [column for column in frame if column not in ("prior", "sandwich_se", "rhat", "ess", "moved")]
+        headings: dict[str, Heading] = {"prior": PRIOR}
+        headings |= {x: ("Posterior", str(heading_in_words(x))) for x in posterior if not x.startswith("adjusted")}
+        fixed = ", ".join(f"{name} at {value:g}" for name, value in self.fixed.items())
+        instrument = describe_instrument(self.target) if self.target else ""
+        weak = [name for group in self.identifiability.weak for name in group] if self.identifiability else []
+        statuses = {(name, "mode"): self.mode.status for name in self.draws.names}
+        statuses |= {(name, "sandwich_se"): Status(Code.NOT_IDENTIFIED) for name in weak if self.sandwich}
+        if self.adjusted is not None:
+            adjusted = [column for column in posterior if column not in headings]
+            statuses |= dict.fromkeys(itertools.product(self.draws.names, adjusted), self.adjusted.status)
+        return Paper(
+            "Prior and posterior distributions",
+            "Parameter",
+            [
+                describe_evidence(self.evidence),
+                describe_draws(self.draws),
+                fixed and f"Held fixed: {fixed}.",
+                instrument,
+            ],
+            columns=["prior", *posterior, *["sandwich_se"] * (self.sandwich is not None)],
+            headings=headings,
+            statuses=statuses,
+            status=self.draws.status,
+        )
+
     def _heading(self) -> str:
         return heading_of(self.evidence)
+
+
+def describe_spread(fit: Fit) -> str:
+    if fit.sandwich is None or fit.weighting not in ("diagonal", "identity", "matrix"):
+        return ""
+    return "The weights are not the optimal ones, so a posterior sd is not a standard error. Report the sandwich's."
 
 
 def details_of(fit: Fit) -> FitDetails:

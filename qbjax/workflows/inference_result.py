@@ -18,7 +18,9 @@ from qbjax.inference.sets.statistic import with_slope
 from qbjax.posterior.optimize.parameter_space import Bounds, Space
 from qbjax.posterior.quasi_posterior import QuasiPosterior
 from qbjax.results.display import Result, heading_of
+from qbjax.results.levels import percent
 from qbjax.results.status import Status
+from qbjax.results.wording import Paper
 from qbjax.runtime.parameters import Params
 from qbjax.workflows.fit import Fit
 
@@ -114,6 +116,18 @@ class Inference(Result):
             for end in ("lower", "upper"):
                 frame[f"{kind}_{end}"] = pd.Series({row: getattr(one, end) for row, one in intervals.items()})
         return frame
+
+    def _paper(self, level: float | None) -> Paper:
+        ends = [(kind, end) for kind in self.intervals for end in ("lower", "upper")]
+        return Paper(
+            f"Estimates with {percent(self.level)} intervals",
+            "Parameter",
+            headings={f"{kind}_{end}": (KINDS[kind], end.capitalize()) for kind, end in ends},
+            statuses={
+                (row, f"{kind}_{end}"): x.status for kind, end in ends for row, x in self.intervals[kind].items()
+            },
+            status=self.status,
+        )
 
     def _heading(self) -> str:
         return f"Classical inference, with {100 * self.level:g}% intervals"

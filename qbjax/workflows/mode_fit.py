@@ -17,8 +17,9 @@ from qbjax.posterior.quasi_posterior import QuasiPosterior, density_of
 from qbjax.priors.improper import Improper
 from qbjax.results.display import Result
 from qbjax.results.status import Code, Status
+from qbjax.results.wording import PRIOR, Paper, capitalised
 from qbjax.selection.laplace import REMEDY, laplace
-from qbjax.selection.result import Evidence, Figure
+from qbjax.selection.result import Evidence, Figure, describe_evidence
 
 _NEAR_THE_MODE = 0.05  # log points that a Newton step may still gain
 
@@ -80,6 +81,15 @@ class ModeFit(Result):
             For each free parameter, its value as "mode", its standard deviation, and its prior or its bounds.
         """
         return pd.DataFrame({"mode": self.mode.params, "sd": self.se}).assign(prior=self._priors)
+
+    def _paper(self, level: float | None) -> Paper:
+        classical = self.kind == "maximum likelihood"
+        facts = [f"The log {'likelihood' if classical else 'density'} is {self.mode.log_density:.3f}."]
+        facts += [describe_evidence(self.evidence)] * math.isfinite(self.evidence.log_qml)
+        value = "Value" if self.kind == "given values" else "Estimate" if classical else "Mode"
+        headings = {"mode": value, "sd": "Std. error" if classical else "S.d.", "prior": PRIOR}
+        columns = [*["prior"] * (not classical), "mode", "sd"]
+        return Paper(capitalised(self.kind), "Parameter", facts, columns=columns, headings=headings)
 
     def _heading(self) -> str:
         return f"{self.kind[0].upper()}{self.kind[1:]}: log density {self.mode.log_density:.3f}, {self.status.name}"

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from qbjax.dsge.analysis.linear_solution import LinearSolution, Names
 from qbjax.results.display import Result
 from qbjax.results.status import Status
+from qbjax.results.wording import Paper
 from qbjax.runtime.memory import check_memory
 
 
@@ -51,6 +52,9 @@ class ImpulseResponses(Result):
             names=["shock", "horizon"],
         )
         return pd.DataFrame(self._values.reshape(-1, variables), rows, pd.Index(self._variables, name="variable"))
+
+    def _paper(self, level: float | None) -> Paper:
+        return Paper(self._heading(), of_variables=True)
 
     def _heading(self) -> str:
         return f"Responses to shocks of {self._size}"

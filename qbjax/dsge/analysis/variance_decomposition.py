@@ -13,6 +13,7 @@ from qbjax.dsge.analysis.linear_solution import LinearSolution, Names
 from qbjax.results.display import Result
 from qbjax.results.errors import InputError, check_count
 from qbjax.results.status import Status
+from qbjax.results.wording import Paper
 from qbjax.runtime.memory import check_memory
 
 MEASUREMENT_ERROR = "measurement error"
@@ -62,6 +63,9 @@ class VarianceDecomposition(Result):
         shares = 100 * self._variances / np.where(total > 0, total, np.nan)
         shares[shares < 1e-20] = 0.0  # rounding error
         return pd.DataFrame(shares, rows, pd.Index(self._shocks, name="shock"))
+
+    def _paper(self, level: float | None) -> Paper:
+        return Paper(self._title, of_variables=True)
 
     def _heading(self) -> str:
         return self._title

@@ -16,7 +16,9 @@ from qbjax.inference.classical.quantity import Function, Quantity
 from qbjax.inference.sets.interval import Interval, check_level, quantile
 from qbjax.results.display import Result
 from qbjax.results.errors import InputError, check_count, check_names, warn
+from qbjax.results.levels import LEVEL, percent
 from qbjax.results.status import Check, Code, Status, inherited, verdict
+from qbjax.results.wording import Paper
 from qbjax.runtime import progress as bar
 from qbjax.runtime.keys import as_key
 from qbjax.runtime.tracing import is_traced, namespace, to_python, traceable
@@ -183,6 +185,17 @@ class DoubleBootstrap(Result):
         lower, upper = zip(*(self.interval(name, level=level) for name in self.match.names), strict=True)
         return pd.DataFrame({"estimate": self.match.params, "bias": errors.mean(), "sd": errors.std()}).assign(
             lower=lower, upper=upper
+        )
+
+    def _paper(self, level: float | None) -> Paper:
+        ends = {end: (f"{percent(level or LEVEL)} interval", end.capitalize()) for end in ("lower", "upper")}
+        statuses = {name: self.interval(name, level=level or LEVEL).status for name in self.match.names}
+        return Paper(
+            "Minimum-distance estimates with bootstrap percentile intervals",
+            "Parameter",
+            facts=[describe_bootstrap(self)],
+            headings=ends,
+            statuses={(name, end): status for name, status in statuses.items() for end in ends},
         )
 
     def _heading(self) -> str:

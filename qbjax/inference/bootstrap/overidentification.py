@@ -20,6 +20,7 @@ from qbjax.results.display import Result, format_number, format_probability
 from qbjax.results.errors import InputError
 from qbjax.results.levels import percent
 from qbjax.results.status import Code, Status, inherited, verdict
+from qbjax.results.wording import Paper
 from qbjax.runtime.tracing import is_traced, namespace, to_python
 from qbjax.target import Target, describe_surplus
 
@@ -122,6 +123,10 @@ class JTest(Result):
         return pd.DataFrame(
             rows.values(), index=list(rows), columns=[f"critical_value_{percent(1 - level)}", "p_value"]
         )
+
+    def _paper(self, level: float | None) -> Paper:
+        size = f"{self.degrees_of_freedom} overidentifying restriction{'s' * (self.degrees_of_freedom != 1)}"
+        return Paper(f"J test of {size}", "Distribution", [f"The statistic is {format_number(self.statistic)}."])
 
     def _heading(self) -> str:
         size = f"{self.degrees_of_freedom} overidentifying restrictions"

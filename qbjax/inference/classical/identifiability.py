@@ -20,6 +20,7 @@ from qbjax.posterior.sampling import Sampling, draw
 from qbjax.results.display import Result
 from qbjax.results.errors import InputError
 from qbjax.results.status import Code, Status
+from qbjax.results.wording import Paper
 from qbjax.runtime import progress as bar
 from qbjax.runtime.parameters import Params, free_values
 from qbjax.runtime.tracing import is_traced
@@ -29,6 +30,10 @@ MOVEMENT = ("shift", "spread_ratio", "moved")
 _PRIOR_DRAWS = 4096
 _BINS = 32
 _MAIN_WEIGHT = 0.4  # of the largest, for a parameter to be named in a weak direction
+# The Jacobian sees only the curvature at one point. The data may still rule out most of the prior: along a ridge that
+# bends, by a slope, or through the other directions. Data that say as much as a normal prior, and lie one of its
+# standard deviations from its mean, move it by 0.28.
+_LITTLE_MOVED = 0.3
 
 
 class Identifiability(Result):
@@ -45,7 +50,8 @@ class Identifiability(Result):
     flat : tuple of tuple of str
         The parameters of each direction along which the moments do not change.
     weak : tuple of tuple of str
-        The main parameters of each other direction in which the data say less than the prior.
+        The main parameters of each other direction in which the criterion curves less than the prior, at this point.
+        Farther away it may be steep, so the posterior can still have moved.
     singular_values : array
         The singular values of the weighted Jacobian, with parameters in units of their prior's spread. A value below
         one marks a weak direction.
@@ -107,20 +113,42 @@ class Identifiability(Result):
         frame = pd.DataFrame(self._movement, list(self.names), list(MOVEMENT))
         return frame.assign(direction=[kinds.get(name, "") for name in self.names])
 
+    def _paper(self, level: float | None) -> Paper:
+        rank = f"The Jacobian has full rank, {self.rank}." if self.status.ok else ""
+        moved = "The share moved is the total variation distance from prior to posterior. A shift is in prior spreads."
+        columns = [*MOVEMENT, *["direction"] * bool(self.flat or self.weak)]
+        return Paper("Identification", "Parameter", [rank, moved], columns=columns, status=Status(Code.OK))
+
     def _heading(self) -> str:
         return f"Identification: rank {self.rank} of {len(self.names)}, {self.status.name}"
 
     def _remarks(self) -> list[str]:
-        directions = [group[0] if len(group) == 1 else f"a combination of {_listed(group)}" for group in self.weak]
-        weak = (
-            f"The data say less than the prior about {'; '.join(directions)}. There the prior sets the posterior's "
-            "spread, and Laplace's figure and sandwich errors are poor guides."
-        )
-        return [self.status.message, weak if self.weak else ""]
+        moved = dict(zip(self.names, self._movement[:, MOVEMENT.index("moved")], strict=True))
+        learnt = [name for name in self.names if moved[name] > _LITTLE_MOVED]
+        everywhere = [group for group in self.weak if not set(group) & set(learnt)]
+        nearby = [group for group in self.weak if group not in everywhere]
+        notes = [self.status.message]
+        if everywhere:
+            notes.append(
+                f"The data say less than the prior about {describe_directions(everywhere)}. There the prior sets the "
+                "posterior's spread, and Laplace's figure and sandwich errors are poor guides."
+            )
+        if nearby:
+            shares = [f"{name} by {moved[name]:.0%}" for name in learnt if any(name in group for group in nearby)]
+            notes.append(
+                f"Close to the estimate the criterion is almost flat along {describe_directions(nearby)}, so "
+                "Laplace's figure and sandwich errors are poor guides there. The data are informative all the same: "
+                f"they moved the posterior away from the prior, for {_listed(shares)}."
+            )
+        return notes
+
+
+def describe_directions(groups: Sequence[Sequence[str]]) -> str:
+    return "; ".join(group[0] if len(group) == 1 else f"a combination of {_listed(group)}" for group in groups)
 
 
 def _listed(names: Sequence[str]) -> str:
-    return f"{', '.join(names[:-1])} and {names[-1]}"
+    return f"{', '.join(names[:-1])} and {names[-1]}" if names[1:] else names[0]
 
 
 def identifiability(

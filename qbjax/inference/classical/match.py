@@ -23,6 +23,7 @@ from qbjax.posterior.optimize.multistart import check_starts
 from qbjax.posterior.optimize.parameter_space import Bounds, Space, scatter
 from qbjax.results.errors import InputError
 from qbjax.results.status import Code, Status, inherited, verdict
+from qbjax.results.wording import Paper
 from qbjax.runtime.keys import as_key
 from qbjax.runtime.parameters import Params
 from qbjax.runtime.tracing import is_traced, namespace, to_python, traceable
@@ -100,6 +101,12 @@ class Match(Optimum):
         """
         return super().to_frame().assign(se=np.nan if self.sandwich is None else list(self.sandwich.se.values()))
 
+    def _paper(self, level: float | None) -> Paper:
+        weights = "given" if self.criterion.weighting == "matrix" else self.criterion.weighting
+        facts = [f"Under {weights} weights the least distance is {self.value:.4f}."]
+        errors = {} if self.sandwich is None else {(name, "se"): self.sandwich.status for name in self.names}
+        return Paper("Minimum-distance estimates", "Parameter", facts, statuses=errors)
+
     def _heading(self) -> str:
         minima = self._details.minima
         reached = np.sum(1 + minima.value <= (1 + minima.value.min()) * (1 + SAME_VALUE))
@@ -108,7 +115,8 @@ class Match(Optimum):
 
     def _remarks(self) -> list[str]:
         errors = why_no_sandwich(self.criterion) if self.sandwich is None else self.sandwich.status.message
-        return [self.status.message, errors, validity(self.criterion.target, self.criterion.weighting)]
+        target = self.criterion.target
+        return [self.status.message, *target.notes, errors, validity(target, self.criterion.weighting)]
 
 
 def match_details(result: Match) -> MatchDetails:

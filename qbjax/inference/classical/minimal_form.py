@@ -19,6 +19,7 @@ from qbjax.posterior.optimize.parameter_space import Bounds, Space, scatter
 from qbjax.results.display import Result
 from qbjax.results.errors import InputError
 from qbjax.results.status import Code, Status, verdict
+from qbjax.results.wording import Paper
 from qbjax.runtime.compilation import Polish, batched, compiled
 from qbjax.runtime.keys import as_key
 from qbjax.runtime.parameters import Params
@@ -151,13 +152,17 @@ class MinimalForm(Result):
         fields = "states", "observable", "reachable", "order", "entries", "degrees_of_freedom", "structural_rank"
         return pd.DataFrame({"count": {name: getattr(self, name) for name in fields}})
 
+    def _paper(self, level: float | None) -> Paper:
+        return Paper("Minimal form of the state space", "Quantity")
+
     def _heading(self) -> str:
         return f"Minimal form: {self.order} states, {self.degrees_of_freedom} degrees of freedom, {self.status.name}"
 
     def _remarks(self) -> list[str]:
         form = self._details.form
         timing = "x(t-1) + D e(t)" if form.lagged else "x(t)"
-        equations = f"The reduced form is x(t) = A x(t-1) + B e(t), y(t) = mean + C {timing}, with {form.order} states."
+        states = f"{form.order} state{'s' * (form.order != 1)}"
+        equations = f"The reduced form is x(t) = A x(t-1) + B e(t), y(t) = mean + C {timing}, with {states}."
         return [equations, self._details.warning]
 
 

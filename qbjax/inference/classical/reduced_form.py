@@ -29,6 +29,7 @@ from qbjax.posterior.optimize.parameter_space import Bounds, Space, scatter
 from qbjax.results.display import Result, format_number, format_probability
 from qbjax.results.errors import InputError
 from qbjax.results.status import Code, Status, inherited, verdict
+from qbjax.results.wording import Paper
 from qbjax.runtime import progress as bar
 from qbjax.runtime.compilation import compiled
 from qbjax.runtime.keys import as_key
@@ -126,6 +127,10 @@ class ReducedForm(Result):
             ),
         }
         return pd.DataFrame(rows.values(), list(rows), ["log_likelihood", "identified", "reached_by"])
+
+    def _paper(self, level: float | None) -> Paper:
+        headings = {"identified": "Identified parameters"}
+        return Paper("The model against its reduced form", columns=["log_likelihood", "identified"], headings=headings)
 
     def _heading(self) -> str:
         values = f"{self.log_likelihood:.2f}, against {self.structural_log_likelihood:.2f} for the model"

@@ -15,6 +15,7 @@ from qbjax.inference.classical.derivatives import derivatives
 from qbjax.results.display import Result
 from qbjax.results.errors import InputError
 from qbjax.results.status import Code, Status, name_direction, verdict
+from qbjax.results.wording import Paper
 from qbjax.runtime.compilation import compiled
 from qbjax.runtime.parameters import Params
 from qbjax.runtime.tracing import namespace, to_python, traceable
@@ -78,6 +79,9 @@ class Sandwich(Result):
             A row for each parameter, with the columns `estimate` and `se`.
         """
         return pd.DataFrame({"estimate": self.params, "se": self.se})
+
+    def _paper(self, level: float | None) -> Paper:
+        return Paper("Estimates with sandwich standard errors", "Parameter")
 
     def _heading(self) -> str:
         return f"Sandwich errors: {self.status.name}"

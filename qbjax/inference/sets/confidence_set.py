@@ -20,7 +20,9 @@ from qbjax.linalg.levenberg_marquardt import BoundedMinimum
 from qbjax.posterior.optimize.parameter_space import Space, scatter
 from qbjax.results.display import Result, format_number
 from qbjax.results.errors import InputError, check_count, check_names
+from qbjax.results.levels import percent
 from qbjax.results.status import Check, Code, Status, inherited, verdict
+from qbjax.results.wording import Paper
 from qbjax.runtime import progress as bar
 from qbjax.runtime.memory import check_memory
 from qbjax.runtime.parameters import Jittable, Params, free_values
@@ -235,6 +237,11 @@ class ConfidenceSet(Result, Jittable):
         intervals = [self.interval(name) for name in self.names]
         rows = [(*interval, interval.status.name) for interval in intervals]
         return pd.DataFrame(rows, index=list(self.names), columns=["lower", "upper", "status"])
+
+    def _paper(self, level: float | None) -> Paper:
+        least, critical = map(format_number, (self.least_statistic, self.critical_value))
+        facts = [f"The least statistic is {least}, and the critical value {critical}."]
+        return Paper(f"Projections of the {percent(self.level)} {self._details.kind} set", "Parameter", facts)
 
     def _heading(self) -> str:
         least, critical = map(format_number, (self.least_statistic, self.critical_value))

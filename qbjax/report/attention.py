@@ -1,0 +1,130 @@
+"""What in a run needs its reader's attention: the doubts about its figures, the gravest first and each said once."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qbjax.criteria.moments.weighting import validity
+from qbjax.inference.classical.identifiability import describe_directions
+from qbjax.posterior.mode import describe_rivals
+from qbjax.report.command_result import CommandResult, warnings_of
+from qbjax.report.run import Run
+from qbjax.results.levels import LEVEL, normal_reach, percent
+from qbjax.workflows.fit import Fit
+from qbjax.workflows.inference_result import Inference, inference_details
+
+
+class Point(NamedTuple):
+    text: str
+    places: dict[str, str]
+    """The anchor of each model or command that it concerns, by its name."""
+
+    @property
+    def anchors(self) -> list[str]:
+        return list(self.places.values())
+
+
+class _Remark(NamedTuple):
+    is_grave: bool
+    text: str
+    name: str = ""
+    anchor: str = ""
+
+
+def is_refusal(line: str) -> bool:
+    return "[refused" in line
+
+
+def _inside(model: Any, data: Any, se: Any, level: float) -> int:
+    return int(np.sum(np.abs(model - data) <= normal_reach(level) * se))
+
+
+def coverage(fit: Fit, level: float) -> int:
+    """The number of moments for which the model's median lies inside the target's band."""
+    assert fit.target is not None
+    return _inside(fit.fitted_at()[1], fit.target.estimate, fit.target.se, level)
+
+
+def _miss(model: Any, data: Any, se: Any, level: float) -> str:
+    """Even a true model lies outside a narrow band, so none narrower than the default is the judge."""
+    level = max(level, LEVEL)
+    if 2 * (outside := len(data) - _inside(model, data, se, level)) <= len(data):
+        return ""
+    return f"misses most of the target: it lies outside the {percent(level)} band for {outside} of {len(data)} moments."
+
+
+def miss_of_fit(fit: Fit, level: float) -> str:
+    """The end of a sentence on a model that misses most of its target, or else nothing."""
+    if fit.target is None or fit.fitted is None:
+        return ""
+    return _miss(fit.fitted[1], fit.target.estimate, fit.target.se, level)
+
+
+def miss_of_command(command: CommandResult, level: float) -> str:
+    """The same for a command that matches responses, which may have no draws."""
+    paths = [path for shock in command.results.get("matched_irfs", {}).values() for path in shock.values()]
+    model, data, se = (np.array([x for path in paths for x in path[key]], float) for key in ("model", "data", "se"))
+    return _miss(model, data, se, command.results.get("level", level))
+
+
+def _of_fit(fit: Fit) -> Iterator[tuple[bool, str]]:
+    checked = fit.identifiability
+    for part in (fit.draws, fit.evidence, fit.mode, fit.evidence.modified, checked, fit.adjusted):
+        if part is not None and part.status.failed:
+            yield True, part.status.message
+    for note in (describe_rivals(fit.mode), *fit.draws.notes, *(fit.adjusted.notes if fit.adjusted else ())):
+        yield False, note
+    for group in checked.weak if checked else ():
+        flat = f"Close to the mode the criterion is almost flat along {describe_directions([group])}"
+        yield False, f"{flat}, so sandwich errors are poor guides there."
+    if fit.target is not None:
+        yield False, validity(fit.target, fit.weighting)
+
+
+def _of_inference(inference: Inference) -> Iterator[tuple[bool, str]]:
+    if inference.status.failed:
+        yield True, inference.status.message
+    if inference.j_test is not None and inference.j_test.p_value < 1 - inference.level:
+        yield True, f"The J test rejects the model at {percent(1 - inference.level)}."
+    failed = any(one.status.failed for rows in inference.intervals.values() for one in rows.values())
+    for warning in inference_details(inference).warnings:
+        yield failed, warning
+
+
+def _gathered(remarks: Iterable[_Remark]) -> list[Point]:
+    """A remark that is part of another on the same model is left out."""
+    listed = sorted((remark for remark in remarks if remark.text), key=lambda remark: not remark.is_grave)
+    texts: dict[str, set[str]] = {}
+    for remark in listed:
+        texts.setdefault(remark.anchor, set()).add(remark.text)
+    places: dict[str, dict[str, str]] = {}
+    for _, text, name, anchor in listed:
+        if not any(text != other and text in other for other in texts[anchor]):
+            known = places.setdefault(text, {})
+            if name:
+                known.setdefault(name, anchor)
+    return [Point(*pair) for pair in places.items()]
+
+
+def of_models(run: Run, names: Sequence[str]) -> list[Point]:
+    """`names` are in the order of the page. The headline has the instrument, and the first model's miss."""
+    own = tuple(f"{name}: " for name in names)
+    remarks = [_Remark(note.startswith(tuple(run.failures)), note) for note in run.notes if not note.startswith(own)]
+    for place, name in enumerate(names, 1):
+        found = [*_of_fit(run[name]), *(_of_inference(run.inference[name]) if name in run.inference else ())]
+        if place > 1 and (miss := miss_of_fit(run[name], run.level)):
+            found.append((False, f"The model {miss}"))
+        remarks += [_Remark(*one, name, f"model-{place}") for one in found]
+    return _gathered(remarks)
+
+
+def of_commands(run: Run) -> list[Point]:
+    remarks = []
+    for place, command in enumerate(run.commands, 1):
+        found = [(True, command.status.message)] * bool(command.status.failed)
+        found += [(False, warning) for warning in warnings_of(command)]
+        fit = run.fits.get(command.results.get("model", ""))
+        found += _of_fit(fit) if isinstance(fit, Fit) else [(False, note) for note in (fit.notes if fit else ())]
+        remarks += [_Remark(*one, f"{command.command}, line {command.line}", f"command-{place}") for one in found]
+    return _gathered([*remarks, *(_Remark(True, line) for line in run.skipped if is_refusal(line))])
