@@ -302,7 +302,7 @@ def describe_instrument(target: Target) -> str:
     if target.first_stage_f is None:
         return ""
     if not has_weak_instrument(target):
-        return f"The instrument's first-stage F statistic is {target.first_stage_f:.1f}."
+        return f"The instrument's first-stage F statistic is {target.first_stage_f:.1f}.".replace(" inf.", " infinite.")
     return (
         f"The instrument is weak: its first-stage F statistic is {min(target.first_stage_f, WEAK_F - 0.1):.1f}, below "
         f"{WEAK_F}. The responses may be biased and their errors unreliable, and so may estimates that match them."

@@ -157,7 +157,11 @@ def _methods(fit: Fit | ModeFit, searches: bool, bayesian: bool) -> list[str]:
             f"mh_replic: {chains} self-tuned chains kept {draws:,} draws each, which are worth at least "
             f"{min(fit.draws.ess.values()):,.0f} independent ones."
         )
-    names = {"laplace": "the Laplace approximation", "geweke": "the modified harmonic mean"}
+    names = {
+        "laplace": "the Laplace approximation",
+        "geweke": "the modified harmonic mean",
+        "bridge": "bridge sampling",
+    }
     return notes + [
         f"The log data density by {names.get(method, method)} is {format_estimate(figure.log_qml, figure.se)}."
         for method, figure in fit.evidence.estimates.items()

@@ -126,5 +126,16 @@ def of_commands(run: Run) -> list[Point]:
         found += [(False, warning) for warning in warnings_of(command)]
         fit = run.fits.get(command.results.get("model", ""))
         found += _of_fit(fit) if isinstance(fit, Fit) else [(False, note) for note in (fit.notes if fit else ())]
-        remarks += [_Remark(*one, f"{command.command}, line {command.line}", f"command-{place}") for one in found]
-    return _gathered([*remarks, *(_Remark(True, line) for line in run.skipped if is_refusal(line))])
+        name, anchor = f"{command.command}, line {command.line}", f"command-{place}"
+        remarks += [_Remark(grave, text.removeprefix(_place(command)), name, anchor) for grave, text in found]
+    return _gathered([*remarks, *(_Remark(True, line) for line in refused_lines(run))])
+
+
+def _place(command: CommandResult) -> str:
+    return f"{command.file}, line {command.line}: "
+
+
+def refused_lines(run: Run) -> list[str]:
+    """Those that no refused command accounts for."""
+    said = tuple({_place(command) for command in run.commands if command.status == "refused"})
+    return [line for line in run.skipped if is_refusal(line) and not line.startswith(said)]

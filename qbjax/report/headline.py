@@ -4,7 +4,7 @@ import itertools
 import math
 from typing import NamedTuple
 
-from qbjax.report.attention import is_refusal, miss_of_command, miss_of_fit
+from qbjax.report.attention import miss_of_command, miss_of_fit, refused_lines
 from qbjax.report.run import Run
 from qbjax.results.wording import doubt_in_words
 from qbjax.selection.result import Evidence, Figure
@@ -80,8 +80,8 @@ def of_commands(run: Run) -> list[Sentence]:
     else:
         outcome = f"The file's {count} commands were carried out."
     sentences = [Sentence(outcome, bool(failed))]
-    if refused := sum(map(is_refusal, run.skipped)):
-        sentences.append(Sentence(f"{refused} of its lines or options {'was' if refused == 1 else 'were'} refused."))
+    if refused := len(refused_lines(run)):
+        sentences.append(Sentence(f"{refused} of its other lines {'was' if refused == 1 else 'were'} refused."))
     misses = [(one.line, miss) for one in run.commands if (miss := miss_of_command(one, run.level))]
     sentences += [Sentence(f"The model estimated on line {line} {miss}") for line, miss in misses[:_MOST_MISSES]]
     return list(dict.fromkeys(sentences))

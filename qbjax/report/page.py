@@ -64,11 +64,8 @@ def render(run: Run) -> str:
 
 
 def _table(table: pd.DataFrame) -> str:
-    table = (
-        table.assign(prior=table["prior"].map(prior_in_words))
-        if "prior" in table.select_dtypes(exclude="number")
-        else table
-    )
+    if "prior" in table.select_dtypes(exclude="number"):
+        table = table.assign(prior=table["prior"].map(prior_in_words)).rename(columns={"prior": "prior (mean, sd)"})
     return table.to_html(float_format=format_figure, na_rep="-", border=0, classes="narrow", justify="right")
 
 

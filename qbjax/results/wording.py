@@ -86,6 +86,7 @@ _REWORDED = {
     r", (ok|unique)\b(?=[.,]|$)": "",
     r", reached by \d+ of \d+ starts": "",
     r"\bdouble_bootstrap\b": "the double bootstrap",
+    r"\bThe irf_matching_file\b": "The function that transforms the responses",
     r"\bposterior sd\b": "posterior standard deviation",
     r"\(sd ": "(standard deviation ",
     r"\bLaplace's figure\b": "the Laplace approximation",
@@ -131,6 +132,7 @@ def prior_in_words(description: str) -> str:
         return f"{_FAMILIES.get(family, family)} ({_setting(mean)}, {_setting(sd)}){support}"
     if found := re.fullmatch(r"(.+\))(, [\w ]+)", description):
         return prior_in_words(found[1]) + found[2]
+    description = re.sub(r"\(\w+\(([^()]*)\), \1\)", r"(\1)", description)  # a base that repeats the settings
     words = re.sub(r"(?<=[a-z])(?=[A-Z(])|(?<=[A-Z])(?=\()", " ", description.removeprefix("numpyro."))
     return words.replace(" Distribution", "").replace("=", " ").replace("_", " ")
 

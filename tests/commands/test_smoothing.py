@@ -83,6 +83,15 @@ def test_a_calibrated_smoother_recovers_shocks_that_the_data_determine(write, tm
     assert "Smoothed shocks" in (tmp_path / "out" / "report.html").read_text()
 
 
+def test_the_report_states_the_level_of_a_commands_bands(write, tmp_path):
+    with pytest.warns(qb.QbjaxWarning, match="bands include the series' means"):
+        run(write(AHEAD.replace("forecast=3", "forecast=3, conf_sig=0.68")), out=tmp_path / "out")
+    qb.save(qb.load(tmp_path / "out"), tmp_path / "again")
+    page = (tmp_path / "again" / "report.html").read_text(encoding="utf-8")
+    assert "Forecasts, with 68% bands" in page
+    assert "bands include the series" in page[page.index("Needs attention") : page.index("</section>")]
+
+
 def test_groups_add_up_their_shocks_and_init_state_moves_the_first_into_the_initial_values(write):
     commands = """
         shock_groups; 'cost push' = u; end;

@@ -44,7 +44,8 @@ def test_an_instrument_agrees_with_two_stage_least_squares():
         fit = IV2SLS(rows.out, rows.drop(columns=["z", "out"]), rows.drop(columns=["x", "out"])).fit()
         assert estimate == pytest.approx(fit.params.x)
     first = sm.OLS(DATA.r, controls(DATA).assign(z=PROXY), missing="drop").fit(cov_type="HC1")
-    assert projections.first_stage_f == pytest.approx(first.tvalues.z**2)
+    assert target.first_stage_f == projections.first_stage_f == pytest.approx(first.tvalues.z**2)
+    assert f"first-stage F statistic is {first.tvalues.z**2:.1f}." in target.to_latex()
     flipped = qb.LocalProjections(DATA, lags=2, identification=external(PROXY, flip=["money"]))
     np.testing.assert_allclose(flipped.irf(2), -projections.irf(2))
 

@@ -114,6 +114,7 @@ def test_an_instrument_agrees_with_two_stage_least_squares():
     assert impact[1] / impact[0] == pytest.approx(second.params.iloc[1])
     assert impact @ np.linalg.solve(fitted.sigma_u, impact) == pytest.approx(1)
     assert var.first_stage_f == pytest.approx(first.tvalues.z**2)
+    assert var.target(0, max_horizon=1, replications=20, progress=False).first_stage_f == var.first_stage_f
     np.testing.assert_allclose(qb.VAR(data, lags=1, identification=external(-proxy)).irf(0)[0, :, 0], impact)
 
 

@@ -33,6 +33,24 @@ def test_a_parameter_that_the_data_barely_touch_is_weak():
     assert any("less than the prior about b" in note for note in fit.notes)
 
 
+def test_a_criterion_that_is_flat_only_at_the_mode_is_not_said_to_teach_nothing():
+    """The moment a² + a/1000 has hardly a slope at zero, and yet it rules out all of the prior beyond 0.2 or so."""
+    fit = qb.estimate(
+        problems.posterior_of([[1e-3, 0, 1, 0], [0, 1, 0, 0], [0, 0, 0, 0]], [-0.01, 0, 0], 0.01, NORMAL), KEY
+    )
+    grid = np.linspace(-1, 1, 20_001)
+    prior = stats.norm(0.5, 1).pdf(grid)
+    marginal = problems.COVARIANCE[::2, ::2] * 1e-4  # b takes up the second moment
+    kernel = prior * stats.multivariate_normal([-0.01, 0], marginal).pdf(np.c_[grid**2 + grid / 1000, 0 * grid])
+    moved = 1 - integrate.trapezoid(np.minimum(prior, kernel / integrate.trapezoid(kernel, grid)), grid)
+    assert fit.identifiability.weak == (("a",),)
+    assert fit.to_frame()["moved"]["a"] == pytest.approx(moved, abs=0.04)
+    (note,) = fit.identifiability.notes
+    assert "less than the prior" not in note
+    assert "almost flat along a," in note
+    assert f"for a by {fit.to_frame()['moved']['a']:.0%}" in note
+
+
 def test_a_ridge_is_named_and_estimate_warns(tmp_path):
     with pytest.warns(qb.QbjaxWarning, match="rank 1 for 2 parameters: a and b cannot be told apart"):
         fit = qb.estimate(problems.ridge().posterior, KEY)

@@ -39,6 +39,10 @@ def test_paths_get_their_normal_band_over_dates():
     (ax,) = qb.plot.bands(paths, variables="e")
     heights = ax.collections[0].get_paths()[0].vertices[:, 1]
     assert_close([heights.min(), heights.max()], stats.norm([2, 4], 2).ppf([0.05, 0.95]))
+    (ax,) = qb.plot.bands(paths, variables="e", level=0.5)
+    heights = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert_close([heights.min(), heights.max()], stats.norm([2, 4], 2).ppf([0.25, 0.75]))
+    assert ax.get_legend().get_title().get_text() == "50% bands"
 
 
 def test_shares_are_stacked_and_autocorrelations_drawn():
