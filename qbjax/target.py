@@ -290,7 +290,8 @@ def with_var(target: Target, parameters: int | None, largest_rank: int | None, p
 
 
 def with_instrument(target: Target, first_stage_f: float | None) -> Target:
-    return replace_field(target, "first_stage_f", first_stage_f)
+    """A VAR that was passed through `jit` has a traced statistic, which a static field cannot hold."""
+    return replace_field(target, "first_stage_f", None if isinstance(first_stage_f, jax.core.Tracer) else first_stage_f)
 
 
 def has_weak_instrument(target: Target) -> bool:

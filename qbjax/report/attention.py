@@ -15,7 +15,7 @@ from qbjax.workflows.fit import Fit
 from qbjax.workflows.inference_result import Inference, inference_details
 
 
-class Point(NamedTuple):
+class Concern(NamedTuple):
     text: str
     places: dict[str, str]
     """The anchor of each model or command that it concerns, by its name."""
@@ -92,7 +92,7 @@ def _of_inference(inference: Inference) -> Iterator[tuple[bool, str]]:
         yield failed, warning
 
 
-def _gathered(remarks: Iterable[_Remark]) -> list[Point]:
+def _gathered(remarks: Iterable[_Remark]) -> list[Concern]:
     """A remark that is part of another on the same model is left out."""
     listed = sorted((remark for remark in remarks if remark.text), key=lambda remark: not remark.is_grave)
     texts: dict[str, set[str]] = {}
@@ -104,10 +104,10 @@ def _gathered(remarks: Iterable[_Remark]) -> list[Point]:
             known = places.setdefault(text, {})
             if name:
                 known.setdefault(name, anchor)
-    return [Point(*pair) for pair in places.items()]
+    return [Concern(*pair) for pair in places.items()]
 
 
-def of_models(run: Run, names: Sequence[str]) -> list[Point]:
+def of_models(run: Run, names: Sequence[str]) -> list[Concern]:
     """`names` are in the order of the page. The headline has the instrument, and the first model's miss."""
     own = tuple(f"{name}: " for name in names)
     remarks = [_Remark(note.startswith(tuple(run.failures)), note) for note in run.notes if not note.startswith(own)]
@@ -115,11 +115,11 @@ def of_models(run: Run, names: Sequence[str]) -> list[Point]:
         found = [*_of_fit(run[name]), *(_of_inference(run.inference[name]) if name in run.inference else ())]
         if place > 1 and (miss := miss_of_fit(run[name], run.level)):
             found.append((False, f"The model {miss}"))
-        remarks += [_Remark(*one, name, f"model-{place}") for one in found]
+        remarks += [_Remark(grave, text, name, f"model-{place}") for grave, text in found]
     return _gathered(remarks)
 
 
-def of_commands(run: Run) -> list[Point]:
+def of_commands(run: Run) -> list[Concern]:
     remarks = []
     for place, command in enumerate(run.commands, 1):
         found = [(True, command.status.message)] * bool(command.status.failed)

@@ -38,9 +38,9 @@ _NUMBER = r"(?<![\w.)\]-])-(?:\d+(?:\.\d+)?(?:e[-+]?\d+)?|∞)|(?<![\w.])\d+(?:\
 
 def escape(text: object) -> str:
     def character(found: re.Match[str]) -> str:
-        sign, *accent = found[0]
+        sign, accent = found[0][0], found[0][1:]
         if accent and (sign in _GREEK or (sign.isascii() and sign.isalpha())):
-            return f"$\\{_ACCENTS[accent[0]]}{{{_GREEK.get(sign, sign)}}}$"
+            return f"$\\{_ACCENTS[accent]}{{{_GREEK.get(sign, sign)}}}$"
         return _SPECIAL.get(sign, sign if sign.isprintable() else " ")
 
     return re.sub(f".[{''.join(_ACCENTS)}]?", character, unicodedata.normalize("NFC", str(text)), flags=re.DOTALL)

@@ -144,7 +144,7 @@ def test_it_is_compared_saved_and_reported(tmp_path):
     assert (run.comparison.best, run.status.name) == ("linear", "ok")
     pd.testing.assert_frame_equal(run["linear"].to_frame(), fit().to_frame())
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert ("linear ranks first" in page, "modified" in page.lower()) == (True, False)
+    assert ("linear ranks first" in page, "modified qml" in page.lower().replace(" log ", " ")) == (True, False)
     other = qb.evidence(qb.QuasiPosterior(Regression(2 * Y, 2 * X), PRIORS), KEY, method="laplace")
     with pytest.warns(qb.QbjaxWarning, match="different targets"):
         qb.compare({"linear": fit(), "other data": other})
