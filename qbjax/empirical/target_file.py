@@ -17,7 +17,7 @@ from qbjax.tables.numbers import is_number
 from qbjax.tables.table import Table
 from qbjax.tables.text import TABLE_LIMIT_MB, read_bytes
 from qbjax.tables.workspace import square_matrix
-from qbjax.target import Label, Normalisation, Target, as_normalisation
+from qbjax.target import Label, Normalisation, Target, as_normalisation, fixed_by_assumption
 
 
 def read_target(
@@ -101,7 +101,9 @@ def read_target(
                 zero[followed] &= matrix.diagonal() == 0
         zero &= True if se is None else se == 0
         kept = kept[~(zero | normalised)[kept]]
-        if not kept.size:
+        errors = se[kept] if se is not None else np.sqrt(abs(matrix.diagonal()))[np.searchsorted(followed, kept)]
+        rounding = kept[(errors > 0) & fixed_by_assumption(estimate[kept], errors, [labels[k] for k in kept])]
+        if not (kept := np.setdiff1d(kept, rounding)).size:
             raise InputError("Every one of these responses is fixed by assumption. Raise max_horizon.")
         if covariance is None:
             assert se is not None
@@ -119,6 +121,11 @@ def read_target(
         warn(
             f"Left out {zero.sum()} row(s) of {grid.name} as fixed by assumption, with an impact and a standard "
             f"error of zero. The first is {labels[zero.argmax()]}."
+        )
+    if rounding.size:
+        warn(
+            f"Left out {rounding.size} row(s) of {grid.name} as fixed by assumption, with a variance that is zero but "
+            f"for rounding. The first is {labels[rounding[0]]}. If the shock's size fixes it, give normalisation=."
         )
     return target
 

@@ -197,3 +197,13 @@ def test_a_zero_impact_of_a_wide_table_is_left_out(tmp_path):
 def test_bad_wide_tables(tmp_path, content, shock, message):
     with pytest.raises(qb.InputError, match=message):
         read(tmp_path, content, shock=shock)
+
+
+@pytest.mark.parametrize("columns", ["se", "covariance", "both"])
+def test_a_variance_that_is_rounding_error_is_left_out(tmp_path, columns):
+    rows = {"shock": "e", "variable": "g", "horizon": [0, 1, 2], "estimate": [1.000000001, 1.1, 1.0]}
+    se = np.array([3e-17, 0.05, 0.06])
+    content = pd.DataFrame(rows | ({} if columns == "covariance" else {"se": se})).to_csv(index=False)
+    with pytest.warns(qb.QbjaxWarning, match="Left out 1 row.*rounding.*response of g to e at horizon 0"):
+        target = read(tmp_path, content, **({} if columns == "se" else {"covariance": np.diag(se**2)}))
+    np.testing.assert_allclose([target.estimate, target.se], [[1.1, 1.0], [0.05, 0.06]])
