@@ -93,6 +93,12 @@ def test_the_scores_are_of_the_same_function():
     assert qb.sandwich(Own(Y), {"a": Y.mean() / 2}).se["a"] == pytest.approx(before["a"] / 2)
 
 
+def test_a_match_keeps_the_function_that_it_minimised():
+    matched = qb.match(qb.MinimumDistance(moments, TARGET), {"a": (-1, 1)}, 0)
+    rebind(2.0)
+    assert matched.criterion.distance(matched.params) == pytest.approx(np.sum((Y - Y.mean()) ** 2) / 2)
+
+
 def test_a_conditional_prior_keeps_them_too():
     both = qb.MinimumDistance(lambda p: (p["a"] + p["b"]) * jnp.ones(4), TARGET)
     composite = qb.Composite({"one": both}, shared=["a"])

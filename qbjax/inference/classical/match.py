@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from qbjax.criteria.base import all_values, fixed_values, scale_of
+from qbjax.criteria.base import all_values, fixed_values, pinned, scale_of
 from qbjax.criteria.moments.minimum_distance import MinimumDistance
 from qbjax.criteria.moments.weighting import validity
 from qbjax.criteria.protocols import why_no_sandwich
@@ -175,6 +175,7 @@ def match(
     known, rule = (f.calibration, f.steady_state_rule) if isinstance(f, ModelMoments) else ({}, None)
     space = Space.of(bounds, {} if start is None else start, {**known, **fixed_values(criterion)}, rule)
     all_values(criterion, dict.fromkeys(space.names, 0.0))
+    criterion = pinned(criterion, space.names)  # the result's bootstrap and sets must be of this same function
     moments, (root, unit) = MomentFunction(criterion, space.names), search_weights(criterion)
     points = scatter(space, space.guess, as_key(key), check_starts(starts, len(space.names)))
     minima = minimise_distance(moments, space, criterion.target.estimate[None], root[None], points)
