@@ -42,7 +42,7 @@ class DecisionRules(eqx.Module):
     margin: Any = None
     """How far it is from indeterminacy, if that was asked for."""
     rough: Any = False
-    """Whether the steady state was accepted with residuals that are more than rounding error."""
+    """Whether a closed form's residuals look small, but are more than rounding error."""
 
     @property
     def ok(self) -> Array:
@@ -133,5 +133,5 @@ def _solve(solver: Solver, params: Params, margin: bool) -> DecisionRules:
         dict(params),
         solver,
         determinacy_margin(system, blocks, policy, code == int(Code.UNIQUE)) if margin else None,
-        at_rest & solver.steady_state.is_rough(*evidence),
+        solver.steady_state.is_rough(*evidence),
     )

@@ -26,6 +26,9 @@ _Stated = Callable[[Any], Mapping[str, Any]] | tuple[tuple[str, float], ...]
 ROUNDING = 1e-11
 """A residual below this share of its equation's terms needs no second look."""
 
+_GROSS = 1e-5  # no closed form may leave this share of an equation's terms, however small the variables are
+_ZERO = 1e-13
+
 
 class Candidate(NamedTuple):
     values: Float[Array, " variable"]
@@ -104,12 +107,17 @@ class SteadyState:
         by_column = jnp.concatenate([levels] * 3)[structure.columns[: structure.splits[-1]]]
         return jnp.abs(jnp.concatenate(system[:3], 1)) @ by_column
 
-    def holds(self, values: Array, residuals: Array, system: StructuralForm) -> Array:
-        """For each equation, whether its residual is negligible. In small units that is easily met: see `is_rough`."""
-        if self.is_zero:
-            return jnp.abs(residuals) <= TOLERANCE + self.slack  # in deviations, the terms have no size
-        scale = self._terms(system, 1 + jnp.abs(values))
+    def _is_small(self, values: Array, residuals: Array, system: StructuralForm) -> Array:
+        scale = 1.0 if self.is_zero else self._terms(system, 1 + jnp.abs(values))  # in deviations, terms have no size
         return jnp.isfinite(residuals) & ~(jnp.abs(residuals) > TOLERANCE * scale + self.slack)
+
+    def holds(self, values: Array, residuals: Array, system: StructuralForm) -> Array:
+        """For each equation, whether its residual is negligible. One that is tiny in itself passes: see `is_rough`."""
+        small = self._is_small(values, residuals, system)
+        if not self.needs_review:
+            return small
+        own = self._terms(system, jnp.where(jnp.abs(values) < _ZERO, 1.0, jnp.abs(values)))
+        return small & ~(jnp.abs(residuals) > _GROSS * own + TOLERANCE + self.slack)
 
     @property
     def needs_review(self) -> bool:
@@ -117,8 +125,11 @@ class SteadyState:
         return self.exact and not self.is_zero and self.slack < np.inf
 
     def is_rough(self, values: Array, residuals: Array, system: StructuralForm) -> Any:
-        """Whether a closed form leaves more than rounding error."""
-        return self.needs_review and jnp.any(jnp.abs(residuals) > ROUNDING * self._terms(system, jnp.abs(values)))
+        """Whether a closed form's residuals look small, but are more than rounding error."""
+        if not self.needs_review:
+            return False
+        rough = jnp.any(jnp.abs(residuals) > ROUNDING * self._terms(system, jnp.abs(values)))
+        return rough & jnp.all(self._is_small(values, residuals, system))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -47,14 +47,11 @@ def doubt_of_closed_form(rule: SteadyState, params: Params) -> str:
         finding = f"The equations give {values}"
     else:
         finding = f"Newton's method would move {', '.join(f'{names[k]} by {step[k]:.3g}' for k in listed)}"
+    lenient = ", although its residuals are small enough for Dynare" * bool(abs(local.residuals).max() < rule.slack)
     return (
-        f"The closed form is not the steady state, although its residuals are small{_DYNARE if rule.slack else ''}. "
-        f"{finding}. The solution is taken around the closed form, so correct it: equation "
+        f"The closed form is not the steady state{lenient}. {finding}. Correct it: equation "
         f"{rule.equations.structure.names[worst]!r} fails most, with a residual of {local.residuals[worst]:.3g}."
     )
-
-
-_DYNARE = " enough for Dynare"
 
 
 @compiled

@@ -232,7 +232,7 @@ class Assembler:
         self._doubts[rule] = [
             f"{name} has no finite steady state: the equations hold ever better as it runs off, and the search stopped "
             "on the way. Its level and its responses mean nothing. It may be the log of a variable that rests at zero."
-            for name in runaways(reduced, root, params)
+            for name in runaways(reduced, root, start, params)
         ]
         if not self._doubts[rule] and (free := undetermined(reduced, root, start, params)):
             self._doubts[rule].append(

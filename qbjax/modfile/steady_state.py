@@ -97,9 +97,10 @@ class _StaticSystem:
 
     @classmethod
     def near(cls, reduced: Reduced, values: Mapping[str, float], params: Mapping[str, float]) -> "_StaticSystem":
-        """With the sizes of `values`, which cover the auxiliary variables."""
-        sizes = np.abs(list(values.values()))
-        return cls(reduced, list(values), params, np.where(sizes < _NOISE, 1.0, np.minimum(sizes, 1.0)))
+        """With the sizes of `values`, which are of the declared variables."""
+        whole = _with_auxiliaries(reduced, values, params)
+        sizes = np.abs(list(whole.values()))
+        return cls(reduced, list(whole), params, np.where(sizes >= _NOISE, np.minimum(sizes, 1.0), 1.0))
 
     def residuals(self, x: np.ndarray, now: np.ndarray | None = None) -> np.ndarray:
         """With the leads and lags at `x`, and the current values there too unless they are given."""
@@ -144,7 +145,7 @@ def presolve(reduced: Reduced, guess: Mapping[str, float], params: Mapping[str, 
     solver then starts near its answer at every draw.
     """
     values = {name: x if np.isfinite(x) else 0.0 for name, x in _with_auxiliaries(reduced, guess, params).items()}
-    system, given = _StaticSystem.near(reduced, values, params), np.array(list(values.values()))
+    system, given = _StaticSystem.near(reduced, guess, params), np.array(list(values.values()))
     residuals, jacobian, small = system.residuals, system.jacobian, len(system.names) <= _LARGEST_TO_PRESOLVE
     exact = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15, "max_nfev": 400}
     methods: list[Callable[[], Any]] = [
@@ -169,7 +170,7 @@ def presolve(reduced: Reduced, guess: Mapping[str, float], params: Mapping[str, 
 def is_rough(reduced: Reduced, closed_form: Mapping[str, float], params: Mapping[str, float]) -> bool:
     """Whether the closed form passes Dynare's test with more than rounding error. Nothing is compiled to find out."""
     values = _with_auxiliaries(reduced, closed_form, params)
-    system, x = _StaticSystem.near(reduced, values, params), np.array(list(values.values()))
+    system, x = _StaticSystem.near(reduced, closed_form, params), np.array(list(values.values()))
     with np.errstate(all="ignore"):
         residuals = system.residuals(x)
         terms = system.terms(x) @ abs(x)
@@ -178,12 +179,14 @@ def is_rough(reduced: Reduced, closed_form: Mapping[str, float], params: Mapping
     )
 
 
-def runaways(reduced: Reduced, root: Mapping[str, float], params: Mapping[str, float]) -> list[str]:
+def runaways(
+    reduced: Reduced, root: Mapping[str, float], guess: Mapping[str, float], params: Mapping[str, float]
+) -> list[str]:
     """The variables for which the equations hold only in the limit, as `x` in `exp(x) = 0`.
 
     Such a variable could be twice as large, and the equations would hold as well. At a tenth they would not.
     """
-    system, x = _StaticSystem.near(reduced, root, params), np.array(list(root.values()))
+    system, x = _StaticSystem.near(reduced, guess, params), np.array(list(root.values()))
     with np.errstate(all="ignore"):
         if len(x) > _LARGEST_TO_PRESOLVE or not system.is_root(x, 1e-10):
             return []
@@ -197,7 +200,7 @@ def undetermined(
     reduced: Reduced, root: Mapping[str, float], guess: Mapping[str, float], params: Mapping[str, float]
 ) -> list[str]:
     """The variables that the static equations leave free, unless the search kept them all at the guess."""
-    system, x = _StaticSystem.near(reduced, root, params), np.array(list(root.values()))
+    system, x = _StaticSystem.near(reduced, guess, params), np.array(list(root.values()))
     with np.errstate(all="ignore"):
         if len(x) > _LARGEST_TO_PRESOLVE or not system.is_root(x, 1e-10):
             return []

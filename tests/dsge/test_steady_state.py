@@ -93,6 +93,12 @@ def test_a_wrong_closed_form_that_dynare_accepts_is_warned_of(tmp_path):
         wrong.solve()
 
 
+def test_a_wrong_closed_form_in_small_units_has_no_steady_state(tmp_path):
+    wrong, right = read(tmp_path, "steady_state_model", f"1.02*{CAPITAL}", 1e-6), at_rest(CALIBRATION | {"A": 1e-6})
+    with pytest.warns(qb.QbjaxWarning, match=rf"not the steady state\. .*k = {right['k']:.6g}"):
+        assert wrong.solve().status == "no steady state"
+
+
 def test_a_closed_form_that_is_only_rounded_passes(tmp_path):
     assert read(tmp_path, "steady_state_model", "780.92", 50).solve().ok
 
