@@ -1,13 +1,12 @@
 """The first sentences of the report: the finding, and whatever undercuts it."""
 
-import itertools
 import math
 from typing import NamedTuple
 
 from qbjax.report.attention import miss_of_command, miss_of_fit, refused_lines
-from qbjax.report.run import Run
+from qbjax.report.run import Run, reversal_of
 from qbjax.results.wording import doubt_in_words
-from qbjax.selection.result import Evidence, Figure
+from qbjax.selection.reversal import lead_of
 from qbjax.target import describe_instrument, has_weak_instrument
 
 # The words are Kass and Raftery's (1995), for twice the log Bayes factor at 2, 6 and 10.
@@ -25,7 +24,7 @@ def of_models(run: Run) -> list[Sentence]:
     ranked, first = list(ranking.dropna(subset="probability").index), ranking.index[0]
     sentences = []
     if len(ranked) > 1:
-        sentences += [Sentence(_verdict(run, *ranked[:2]), False), Sentence(_reversal(run, ranked))]
+        sentences += [Sentence(_verdict(run, *ranked[:2]), False), Sentence(reversal_of(run))]
         if doubtful := [name for name in ranked if run[name].evidence.status.failed]:
             sentences.append(Sentence(f"The ranking is in doubt, as is the log QML of {', '.join(doubtful)}."))
     if run[first].status.failed and (len(ranked) < 2 or run[first].evidence.status.ok):
@@ -37,38 +36,12 @@ def of_models(run: Run) -> list[Sentence]:
     return [sentence for sentence in dict.fromkeys(sentences) if sentence.text]
 
 
-def _lead(first: Figure | Evidence, second: Figure | Evidence) -> float:
-    """It is zero within Monte Carlo error. Laplace's figure has none."""
-    lead = first.log_qml - second.log_qml
-    error = math.hypot(*(one.se for one in (first, second) if math.isfinite(one.se)))
-    return lead if abs(lead) >= 2 * error else 0.0
-
-
 def _verdict(run: Run, best: str, second: str) -> str:
-    if not (lead := _lead(run[best].evidence, run[second].evidence)):
+    if not (lead := lead_of(run[best].evidence, run[second].evidence)):
         return f"{best} and {second} are tied at the top, within Monte Carlo error."
     strength = next(word for bound, word in _STRENGTHS if lead < bound)
     scale = f"On the usual scale for Bayes factors, that is {strength} evidence."
     return f"{best} ranks first, {lead:.2f} log points ahead of {second}. {scale}"
-
-
-def _reversal(run: Run, ranked: list[str]) -> str:
-    """The change of order that is nearest the top, if the modified QML makes one."""
-    figures = {name: x for name in ranked if (x := run[name].evidence.modified) and math.isfinite(x.log_qml)}
-    swaps = [
-        (above, below, lead)
-        for above, below in itertools.combinations(figures, 2)
-        if (lead := _lead(figures[below], figures[above])) > 0
-    ]
-    if not swaps:
-        return ""
-    above, below, lead = max((swap for swap in swaps if swap[0] == swaps[0][0]), key=lambda swap: swap[2])
-    doubt = " That figure is itself in doubt." * bool(figures[above].status.failed or figures[below].status.failed)
-    if above == ranked[0]:
-        change = f"reverses the ranking: it puts {below} first, {lead:.2f} log points ahead of {above}"
-    else:
-        change = f"reverses the ranking below the top: it puts {below} {lead:.2f} log points ahead of {above}"
-    return f"The modified QML {change}.{doubt}"
 
 
 def of_commands(run: Run) -> list[Sentence]:

@@ -14,7 +14,7 @@ from qbjax.results.levels import percent, tails
 from qbjax.results.wording import estimator_in_words, prior_in_words
 from qbjax.target import describe_instrument
 from qbjax.workflows.averaging import Average, matched_moments, mix, obstacle_to_averaging
-from qbjax.workflows.fit import Fit, describe_spread
+from qbjax.workflows.fit import Fit, describe_spread, doubtful_errors
 from qbjax.workflows.inference_result import KINDS, inference_details
 
 _MOST_COMMANDS = 60  # a loop may run thousands
@@ -38,6 +38,7 @@ def render(run: Run) -> str:
         full_caption=full_caption,
         instrument=describe_instrument,
         spread=describe_spread,
+        doubtful_errors=doubtful_errors,
         tails=tails,
         kinds=KINDS,
         heading=heading_of,

@@ -17,6 +17,7 @@ from qbjax.results.status import Status, doubted
 from qbjax.results.wording import Paper
 from qbjax.runtime.versions import installed_versions
 from qbjax.selection.result import Evidence
+from qbjax.selection.reversal import describe_reversal
 from qbjax.workflows.comparison import Comparison, rank, ranking_for_paper
 from qbjax.workflows.fit import Fit
 from qbjax.workflows.inference_result import Inference
@@ -191,7 +192,7 @@ class Run(Result):
             unranked = "A composite is not ranked beside its models, nor are models that describe different data."
             notes = (*(note for note in notes if note not in mismatches(self._evidence)), unranked)
         unsaid = [doubt for name, doubt in self._doubts.items() if self[name].evidence.status.ok]
-        return [*notes, *unsaid, *map(self._failure, self.failures)]
+        return [*notes, reversal_of(self), *unsaid, *map(self._failure, self.failures)]
 
     def _failure(self, name: str) -> str:
         lack = "has no classical inference" if name in self.fits else "was not estimated"
@@ -207,6 +208,11 @@ def ranking_of(run: Run) -> pd.DataFrame:
         comparison.to_frame(),
     )
     return pd.concat([ranked, every.drop(ranked.index)[["log_qml", "se", "method", "status"]]])
+
+
+def reversal_of(run: Run) -> str:
+    """A sentence, if the modified QML changes the order of the ranked models."""
+    return describe_reversal({name: run[name].evidence for name in ranking_of(run).dropna(subset="probability").index})
 
 
 def comparable_fits(run: Run) -> dict[str, Fit]:

@@ -129,7 +129,10 @@ def check_names(names: Iterable[object], known: Iterable[str], kind: str, where:
 def check_count(value: object, name: str, least: int = 1) -> int:
     """`value` as a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        hint = (
+            f" Write it as {int(value)}." if isinstance(value, float) and value.is_integer() and value >= least else ""
+        )
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.{hint}")
     return int(value)
 
 

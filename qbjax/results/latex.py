@@ -55,7 +55,7 @@ _LABELS = ("model", "design", "command")
 
 
 @dataclasses.dataclass
-class _Column:
+class _TexColumn:
     group: str
     title: list[str]
     """Its lines."""
@@ -119,7 +119,7 @@ class _Writer:
         lines = textwrap.wrap(title, 11, break_long_words=False, break_on_hyphens=False)
         return prose(group), [prose(line) for line in ([title] if column == "prior" else lines)]
 
-    def columns(self, frame: "pd.DataFrame") -> tuple[list[_Column], list[_Column]]:
+    def columns(self, frame: "pd.DataFrame") -> tuple[list[_TexColumn], list[_TexColumn]]:
         """Those that name the rows, and the others."""
         import pandas as pd
 
@@ -134,7 +134,7 @@ class _Writer:
                 + (mark and f"\\rlap{{{mark}}}")
                 for value, mark in zip(values.astype(object), marks, strict=True)
             ]
-            body.append(_Column(*self.heading(column), cells, "r" if is_numeric else "l"))
+            body.append(_TexColumn(*self.heading(column), cells, "r" if is_numeric else "l"))
         # Row numbers say nothing where columns of words name the rows, or where there is one row.
         if isinstance(frame.index, pd.RangeIndex) and not frame.index.name and (len(frame) == 1 or body[0].side == "l"):
             labels = len(list(itertools.takewhile(lambda kind: kind.kind != "f", frame.dtypes[:-1])))
@@ -143,20 +143,20 @@ class _Writer:
             for level, kind in enumerate(frame.index.names):
                 title = capitalised(str(kind or "".join(self.paper.stub.split(", ")[level : level + 1])))
                 cells = [self.name(label, kind or title.lower()) for label in frame.index.get_level_values(level)]
-                stubs.append(_Column("", [prose(title)], cells, "l"))
+                stubs.append(_TexColumn("", [prose(title)], cells, "l"))
         first = (stubs[-1:] or body)[0]
         first.cells = [cell + self.mark(row, None) for cell, row in zip(first.cells, frame.index, strict=True)]
         return stubs, body
 
 
-def _ems(columns: Sequence[_Column], size: _Size) -> float:
+def _ems(columns: Sequence[_TexColumn], size: _Size) -> float:
     groups = itertools.groupby(columns, lambda column: column.group)
     return sum(max(width(group) + size.gap, sum(one.ems + size.gap for one in own)) for group, own in groups)
 
 
-def _panels(stubs: list[_Column], body: list[_Column], size: _Size) -> list[list[_Column]]:
+def _panels(stubs: list[_TexColumn], body: list[_TexColumn], size: _Size) -> list[list[_TexColumn]]:
     """The columns in sets that each fit the page's width. A group stays together if it can."""
-    panels: list[list[_Column]] = [[]]
+    panels: list[list[_TexColumn]] = [[]]
     for group, members in itertools.groupby(body, lambda column: column.group):
         own = list(members)
         for unit in [own] if group and _ems([*stubs, *own], size) <= size.ems else [[one] for one in own]:
@@ -170,7 +170,7 @@ def _row(cells: Sequence[str]) -> str:
     return " & ".join(cells) + " \\\\\n"
 
 
-def _head(columns: Sequence[_Column]) -> str:
+def _head(columns: Sequence[_TexColumn]) -> str:
     spans, rules, start = [], "", 1
     for group, own in itertools.groupby(columns, lambda column: column.group):
         count = len(list(own))
@@ -184,7 +184,7 @@ def _head(columns: Sequence[_Column]) -> str:
     return "\\toprule\n" + (f"{_row(spans)}{rules}\n" if rules else "") + _row(titles) + "\\midrule\n"
 
 
-def _rows(columns: Sequence[_Column], stubs: int, rows: range) -> str:
+def _rows(columns: Sequence[_TexColumn], stubs: int, rows: range) -> str:
     """An outer label is given only where it changes."""
     lines, before = [], [""] * len(columns)
     for row in rows:
@@ -195,11 +195,11 @@ def _rows(columns: Sequence[_Column], stubs: int, rows: range) -> str:
     return "".join(lines)
 
 
-def _sides(columns: Sequence[_Column]) -> str:
+def _sides(columns: Sequence[_TexColumn]) -> str:
     return "{" + "".join(column.side for column in columns) + "}"
 
 
-def _pages(panels: list[list[_Column]], stubs: int, size: _Size, footing: int) -> Iterator[list[str]]:
+def _pages(panels: list[list[_TexColumn]], stubs: int, size: _Size, footing: int) -> Iterator[list[str]]:
     """The tabulars of each page. The last has room for `footing` lines of notes."""
     count, room = len(panels[0][0].cells), max(size.lines - footing, size.lines // 2)
     step = math.ceil(count / max(math.ceil(count / (room - 3)), 1)) or 1

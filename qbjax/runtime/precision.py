@@ -13,11 +13,11 @@ def require_doubles() -> None:
         return
     setting = os.environ.get("JAX_ENABLE_X64", "1")
     cause = (
-        "Something has switched them off since qbjax was imported."
+        "Something has switched them off since qbjax was imported. Call"
         if setting.lower() in SWITCHED_ON
-        else f"The environment has JAX_ENABLE_X64={setting}, which qbjax does not override."
+        else f"The environment has JAX_ENABLE_X64={setting}, which qbjax does not override. Unset it, or in Python call"
     )
     raise InputError(
         f"qbjax needs 64-bit floats, and JAX is using 32-bit ones. {cause} "
-        'Call jax.config.update("jax_enable_x64", True) first, or put the work inside `with jax.enable_x64():`.'
+        'jax.config.update("jax_enable_x64", True) first, or put the work inside `with jax.enable_x64():`.'
     )

@@ -190,13 +190,12 @@ class Fit(Result):
     def _paper(self, level: float | None) -> Paper:
         frame = self.to_frame(level=level or LEVEL)
         posterior = [column for column in frame if column not in ("prior", "sandwich_se", "rhat", "ess", "moved")]
-        headings: dict[str, Heading] = {"prior": PRIOR}
+        headings: dict[str, Heading] = {"prior": PRIOR, "sandwich_se": ("At the mode", "Sandwich std. error")}
         headings |= {x: ("Posterior", str(heading_in_words(x))) for x in posterior if not x.startswith("adjusted")}
         fixed = ", ".join(f"{name} at {value:g}" for name, value in self.fixed.items())
         instrument = describe_instrument(self.target) if self.target else ""
-        weak = [name for group in self.identifiability.weak for name in group] if self.identifiability else []
         statuses = {(name, "mode"): self.mode.status for name in self.draws.names}
-        statuses |= {(name, "sandwich_se"): Status(Code.NOT_IDENTIFIED) for name in weak if self.sandwich}
+        statuses |= {(name, "sandwich_se"): Status(Code.NOT_IDENTIFIED) for name in doubtful_errors(self)}
         if self.adjusted is not None:
             adjusted = [column for column in posterior if column not in headings]
             statuses |= dict.fromkeys(itertools.product(self.draws.names, adjusted), self.adjusted.status)
@@ -217,6 +216,12 @@ class Fit(Result):
 
     def _heading(self) -> str:
         return heading_of(self.evidence)
+
+
+def doubtful_errors(fit: Fit) -> list[str]:
+    """The parameters whose sandwich errors are poor guides, because they are weakly identified."""
+    groups = fit.identifiability.weak if fit.identifiability and fit.sandwich else ()
+    return [name for group in groups for name in group]
 
 
 def describe_spread(fit: Fit) -> str:

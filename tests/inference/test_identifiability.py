@@ -4,6 +4,7 @@ import pytest
 from scipy import integrate, stats
 
 import qbjax as qb
+from qbjax.report.page import render
 from tests import problems
 
 KEY = jax.random.key(0)
@@ -31,6 +32,8 @@ def test_a_parameter_that_the_data_barely_touch_is_weak():
     assert (fit.identifiability.rank, fit.identifiability.weak) == (2, (("b",),))
     assert fit.to_frame()["moved"]["b"] < 0.07
     assert any("less than the prior about b" in note for note in fit.notes)
+    marked = [row for row in render(qb.Run({"one": fit})).split("<tr>") if "†</td>" in row]
+    assert [row.startswith('<td class="text">b</td>') for row in marked] == [True]
 
 
 def test_a_criterion_that_is_flat_only_at_the_mode_is_not_said_to_teach_nothing():

@@ -53,6 +53,8 @@ def test_the_headline_says_when_the_modified_qml_reverses_the_ranking(fits, modi
     said = headline(render(qb.Run(models)))
     assert said.startswith("a ranks first, 2.00 log points ahead of b.")
     assert said.endswith(expected or "positive evidence.")
+    for shown in (str(qb.Run(models)), qb.Run(models).to_latex()):
+        assert ("The modified QML reverses" in " ".join(shown.split())) == bool(expected)
 
 
 @pytest.mark.parametrize(("outside", "is_said"), [(7, False), (8, True)])

@@ -109,7 +109,7 @@ def test_variants_can_have_their_own_horizon():
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("level = 0.95", "level = 95", r"\[inference\].*below 1"),
+        ("level = 0.95", "level = 95", r"\[inference\].*must be a probability, not 95"),
         ("replications = 199", "replications = 19", "needs at least 39 bootstrap draws"),
         ("replications = 199", 'source = "dsge"', "Unknown source"),
         ("r_pi = [1, inf]", "r_pi = [1]", r"inference.bounds.*two numbers"),
