@@ -5,8 +5,8 @@ import re
 from typing import Any
 
 from qbjax.results.errors import InputError, warn
-from qbjax.tables.columns import Column, Timeline, names_from
-from qbjax.tables.dates import as_number, is_year, join_dates, plain_text, run_evenly
+from qbjax.tables.columns import Column, names_from
+from qbjax.tables.dates import Timeline, as_number, is_year, join_dates, plain_text, run_evenly
 from qbjax.tables.grid import Grid, Row
 from qbjax.tables.numbers import is_missing, is_number
 from qbjax.tables.stamps import has_short_year, is_part, read_stamp
@@ -95,7 +95,9 @@ def _series(grid: Grid, at: int, dates: dict[int, Any], body: list[Row]) -> list
         raise InputError(f"{grid.name} has no plain numbers below its dates on line {line}. Remove units and flags.")
     if stray := [cell for k, cell in enumerate(header) if k > margin and k not in dates and _is_title(cell)]:
         warn(f"Left out the columns of {grid.name} that have no date on line {line}: {', '.join(map(repr, stray))}.")
-    timeline = Timeline(list(dates.values()), [line] * len(dates))
+    timeline = Timeline(list(dates.values()), [k + 1 for k in dates], across=True)
+    headings = [plain_text(date) for date in dates.values()]
+    empty: list[Column] = []
     found: list[tuple[int, list[str], list[Any]]] = []
     heading, last = "", [""] * margin
     for k, (number, cells) in enumerate(body):
@@ -106,6 +108,10 @@ def _series(grid: Grid, at: int, dates: dict[int, Any], body: list[Row]) -> list
             numbered[0] <= k <= numbered[-1] or (any(labels) and all(map(is_missing, values)))
         ):
             heading = " ".join(filter(None, labels)) if set(values) == {""} else heading
+            if set(values) == {""} and heading:
+                codes = [code for label in labels for code in label.split(",")] if eurostat else []
+                aliases = tuple(filter(None, (*labels, *codes)))
+                empty.append(Column(heading, [], [], aliases=aliases, listed=False, place=f"Line {number}", empty=True))
             continue
         _check_placed(grid, number, cells, dates, header)
         # A label that is written once holds for the rows below it.
@@ -124,9 +130,10 @@ def _series(grid: Grid, at: int, dates: dict[int, Any], body: list[Row]) -> list
             timeline,
             (*labels[:-1], ",".join(labels[:-1])),
             place=f"Line {number}",
+            headings=headings,
         )
         for name, (number, labels, values) in zip(names, found, strict=True)
-    ]
+    ] + empty
 
 
 def _is_title(cell: Any) -> bool:

@@ -3,25 +3,16 @@
 import dataclasses
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from qbjax.results.errors import InputError, check_names
+from qbjax.tables.dates import Timeline
 from qbjax.tables.numbers import check_thousands, decimal_mark, is_formula, is_number, parse_number
 from qbjax.tables.stamps import read_stamp
 from qbjax.tables.workbook import RECALCULATE
-
-_OTHER_DATES = "If the column dates the series beside it, name it 'date'. Otherwise leave it out with columns=."
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Timeline:
-    """Dates as they are written. The series that run along them share one object."""
-
-    cells: list[Any]
-    lines: list[int]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,17 +31,32 @@ class Column:
     """A warning to give if it is read."""
     place: str = ""
     """Where it is, for a message about one that has no name."""
+    notice: str = ""
+    """A warning to give if it is read without being asked for."""
+    headings: Sequence[str] = ()
+    """What stands above each cell, if the cells are not all in one column of the file."""
+    group: str = ""
+    """The start of its name, which tells the member of a panel."""
+    empty: bool = False
+    """Whether it is a row with nothing under the dates, which is known only in order to say so."""
 
     def at(self, rows: Sequence[int], timeline: Timeline) -> "Column":
         """Only these rows, whose dates are `timeline`."""
         cells, lines = [self.cells[k] for k in rows], [self.lines[k] for k in rows]
-        return dataclasses.replace(self, cells=cells, lines=lines, timeline=timeline)
+        headings = [self.headings[k] for k in rows] if self.headings else ()
+        return dataclasses.replace(self, cells=cells, lines=lines, timeline=timeline, headings=headings)
 
 
 def parse_columns(
-    columns: Sequence[Column], name: str, delimiter: str | None, decimal: str | None, *, others: str = ""
+    columns: Sequence[Column],
+    name: str,
+    delimiter: str | None,
+    decimal: str | None,
+    *,
+    others: str = "",
+    for_dates: Callable[[Column], str] | None = None,
 ) -> list[np.ndarray]:
-    """The numbers of each, with NaN for a missing value. `others` is a further remedy for text."""
+    """The numbers of each, with NaN for a missing value. `others` is a remedy for text, `for_dates` for dates."""
     if decimal is not None:
         check_names([decimal], (".", ","), "decimal mark")
     cells = (pair for column in columns for pair in zip(column.lines, column.cells, strict=True))
@@ -58,13 +64,14 @@ def parse_columns(
     parsed = []
     for column in columns:
         values = [parse_number(cell, mark) for cell in column.cells]
-        for line, cell, value in zip(column.lines, column.cells, values, strict=True):
+        for k, (line, cell, value) in enumerate(zip(column.lines, column.cells, values, strict=True)):
             if value is None or math.isinf(value):
                 cause = f"{cell!r} is not a number. Write it without units or other signs{others and ', '}{others}."
-                if others and read_stamp(cell):
-                    cause = f"{cell!r} is not a number. {_OTHER_DATES}"
+                if for_dates and not column.headings and read_stamp(cell):
+                    cause = f"{cell!r} is not a number. {for_dates(column)}"
                 cause = f"the formula {cell} was never computed. {RECALCULATE}" if is_formula(cell) else cause
-                raise InputError(f"{name}, line {line}, column {column.name!r}: {cause}")
+                heading = f"{column.headings[k]!r} of the series " if column.headings else ""
+                raise InputError(f"{name}, line {line}, column {heading}{column.name!r}: {cause}")
         parsed.append(np.array(values, float))
         if decimal is None:
             check_thousands(column.cells, column.lines, parsed[-1], mark, name)

@@ -1,5 +1,6 @@
 """A column of dates as periods. The column as a whole settles the frequency, and what one cell leaves open."""
 
+import dataclasses
 import datetime
 import re
 from collections.abc import Sequence
@@ -25,6 +26,31 @@ from qbjax.tables.stamps import (
 
 _MONTHS = {"M": 1, "Q": 3, "Y": 12}
 _EXAMPLES = "1959Q1, 1959M01 or 1959-01-31"
+_LONGEST_HOLIDAY = 7  # in weekdays
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Timeline:
+    """Dates as they are written. The series that run along them share one object."""
+
+    cells: list[Any]
+    places: Sequence[int]
+    """The line of each, or its column if they run `across`."""
+    across: bool = False
+
+    @property
+    def holder(self) -> str:
+        """What the table has for each period."""
+        return "column" if self.across else "row"
+
+    def place(self, k: int) -> str:
+        return f"{'column' if self.across else 'line'} {self.places[k]}"
+
+    def where(self, k: int) -> str:
+        return f"{'in' if self.across else 'on'} {self.place(k)}"
+
+    def at(self, rows: Sequence[int]) -> "Timeline":
+        return Timeline([self.cells[k] for k in rows], [self.places[k] for k in rows], self.across)
 
 
 def as_number(cell: Any) -> float:
@@ -82,19 +108,21 @@ def same_dates(cells: Sequence[Any], others: Sequence[Any]) -> bool:
 
 def _readings(cells: Sequence[Any]) -> dict[str, pd.PeriodIndex]:
     try:
-        return {key: _periods(stamps) for key, stamps in _conventions(cells, range(len(cells)), "", None).items()}
+        conventions = _conventions(Timeline(list(cells), range(len(cells))), "", None)
+        return {key: _periods(stamps) for key, stamps in conventions.items()}
     except InputError:
         return {}
 
 
 def read_periods(
-    cells: Sequence[Any], lines: Sequence[int], name: str, dayfirst: bool | None, *, from_1904: bool = False
+    timeline: Timeline, name: str, dayfirst: bool | None, *, from_1904: bool = False, business_days: bool = False
 ) -> pd.PeriodIndex:
-    """The period of each cell. In some order they run without gaps or repeats."""
+    """The period of each cell. In some order they run without gaps or repeats, though `business_days` skip some."""
+    cells = timeline.cells
     if all(isinstance(cell, pd.Period) and cell.freq == cells[0].freq for cell in cells):
         candidates = {PLAIN: pd.PeriodIndex(cells)}
     else:
-        conventions = _conventions(cells, lines, name, dayfirst, from_1904)
+        conventions = _conventions(timeline, name, dayfirst, from_1904)
         found = {key: _periods(stamps) for key, stamps in conventions.items()}
         if len(cells) == 1 and all(index.freqstr == "D" for index in found.values()):
             raise InputError(f"{name} has one date, which does not show the frequency. Write it as in 1959Q1.")
@@ -103,40 +131,53 @@ def read_periods(
     best = min(candidates, key=lambda key: _faults(candidates[key]))
     index = candidates[best]
     if _faults(index):
-        raise _irregular(index, lines, name)
+        if not (business_days and index.freqstr == "D" and _steps(index).min() > 0):
+            raise _irregular(index, timeline, name)
+        _check_business_days(index, timeline, name)
+        # Months with a gap, read the other way round, can pass for the days of a week or two.
+        if any(not other.equals(index) for other in candidates.values()):
+            raise InputError(
+                f"The dates in {name} have gaps, and could be the business days from {index.min()} to {index.max()}. "
+                "Say whether the day comes first with dayfirst=True or False."
+            )
     for key, other in candidates.items():
         if not _faults(other) and not other.equals(index):
             remedy = "Say which with dayfirst=True or False." if key == MONTH_FIRST else f"Write them as {_EXAMPLES}."
             raise InputError(
-                f"The dates in {name} are ambiguous: {str(cells[-1])!r} on line {lines[-1]} could be {index[-1]} "
+                f"The dates in {name} are ambiguous: {str(cells[-1])!r} {timeline.where(-1)} could be {index[-1]} "
                 f"({best}) or {other[-1]} ({key}). {remedy}"
             )
     return index
 
 
-def _conventions(
-    cells: Sequence[Any], lines: Sequence[int], name: str, dayfirst: bool | None, from_1904: bool = False
-) -> dict[str, Any]:
+def _conventions(timeline: Timeline, name: str, dayfirst: bool | None, from_1904: bool = False) -> dict[str, Any]:
     """The cells' stamps, under each convention that fits them all."""
+    cells = timeline.cells
     # 1959.9 and 1959.11 together are months that were typed with no leading zero, and 1959.10 is then not 1959.1.
     if all(any(re.fullmatch(form, str(cell)) for cell in cells[:30]) for form in (r"\d{4}\.1[12]", r"\d{4}\.[2-9]")):
         cells = [str(cell).replace(".", "M") for cell in cells]
     barred = {None: None, True: MONTH_FIRST, False: DAY_FIRST}[dayfirst]
     readings = []
     shared: list[str] | None = None
-    for line, cell in zip(lines, cells, strict=True):
+    for k, cell in enumerate(cells):
         found = {key: stamp for key, stamp in read_date(cell, from_1904=from_1904).items() if key != barred}
-        if not found:
-            cause = "has a year of two digits, which leaves the century open" if has_short_year(cell) else "is no date"
+        if not found and has_short_year(cell):
             raise InputError(
-                f"{name}, line {line}: {str(cell)!r} {cause}. Give each row a date such as {_EXAMPLES}"
+                f"{name}, {timeline.place(k)}: {'the heading ' * timeline.across}{str(cell)!r} has a year of two "
+                f"digits, which leaves the century open. Write the years with four digits, as in {_EXAMPLES}."
+            )
+        if not found:
+            raise InputError(
+                f"{name}, {timeline.place(k)}: {str(cell)!r} is no date. Give each {timeline.holder} a date such as "
+                + _EXAMPLES
                 + (", and check dayfirst=." if barred else ".")
             )
         if PLAIN not in found:
             shared = [key for key in (found if shared is None else shared) if key in found]
             if not shared:
                 raise InputError(
-                    f"{name}, line {line}: the date {str(cell)!r} is not written like those above it. Use one form."
+                    f"{name}, {timeline.place(k)}: the date {str(cell)!r} is not written like those "
+                    f"{'before' if timeline.across else 'above'} it. Use one form."
                 )
         readings.append(found)
     return {key: [found.get(PLAIN) or found[key] for found in readings] for key in shared or [PLAIN]}
@@ -171,16 +212,41 @@ def _faults(index: pd.PeriodIndex) -> int:
     return int(np.sum(_steps(index) != 1))
 
 
-def _irregular(index: pd.PeriodIndex, lines: Sequence[int], name: str) -> InputError:
+def _check_business_days(index: pd.PeriodIndex, timeline: Timeline, name: str) -> None:
+    """Days may skip every weekend, and a few holidays besides."""
+    order = np.argsort(index.asi8)
+    days = index.asi8[order].astype("datetime64[D]")
+    skipped = np.busday_count(days[:-1] + 1, days[1:])
+    weekends = (_steps(index) - 1 > skipped).any()
+    few = skipped.max() <= _LONGEST_HOLIDAY and skipped.sum() <= max(len(days) / 5, 2)
+    if not (weekends and few and np.is_busday(days).all()):
+        at = int(np.argmax(skipped if skipped.any() else _steps(index)))
+        raise InputError(
+            f"{_gap(index, timeline, name, order[at], order[at + 1])} Days may skip only every weekend and a few "
+            f"holidays. Give the missing days a {timeline.holder}"
+            + ("." if timeline.across else ", or take the rows as they stand with dates=False and columns=.")
+        )
+
+
+def _gap(index: pd.PeriodIndex, timeline: Timeline, name: str, first: int, second: int) -> str:
+    return (
+        f"{name} has a gap: its dates jump from {index[first]} {timeline.where(first)} to {index[second]} "
+        f"{timeline.where(second)}."
+    )
+
+
+def _irregular(index: pd.PeriodIndex, timeline: Timeline, name: str) -> InputError:
     steps, order = _steps(index), np.argsort(index.asi8, kind="stable")
     at = int(np.argmax(steps == 0 if (steps == 0).any() else steps != 1))
     first, second = order[at], order[at + 1]
     if steps[at] == 0:
+        blocks = " If two tables stand side by side, delete one." if timeline.across else ""
         return InputError(
-            f"{name} has a repeated date: {index[first]} is on lines {lines[first]} and {lines[second]}. "
-            "Keep one row for each period."
+            f"{name} has a repeated date: {index[first]} is {'in columns' if timeline.across else 'on lines'} "
+            f"{timeline.places[first]} and {timeline.places[second]}. Keep one {timeline.holder} for each period."
+            + blocks
         )
     return InputError(
-        f"{name} has a gap: its dates jump from {index[first]} on line {lines[first]} to {index[second]} on line "
-        f"{lines[second]}. Give every period a row, with empty cells where values are missing."
+        f"{_gap(index, timeline, name, first, second)} Give every period a {timeline.holder}, with empty cells where "
+        "values are missing."
     )

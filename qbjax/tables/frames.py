@@ -11,16 +11,19 @@ import pandas as pd
 
 from qbjax.results.errors import InputError, check_names, warn
 from qbjax.tables.across import columns_across
+from qbjax.tables.calendars import columns_by_calendar
 from qbjax.tables.columns import Column, parse_columns
 from qbjax.tables.frequencies import FREQUENCIES, at_one_frequency, on_periods, periods_of
 from qbjax.tables.grid import Grid, Source, read_grid
 from qbjax.tables.header import find_table
-from qbjax.tables.layout import backward_dates, columns_down, find_dates
+from qbjax.tables.layout import backward_dates, columns_down, find_dates, without_repeats
+from qbjax.tables.lookup import named_column
 from qbjax.tables.missing import declared_codes, warn_of_codes, without_texts
 from qbjax.tables.stacked import columns_stacked, standard_dates
-from qbjax.tables.table import find_column, is_words, matching_columns
+from qbjax.tables.table import find_column, is_words, simplify
 from qbjax.tables.text import fold
 from qbjax.tables.transformations import transformed
+from qbjax.tables.vocabulary import DATES, PERIODS
 
 
 def read_table(
@@ -61,7 +64,8 @@ def read_table(
         The file's own codes for a missing value, such as -999. An empty list says that it has none, so that a number
         which looks like one gives no warning.
     frequency : {"annual", "quarterly", "monthly"}, optional
-        Which values to read from a table that has several frequencies. Nothing is converted.
+        Which values to read from a table that has several frequencies. A table of years by months or quarters becomes
+        one series. Nothing is averaged or interpolated.
     transform : bool or mapping of str to int, optional
         True applies the transformation codes of a FRED-MD or FRED-QD file. A mapping gives codes for some columns,
         and leaves the others as they are. The codes are 1 for the level, 2 and 3 for its first and second difference,
@@ -109,21 +113,27 @@ def series_of(
 ) -> pd.DataFrame:
     """`read_table`, for cells that have been read. With `row_by_row`, each row of the file is one of the result."""
     texts, codes = declared_codes(missing)
-    grid, found, doubt = _columns(grid, dates, row_by_row)
+    whole, (grid, found, doubt) = grid, _columns(grid, dates, row_by_row)
     found = [without_texts(column, texts) for column in found]
+    if (dates is None or dates is True) and not row_by_row:
+        found = columns_by_calendar(found, whole, dayfirst, frequency)
     if columns is None:
         kept = _series(grid, [column for column in found if column.listed])
+        doubts = [doubt, *(column.notice for column in kept)]
     else:
-        kept = [dataclasses.replace(_named(title, found, grid), name=title) for title in _names(columns, "columns")]
+        named = {title: named_column(title, found, grid, whole=row_by_row) for title in _names(columns, "columns")}
+        kept, doubts = [dataclasses.replace(column, name=title) for title, column in named.items()], []
     if not row_by_row:
         kept = at_one_frequency(kept, frequency, grid.name, asked=columns is not None)
     if frequency and not kept[0].timeline:
         raise InputError(f"frequency needs dates, and none were read in {grid.name}. Name their column with dates=.")
-    indexes = periods_of(kept, grid, dayfirst, frequency) if kept[0].timeline else None
+    indexes = periods_of(kept, grid, dayfirst, frequency, business_days=not row_by_row) if kept[0].timeline else None
     names = _lower_case(grid, kept) if columns is None else [column.name for column in kept]
-    remedy = "declare it with missing=, or leave the column out with columns="
-    values = parse_columns(kept, grid.name, grid.delimiter, decimal, others=remedy)
-    for message in filter(None, dict.fromkeys([doubt if columns is None else "", *(each.doubt for each in kept)])):
+    remedy = "declare it with missing=, or leave the series out with columns="
+    values = parse_columns(
+        kept, grid.name, grid.delimiter, decimal, others=remedy, for_dates=lambda x: _stray_dates(x, dates)
+    )
+    for message in filter(None, dict.fromkeys([*doubts, *(each.doubt for each in kept)])):
         warn(message)
     values = [np.where(np.isin(series, codes), np.nan, series) for series in values]
     frame = on_periods(names, values, indexes) if indexes else _undated(names, values, kept[0].lines, grid)
@@ -151,19 +161,23 @@ def _columns(grid: Grid, dates: Any, row_by_row: bool) -> tuple[Grid, list[Colum
     found = columns_down(table, dated, one_timeline=row_by_row or not search)
     if search and not dated and (backward := backward_dates(table)):
         found = [dataclasses.replace(column, doubt=backward) for column in found]
-    return table.grid, columns_stacked(table, dated, found) if dated and not row_by_row else found, table.doubt
+    if dated and not row_by_row:
+        found = columns_stacked(table, dated, without_repeats(found))
+    return table.grid, found, table.doubt
 
 
-def _named(title: str, columns: list[Column], grid: Grid) -> Column:
-    """By its name, or else by anything else that the file calls it and no other."""
-    names = [column.name for column in columns]
-    if not matching_columns(title, names):
-        known = [column for column in columns if matching_columns(title, column.aliases)]
-        if len(known) > 1:
-            raise InputError(f"In {grid.name}, {title!r} could mean {known[0].name!r} or {known[1].name!r}. Name one.")
-        if known:
-            return known[0]
-    return columns[find_column(title, names, grid.name)]
+def _stray_dates(column: Column, dates: Any) -> str:
+    """The remedy for dates in a column that is read as a series."""
+    if dates is False:
+        return "dates=False reads dates as a series. Leave out that option, or pick the other columns with columns=."
+    if not (dates is None or dates is True) or simplify(column.name) in DATES | PERIODS:
+        return "To date the series by this column, name it with dates=. Otherwise leave it out with columns=."
+    return "If the column dates the series beside it, name it 'date'. Otherwise leave it out with columns=."
+
+
+def _holders(columns: list[Column]) -> str:
+    """What the table has for each series."""
+    return "rows" if columns[0].timeline and columns[0].timeline.across else "columns"
 
 
 def _undated(names: list[str], values: list[np.ndarray], lines: list[int], grid: Grid) -> pd.DataFrame:
@@ -191,7 +205,8 @@ def _series(grid: Grid, columns: list[Column]) -> list[Column]:
     remarks = [is_words(column.cells) for column in columns]
     if any(remarks) and not all(remarks):
         titles = ", ".join(repr(column.name) for column in itertools.compress(columns, remarks))
-        warn(f"Left out the columns of {grid.name} that hold only words: {titles}. Pick columns with columns=.")
+        holders = _holders(columns)
+        warn(f"Left out the {holders} of {grid.name} that hold only words: {titles}. Pick {holders} with columns=.")
         columns = [column for column, remark in zip(columns, remarks, strict=True) if not remark]
     for column in columns:
         if not column.name:
@@ -206,6 +221,8 @@ def _lower_case(grid: Grid, columns: list[Column]) -> list[str]:
     grid.announce_encoding(written)
     for title, count in Counter(written).items():
         if count > 1:
-            raise InputError(f"{grid.name} has {count} columns named {title!r}. Rename or remove all but one.")
+            raise InputError(
+                f"{grid.name} has {count} {_holders(columns)} named {title!r}. Rename or remove all but one."
+            )
     alike = Counter(map(fold, written))
     return [title if alike[fold(title)] > 1 else fold(title) for title in written]

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from qbjax.results.errors import InputError, warn
-from qbjax.tables.columns import Column, Timeline
-from qbjax.tables.dates import as_number, is_year, read_periods
+from qbjax.tables.columns import Column
+from qbjax.tables.dates import Timeline, as_number, is_year, read_periods
 from qbjax.tables.grid import Grid
 from qbjax.tables.numbers import is_missing
 from qbjax.tables.stamps import PLAIN, Stamp, read_stamp
@@ -37,7 +37,7 @@ def at_one_frequency(columns: list[Column], frequency: str | None, name: str, *,
     if frequency is None and sum(map(any, held.values())) > 1:
         warn(f"{name} has {listing} values, and the {_WORDS[unit]} ones are read. Choose with frequency=.")
     rows = groups[unit]
-    chosen = Timeline([timeline.cells[k] for k in rows], [timeline.lines[k] for k in rows])
+    chosen = timeline.at(rows)
     return [column.at(rows, chosen) for column, has in zip(columns, held[unit], strict=True) if has]
 
 
@@ -61,12 +61,12 @@ def _rows_by_unit(timeline: Timeline) -> dict[str, list[int]]:
 
 
 def periods_of(
-    columns: Sequence[Column], grid: Grid, dayfirst: bool | None, frequency: str | None
+    columns: Sequence[Column], grid: Grid, dayfirst: bool | None, frequency: str | None, *, business_days: bool
 ) -> list[pd.PeriodIndex]:
     """The periods of each column's cells, all of one frequency."""
     timelines = [column.timeline for column in columns if column.timeline]
     read = {
-        each: read_periods(each.cells, each.lines, grid.name, dayfirst, from_1904=grid.from_1904)
+        each: read_periods(each, grid.name, dayfirst, from_1904=grid.from_1904, business_days=business_days)
         for each in dict.fromkeys(timelines)
     }
     indexes = [read[each] for each in timelines]
@@ -78,7 +78,7 @@ def periods_of(
             )
     if frequency and indexes[0].freqstr[0] != FREQUENCIES[frequency]:
         raise InputError(
-            f"{grid.name} has dates such as {indexes[0][0]}, and no {frequency} ones. frequency picks rows and does "
+            f"{grid.name} has dates such as {indexes[0][0]}, and no {frequency} ones. frequency picks dates and does "
             "not convert them, so leave it out and resample the result."
         )
     return indexes

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from qbjax.results.errors import InputError
-from qbjax.tables.columns import Column, Timeline
-from qbjax.tables.dates import as_number, is_year, join_dates, read_date, run_evenly, same_dates
+from qbjax.tables.columns import Column
+from qbjax.tables.dates import Timeline, as_number, is_year, join_dates, read_date, run_evenly, same_dates
 from qbjax.tables.numbers import is_missing, is_number
 from qbjax.tables.stamps import has_short_year, is_part, read_stamp
 from qbjax.tables.table import Table, is_words, simplify
@@ -129,6 +129,22 @@ def _further_dates(table: Table, dated: list[int], timeline: Timeline, columns: 
             elif holds_stamps(table, k) or _stem(table, k) == _stem(table, dated[0]):
                 columns |= {j: dataclasses.replace(columns[j], listed=False) for j in block}
     return found if differ else []
+
+
+def without_repeats(columns: list[Column]) -> list[Column]:
+    """A column that gives the dates again in bare numbers, as 1960 does beside 1960-12-31, is no series."""
+
+    def repeats(cells: list[Any], dates: list[Any]) -> bool:
+        # The first year rules out nearly every series at little cost.
+        own, other = ({stamp.year for stamp in read_date(each[0]).values()} for each in (cells, dates))
+        return len(cells) > 1 and bool(own & other) and same_dates(cells, dates)
+
+    return [
+        dataclasses.replace(column, listed=False)
+        if column.listed and column.timeline and repeats(column.cells, column.timeline.cells)
+        else column
+        for column in columns
+    ]
 
 
 def backward_dates(table: Table) -> str:

@@ -6,8 +6,8 @@ import unicodedata
 from collections import Counter
 
 from qbjax.results.errors import InputError
-from qbjax.tables.columns import Column, Timeline, names_from
-from qbjax.tables.dates import plain_text, same_dates
+from qbjax.tables.columns import Column, names_from
+from qbjax.tables.dates import Timeline, plain_text, same_dates
 from qbjax.tables.layout import date_cells, holds_stamps
 from qbjax.tables.stamps import is_part
 from qbjax.tables.table import Table, is_words, simplify
@@ -116,7 +116,7 @@ def _spread(table: Table, dates: list[object], keys: list[int], values: list[int
         for k in values:
             cells = [table.rows[rows[date]][1][k] if date in rows else "" for date in first]
             title, aliases = (name, key) if len(values) == 1 else (f"{name} {table.header[k]}", ())
-            columns.append(Column(title, cells, at, timeline, aliases, doubt=doubt))
+            columns.append(Column(title, cells, at, timeline, aliases, doubt=doubt, group=name if values[1:] else ""))
     return columns
 
 

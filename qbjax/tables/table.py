@@ -7,13 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from qbjax.results.errors import InputError, suggest
+from qbjax.results.errors import InputError
 from qbjax.tables.columns import Column, parse_columns
 from qbjax.tables.dates import is_year
 from qbjax.tables.grid import Grid, Row
 from qbjax.tables.numbers import is_formula, is_missing, is_number
 from qbjax.tables.stamps import has_short_year, read_stamp
+from qbjax.tables.suggestions import listing, suggest_column
 from qbjax.tables.text import fold
+
+KEYED = re.compile(r"(.+?)[ _]*[(\[](\w+(?:\.[\w-]+)+)[)\]]")
+"""A title, and the key that the ECB and others put in brackets after it."""
 
 
 def simplify(name: Any) -> str:
@@ -31,9 +35,12 @@ def matching_columns(name: str, header: Sequence[str]) -> list[int]:
 def find_column(name: str, header: Sequence[str], where: str) -> int:
     found = matching_columns(name, header)
     if not found:
-        raise InputError(f"There is no column {name!r} in {where}. {suggest(name, header)}")
+        keys = {k: keyed[2] for k, title in enumerate(header) if (keyed := KEYED.fullmatch(title))}
+        found = [k for k, key in keys.items() if fold(key) == fold(name)]
+    if not found:
+        raise InputError(f"There is no column {name!r} in {where}. {suggest_column(name, header)}")
     if len(found) > 1:
-        titles = " and ".join(repr(header[k]) for k in found[:2])
+        titles = listing([header[k] for k in found], "and")
         raise InputError(f"In {where}, {name!r} could mean the columns {titles}. Rename one, or spell it exactly.")
     return found[0]
 

@@ -17,6 +17,11 @@ COUNTERS = PERIODS | {"", "obs", "t", "index"}
 IDENTIFIERS = frozenset({"cdid", "seriesid", "seriescode", "serieskey", "code", "id", "mnemonic", "ticker", "name"})
 """Heads of a row that has a short name for each series."""
 TRANSFORMATIONS = frozenset({"transform", "transformation", "transformations", "tcode", "tcodes"})
+WHOLE_YEARS = re.compile(
+    r"(ann|annual|year|yearly)?(av[eg]?|average|mean|total|sum)?(?<=.)|m13|q05|jahr(esdurchschnitt)?|insgesamt"
+)
+"""Heads of a column that sums up the months or quarters beside it."""
+HALF_YEARS = re.compile(r"(half|h|s)0?[12]|(1st|2nd|first|second)half")
 
 _DESCRIPTIONS = re.compile(
     r"(pre)?units?|unit(multiplier|ofmeasure)|multiplier|scale|currency|decimals|frequency|factors|base(year|period)|"

@@ -318,7 +318,7 @@ def archive():
     [
         (SDMX + GERMANY + FRANCE + FRANCE, {}, "1959-Q3 is on lines 8 and 14, with the same labels"),
         (SDMX + GERMANY + FRANCE.replace("3.25", "3.25%"), {}, "line 11, column 'FR': '3.25%' is not a number"),
-        (TSV.replace("3.25", "3.25%"), {}, "line 3, column 'FR'"),
+        (TSV.replace("3.25", "3.25%"), {}, "line 3, column '1960-Q2' of the series 'FR'"),
         ("Country,1960,1961\nPeru,1,5,2\n", {}, "line 2: '2' has no date above it"),
         ("Country,1960,1961,1963,1964\nPeru,1,2,3,4\n", {}, "jump from 1961"),
         ("Item,Jan-01,Feb-01\nFood,1,2\n", {}, "leaves the century open"),
