@@ -157,7 +157,7 @@ def _attempt(
     onto_forward = reduced[f] - _SHIFT * (
         like(np.eye(forward, states + forward, states), lead) + matmul(guess, onto_states)
     )
-    steps, departure, backward_size, forward_size = _double(
+    steps, departure, backward_size, forward_size, y_size = _double(
         onto_states[:, :states],
         onto_states[:, states:],
         onto_forward[:, :states] - guess,
@@ -175,7 +175,10 @@ def _attempt(
     # So E that diverges only after many steps is checked again by a slower, stable method. That is rare.
     doubtful = accurate & bounded & ~converged & (forward_size < _VANISHED**2) & (steps > _TRUSTED_STEPS)
     converged |= lax.cond(jnp.any(doubtful), _is_stable, lambda _, no: no, policy[s, :states], doubtful)
-    unique = converged & accurate & bounded
+    # Y grows without bound if the model has an explosive path on which f follows `guess` exactly.
+    # Rounding error then swamps the steps, and E or F may vanish by chance, which proves nothing.
+    sound = y_size < _LARGEST_POLICY
+    unique = converged & accurate & bounded & sound
     explosive = (backward_size > 1 / _VANISHED) | (converged & ~bounded)
     indeterminate = ~regular | (forward_size > 1 / _VANISHED)
     code = jnp.select(
@@ -188,7 +191,7 @@ def _attempt(
     clear_failure = (jnp.maximum(backward_size, forward_size) > _DIVERGED) & (
         jnp.minimum(backward_size, forward_size) < _VANISHED
     )
-    return policy, code, regular & (unique | clear_failure)
+    return policy, code, regular & sound & (unique | clear_failure)
 
 
 def _is_stable(transition: Array, candidate: Array) -> Array:
@@ -200,7 +203,7 @@ def _converged(backward_size: Array, forward_size: Array) -> Array:
 
 
 def _double(e: Array, y: Array, x: Array, f: Array, regular: Array) -> tuple[Array, ...]:
-    """The number of steps, the limit of X, and the last sizes of E and F."""
+    """The number of steps, the limit of X, and the last sizes of E, F and Y."""
     states = e.shape[0]
     identity = like(np.eye(states), e)
 
@@ -218,14 +221,14 @@ def _double(e: Array, y: Array, x: Array, f: Array, regular: Array) -> tuple[Arr
         return (
             count + 1,
             jnp.where(go, matmul(e, by_lag), e),
-            y + matmul(e, by_lead),
+            jnp.where(go, y + matmul(e, by_lead), y),
             jnp.where(go, x + matmul(f, matmul(x, by_lag)), x),
             jnp.where(go, matmul(f, f + matmul(x, by_lead)), f),
         )
 
-    count, e, _, x, f = lax.while_loop(
+    count, e, y, x, f = lax.while_loop(
         lambda state: (state[0] < _MOST_STEPS) & jnp.any(running(state[1], state[4])),
         step,
         (jnp.asarray(0), e, y, x, f),
     )
-    return count, x, largest(e), largest(f)
+    return count, x, largest(e), largest(f), largest(y)

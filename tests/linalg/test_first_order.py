@@ -141,6 +141,31 @@ def test_a_jump_can_offset_an_explosive_stock():
     np.testing.assert_allclose(policy[:, 0], [0.5, -1.5])
 
 
+def stock_that_no_jump_depends_on(rng):
+    """Three states and three jumps, with an explosive combination of the states that enters no jump's equation."""
+    basis = np.linalg.qr(rng.normal(size=(3, 3)))[0]
+    own = np.triu(rng.normal(size=(3, 3)), 1) + np.diag([rng.uniform(1.02, 1.3), *rng.uniform(0.5, 1, 2)])
+    felt = 0.1 * rng.normal(size=(3, 3)) * [0, 1, 1]
+    lead = np.vstack([0.1 * rng.normal(size=(3, 3)), np.diag([rng.uniform(1.02, 1.3), *rng.uniform(0.5, 1, 2)])])
+    return StructuralForm(-lead, np.eye(6), -np.vstack([basis @ own, felt]) @ basis.T, rng.normal(size=(6, 2)))
+
+
+@pytest.mark.parametrize("batch", [False, True])
+def test_an_iteration_that_rounding_has_taken_over_gives_no_verdict(batch):
+    """From a first guess of zero, Y grows without bound in these systems, and what follows is noise."""
+    rng, blocks = np.random.default_rng(0), VariablePartition(0, 3, 3)
+    systems = [stock_that_no_jump_depends_on(rng) for _ in range(4000)]
+    results = map(solver(blocks), systems)
+    if batch:
+        results = zip(*jax.device_get(solver(blocks, True)(stack(systems))), strict=True)
+    unique = 0
+    for system, (policy, code) in zip(systems, results, strict=True):
+        if by_qz(system, blocks)[2] > 1e-4:
+            assert_agrees(system, blocks, policy, code)
+            unique += code == Code.UNIQUE
+    assert unique > 100
+
+
 def test_an_equation_without_current_variables():
     """y(+1) = 0.9 k(-1) and k = y/3."""
     system = StructuralForm(
