@@ -41,6 +41,7 @@ _NEGLIGIBLE_UPDATE = 1e-14
 _DIVERGED = 1e20
 _SINGULAR_PIVOT = 1e-13
 _LARGEST_POLICY = 1e11  # beyond this, rounding error stands in for a coefficient that is really zero
+_TRUSTED_Y = 1e8  # beyond this a failure is checked from another guess, since a step keeps under half of its digits
 _RESIDUAL = 1e-10
 _LAST_RESIDUAL = 3e-9  # after two retries, what is left is the rounding error of an ill-conditioned model
 
@@ -177,8 +178,7 @@ def _attempt(
     converged |= lax.cond(jnp.any(doubtful), _is_stable, lambda _, no: no, policy[s, :states], doubtful)
     # Y grows without bound if the model has an explosive path on which f follows `guess` exactly.
     # Rounding error then swamps the steps, and E or F may vanish by chance, which proves nothing.
-    sound = y_size < _LARGEST_POLICY
-    unique = converged & accurate & bounded & sound
+    unique = converged & accurate & bounded & (y_size < _LARGEST_POLICY)
     explosive = (backward_size > 1 / _VANISHED) | (converged & ~bounded)
     indeterminate = ~regular | (forward_size > 1 / _VANISHED)
     code = jnp.select(
@@ -191,7 +191,7 @@ def _attempt(
     clear_failure = (jnp.maximum(backward_size, forward_size) > _DIVERGED) & (
         jnp.minimum(backward_size, forward_size) < _VANISHED
     )
-    return policy, code, regular & sound & (unique | clear_failure)
+    return policy, code, regular & (unique | (clear_failure & (y_size < _TRUSTED_Y)))
 
 
 def _is_stable(transition: Array, candidate: Array) -> Array:
