@@ -102,8 +102,17 @@ class Statements:
         else:
             if word == "irf_calibration" and "relative_irf" in statement.options:  # it stays in force, as in Dynare
                 space.options["relative_irf"] = Setting("true", statement.span.line)
-            earlier = () if "overwrite" in statement.options else space.blocks.get(word, ())
-            space.blocks[word] = (*earlier, Block(statement, space.copy()))
+            self._keep(statement)
+
+    def _keep(self, statement: Statement) -> None:
+        """For later commands to read. Each block holds those before it, so their cost grows as their number squared."""
+        word, space = statement.word, self.space
+        earlier = () if "overwrite" in statement.options else space.blocks.get(word, ())
+        if len(earlier) >= MOST_STEPS:
+            raise statement.span.line.error(
+                f"The file repeats {word} more than the limit of {MOST_STEPS:,} times. Shorten its loops."
+            )
+        space.blocks[word] = (*earlier, Block(statement, space.copy()))
 
     def _shocks(self, statement: Statement, doubt: Unknown | None) -> None:
         """The path of a deterministic shock is kept for `forecast`."""
@@ -112,7 +121,7 @@ class Statements:
             space.blocks.pop("shocks", None)
         paths = blocks.read_shocks(statement, space, doubt)
         if any(name in announced for name, _ in paths):
-            space.blocks["shocks"] = (*space.blocks.get("shocks", ()), Block(statement, space.copy()))
+            self._keep(statement)
         if doubt and announced and (paths or "overwrite" in statement.options):
             self.refuse("a path of shocks", statement.span.line, doubt.refusal("the shocks' paths"), ("forecast",))
         for name, row in paths:

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qbjax as qb
+from qbjax.modfile import statements
 from qbjax.modfile.matlab import executor, state
 from qbjax.modfile.matlab.library import LIBRARY
 from qbjax.modfile.matlab.values import Unknown
@@ -55,6 +56,18 @@ def test_endless_loops_and_calls_end(monkeypatch, tmp_path):
     (tmp_path / "both.m").write_text("function y = both(x)\ny = both(x) + both(x);")
     with pytest.raises(qb.InputError, match=r"both\.m, line 2: .* limit of 5,000 operations"):
         run("r = both(1);", tmp_path)
+
+
+@pytest.mark.parametrize("statement", ["data(file=series);", "shocks; var d; periods 1; values 1; end;"])
+@pytest.mark.filterwarnings("ignore:The deterministic shocks d are held")
+def test_statements_that_pile_up_in_a_loop_have_a_limit(monkeypatch, tmp_path, statement):
+    monkeypatch.setattr(statements, "MOST_STEPS", 50)
+    model, file = "var y; varexo e; varexo_det d; model(linear); y = 0.5*y(-1) + e + d; end;", tmp_path / "m.mod"
+    file.write_text(f"{model}\nfor k = 1:50\n{statement}\nend\n")
+    assert qb.read_mod(file).shocks[0] == "e"
+    file.write_text(f"{model}\nfor k = 1:51\n{statement}\nend\n")
+    with pytest.raises(qb.InputError, match=r"line 3.* repeats (data|shocks) more than the limit of 50 times"):
+        qb.read_mod(file)
 
 
 @SEEDED
