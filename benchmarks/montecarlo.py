@@ -17,7 +17,7 @@ from benchmarks import static_model
 from benchmarks.timing import against, interleaved, show
 from qbjax.montecarlo._outputs import merge
 from qbjax.montecarlo._program import Job, Programs, most_rows
-from qbjax.posterior.density import evaluate
+from qbjax.posterior.evaluation import evaluate
 from qbjax.posterior.quasi_posterior import density_of
 from qbjax.posterior.samplers.random_walk import run_walk
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from benchmarks.peers.problems import us_posterior
 from benchmarks.timing import Job, Row, interleaved, show_rows
-from qbjax.posterior.density import Density, evaluate
+from qbjax.posterior.density import Density
+from qbjax.posterior.evaluation import BLOCK, evaluate
 from qbjax.posterior.quasi_posterior import density_of
-from qbjax.posterior.samplers.metropolis import BLOCK, run_chains
+from qbjax.posterior.samplers.metropolis import run_chains
 from qbjax.posterior.samplers.smc import explore_posterior
 from qbjax.posterior.samplers.warm_up import Warm, spread_starts, tune, warm_up
 from qbjax.runtime.compilation import batched

@@ -17,7 +17,8 @@ from benchmarks.peers.problems import PERIODS, Problem
 from benchmarks.peers.solvers import by_dsgelab, by_qz
 from benchmarks.peers.stages import log_density
 from benchmarks.timing import Job, interleaved, repeated
-from qbjax.posterior.density import Density, evaluate, unconstrain
+from qbjax.posterior.density import Density, unconstrain
+from qbjax.posterior.evaluation import evaluate
 from qbjax.posterior.quasi_posterior import density_of
 from qbjax.runtime.compilation import batched
 from qbjax.runtime.lapack_guard import single_threaded_blas

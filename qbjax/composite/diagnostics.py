@@ -7,7 +7,8 @@ import numpy as np
 
 from qbjax.composite.power_prior import PowerPrior
 from qbjax.composite.weights import ModelWeights
-from qbjax.posterior.density import Density, Points, evaluate
+from qbjax.posterior.density import Density, Points
+from qbjax.posterior.evaluation import evaluate
 from qbjax.priors.base import Prior, bounds_of
 
 _COLLAPSED = 0.9  # of all the weight that a model can have

@@ -18,25 +18,23 @@ from qbjax.composite.combination import members_of
 from qbjax.composite.weights import weighted_sum
 from qbjax.criteria.base import all_values
 from qbjax.posterior.density import Density, Points
+from qbjax.posterior.evaluation import BLOCK, CHAINS
 from qbjax.posterior.protocols import BlockDraws
+from qbjax.posterior.samplers.acceptance import ChainState, accept, metropolis_step
 from qbjax.posterior.samplers.metropolis import (
-    BLOCK,
-    CHAINS,
     ChainDraws,
-    ChainState,
     Moves,
-    accept,
     first_moves,
     fit_mixture,
     join_blocks,
     memory,
-    metropolis_step,
-    positive_uniform,
+    propose,
     retune,
 )
 from qbjax.posterior.samplers.warm_up import LONGEST_MEMORY, spread_starts
 from qbjax.runtime import progress
 from qbjax.runtime.compilation import Polish, batched, compiled
+from qbjax.runtime.keys import normal, uniform
 from qbjax.runtime.tracing import collect, is_traced, namespace, repeat
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 30
@@ -115,18 +113,18 @@ def _advance(
             return prior, rest, moves.mixture.log_prob(new), values
 
         before: Any = (*state.log_densities[:2], moves.mixture.log_prob(own), state.log_densities[2])
-        after, kind, moved = metropolis_step(densities, moves, 1.0, ChainState(own, before), jax.random.split(key))
-        prior, rest, _, values = after.log_densities
+        after, moved = metropolis_step(densities, 1.0, ChainState(own, before), proposal := propose(moves, key))
+        (prior, rest, _, values), kind = after.log_densities, jnp.arange(2) == proposal.independent
         return ChainState(placed(after.position), (prior, rest, values)), kind, kind & moved
 
     def weight_step(state: Any, row: Any) -> tuple[Any, Array]:
         (model, key), slots = row, np.array(layout.sticks)
 
         (for_step, for_acceptance), z = jax.random.split(key), state.position
-        z = z.at[slots].set(_shift_weight(z[slots], model, settings.weight_scales[model] * jax.random.normal(for_step)))
+        z = z.at[slots].set(_shift_weight(z[slots], model, settings.weight_scales[model] * normal(for_step)))
         proposed = ChainState(z, log_densities(z, state.log_densities[2], ()))
         log_ratio = sum(proposed.log_densities[:2]) - sum(state.log_densities[:2])
-        return accept(positive_uniform(for_acceptance), log_ratio, state, proposed)
+        return accept(uniform(for_acceptance), log_ratio, state, proposed)
 
     def sweep(_: int, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         (state, key, counts), count, rows = carry, len(settings.weight_scales), []

@@ -1,6 +1,7 @@
 """The quasi-posterior as kernels see it: a function of one vector.
 
-`x` holds the parameters as the user wrote them, and `z` their images on the whole real line.
+`x` holds the parameters as the user wrote them, and `z` their images on the whole real line. What concerns the priors alone
+runs in NumPy when it is called directly, and takes any leading axes.
 """
 
 import abc
@@ -17,8 +18,12 @@ from qbjax.criteria.base import Criterion
 from qbjax.linalg import scalars
 from qbjax.priors import Prior
 from qbjax.priors import base as prior_api
+from qbjax.priors.closed_form import ClosedForm, draw_unconstrained, gamma_shapes
+from qbjax.runtime import keys
 from qbjax.runtime.compilation import Polish, batched, compiled
 from qbjax.runtime.parameters import Params, replace_field
+from qbjax.runtime.portable import portable
+from qbjax.runtime.tracing import is_traced, namespace
 
 Vector = Float[Array, " parameter"]
 
@@ -68,6 +73,8 @@ class Density(eqx.Module):
     joint_prior: JointPrior | None
     free: Any
     held: Any
+    log_constants: Any
+    """Of the free slots' priors. As data they keep the gamma function out of the compiled programs."""
     names: tuple[str, ...] = eqx.field(static=True)
     sizes: tuple[int, ...] = eqx.field(static=True)
     natural: bool = eqx.field(static=True, default=False)
@@ -91,20 +98,22 @@ class Density(eqx.Module):
         self.sizes = tuple(len(group) for group in groups.values())
         self.free = np.array([name not in parked for name in self.names])
         self.held = _stack([parked.get(name, 0.0) for name in self.names])
+        self.log_constants = _log_constants(self)
 
     def slots(self, names: Sequence[str]) -> list[int]:
         return [self.names.index(name) for name in names]
 
-    def _each(self, method: Callable[..., Array], parked: Any, *vectors: Vector) -> Vector:
-        if scalars.is_tiny(self.free):
+    def _each(self, method: Callable[..., Any], parked: Any, *vectors: Any) -> Any:
+        xp = namespace(self.families, vectors)
+        if xp is jnp and scalars.is_tiny(self.free) and all(vector.ndim == 1 for vector in vectors):
             priors = [
                 _row(family, k) for family, size in zip(self.families, self.sizes, strict=True) for k in range(size)
             ]
             results = list(map(method, priors, *map(scalars.unpack, vectors)))
             return scalars.where(self.free, jnp.stack(results), parked)
-        pieces = [jax.lax.split(vector, self.sizes) for vector in vectors]
-        results = [jax.vmap(method)(*arguments) for arguments in zip(self.families, *pieces, strict=True)]
-        return jnp.where(self.free, jnp.concatenate(results), parked)
+        pieces = [xp.split(vector, np.cumsum(self.sizes)[:-1], -1) for vector in vectors]
+        results = [_apply(method, *arguments) for arguments in zip(self.families, self.sizes, *pieces, strict=True)]
+        return xp.where(self.free, xp.concatenate(results, -1), parked)
 
     def constrain(self, z: Vector) -> Vector:
         return z if self.natural else self._each(prior_api.constrain, z, z)
@@ -113,16 +122,20 @@ class Density(eqx.Module):
         return x if self.natural else self._each(prior_api.unconstrain, x, x)
 
     def bounds(self) -> tuple[Vector, Vector]:
-        return self._each(lambda p: prior_api.bounds_of(p)[0], -np.inf), self._each(
-            lambda p: prior_api.bounds_of(p)[1], np.inf
-        )
+        return self._each(_lower, -np.inf), self._each(_upper, np.inf)
 
     def log_jacobians(self, z: Vector) -> Vector:
         return self._each(prior_api.log_jacobian, 0.0, z)
 
     def log_priors(self, x: Vector) -> Vector:
-        inside = scalars.where(self.free, x, self.held)  # a NaN in the branch not taken would reach the gradient
-        return self._each(lambda prior, x: prior.log_prob(x), _parked_density(x), inside)
+        # A NaN in the branch not taken would reach the gradient.
+        inside = scalars.where(self.free, x, self.held) if is_traced(self, x) else x
+        return self._with_constants(self._each(prior_api.log_kernel, _parked_density(x), inside))
+
+    def _with_constants(self, kernels: Any) -> Any:
+        if is_traced(kernels):
+            return scalars.elementwise(jnp.add, kernels, self.log_constants)
+        return kernels + self.log_constants
 
     def log_prior_ratio(self, x: Vector) -> Any:
         """What a joint prior adds to the sum of `log_priors`."""
@@ -148,33 +161,12 @@ class Density(eqx.Module):
         return scalars.add_up(self.log_priors_unconstrained(z))
 
     def log_priors_unconstrained(self, z: Vector) -> Vector:
-        return self._each(prior_api.log_prob_unconstrained, _parked_density(z), z)
+        return self._with_constants(self._each(prior_api.log_kernel_unconstrained, _parked_density(z), z))
 
     def at(self, z: Vector) -> Points:
         log_prior, x = self.log_prior_unconstrained(z), self.constrain(z)
         value = self.log_likelihood(x)
         return Points(z, log_prior, value if self.joint_prior is None else value + self.log_prior_ratio(x))
-
-    def draw_prior(self, key: PRNGKeyArray) -> Vector:
-        """One draw of z."""
-        size = len(self.names)
-        keys = jax.random.split(key, size + 2)
-        shapes = [jnp.asarray(jax.vmap(prior_api.gamma_shapes)(f), float).T for f in self.families]
-        needed = jnp.concatenate([shape.ravel() for shape in shapes])
-        gammas = jax.random.loggamma(keys[-1], needed) if needed.size else needed
-        draws = [
-            jax.vmap(prior_api.draw_unconstrained)(
-                family, keys[end - count : end], part.reshape(count, part.size // count)
-            )
-            for family, count, end, part in zip(
-                self.families,
-                self.sizes,
-                np.cumsum(self.sizes),
-                jax.lax.split(gammas, [shape.size for shape in shapes]),
-                strict=True,
-            )
-        ]
-        return jnp.where(self.free, jnp.concatenate(draws), jax.random.normal(keys[-2], (size,)))
 
     def in_space(self, *, natural: bool) -> "Density":
         return replace_field(self, "natural", natural)
@@ -187,8 +179,11 @@ class Density(eqx.Module):
         return replace_field(self, "criterion", None)
 
 
-def _parked_density(z: Vector) -> Vector:
-    return scalars.elementwise(jax.scipy.stats.norm.logpdf, z)
+def _parked_density(z: Any) -> Any:
+    def standard_normal(z: Any) -> Any:
+        return -(z**2 + np.log(2 * np.pi)) / 2
+
+    return scalars.elementwise(standard_normal, z) if is_traced(z) else standard_normal(z)
 
 
 def _stack(values: Sequence[Any]) -> Any:
@@ -200,46 +195,84 @@ def _row(family: Prior, index: int) -> Prior:
     return prior
 
 
-_ROWS = 256
+def _lower(prior: Prior) -> Any:
+    return prior_api.bounds_of(prior)[0]
 
 
-@batched(cpu_rows=_ROWS, pad=True)
-def evaluate(density: Density, z: Vector) -> Points:
-    """The log densities at each row of `z`."""
-    return density.at(z)
+def _upper(prior: Prior) -> Any:
+    return prior_api.bounds_of(prior)[1]
 
 
-@batched(cpu_rows=_ROWS, pad=True, polish=Polish.SEARCH)
-def _draw_prior(shared: tuple[Density, PRNGKeyArray], index: Array) -> Vector:
-    density, key = shared
-    return density.draw_prior(jax.random.fold_in(key, index))
+@portable
+def _log_constants(density: Density) -> Any:
+    xp, stacks = namespace(density.families), zip(density.families, density.sizes, strict=True)
+    constants = [xp.broadcast_to(prior_api.log_constant(family), (size,)) for family, size in stacks]
+    return xp.where(density.free, xp.concatenate(constants), 0.0)
 
 
-@batched(cpu_rows=4096, pad=True)
-def _constrain(density: Density, z: Vector) -> tuple[Vector, Array]:
-    x = density.constrain(z)
-    return x, jnp.where(density.free, density.log_priors(x), 0.0).sum()
-
-
-def constrain(density: Density, z: Any) -> tuple[Any, Any]:
-    """For each row of `z`, its `x` and the log prior of the free parameters without a Jacobian."""
-    result: tuple[Any, Any] = _constrain(density.prior_only(), z)
-    return result
+def _apply(method: Callable[..., Any], family: Prior, size: int, *values: Any) -> Any:
+    """`method` of each prior in a stack, along the last axis of the values. A NumPyro distribution needs JAX."""
+    shape = values[0].shape if values else (size,)
+    if isinstance(family, ClosedForm):
+        return namespace(family, values).broadcast_to(method(family, *values), shape)
+    if not values:
+        return _of_each(method, family)
+    if len(shape) == 1 and is_traced(family, values):
+        return jax.vmap(method)(family, *values)
+    return _at_each((method, family), values[0].reshape(-1, size)).reshape(shape) if values[0].size else values[0]
 
 
 @compiled
-def _unconstrain(density: Density, x: Array) -> Array:
-    return jax.vmap(density.unconstrain)(x)
+def _of_each(method: Callable[..., Any], family: Prior) -> Any:
+    return jax.vmap(method)(family)
 
 
+@batched(cpu_rows=4096, pad=True, polish=Polish.SEARCH)
+def _at_each(shared: tuple[Callable[..., Any], Prior], values: Array) -> Any:
+    method, family = shared
+    return jax.vmap(method)(family, values)
+
+
+@batched(cpu_rows=1024, pad=True, polish=Polish.SEARCH)
+def _draw_each(shared: tuple[Prior, int, PRNGKeyArray], index: Array) -> Any:
+    family, size, key = shared
+    own_keys = jax.random.split(jax.random.fold_in(key, index), size)
+    return jax.vmap(lambda prior, key: prior_api.unconstrain(prior, prior.sample(key)))(family, own_keys)
+
+
+@portable
+def constrain(density: Density, z: Any) -> tuple[Any, Any]:
+    """For each row of `z`, its `x` and the log prior of the free parameters without a Jacobian."""
+
+    def both(z: Any) -> tuple[Any, Any]:
+        x = density.constrain(z)
+        return x, namespace(x).where(density.free, density.log_priors(x), 0.0).sum(-1)
+
+    result: tuple[Any, Any] = (jax.vmap(both) if is_traced(density, z) else both)(z)
+    return result
+
+
+@portable
 def unconstrain(density: Density, x: Any) -> Any:
-    return _unconstrain(density.prior_only(), x)
+    return density.unconstrain(x)
 
 
+@portable
 def prior_positions(density: Density, key: PRNGKeyArray, count: int) -> Any:
-    return _draw_prior((density.prior_only(), key), np.arange(count))
-
-
-def draw_from_prior(density: Density, key: PRNGKeyArray, count: int) -> Points:
-    points: Points = evaluate(density, prior_positions(density, key, count))
-    return points
+    """`count` draws of z."""
+    xp, (for_normals, for_gammas, for_others) = namespace(density, key), keys.split(key, 3)
+    normals, cuts = keys.normal(for_normals, (count, len(density.names))), np.cumsum(density.sizes)[:-1]
+    needs = [gamma_shapes(family) if isinstance(family, ClosedForm) else [] for family in density.families]
+    shapes, log_gammas = [shape for need in needs for shape in need], iter(())
+    if shapes:
+        together = keys.log_gamma(for_gammas, xp.concatenate(shapes), count)
+        log_gammas = iter(xp.split(together, np.cumsum([len(shape) for shape in shapes])[:-1], 1))
+    draws = [
+        draw_unconstrained(family, own, [next(log_gammas) for _ in need])
+        if isinstance(family, ClosedForm)
+        else _draw_each((family, own.shape[1], keys.fold_in(for_others, place)), np.arange(count))
+        for place, (family, own, need) in enumerate(
+            zip(density.families, xp.split(normals, cuts, 1), needs, strict=True)
+        )
+    ]
+    return xp.where(density.free, xp.concatenate(draws, 1), normals)

@@ -5,45 +5,68 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.special
-import scipy.stats
 from jaxtyping import Array, Float
 
-from qbjax.runtime.compilation import optimised
+from qbjax.runtime.portable import portable
 from qbjax.runtime.tracing import is_traced, namespace
 
 _FEWEST_BATCHES = 32
 
 
+@portable
 def convergence(draws: Any) -> tuple[Any, Any]:
     """Rank-normalised split R-hat and bulk effective sample size (Vehtari and others, 2021) of each parameter.
 
-    blackjax has the formulas. The ranks come from SciPy, which sorts many times faster than XLA on a CPU.
-    Under a transformation that sort would cost more than sampling, so the draws are taken as they are, and
-    the effective size comes from batch means.
+    Under a transformation the ranks would cost more than sampling, since XLA sorts slowly. The draws are then taken as
+    they are, and the effective size comes from batch means.
     """
     half = draws.shape[2] // 2
     split = namespace(draws).concatenate([draws[..., :half], draws[..., -half:]], 1)
     if is_traced(draws):
-        from blackjax.diagnostics import potential_scale_reduction
+        return jax.vmap(_rhat)(split), split.var((1, 2)) / jax.vmap(variance_of_mean)(draws)
+    count = split[0].size
+    scores = scipy.special.ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))  # of each half rank
 
-        return jax.vmap(potential_scale_reduction)(split), split.var((1, 2)) / jax.vmap(variance_of_mean)(draws)
-    flat = split.reshape(len(split), -1)
+    def one(values: np.ndarray) -> tuple[Any, Any]:
+        if np.isnan(values).any():
+            return np.nan, np.nan
+        bulk, tails = (scores[_doubled_ranks(x)] for x in (values, np.abs(values - np.median(values))))
+        return np.maximum(_rhat(bulk), _rhat(tails)), _effective_size(bulk)
 
-    def normal_scores(values: np.ndarray) -> Any:
-        ranks = scipy.stats.rankdata(values, axis=1)
-        return scipy.special.ndtri((ranks - 3 / 8) / (values.shape[1] + 1 / 4)).reshape(split.shape)
-
-    folded = np.abs(flat - np.median(flat, 1, keepdims=True))
-    results = [_formulas(*scores) for scores in zip(normal_scores(flat), normal_scores(folded), strict=True)]
-    rhat, ess = np.transpose(results)
+    rhat, ess = np.transpose([one(values) for values in split])
     return rhat, ess
 
 
-@optimised
-def _formulas(bulk: Array, tails: Array) -> tuple[Array, Array]:
-    from blackjax.diagnostics import effective_sample_size, potential_scale_reduction
+def _doubled_ranks(values: np.ndarray) -> np.ndarray:
+    """Twice each value's rank, counted from zero. Equal values share their mean rank."""
+    order, ranks = np.argsort(values, None), np.empty(values.size, int)
+    ordered = values.ravel()[order]
+    edges = np.flatnonzero(np.r_[True, ordered[1:] != ordered[:-1], True])
+    ranks[order] = np.repeat(edges[:-1] + edges[1:] - 1, np.diff(edges))
+    return ranks.reshape(values.shape)
 
-    return potential_scale_reduction(bulk).clip(potential_scale_reduction(tails)), effective_sample_size(bulk)
+
+def _variances(series: Any) -> tuple[Any, Any]:
+    """The mean variance within chains, and the estimate of the posterior's that adds the variance between them."""
+    within, length = series.var(1, ddof=1).mean(), series.shape[1]
+    return within, within * (length - 1) / length + series.mean(1).var(ddof=1)
+
+
+def _rhat(series: Any) -> Any:
+    within, total = _variances(series)
+    return (total / within) ** 0.5
+
+
+def _effective_size(series: np.ndarray) -> Any:
+    """The autocorrelations are summed in pairs, for as long as those are positive, and made to fall (Geyer, 1992)."""
+    (within, total), length = _variances(series), series.shape[1]
+    padded = 1 << (2 * length - 1).bit_length()
+    spectrum = np.fft.rfft(series - series.mean(1, keepdims=True), padded)
+    covariances = np.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(0), padded)[:length] / length
+    correlations = np.r_[1.0, 1 - (within - covariances[1:]) / total]
+    pairs = correlations[: length // 2 * 2].reshape(-1, 2).sum(1)
+    time = 2 * np.minimum.accumulate(pairs).clip(0).sum() - 1
+    return series.size / np.maximum(time, 1 / np.log10(series.size))
 
 
 def variance_of_mean(series: Float[Array, "chain draw"]) -> Array:

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, PRNGKeyArray
 
-from qbjax.posterior.density import Density, Points, constrain, evaluate, unconstrain
+from qbjax.posterior.density import Density, Points, constrain, unconstrain
 from qbjax.posterior.diagnostics import convergence
+from qbjax.posterior.evaluation import evaluate
 from qbjax.posterior.hpd import shortest_interval
 from qbjax.posterior.quasi_posterior import QuasiPosterior, density_of
 from qbjax.results.display import Result, distinct

@@ -2,12 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from qbjax.posterior.density import Density, Points, constrain, draw_from_prior
+from qbjax.posterior.density import Density, Points, constrain
+from qbjax.posterior.evaluation import draw_from_prior
 from qbjax.results.errors import InputError
+from qbjax.runtime.keys import fold_in
 from qbjax.runtime.tracing import is_traced, namespace, repeat
 
 _MOST_TRIED = 100_000
@@ -33,7 +34,7 @@ def draw_feasible(density: Density, key: PRNGKeyArray, count: int) -> Feasible:
     xp, rows = namespace(density, key), np.arange(count)
 
     def add_batch(now: Feasible) -> Feasible:
-        batch = draw_from_prior(density, jax.random.fold_in(key, now.tried // count), count)
+        batch = draw_from_prior(density, fold_in(key, now.tried // count), count)
         running = now.found + xp.cumsum(xp.isfinite(batch.log_kernel))
         picked = xp.where(running[-1] > 0, xp.minimum(xp.searchsorted(running, rows + 1), count - 1), rows)
         source = xp.where(rows < now.found, rows, count + picked)

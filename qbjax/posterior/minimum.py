@@ -3,7 +3,6 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
@@ -21,6 +20,7 @@ from qbjax.results.errors import InputError
 from qbjax.results.status import Code, Status, verdict
 from qbjax.results.wording import Paper
 from qbjax.runtime import progress as bar
+from qbjax.runtime.keys import split
 from qbjax.runtime.tracing import is_traced, namespace, to_python, traceable
 
 
@@ -125,7 +125,7 @@ def minimise(
     1.0
     """
     check_posterior(posterior)
-    for_mode, for_tempering, for_annealing = jax.random.split(variant_key(posterior, key), 3)
+    for_mode, for_tempering, for_annealing = split(variant_key(posterior, key), 3)
     density, criterion = density_of(posterior), posterior.criterion
     if reason := why_no_minimum(criterion):
         raise InputError(reason)

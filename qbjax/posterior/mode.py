@@ -3,12 +3,12 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, PRNGKeyArray
 
-from qbjax.posterior.density import constrain, draw_from_prior, evaluate, unconstrain
+from qbjax.posterior.density import constrain, unconstrain
+from qbjax.posterior.evaluation import draw_from_prior, evaluate
 from qbjax.posterior.feasible import draw_feasible, is_enough, require_feasible
 from qbjax.posterior.optimize.multistart import Multistart, best_particles, check_starts, search
 from qbjax.posterior.optimize.newton import LocalOptimum
@@ -19,6 +19,7 @@ from qbjax.results.errors import InputError, check_names
 from qbjax.results.status import Code, Status, name_direction
 from qbjax.results.wording import Paper
 from qbjax.runtime import progress as bar
+from qbjax.runtime.keys import split
 from qbjax.runtime.parameters import Params, as_finite_scalars, describe
 from qbjax.runtime.tracing import is_traced, namespace, same_values, to_python, traceable
 
@@ -213,7 +214,7 @@ def find_mode(
     check_starts(starts, len(posterior.names))
     given = as_finite_scalars({} if start is None else start)
     check_names(given, posterior.names, "free parameter", "start")
-    for_prior, for_tempering = jax.random.split(variant_key(posterior, key))
+    for_prior, for_tempering = split(variant_key(posterior, key))
     density = density_of(posterior)
     with bar.showing(progress):
         feasible = (draw_feasible if given else require_feasible)(density, for_prior, _CANDIDATES)

@@ -15,7 +15,7 @@ from qbjax.posterior.density import Density, JointPrior
 from qbjax.posterior.protocols import DefinesPrior, gather_priors, joint_prior, reweighted
 from qbjax.priors.base import Prior, as_prior, bounds_of
 from qbjax.results.errors import InputError, check_names
-from qbjax.runtime.keys import as_key
+from qbjax.runtime.keys import as_key, fold_in
 from qbjax.runtime.parameters import Jittable, Params, as_finite_scalars, free_values, replace_field
 from qbjax.runtime.tracing import namespace
 
@@ -222,4 +222,4 @@ def variant_key(posterior: QuasiPosterior, key: Any) -> PRNGKeyArray:
     fixed = sorted(posterior.criterion.fixed.items())
     xp, names = namespace(fixed), np.array([zlib.crc32(name.encode()) | 1 for name, _ in fixed], np.uint32)
     bits = xp.array([value for _, value in fixed], np.float32).view(np.uint32)
-    return jax.random.fold_in(as_key(key), ((bits ^ (bits >> 15) ^ names) * names).sum(dtype=np.uint32))
+    return fold_in(as_key(key), ((bits ^ (bits >> 15) ^ names) * names).sum(dtype=np.uint32))

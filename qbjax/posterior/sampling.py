@@ -3,22 +3,23 @@
 import dataclasses
 from typing import Literal
 
-import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from qbjax.posterior.draws import Chains, Draws, record_of, summarise, values_of, with_record
+from qbjax.posterior.evaluation import BLOCK, CHAINS
 from qbjax.posterior.mode import Mode, population_of, search_of, with_search
 from qbjax.posterior.protocols import HasBlockSampler, review_draws, sample_blocks
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, density_of, variant_key
 from qbjax.posterior.samplers.from_mode import RandomWalk, walk_from_mode
 from qbjax.posterior.samplers.hamiltonian import run_hamiltonian
-from qbjax.posterior.samplers.metropolis import BLOCK, CHAINS, run_chains
+from qbjax.posterior.samplers.metropolis import run_chains
 from qbjax.posterior.samplers.random_walk import run_walk
 from qbjax.posterior.samplers.smc import Population, explore_posterior
 from qbjax.posterior.samplers.warm_up import Warm, single_normal, spread_starts, tune, warm_up, with_modes
 from qbjax.results.errors import InputError, check_count, check_names, warn
 from qbjax.runtime import progress as bar
+from qbjax.runtime.keys import split
 from qbjax.runtime.memory import check_memory
 from qbjax.runtime.tracing import is_traced, to_python, traceable
 
@@ -112,7 +113,7 @@ def sample(
     check_posterior(posterior)
     settings = Sampling(method, chains, draws, thin)
     settings.check(posterior)
-    for_mode, for_draws = jax.random.split(variant_key(posterior, key))
+    for_mode, for_draws = split(variant_key(posterior, key))
     with bar.showing(progress):
         mode = None if mode is None else with_search(posterior, mode, for_mode)
         return draw(posterior, for_draws, settings, mode, None)
@@ -122,7 +123,7 @@ def draw(
     posterior: QuasiPosterior, key: PRNGKeyArray, settings: Sampling, mode: Mode | None, population: Population | None
 ) -> Draws:
     """Warm up from `population`, or else from the mode's, or else from a new one. Then sample."""
-    for_prior, for_modes, for_draws, for_retry = jax.random.split(key, 4)
+    for_prior, for_modes, for_draws, for_retry = split(key, 4)
     if isinstance(settings.method, RandomWalk):
         mode = with_search(posterior, mode, for_modes)
         return _reviewed(posterior, _walk_from_mode(posterior, for_draws, settings, mode))
@@ -173,7 +174,7 @@ def _walk_from_mode(posterior: QuasiPosterior, key: PRNGKeyArray, settings: Samp
 
 
 def _draw(posterior: QuasiPosterior, key: PRNGKeyArray, settings: Sampling, warm: Warm) -> tuple[Draws, Warm]:
-    for_warm_up, for_tuning, for_draws = jax.random.split(key, 3)
+    for_warm_up, for_tuning, for_draws = split(key, 3)
     density, blocks, method = density_of(posterior), -(-settings.draws // BLOCK), str(settings.method)
     warm = warm if method == "gibbs" else warm_up(density, warm, for_warm_up)
     step, divergences = None, 0

@@ -1,24 +1,23 @@
-"""The base class `Prior`, truncated priors, and priors that wrap a NumPyro distribution."""
+"""The base class `Prior`, priors that wrap a NumPyro distribution, and what samplers ask of a prior."""
 
 import abc
 import math
 import numbers
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
-import scipy.optimize
-import scipy.special
-import scipy.stats
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from qbjax.results.errors import InputError
 from qbjax.runtime.keys import as_key
+from qbjax.runtime.portable import portable
+from qbjax.runtime.tracing import namespace
 
-_SCORES = np.linspace(-6, 6, 1025)
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 
 class Prior(eqx.Module):
@@ -41,9 +40,10 @@ class Prior(eqx.Module):
 
     @property
     @abc.abstractmethod
-    def distribution(self) -> dist.Distribution:
+    def distribution(self) -> "Distribution":
         """The same prior as a NumPyro distribution: normalised, and without any truncation."""
 
+    @portable
     def log_prob(self, value: ArrayLike) -> Array:
         """Compute the log density.
 
@@ -57,11 +57,9 @@ class Prior(eqx.Module):
         array
             The log density at each value. It is -inf outside the support.
         """
-        lower, upper = self._bounds()
-        value = jnp.asarray(value, float)
-        inside = (value >= lower) & (value <= upper)
-        density = self._log_density(jnp.where(inside, value, self._constrain(jnp.zeros(()))))
-        return jnp.where(inside & ~jnp.isnan(density), density, -jnp.inf)
+        xp = namespace(self, value)
+        density = log_kernel(self, xp.asarray(value, float)) + self._log_constant()
+        return jnp.asarray(xp.where(xp.isnan(density), -np.inf, density))
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
         """Draw from the prior.
@@ -96,98 +94,62 @@ class Prior(eqx.Module):
         own_lower, own_upper = map(float, self._bounds())
         if lower <= own_lower and upper >= own_upper:
             return self
-        return _Truncated(self, max(lower, own_lower), min(upper, own_upper))
+        return self._truncated(max(lower, own_lower), min(upper, own_upper))
 
-    def _in_scipy(self) -> Any:
+    def _truncated(self, lower: float, upper: float) -> "Prior":
         raise InputError(f"{self!r} cannot be truncated again. Truncate the original prior once.")
 
+    def _whole(self) -> "Prior":
+        """Without any truncation."""
+        return self
+
+    def _in_scipy(self) -> Any:
+        raise InputError(f"The quantiles of {self!r} are not known. Use a prior from qb.priors.")
+
     def _log_mass(self) -> Any:
-        return jnp.zeros(())
+        return 0.0
 
-    def _log_density(self, value: Array) -> Array:
-        return jnp.asarray(self.distribution.log_prob(value) + self._log_mass())
+    def _log_constant(self) -> Any:
+        """The part of the log density that is costly to compile. It does not depend on the value."""
+        return 0.0
 
-    def _support(self) -> Any:
-        return self.distribution.support
+    def _log_kernel(self, value: Any) -> Any:
+        """The rest of the log density, inside the support."""
+        return jnp.asarray(self.distribution.log_prob(value))
 
     def _bounds(self) -> tuple[Any, Any]:
-        support = self._support()
+        support = self.distribution.support
         lower, upper = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
         return 1.0 * lower, 1.0 * upper
 
-    def _constrain(self, z: Array) -> Array:
-        return jnp.asarray(dist.biject_to(self._support())(z))
+    def _bijection(self) -> Any:
+        return numpyro_distributions().biject_to(self.distribution.support)
 
-    def _unconstrain(self, value: Array) -> Array:
-        return jnp.asarray(dist.biject_to(self._support()).inv(value))
+    def _constrain(self, z: Any) -> Any:
+        return jnp.asarray(self._bijection()(z))
 
-    def _log_jacobian(self, z: Array) -> Array:
-        return jnp.asarray(dist.biject_to(self._support()).log_abs_det_jacobian(z, self._constrain(z)))
+    def _unconstrain(self, value: Any) -> Any:
+        return jnp.asarray(self._bijection().inv(value))
 
-    def _log_prob_unconstrained(self, z: Array) -> Array:
-        return self.log_prob(self._constrain(z)) + self._log_jacobian(z)
+    def _log_jacobian(self, z: Any) -> Any:
+        return jnp.asarray(self._bijection().log_abs_det_jacobian(z, self._constrain(z)))
 
-    def _gamma_shapes(self) -> list[Any]:
-        return []
-
-    def _draw_unconstrained(self, key: PRNGKeyArray, log_gammas: Array) -> Array:
-        return self._unconstrain(self.sample(key))
+    def _log_kernel_unconstrained(self, z: Any) -> Any:
+        return log_kernel(self, self._constrain(z)) + self._log_jacobian(z)
 
 
-class _Truncated(Prior):
-    """JAX has no quantile functions for most families, so draws interpolate a table of SciPy's."""
+def numpyro_distributions() -> Any:
+    """Our own families need NumPyro only for `distribution` and `sample`, so it is imported late."""
+    import numpyro.distributions
 
-    base: Prior
-    lower: Any
-    upper: Any
-    _log_share: Any
-    _quantiles: Any
-    """In z, at the normal scores `_SCORES`."""
-    _finite: tuple[bool, bool] = eqx.field(static=True)
-
-    def __init__(self, base: Prior, lower: float, upper: float) -> None:
-        self.base, self.lower, self.upper = base, np.float64(lower), np.float64(upper)
-        self._finite, family = (math.isfinite(lower), math.isfinite(upper)), base._in_scipy()
-        below, above = family.cdf(lower), family.sf(upper)
-        if not (share := 1 - below - above) > 1e-12:
-            raise InputError(f"{base!r} has no mass between {lower:g} and {upper:g}. Widen the bounds, or move it.")
-        tails = share * scipy.special.ndtr(-np.abs(_SCORES))
-        x = np.where(_SCORES < 0, family.ppf(below + tails), family.isf(above + tails))
-        x = np.clip(x, np.nextafter(lower, math.inf), np.nextafter(upper, -math.inf))
-        self._log_share = np.log(share)
-        self._quantiles = (np.log(x - lower) if self._finite[0] else 0) - (np.log(upper - x) if self._finite[1] else 0)
-        self._quantiles *= 1 if self._finite[0] else -1
-
-    @property
-    def distribution(self) -> dist.Distribution:
-        return self.base.distribution
-
-    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
-        return self._constrain(jnp.interp(jax.random.normal(as_key(key), shape), _SCORES, self._quantiles))
-
-    def _support(self) -> Any:
-        if all(self._finite):
-            return dist.constraints.interval(self.lower, self.upper)
-        return dist.constraints.greater_than(self.lower) if self._finite[0] else dist.constraints.less_than(self.upper)
-
-    def _log_mass(self) -> Any:
-        return self.base._log_mass() + self._log_share
-
-    def _log_density(self, value: Array) -> Array:
-        return self.base._log_density(value)
-
-    def _draw_unconstrained(self, key: PRNGKeyArray, log_gammas: Array) -> Array:
-        return jnp.interp(jax.random.normal(key), _SCORES, self._quantiles)
-
-    def __repr__(self) -> str:
-        return f"{self.base!r}.truncated({show(self.lower)}, {show(self.upper)})"
+    return numpyro.distributions
 
 
 class FromNumPyro(Prior):
-    _distribution: dist.Distribution
+    _distribution: "Distribution"
 
     @property
-    def distribution(self) -> dist.Distribution:
+    def distribution(self) -> "Distribution":
         return self._distribution
 
     def __repr__(self) -> str:
@@ -203,6 +165,7 @@ def as_prior(prior: Any, name: str) -> Prior:
     """`prior` as one of ours, or an error that names its parameter."""
     if isinstance(prior, Prior):
         return prior
+    dist = numpyro_distributions()
     if not isinstance(prior, dist.Distribution):
         raise InputError(
             f"The prior for {name!r} is {prior!r}. Use one from qb.priors, such as Beta(mean=0.5, sd=0.15), "
@@ -245,15 +208,16 @@ def bounds_of(prior: Prior) -> tuple[Any, Any]:
 
 def quantiles(prior: Prior, shares: np.ndarray) -> np.ndarray:
     """Within any truncation. They are computed on the host, so uniform shares give draws with no compilation."""
-    family = (prior.base if isinstance(prior, _Truncated) else prior)._in_scipy()
+    family = prior._whole()._in_scipy()
     low, high = family.cdf(np.array(prior._bounds(), float))
     return np.asarray(family.ppf(low + (high - low) * shares))
 
 
 def highest_point(prior: Prior, otherwise: float) -> float:
     """Its mode, or `otherwise` if it is flat."""
-    base = prior.base if isinstance(prior, _Truncated) else prior
-    family = base._in_scipy()
+    import scipy.optimize
+
+    family = prior._whole()._in_scipy()
     if family.dist.name == "uniform":
         return otherwise
     ends = family.ppf([1e-9, 0.999])
@@ -267,28 +231,31 @@ def log_mass(prior: Prior) -> Any:
     return prior._log_mass()
 
 
-def constrain(prior: Prior, z: Array) -> Array:
+def constrain(prior: Prior, z: Any) -> Any:
     return prior._constrain(z)
 
 
-def unconstrain(prior: Prior, value: Array) -> Array:
+def unconstrain(prior: Prior, value: Any) -> Any:
     return prior._unconstrain(value)
 
 
-def log_jacobian(prior: Prior, z: Array) -> Array:
+def log_jacobian(prior: Prior, z: Any) -> Any:
     return prior._log_jacobian(z)
 
 
-def log_prob_unconstrained(prior: Prior, z: Array) -> Array:
-    """The log density of `z`, which includes the Jacobian."""
-    return prior._log_prob_unconstrained(z)
+def log_constant(prior: Prior) -> Any:
+    """What the two kernels below leave out of the log density."""
+    return prior._log_constant()
 
 
-def gamma_shapes(prior: Prior) -> list[Any]:
-    """Shapes of the gamma variates that a draw needs. Drawing all priors' at once compiles one sampler."""
-    return prior._gamma_shapes()
+def log_kernel(prior: Prior, value: Any) -> Any:
+    """It is -inf outside the support."""
+    xp, (lower, upper) = namespace(prior, value), prior._bounds()
+    inside = (value >= lower) & (value <= upper)
+    kernel = prior._log_kernel(xp.where(inside, value, prior._constrain(xp.zeros(()))))
+    return xp.where(inside & ~xp.isnan(kernel), kernel, -np.inf)
 
 
-def draw_unconstrained(prior: Prior, key: PRNGKeyArray, log_gammas: Array) -> Array:
-    """A draw of `z`, given the logs of those variates."""
-    return prior._draw_unconstrained(key, log_gammas)
+def log_kernel_unconstrained(prior: Prior, z: Any) -> Any:
+    """That of `z`, which includes the Jacobian."""
+    return prior._log_kernel_unconstrained(z)

@@ -3,23 +3,24 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
-import scipy.optimize
-import scipy.special
-import scipy.stats
-from jaxtyping import Array, PRNGKeyArray
+import scipy
 
-from qbjax.priors.base import Prior, finite_setting, show
+from qbjax.priors.base import finite_setting, numpyro_distributions, show
+from qbjax.priors.closed_form import ClosedForm
 from qbjax.results.errors import InputError
+from qbjax.runtime.portable import log_sigmoid, special
+from qbjax.runtime.tracing import namespace
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 
-class _ByMoments(Prior):
+class _ByMoments(ClosedForm):
     """A standard family, moved by `_shift` and stretched by `_width`."""
 
     mean: Any
@@ -49,25 +50,29 @@ class _ByMoments(Prior):
         """As in a prior that depends on other parameters. Impossible settings then give a density of zero."""
         return any(isinstance(value, jax.core.Tracer) for value in (self.mean, self.sd))
 
-    def _log_density(self, value: Array) -> Array:
-        possible = (self.sd > 0) & jnp.all(jnp.array([1.0, *self._gamma_shapes()]) > 0)
-        return super()._log_density(value) + (jnp.where(possible, 0.0, jnp.nan) if self._is_traced else 0.0)
+    def _log_constant(self) -> Any:
+        xp, shapes, log_gamma = namespace(self), self._gamma_shapes(), special(self).gammaln
+        constant = (log_gamma(sum(shapes)) if len(shapes) == 2 else 0.0) - sum(map(log_gamma, shapes))
+        return xp.where(xp.all(xp.array([self.sd, *shapes]) > 0, 0), constant, -np.inf)
 
     @property
     def _moments(self) -> tuple[Any, Any]:
         """Of the standard family."""
         return (self.mean - self._shift) / self._width, self.sd / self._width
 
+    @property
+    def _bounded(self) -> tuple[bool, bool]:
+        return True, False
+
     def _bounds(self) -> tuple[Any, Any]:
-        """Those of `distribution`, which takes a dozen compiled programs to build."""
         return self._shift, np.inf
 
     @abc.abstractmethod
-    def _standard(self) -> dist.Distribution: ...
+    def _standard(self) -> "Distribution": ...
 
     @property
-    def distribution(self) -> dist.Distribution:
-        standard = self._standard()
+    def distribution(self) -> "Distribution":
+        standard, dist = self._standard(), numpyro_distributions()
         if not self._moved:
             return standard
         move = dist.transforms.AffineTransform(self._shift, self._width, domain=standard.support)
@@ -99,11 +104,21 @@ class Normal(_ByMoments):
     def __init__(self, mean: float, sd: float) -> None:
         self._set_moments(mean, sd, None)
 
-    def _standard(self) -> dist.Distribution:
-        return dist.Normal(self.mean, self.sd, validate_args=False)
+    def _standard(self) -> "Distribution":
+        return numpyro_distributions().Normal(self.mean, self.sd, validate_args=False)
+
+    @property
+    def _bounded(self) -> tuple[bool, bool]:
+        return False, False
 
     def _bounds(self) -> tuple[Any, Any]:
         return -np.inf, np.inf
+
+    def _log_kernel(self, value: Any) -> Any:
+        return -(((value - self.mean) / self.sd) ** 2) / 2 - namespace(self).log(self.sd * math.sqrt(2 * math.pi))
+
+    def _draw_unconstrained(self, normal: Any, log_gammas: list[Any]) -> Any:
+        return self.mean + self.sd * normal
 
     def _in_scipy(self) -> Any:
         return scipy.stats.norm(self.mean, self.sd)
@@ -140,19 +155,26 @@ class Beta(_ByMoments):
         total = mean * (1 - mean) / sd**2 - 1
         return [mean * total, (1 - mean) * total]
 
-    def _standard(self) -> dist.Distribution:
-        return dist.Beta(*self._gamma_shapes(), validate_args=False)
+    def _standard(self) -> "Distribution":
+        return numpyro_distributions().Beta(*self._gamma_shapes(), validate_args=False)
+
+    @property
+    def _bounded(self) -> tuple[bool, bool]:
+        return True, True
 
     def _bounds(self) -> tuple[Any, Any]:
         return self._shift, self._shift + self._width
 
-    def _log_prob_unconstrained(self, z: Array) -> Array:
+    def _log_kernel(self, value: Any) -> Any:
+        (a, b), share, xlogy = self._gamma_shapes(), (value - self._shift) / self._width, special(self, value).xlogy
+        return xlogy(a - 1, share) + xlogy(b - 1, 1 - share) - namespace(self).log(self._width)
+
+    def _log_kernel_unconstrained(self, z: Any) -> Any:
         # Exact in the tails too. An unbounded Beta puts real mass closer to 1 than a float can get.
         a, b = self._gamma_shapes()
-        log_beta = jax.lax.lgamma(a) + jax.lax.lgamma(b) - jax.lax.lgamma(a + b)
-        return a * jax.nn.log_sigmoid(z) + b * jax.nn.log_sigmoid(-z) - log_beta
+        return (a + b) * log_sigmoid(z) - b * z
 
-    def _draw_unconstrained(self, key: PRNGKeyArray, log_gammas: Array) -> Array:
+    def _draw_unconstrained(self, normal: Any, log_gammas: list[Any]) -> Any:
         return log_gammas[0] - log_gammas[1]
 
     def _in_scipy(self) -> Any:
@@ -188,16 +210,20 @@ class Gamma(_ByMoments):
     def _gamma_shapes(self) -> list[Any]:
         return [self._moments[0] * self._rate]
 
-    def _standard(self) -> dist.Distribution:
-        return dist.Gamma(*self._gamma_shapes(), self._rate, validate_args=False)
+    def _standard(self) -> "Distribution":
+        return numpyro_distributions().Gamma(*self._gamma_shapes(), self._rate, validate_args=False)
 
-    def _log_prob_unconstrained(self, z: Array) -> Array:
+    def _log_kernel(self, value: Any) -> Any:
+        (shape,), scaled = self._gamma_shapes(), (value - self._shift) * self._rate
+        return special(scaled).xlogy(shape - 1, scaled) - scaled + namespace(self).log(self._rate)
+
+    def _log_kernel_unconstrained(self, z: Any) -> Any:
         # With a small shape, much of the mass lies where exp(z) underflows.
-        (shape,), scaled = self._gamma_shapes(), z + jnp.log(self._rate)
-        return shape * scaled - jnp.exp(scaled) - jax.lax.lgamma(shape)
+        xp, (shape,) = namespace(self, z), self._gamma_shapes()
+        return shape * (z + xp.log(self._rate)) - self._rate * xp.exp(z)
 
-    def _draw_unconstrained(self, key: PRNGKeyArray, log_gammas: Array) -> Array:
-        return log_gammas[0] - jnp.log(self._rate)
+    def _draw_unconstrained(self, normal: Any, log_gammas: list[Any]) -> Any:
+        return log_gammas[0] - namespace(self).log(self._rate)
 
     def _in_scipy(self) -> Any:
         return scipy.stats.gamma(*self._gamma_shapes(), self._shift, 1 / self._rate)
@@ -213,15 +239,25 @@ class _PowerOfGamma(_ByMoments):
     def _gamma_shapes(self) -> list[Any]:
         return [self._shape]
 
-    def _standard(self) -> dist.Distribution:
+    def _standard(self) -> "Distribution":
+        dist = numpyro_distributions()
         stretch = dist.transforms.AffineTransform(0.0, self._scale, domain=dist.constraints.positive)
         transforms = [dist.transforms.PowerTransform(1 / self._power), stretch]
         return dist.TransformedDistribution(
             dist.Gamma(self._shape, validate_args=False), transforms, validate_args=False
         )
 
-    def _draw_unconstrained(self, key: PRNGKeyArray, log_gammas: Array) -> Array:
-        return jnp.log(self._scale) + log_gammas[0] / self._power
+    def _log_kernel(self, value: Any) -> Any:
+        z = self._unconstrain(value)
+        return self._log_kernel_unconstrained(z) - z
+
+    def _log_kernel_unconstrained(self, z: Any) -> Any:
+        xp = namespace(self, z)
+        log_variate = self._power * (z - xp.log(self._scale))
+        return self._shape * log_variate - xp.exp(log_variate) + xp.log(abs(self._power))
+
+    def _draw_unconstrained(self, normal: Any, log_gammas: list[Any]) -> Any:
+        return namespace(self).log(self._scale) + log_gammas[0] / self._power
 
     def _in_scipy(self) -> Any:
         return scipy.stats.gengamma(self._shape, self._power, self._shift, self._scale)
@@ -328,7 +364,7 @@ class Weibull(_PowerOfGamma):
         self._scale = self._moments[0] / math.gamma(1 + 1 / self._power)
 
 
-class _OnInterval(Prior):
+class _OnInterval(ClosedForm):
     lower: Any
     upper: Any
 
@@ -338,11 +374,28 @@ class _OnInterval(Prior):
             raise InputError(f"{self!r} is impossible: lower must be below upper.")
 
     @property
-    def distribution(self) -> dist.Distribution:
-        return dist.Uniform(self.lower, self.upper, validate_args=False)
+    def distribution(self) -> "Distribution":
+        return numpyro_distributions().Uniform(self.lower, self.upper, validate_args=False)
 
     def _in_scipy(self) -> Any:
         return scipy.stats.uniform(self.lower, self.upper - self.lower)
+
+    @property
+    def _bounded(self) -> tuple[bool, bool]:
+        return True, True
+
+    def _bounds(self) -> tuple[Any, Any]:
+        return self.lower, self.upper
+
+    def _log_constant(self) -> Any:
+        return self._log_mass() - namespace(self).log(self.upper - self.lower)
+
+    def _log_kernel(self, value: Any) -> Any:
+        return namespace(value).zeros_like(value)
+
+    def _draw_unconstrained(self, normal: Any, log_gammas: list[Any]) -> Any:
+        share = special(normal).ndtr
+        return namespace(normal).log(share(normal) / share(-normal))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(lower={show(self.lower)}, upper={show(self.upper)})"
@@ -380,4 +433,4 @@ class Flat(_OnInterval):
     """
 
     def _log_mass(self) -> Any:
-        return jnp.log(self.upper - self.lower)
+        return namespace(self).log(self.upper - self.lower)

@@ -1,21 +1,25 @@
 """The flat prior on an unbounded interval, which stands for a maximum-likelihood estimate without bounds."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
 
-from qbjax.priors.base import Prior, show
+from qbjax.priors.base import Prior, numpyro_distributions, show
+from qbjax.priors.closed_form import ClosedForm
 from qbjax.results.errors import InputError
 from qbjax.runtime.keys import as_key
+from qbjax.runtime.tracing import namespace
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 
-class Improper(Prior):
+class Improper(ClosedForm):
     """Its density is one. It has no draws, so searches start from a cloud around a guess instead."""
 
     lower: Any
@@ -35,19 +39,29 @@ class Improper(Prior):
         self._centre, self._spread = np.float64(centre), np.float64(spread)
 
     @property
-    def distribution(self) -> dist.Distribution:
-        return dist.ImproperUniform(self._support(), (), ())
+    def distribution(self) -> "Distribution":
+        dist, (below, above) = numpyro_distributions(), self._finite
+        bounded = dist.constraints.greater_than(self.lower) if below else dist.constraints.less_than(self.upper)
+        return dist.ImproperUniform(bounded if below or above else dist.constraints.real, (), ())
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
-        return self._constrain(self._centre + self._spread * jax.random.normal(as_key(key), shape))
+        return jnp.asarray(self._constrain(self._draw_unconstrained(jax.random.normal(as_key(key), shape), [])))
 
-    def _support(self) -> Any:
-        if self._finite[0]:
-            return dist.constraints.greater_than(self.lower)
-        return dist.constraints.less_than(self.upper) if self._finite[1] else dist.constraints.real
+    @property
+    def _bounded(self) -> tuple[bool, bool]:
+        return self._finite
 
-    def _log_density(self, value: Array) -> Array:
-        return jnp.zeros_like(value)
+    def _bounds(self) -> tuple[Any, Any]:
+        return self.lower, self.upper
+
+    def _truncated(self, lower: float, upper: float) -> Prior:
+        return Prior._truncated(self, lower, upper)
+
+    def _log_kernel(self, value: Any) -> Any:
+        return namespace(value).zeros_like(value)
+
+    def _draw_unconstrained(self, normal: Any, log_gammas: list[Any]) -> Any:
+        return self._centre + self._spread * normal
 
     def __repr__(self) -> str:
         return f"Flat(lower={show(self.lower)}, upper={show(self.upper)})"

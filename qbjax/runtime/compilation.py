@@ -6,8 +6,9 @@ NumPy arrays. Under `jit` or `vmap` it is traced into the caller's program.
 
 import enum
 import functools
+import itertools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -18,10 +19,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from qbjax.runtime import trace_cache
 from qbjax.runtime.lapack_guard import guarded, single_threaded_blas
+from qbjax.runtime.programs import program_for
 from qbjax.runtime.tracing import is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+_MANY_ROWS = 32
 
 
 class Polish(enum.IntEnum):
@@ -92,22 +96,17 @@ def _jit(run: Callable[..., Any], name: str, polish: Polish) -> Any:
     run.__name__ = name
     offered = _ON_A_CPU | _BY_POLISH[polish] if jax.default_backend() == "cpu" else {}
     options = {option: value for option, value in offered.items() if _is_known(option, value)}
-    return jax.jit(run, static_argnums=1, compiler_options=options or None)
+    return jax.jit(run, compiler_options=options or None)
 
 
-@functools.cache
-def _program(function: Callable[..., Any], polish: Polish) -> Any:
-    def run(arrays: Any, static: Any) -> Any:
-        return _trace(function, static, arrays)(arrays)
-
-    return _jit(run, function.__name__, polish)
+def _plain(function: Callable[..., Any], polish: Polish, static: "_Static") -> Any:
+    return _jit(lambda arrays: _trace(function, static, arrays)(arrays), function.__name__, polish)
 
 
-@functools.cache
-def _sharded_program(function: Callable[..., Any], polish: Polish) -> Any:
+def _sharded(function: Callable[..., Any], polish: Polish, static: "_Static") -> Any:
     """Give each device an equal share of the rows."""
 
-    def run(arrays: Any, static: Any, rows: Any) -> Any:
+    def run(arrays: Any, rows: Any) -> Any:
         # Tracing comes first because lineax, which users' code may call, fails in `shard_map`.
         share = jax.tree.map(lambda x: jax.ShapeDtypeStruct((len(x) // _mesh().size, *x.shape[1:]), x.dtype), rows)
         return jax.shard_map(
@@ -121,27 +120,41 @@ def _sharded_program(function: Callable[..., Any], polish: Polish) -> Any:
     return _jit(run, function.__name__, polish)
 
 
+def _program(kind: Callable[..., Any], function: Callable[..., Any], polish: Polish, static: Any, *inputs: Any) -> Any:
+    polish, shapes = _allowed(polish), tuple((x.shape, x.dtype) for x in jax.tree.leaves(inputs))
+    return program_for((kind, function, polish, static, shapes), lambda: kind(function, polish, static))
+
+
 @functools.cache
 def _mesh() -> Mesh:
     return Mesh(np.array(jax.local_devices()), ("rows",))
 
 
-def _split_static(tree: Any) -> tuple[Any, Any]:
-    arrays, rest = eqx.partition(tree, eqx.is_array)
-    leaves, structure = jax.tree.flatten(rest)
-    return arrays, (structure, tuple(leaves))
+class _Static(NamedTuple):
+    """All of a tree but its arrays, which have None in `leaves`."""
+
+    structure: Any
+    leaves: tuple[Any, ...]
 
 
-def _replicated(tree: Any, *, reused: bool = True) -> Any:
-    """The arrays of `tree`, on every device. For a single call, `jit` copies NumPy's arrays several times faster."""
-    arrays, everywhere = eqx.filter(tree, eqx.is_array), NamedSharding(_mesh(), PartitionSpec())
+def _split_static(tree: Any) -> tuple[list[Any], _Static]:
+    leaves, structure = jax.tree.flatten(tree)
+    is_data = list(map(eqx.is_array, leaves))
+    rest = tuple(None if data else leaf for leaf, data in zip(leaves, is_data, strict=True))
+    return list(itertools.compress(leaves, is_data)), _Static(structure, rest)
+
+
+def _combine(arrays: list[Any], static: _Static) -> Any:
+    given = iter(arrays)
+    return jax.tree.unflatten(static.structure, [next(given) if leaf is None else leaf for leaf in static.leaves])
+
+
+def _replicated(arrays: list[Any], *, reused: bool = True) -> list[Any]:
+    """On every device. For a single call, `jit` copies NumPy's arrays several times faster."""
+    everywhere = NamedSharding(_mesh(), PartitionSpec())
     if reused or jax.default_backend() != "cpu":
-        return jax.device_put(arrays, everywhere)
-    return jax.tree.map(lambda x: jax.device_put(x, everywhere) if isinstance(x, jax.Array) else x, arrays)
-
-
-def _combine(arrays: Any, static: Any) -> Any:
-    return eqx.combine(arrays, jax.tree.unflatten(*static))
+        return list(jax.device_put(arrays, everywhere))
+    return [jax.device_put(x, everywhere) if isinstance(x, jax.Array) else x for x in arrays]
 
 
 def compiled(function: Callable[P, T], *, polish: Polish = Polish.NONE) -> Callable[P, T]:
@@ -152,8 +165,9 @@ def compiled(function: Callable[P, T], *, polish: Polish = Polish.NONE) -> Calla
         assert not kwargs
         if is_traced(args):
             return function(*args, **kwargs)
+        arrays, static = _split_static(args)
         with single_threaded_blas():
-            result: T = jax.device_get(_program(function, _allowed(polish))(*_split_static(args)))
+            result: T = jax.device_get(_program(_plain, function, polish, static, arrays)(arrays))
         return result
 
     return call
@@ -165,31 +179,36 @@ def optimised(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def batched(
-    cpu_rows: int, *, pad: bool = False, polish: Polish = Polish.SOME
+    cpu_rows: int, *, pad: bool = False, polish: Polish = Polish.SOME, other_rows: int | None = None
 ) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """Map `function(shared, *row)` over the leading axis of its later arguments, on all devices.
 
     A CPU device takes `cpu_rows` rows in one call. That bounds memory, and lets one program serve any
-    larger number of rows, or with `pad` any number at all. An accelerator takes many more.
+    larger number of rows, or with `pad` any number at all. An accelerator takes many more. If `other_rows` is given,
+    an accelerator and a traced program take that many.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         @functools.wraps(function)
         def call(shared: Any, *rows: Any) -> T:
-            count, most = len(jax.tree.leaves(rows)[0]), _rows_on_a_device(cpu_rows)
-            if is_traced(shared, rows):
+            count, traced = len(jax.tree.leaves(rows)[0]), is_traced(shared, rows)
+            most = other_rows if other_rows and (traced or not on_a_cpu()) else _rows_on_a_device(cpu_rows)
+            if traced:
                 return _in_blocks(jax.vmap(functools.partial(function, shared)), rows, most if pad else count)
             devices = _mesh().size
             size = devices * (most if pad else min(most, -(-count // devices)))
+            (arrays, static), rows = _split_static(shared), jax.tree.map(np.asarray, rows)
             # Only padded pieces tend to have many blocks. A choice by their count would compile twice.
-            arrays, static = _replicated(shared, reused=pad), _split_static(shared)[1]
-            rows = jax.tree.map(np.asarray, rows)
-            program, parts = _sharded_program(function, _allowed(polish)), []
+            arrays = _replicated(arrays, reused=pad and cpu_rows >= _MANY_ROWS)
+
+            def block(start: int) -> Any:
+                chosen = slice(start, start + size) if start + size <= count else np.arange(start, start + size) % count
+                return jax.tree.map(lambda x: x[chosen], rows)
+
+            program = _program(_sharded, function, polish, static, arrays, block(0))
             with single_threaded_blas():
-                for start in range(0, count, size):
-                    block = jax.tree.map(lambda x, start=start: x[np.arange(start, start + size) % count], rows)
-                    parts.append(program(arrays, static, block))
-                result: T = jax.tree.map(lambda *part: np.concatenate(part)[:count], *jax.device_get(parts))
+                parts = jax.device_get([program(arrays, block(start)) for start in range(0, count, size)])
+            result: T = jax.tree.map(lambda *part: np.concatenate(part)[:count], *parts)
             return result
 
         return call
@@ -197,8 +216,12 @@ def batched(
     return decorate
 
 
+def on_a_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
 def _rows_on_a_device(cpu_rows: int) -> int:
-    return cpu_rows * (1 if jax.default_backend() == "cpu" else 128)
+    return cpu_rows * (1 if on_a_cpu() else 128)
 
 
 def rows_at_once(cpu_rows: int) -> int:
@@ -224,10 +247,9 @@ class Mapped:
 
     def __init__(self, function: Callable[[Any, Any], Any], shared: Any, rows_per_device: int) -> None:
         self.rows = rows_per_device * _mesh().size
-        program = _sharded_program.__wrapped__(function, Polish.NONE if _is_frugal() else Polish.FULL)
-        self._executable = program.lower(
-            _replicated(shared), _split_static(shared)[1], (np.arange(self.rows),)
-        ).compile()
+        arrays, static = _split_static(shared)
+        program = _sharded(function, Polish.NONE if _is_frugal() else Polish.FULL, static)
+        self._executable = program.lower(_replicated(arrays), (np.arange(self.rows),)).compile()
 
     @property
     def memory(self) -> int:
@@ -237,6 +259,7 @@ class Mapped:
         return _mesh().size * sum(getattr(stats, kind, 0) for kind in kinds)
 
     def __call__(self, shared: Any, indices: np.ndarray) -> Any:
+        arrays = _replicated(_split_static(shared)[0])
         with single_threaded_blas():
-            results = jax.device_get(self._executable(_replicated(shared), (np.resize(indices, self.rows),)))
+            results = jax.device_get(self._executable(arrays, (np.resize(indices, self.rows),)))
         return jax.tree.map(lambda values: values[: len(indices)], results)

@@ -1,13 +1,26 @@
-"""Random keys, from whatever the user passed as one."""
+"""Random keys, and variates that are the same in NumPy as under `jit`.
 
+A replication of an experiment can be repeated by a direct call with its key, so both must draw the same numbers. JAX's
+samplers are compiled anew for each shape, and NumPy's cannot be traced. So a key seeds SplitMix64 (Steele, Lea and
+Flood, 2014), whose nth number is a few integer operations in either library.
+"""
+
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jaxtyping import PRNGKeyArray
 
 from qbjax.results.errors import InputError
+from qbjax.runtime.tracing import is_traced, namespace, repeat
+
+_STRIDE = np.uint64(0x9E3779B97F4A7C15)
+_MIXING = ((30, np.uint64(0xBF58476D1CE4E5B9)), (27, np.uint64(0x94D049BB133111EB)))
+
+_fold_in = jax.jit(jax.random.fold_in)
 
 
 def as_key(key: Any) -> PRNGKeyArray:
@@ -20,3 +33,61 @@ def as_key(key: Any) -> PRNGKeyArray:
         if key.dtype == np.uint32 and key.shape == (2,):
             return jax.random.wrap_key_data(jnp.asarray(key))
     raise InputError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}.")
+
+
+def fold_in(key: PRNGKeyArray, number: Any) -> PRNGKeyArray:
+    """As JAX's, with one program for every kind of integer."""
+    folded: PRNGKeyArray = _fold_in(key, namespace(number).asarray(number).astype(np.uint32))
+    return folded
+
+
+def split(key: PRNGKeyArray, count: int = 2) -> list[PRNGKeyArray]:
+    """The keys that JAX's gives by default, with no program for each count."""
+    if is_traced(key):
+        return list(jax.vmap(jax.random.fold_in, (None, 0))(key, np.arange(count, dtype=np.uint32)))
+    return [fold_in(key, number) for number in range(count)]
+
+
+def split_mix(seed: Any, count: int) -> Any:
+    """The generator's first words, of 64 bits."""
+    words = namespace(seed).arange(1, count + 1, dtype=np.uint64) * _STRIDE + seed
+    for shift, factor in _MIXING:
+        words ^= words >> shift
+        words *= factor
+    return words ^ (words >> 31)
+
+
+def uniform(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Any:
+    """Never zero or one."""
+    halves = namespace(key).asarray(jax.random.key_data(key)).astype(np.uint64)
+    words = split_mix((halves[0] << 32) | halves[-1], math.prod(shape))
+    return ((words >> 12).astype(np.int64) * 2.0**-52 + 2.0**-53).reshape(shape)
+
+
+def to_normal(uniforms: Any) -> Any:
+    return math.sqrt(2) * jax.lax.erf_inv(2 * uniforms - 1) if is_traced(uniforms) else scipy.special.ndtri(uniforms)
+
+
+def normal(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Any:
+    return to_normal(uniform(key, shape))
+
+
+def log_gamma(key: PRNGKeyArray, shapes: Any, count: int) -> Any:
+    """`[count, shape]` logs of gamma variates, by the rejection method of Marsaglia and Tsang (2000).
+
+    A variate of shape a is one of shape a + 1 times U^(1/a). In logs that holds where the variate would underflow.
+    """
+    xp, size, (for_rounds, for_power) = namespace(key, shapes), (count, len(shapes)), split(key)
+    centre = shapes + 2 / 3
+
+    def attempt(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        rounds, wanting, found = state
+        for_normal, for_verdict = uniform(fold_in(for_rounds, rounds), (2, *size))
+        x = to_normal(for_normal)
+        log_cube = 3 * xp.log1p(x / xp.sqrt(9 * centre))
+        accepted = xp.log(for_verdict) < x**2 / 2 + centre * (log_cube - xp.expm1(log_cube))
+        return rounds + 1, wanting & ~accepted, xp.where(wanting & accepted, log_cube, found)
+
+    start = np.int64(0), xp.broadcast_to((shapes > 0) & (shapes < np.inf), size), np.full(size, np.nan)
+    log_cubes = repeat(lambda state: state[1].any(), attempt, start)[2]
+    return xp.log(centre) + log_cubes + xp.log(uniform(for_power, size)) / shapes

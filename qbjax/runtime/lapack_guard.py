@@ -8,6 +8,7 @@ versions programs are rewritten to loop over small ones. That covers users' own 
 import functools
 import math
 import re
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -95,6 +96,29 @@ def _libraries() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController()
 
 
-def single_threaded_blas() -> Any:
+class _BlasLimit:
+    """The limit holds for the whole process, so the first to enter sets it and the last to leave lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._depth = threading.Lock(), 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._depth:
+                self._limit = _libraries().limit(limits=1, user_api="blas")
+            self._depth += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._depth -= 1
+            if not self._depth:
+                self._limit.restore_original_limits()
+
+
+_BLAS_LIMIT = _BlasLimit()
+
+
+def single_threaded_blas() -> _BlasLimit:
     """A context without BLAS's own threads, which spin while they wait for cores that the devices hold."""
-    return _libraries().limit(limits=1, user_api="blas")
+    return _BLAS_LIMIT

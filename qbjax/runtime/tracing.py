@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from qbjax.runtime import progress
 from qbjax.runtime.precision import require_doubles
@@ -15,10 +16,15 @@ from qbjax.runtime.precision import require_doubles
 P = ParamSpec("P")
 T = TypeVar("T")
 
+with jax.core.eval_context():
+    _OUTSIDE = get_opaque_trace_state()
+
 
 def is_traced(*values: Any) -> bool:
     """Whether a JAX transformation is under way. All numerical work asks this, so it checks the precision too."""
     require_doubles()
+    if get_opaque_trace_state() == _OUTSIDE:
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in [jax.lax.iota(np.int32, 1), *jax.tree.leaves(values)])
 
 
@@ -62,6 +68,14 @@ def repeat(condition: Callable[[T], Any], body: Callable[[T], T], state: T) -> T
     while condition(state):
         state = body(state)
     return state
+
+
+def when(condition: Any, change: Callable[[T], T], state: T) -> T:
+    """`change(state)` if the condition holds, and otherwise `state`. The two must be like trees."""
+    if isinstance(condition, jax.core.Tracer):
+        changed: T = jax.lax.cond(condition, change, lambda same: same, state)
+        return changed
+    return change(state) if condition else state
 
 
 def choose(condition: Any, if_true: T, if_false: T) -> T:

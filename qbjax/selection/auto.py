@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 from jaxtyping import PRNGKeyArray
 
 from qbjax.posterior.draws import Draws
@@ -10,6 +9,7 @@ from qbjax.posterior.mode import Mode, describe_rivals, has_rivals
 from qbjax.posterior.quasi_posterior import QuasiPosterior
 from qbjax.posterior.sampling import Sampling, draw
 from qbjax.results.status import Code, Status, inherited, verdict
+from qbjax.runtime.keys import split
 from qbjax.runtime.tracing import choose, is_traced, namespace
 from qbjax.selection import reliability
 from qbjax.selection.laplace import laplace
@@ -39,7 +39,7 @@ def auto(
     given: Draws | None,
 ) -> Route:
     """Under a transformation both routes run, and the same tests choose between them."""
-    for_draws, for_estimators, for_smc, for_new_draws, for_new_estimators = jax.random.split(key, 5)
+    for_draws, for_estimators, for_smc, for_new_draws, for_new_estimators = split(key, 5)
     first, doubt = {"laplace": laplace(posterior, mode)}, _doubt_of_mode(mode)
     if is_traced() or doubt.ok:
         draws = given or draw(posterior, for_draws, sampling, mode, None)

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, PRNGKeyArray
 
 from qbjax.linalg import scalars
-from qbjax.posterior.density import Density, Points, evaluate
+from qbjax.posterior.density import Density, Points
 from qbjax.posterior.diagnostics import variance_of_mean
+from qbjax.posterior.evaluation import evaluate
 from qbjax.posterior.samplers.metropolis import fit_mixture
-from qbjax.posterior.samplers.mixture import Mixture
 from qbjax.posterior.samplers.smc import Population
-from qbjax.runtime.compilation import compiled, optimised
+from qbjax.runtime.keys import split
+from qbjax.runtime.portable import inverse_of_lower, logsumexp, portable, special
+from qbjax.runtime.tracing import is_traced, namespace, repeat
 
 
 class Estimate(NamedTuple):
@@ -37,21 +37,23 @@ def reciprocal_mean(one_way: Callable[..., tuple[Array, Array]], points: Points,
     Tuning to the same draws would bias it. So `one_way(own, other, ...)` tunes to one half and gives the log terms
     for the other, with the variance of any constant in them that it measured. Each argument has a row for each way.
     """
-    pair = halves(points)
+    xp, pair = namespace(points), halves(points)
     later, earlier = (one_way(pair[k], pair[1 - k], *jax.tree.map(operator.itemgetter(k), arguments)) for k in (0, 1))
-    terms = jnp.concatenate([earlier[0], later[0]], 1)
+    terms = xp.concatenate([earlier[0], later[0]], 1)
     log_mean = logsumexp(terms) - np.log(terms.size)
-    return Estimate(-log_mean, jnp.sqrt(variance_of_mean(jnp.exp(terms - log_mean)) + (earlier[1] + later[1]) / 4))
+    return Estimate(-log_mean, xp.sqrt(variance_of_mean(xp.exp(terms - log_mean)) + (earlier[1] + later[1]) / 4))
 
 
 def highest(points: Points) -> Points:
     flat = points.flatten()
-    return flat.take(jnp.argmax(flat.log_kernel))
+    return flat.take(flat.log_kernel.argmax())
 
 
 def squared_distances(z: Array, centre: Array, factor: Array) -> Array:
     """Mahalanobis distances along the last axis, for the scale matrix with this Cholesky factor."""
-    inverse = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(centre)), lower=True)
+    inverse = inverse_of_lower(factor)
+    if not is_traced(z, factor):
+        return (((z - centre) @ inverse.T) ** 2).sum(-1)
 
     def one(z: Array) -> Array:
         standard = scalars.triangular_product(inverse, scalars.elementwise(jnp.subtract, z, centre))
@@ -61,7 +63,7 @@ def squared_distances(z: Array, centre: Array, factor: Array) -> Array:
 
 
 def log_normal_density(distances: Array, factor: Array) -> Array:
-    return -distances / 2 - jnp.log(jnp.diagonal(factor)).sum() - len(factor) / 2 * np.log(2 * np.pi)
+    return -distances / 2 - namespace(factor).log(factor.diagonal()).sum() - len(factor) / 2 * np.log(2 * np.pi)
 
 
 def probe(density: Density, z: Any) -> Any:
@@ -69,54 +71,42 @@ def probe(density: Density, z: Any) -> Any:
     return evaluate(density, z.reshape(-1, z.shape[-1])).log_kernel.reshape(z.shape[:-1])
 
 
+@portable
 def bridge(density: Density, points: Points, key: PRNGKeyArray) -> Estimate:
     """Meng and Wong's (1996) bridge, between the later half of the draws and a mixture fitted to the earlier."""
-    for_fit, for_draws = jax.random.split(key)
+    xp, expit, (for_fit, for_draws) = namespace(points), special(points).expit, split(key)
     earlier, later = halves(points)
     z = earlier.flatten().z
     mixture = fit_mixture(z, np.zeros(len(z)), for_fit)
-    proposed = evaluate(density, _draw_mixture(mixture, for_draws, max(2048, len(z) // 2)))
-    return _bridge(mixture, later, proposed)
+    proposed = evaluate(density, mixture.noise(for_draws, (max(2048, len(z) // 2),)).draw)
 
+    def log_ratios(points: Points) -> Any:
+        ratios = points.log_kernel - mixture.log_prob(points.z)
+        return xp.where(xp.isnan(ratios), -np.inf, ratios)
 
-@compiled
-def _draw_mixture(mixture: Mixture, key: PRNGKeyArray, count: int) -> Array:
-    return mixture.noise(key, (count,)).draw
-
-
-@optimised
-def _bridge(mixture: Mixture, draws: Points, proposed: Points) -> Estimate:
-    def log_ratios(points: Points) -> Array:
-        ratios = points.log_kernel - jax.vmap(mixture.log_prob)(points.z)
-        return jnp.where(jnp.isnan(ratios), -jnp.inf, ratios)
-
-    from_draws, from_mixture = log_ratios(draws.flatten()), log_ratios(proposed)
+    from_draws, from_mixture = log_ratios(later), log_ratios(proposed)
 
     # The bridge weighs the two samples equally: the draws are more, but autocorrelated.
-    def terms(log_integral: Array) -> tuple[Array, Array]:
-        return jax.nn.sigmoid(from_mixture - log_integral), jax.nn.sigmoid(log_integral - from_draws)
+    def terms(log_integral: Any) -> tuple[Any, Any]:
+        return expit(from_mixture - log_integral), expit(log_integral - from_draws)
 
     def improve(state: Any) -> Any:
         count, log_integral, _ = state
         above, below = terms(log_integral)
-        change = jnp.log(above.mean() / below.mean())
+        change = xp.log(above.mean() / below.mean())
         return count + 1, log_integral + change, change
 
-    _, log_integral, change = lax.while_loop(
-        lambda state: (state[0] < 200) & (jnp.abs(state[2]) > 1e-7),
-        improve,
-        (jnp.asarray(0), from_draws.mean(), jnp.ones(())),
-    )
+    start = np.int64(0), from_draws.mean(), np.float64(1)
+    _, log_integral, change = repeat(lambda state: (state[0] < 200) & (abs(state[2]) > 1e-7), improve, start)
     above, below = terms(log_integral)
-    variance = above.var() / above.mean() ** 2 / len(above)
-    variance += variance_of_mean(below.reshape(draws.log_prior.shape)) / below.mean() ** 2
-    return Estimate(jnp.where(jnp.abs(change) < 1e-4, log_integral, jnp.nan), jnp.sqrt(variance))
+    variance = above.var() / above.mean() ** 2 / len(above) + variance_of_mean(below) / below.mean() ** 2
+    return Estimate(xp.where(abs(change) < 1e-4, log_integral, np.nan), xp.sqrt(variance))
 
 
-@compiled
+@portable
 def smc(population: Population) -> Estimate:
     """The mean of the islands' integrals. A wide gap between them raises its error."""
-    islands = len(population.log_integrals)
-    variance = jnp.maximum(population.variances.mean(), population.log_integrals.var(ddof=1) / 4) / islands
+    xp, islands = namespace(population), len(population.log_integrals)
+    variance = xp.maximum(population.variances.mean(), population.log_integrals.var(ddof=1) / 4) / islands
     value = logsumexp(population.log_integrals) - np.log(islands)
-    return Estimate(jnp.where(population.temperature == 1, value, jnp.nan), jnp.sqrt(variance))
+    return Estimate(xp.where(population.temperature == 1, value, np.nan), xp.sqrt(variance))

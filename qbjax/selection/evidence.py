@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-import jax
 from jaxtyping import PRNGKeyArray
 
 from qbjax.criteria.base import scale_of
@@ -16,6 +15,7 @@ from qbjax.posterior.sampling import Sampling, draw
 from qbjax.priors.improper import refuse_improper
 from qbjax.results.errors import InputError, warn
 from qbjax.runtime import progress as bar
+from qbjax.runtime.keys import split
 from qbjax.runtime.tracing import is_traced, to_python, traceable
 from qbjax.selection import reliability
 from qbjax.selection.auto import Route, auto
@@ -132,7 +132,7 @@ def integrate(
     draws: Draws | None,
 ) -> tuple[Evidence, Draws | None]:
     """The evidence, and the draws that it rests on, if any."""
-    for_mode, for_draws, for_auto, for_prior, for_minimum, for_estimators, for_smc, for_grid = jax.random.split(key, 8)
+    for_mode, for_draws, for_auto, for_prior, for_minimum, for_estimators, for_smc, for_grid = split(key, 8)
     if mode is not None or _FROM_THE_MODE.intersection(selection.methods) or selection.modified:
         mode = with_search(posterior, mode, for_mode)
 

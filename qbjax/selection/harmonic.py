@@ -10,12 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-import scipy.stats
 from jaxtyping import Array, PRNGKeyArray
 
 from qbjax.posterior.density import Density, Points
 from qbjax.posterior.samplers.mixture import moments
 from qbjax.runtime.compilation import compiled
+from qbjax.runtime.keys import normal
+from qbjax.runtime.portable import cholesky, portable
+from qbjax.runtime.tracing import namespace
 from qbjax.selection.estimators import (
     Estimate,
     halves,
@@ -34,41 +36,31 @@ def _thinned(points: Points) -> Points:
     return points.flatten().take(np.s_[:: max(1, points.log_prior.size // _FOR_QUANTILES)])
 
 
+@portable
 def geweke(density: Density, points: Points, key: PRNGKeyArray, share: float) -> Estimate:
     """w is a normal, cut to the ellipse that holds `share` of it, and cut again where w/kernel is extreme."""
-    normals, z = _draw_normals(points, key, max(2048, points.log_prior.size // 16))
-    radius = scipy.stats.chi2.ppf(share, z.shape[-1])
-    return _geweke(points, normals, z, probe(density, z), radius, np.float64(share))
+    xp, size, count = namespace(points), points.z.shape[-1], max(2048, points.log_prior.size // 16)
+    radius = scipy.special.chdtri(size, 1 - share)
+    fitted = [moments(z := half.flatten().z, np.full(len(z), 1 / len(z))) for half in halves(points)]
+    means, covariances = map(xp.stack, zip(*fitted, strict=True))
+    factors = cholesky(covariances)
+    drawn = means[:, None] + normal(key, (2, count, size)) @ factors.mT
 
-
-@compiled
-def _draw_normals(points: Points, key: PRNGKeyArray, count: int) -> tuple[tuple[Array, Array], Array]:
-    z = jnp.stack([half.flatten().z for half in halves(points)])
-    means, covariances = jax.vmap(moments, (0, None))(z, jnp.full(z.shape[1], 1 / z.shape[1]))
-    factors = jnp.linalg.cholesky(covariances)
-    noise = jax.random.normal(key, (2, count, z.shape[2]))
-    return (means, factors), means[:, None] + noise @ factors.swapaxes(1, 2)
-
-
-@compiled
-def _geweke(
-    points: Points, normals: tuple[Array, Array], z: Array, log_kernel: Array, radius: Any, share: Any
-) -> Estimate:
-    def one_way(own: Points, other: Points, normal: tuple[Array, Array], z: Array, log_kernel: Array) -> Any:
+    def one_way(own: Points, other: Points, mean: Array, factor: Array, z: Array, log_kernel: Array) -> Any:
         def log_ratios(z: Array, log_kernel: Array) -> tuple[Array, Array]:
-            distances = squared_distances(z, *normal)
-            return log_normal_density(distances, normal[1]) - log_kernel, distances < radius
+            distances = squared_distances(z, mean, factor)
+            return log_normal_density(distances, factor) - log_kernel, distances < radius
 
         sample = _thinned(own)
         ratios, inside = log_ratios(sample.z, sample.log_kernel)
-        cap = jnp.quantile(jnp.where(inside, ratios, ratios.min()), _CAP)
+        cap = xp.quantile(xp.where(inside, ratios, ratios.min()), _CAP)
         ratios, inside = log_ratios(z, log_kernel)
-        left = jnp.sum(inside & (ratios <= cap)) / inside.sum()
+        left = xp.sum(inside & (ratios <= cap)) / inside.sum()
         ratios, kept = log_ratios(other.z, other.log_kernel)
-        terms = jnp.where(kept & (ratios <= cap), ratios - jnp.log(share * left), -jnp.inf)
+        terms = xp.where(kept & (ratios <= cap), ratios - xp.log(share * left), -np.inf)
         return terms, (1 - left) / (left * inside.sum())
 
-    return reciprocal_mean(one_way, points, normals, z, log_kernel)
+    return reciprocal_mean(one_way, points, means, factors, drawn, probe(density, drawn))
 
 
 class _Elliptical(NamedTuple):

@@ -7,7 +7,7 @@ from jaxtyping import PRNGKeyArray
 
 from qbjax.criteria.base import scale_of
 from qbjax.criteria.protocols import HasMomentConditions, empirical_likelihood, sample_size
-from qbjax.posterior.density import evaluate
+from qbjax.posterior.evaluation import evaluate
 from qbjax.posterior.feasible import require_feasible
 from qbjax.posterior.minimum import Optimum, estimates_at
 from qbjax.posterior.optimize.classical import maximise_likelihood

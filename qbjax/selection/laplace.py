@@ -14,6 +14,7 @@ from qbjax.posterior.optimize.newton import LocalOptimum
 from qbjax.posterior.quasi_posterior import QuasiPosterior, density_of
 from qbjax.results.status import Check, Code, inherited, name_direction, verdict
 from qbjax.runtime.compilation import compiled
+from qbjax.runtime.portable import inverse, portable, special
 from qbjax.runtime.tracing import namespace, to_python
 from qbjax.selection.result import Figure
 
@@ -52,7 +53,7 @@ def _without_prior(density: Density, optimum: LocalOptimum) -> tuple[Array, Arra
 
 
 def _check_support(density: Density, x: Any, hessian: Any) -> Check:
-    outside = _mass_outside(density.prior_only(), x, hessian)
+    outside = _mass_outside(density, x, hessian)
 
     def message() -> str:
         worst = f"{np.nanmax(outside):.0%} of {density.names[np.nanargmax(outside)]}"
@@ -61,7 +62,7 @@ def _check_support(density: Density, x: Any, hessian: Any) -> Check:
     return (outside > _MOST_OUTSIDE).any(), Code.UNRELIABLE, message
 
 
-@compiled
-def _mass_outside(density: Density, x: Array, hessian: Array) -> Array:
-    (lower, upper), sd = density.bounds(), jnp.sqrt(jnp.diagonal(jnp.linalg.inv(-hessian)))
-    return jax.scipy.special.ndtr((lower - x) / sd) + jax.scipy.special.ndtr((x - upper) / sd)
+@portable
+def _mass_outside(density: Density, x: Any, hessian: Any) -> Any:
+    (lower, upper), sd, ndtr = density.bounds(), inverse(-hessian).diagonal() ** 0.5, special(hessian).ndtr
+    return ndtr((lower - x) / sd) + ndtr((x - upper) / sd)

@@ -14,7 +14,8 @@ import scipy.linalg
 from jax.scipy.special import logsumexp
 from jaxtyping import Array
 
-from qbjax.posterior.density import Density, Points, evaluate
+from qbjax.posterior.density import Density, Points
+from qbjax.posterior.evaluation import evaluate
 from qbjax.posterior.optimize.multistart import Multistart
 from qbjax.posterior.samplers.mixture import moments
 from qbjax.results.status import Code

@@ -3,18 +3,18 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from qbjax.posterior.draws import Chains, Draws, chains_of
+from qbjax.posterior.evaluation import BLOCK, CHAINS
 from qbjax.posterior.feasible import Feasible, is_enough, require_feasible
 from qbjax.posterior.mode import Mode, population_of, search_of
 from qbjax.posterior.quasi_posterior import QuasiPosterior, density_of
-from qbjax.posterior.samplers.metropolis import BLOCK, CHAINS
 from qbjax.posterior.samplers.smc import Effort, Population, explore_posterior, temper
 from qbjax.results.status import Check, Code, inherited, verdict
 from qbjax.runtime import progress
+from qbjax.runtime.keys import fold_in, split
 from qbjax.runtime.tracing import namespace, to_python
 from qbjax.selection import estimators
 from qbjax.selection.chib_jeliazkov import chib_jeliazkov
@@ -46,7 +46,7 @@ _LARGEST_MEMORY = 0.35  # of a chain's length, on average over the stages
 def from_draws(
     methods: Sequence[str], posterior: QuasiPosterior, draws: Draws, key: PRNGKeyArray, truncation: float
 ) -> dict[str, Figure]:
-    chains, status, estimates = chains_of(posterior, draws, jax.random.fold_in(key, 0)), draws.status, {}
+    chains, status, estimates = chains_of(posterior, draws, fold_in(key, 0)), draws.status, {}
     unsettled = (
         status.failed,
         Code.UNRELIABLE,
@@ -54,7 +54,7 @@ def from_draws(
     )
     for name in methods:
         progress.report(f"Estimating the QML ({name})")
-        estimate = FROM_DRAWS[name](chains, jax.random.fold_in(key, 1 + list(FROM_DRAWS).index(name)), truncation)
+        estimate = FROM_DRAWS[name](chains, fold_in(key, 1 + list(FROM_DRAWS).index(name)), truncation)
         estimates[name] = _with_status(estimate, "Ask for more draws.", unsettled)
     return estimates
 
@@ -70,7 +70,7 @@ def smc(
         longest_memory=longest_memory,
         most_thin=8,
     )
-    for_prior, for_tempering = jax.random.split(key)
+    for_prior, for_tempering = split(key)
     feasible = require_feasible(density_of(posterior), for_prior, effort.particles)
     run = temper(density_of(posterior), feasible.points, for_tempering, effort, "Tempering")
     remedy, xp = "Ask for more particles.", namespace(run)

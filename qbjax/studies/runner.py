@@ -19,6 +19,7 @@ from qbjax.results.display import heading_of
 from qbjax.results.errors import InputError
 from qbjax.runtime import progress as bar
 from qbjax.runtime.inputs import noting
+from qbjax.runtime.keys import fold_in, split
 from qbjax.runtime.lapack_guard import single_threaded_blas
 from qbjax.studies.catalogue import find_study
 from qbjax.studies.composite import NAME as COMPOSITE
@@ -108,7 +109,7 @@ def run_study(
 def _run(study: Study, keeper: Keeper, quiet: bool) -> Run:
     """The estimates are saved before any inference starts, since that takes long."""
     announce = (lambda _: None) if quiet else bar.log
-    for_target, for_models = jax.random.split(jax.random.key(study.seed))
+    for_target, for_models = split(jax.random.key(study.seed))
     posteriors = _posteriors(study, for_target, quiet, announce)
     composite, jobs = study.composite, dict(posteriors)
     if composite is not None:
@@ -153,7 +154,7 @@ def _run(study: Study, keeper: Keeper, quiet: bool) -> Run:
         bar.report("Saving the estimates")
         keeper.save_so_far(run)
     announce("Classical inference")
-    for_inference = jax.random.fold_in(for_models, 0)
+    for_inference = fold_in(for_models, 0)
     problems = {
         name: settings.problem(study.variants[name], posteriors[name], fit, _key_for(for_inference, name))
         for name, fit in fits.items()
@@ -211,7 +212,7 @@ def _wait_for(jobs: list[Future[None]]) -> None:
 
 def _key_for(key: PRNGKeyArray, name: str) -> PRNGKeyArray:
     """A key that depends on the variant's name, so that adding or reordering others leaves its results alone."""
-    return jax.random.fold_in(key, int.from_bytes(hashlib.sha256(name.encode()).digest()[:4], "little"))
+    return fold_in(key, int.from_bytes(hashlib.sha256(name.encode()).digest()[:4], "little"))
 
 
 def _distance(variant: Variant, matching: Matching, target: Target) -> MinimumDistance:

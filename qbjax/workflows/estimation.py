@@ -23,7 +23,9 @@ from qbjax.results.errors import warn
 from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.runtime import progress as bar
 from qbjax.runtime.compilation import Polish, batched
+from qbjax.runtime.keys import split
 from qbjax.runtime.parameters import Params, replace_field
+from qbjax.runtime.portable import portable
 from qbjax.runtime.tracing import is_traced, traceable
 from qbjax.selection.evidence import NO_SAMPLE_SIZE, check_selection, integrate, lacks_sample_size
 from qbjax.selection.result import Evidence, with_doubt
@@ -118,7 +120,7 @@ def estimate(
     modified = modified and isinstance(criterion, WeightedDistance) and not no_modified
     selection = Selection.of(evidence, modified=modified, **options)
     check_selection(posterior, selection)
-    for_mode, for_evidence, for_draws, for_prior = jax.random.split(variant_key(posterior, key), 4)
+    for_mode, for_evidence, for_draws, for_prior = split(variant_key(posterior, key), 4)
     with bar.showing(progress):
         mode = find_mode(posterior, for_mode, starts=starts, start=start, progress=False)
         qml, sampled = integrate(posterior, for_evidence, selection, sampling, mode, None)
@@ -194,18 +196,14 @@ def _with_moments(fit: Fit, posterior: QuasiPosterior, target: Target) -> Fit:
     return with_details(fit, moment_draws=moments.astype(np.float32))
 
 
-@batched(cpu_rows=_GRID, pad=True, polish=Polish.NONE)
-def _prior_densities(density: Density, x: Vector) -> Vector:
-    return jax.numpy.exp(density.log_priors(x) - density.log_prior_masses())
-
-
+@portable
 def _prior_curves(posterior: QuasiPosterior, draws: Draws, key: PRNGKeyArray) -> dict[str, PriorCurve]:
     density, slots = density_of(posterior), density_of(posterior).slots(posterior.names)
     low, high = np.quantile(constrain(density, prior_positions(density, key, 1024))[0], [0.01, 0.97], axis=0)
     low[slots] = np.minimum(low[slots], np.quantile(values_of(draws), 0.001, axis=(1, 2)))
     high[slots] = np.maximum(high[slots], np.quantile(values_of(draws), 0.999, axis=(1, 2)))
     grid = np.linspace(low, high, _GRID)
-    heights = np.asarray(_prior_densities(density.prior_only(), grid))
+    heights = np.exp(density.log_priors(grid) - density.log_prior_masses())
     return {
         name: PriorCurve(repr(prior), grid[:, k], heights[:, k])
         for (name, prior), k in zip(posterior.priors.items(), slots, strict=True)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import qbjax as qb
-from qbjax.posterior.density import draw_from_prior
 from qbjax.posterior.diagnostics import convergence
+from qbjax.posterior.evaluation import draw_from_prior
 from qbjax.posterior.quasi_posterior import density_of
 from qbjax.posterior.samplers.smc import EXPLORE, temper
 from tests import problems

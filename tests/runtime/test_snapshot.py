@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import qbjax as qb
-from qbjax.posterior.density import evaluate
+from qbjax.posterior.evaluation import evaluate
 from qbjax.posterior.quasi_posterior import density_of
 
 K = np.array(1.0)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import equinox as eqx
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, PRNGKeyArray
@@ -22,6 +21,7 @@ from qbjax.results.errors import InputError
 from qbjax.results.status import Code, Status
 from qbjax.results.wording import Paper
 from qbjax.runtime import progress as bar
+from qbjax.runtime.keys import split
 from qbjax.runtime.parameters import Params, free_values
 from qbjax.runtime.tracing import is_traced
 
@@ -197,7 +197,7 @@ def identifiability(
     check_posterior(posterior)
     if is_traced(posterior, key):
         raise InputError("identifiability names parameters, so it cannot be traced. Use the status of sandwich.")
-    for_mode, for_draws, for_prior = jax.random.split(variant_key(posterior, key), 3)
+    for_mode, for_draws, for_prior = split(variant_key(posterior, key), 3)
     with bar.showing(progress):
         mode = with_search(posterior, None, for_mode) if at is None else None
         values = free_values(mode.params if mode else at or {}, posterior.names)

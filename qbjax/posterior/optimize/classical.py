@@ -34,6 +34,7 @@ from qbjax.priors import Flat, Uniform
 from qbjax.results.status import Code
 from qbjax.runtime import progress
 from qbjax.runtime.compilation import Polish, batched, compiled
+from qbjax.runtime.portable import at_rows, eigh, portable
 from qbjax.runtime.tracing import choose, is_traced, namespace, repeat
 
 LABEL = "Minimising the criterion"
@@ -76,7 +77,7 @@ def search_weights(criterion: MatchesTarget) -> tuple[Any, Any]:
 def maximise_likelihood(found: Multistart) -> LikelihoodMaximum:
     """Search from each distinct mode that was found, and from draws of the prior."""
     density, (lower, upper, spread), mode = found.objective.density, found.box, found.best
-    at_mode = _less_priors(density.prior_only(), mode.x, mode.value, np.float64(1))
+    at_mode = _less_priors(density, mode.x, mode.value, np.float64(1))
     if density.joint_prior is None and all(isinstance(family, Flat | Uniform) for family in density.families):
         stalled = (mode.code == int(Code.NOT_CONVERGED)) | (mode.code == int(Code.UNDEFINED))
         return LikelihoodMaximum(mode.x, at_mode, ~stalled, mode.code == int(Code.OK))
@@ -90,7 +91,7 @@ def maximise_likelihood(found: Multistart) -> LikelihoodMaximum:
     def by_hessian(starts: Any, needed: Any) -> LikelihoodMaximum:
         # Tolerances are relative to the value, so it is measured from that at the mode.
         end, interior = _search(lambda x: _deviance(taylor(objective, x), at_mode, spread), space, starts, needed)
-        value = _less_priors(density.prior_only(), end.x, at_mode - end.value / 2, np.float64(0))
+        value = _less_priors(density, end.x, at_mode - end.value / 2, np.float64(0))
         return LikelihoodMaximum(end.x, value, end.code == int(Code.OK), interior)
 
     if not isinstance(criterion, MatchesTarget):
@@ -106,7 +107,7 @@ def maximise_likelihood(found: Multistart) -> LikelihoodMaximum:
     return choose(stalled, by_hessian(xp.broadcast_to(end.x, starts.shape), stalled), maximum)
 
 
-@batched(cpu_rows=STARTS_AT_ONCE, polish=Polish.SEARCH)
+@batched(cpu_rows=2, pad=True, polish=Polish.SEARCH, other_rows=STARTS_AT_ONCE)
 def _least_squares(shared: tuple[Density, Array], x: Vector) -> QuadraticModel:
     density, root = shared
     criterion = density.criterion
@@ -120,16 +121,13 @@ def _least_squares(shared: tuple[Density, Array], x: Vector) -> QuadraticModel:
     return local._replace(curvature=local.curvature + jnp.diag(~density.free))  # a parked slot is no flat direction
 
 
-@compiled
-def _deviance(expansions: Taylor, level: Array, spread: Array) -> QuadraticModel:
+@portable
+def _deviance(local: Taylor, level: Any, spread: Any) -> QuadraticModel:
     """Twice the fall from `level`. The curvature must be positive semidefinite, so each eigenvalue loses its sign."""
-
-    def one(local: Taylor) -> QuadraticModel:
-        sizes, vectors = jnp.linalg.eigh(local.hessian * spread * spread[:, None])
-        curvature = (vectors * abs(sizes)) @ vectors.T / spread / spread[:, None]
-        return QuadraticModel(2 * (level - local.value), -2 * local.gradient, 2 * curvature, jnp.ones(()), 0 * spread)
-
-    return jax.vmap(one)(expansions)
+    sizes, vectors = eigh(local.hessian * spread * spread[:, None])
+    curvature = (vectors * abs(sizes)[:, None]) @ vectors.mT / spread / spread[:, None]
+    no_wall = np.ones(len(sizes)), np.zeros(sizes.shape)
+    return QuadraticModel(2 * (level - local.value), -2 * local.gradient, 2 * curvature, *no_wall)
 
 
 def _search(
@@ -138,18 +136,23 @@ def _search(
     """All starts step together, so the steps' programs hold no model and serve every criterion of their size."""
     searches = repeat(
         lambda now: now.going.any(),
-        lambda now: _advance(space, now, expand(now.states.trial)),
+        lambda now: _advance(space, now, at_rows(now.going, expand, now.states.trial)),
         _begin(space, starts, needed),
     )
     return _best(space, searches.states)
 
 
-@compiled
-def _less_priors(density: Density, x: Array, value: Array, prior_weight: Any) -> Array:
+@portable
+def _less_priors(density: Density, x: Any, value: Any, prior_weight: Any) -> Any:
     """The log likelihood, from the value of an objective that gives the free slots' priors this weight."""
-    with_priors = prior_weight > 0
-    joint = jnp.where(with_priors, density.log_prior_ratio(x), 0.0)
-    return value - jnp.where(~density.free | with_priors, density.log_priors(x), 0.0).sum() - joint
+    xp, with_priors = namespace(x), prior_weight > 0
+    joint = _log_prior_ratio(density.prior_only(), x) if with_priors and density.joint_prior is not None else 0.0
+    return value - xp.where(~density.free | with_priors, density.log_priors(x), 0.0).sum() - joint
+
+
+@compiled
+def _log_prior_ratio(density: Density, x: Array) -> Any:
+    return density.log_prior_ratio(x)
 
 
 @compiled

@@ -3,16 +3,14 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from qbjax.posterior.density import Vector
 from qbjax.posterior.optimize.objective import Objective, Taylor, taylor
 from qbjax.results.status import Code
-from qbjax.runtime.compilation import compiled
-from qbjax.runtime.tracing import repeat
+from qbjax.runtime.portable import at_rows, eigh, portable, where_rows
+from qbjax.runtime.tracing import namespace, repeat
 
+_SAME_START = 1e-6  # in the priors' spreads
 _NEWTON_STEPS = 12
 _CONVERGED = 1e-6  # twice the gain in log density that a Newton step promises
 SINGULAR = 1e-7  # an eigenvalue of the Hessian, scaled to a unit diagonal
@@ -56,23 +54,23 @@ class _Newton(NamedTuple):
 
 
 def _newton(box: Box, local: Taylor) -> _Newton:
-    """The Newton step in the parameters that are not held by a bound."""
-    x, _, gradient, hessian = local
-    lower, upper, spread = box
-    room, curvature = jnp.minimum(x - lower, upper - x), -jnp.diagonal(hessian)
-    outward = jnp.where(x - lower < upper - x, -gradient, gradient)
+    """For each row, the Newton step in the parameters that are not held by a bound."""
+    xp, (x, _, gradient, hessian), (lower, upper, spread) = namespace(local), local, box
+    room, curvature = xp.minimum(x - lower, upper - x), -xp.diagonal(hessian, 0, 1, 2)
+    outward = xp.where(x - lower < upper - x, -gradient, gradient)
     # The bound is within a hundredth of a standard deviation, or the density rises to it without limit.
-    close = (room * jnp.sqrt(jnp.abs(curvature)) < 1e-2) & (jnp.abs(outward) * room < 1e-2)
-    pushed = outward > -1e-2 * jnp.sqrt(jnp.abs(curvature)) - 1e-6 / spread
+    close = (room * xp.sqrt(abs(curvature)) < 1e-2) & (abs(outward) * room < 1e-2)
+    pushed = outward > -1e-2 * xp.sqrt(abs(curvature)) - 1e-6 / spread
     unbounded = (outward > 0) & (curvature < 0) & (room < 1e-6 * spread)
     at_edge = ((room < 1e-3 * spread) & close & pushed) | unbounded
 
-    scale = jnp.where(at_edge, 0.0, lax.rsqrt(jnp.abs(curvature) + NO_CURVATURE / spread**2))
-    scaled = jnp.where(at_edge | at_edge[:, None], jnp.eye(len(x)), -hessian * scale * scale[:, None])
-    eigenvalues, eigenvectors = jnp.linalg.eigh(scaled)
-    slope = jnp.where(at_edge, 0.0, gradient * scale) @ eigenvectors
-    move = slope / jnp.maximum(jnp.abs(eigenvalues), SINGULAR)
-    return _Newton(scale * (eigenvectors @ move), slope @ move, at_edge, eigenvalues, eigenvectors, scale)
+    scale = xp.where(at_edge, 0.0, (abs(curvature) + NO_CURVATURE / spread**2) ** -0.5)
+    held = at_edge[:, None] | at_edge[..., None]
+    eigenvalues, vectors = eigh(xp.where(held, np.eye(x.shape[1]), -hessian * scale[:, None] * scale[..., None]))
+    slope = (xp.where(at_edge, 0.0, gradient * scale)[:, None] @ vectors)[:, 0]
+    move = slope / xp.maximum(abs(eigenvalues), SINGULAR)
+    step = scale * (vectors @ move[..., None])[..., 0]
+    return _Newton(step, (slope * move).sum(1), at_edge, eigenvalues, vectors, scale)
 
 
 class _NewtonState(NamedTuple):
@@ -86,53 +84,58 @@ class _NewtonState(NamedTuple):
     going: Any
 
 
-@compiled
-def _advance(box: Box, states: _NewtonState, trials: Taylor) -> _NewtonState:
-    def one(now: _NewtonState, trial: Taylor) -> _NewtonState:
-        better = (now.steps == 0) | (trial.value >= now.local.value - 1e-13 * jnp.abs(now.local.value))
-        blocked = (now.steps > 0) & (trial.value == -jnp.inf) & (now.length**2 * now.newton.decrement < 1e-4)
-        local = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, now.local)
-        newton, x = _newton(box, local), local.x
-        length = jnp.where(better, jnp.minimum(1.0, 3 * now.length), now.length / 10)
-        ahead = jnp.clip(x + length * newton.step, x + 0.999 * (box.lower - x), x + 0.999 * (box.upper - x))
-        going = (now.steps + 1 < _NEWTON_STEPS) & (newton.decrement > 1e-14) & ~blocked
-        new = _NewtonState(now.steps + 1, local, newton, length, blocked, jnp.where(going, ahead, x), going)
-        state: _NewtonState = jax.tree.map(lambda a, b: jnp.where(now.going, a, b), new, now)
-        return state
-
-    return jax.vmap(one)(states, trials)
+def _advance(box: Box, now: _NewtonState, trial: Taylor) -> _NewtonState:
+    xp = namespace(now)
+    better = (now.steps == 0) | (trial.value >= now.local.value - 1e-13 * abs(now.local.value))
+    blocked = (now.steps > 0) & (trial.value == -np.inf) & (now.length**2 * now.newton.decrement < 1e-4)
+    local = where_rows(better, trial, now.local)
+    newton, x = _newton(box, local), local.x
+    length = xp.where(better, xp.minimum(1.0, 3 * now.length), now.length / 10)
+    ahead = xp.clip(x + length[:, None] * newton.step, x + 0.999 * (box.lower - x), x + 0.999 * (box.upper - x))
+    going = (now.steps + 1 < _NEWTON_STEPS) & (newton.decrement > 1e-14) & ~blocked
+    new = _NewtonState(now.steps + 1, local, newton, length, blocked, where_rows(going, ahead, x), going)
+    return where_rows(now.going, new, now)
 
 
+@portable
 def polish(objective: Objective, box: Box, x: Any) -> LocalOptimum:
-    """Newton's method from each row of `x`, in the user's own parameters."""
+    """Newton's method from each row of `x`, in the user's own parameters. Rows that coincide share one search."""
     count, size = x.shape
+    leader = _first_alike(x / box.spread)
     zero, vector, matrix = np.zeros(count), np.zeros((count, size)), np.zeros((count, size, size))
-    idle = _Newton(vector, zero, vector > 0, vector, matrix, vector)
-    first = _NewtonState(np.zeros(count, int), Taylor(x, zero, vector, matrix), idle, zero + 1, zero > 0, x, zero == 0)
-    last = repeat(lambda now: now.going.any(), lambda now: _advance(box, now, taylor(objective, now.trial)), first)
-    return _judge_each(box.spread, last)
+    idle, going = _Newton(vector, zero, vector > 0, vector, matrix, vector), leader == np.arange(count)
+    first = _NewtonState(np.zeros(count, int), Taylor(x, zero, vector, matrix), idle, zero + 1, zero > 0, x, going)
+
+    def one_step(now: _NewtonState) -> _NewtonState:
+        return _advance(box, now, at_rows(now.going, lambda rows: taylor(objective, rows), now.trial))
+
+    last = repeat(lambda now: now.going.any(), one_step, first)
+    return _judge(box.spread, jax.tree.map(lambda values: values[leader], last))
 
 
-@compiled
-def _judge_each(spread: Vector, last: _NewtonState) -> LocalOptimum:
-    return jax.vmap(_judge, (None, 0))(spread, last)
+def _first_alike(rows: Any) -> Any:
+    """For each row, the first that lies with it. That one is its own."""
+    xp, own = namespace(rows), np.arange(len(rows))
+    near = (abs(rows[:, None] - rows).max(2) < _SAME_START) | (own[:, None] == own)
+    leader = near.argmax(1)
+    return xp.where(leader[leader] == leader, leader, own)
 
 
-def _judge(spread: Vector, last: _NewtonState) -> LocalOptimum:
-    local, newton, blocked = last.local, last.newton, last.blocked
-    least, flattest = newton.eigenvalues[0], newton.eigenvectors[:, 0]
-    reach = jnp.sum((flattest * newton.scale / spread) ** 2)
-    code = jnp.select(
+def _judge(spread: Any, last: _NewtonState) -> LocalOptimum:
+    xp, local, newton, blocked = namespace(last), last.local, last.newton, last.blocked
+    least, flattest = newton.eigenvalues[:, 0], newton.eigenvectors[..., 0]
+    reach = ((flattest * newton.scale / spread) ** 2).sum(1)
+    code = xp.select(
         [
-            local.value == -jnp.inf,
+            local.value == -np.inf,
             ~((newton.decrement < _CONVERGED) & (least > -1e-4)),
-            jnp.any(newton.at_edge),
+            newton.at_edge.any(1),
             (least < SINGULAR) | (least < NO_CURVATURE * reach),
         ],
         [int(c) for c in (Code.UNDEFINED, Code.NOT_CONVERGED, Code.AT_EDGE, Code.NOT_IDENTIFIED)],
         int(Code.OK),
     )
-    log_volume = jnp.sum(jnp.log(newton.scale) + jnp.log(2 * jnp.pi / newton.eigenvalues) / 2)
-    log_mass = jnp.where(code == int(Code.OK), local.value + log_volume, jnp.nan)
-    finite = jnp.isfinite(local.gradient).all() & jnp.isfinite(local.hessian).all()
+    log_volume = (xp.log(newton.scale) + xp.log(2 * np.pi / newton.eigenvalues) / 2).sum(1)
+    log_mass = xp.where(code == int(Code.OK), local.value + log_volume, np.nan)
+    finite = xp.isfinite(local.gradient).all(1) & xp.isfinite(local.hessian).all((1, 2))
     return LocalOptimum(local.x, local.value, local.hessian, code, newton.at_edge, blocked, finite, flattest, log_mass)

@@ -1,4 +1,4 @@
-"""The function that searches maximise, and the one program that gives its gradient and exact Hessian."""
+"""The function that searches maximise, and the two programs that give its gradient and its exact Hessian."""
 
 from typing import Any, NamedTuple
 
@@ -9,8 +9,8 @@ from jaxtyping import Array
 from qbjax.posterior.density import Density, Vector
 from qbjax.runtime.compilation import Polish, batched
 
-STARTS_AT_ONCE = 16
-"""On each CPU device."""
+STARTS_AT_ONCE = 32
+"""On an accelerator, or in a traced program. A CPU takes few, since searches drop out as they end."""
 
 
 class Objective(NamedTuple):
@@ -30,6 +30,19 @@ class Objective(NamedTuple):
         return jnp.where(jnp.isfinite(total) & jnp.all(log_priors > -jnp.inf), total, -jnp.inf)
 
 
+@batched(cpu_rows=4, pad=True, polish=Polish.SEARCH, other_rows=STARTS_AT_ONCE)
+def loss_and_slope(shared: tuple[Objective, Any], scaled: Vector) -> tuple[Array, Array]:
+    """Minus the objective, at each row of z over its spread. `shared` also has a weight for the log Jacobian."""
+    objective, jacobian_weight = shared
+
+    def loss(scaled: Vector) -> Array:
+        z, density = scaled * objective.z_spread, objective.density
+        return -objective.at(density.constrain(z)) - jacobian_weight * density.log_jacobians(z).sum()
+
+    both: tuple[Array, Array] = jax.value_and_grad(loss)(scaled)
+    return both
+
+
 class Taylor(NamedTuple):
     """The objective's expansion to second order about `x`."""
 
@@ -39,7 +52,7 @@ class Taylor(NamedTuple):
     hessian: Any
 
 
-@batched(cpu_rows=STARTS_AT_ONCE, polish=Polish.NONE)
+@batched(cpu_rows=1, pad=True, polish=Polish.NONE, other_rows=STARTS_AT_ONCE)
 def taylor(objective: Objective, x: Vector) -> Taylor:
     """At each row of `x`. Searches that need Hessians call this, so their own steps are compiled without the model."""
 

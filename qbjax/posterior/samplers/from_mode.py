@@ -8,15 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from qbjax.posterior.density import Density, Points, evaluate
+from qbjax.posterior.density import Density, Points
 from qbjax.posterior.draws import Chains
+from qbjax.posterior.evaluation import evaluate
 from qbjax.posterior.optimize.multistart import Multistart
 from qbjax.posterior.optimize.newton import LocalOptimum
-from qbjax.posterior.samplers.metropolis import accept, positive_uniform
+from qbjax.posterior.samplers.acceptance import accept
 from qbjax.posterior.samplers.random_walk import run_walk
 from qbjax.results.errors import check_count, check_number
 from qbjax.results.status import Code
 from qbjax.runtime.compilation import compiled
+from qbjax.runtime.keys import uniform
 from qbjax.runtime.tracing import collect, namespace
 
 _ROUNDS = 8
@@ -142,4 +144,4 @@ def _first_states(points: Points, key: PRNGKeyArray) -> Points:
     """Each chain's first state: the mode, which is the first of the points, or its own proposal."""
     mode, proposals = points.take(0), points.take(np.s_[1:])
     log_ratios = proposals.log_kernel - mode.log_kernel
-    return jax.vmap(accept, (0, 0, None, 0))(positive_uniform(key, log_ratios.shape), log_ratios, mode, proposals)[0]
+    return jax.vmap(accept, (0, 0, None, 0))(uniform(key, log_ratios.shape), log_ratios, mode, proposals)[0]

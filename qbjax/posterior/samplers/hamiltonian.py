@@ -9,9 +9,10 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from qbjax.posterior.density import Density, Points, Vector
-from qbjax.posterior.samplers.metropolis import BLOCK, join_blocks
-from qbjax.runtime.compilation import batched, compiled
-from qbjax.runtime.tracing import collect
+from qbjax.posterior.evaluation import BLOCK
+from qbjax.posterior.samplers.metropolis import join_blocks
+from qbjax.runtime.compilation import batched
+from qbjax.runtime.tracing import collect, namespace
 
 _ACCEPTANCE = 0.8
 _MOST_DOUBLINGS = 7
@@ -76,21 +77,16 @@ def run_hamiltonian(
     density: Density, start: Points, factor: Any, key: PRNGKeyArray, *, method: str, blocks: int, thin: int
 ) -> Flow:
     """`blocks * BLOCK` draws from each start, after tuning."""
-    chains = np.arange(len(start.z))
+    xp, chains = namespace(start), np.arange(len(start.z))
 
     def one_block(state: tuple[Any, Any], index: Any) -> tuple[tuple[Any, Any], Flow]:
         z, step_size = state
         adapt = index < _TUNING_BLOCKS
         settings = _Settings(method, factor, step_size, adapt, 1 + (thin - 1) * ~adapt)
         flow: Flow = _advance((density, settings, jax.random.fold_in(key, index)), z, chains)
-        return (flow.points.z[:, -1], _pool(adapt, flow.step_size, step_size)), flow
+        return (flow.points.z[:, -1], xp.where(adapt, xp.median(flow.step_size), step_size)), flow
 
     first = np.float64(len(density.names) ** -0.25)
     (_, step_size), flows = collect(one_block, (start.z, first), _TUNING_BLOCKS + blocks, "Sampling")
     kept = jax.tree.map(lambda values: values[_TUNING_BLOCKS:], flows)
     return Flow(join_blocks(kept.points), kept.acceptance.mean(0), kept.divergences.sum(0), step_size)
-
-
-@compiled
-def _pool(adapt: Array, tuned: Array, current: Array) -> Array:
-    return jnp.where(adapt, jnp.median(tuned), current)

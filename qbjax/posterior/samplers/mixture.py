@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jax import lax
-from jax.scipy.special import logsumexp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
+
+from qbjax.runtime import keys
+from qbjax.runtime.portable import cholesky, inverse_of_lower, logsumexp, portable, softmax
+from qbjax.runtime.tracing import collect, namespace
 
 COMPONENTS = 4
 _DEGREES = 6  # even, so that a chi-squared variate is the log of a product of uniforms
@@ -21,98 +21,113 @@ class Mixture(NamedTuple):
     factors: Any
     """Cholesky factors of the scale matrices."""
     inverse_factors: Any
+    log_heights: Any
+    """Of the weighted components, at their centres."""
 
-    def log_prob(self, z: Float[Array, " parameter"]) -> Array:
-        return logsumexp(self._components(z[None])[0])
+    @portable
+    def log_prob(self, z: Any) -> Any:
+        """Along the last axis of `z`."""
+        return logsumexp(self._components(z.reshape(-1, z.shape[-1]).T)[0], 0).reshape(z.shape[:-1])
 
-    def _components(self, z: Float[Array, "n parameter"]) -> tuple[Array, Array]:
-        """Weighted log densities and squared distances, `[n, component]`."""
-        count, size = self.means.shape
-        standard = (z @ self.inverse_factors.reshape(count * size, size).T).reshape(-1, count, size)
-        standard -= jnp.einsum("kij,kj->ki", self.inverse_factors, self.means)
-        distances = (standard**2) @ jnp.ones(size)
-        constant = scipy.special.gammaln((_DEGREES + size) / 2) - scipy.special.gammaln(_DEGREES / 2)
-        constant -= size / 2 * jnp.log(_DEGREES * jnp.pi) + jnp.log(jnp.diagonal(self.factors, 0, 1, 2)).sum(1)
-        return self.log_weights + constant - (_DEGREES + size) / 2 * jnp.log1p(distances / _DEGREES), distances
+    def _components(self, columns: Any) -> tuple[Any, Any]:
+        """Weighted log densities and squared distances, `[component, n]`, of the points `[parameter, n]`."""
+        xp, (count, size) = namespace(self, columns), self.means.shape
+        standard = (self.inverse_factors.reshape(count * size, size) @ columns).reshape(count, size, -1)
+        standard -= self.inverse_factors @ self.means[..., None]
+        distances = xp.einsum("kin,kin->kn", standard, standard)
+        return self.log_heights[:, None] - (_DEGREES + size) / 2 * xp.log(1 + distances / _DEGREES), distances
 
+    @portable
     def noise(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> "Noise":
         """Random inputs for proposals. One call draws them all, which is cheaper to compile and to run."""
-        size = self.means.shape[1]
-        uniform = jax.random.uniform(key, (*shape, size + _DEGREES // 2 + 2), minval=2.0**-53)
-        for_normal, for_scale, for_choice, spare = lax.split(uniform, [size, _DEGREES // 2, 1, 1], len(shape))
-        cumulative = jnp.cumsum(jnp.exp(self.log_weights))[:-1]
-        chosen = jax.nn.one_hot(jnp.sum(for_choice > cumulative, -1), len(self.means))
-        normal = jnp.sqrt(2.0) * lax.erf_inv(2 * for_normal - 1)
-        step = jnp.einsum("...k,...ki->...i", chosen, jnp.einsum("kij,...j->...ki", self.factors, normal))
-        stretch = lax.rsqrt(-2 * jnp.log(jnp.prod(for_scale, -1, keepdims=True)) / _DEGREES)
-        return Noise(chosen @ self.means + stretch * step, step, spare[..., 0])
+        xp, (components, size), count = namespace(self, key), self.means.shape, int(np.prod(shape))
+        uniform = keys.uniform(key, (size + _DEGREES // 2 + 3, count))
+        normal, for_scale, (for_choice, *spare) = keys.to_normal(uniform[:size]).T, uniform[size:-3], uniform[-3:]
+        chosen = (for_choice > xp.cumsum(xp.exp(self.log_weights))[:-1, None]).sum(0)
+        steps = normal @ self.factors.reshape(components * size, size).T
+        step = steps.reshape(count, components, size)[np.arange(count), chosen]
+        stretch = (-2 * xp.log(for_scale.prod(0)) / _DEGREES) ** -0.5
+        parts = xp.asarray(self.means)[chosen] + stretch[:, None] * step, step, *spare
+        return Noise(*(part.reshape((*shape, *part.shape[1:])) for part in parts))
 
 
 class Noise(NamedTuple):
-    draw: Array
+    draw: Any
     """From the mixture."""
-    step: Array
+    step: Any
     """Normal with mean zero, and the scale matrix of a random component. It is not independent of `draw`."""
-    uniform: Array
+    uniform: Any
+    another_uniform: Any
 
 
-def from_moments(log_weights: Array, means: Array, scales: Array) -> Mixture:
+def _log_peak(size: int) -> float:
+    """The log density of a standard t at its centre."""
+    ratio = scipy.special.gammaln((_DEGREES + size) / 2) - scipy.special.gammaln(_DEGREES / 2)
+    return float(ratio - size / 2 * np.log(_DEGREES * np.pi))
+
+
+@portable
+def from_moments(log_weights: Any, means: Any, scales: Any) -> Mixture:
+    xp, size = namespace(log_weights, means, scales), means.shape[1]
     # The floor keeps a factor invertible when every draw is the same point.
-    floor = 1e-12 * jnp.diagonal(scales, 0, 1, 2) + 1e-28 * means**2 + 1e-200
-    factors = jnp.linalg.cholesky(scales + floor[..., None] * jnp.eye(means.shape[1]))
-    identity = jnp.broadcast_to(jnp.eye(means.shape[1]), factors.shape)
-    inverse = jax.scipy.linalg.solve_triangular(factors, identity, lower=True)
-    return Mixture(log_weights - logsumexp(log_weights), means, factors, inverse)
+    floor = 1e-12 * xp.diagonal(scales, 0, 1, 2) + 1e-28 * means**2 + 1e-200
+    factors, log_weights = cholesky(scales + floor[..., None] * np.eye(size)), log_weights - logsumexp(log_weights)
+    log_heights = log_weights + _log_peak(size) - xp.log(xp.diagonal(factors, 0, 1, 2)).sum(1)
+    return Mixture(log_weights, means, factors, inverse_of_lower(factors), log_heights)
 
 
 def standard(size: int) -> Mixture:
-    identity = np.tile(np.eye(size), (COMPONENTS, 1, 1))
-    return Mixture(np.full(COMPONENTS, -np.log(COMPONENTS)), np.zeros((COMPONENTS, size)), identity, identity)
+    identity, log_weights = np.tile(np.eye(size), (COMPONENTS, 1, 1)), np.full(COMPONENTS, -np.log(COMPONENTS))
+    return Mixture(log_weights, np.zeros((COMPONENTS, size)), identity, identity, log_weights + _log_peak(size))
 
 
-def single(mean: Array, scale: Array) -> Mixture:
+def single(mean: Any, scale: Any) -> Mixture:
     """One component, repeated so that it has the shapes of a fitted mixture."""
-    return from_moments(jnp.zeros(COMPONENTS), jnp.tile(mean, (COMPONENTS, 1)), jnp.tile(scale, (COMPONENTS, 1, 1)))
+    xp = namespace(mean, scale)
+    return from_moments(np.zeros(COMPONENTS), xp.tile(mean, (COMPONENTS, 1)), xp.tile(scale, (COMPONENTS, 1, 1)))
 
 
-def moments(z: Float[Array, "n parameter"], weights: Float[Array, " n"]) -> tuple[Array, Array]:
+def moments(z: Any, weights: Any) -> tuple[Any, Any]:
+    """The mean and the covariance of the rows of `z`."""
     mean = weights @ z
     return mean, (weights[:, None] * (z - mean)).T @ (z - mean)
 
 
-def fit(z: Float[Array, "n parameter"], log_weights: Float[Array, " n"], key: PRNGKeyArray) -> Mixture:
-    """Weighted EM, from centres that are spread out as in k-means++."""
-    weights = jax.nn.softmax(log_weights)
-    count, size = z.shape
-    centre, covariance = moments(z, weights)
-    z = z - centre
-    spread = jnp.diagonal(covariance) + 1e-200
-    uniform = jax.random.uniform(key, (COMPONENTS,))
+@portable
+def fit(z: Any, log_weights: Any, key: PRNGKeyArray) -> Mixture:
+    """Weighted EM on the rows of `z`, from centres that are spread out as in k-means++."""
+    xp, weights, (count, size) = namespace(z, log_weights, key), softmax(log_weights), z.shape
+    centre = weights @ z
+    columns, uniform = (z - centre).T.copy(), keys.uniform(key, (COMPONENTS,))
+    spread = columns**2 @ weights + 1e-200
 
-    def seed(nearest: Array, u: Array) -> tuple[Array, Array]:
-        cumulative = jnp.cumsum(weights * jnp.minimum(nearest, 1e6))
-        point = z[jnp.minimum(jnp.sum(cumulative < u * cumulative[-1]), count - 1)]
-        distances = (z - point) ** 2 @ (1 / spread)
-        return jnp.minimum(nearest, distances), distances
+    def seed(nearest: Any, index: Any) -> tuple[Any, Any]:
+        cumulative = xp.cumsum(weights * xp.minimum(nearest, 1e6))
+        point = columns[:, xp.minimum(xp.sum(cumulative < uniform[index] * cumulative[-1]), count - 1)]
+        distances = (1 / spread) @ (columns - point[:, None]) ** 2
+        return xp.minimum(nearest, distances), distances
 
-    _, distances = lax.scan(seed, jnp.full(count, jnp.inf), uniform)
-    membership = jax.nn.one_hot(jnp.argmin(distances, 0), COMPONENTS)
+    _, distances = collect(seed, np.full(count, np.inf), COMPONENTS)
+    membership = (distances.argmin(0) == np.arange(COMPONENTS)[:, None]).astype(float)
     # Draws from chains are worth a few times fewer independent ones. A small component borrows its shape.
-    borrowed = 4 * (size + 2) * jnp.sum(weights**2)
+    borrowed = 4 * (size + 2) * xp.sum(weights**2)
 
-    def improve(iteration: int, state: tuple[Mixture, Array, Array]) -> tuple[Mixture, Array, Array]:
+    def improve(state: tuple[Mixture, Any, Any], _: Any) -> tuple[tuple[Mixture, Any, Any], None]:
         _, membership, precision = state
-        shares = weights @ membership
-        pull = (weights[:, None] * membership * precision).T
-        means = pull @ z / jnp.maximum(pull.sum(1), 1e-300)[:, None]
-        scatter = jnp.stack([(p[:, None] * (z - mean)).T @ (z - mean) for p, mean in zip(pull, means, strict=True)])
-        pooled = scatter.sum(0) + 1e-10 * jnp.diag(spread)
+        shares, pull = membership @ weights, weights * membership * precision
+        means = pull @ columns.T / xp.maximum(pull.sum(1), 1e-300)[:, None]
+        scatter = xp.stack([_scatter(columns, *own) for own in zip(means, pull, strict=True)])
+        pooled = scatter.sum(0) + 1e-10 * xp.diag(spread)
         scales = (scatter + borrowed * pooled) / (shares + borrowed)[:, None, None]
-        mixture = from_moments(jnp.log(shares + 0.01), means, scales)
-        log_probs, distances = mixture._components(z)
-        return mixture, jax.nn.softmax(log_probs, 1), (_DEGREES + size) / (_DEGREES + distances)
+        mixture = from_moments(xp.log(shares + 0.01), means, scales)
+        log_probs, distances = mixture._components(columns)
+        return (mixture, softmax(log_probs, 0), (_DEGREES + size) / (_DEGREES + distances)), None
 
-    mixture: Mixture = lax.fori_loop(0, _ITERATIONS, improve, (standard(size), membership, jnp.ones_like(membership)))[
-        0
-    ]
+    (mixture, _, _), _ = collect(improve, (standard(size), membership, xp.ones_like(membership)), _ITERATIONS)
     return mixture._replace(means=mixture.means + centre)
+
+
+def _scatter(columns: Any, mean: Any, weights: Any) -> Any:
+    gaps = columns - mean[:, None]
+    gaps *= weights**0.5
+    return gaps @ gaps.T

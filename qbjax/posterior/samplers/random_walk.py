@@ -13,7 +13,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from qbjax.linalg import scalars
 from qbjax.posterior.density import Density, Points
-from qbjax.posterior.samplers.metropolis import ChainState, accept, join_blocks
+from qbjax.posterior.samplers.acceptance import ChainState, accept
+from qbjax.posterior.samplers.metropolis import join_blocks
 from qbjax.runtime.compilation import Polish, batched
 from qbjax.runtime.tracing import collect
 

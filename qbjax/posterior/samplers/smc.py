@@ -2,8 +2,8 @@
 
 It is the waste-free form of Dau and Chopin (2022): a few resampled particles start Metropolis chains,
 and every draw of those chains is a particle of the next stage. The spread between chains then gives a
-standard error from one run. blackjax supplies the moves, the resampling and the choice of temperatures.
-Its own driver is not used, because it evaluates each likelihood again for the weights.
+standard error from one run. blackjax's driver is not used, because it would be compiled with each model, and
+evaluates each likelihood again for the weights.
 
 A proposal fitted to the particles that it moves biases the integral down, by whole log points in 16
 dimensions. So the particles live on two islands, and each moves by a proposal fitted to the other.
@@ -12,28 +12,20 @@ dimensions. So the particles live on two islands, and each moves by a proposal f
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from qbjax.posterior.density import Density, Points
+from qbjax.posterior.evaluation import BLOCK, CHAINS
 from qbjax.posterior.feasible import require_feasible
-from qbjax.posterior.samplers.metropolis import (
-    BLOCK,
-    CHAINS,
-    ChainDraws,
-    Moves,
-    first_moves,
-    fit_mixture,
-    memory,
-    retune,
-    run_chains,
-)
+from qbjax.posterior.samplers.metropolis import Moves, first_moves, fit_mixture, memory, retune, run_chains
 from qbjax.runtime import progress
-from qbjax.runtime.compilation import compiled, optimised
-from qbjax.runtime.tracing import is_traced, repeat
+from qbjax.runtime.keys import fold_in, split, uniform
+from qbjax.runtime.portable import logsumexp, portable, softmax
+from qbjax.runtime.tracing import collect, is_traced, namespace, repeat
 
+_SMALLEST_LOG_STEP = -680.0  # of the temperature. Under a wide prior the first step can be as small as a float.
+_BISECTIONS = 22
 _MOST_STAGES = 500
 
 
@@ -74,53 +66,52 @@ class Population(NamedTuple):
     """`[island, chain]`: the weight that each chain of the stage before had, less its equal share."""
 
 
-def _bisect_log(function: Any, _: Any, largest: Array) -> Array:
-    """Under a wide prior the first step can be far below the 2^-100 that plain bisection reaches."""
-    from blackjax.smc import solver
+def _longest_step(centred: Any, wanted: Any, remaining: Any) -> Any:
+    """The rise in temperature, up to `remaining`, whose weights have the effective sample size `wanted`."""
+    xp = namespace(centred)
 
-    return jnp.exp(solver.dichotomy(lambda log_step: function(jnp.exp(log_step)), -680.0, jnp.log(largest)))
+    def keeps_enough(step: Any) -> Any:
+        weights = xp.exp(step * centred)
+        return weights.sum() ** 2 >= wanted * (weights @ weights)
+
+    def halve(ends: tuple[Any, Any], _: Any) -> tuple[tuple[Any, Any], None]:
+        enough = keeps_enough(xp.exp(middle := (ends[0] + ends[1]) / 2))
+        return (xp.where(enough, middle, ends[0]), xp.where(enough, ends[1], middle)), None
+
+    (low, _), _ = collect(halve, (np.float64(_SMALLEST_LOG_STEP), xp.log(remaining)), _BISECTIONS)
+    return xp.where(keeps_enough(remaining), remaining, xp.exp(low))
 
 
-@optimised
-def _reweight(population: Population, kept_share: ArrayLike, key: PRNGKeyArray) -> tuple[Population, Array, Array]:
+def _reweight(population: Population, kept_share: float, key: PRNGKeyArray) -> tuple[Population, Any, Any]:
     """Raise the temperature as far as the effective sample allows. Also gives log weights and ancestors by island."""
-    from blackjax.smc import ess, resampling
-
-    islands, remaining = len(population.log_integrals), 1 - population.temperature
+    xp, islands, remaining = namespace(population), len(population.log_integrals), 1 - population.temperature
     flat = population.points.log_likelihood.ravel()
-    feasible, highest = jnp.isfinite(flat), jnp.max(flat)
-    centred = jnp.maximum(flat - highest, -1e300)
-    step = ess.ess_solver(lambda _: centred, flat, kept_share * feasible.mean(), remaining, _bisect_log)
-    log_weights = jnp.where(feasible, step * centred, -jnp.inf).reshape(islands, -1)
-    weights = jax.nn.softmax(log_weights, 1)
-    ancestors = jax.vmap(resampling.systematic, (0, 0, None))(jax.random.split(key, islands), weights, CHAINS)
+    feasible, highest = xp.isfinite(flat), xp.max(flat)
+    centred = xp.where(feasible, xp.maximum(flat - highest, -1e300), -np.inf)
+    step = _longest_step(centred, kept_share * feasible.sum(), remaining)
+    log_weights = (step * centred).reshape(islands, -1)
+    weights, count = softmax(log_weights, 1), log_weights.shape[1]
+    # Systematic resampling.
+    marks = (np.arange(CHAINS) + uniform(key, (islands, 1))) / CHAINS
+    sums = xp.cumsum(weights, 1)
+    ancestors = xp.stack([xp.searchsorted(own, own[-1] * at) for own, at in zip(sums, marks, strict=True)])
+    ancestors = xp.minimum(ancestors, count - 1).astype(int)
     # A chain's error is correlated with its parent's and its siblings', so the variance is summed by family.
     surplus = weights.reshape(islands, CHAINS, -1).sum(2) - 1 / CHAINS
-    families = jnp.einsum("ic,icp->ip", surplus, jax.nn.one_hot(population.parents, CHAINS))
-    variances = jnp.sum(families * (families + 2 * population.surplus), 1) * CHAINS / (CHAINS - 1)
+    families = (surplus[..., None] * (population.parents[..., None] == np.arange(CHAINS))).sum(1)
+    variances = xp.sum(families * (families + 2 * population.surplus), 1) * CHAINS / (CHAINS - 1)
     raised = population._replace(
-        temperature=jnp.where(step >= remaining * (1 - 1e-12), 1.0, population.temperature + step),
-        log_integrals=population.log_integrals + logsumexp(log_weights, 1) - np.log(weights.shape[1]) + step * highest,
+        temperature=xp.where(step >= remaining * (1 - 1e-12), 1.0, population.temperature + step),
+        log_integrals=population.log_integrals + logsumexp(log_weights, 1) - np.log(count) + step * highest,
         variances=population.variances + variances,
-        parents=(ancestors * CHAINS // weights.shape[1]).astype(int),
+        parents=ancestors * CHAINS // count,
         surplus=surplus,
         stages=population.stages + 1,
     )
     return raised, log_weights, ancestors
 
 
-@compiled
-def _moved(
-    population: Population, runs: list[ChainDraws], longest_memory: ArrayLike, most_thin: ArrayLike
-) -> Population:
-    run = jax.tree.map(lambda *parts: jnp.concatenate(parts), *runs)
-    return population._replace(
-        points=run.points,
-        moves=retune(population.moves, run, longest_memory, most_thin),
-        memory=population.memory + memory(run.points) / run.points.z.shape[1],
-    )
-
-
+@portable
 def temper(density: Density, prior_draws: Points, key: PRNGKeyArray, effort: Effort, label: str) -> Population:
     """Carry `effort.particles` draws from the prior to the posterior. It has arrived if the temperature is one.
 
@@ -130,8 +121,8 @@ def temper(density: Density, prior_draws: Points, key: PRNGKeyArray, effort: Eff
     def stage(population: Population) -> Population:
         if not is_traced(population):
             progress.report(label, max(0.0, 1 + np.log10(population.temperature + 1e-5) / 5))
-        keys = jax.random.split(jax.random.fold_in(key, population.stages), 1 + 2 * effort.islands)
-        population, log_weights, ancestors = _reweight(population, np.float64(effort.kept_share), keys[0])
+        keys = split(fold_in(key, population.stages), 1 + 2 * effort.islands)
+        population, log_weights, ancestors = _reweight(population, effort.kept_share, keys[0])
         islands = [population.points.take(slice(k * CHAINS, (k + 1) * CHAINS)).flatten() for k in range(effort.islands)]
         runs = []
         for k, island in enumerate(islands):
@@ -141,13 +132,18 @@ def temper(density: Density, prior_draws: Points, key: PRNGKeyArray, effort: Eff
             runs.append(
                 run_chains(density, start, population.moves, population.temperature, keys[2 + 2 * k], effort.blocks)
             )
-        return _moved(population, runs, np.float64(effort.longest_memory), np.int64(effort.most_thin))
+        run = jax.tree.map(lambda *parts: namespace(parts).concatenate(parts), *runs)
+        return population._replace(
+            points=run.points,
+            moves=retune(population.moves, run, effort.longest_memory, effort.most_thin),
+            memory=population.memory + memory(run.points) / run.points.z.shape[1],
+        )
 
     start = Population(
         Points(*(x.reshape(effort.islands * CHAINS, -1, *x.shape[1:]) for x in prior_draws)),
         first_moves(len(density.names)),
         np.float64(0),
-        _log_prior_mass(density.prior_only()) + np.zeros(effort.islands),
+        density.log_prior_masses().sum() + np.zeros(effort.islands),
         np.zeros(effort.islands),
         np.int64(0),
         np.float64(0),
@@ -159,11 +155,6 @@ def temper(density: Density, prior_draws: Points, key: PRNGKeyArray, effort: Eff
 
 def explore_posterior(density: Density, key: PRNGKeyArray) -> Population:
     """A short tempering run. Its particles are roughly right, but its integral is not."""
-    for_prior, for_tempering = jax.random.split(key)
+    for_prior, for_tempering = split(key)
     prior_draws = require_feasible(density, for_prior, EXPLORE.particles).points
     return temper(density, prior_draws, for_tempering, EXPLORE, "Exploring")
-
-
-@compiled
-def _log_prior_mass(density: Density) -> Array:
-    return density.log_prior_masses().sum()

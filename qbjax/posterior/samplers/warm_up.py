@@ -3,16 +3,17 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from qbjax.posterior.density import Density, Points, evaluate
+from qbjax.posterior.density import Density, Points
+from qbjax.posterior.evaluation import CHAINS, evaluate
 from qbjax.posterior.optimize.multistart import Multistart
-from qbjax.posterior.samplers.metropolis import CHAINS, Moves, first_moves, fit_mixture, join_blocks, retune, run_chains
+from qbjax.posterior.samplers.metropolis import Moves, first_moves, fit_mixture, join_blocks, retune, run_chains
 from qbjax.posterior.samplers.mixture import COMPONENTS, Mixture, from_moments, moments, single
-from qbjax.runtime.compilation import compiled
-from qbjax.runtime.tracing import collect
+from qbjax.runtime.keys import fold_in, split
+from qbjax.runtime.portable import inverse, portable, where_rows
+from qbjax.runtime.tracing import collect, namespace
 
 _ROUNDS = 4
 LONGEST_MEMORY = np.float64(10)  # gives R-hat near 1.01 with 1,000 draws in a chain
@@ -27,44 +28,43 @@ class Warm(NamedTuple):
 
 def with_modes(density: Density, warm: Warm, found: Multistart, worth: Any, key: PRNGKeyArray) -> Warm:
     """If `worth`, put half of the chains at the regular modes, in case tempering passed a narrow one by."""
-    mixture = _laplace_mixture(density.prior_only(), found._replace(objective=None))  # type: ignore[arg-type]
+    mixture = _laplace_mixture(density, found)
     start = evaluate(density, mixture.means[np.arange(CHAINS) % COMPONENTS])
     moves = first_moves(len(density.names))._replace(mixture=mixture)
     run = run_chains(density, start, moves, np.float64(1), key, 1)
     return Warm(_interleave(warm.points, run.points, worth), warm.moves)
 
 
-@compiled
+@portable
 def _laplace_mixture(density: Density, found: Multistart) -> Mixture:
-    distinct = found.leader == jnp.arange(len(found.leader))
-    masses = jnp.where(distinct & jnp.isfinite(found.ends.log_mass), found.ends.log_mass, -jnp.inf)
-    order = jnp.argsort(-masses)[jnp.arange(COMPONENTS) % len(masses)]
-    chosen = jnp.where(masses[order] > masses.max() - 10, order, order[0])
-    slopes = jnp.exp(jax.vmap(density.log_jacobians)(found.z[chosen]))
+    xp, distinct = namespace(found), found.leader == np.arange(len(found.leader))
+    masses = xp.where(distinct & xp.isfinite(found.ends.log_mass), found.ends.log_mass, -np.inf)
+    order = xp.argsort(-masses, stable=True)[np.arange(COMPONENTS) % len(masses)]
+    chosen = xp.where(masses[order] > masses.max() - 10, order, order[0])
+    slopes = xp.exp(density.log_jacobians(found.z[chosen]))
     precisions = -found.ends.hessian[chosen] * slopes[:, None] * slopes[..., None]
     # Near a bound the linearised bijection overstates the spread in z without limit.
     lower, upper = density.bounds()
-    floor = jnp.diag(jnp.where(jnp.isfinite(lower) | jnp.isfinite(upper), 0.25, 0.0))
-    return from_moments(jnp.zeros(COMPONENTS), found.z[chosen], jnp.linalg.inv(precisions + floor))
+    floor = xp.diag(xp.where(xp.isfinite(lower) | xp.isfinite(upper), 0.25, 0.0))
+    return from_moments(np.zeros(COMPONENTS), found.z[chosen], inverse(precisions + floor))
 
 
-@compiled
 def _interleave(first: Points, second: Points, worth: Any) -> Points:
     step, length = len(first.z) // CHAINS, second.z.shape[1]
     kept = first.take(np.s_[::step, -length:])
-    return jax.tree.map(lambda a, b: jnp.where(worth, a.at[1::2].set(b[1::2]), a), kept, second)
+    return where_rows(worth & (np.arange(CHAINS) % 2 == 1), second, kept)
 
 
 def warm_up(density: Density, warm: Warm, key: PRNGKeyArray) -> Warm:
     """Run chains at the posterior, fitting the proposal again after each round."""
-    for_rounds, for_first, for_last = jax.random.split(key, 3)
+    for_rounds, for_first, for_last = split(key, 3)
 
     def refit(moves: Moves, points: Points, key: PRNGKeyArray) -> Moves:
         z = points.flatten().z
         return moves._replace(mixture=fit_mixture(z, np.zeros(len(z)), key))
 
     def one_round(state: tuple[Points, Moves], index: Any) -> tuple[tuple[Points, Moves], Points]:
-        for_moves, for_fit = jax.random.split(jax.random.fold_in(for_rounds, index))
+        for_moves, for_fit = split(fold_in(for_rounds, index))
         run = run_chains(density, *state, np.float64(1), for_moves, 2)
         return (
             run.last,
@@ -85,7 +85,7 @@ def tune(density: Density, warm: Warm, key: PRNGKeyArray, *, walk_only: bool, mo
         moves = first_moves(len(density.names))._replace(mixture=single_normal(warm.points), independent=np.float64(0))
 
     def one_round(state: tuple[Points, Moves], index: Any) -> tuple[tuple[Points, Moves], Points]:
-        run = run_chains(density, *state, np.float64(1), jax.random.fold_in(key, index), 2)
+        run = run_chains(density, *state, np.float64(1), fold_in(key, index), 2)
         return (run.last, retune(state[1], run, LONGEST_MEMORY, np.int64(most_thin))), run.points
 
     start = warm.points.take(np.s_[:, -1]), moves
@@ -93,15 +93,15 @@ def tune(density: Density, warm: Warm, key: PRNGKeyArray, *, walk_only: bool, mo
     return Warm(rounds.take(-1), moves)
 
 
-@compiled
+@portable
 def single_normal(points: Points) -> Mixture:
     """The mean and the covariance of the draws."""
     z = points.flatten().z
-    return single(*moments(z, jnp.full(len(z), 1 / len(z))))
+    return single(*moments(z, np.full(len(z), 1 / len(z))))
 
 
 def spread_starts(points: Points, chains: int) -> Points:
     """The ends of the chains, and then earlier draws, as far apart as they can be."""
     have, length = points.log_prior.shape
-    index: Array | np.ndarray = np.arange(chains)
+    index = np.arange(chains)
     return points.take((index % have, length - 1 - (index // have * max(1, length // -(-chains // have))) % length))
