@@ -42,7 +42,7 @@ def in_batches(scratch: Path) -> None:
     np.testing.assert_allclose(evaluate(from_file, z).log_kernel, evaluate(density, z).log_kernel, atol=1e-6)
 
     def walk(density: Density) -> Job:
-        return lambda: run_chains(density, start, warm.moves, np.float64(1), keys[3], 1), _CHAINS * BLOCK
+        return lambda: run_chains(density, start, warm.moves, np.float64(1), keys[3], BLOCK), _CHAINS * BLOCK
 
     jobs: dict[str, Job] = {
         "evaluation": (lambda: evaluate(density, z), len(z)),

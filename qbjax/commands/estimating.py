@@ -35,7 +35,7 @@ def estimate_at(step: Step, session: Session, posterior: QuasiPosterior) -> Outp
     options, bayesian = step.options, any(row.shape for row in step.space.rows.values())
     samples, searches = bayesian and _samples(step), _searches(step)
     start, _, hessian = checked_start(step, moves=samples or searches)
-    initial = log_density_at(posterior, start)
+    initial = log_density_at(posterior, start, before_search=samples or searches)
     if not math.isfinite(initial):
         cause = _why_zero(posterior, start)
         if not (samples or searches):
@@ -147,7 +147,7 @@ def _methods(fit: Fit | ModeFit, searches: bool, bayesian: bool) -> list[str]:
     if searches or isinstance(fit, Fit):
         starts = sum(mode.starts for mode in fit.mode.local_modes)
         notes.append(
-            f"mode_compute: L-BFGS and Newton steps on exact derivatives ran from the starting values and {starts - 1} "
+            f"mode_compute: BFGS and Newton steps on exact derivatives ran from the starting values and {starts - 1} "
             f"other points. {fit.mode.local_modes[0].starts} reached the highest, where the log "
             f"{'posterior' if bayesian else 'likelihood'} is {fit.mode.log_density:.4f}."
         )

@@ -10,10 +10,10 @@ from qbjax.commands.gmm import estimate_by_gmm
 from qbjax.commands.output import Output
 from qbjax.commands.session import Session
 from qbjax.criteria.moments.minimum_distance import MinimumDistance
-from qbjax.inference.classical.distance import MomentFunction, moments_at
 from qbjax.modfile.matching import method_of
 from qbjax.modfile.problem import check_estimation, posterior_at, warn_of_unused_restrictions
 from qbjax.modfile.steps import Step
+from qbjax.workflows.estimation import fitted_moments
 from qbjax.workflows.fit import Fit
 
 
@@ -29,12 +29,12 @@ def method_of_moments(step: Step, session: Session) -> Output:
         return output
     criterion, params = posterior.criterion, estimate.params
     assert isinstance(criterion, MinimumDistance)
-    fitted = moments_at(MomentFunction(criterion, tuple(params)), np.array(list(params.values())))
+    (fitted,) = fitted_moments(posterior, params)
     # Dynare keeps the results of this command apart from those of an estimation.
     results = {"mom": {**output.effects.results, "data_moments": criterion.target.estimate[:, None]}}
     output.effects = dataclasses.replace(output.effects, results=results)
     where = "the posterior mean" if isinstance(estimate.fit, Fit) else "the estimate"
-    return output | _comparison(criterion, np.asarray(fitted), where)
+    return output | _comparison(criterion, fitted, where)
 
 
 def _comparison(criterion: MinimumDistance, fitted: np.ndarray, where: str) -> Output:

@@ -154,7 +154,7 @@ class _Runner:
         try:
             step.check()
             notices += self._say([*step.omissions, *step.assembly.notices])
-            with bar.showing(self.progress, step.word), recording(warned):
+            with bar.showing(self.progress, step.word), bar.announcing(self.progress), recording(warned):
                 output = _at_first_order(step, COMMANDS[step.word](step, self.session))
         except InputError as error:
             output = Output(Status(Code.REFUSED, str(error)))

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -16,6 +15,7 @@ from qbjax.priors.base import highest_point
 from qbjax.report.resuming import JobRequest, Keeper
 from qbjax.report.run import Run
 from qbjax.results.errors import InputError, suggest
+from qbjax.runtime.keys import as_key, fold_in
 from qbjax.workflows.fit import Fit
 from qbjax.workflows.mode_fit import ModeFit
 
@@ -65,7 +65,7 @@ class Session:
     @property
     def key(self) -> PRNGKeyArray:
         """One for each command."""
-        return jax.random.fold_in(jax.random.key(self.seed), self.position)
+        return fold_in(as_key(self.seed), self.position)
 
     @property
     def generator(self) -> np.random.Generator:

@@ -1,7 +1,7 @@
 """The quasi-posterior as kernels see it: a function of one vector.
 
-`x` holds the parameters as the user wrote them, and `z` their images on the whole real line. What concerns the priors alone
-runs in NumPy when it is called directly, and takes any leading axes.
+`x` holds the parameters as the user wrote them, and `z` their images on the whole real line. What concerns the priors
+alone runs in NumPy when it is called directly, and takes any leading axes.
 """
 
 import abc
@@ -20,6 +20,7 @@ from qbjax.priors import Prior
 from qbjax.priors import base as prior_api
 from qbjax.priors.closed_form import ClosedForm, draw_unconstrained, gamma_shapes
 from qbjax.runtime import keys
+from qbjax.runtime.arguments import Resident
 from qbjax.runtime.compilation import Polish, batched, compiled
 from qbjax.runtime.parameters import Params, replace_field
 from qbjax.runtime.portable import portable
@@ -59,7 +60,7 @@ class JointPrior(eqx.Module):
         """Of the joint prior to the product. `marginals` holds the slots' log priors at `params`."""
 
 
-class Density(eqx.Module):
+class Density(Resident):
     """A criterion and priors, with a slot of the vector for each prior.
 
     A slot may be parked: the criterion then gets a constant, and the slot holds an independent standard
@@ -127,7 +128,7 @@ class Density(eqx.Module):
     def log_jacobians(self, z: Vector) -> Vector:
         return self._each(prior_api.log_jacobian, 0.0, z)
 
-    def log_priors(self, x: Vector) -> Vector:
+    def log_priors(self, x: Any) -> Vector:
         # A NaN in the branch not taken would reach the gradient.
         inside = scalars.where(self.free, x, self.held) if is_traced(self, x) else x
         return self._with_constants(self._each(prior_api.log_kernel, _parked_density(x), inside))

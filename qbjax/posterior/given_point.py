@@ -6,7 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from qbjax.posterior.density import Density
+from qbjax.posterior.density import Density, constrain, unconstrain
+from qbjax.posterior.evaluation import evaluate
 from qbjax.posterior.optimize.objective import Objective, taylor
 from qbjax.posterior.quasi_posterior import QuasiPosterior, density_of
 from qbjax.priors.base import bounds_of
@@ -14,12 +15,15 @@ from qbjax.runtime.compilation import compiled
 from qbjax.runtime.parameters import Params
 
 
-def log_density_at(posterior: QuasiPosterior, params: Params) -> float:
-    """As `posterior.log_density`, in one program."""
+def log_density_at(posterior: QuasiPosterior, params: Params, *, before_search: bool = False) -> float:
+    """As `posterior.log_density`, in one program. A search compiles one anyway, which serves off the bounds."""
     density = density_of(posterior)
     parked = len(density.names) - len(posterior.names)  # such a slot holds a standard normal
-    height = _height(density, np.array([params[x] if x in posterior.names else 0.0 for x in density.names], float))
-    return float(height + parked / 2 * np.log(2 * np.pi))
+    x = np.array([params[name] if name in posterior.names else 0.0 for name in density.names], float)
+    if before_search and np.isfinite(z := unconstrain(density, x[None])).all():
+        height = evaluate(density, z).log_likelihood[0] + constrain(density, z)[1][0]
+        return float(height) if np.isfinite(height) else -np.inf
+    return float(_height(density, x) + parked / 2 * np.log(2 * np.pi))
 
 
 def usable_start(posterior: QuasiPosterior, start: Params | None) -> dict[str, float] | None:
@@ -31,7 +35,7 @@ def usable_start(posterior: QuasiPosterior, start: Params | None) -> dict[str, f
         (lower, upper), value = map(float, bounds_of(prior)), float(start[name])
         gap = 1e-6 * min(upper - lower, max(abs(value), 1.0))
         moved[name] = lower + gap if value == lower else upper - gap if value == upper else value
-    return moved if np.isfinite(log_density_at(posterior, moved)) else None
+    return moved if np.isfinite(log_density_at(posterior, moved, before_search=True)) else None
 
 
 @compiled

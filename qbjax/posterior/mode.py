@@ -10,10 +10,12 @@ from jaxtyping import Float, PRNGKeyArray
 from qbjax.posterior.density import constrain, unconstrain
 from qbjax.posterior.evaluation import draw_from_prior, evaluate
 from qbjax.posterior.feasible import draw_feasible, is_enough, require_feasible
-from qbjax.posterior.optimize.multistart import Multistart, best_particles, check_starts, search
+from qbjax.posterior.optimize.exploration import explore_and_search
+from qbjax.posterior.optimize.multistart import Multistart, check_starts, search
 from qbjax.posterior.optimize.newton import LocalOptimum
+from qbjax.posterior.optimize.objective import compile_taylor
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, density_of, variant_key
-from qbjax.posterior.samplers.smc import Population, explore_posterior
+from qbjax.posterior.samplers.smc import EXPLORE, Population
 from qbjax.results.display import Result
 from qbjax.results.errors import InputError, check_names
 from qbjax.results.status import Code, Status, name_direction
@@ -21,9 +23,9 @@ from qbjax.results.wording import Paper
 from qbjax.runtime import progress as bar
 from qbjax.runtime.keys import split
 from qbjax.runtime.parameters import Params, as_finite_scalars, describe
+from qbjax.runtime.programs import compiling_ahead
 from qbjax.runtime.tracing import is_traced, namespace, same_values, to_python, traceable
 
-_EXPLORED_STARTS = 2
 _CANDIDATES = 2048
 
 
@@ -191,7 +193,7 @@ def find_mode(
         has a given start.
     explore : bool, default True
         Whether to begin two of the searches where a short tempering run ends. That finds mass which gradients lead away
-        from, at the cost of some 40,000 evaluations.
+        from, at the cost of 3,200 evaluations for each of its stages, of which a hard posterior has a dozen.
     progress : bool, default True
         Whether to show a progress bar.
 
@@ -210,37 +212,47 @@ def find_mode(
     >>> round(qb.find_mode(posterior, key=0, explore=False).params["mu"], 2)
     0.99
     """
+    with bar.showing(progress):
+        return locate(posterior, key, starts=starts, start=start, explore=explore)
+
+
+def locate(
+    posterior: QuasiPosterior,
+    key: PRNGKeyArray,
+    *,
+    starts: int = 20,
+    start: Params | None = None,
+    explore: bool = True,
+    brief: bool = False,
+) -> Mode:
+    """As `find_mode`. If `brief`, it explores in full only if a glance leaves doubt."""
     check_posterior(posterior)
     check_starts(starts, len(posterior.names))
     given = as_finite_scalars({} if start is None else start)
     check_names(given, posterior.names, "free parameter", "start")
     for_prior, for_tempering = split(variant_key(posterior, key))
-    density = density_of(posterior)
-    with bar.showing(progress):
-        feasible = (draw_feasible if given else require_feasible)(density, for_prior, _CANDIDATES)
-        chosen_starts = (
-            _place_start(posterior, given, feasible.points.z) if given else np.zeros((0, len(density.names)))
-        )
-        enough = is_traced() or is_enough(feasible)
-        population = explore_posterior(density, for_tempering) if explore and enough else None
-        prior_draws = feasible.points if enough else draw_from_prior(density, for_prior, _CANDIDATES)
-        if population is not None:
-            chosen_starts = namespace().concatenate(
-                [chosen_starts, best_particles(density, population, _EXPLORED_STARTS)]
-            )
-        found = search(density, prior_draws, chosen_starts[:starts], starts)
+    density, count = density_of(posterior), EXPLORE.particles if explore else _CANDIDATES
+    with compiling_ahead(lambda: compile_taylor(density)):
+        feasible = (draw_feasible if given else require_feasible)(density, for_prior, count)
+        chosen = _place_start(posterior, given, feasible.points.z) if given else np.zeros((0, len(density.names)))
+        enough, population = is_traced() or is_enough(feasible), None
+        if explore and enough:
+            found, population = explore_and_search(density, feasible, chosen, starts, for_tempering, brief=brief)
+        else:
+            prior_draws = feasible.points if enough else draw_from_prior(density, for_prior, count)
+            found = search(density, prior_draws, chosen, starts)
     slots = density.slots(posterior.names)
     return Mode(
         posterior.names, found.best.hessian[np.ix_(slots, slots)], _local_modes(posterior, found), found, population
     )
 
 
-def with_search(posterior: QuasiPosterior, mode: Mode | None, key: PRNGKeyArray) -> Mode:
+def with_search(posterior: QuasiPosterior, mode: Mode | None, key: PRNGKeyArray, *, brief: bool = False) -> Mode:
     """`mode`, checked against the posterior, or a new one. It carries its search, which a saved mode has lost."""
     if mode is not None and (not isinstance(mode, Mode) or mode.names != posterior.names):
         raise InputError("mode must be the result of find_mode for this posterior.")
     if mode is None or mode._search is None:
-        return find_mode(posterior, key, start=None if mode is None else mode.params, progress=False)
+        return locate(posterior, key, start=None if mode is None else mode.params, brief=brief)
     if not is_traced() and not same_values(mode._search.objective.density, density_of(posterior)):
         raise InputError("This mode was found for another posterior. Leave mode out, or call find_mode on this one.")
     return mode

@@ -1,7 +1,7 @@
 """The public `sample`, which warms up and runs Markov chains on the quasi-posterior."""
 
 import dataclasses
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -16,7 +16,7 @@ from qbjax.posterior.samplers.hamiltonian import run_hamiltonian
 from qbjax.posterior.samplers.metropolis import run_chains
 from qbjax.posterior.samplers.random_walk import run_walk
 from qbjax.posterior.samplers.smc import Population, explore_posterior
-from qbjax.posterior.samplers.warm_up import Warm, single_normal, spread_starts, tune, warm_up, with_modes
+from qbjax.posterior.samplers.warm_up import BRIEF, USUAL, Warm, single_normal, spread_starts, tune, warm_up, with_modes
 from qbjax.results.errors import InputError, check_count, check_names, warn
 from qbjax.runtime import progress as bar
 from qbjax.runtime.keys import split
@@ -25,6 +25,7 @@ from qbjax.runtime.tracing import is_traced, to_python, traceable
 
 Sampler = Literal["mixture", "rwmh", "hmc", "nuts", "gibbs"] | RandomWalk
 
+_BRIEF_DRAWS = 200
 _MOST_THIN = {"mixture": 8, "rwmh": 100}
 
 
@@ -36,6 +37,15 @@ class Sampling:
     chains: int = 64
     draws: int = 1000
     thin: int | Literal["auto"] = "auto"
+    brief: bool = False
+    """Whether to try a short warm-up first."""
+
+    @classmethod
+    def of(cls, method: Sampler, chains: int, draws: int | None, thin: Any, se: float | None) -> "Sampling":
+        """A stated precision of the QML lets the default sampler begin with a short run."""
+        brief = se is not None and draws is None and method == "mixture"
+        usual = _BRIEF_DRAWS if brief else cls.draws
+        return cls(method, chains, usual if draws is None else draws, thin, brief)
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, RandomWalk):
@@ -123,7 +133,7 @@ def draw(
     posterior: QuasiPosterior, key: PRNGKeyArray, settings: Sampling, mode: Mode | None, population: Population | None
 ) -> Draws:
     """Warm up from `population`, or else from the mode's, or else from a new one. Then sample."""
-    for_prior, for_modes, for_draws, for_retry = split(key, 4)
+    for_prior, for_modes, for_draws, for_retry, for_longer = split(key, 5)
     if isinstance(settings.method, RandomWalk):
         mode = with_search(posterior, mode, for_modes)
         return _reviewed(posterior, _walk_from_mode(posterior, for_draws, settings, mode))
@@ -138,6 +148,9 @@ def draw(
         has_mass = (found.ends.log_mass > population.log_integrals.max() - 7).any()
         warm = with_modes(density, warm, found, has_mass, for_modes) if is_traced() or has_mass else warm
     result, warm = _draw(posterior, for_draws, settings, warm)
+    if settings.brief and not is_traced() and not result.status.ok:
+        settings = dataclasses.replace(settings, draws=Sampling.draws, brief=False)
+        result, warm = _draw(posterior, for_longer, settings, warm)
     if settings.method in ("mixture", "gibbs") and settings.thin == "auto" and not is_traced() and not result.status.ok:
         # Chains stick where the proposal is too thin. Their draws show where that is, so fit it to them.
         result, _ = _draw(posterior, for_retry, dataclasses.replace(settings, thin=2 * result.thin), warm)
@@ -176,7 +189,8 @@ def _walk_from_mode(posterior: QuasiPosterior, key: PRNGKeyArray, settings: Samp
 def _draw(posterior: QuasiPosterior, key: PRNGKeyArray, settings: Sampling, warm: Warm) -> tuple[Draws, Warm]:
     for_warm_up, for_tuning, for_draws = split(key, 3)
     density, blocks, method = density_of(posterior), -(-settings.draws // BLOCK), str(settings.method)
-    warm = warm if method == "gibbs" else warm_up(density, warm, for_warm_up)
+    schedule = BRIEF if settings.brief else USUAL
+    warm = warm if method == "gibbs" else warm_up(density, warm, for_warm_up, schedule)
     step, divergences = None, 0
     most_thin = _MOST_THIN.get(method, 1) if settings.thin == "auto" else 1
     if method == "gibbs":
@@ -194,14 +208,14 @@ def _draw(posterior: QuasiPosterior, key: PRNGKeyArray, settings: Sampling, warm
             trajectories.divergences.sum().astype(int),
         )
     else:
-        warm = tune(density, warm, for_tuning, walk_only=method == "rwmh", most_thin=most_thin)
+        warm = tune(density, warm, for_tuning, schedule, walk_only=method == "rwmh", most_thin=most_thin)
         thin = warm.moves.thin if settings.thin == "auto" else np.int64(settings.thin)
         start, step = spread_starts(warm.points, settings.chains), warm.moves.step_factor
         if method == "rwmh" and settings.thin == 1:
             points, acceptance = run_walk(density, start, step, for_draws, draws=settings.draws)
         else:
             run = run_chains(
-                density, start, warm.moves._replace(thin=thin), np.float64(1), for_draws, blocks, "Sampling"
+                density, start, warm.moves._replace(thin=thin), np.float64(1), for_draws, settings.draws, "Sampling"
             )
             points, acceptance = run.points, run.accepted.sum() / run.tried.sum()
     diagnostics = {"thin": to_python(thin), "acceptance": to_python(acceptance), "divergences": to_python(divergences)}

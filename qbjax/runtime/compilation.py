@@ -6,26 +6,23 @@ NumPy arrays. Under `jit` or `vmap` it is traced into the caller's program.
 
 import enum
 import functools
-import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import PartitionSpec
 
 from qbjax.runtime import trace_cache
+from qbjax.runtime.arguments import Static, combine, mesh, on_a_cpu, replicate, split_static
 from qbjax.runtime.lapack_guard import guarded, single_threaded_blas
 from qbjax.runtime.programs import program_for
 from qbjax.runtime.tracing import is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-_MANY_ROWS = 32
 
 
 class Polish(enum.IntEnum):
@@ -81,7 +78,7 @@ def _trace(function: Callable[..., Any], static: Any, arrays: Any, rows: Any = N
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (arrays, rows))
 
     def apply(arrays: Any, rows: Any) -> Any:
-        whole = _combine(arrays, static)
+        whole = combine(arrays, static)
         return function(*whole) if rows is None else jax.vmap(functools.partial(function, whole))(*rows)
 
     def trace() -> trace_cache.Flat:
@@ -94,24 +91,24 @@ def _trace(function: Callable[..., Any], static: Any, arrays: Any, rows: Any = N
 
 def _jit(run: Callable[..., Any], name: str, polish: Polish) -> Any:
     run.__name__ = name
-    offered = _ON_A_CPU | _BY_POLISH[polish] if jax.default_backend() == "cpu" else {}
+    offered = _ON_A_CPU | _BY_POLISH[polish] if on_a_cpu() else {}
     options = {option: value for option, value in offered.items() if _is_known(option, value)}
     return jax.jit(run, compiler_options=options or None)
 
 
-def _plain(function: Callable[..., Any], polish: Polish, static: "_Static") -> Any:
+def _plain(function: Callable[..., Any], polish: Polish, static: Static) -> Any:
     return _jit(lambda arrays: _trace(function, static, arrays)(arrays), function.__name__, polish)
 
 
-def _sharded(function: Callable[..., Any], polish: Polish, static: "_Static") -> Any:
+def _sharded(function: Callable[..., Any], polish: Polish, static: Static) -> Any:
     """Give each device an equal share of the rows."""
 
     def run(arrays: Any, rows: Any) -> Any:
         # Tracing comes first because lineax, which users' code may call, fails in `shard_map`.
-        share = jax.tree.map(lambda x: jax.ShapeDtypeStruct((len(x) // _mesh().size, *x.shape[1:]), x.dtype), rows)
+        share = jax.tree.map(lambda x: jax.ShapeDtypeStruct((len(x) // mesh().size, *x.shape[1:]), x.dtype), rows)
         return jax.shard_map(
             _trace(function, static, arrays, share),
-            mesh=_mesh(),
+            mesh=mesh(),
             in_specs=(PartitionSpec(), PartitionSpec("rows")),
             out_specs=PartitionSpec("rows"),
             check_vma=False,
@@ -125,38 +122,6 @@ def _program(kind: Callable[..., Any], function: Callable[..., Any], polish: Pol
     return program_for((kind, function, polish, static, shapes), lambda: kind(function, polish, static))
 
 
-@functools.cache
-def _mesh() -> Mesh:
-    return Mesh(np.array(jax.local_devices()), ("rows",))
-
-
-class _Static(NamedTuple):
-    """All of a tree but its arrays, which have None in `leaves`."""
-
-    structure: Any
-    leaves: tuple[Any, ...]
-
-
-def _split_static(tree: Any) -> tuple[list[Any], _Static]:
-    leaves, structure = jax.tree.flatten(tree)
-    is_data = list(map(eqx.is_array, leaves))
-    rest = tuple(None if data else leaf for leaf, data in zip(leaves, is_data, strict=True))
-    return list(itertools.compress(leaves, is_data)), _Static(structure, rest)
-
-
-def _combine(arrays: list[Any], static: _Static) -> Any:
-    given = iter(arrays)
-    return jax.tree.unflatten(static.structure, [next(given) if leaf is None else leaf for leaf in static.leaves])
-
-
-def _replicated(arrays: list[Any], *, reused: bool = True) -> list[Any]:
-    """On every device. For a single call, `jit` copies NumPy's arrays several times faster."""
-    everywhere = NamedSharding(_mesh(), PartitionSpec())
-    if reused or jax.default_backend() != "cpu":
-        return list(jax.device_put(arrays, everywhere))
-    return [jax.device_put(x, everywhere) if isinstance(x, jax.Array) else x for x in arrays]
-
-
 def compiled(function: Callable[P, T], *, polish: Polish = Polish.NONE) -> Callable[P, T]:
     """Compile `function` of positional arguments. Arrays are data, and everything else is static."""
 
@@ -165,7 +130,7 @@ def compiled(function: Callable[P, T], *, polish: Polish = Polish.NONE) -> Calla
         assert not kwargs
         if is_traced(args):
             return function(*args, **kwargs)
-        arrays, static = _split_static(args)
+        arrays, static = split_static(args)
         with single_threaded_blas():
             result: T = jax.device_get(_program(_plain, function, polish, static, arrays)(arrays))
         return result
@@ -195,11 +160,11 @@ def batched(
             most = other_rows if other_rows and (traced or not on_a_cpu()) else _rows_on_a_device(cpu_rows)
             if traced:
                 return _in_blocks(jax.vmap(functools.partial(function, shared)), rows, most if pad else count)
-            devices = _mesh().size
+            devices = mesh().size
             size = devices * (most if pad else min(most, -(-count // devices)))
-            (arrays, static), rows = _split_static(shared), jax.tree.map(np.asarray, rows)
+            rows = jax.tree.map(np.asarray, rows)
             # Only padded pieces tend to have many blocks. A choice by their count would compile twice.
-            arrays = _replicated(arrays, reused=pad and cpu_rows >= _MANY_ROWS)
+            arrays, static = replicate(shared, reused=pad and other_rows is None)
 
             def block(start: int) -> Any:
                 chosen = slice(start, start + size) if start + size <= count else np.arange(start, start + size) % count
@@ -216,17 +181,13 @@ def batched(
     return decorate
 
 
-def on_a_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
 def _rows_on_a_device(cpu_rows: int) -> int:
     return cpu_rows * (1 if on_a_cpu() else 128)
 
 
 def rows_at_once(cpu_rows: int) -> int:
     """How many rows one call of a `batched` piece takes. In a traced program there is one device."""
-    return _rows_on_a_device(cpu_rows) * (1 if is_traced() else _mesh().size)
+    return _rows_on_a_device(cpu_rows) * (1 if is_traced() else mesh().size)
 
 
 def _in_blocks(function: Callable[..., T], rows: Any, most: int) -> T:
@@ -246,20 +207,20 @@ class Mapped:
     """`function(shared, index)`, compiled now for so many indices on each device, so that its needs are known."""
 
     def __init__(self, function: Callable[[Any, Any], Any], shared: Any, rows_per_device: int) -> None:
-        self.rows = rows_per_device * _mesh().size
-        arrays, static = _split_static(shared)
+        self.rows = rows_per_device * mesh().size
+        arrays, static = replicate(shared)
         program = _sharded(function, Polish.NONE if _is_frugal() else Polish.FULL, static)
-        self._executable = program.lower(_replicated(arrays), (np.arange(self.rows),)).compile()
+        self._executable = program.lower(arrays, (np.arange(self.rows),)).compile()
 
     @property
     def memory(self) -> int:
         """Bytes on all devices together, or zero if the backend does not say."""
         stats = self._executable.memory_analysis()
         kinds = ("temp_size_in_bytes", "output_size_in_bytes", "argument_size_in_bytes")
-        return _mesh().size * sum(getattr(stats, kind, 0) for kind in kinds)
+        return mesh().size * sum(getattr(stats, kind, 0) for kind in kinds)
 
     def __call__(self, shared: Any, indices: np.ndarray) -> Any:
-        arrays = _replicated(_split_static(shared)[0])
+        arrays = replicate(shared)[0]
         with single_threaded_blas():
             results = jax.device_get(self._executable(arrays, (np.resize(indices, self.rows),)))
         return jax.tree.map(lambda values: values[: len(indices)], results)

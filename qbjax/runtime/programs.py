@@ -38,7 +38,9 @@ _lock = threading.RLock()
 def program_for(key: Hashable, make: Callable[[], Callable[..., Any]]) -> Program:
     """`make` gives the jitted function, and must not compile it."""
     with _lock:
-        program = _held[key] = _held.pop(key, None) or Program(make())
+        if (program := _held.get(key)) is None:
+            program = _held[key] = Program(make())
+        _held.move_to_end(key)
         while len(_held) > MOST_PROGRAMS:
             _held.popitem(last=False)
     return program

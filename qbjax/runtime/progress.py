@@ -4,13 +4,14 @@ import contextlib
 import contextvars
 import importlib.util
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TextIO
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
 _bar: contextvars.ContextVar[Progress | None] = contextvars.ContextVar("progress", default=None)
+_announcing = contextvars.ContextVar("announcing", default=False)
 
 
 @contextlib.contextmanager
@@ -29,6 +30,22 @@ def showing(enabled: bool, title: str = "") -> Iterator[None]:
             yield
         finally:
             _bar.reset(token)
+
+
+@contextlib.contextmanager
+def announcing(enabled: bool) -> Iterator[None]:
+    """Let early results into the log, even where no bar can be shown."""
+    token = _announcing.set(enabled)
+    try:
+        yield
+    finally:
+        _announcing.reset(token)
+
+
+def announce(wording: Callable[[], str]) -> None:
+    """Log an early result, if anyone is following the work."""
+    if _announcing.get() or _bar.get() is not None:
+        log(wording())
 
 
 def log(line: str) -> None:

@@ -7,11 +7,11 @@ from jaxtyping import PRNGKeyArray
 from qbjax.posterior.draws import Draws
 from qbjax.posterior.mode import Mode, describe_rivals, has_rivals
 from qbjax.posterior.quasi_posterior import QuasiPosterior
-from qbjax.posterior.sampling import Sampling, draw
+from qbjax.posterior.sampling import Sampling
 from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.runtime.keys import split
 from qbjax.runtime.tracing import choose, is_traced, namespace
-from qbjax.selection import reliability
+from qbjax.selection import precision, reliability
 from qbjax.selection.laplace import laplace
 from qbjax.selection.result import Figure, with_doubt
 from qbjax.selection.settings import Selection
@@ -39,19 +39,20 @@ def auto(
     given: Draws | None,
 ) -> Route:
     """Under a transformation both routes run, and the same tests choose between them."""
-    for_draws, for_estimators, for_smc, for_new_draws, for_new_estimators = split(key, 5)
+    for_draws, for_smc, for_new_draws = split(key, 3)
     first, doubt = {"laplace": laplace(posterior, mode)}, _doubt_of_mode(mode)
     if is_traced() or doubt.ok:
-        draws = given or draw(posterior, for_draws, sampling, mode, None)
-        from_mcmc = first | reliability.from_draws(_CHECKED, posterior, draws, for_estimators, selection.truncation)
+        figures, draws = precision.from_draws(_CHECKED, posterior, for_draws, selection, sampling, (mode, None), given)
+        from_mcmc = first | figures
         doubt = _doubt_of_estimates(doubt, from_mcmc, draws)
     if not is_traced() and doubt.ok:
         reason = "The posterior has one dominant interior mode, the chains mixed, and the estimators agree."
         return Route("bridge", from_mcmc["bridge"], from_mcmc, draws, reason)
 
     tempered, population = reliability.smc(posterior, for_smc, selection.particles or 12_800, 20.0)
-    new_draws = draw(posterior, for_new_draws, sampling, mode, population)
-    from_smc = first | reliability.from_draws(_CHECKED, posterior, new_draws, for_new_estimators, selection.truncation)
+    origin = mode, population
+    figures, new_draws = precision.from_draws(_CHECKED, posterior, for_new_draws, selection, sampling, origin, None)
+    from_smc = first | figures
     sharpened, figure, tempered = _reconcile(tempered, from_smc["bridge"], from_smc["geweke"])
     if is_traced():
         estimates = choose(doubt.ok, from_mcmc, from_smc) | {"smc": tempered}

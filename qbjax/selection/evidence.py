@@ -11,13 +11,13 @@ from qbjax.posterior.feasible import draw_feasible
 from qbjax.posterior.minimum import Minimum, minimise
 from qbjax.posterior.mode import Mode, with_search
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, density_of, variant_key
-from qbjax.posterior.sampling import Sampling, draw
+from qbjax.posterior.sampling import Sampling
 from qbjax.priors.improper import refuse_improper
 from qbjax.results.errors import InputError, warn
 from qbjax.runtime import progress as bar
 from qbjax.runtime.keys import split
 from qbjax.runtime.tracing import is_traced, to_python, traceable
-from qbjax.selection import reliability
+from qbjax.selection import precision, reliability
 from qbjax.selection.auto import Route, auto
 from qbjax.selection.laplace import laplace
 from qbjax.selection.quadrature import MOST_PARAMETERS
@@ -43,6 +43,7 @@ def evidence(
     particles: int | None = None,
     truncation: float = 0.9,
     progress: bool = True,
+    se: float | None = None,
 ) -> Evidence:
     """Estimate the log quasi-marginal likelihood (QML): the log of the integral of quasi-likelihood times prior.
 
@@ -76,6 +77,9 @@ def evidence(
         The share that the harmonic means keep: τ for "geweke", and q for "swz".
     progress : bool, default True
         Whether to show a progress bar.
+    se : float, optional
+        The Monte Carlo error that is wanted of the log QML. The work then starts small, and grows until the error is
+        no larger. A figure that still misses it at about a million draws is unreliable. By default the work is fixed.
 
     Returns
     -------
@@ -94,10 +98,11 @@ def evidence(
     """
     check_posterior(posterior)
     options = {"modified": modified, "renormalise": renormalise, "particles": particles, "truncation": truncation}
-    selection = Selection.of(method, **options)
+    selection = Selection.of(method, se=se, **options)
     check_selection(posterior, selection)
+    sampling = Sampling.of("mixture", Sampling.chains, None, "auto", se)
     with bar.showing(progress):
-        result, _ = integrate(posterior, variant_key(posterior, key), selection, Sampling(), mode, draws)
+        result, _ = integrate(posterior, variant_key(posterior, key), selection, sampling, mode, draws)
     if not is_traced() and result.status == "unreliable":
         warn(f"The log QML by {result.method} is unreliable. {result.status.message}")
     return result
@@ -132,9 +137,9 @@ def integrate(
     draws: Draws | None,
 ) -> tuple[Evidence, Draws | None]:
     """The evidence, and the draws that it rests on, if any."""
-    for_mode, for_draws, for_auto, for_prior, for_minimum, for_estimators, for_smc, for_grid = split(key, 8)
+    for_mode, for_draws, for_auto, for_prior, for_minimum, for_smc, for_grid = split(key, 7)
     if mode is not None or _FROM_THE_MODE.intersection(selection.methods) or selection.modified:
-        mode = with_search(posterior, mode, for_mode)
+        mode = with_search(posterior, mode, for_mode, brief=selection.se is not None)
 
     chosen, estimates = None, {}
     if selection.methods[0] == "auto":
@@ -143,12 +148,13 @@ def integrate(
         estimates, draws = dict(chosen.estimates), chosen.draws
     remaining = [name for name in dict.fromkeys(selection.methods) if name not in estimates]
     if sampled := [name for name in remaining if name in reliability.FROM_DRAWS]:
-        draws = draws or draw(posterior, for_draws, sampling, mode, None)
-        estimates |= reliability.from_draws(sampled, posterior, draws, for_estimators, selection.truncation)
+        figures, draws = precision.from_draws(sampled, posterior, for_draws, selection, sampling, (mode, None), draws)
+        estimates |= figures
     for name in remaining:
         if name == "smc":
+            se = selection.se if selection.methods[0] == "smc" else None
             usual = 76_800 if len(posterior.names) <= 3 else 25_600  # few parameters mean few stages
-            estimates[name], _ = reliability.smc(posterior, for_smc, selection.particles or usual, 10.0)
+            estimates[name] = precision.by_smc(posterior, for_smc, selection.particles or (12_800 if se else usual), se)
         elif name == "quadrature" and mode is not None:
             estimates[name] = reliability.on_grid(posterior, mode, for_grid)
         elif name.startswith("laplace") and mode is not None:
@@ -157,6 +163,7 @@ def integrate(
 
     feasible = draw_feasible(density_of(posterior), for_prior, _PRIOR_DRAWS)
     figure = reliability.renormalised(chosen.figure, feasible) if selection.renormalise else chosen.figure
+    figure = precision.judged(figure, selection.se)
     minimum = minimise(posterior, for_minimum, mode=mode, progress=False) if selection.modified else None
     result = Evidence(
         figure.log_qml,

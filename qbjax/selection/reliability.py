@@ -65,7 +65,7 @@ def smc(
     check_particles(particles, len(posterior.names))
     effort = Effort(
         islands=2,
-        blocks=-(-particles // (2 * CHAINS * BLOCK)),
+        length=-(-particles // (2 * CHAINS * BLOCK)) * BLOCK,
         kept_share=0.5,
         longest_memory=longest_memory,
         most_thin=8,

@@ -31,6 +31,8 @@ class Selection:
     renormalise: bool = False
     particles: int | None = None
     truncation: float = 0.9
+    se: float | None = None
+    """The Monte Carlo error that is wanted of the result."""
 
     @classmethod
     def of(cls, methods: Estimator | Sequence[Estimator], **options: Any) -> "Selection":
@@ -44,6 +46,10 @@ class Selection:
         if self.particles is not None:
             check_count(self.particles, "particles")
         check_number(self.truncation, "truncation", above=0, below=1)
+        if self.se is not None:
+            check_number(self.se, "se", above=0)
+            if self.methods[0].startswith("laplace"):
+                raise InputError(f'{self.methods[0]!r} has no Monte Carlo error for se to set. Use "auto", or drop se.')
 
     def check_size(self, parameters: int) -> None:
         """With "auto" SMC may never run, so it checks for itself if it does."""

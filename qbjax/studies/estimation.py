@@ -20,6 +20,7 @@ _ESTIMATION = {
     "truncation": float,
     "modified": bool,
     "renormalise": bool,
+    "se": float,
 }
 
 
@@ -34,5 +35,5 @@ def read_estimation(section: Section) -> Mapping[str, Any]:
     with section.blame():
         check_starts(values.get("starts", 1), 1)
         Sampling(values.get("sampler", "mixture"), **section.given("chains", "draws", "thin")).check_size(1)
-        Selection.of(values.get("evidence", "auto"), **section.given("particles", "truncation")).check_size(1)
+        Selection.of(values.get("evidence", "auto"), **section.given("particles", "truncation", "se")).check_size(1)
     return values

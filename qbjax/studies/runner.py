@@ -11,7 +11,6 @@ from jaxtyping import PRNGKeyArray
 from qbjax.criteria.base import Criterion
 from qbjax.criteria.moments.minimum_distance import MinimumDistance
 from qbjax.posterior.given_point import usable_start
-from qbjax.posterior.mode import find_mode
 from qbjax.posterior.quasi_posterior import QuasiPosterior, with_priors
 from qbjax.report.resuming import JobRequest, Keeper, keeping
 from qbjax.report.run import Run
@@ -118,8 +117,6 @@ def _run(study: Study, keeper: Keeper, quiet: bool) -> Run:
 
     def compute(name: str) -> Fit:
         key = _key_for(for_models, name)
-        if name == first:
-            pool.submit(_compile_ahead, jobs[first], study.estimation.get("starts", 20))
         if composite is not None and name == COMPOSITE:
             return composite.estimate(jobs[name], posteriors, key)
         start = usable_start(jobs[name], study.variants[name].start)
@@ -134,12 +131,12 @@ def _run(study: Study, keeper: Keeper, quiet: bool) -> Run:
         announce(f"[{len(outcomes)}/{len(jobs)}] {name}: {line}")
 
     # Two jobs run at once, so that one's compiling or work on the host overlaps the other's on the devices.
-    # The first model has only a helper beside it, since the others would wait for the same programs.
+    # The first model runs alone, since the others would wait for the same programs.
     # A composite takes longest, so it starts before the others.
     first, *others = jobs
     others.sort(key=lambda name: composite is None or name != COMPOSITE)
     with single_threaded_blas(), ThreadPoolExecutor(2) as pool:
-        with bar.showing(not quiet, first):
+        with bar.showing(not quiet, first), bar.announcing(not quiet):
             estimate_one(first)
         with bar.showing(not quiet, "Variants"):
             _wait_for([pool.submit(estimate_one, name) for name in others])
@@ -192,11 +189,6 @@ def _posteriors(
         with variant.section.blame():
             posteriors[name] = QuasiPosterior(criterion, variant.priors).fix(**variant.fixed)
     return posteriors
-
-
-def _compile_ahead(posterior: QuasiPosterior, starts: int) -> None:
-    """Compile the derivatives while exploration runs. A failure here recurs in the estimate, which reports it."""
-    find_mode(posterior, jax.random.key(0), starts=starts, explore=False, progress=False)
 
 
 def _wait_for(jobs: list[Future[None]]) -> None:

@@ -1,8 +1,8 @@
 """The public `estimate`, which finds the mode, the draws, the marginal likelihood and the sandwich in one call."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Literal
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -11,21 +11,25 @@ from jaxtyping import Array, PRNGKeyArray
 from qbjax.criteria.base import Criterion, all_values
 from qbjax.criteria.protocols import MatchesTarget, WeightedDistance, model_moments, review_estimate, why_no_sandwich
 from qbjax.criteria.scores import Derivatives
-from qbjax.inference.classical.derivatives import derivatives
+from qbjax.inference.classical.derivatives import compile_derivatives, derivatives
 from qbjax.inference.classical.identifiability import diagnose
 from qbjax.inference.classical.sandwich import Sandwich, from_derivatives
 from qbjax.posterior.density import Density, Vector, constrain, prior_positions
 from qbjax.posterior.draws import Draws, values_of
-from qbjax.posterior.mode import Mode, find_mode
+from qbjax.posterior.mode import Mode, locate
+from qbjax.posterior.optimize.classical import compile_least_squares
+from qbjax.posterior.optimize.objective import compile_taylor
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, density_of, variant_key
 from qbjax.posterior.sampling import Sampler, Sampling, draw
+from qbjax.results.display import heading_of
 from qbjax.results.errors import warn
 from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.runtime import progress as bar
 from qbjax.runtime.compilation import Polish, batched
 from qbjax.runtime.keys import split
-from qbjax.runtime.parameters import Params, replace_field
+from qbjax.runtime.parameters import Params, describe, replace_field
 from qbjax.runtime.portable import portable
+from qbjax.runtime.programs import compiling_ahead
 from qbjax.runtime.tracing import is_traced, traceable
 from qbjax.selection.evidence import NO_SAMPLE_SIZE, check_selection, integrate, lacks_sample_size
 from qbjax.selection.result import Evidence, with_doubt
@@ -45,7 +49,7 @@ def estimate(
     starts: int = 20,
     sampler: Sampler = "mixture",
     chains: int = 64,
-    draws: int = 1000,
+    draws: int | None = None,
     thin: int | Literal["auto"] = "auto",
     evidence: Estimator | Sequence[Estimator] = "auto",
     particles: int | None = None,
@@ -54,6 +58,7 @@ def estimate(
     renormalise: bool = False,
     progress: bool = True,
     start: Params | None = None,
+    se: float | None = None,
 ) -> Fit:
     """Find the mode, sample, estimate the quasi-marginal likelihood (QML), and compute sandwich errors.
 
@@ -72,8 +77,9 @@ def estimate(
         The `method` of `sample`. The default proposes from a fitted mixture of t densities, and moves between modes.
     chains : int, default 64
         The number of chains.
-    draws : int, default 1000
-        The number of draws that each chain keeps, after warm-up.
+    draws : int, optional
+        The number of draws that each chain keeps, after warm-up. The default is 1,000. With `se` it is the least
+        number, and the default sampler starts from 200.
     thin : int or "auto", default "auto"
         The number of steps for each kept draw. "auto" chooses it from the autocorrelation in warm-up.
     evidence : str or sequence of str, default "auto"
@@ -91,9 +97,12 @@ def estimate(
     renormalise : bool, default False
         Whether to scale the prior up by the mass that it loses where the likelihood is zero.
     progress : bool, default True
-        Whether to show a progress bar.
+        Whether to show a progress bar, and the mode as soon as it is known.
     start : dict of str to float, optional
         Values for one of the searches to begin at, such as `model.file.start`. By default no search has a given start.
+    se : float, optional
+        The Monte Carlo error that is wanted of the log QML. The work then starts small, and grows until the error is
+        no larger. A figure that still misses it at about a million draws is unreliable. By default the work is fixed.
 
     Returns
     -------
@@ -113,16 +122,18 @@ def estimate(
     """
     check_posterior(posterior)
     criterion = posterior.criterion
-    sampling = Sampling(sampler, chains, draws, thin)
+    sampling = Sampling.of(sampler, chains, draws, thin, se)
     sampling.check(posterior)
     options = {"renormalise": renormalise, "particles": particles, "truncation": truncation}
     no_modified = f"The modified QML is left out. {NO_SAMPLE_SIZE}" if modified and lacks_sample_size(posterior) else ""
     modified = modified and isinstance(criterion, WeightedDistance) and not no_modified
-    selection = Selection.of(evidence, modified=modified, **options)
+    selection = Selection.of(evidence, modified=modified, se=se, **options)
     check_selection(posterior, selection)
     for_mode, for_evidence, for_draws, for_prior = split(variant_key(posterior, key), 4)
-    with bar.showing(progress):
-        mode = find_mode(posterior, for_mode, starts=starts, start=start, progress=False)
+    with bar.showing(progress), compiling_ahead(*_later_programs(posterior, modified=modified)):
+        mode = locate(posterior, for_mode, starts=starts, start=start, brief=se is not None)
+        if not is_traced():
+            bar.announce(lambda: f"{heading_of(mode)}\n  {describe(mode.params)}")
         qml, sampled = integrate(posterior, for_evidence, selection, sampling, mode, None)
         sampled = sampled or draw(posterior, for_draws, sampling, mode, None)
         bar.report("Summarising")
@@ -147,6 +158,19 @@ def estimate(
         warn(status.message)
         return dataclasses.replace(fit, evidence=_without_laplace(qml, status))
     return fit
+
+
+def _later_programs(posterior: QuasiPosterior, *, modified: bool) -> list[Callable[[], Any]]:
+    """Jobs that compile what holds the model, other than the density and its gradient, which are needed first."""
+    if is_traced():
+        return []
+    density = density_of(posterior)
+    x = constrain(density, np.zeros((1, len(density.names))))[0]
+    params = dict(zip(posterior.names, x[0, density.slots(posterior.names)], strict=True))
+    jobs: list[Callable[[], Any]] = [lambda: compile_taylor(density)]
+    jobs += [lambda: compile_least_squares(density)] * modified
+    jobs += [lambda: compile_derivatives(posterior.criterion, params)]
+    return jobs + [lambda: _moments(density, x)] * isinstance(density.criterion, MatchesTarget)
 
 
 def _sandwich(posterior: QuasiPosterior, mode: Mode, parts: Derivatives | None) -> tuple[Sandwich | None, str]:
@@ -181,17 +205,21 @@ def _without_laplace(qml: Evidence, cause: Status) -> Evidence:
     return replace_field(qml, "status", estimates[qml.method].status) if qml.method.startswith("laplace") else qml
 
 
-@batched(cpu_rows=128, pad=True, polish=Polish.SEARCH)
+@batched(cpu_rows=32, pad=True, polish=Polish.NONE)
 def _moments(density: Density, x: Vector) -> Array:
     criterion = density.criterion
     assert isinstance(criterion, MatchesTarget)
     return model_moments(criterion, all_values(criterion, density.params(x)))
 
 
+def fitted_moments(posterior: QuasiPosterior, params: Params) -> np.ndarray:
+    """The model's moments, with a row for each entry of the free parameters' values."""
+    density, zero = density_of(posterior), 0 * np.atleast_1d(params[posterior.names[0]])
+    return np.asarray(_moments(density, np.column_stack([params.get(name, 0.0) + zero for name in density.names])))
+
+
 def _with_moments(fit: Fit, posterior: QuasiPosterior, target: Target) -> Fit:
-    density, chosen = density_of(posterior), spaced_draws(fit.draws)
-    x = np.column_stack([chosen.get(name, 0 * chosen[posterior.names[0]]) for name in density.names])
-    moments = np.asarray(_moments(density, x))
+    moments = fitted_moments(posterior, spaced_draws(fit.draws))
     fit = dataclasses.replace(fit, target=target, fitted=np.quantile(moments, BAND, axis=0))
     return with_details(fit, moment_draws=moments.astype(np.float32))
 

@@ -108,7 +108,7 @@ def test_lowers_for_cuda():
         return density.at(z).log_kernel
 
     def metropolis(z):
-        return run_chains(density, Points(z, z[:, 0], z[:, 0]), first_moves(z.shape[1]), np.float64(1), key, 1)
+        return run_chains(density, Points(z, z[:, 0], z[:, 0]), first_moves(z.shape[1]), np.float64(1), key, 50)
 
     def nuts(z):
         sampler = blackjax.nuts(log_kernel, 0.1, np.ones(len(z)))

@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 import qbjax as qb
-from qbjax.posterior.density import Density
+from qbjax.posterior.density import Density, prior_positions
 from qbjax.priors import Beta, Flat, Gamma, InvGamma1, InvGamma2, Normal, Uniform
 from qbjax.priors.base import as_prior, bounds_of
 
@@ -63,11 +63,10 @@ def test_draws_and_unconstrained_densities_follow_scipy():
     }
     density = Density(None, {name: as_prior(prior, name) for name, (prior, _) in cases.items()}, {}, None)
 
-    def draw(key):
-        z = density.draw_prior(key)
+    def describe(z):
         return density.constrain(z), density.log_prior_unconstrained(z), jax.jacfwd(density.constrain)(z).diagonal()
 
-    x, log_density, slopes = jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0), 20_000))
+    x, log_density, slopes = jax.jit(jax.vmap(describe))(prior_positions(density, jax.random.key(0), 20_000))
     expected = np.log(slopes).sum(1)
     for name, values in zip(density.names, np.transpose(x), strict=True):
         assert stats.kstest(values, cases[name][1].cdf).pvalue > 1e-4, name

@@ -33,6 +33,12 @@ def derivatives(criterion: Criterion, params: Params) -> Derivatives | None:
     return result
 
 
+def compile_derivatives(criterion: Criterion, params: Params) -> None:
+    """The program that `derivatives` needs for a pinned criterion."""
+    values = all_values(criterion, params)
+    _derivatives(with_fixed(for_kernels(criterion), {}), values, tuple(sorted(values)))
+
+
 @compiled
 def _derivatives(criterion: Criterion, params: Params, names: tuple[str, ...]) -> Derivatives | None:
     return derivatives_at(criterion, params, names)

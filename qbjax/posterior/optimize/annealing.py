@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from qbjax.posterior.density import Density, Points, constrain, unconstrain
-from qbjax.posterior.evaluation import CHAINS, evaluate
+from qbjax.posterior.evaluation import BLOCK, CHAINS, evaluate
 from qbjax.posterior.optimize.classical import LABEL, LikelihoodMaximum
 from qbjax.posterior.samplers.metropolis import ChainDraws, Moves, retune, run_chains
 from qbjax.posterior.samplers.warm_up import single_normal
@@ -42,7 +42,7 @@ def anneal_likelihood(
     start = _first_points(evaluate(density, _towards(unconstrain(density, rough.x[None])[0], posterior.z)), posterior)
 
     def stage(now: _Annealing) -> _Annealing:
-        run = run_chains(density, now.points, now.moves, now.temperature, fold_in(key, now.stages), 1)
+        run = run_chains(density, now.points, now.moves, now.temperature, fold_in(key, now.stages), BLOCK)
         return _cool(now._replace(moves=retune(now.moves, run, np.float64(np.inf), np.int64(1))), run)
 
     progress.report(LABEL)

@@ -78,7 +78,7 @@ def maximise_likelihood(found: Multistart) -> LikelihoodMaximum:
     """Search from each distinct mode that was found, and from draws of the prior."""
     density, (lower, upper, spread), mode = found.objective.density, found.box, found.best
     at_mode = _less_priors(density, mode.x, mode.value, np.float64(1))
-    if density.joint_prior is None and all(isinstance(family, Flat | Uniform) for family in density.families):
+    if _has_flat_prior(density):
         stalled = (mode.code == int(Code.NOT_CONVERGED)) | (mode.code == int(Code.UNDEFINED))
         return LikelihoodMaximum(mode.x, at_mode, ~stalled, mode.code == int(Code.OK))
 
@@ -105,6 +105,17 @@ def maximise_likelihood(found: Multistart) -> LikelihoodMaximum:
     if not is_traced() and not stalled:
         return maximum
     return choose(stalled, by_hessian(xp.broadcast_to(end.x, starts.shape), stalled), maximum)
+
+
+def compile_least_squares(density: Density) -> None:
+    """The program that `maximise_likelihood` needs for a distance to a target."""
+    if isinstance(density.criterion, MatchesTarget) and not _has_flat_prior(density):
+        x = constrain(density, np.zeros((1, len(density.names))))[0]
+        _least_squares((density, search_weights(density.criterion)[0]), x)
+
+
+def _has_flat_prior(density: Density) -> bool:
+    return density.joint_prior is None and all(isinstance(family, Flat | Uniform) for family in density.families)
 
 
 @batched(cpu_rows=2, pad=True, polish=Polish.SEARCH, other_rows=STARTS_AT_ONCE)

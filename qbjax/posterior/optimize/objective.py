@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from qbjax.posterior.density import Density, Vector
+from qbjax.posterior.density import Density, Vector, constrain
 from qbjax.runtime.compilation import Polish, batched
 
 STARTS_AT_ONCE = 32
@@ -62,3 +63,8 @@ def taylor(objective: Objective, x: Vector) -> Taylor:
 
     hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
     return Taylor(x, value, gradient, (hessian + hessian.T) / 2)
+
+
+def compile_taylor(density: Density) -> None:
+    size = len(density.names)
+    taylor(Objective(density, np.ones(()), np.ones(size)), constrain(density, np.zeros((1, size)))[0])

@@ -56,10 +56,10 @@ def propose(moves: Moves, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Pro
     return Proposal(where_rows(independent, noise.draw, moves.scale * noise.step), independent, noise.another_uniform)
 
 
-def run_block(
-    density: Density, start: Points, moves: Moves, temperature: Any, key: PRNGKeyArray, length: int = BLOCK
+def _run_block(
+    density: Density, start: Points, moves: Moves, temperature: Any, key: PRNGKeyArray, length: int
 ) -> ChainDraws:
-    """`length` draws from each start, of the prior times the likelihood to the power `temperature`."""
+    """The thinning is data, so it sets the number of calls and not their length."""
     xp, chains = namespace(start, moves), len(start.z)
 
     def one_call(state: tuple[Any, Points, ChainDraws]) -> tuple[Any, Points, ChainDraws]:
@@ -78,15 +78,18 @@ def run_block(
 
 
 def run_chains(
-    density: Density, start: Points, moves: Moves, temperature: Any, key: PRNGKeyArray, blocks: int, label: str = ""
+    density: Density, start: Points, moves: Moves, temperature: Any, key: PRNGKeyArray, draws: int, label: str = ""
 ) -> ChainDraws:
-    """As `run_block`, for `blocks * BLOCK` draws."""
+    """Draws from each start, of the prior times the likelihood to the power `temperature`.
+
+    Above `BLOCK`, their number is rounded up to a multiple of it.
+    """
 
     def one_block(points: Points, block: Any) -> tuple[Points, ChainDraws]:
-        run = run_block(density, points, moves, temperature, fold_in(key, block))
+        run = _run_block(density, points, moves, temperature, fold_in(key, block), min(draws, BLOCK))
         return run.last, run
 
-    _, runs = collect(one_block, start, blocks, label)
+    _, runs = collect(one_block, start, -(-draws // BLOCK), label)
     return ChainDraws(join_blocks(runs.points), runs.tried.sum(0), runs.accepted.sum(0))
 
 

@@ -17,7 +17,7 @@ from jaxtyping import PRNGKeyArray
 
 from qbjax.posterior.density import Density, Points
 from qbjax.posterior.evaluation import BLOCK, CHAINS
-from qbjax.posterior.feasible import require_feasible
+from qbjax.posterior.feasible import Feasible, require_feasible
 from qbjax.posterior.samplers.metropolis import Moves, first_moves, fit_mixture, memory, retune, run_chains
 from qbjax.runtime import progress
 from qbjax.runtime.keys import fold_in, split, uniform
@@ -32,7 +32,8 @@ _MOST_STAGES = 500
 class Effort(NamedTuple):
     islands: int
     """One serves to explore. An integral needs two."""
-    blocks: int
+    length: int
+    """Of each chain, in draws."""
     kept_share: float
     """Of the effective sample, at each stage."""
     longest_memory: float
@@ -41,10 +42,12 @@ class Effort(NamedTuple):
 
     @property
     def particles(self) -> int:
-        return self.islands * CHAINS * self.blocks * BLOCK
+        return self.islands * CHAINS * self.length
 
 
-EXPLORE = Effort(islands=1, blocks=1, kept_share=0.35, longest_memory=np.inf, most_thin=1)
+EXPLORE = Effort(islands=1, length=BLOCK, kept_share=0.35, longest_memory=np.inf, most_thin=1)
+GLANCE = EXPLORE._replace(length=15)
+"""It often misses mass that `EXPLORE` finds, so its result must be checked."""
 
 
 class Population(NamedTuple):
@@ -130,7 +133,7 @@ def temper(density: Density, prior_draws: Points, key: PRNGKeyArray, effort: Eff
             population = population._replace(moves=population.moves._replace(mixture=mixture))
             start = island.take(ancestors[k])
             runs.append(
-                run_chains(density, start, population.moves, population.temperature, keys[2 + 2 * k], effort.blocks)
+                run_chains(density, start, population.moves, population.temperature, keys[2 + 2 * k], effort.length)
             )
         run = jax.tree.map(lambda *parts: namespace(parts).concatenate(parts), *runs)
         return population._replace(
@@ -156,5 +159,13 @@ def temper(density: Density, prior_draws: Points, key: PRNGKeyArray, effort: Eff
 def explore_posterior(density: Density, key: PRNGKeyArray) -> Population:
     """A short tempering run. Its particles are roughly right, but its integral is not."""
     for_prior, for_tempering = split(key)
-    prior_draws = require_feasible(density, for_prior, EXPLORE.particles).points
-    return temper(density, prior_draws, for_tempering, EXPLORE, "Exploring")
+    return explore_from(density, require_feasible(density, for_prior, EXPLORE.particles), for_tempering, EXPLORE)
+
+
+def explore_from(density: Density, feasible: Feasible, key: PRNGKeyArray, effort: Effort) -> Population:
+    """The particles are repeated to the number that `EXPLORE` has."""
+    found = temper(density, feasible.points.take(np.s_[: effort.particles]), key, effort, "Exploring")
+    return found._replace(
+        points=found.points.take(np.s_[:, np.arange(EXPLORE.length) * effort.length // EXPLORE.length]),
+        log_integrals=found.log_integrals + namespace(feasible).log(feasible.share),
+    )

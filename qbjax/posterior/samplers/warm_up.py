@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from qbjax.posterior.density import Density, Points
-from qbjax.posterior.evaluation import CHAINS, evaluate
+from qbjax.posterior.evaluation import BLOCK, CHAINS, evaluate
 from qbjax.posterior.optimize.multistart import Multistart
 from qbjax.posterior.samplers.metropolis import Moves, first_moves, fit_mixture, join_blocks, retune, run_chains
 from qbjax.posterior.samplers.mixture import COMPONENTS, Mixture, from_moments, moments, single
@@ -15,8 +15,19 @@ from qbjax.runtime.keys import fold_in, split
 from qbjax.runtime.portable import inverse, portable, where_rows
 from qbjax.runtime.tracing import collect, namespace
 
-_ROUNDS = 4
 LONGEST_MEMORY = np.float64(10)  # gives R-hat near 1.01 with 1,000 draws in a chain
+
+
+class Schedule(NamedTuple):
+    rounds: int
+    length: int
+    """Of a round, in draws."""
+    longest_memory: Any
+
+
+USUAL = Schedule(4, 2 * BLOCK, LONGEST_MEMORY)
+BRIEF = Schedule(2, BLOCK, np.float64(4))
+"""For chains of a few hundred draws."""
 
 
 class Warm(NamedTuple):
@@ -31,7 +42,7 @@ def with_modes(density: Density, warm: Warm, found: Multistart, worth: Any, key:
     mixture = _laplace_mixture(density, found)
     start = evaluate(density, mixture.means[np.arange(CHAINS) % COMPONENTS])
     moves = first_moves(len(density.names))._replace(mixture=mixture)
-    run = run_chains(density, start, moves, np.float64(1), key, 1)
+    run = run_chains(density, start, moves, np.float64(1), key, BLOCK)
     return Warm(_interleave(warm.points, run.points, worth), warm.moves)
 
 
@@ -50,43 +61,43 @@ def _laplace_mixture(density: Density, found: Multistart) -> Mixture:
 
 
 def _interleave(first: Points, second: Points, worth: Any) -> Points:
-    step, length = len(first.z) // CHAINS, second.z.shape[1]
-    kept = first.take(np.s_[::step, -length:])
+    step, (have, length) = len(first.z) // CHAINS, (points.z.shape[1] for points in (first, second))
+    kept = first.take(np.s_[::step, np.arange(-length, 0) % have])
     return where_rows(worth & (np.arange(CHAINS) % 2 == 1), second, kept)
 
 
-def warm_up(density: Density, warm: Warm, key: PRNGKeyArray) -> Warm:
-    """Run chains at the posterior, fitting the proposal again after each round."""
-    for_rounds, for_first, for_last = split(key, 3)
+def warm_up(density: Density, warm: Warm, key: PRNGKeyArray, schedule: Schedule = USUAL) -> Warm:
+    """Run chains at the posterior, with a proposal that is fitted to the round before."""
+    for_rounds, for_last = split(key)
 
-    def refit(moves: Moves, points: Points, key: PRNGKeyArray) -> Moves:
-        z = points.flatten().z
+    def refit(moves: Moves, z: Any, key: PRNGKeyArray) -> Moves:
         return moves._replace(mixture=fit_mixture(z, np.zeros(len(z)), key))
 
-    def one_round(state: tuple[Points, Moves], index: Any) -> tuple[tuple[Points, Moves], Points]:
-        for_moves, for_fit = split(fold_in(for_rounds, index))
-        run = run_chains(density, *state, np.float64(1), for_moves, 2)
-        return (
-            run.last,
-            refit(retune(state[1], run, 3 * LONGEST_MEMORY, np.int64(4)), run.points, for_fit),
-        ), run.points
+    def one_round(state: tuple[Points, Moves, Any], index: Any) -> tuple[tuple[Points, Moves, Any], Points]:
+        (start, moves, z), (for_fit, for_moves) = state, split(fold_in(for_rounds, index))
+        moves = refit(moves, z, for_fit)
+        run = run_chains(density, start, moves, np.float64(1), for_moves, schedule.length)
+        return (run.last, retune(moves, run, 3 * LONGEST_MEMORY, np.int64(4)), run.points.flatten().z), run.points
 
     start = warm.points.take((np.arange(CHAINS) * len(warm.points.z) // CHAINS, -1))
-    moves = refit(warm.moves._replace(thin=np.int64(1)), warm.points, for_first)
-    (_, moves), rounds = collect(one_round, (start, moves), _ROUNDS, "Warming up")
+    z, count = warm.points.flatten().z, CHAINS * schedule.length
+    first = start, warm.moves._replace(thin=np.int64(1)), z[np.arange(count) * len(z) // count]
+    (_, moves, _), rounds = collect(one_round, first, schedule.rounds, "Warming up")
     points = join_blocks(jax.tree.map(lambda values: values[1:], rounds))
-    return Warm(points, refit(moves, points, for_last))
+    return Warm(points, refit(moves, points.flatten().z, for_last))
 
 
-def tune(density: Density, warm: Warm, key: PRNGKeyArray, *, walk_only: bool, most_thin: int) -> Warm:
+def tune(
+    density: Density, warm: Warm, key: PRNGKeyArray, schedule: Schedule = USUAL, *, walk_only: bool, most_thin: int
+) -> Warm:
     """Settle the step size and the thinning for a proposal that no longer changes."""
     moves = warm.moves._replace(thin=np.int64(1))
     if walk_only:
         moves = first_moves(len(density.names))._replace(mixture=single_normal(warm.points), independent=np.float64(0))
 
     def one_round(state: tuple[Points, Moves], index: Any) -> tuple[tuple[Points, Moves], Points]:
-        run = run_chains(density, *state, np.float64(1), fold_in(key, index), 2)
-        return (run.last, retune(state[1], run, LONGEST_MEMORY, np.int64(most_thin))), run.points
+        run = run_chains(density, *state, np.float64(1), fold_in(key, index), schedule.length)
+        return (run.last, retune(state[1], run, schedule.longest_memory, np.int64(most_thin))), run.points
 
     start = warm.points.take(np.s_[:, -1]), moves
     (_, moves), rounds = collect(one_round, start, 4 if walk_only else 1, "Warming up")
