@@ -1,9 +1,17 @@
-"""Dynare on Octave, as a peer for speed and a check on answers."""
+"""Dynare 7 on Octave, as a peer for speed and a check on answers.
+
+`DYNARE_COMMAND` names a command that runs the Octave code of its last argument with Dynare on the path. If that sees
+only one folder, as in a container, `DYNARE_SCRATCH` names it. Without them, Debian's packages are looked for.
+"""
 
 import dataclasses
 import os
+import re
+import shlex
 import shutil
 import subprocess
+import tempfile
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,13 +22,9 @@ import qbjax as qb
 from qbjax.dsge.model import calibrated_model_of
 from qbjax.runtime.parameters import Named
 
-PAPER_EVALUATIONS = 800_000
-"""Inoue and Shintani (2014) take 100,000 draws for each of eight models."""
-
 SOLVE = "stoch_simul(order=1, irf=0, nograph, noprint, nomoments);"
 
 _SCRIPT = """
-addpath('{folder}');
 dynare model noclearall nolog
 {setup}
 dlmwrite('answer.csv', {job}(:), 'precision', 17);
@@ -35,7 +39,7 @@ end
 
 _RESPONSES = """
 function responses = respond(M_, options_, oo_, periods)
-  [dr, info, M_] = resol(0, M_, options_, oo_);
+  dr = resol(0, M_, options_, oo_.dr, oo_.steady_state, oo_.exo_steady_state, oo_.exo_det_steady_state);
   shocks = eye(M_.exo_nbr);
   for j = 1:M_.exo_nbr
     responses(:, :, j) = irf(M_, options_, dr, shocks(:, j), periods, 0, 1, 1);
@@ -50,10 +54,42 @@ options_.qz_criterium = 1 - 1e-6;
 """
 
 
-def find_dynare() -> Path | None:
-    """Dynare's folder of M-files: $DYNARE_PATH, or where Debian puts it."""
+MISSING = "Dynare was not found, so it is left out. Install Debian's package, or set DYNARE_COMMAND."
+
+
+def find_dynare() -> list[str]:
+    """The command, which is empty if there is none."""
+    if "DYNARE_COMMAND" in os.environ:
+        return shlex.split(os.environ["DYNARE_COMMAND"])
     folder = Path(os.environ.get("DYNARE_PATH", "/usr/lib/dynare/matlab"))
-    return folder if shutil.which("octave") and (folder / "dynare.m").is_file() else None
+    found = shutil.which("octave") and (folder / "dynare.m").is_file()
+    return ["octave", "--no-gui", "--quiet", "--path", str(folder), "--eval"] if found else []
+
+
+def scratch_folder() -> tempfile.TemporaryDirectory[str]:
+    """One that Dynare can see."""
+    return tempfile.TemporaryDirectory(dir=os.environ.get("DYNARE_SCRATCH"))
+
+
+def time_estimation(file: Path, draws: int) -> float:
+    """Seconds for a whole process that runs the file up to its first estimation, with `draws` in each chain."""
+    text = file.read_text(errors="replace")
+    command = re.search(r"^(estimation|method_of_moments)\(.*mh_replic *= *\d+.*;", text, re.MULTILINE)
+    if command is None:
+        raise ValueError(f"{file} has no estimating command that sets mh_replic on its first line.")
+    with scratch_folder() as folder:
+        for data in file.parent.glob("*.mat"):
+            shutil.copy(data, folder)
+        changed = re.sub(r"mh_replic *= *\d+", f"mh_replic={draws}", command[0])
+        Path(folder, "model.mod").write_text(f"{text[: command.start()]}{changed}\n")
+        started = time.perf_counter()
+        subprocess.run([*find_dynare(), "dynare model console"], cwd=folder, check=True, capture_output=True)
+        return time.perf_counter() - started
+
+
+def time_step(file: Path, draws: int) -> float:
+    """Seconds for a step of the walk, from two runs of two chains that differ only in their length."""
+    return (time_estimation(file, 3 * draws) - time_estimation(file, draws)) / (4 * draws)
 
 
 def _operator(sign: str, *, reflected: bool = False) -> Callable[["_Term", Any], "_Term"]:
@@ -106,9 +142,8 @@ class Session:
 
     def __init__(self, mod_text: str, setup: str, job: str, scratch: Path) -> None:
         (scratch / "model.mod").write_text(mod_text)
-        (scratch / "serve.m").write_text(_SCRIPT.format(folder=find_dynare(), setup=setup, job=job))
-        pipe = subprocess.PIPE
-        command = ["octave", "--no-gui", "--quiet", "serve.m"]
+        (scratch / "serve.m").write_text(_SCRIPT.format(setup=setup, job=job))
+        pipe, command = subprocess.PIPE, [*find_dynare(), "serve"]
         self._process = subprocess.Popen(
             command, cwd=scratch, stdin=pipe, stdout=pipe, stderr=subprocess.STDOUT, text=True
         )
@@ -125,7 +160,10 @@ class Session:
     @classmethod
     def of_likelihood(cls, mod_text: str, scratch: Path) -> "Session":
         """The file ends in an `estimation` with no priors. The answer is the log likelihood at its calibration."""
-        job = "-dsge_likelihood(x, dataset_, dataset_info, options_, M_, estim_params_, bayestopt_, bounds, oo_)"
+        job = (
+            "-dsge_likelihood(x, dataset_, dataset_info, options_, M_, estim_params_, bayestopt_, bounds, oo_.dr, "
+            "oo_.steady_state, oo_.exo_steady_state, oo_.exo_det_steady_state)"
+        )
         return cls(mod_text, _LIKELIHOOD, job, scratch)
 
     def evaluate(self, times: int) -> None:

@@ -1,7 +1,6 @@
 """The likelihood's speed on the model of Smets and Wouters (2007), beside Dynare: `python -m benchmarks.likelihood`."""
 
 import contextlib
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,7 @@ import pandas as pd
 import scipy.io
 
 import qbjax as qb
-from benchmarks.dynare import Session, find_dynare
+from benchmarks.dynare import MISSING, Session, find_dynare, scratch_folder
 from benchmarks.timing import Job, Row, interleaved, show_rows
 
 MODEL = Path(__file__).parent / "smets_wouters.mod"
@@ -55,8 +54,8 @@ def _jobs(model: Any, data: Any, start: dict[str, float]) -> dict[str, Job]:
 
 
 def _dynare_job(model: Any, data: Any, scratch: Path, cleanup: contextlib.ExitStack) -> dict[str, Job]:
-    if find_dynare() is None:
-        print("Dynare on Octave was not found, so its rows are skipped. On Debian: apt-get install dynare")
+    if not find_dynare():
+        print(MISSING)
         return {}
     frame = pd.DataFrame(data[:PERIODS], columns=model.file.observables)
     scipy.io.savemat(scratch / "data.mat", {name: frame[[name]].to_numpy() for name in frame})
@@ -70,16 +69,22 @@ def _dynare_job(model: Any, data: Any, scratch: Path, cleanup: contextlib.ExitSt
     return {"dynare": (lambda: session.evaluate(5), 5)}
 
 
-def main() -> None:
-    qb.configure(cpu_devices=1)
+def simulated() -> tuple[qb.Model, np.ndarray, dict[str, float]]:
+    """The model, ten times `PERIODS` of its data, and its parameters with the shocks' sizes."""
     model = qb.read_mod(MODEL)
     blank = qb.Likelihood(model, np.zeros((10 * PERIODS, len(model.shocks))))
     data = np.asarray(blank.simulate({}, jax.random.key(0)))
     sizes = {f"stderr_{shock}": sd for shock, sd in zip(model.shocks, model.solve().shock_sd, strict=True)}
-    start = model.parameters | sizes
-    print(f"{len(model.variables)} variables, {len(start)} parameters, {PERIODS} periods: {blank.state_space({})}")
+    return model, data, {name: float(value) for name, value in (model.parameters | sizes).items()}
+
+
+def main() -> None:
+    qb.configure(cpu_devices=1)
+    model, data, start = simulated()
+    system = qb.Likelihood(model, data).state_space({})
+    print(f"{len(model.variables)} variables, {len(start)} parameters, {PERIODS} periods: {system}")
     with contextlib.ExitStack() as cleanup:
-        scratch = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
+        scratch = Path(cleanup.enter_context(scratch_folder()))
         times = interleaved(_jobs(model, data, start) | _dynare_job(model, data, scratch, cleanup))
     show_rows(_ROWS, times, lambda seconds: f"{seconds * 1e3:.2f} ms")
 

@@ -1,22 +1,35 @@
 """Timing jobs against each other, and showing ratios beside their goals."""
 
+import json
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+
+ROOT = Path(__file__).parents[1]
 
 Job = tuple[Callable[[], Any], int]
 """Work to time, and how many units it does."""
 
 Row = tuple[str, str, tuple[str, str, float, bool] | None]
 """A label, a job, and its goal: the job to divide by, the ratio's unit, its bound, and whether that is a floor."""
+
+
+class Goal(NamedTuple):
+    label: str
+    ratio: Any
+    bound: float
+    at_least: bool = True
+
+    def __str__(self) -> str:
+        return f"{self.label:<76}{against(self.ratio, 'times', self.bound, at_least=self.at_least)}"
 
 
 def interleaved(jobs: dict[str, Job], rounds: int = 15) -> dict[str, np.ndarray]:
@@ -40,23 +53,40 @@ def repeated(job: Job, seconds: float = 0.1) -> Job:
     return lambda: [jax.block_until_ready(work()) for _ in range(times)][-1], units * times
 
 
-def time_study(name: str, cache: Path) -> float:
-    """Seconds for the whole command in a new process."""
+def time_process(arguments: Sequence[object], cache: Path, source: Path = ROOT) -> tuple[float, str]:
+    """Seconds for Python to run with these arguments, and what it printed. It takes qbjax from `source`."""
+    started = time.perf_counter()
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(command, cwd=source, env=environment(cache, source), check=True, stdout=subprocess.PIPE)
+    return time.perf_counter() - started, done.stdout.decode()
+
+
+def environment(cache: Path, source: Path = ROOT) -> dict[str, str]:
+    variables = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache), "PYTHONPATH": str(source)}
+    variables.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
+    return variables
+
+
+def time_run(file: Path | str, cache: Path, source: Path = ROOT) -> tuple[float, dict[str, Any]]:
+    """Seconds for `qbjax run` as a whole process, and the results of its models."""
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "qbjax", "run", name, "--out", str(Path(folder, "run")), "--quiet"]
-        environment, started = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache)}, time.perf_counter()
-        environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
-        subprocess.run(command, env=environment, check=True, stdout=subprocess.DEVNULL)
-        return time.perf_counter() - started
+        out = Path(folder, "run")
+        seconds, _ = time_process(["-m", "qbjax", "run", file, "--out", out, "--quiet"], cache, source)
+        return seconds, json.loads((out / "results.json").read_text())["models"]
 
 
 def show(label: str, figure: str, ratio: str = "") -> None:
     print(f"{label:<46}{figure:>12}   {ratio}", flush=True)
 
 
+def each(figures: Iterable[float]) -> str:
+    return f"[{', '.join(f'{figure:.3g}' for figure in figures)}]"
+
+
 def against(value: Any, unit: str, bound: float, *, at_least: bool) -> str:
     met = value >= bound if at_least else value <= bound
-    return f"{value:.3g} {unit} (goal: at {'least' if at_least else 'most'} {bound:g}, {'met' if met else 'MISSED'})"
+    figure = f"{value:,.0f}" if value > 999 else f"{value:.3g}"
+    return f"{figure} {unit} (goal: at {'least' if at_least else 'most'} {bound:g}, {'met' if met else 'MISSED'})"
 
 
 def show_rows(rows: Sequence[Row], times: dict[str, np.ndarray], as_text: Callable[[Any], str]) -> None:

@@ -1,4 +1,7 @@
-"""qbjax beside Dynare, dsgelab, SciPy and plain JAX: `python -m benchmarks.peers`. It needs the `benchmarks` extra."""
+"""qbjax beside Dynare, dsgelab, SciPy, plain JAX and its own release: `python -m benchmarks.peers`.
+
+It needs the `benchmarks` extra, and ends with a table of ratios beside their goals.
+"""
 
 import argparse
 import tempfile
@@ -10,13 +13,16 @@ import numpy as np
 import pandas as pd
 
 import qbjax as qb
-from benchmarks.dynare import find_dynare
+from benchmarks.dynare import MISSING, find_dynare
+from benchmarks.peers import release, whole_files
 from benchmarks.peers.costs import OURS, PLAIN, measure
 from benchmarks.peers.counts import Counts, count
-from benchmarks.peers.problems import SIZES, problem
+from benchmarks.peers.problems import SIZES, matching_file, problem
 from benchmarks.peers.stages import in_new_process
 from benchmarks.peers.us import on_us_data
-from benchmarks.timing import against, show
+from benchmarks.timing import Goal, show
+
+_PARTS = ("files", "release", "study", "peers", "us")
 
 
 def _by_peer(name: str, cost: dict[str, float], counts: Counts) -> dict[str, float]:
@@ -34,18 +40,17 @@ def _by_peer(name: str, cost: dict[str, float], counts: Counts) -> dict[str, flo
 
 
 def _by_us(run: dict[str, float], counts: Counts) -> dict[str, float]:
-    counts.check(run["log QML"], run["se"])
-    steps = {name: run[name] for name in ("evaluation", "gradient", "Hessian", "mode")}
-    return steps | {"effective draw": run["draws"] / run["ESS"], "log QML": run["mode"] + run["draws"] + run["bridge"]}
+    counts.check(run["value"], run["se"])
+    steps = {name: run[name] for name in ("evaluation", "gradient", "Hessian", "mode", "log QML")}
+    return steps | {"effective draw": run["draws"] / run["ESS"]}
 
 
-def _one_size(size: int, cache: Path) -> None:
-    """At the largest size a pass takes minutes, so the first with a warm cache stands in for a later one."""
+def _one_size(size: int, cache: Path) -> list[Goal]:
     large, devices = size == max(SIZES), jax.device_count()
     rounds, first = measure(problem(size), large=large)
     counts = count(problem(size).posterior(), 3000 if large else 8000)
-    (cold,), passes = (in_new_process(size, cache, devices=devices, passes=n) for n in (1, 1 if large else 2))
-    warm, again = passes[0], passes[-1]
+    (cold,), passes = (in_new_process(size, cache, devices=devices, passes=n) for n in (1, 2 if large else 6))
+    warm, again = passes[0], pd.DataFrame(passes[1:]).median().to_dict()
     cost = {name: float(np.median(seconds)) for name, seconds in rounds.items()}
     columns: dict[str, Any] = {name: _by_peer(name, cost, counts) for name in (OURS, PLAIN, *first)}
     whole = _by_us(again, counts)
@@ -55,29 +60,49 @@ def _one_size(size: int, cache: Path) -> None:
         columns[name]["start-up"] = seconds
     print(f"\n{size} variables, {len(problem(size).priors)} parameters. Seconds:")
     print(pd.DataFrame(columns).to_string(float_format="{:.3g}".format, na_rep=""), counts, sep="\n")
-    show("Our log QML, and its standard error", f"{again['log QML']:.3f}", f"{again['se']:.3f}")
-    for label, kind, goal in (("Many evaluations", "batch", 3), ("One chain", "loop", 1)):
+    show("Our log QML, and its standard error", f"{again['value']:.3f}", f"{again['se']:.3f}")
+    for label, kind in (("Many evaluations", "batch"), ("One chain", "loop")):
         open_to_peers = {"one", "loop", kind}
         best = min(
             (x for x in cost if x.split(", ")[1] in open_to_peers and not x.startswith(OURS)), key=cost.__getitem__
         )
         ratio = np.median(rounds[best] / rounds[f"{OURS}, {kind}"])
-        show(f"{label}, against {best}", "", against(ratio, "times", goal, at_least=True))
+        show(f"{label}, against {best}", "", f"{ratio:.3g} times")
+    label = f"At {size} variables, plain JAX's time for a log QML over ours"
+    return [Goal(label, columns[PLAIN]["log QML"] / whole["log QML"], 1 if size > min(SIZES) else 0)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=int, nargs="+", choices=SIZES, default=SIZES, help="17 adds the US studies")
-    sizes = parser.parse_args().sizes
+    parser.add_argument("--parts", nargs="+", choices=_PARTS, default=_PARTS)
+    parser.add_argument("--sizes", type=int, nargs="+", choices=SIZES, default=SIZES)
+    parser.add_argument("--release", default="2f52cbe", help="the commit to compare with")
+    parser.add_argument("--matching", type=Path, nargs="+", default=[], help="more files that match responses")
+    parser.add_argument("--smets-wouters", type=Path, help="Smets_Wouters_2007.mod of DSGE_mod, beside its data")
+    options = parser.parse_args()
     qb.configure(cache=False)
     print(f"{jax.device_count()} {jax.default_backend()} devices, JAX {jax.__version__}")
-    if find_dynare() is None:
-        print("Dynare on Octave was not found, so it is left out. On Debian: apt-get install dynare")
-    for size in sizes:
-        with tempfile.TemporaryDirectory() as folder:
-            _one_size(size, Path(folder, "size"))
-            if size == 17:
-                on_us_data(Path(folder))
+    if not find_dynare():
+        print(MISSING)
+    goals: list[Goal] = []
+    with tempfile.TemporaryDirectory() as folder, release.checked_out(options.release) as earlier:
+        if "files" in options.parts and find_dynare():
+            (own := Path(folder, "medium_scale.mod")).write_text(matching_file())
+            for file in (own, *options.matching):
+                goals += whole_files.matching(file.resolve())
+            goals += whole_files.converged(options.smets_wouters.resolve()) if options.smets_wouters else []
+        if "release" in options.parts:
+            goals += [
+                goal for size in options.sizes if size > min(SIZES) for goal in release.evaluations(earlier, size)
+            ]
+            goals += release.kalman_filter(earlier)
+        if "study" in options.parts:
+            goals += release.study(earlier)
+        if "peers" in options.parts:
+            goals += [goal for size in options.sizes for goal in _one_size(size, Path(folder, str(size)))]
+        if "us" in options.parts:
+            on_us_data(Path(folder))
+    print("", *goals, sep="\n")
 
 
 if __name__ == "__main__":

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import tempfile
 import time
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ import jax
 import numpy as np
 
 import qbjax as qb
-from benchmarks.dynare import Session, find_dynare
+from benchmarks.dynare import Session, find_dynare, scratch_folder
 from benchmarks.peers.dense import dense_responses
 from benchmarks.peers.problems import PERIODS, Problem
 from benchmarks.peers.solvers import by_dsgelab, by_qz
@@ -75,8 +74,8 @@ def measure(problem: Problem, *, large: bool) -> tuple[dict[str, np.ndarray], di
             started, responses = time.perf_counter(), make(problem)
             agree(name, responses(moved), moved, started)
             jobs[f"{name}, one"] = (functools.partial(responses, moved), 1)
-        if find_dynare() is not None:
-            scratch, started = Path(cleanup.enter_context(tempfile.TemporaryDirectory())), time.perf_counter()
+        if find_dynare():
+            scratch, started = Path(cleanup.enter_context(scratch_folder())), time.perf_counter()
             session = Session.of_responses(problem.model, PERIODS, scratch, problem.text)
             cleanup.callback(session.close)
             agree("Dynare", problem.flatten(session.answer), problem.start, started)

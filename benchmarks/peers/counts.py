@@ -7,9 +7,8 @@ import numpy as np
 import scipy.optimize
 
 import qbjax as qb
-from benchmarks.peers.stages import log_density
+from benchmarks.peers.stages import SE, log_density
 
-SE = 0.05
 _CHAINS, _BURN_IN = 8, 1000
 
 

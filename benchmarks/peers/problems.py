@@ -5,7 +5,7 @@ import itertools
 import tempfile
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -24,6 +24,11 @@ _REGIONS, _TRADE = 10, 0.1
 _NOISE = 0.2  # a response's error, as a share of its largest value
 
 _MEDIUM = "xi_p iota_p xi_w iota_w rho_R r_pi r_y b phi alpha sigma_a S2 rho_psi sigma_z sigma_psi sigma_R"
+_MATCHED = "gdp pi R u H w c i mupsi"
+_ESTIMATE = (
+    "method_of_moments(mom_method=irf_matching, order=1, mode_compute=4, mh_replic=20000, mh_nblocks=2, "
+    "mh_jscale=0.55, nodiagnostic, plot_priors=0, nograph, silent_optimizer);"
+)
 _SMETS_WOUTERS = "alpha psi varphi rho_i lambda Phi iota_w xi_w iota_p xi_p sigma_l r_pi r_dy r_y rho rho_ga"
 
 
@@ -100,6 +105,25 @@ def problem(size: int) -> Problem:
         beta = qb.priors.Beta(mean=mean, sd=0.3 * mean * (1 - mean)) if mean < 1 else None
         priors[name] = beta or qb.priors.Gamma(mean=mean, sd=0.1 * mean)
     return Problem(text, model, priors, tuple(series.split()))
+
+
+def matching_file() -> str:
+    """The medium-scale model with the priors of `us-frictions`, matched to 405 of its own responses plus noise."""
+    model, priors = problem(17).model, read_study(find_study("us-frictions")).variants["baseline"].priors
+    shapes = {"Beta": "beta_pdf", "Gamma": "gamma_pdf", "InvGamma1": "inv_gamma_pdf"}
+    rows = [
+        f"{name}, {model.parameters[name]}, , , {shapes[type(prior).__name__]}, {prior.mean}, {prior.sd};"
+        for name, prior in cast(dict[str, Any], priors).items()
+    ]
+    responses, noise, matched = np.asarray(model.solve().irf(PERIODS - 1, size="unit")), np.random.default_rng(0), []
+    periods = ",".join(map(str, range(1, PERIODS + 1)))
+    for shock, name in itertools.product(model.shocks, _MATCHED.split()):
+        path = responses[:, model.variables.index(name), model.shocks.index(shock)]
+        se = max(2 * _NOISE * abs(path).max(), 1e-4)
+        values = ",".join(f"({value:.6e})" for value in path + se * noise.normal(size=PERIODS))
+        matched.append(f"var {name}; varexo {shock}; periods {periods}; values {values}; weights {se**-2:.4f};")
+    blocks = [f"varobs {_MATCHED};", "estimated_params;", *rows, "end;", "matched_irfs;", *matched, "end;", _ESTIMATE]
+    return problem(17).text.replace(SOLVE, "\n".join(blocks))
 
 
 def us_posterior(*, through: Path | None = None) -> qb.QuasiPosterior:

@@ -20,6 +20,9 @@ import jax.numpy as jnp
 import qbjax as qb
 from benchmarks.peers.problems import problem, us_posterior
 
+SE = 0.05
+"""The standard error that is asked of every program's log QML."""
+
 
 def log_density(posterior: qb.QuasiPosterior) -> Callable[[Any], Any]:
     return lambda x: posterior.log_density(dict(zip(posterior.names, jnp.unstack(x), strict=True)))
@@ -40,12 +43,12 @@ def _passes(posterior: qb.QuasiPosterior) -> Iterator[dict[str, float]]:
     for seed in itertools.count():
         for step, program in programs.items():
             timed(step, program, jnp.array([*start.values()]))
-        mode = timed("mode", qb.find_mode, posterior, seed, starts=1, start=start, explore=False, progress=False)
+        timed("mode", qb.find_mode, posterior, seed, starts=1, start=start, explore=False, progress=False)
         draws = timed("draws", qb.sample, posterior, seed, progress=False)
-        qml = timed("bridge", qb.evidence, posterior, seed, method="bridge", draws=draws, mode=mode, progress=False)
+        qml = timed("log QML", qb.evidence, posterior, seed, se=SE, progress=False)
         if not (draws.status.ok and qml.status.ok):
             raise RuntimeError(f"{draws.status.message} {qml.status.message}")
-        yield seconds | {"ESS": min(draws.ess.values()), "log QML": qml.log_qml, "se": qml.se}
+        yield seconds | {"ESS": min(draws.ess.values()), "value": qml.log_qml, "se": qml.se}
 
 
 @contextlib.contextmanager

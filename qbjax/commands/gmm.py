@@ -4,8 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy.linalg
-import scipy.stats
+import scipy
 
 from qbjax.commands.estimating import by_kind, checked_start
 from qbjax.commands.output import Output

@@ -8,9 +8,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 
-from qbjax.priors.base import FromNumPyro, Prior, bounds_of
+from qbjax.priors.base import FromNumPyro, Prior, bounds_of, numpyro_distributions
 from qbjax.results.errors import InputError
 from qbjax.runtime.parameters import Params, WatchedParams
 from qbjax.runtime.snapshot import Snapshot
@@ -25,7 +24,7 @@ class _Stated:
     label: str
 
     def given(self, params: Params) -> Prior:
-        if not isinstance(prior := self.function(params), Prior | dist.Distribution):
+        if not isinstance(prior := self.function(params), Prior | numpyro_distributions().Distribution):
             raise InputError(f"{self.label} must return a prior or a NumPyro distribution, not {prior!r}.")
         return prior if isinstance(prior, Prior) else FromNumPyro(prior)
 
@@ -70,7 +69,7 @@ class ConditionalPrior(Prior):
         return _Stated(self.function, self.snapshot.name).given(WatchedParams(params))
 
     @property
-    def distribution(self) -> dist.Distribution:
+    def distribution(self) -> Any:
         return self.guide.distribution
 
     def __repr__(self) -> str:

@@ -7,7 +7,6 @@ import equinox as eqx
 import numpy as np
 import pandas as pd
 import scipy.special
-from scipy.optimize.elementwise import find_root
 
 from qbjax.composite.calendar import is_dated
 from qbjax.results.display import Result, without_status
@@ -157,6 +156,8 @@ def _quantiles(weights: Any, means: Any, sds: Any, levels: Any) -> Any:
         return (own_weights * scipy.special.ndtr((x - own_means) / own_sds)).sum(0) - level
 
     ends = (flat[1] - 9 * flat[2]).min(0), (flat[1] + 9 * flat[2]).max(0)
+    from scipy.optimize.elementwise import find_root  # slow to import
+
     found = find_root(excess, ends, args=(levels[:, None], np.arange(flat[0].shape[1])))
     return found.x.reshape(len(levels), *means.shape[1:])
 

@@ -5,13 +5,12 @@ from typing import Any
 
 import jax
 import numpy as np
-import numpyro.distributions as dist
 
 from qbjax.composite.conditional_prior import ConditionalPrior
 from qbjax.composite.members import Members
 from qbjax.composite.parameter_map import ParameterMap
 from qbjax.criteria.likelihood.filtering import Filtering, kalman_problem
-from qbjax.priors.base import Prior, as_prior, bounds_of
+from qbjax.priors.base import Prior, as_prior, bounds_of, numpyro_distributions
 from qbjax.results.errors import InputError, warn
 from qbjax.runtime.parameters import Params
 from qbjax.runtime.tracing import same_values
@@ -44,7 +43,9 @@ def gather(members: Members, fixed: Params, given: Mapping[str, Any]) -> dict[st
 
 
 def _is_function(prior: Any) -> bool:
-    return isinstance(prior, ConditionalPrior) or (callable(prior) and not isinstance(prior, type | dist.Distribution))
+    if isinstance(prior, ConditionalPrior):
+        return True
+    return callable(prior) and not isinstance(prior, type | numpyro_distributions().Distribution)
 
 
 def _flatten(parameter_map: ParameterMap, given: Mapping[str, Any]) -> Iterator[tuple[str, str, Any]]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from qbjax.dsge.root_finding import TOLERANCE, row_weights
 from qbjax.dsge.steady_state import ROUNDING

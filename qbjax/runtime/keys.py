@@ -15,6 +15,7 @@ import scipy.special
 from jaxtyping import PRNGKeyArray
 
 from qbjax.results.errors import InputError
+from qbjax.runtime.portable import portable
 from qbjax.runtime.tracing import is_traced, namespace, repeat
 
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
@@ -72,6 +73,7 @@ def normal(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Any:
     return to_normal(uniform(key, shape))
 
 
+@portable
 def log_gamma(key: PRNGKeyArray, shapes: Any, count: int) -> Any:
     """`[count, shape]` logs of gamma variates, by the rejection method of Marsaglia and Tsang (2000).
 

@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Iterator
 from typing import Any
 
-import scipy.io
+import scipy
 
 from qbjax.results.errors import InputError
 from qbjax.tables.text import TABLE_LIMIT_MB

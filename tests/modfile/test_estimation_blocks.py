@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import qbjax as qb
-from qbjax.posterior.density import Density
+from qbjax.posterior.density import Density, constrain, prior_positions
 from tests.modfile import read
 from tests.problems import DATA
 
@@ -35,9 +35,7 @@ def test_truncated_and_shifted_priors_are_drawn_from_their_densities():
         "weibull": (qb.priors.Weibull(3, 2, lower=1), stats.expon(1, 2)),
     }
     density = Density(None, {name: prior for name, (prior, _) in cases.items()}, {}, None)
-    x = jax.jit(jax.vmap(lambda key: density.constrain(density.draw_prior(key))))(
-        jax.random.split(jax.random.key(0), 20_000)
-    )
+    x, _ = constrain(density, prior_positions(density, jax.random.key(0), 20_000))
     for name, values in zip(density.names, np.transpose(x), strict=True):
         assert stats.kstest(values, cases[name][1].cdf).pvalue > 1e-4, name
     masses = dict(zip(density.names, np.exp(density.log_prior_masses()), strict=True))

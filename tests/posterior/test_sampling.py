@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 
 import qbjax as qb
+from qbjax.posterior.density import prior_positions
 from qbjax.posterior.diagnostics import convergence
-from qbjax.posterior.evaluation import draw_from_prior
+from qbjax.posterior.evaluation import draw_from_prior, evaluate
 from qbjax.posterior.quasi_posterior import density_of
+from qbjax.posterior.samplers.metropolis import first_moves, run_chains
 from qbjax.posterior.samplers.smc import EXPLORE, temper
 from tests import problems
 
@@ -67,6 +69,37 @@ def test_a_kernel_gives_the_same_under_jit_as_on_devices():
 
     direct, traced = run(KEY), jax.jit(run)(KEY)
     np.testing.assert_allclose(traced.points.z, direct.points.z, atol=1e-6)
+
+
+def test_points_are_evaluated_alike_in_any_number_and_past_those_that_have_no_density():
+    posterior = problems.skewed(wall=1.3).posterior
+    density = density_of(posterior)
+    z = prior_positions(density, KEY, 3301)
+    z[[5, 700], 0] = np.nan, np.inf
+    expected = jax.jit(jax.vmap(density.at))(z)
+    assert 0.1 < np.isfinite(expected.log_kernel).mean() < 0.9
+    for count in (1, 65, len(z)):
+        for ours, theirs in zip(evaluate(density, z[:count]), expected, strict=True):
+            np.testing.assert_allclose(ours, theirs[:count], rtol=1e-12)
+
+
+def test_thinning_keeps_the_last_of_each_run_of_steps():
+    """A walk this short is nearly always accepted, so its variance grows with the number of steps."""
+    density = density_of(problems.gaussian().posterior)
+    moves = first_moves(2)._replace(independent=np.float64(0), scale=np.float64(1e-7), thin=np.int64(3))
+    run = run_chains(density, evaluate(density, np.zeros((64, 2))), moves, np.float64(1), KEY, 100)
+    assert run.tried.sum(0).tolist() == [64 * 300, 0]
+    steps = np.diff(run.points.z, axis=1, prepend=0) / 1e-7
+    np.testing.assert_allclose((steps**2).mean((0, 2)), 3, rtol=0.5)
+    assert (steps**2).mean() == pytest.approx(3, rel=0.05)
+
+
+def test_diagnostics_allow_for_ties_and_for_unequal_spreads():
+    rng = np.random.default_rng(0)
+    draws = np.round(rng.normal(size=(4, 100)) * np.array([1, 1, 1, 3])[:, None], 1).repeat(4, 1)
+    (rhat,), (ess,) = convergence(draws[None])
+    assert rhat == pytest.approx(arviz.rhat(draws), rel=1e-9)
+    assert ess == pytest.approx(arviz.ess(draws), rel=0.02)
 
 
 def test_diagnostics_agree_with_arviz():

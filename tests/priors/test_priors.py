@@ -43,6 +43,39 @@ def test_bounds_are_those_of_the_numpyro_distribution(prior):
     assert bounds_of(prior) == tuple(map(float, qb.priors.Prior._bounds(prior)))
 
 
+@pytest.mark.parametrize(
+    "prior",
+    [
+        *(Normal(1, 2), Beta(0.7, 0.1), Beta(1, 1.5, lower=-1, upper=3), Gamma(2, 1, lower=1), Uniform(-1, 3)),
+        *(InvGamma1(2, 1, lower=-1), InvGamma2(1, np.inf), qb.priors.Weibull(1, 0.5)),
+    ],
+    ids=repr,
+)
+def test_the_closed_forms_are_numpyros_directly_and_under_jit(prior):
+    z = np.linspace(-4, 3, 7)[:, None] + np.zeros(7)
+
+    def figures(prior):
+        density = Density(None, dict.fromkeys("abcdefg", prior), {}, None)
+        x = density.constrain(z)
+        return (
+            x,
+            density.log_priors(x),
+            density.log_jacobians(z),
+            density.log_priors_unconstrained(z),
+            density.unconstrain(x),
+        )
+
+    @jax.jit
+    def by_numpyro(z):
+        onto = dist.biject_to(prior.distribution.support)
+        height, slope = prior.distribution.log_prob(x := onto(z)), onto.log_abs_det_jacobian(z, x)
+        return x, height, slope, height + slope, z
+
+    expected = by_numpyro(z)
+    np.testing.assert_allclose(figures(prior), expected, rtol=1e-10, atol=1e-12)
+    np.testing.assert_allclose(jax.jit(figures)(prior), expected, rtol=1e-10, atol=1e-12)
+
+
 def test_flat_and_uniform():
     assert Flat(1, 5).log_prob(2.0) == pytest.approx(0)
     assert Uniform(1, 5).log_prob(2.0) == pytest.approx(-np.log(4))

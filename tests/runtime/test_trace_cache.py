@@ -26,7 +26,7 @@ model = qb.read_mod("m.mod")
 labels = [("e", "x", horizon) for horizon in range(4)]
 target = qb.Target(0.5 ** np.arange(4), covariance=1e-6 * np.eye(4), nobs=100, labels=labels)
 posterior = qb.QuasiPosterior(qb.MinimumDistance(model.responses(target), target), {"a": qb.priors.Uniform(0, 0.9)})
-print(qb.find_mode(posterior, 0, starts=2, explore=False, progress=False).params["a"], "optax" in sys.modules)
+print(qb.find_mode(posterior, 0, starts=2, explore=False, progress=False).params["a"], "blackjax" in sys.modules)
 """
 MOD = "var x; varexo e; parameters a; a = 0.1; model(linear); x = a*x(-1) + e; end; shocks; var e = 1; end;"
 
@@ -41,7 +41,7 @@ def run(folder, script, **environment):
 
 @pytest.mark.slow
 def test_a_later_process_traces_nothing_until_the_model_changes(tmp_path):
-    """The search imports optax only to be traced."""
+    """The search imports blackjax only to trace the program that evaluates its starts."""
     (tmp_path / "m.mod").write_text(MOD)
     (first, traced), again = (run(tmp_path, SCRIPT, PYTHONHASHSEED=seed) for seed in "12")
     assert (float(first), traced) == (pytest.approx(0.5), "True")

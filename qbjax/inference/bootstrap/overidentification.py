@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
-import scipy.stats
+import scipy
 
 from qbjax.inference.bootstrap.double_bootstrap import (
     DoubleBootstrap,

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import scipy.stats
+import scipy
 from jaxtyping import Array, PRNGKeyArray
 
 from qbjax.criteria.likelihood.gaussian import Likelihood

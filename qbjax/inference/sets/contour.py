@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import contourpy
 import numpy as np
-import scipy.interpolate
+import scipy
 
 _MOST_SPECKS = 500
 

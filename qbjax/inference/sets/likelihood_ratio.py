@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
-import scipy.stats
+import scipy
 from jaxtyping import Array, PRNGKeyArray
 
 from qbjax.inference.classical.deviance import StructuralDeviance, minimise_deviance

@@ -7,7 +7,7 @@ accepted only if it meets the first-order conditions.
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from qbjax.inference.classical.quantity import Quantity
 from qbjax.inference.sets.region import Region

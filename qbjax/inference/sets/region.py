@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.spatial
+import scipy
 from jaxtyping import Float
 
 from qbjax.inference.sets.statistic import Statistic, values_at

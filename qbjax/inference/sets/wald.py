@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import scipy.stats
+import scipy
 from jaxtyping import Array, PRNGKeyArray
 
 from qbjax.criteria.moments.weighting import weight_root

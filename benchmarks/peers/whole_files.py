@@ -1,0 +1,85 @@
+"""One `.mod` file in qbjax and in Dynare, as whole processes. Run as a module, it samples a file's posterior."""
+
+import json
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import qbjax as qb
+from benchmarks.dynare import time_estimation, time_step
+from benchmarks.peers.counts import count
+from benchmarks.timing import Goal, each, show, time_process, time_run
+
+_ROUNDS = 3
+_SE, _RHAT, _ESS = 0.02, 1.01, 1000
+
+
+def _posterior(file: Path) -> tuple[qb.QuasiPosterior, dict[str, float]]:
+    stated = qb.read_mod(file).file
+    assert stated is not None
+    return stated.posterior(), dict(stated.start)
+
+
+def matching(file: Path) -> list[Goal]:
+    """Dynare finds the mode and Laplace's figure. We go on to the draws, the QML and the report."""
+    print(f"\n{file.name}, as whole processes:")
+    rounds = []
+    for _ in range(_ROUNDS):
+        with tempfile.TemporaryDirectory() as cache:
+            (cold, fits), theirs = time_run(file, Path(cache)), time_estimation(file, 0)
+            rounds.append((cold, time_run(file, Path(cache))[0], theirs))
+        (fit,) = fits.values()
+        if not fit["se"] <= _SE:
+            raise RuntimeError(f"The log QML is {fit['log_qml']}, with an error of {fit['se']}.")
+    colds, warms, modes = np.transpose(rounds)
+    for label, seconds in {"Dynare's mode": modes, "qbjax, cold": colds, "qbjax, warm": warms}.items():
+        show(label, f"{np.median(seconds):.1f} s", each(seconds))
+    show("Our log QML, and its standard error", f"{fit['log_qml']:.3f}", f"{fit['se']:.3f}")
+
+    posterior, rates = _posterior(file)[0], []
+    for seed in range(1 + 2 * _ROUNDS):
+        started = time.perf_counter()
+        draws = qb.sample(posterior, seed, progress=False)
+        rates.append(min(draws.ess.values()) / (time.perf_counter() - started))
+    step, efficiency = time_step(file, 500), count(posterior, 16_000).efficiency
+    show("Dynare's step, and its effective draws", f"{step * 1e3:.1f} ms", f"{efficiency:.4f}")
+    show("Effective draws a second, ours and Dynare's", f"{np.median(rates[1:]):.0f}, {efficiency / step:.2f}")
+    return [
+        Goal(f"{file.name}, cold, over Dynare's time for the mode", np.median(colds / modes), 2, at_least=False),
+        Goal(f"{file.name}, warm, over Dynare's time for the mode", np.median(warms / modes), 0.6, at_least=False),
+        Goal(f"{file.name}, effective draws a second over Dynare's", np.median(rates[1:]) * step / efficiency, 10_000),
+    ]
+
+
+def converged(file: Path) -> list[Goal]:
+    """Dynare's time is that of a step times the steps that its walk needs. That leaves out a mode and a burn-in."""
+    print(f"\n{file.name}, to R-hat below {_RHAT} and {_ESS:,} effective draws:")
+    with tempfile.TemporaryDirectory() as cache:
+        seconds, printed = time_process(["-m", __name__, file], Path(cache))
+    reached = json.loads(printed.splitlines()[-1])
+    show("qbjax, a whole process with an empty cache", f"{seconds:.0f} s", str(reached))
+    step, efficiency = time_step(file, 250), count(_posterior(file)[0], 32_000, explore=True).efficiency
+    show("Dynare's step, and its effective draws", f"{step * 1e3:.1f} ms", f"{efficiency:.4f}")
+    show("Dynare (extrapolated)", f"{_ESS * step / efficiency:.0f} s")
+    return [Goal(f"{file.name}, Dynare's time over ours", _ESS * step / efficiency / seconds, 100)]
+
+
+def _sample(file: Path) -> None:
+    """With the defaults of `estimate`, and then with twice the draws for as long as that falls short."""
+    (posterior, start), draws = _posterior(file), 1000
+    fit = qb.estimate(posterior, 0, start=start, progress=False)
+    sample = fit.draws
+    while not (max(sample.rhat.values()) < _RHAT and min(sample.ess.values()) >= _ESS):
+        if (draws := 2 * draws) > 16_000:
+            raise RuntimeError(f"The chains did not converge.\n{sample}")
+        sample = qb.sample(posterior, draws, draws=draws, thin="auto", mode=fit.mode, progress=False)
+    figures = {"R-hat": max(sample.rhat.values()), "ESS": min(sample.ess.values()), "draws": draws, "thin": sample.thin}
+    print(json.dumps(figures | {"log QML": fit.evidence.log_qml, "se": fit.evidence.se, "by": fit.evidence.method}))
+
+
+if __name__ == "__main__":
+    qb.configure()
+    _sample(Path(sys.argv[1]))
