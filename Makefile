@@ -3,15 +3,25 @@ BIN := .venv/bin
 PIP := -m pip install --quiet --disable-pip-version-check
 PYTEST := -m pytest -n 2 --dist loadscope
 
-.PHONY: run test test-slow test-newest-jax lint
+NATIVE := qbjax/linalg/native
+CXX_FILES := $(wildcard $(NATIVE)/*.cc $(NATIVE)/*.h)
+
+.PHONY: run kernels test test-slow test-newest-jax lint
 
 run: .venv/has-qbjax
 	$(BIN)/qbjax run us-frictions
 
-test: .venv/has-test
+# Compiles only what has changed, with warnings as errors. To build less: make kernels VARIANTS="baseline;avx2"
+kernels: export PATH := $(CURDIR)/$(BIN):$(PATH)
+kernels: .venv/has-test
+	cmake -S $(NATIVE)/cmake -B build/kernels -G Ninja --log-level=WARNING -DQBJAX_DEVELOP=ON -DQBJAX_VARIANTS="$(VARIANTS)" \
+		-DPython_EXECUTABLE="$(CURDIR)/$(BIN)/python"
+	cmake --build build/kernels
+
+test: kernels
 	$(BIN)/python $(PYTEST) -m "not slow"
 
-test-slow: .venv/has-test
+test-slow: kernels
 	$(BIN)/python $(PYTEST) -m slow --no-loadscope-reorder
 
 # The fast tests in an environment of their own, past the upper bounds in pyproject.toml. pip takes the newest JAX that
@@ -26,16 +36,18 @@ test-newest-jax:
 lint: .venv/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror $(CXX_FILES)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/has-qbjax: pyproject.toml | $(BIN)/python
+.venv/has-qbjax: pyproject.toml $(NATIVE)/cmake/CMakeLists.txt $(CXX_FILES) | $(BIN)/python
 	$(BIN)/python $(PIP) --editable .
 	touch $@
 
+# These leave the kernels to `make kernels`.
 .venv/has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python $(PIP) --editable ".[$*]"
+	$(BIN)/python $(PIP) --config-settings wheel.cmake=false --editable ".[$*]"
 	touch $@

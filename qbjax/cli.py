@@ -44,14 +44,21 @@ def _console(*, stderr: bool = False) -> Console:
 
 def _show_version(requested: bool) -> None:
     if requested:
+        from qbjax.runtime import kernels
+
         typer.echo(f"qbjax {__version__}")
+        try:
+            typer.echo(kernels.describe())
+        except InputError as error:
+            typer.echo(error, err=True)
+            raise typer.Exit(_BAD_INPUT) from None
         raise typer.Exit
 
 
 @app.callback()
 def _main(
     version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and the kernels.")
     ] = False,
 ) -> None:
     """Quasi-Bayesian estimation and model selection for macroeconomics."""

@@ -15,6 +15,8 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
 from qbjax.linalg import lanes
+from qbjax.linalg.native.primitive import Kernel
+from qbjax.runtime import kernels
 
 LARGEST_IN_LANES = 48  # rows; LAPACK wins on larger matrices
 
@@ -54,8 +56,16 @@ mlir.register_lowering(_invert, mlir.lower_fun(_invert_stack))
 
 def invert(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, ""]]:
     """The inverse, and the log of the size of the determinant."""
-    inverse, log_size = _invert.bind(matrix) if 2 < len(matrix) <= LARGEST_IN_LANES else _invert_plainly(matrix)
+    inverse, log_size = _native(matrix) if len(matrix) > 2 and kernels.are_native() else _invert_in_jax(matrix)
     return inverse, log_size
+
+
+def _invert_in_jax(matrix: Array) -> Any:
+    return _invert.bind(matrix) if 2 < len(matrix) <= LARGEST_IN_LANES else _invert_plainly(matrix)
+
+
+_native = Kernel("invert", [2], lambda shape: [shape, ()], _invert_in_jax)
+_native.define_jvp(functools.partial(_jvp, _native))
 
 
 @jax.custom_jvp

@@ -1,8 +1,9 @@
 """Traced programs on disk, so that a later process need not trace them again.
 
 JAX's own cache is looked up by a program's text, and tracing to get that text takes longer than a small study runs.
-This one is looked up by all that a trace depends on: our source, the libraries' versions, JAX's settings, the shapes,
-and a pickle of everything static. Python code of a user's may read anything, so a program that holds any is never kept.
+This one is looked up by all that a trace depends on: our source, the libraries' versions, the kernels in use, JAX's
+settings, the shapes, and a pickle of everything static. Python code of a user's may read anything, so a program that
+holds any is never kept.
 """
 
 import contextlib
@@ -19,7 +20,7 @@ from typing import Any
 
 import jax
 
-from qbjax.runtime import IMPORTED, disk_cache
+from qbjax.runtime import IMPORTED, disk_cache, kernels
 from qbjax.runtime.versions import LIBRARIES
 
 Flat = tuple[Callable[..., Any], Any]
@@ -53,9 +54,11 @@ def kept(trace: Callable[[], Flat], function: Callable[..., Any], static: Any, s
 
 
 def code_digest() -> str | None:
-    """Of our source and the libraries' versions. None if the files may no longer be the code in memory."""
+    """Of our source, the kernels and the libraries' versions. None if the files may not be the code in memory."""
     digest, files = _installation()
-    return digest.hex() if files and all(map(_is_as_imported, files)) else None
+    if not files or not all(map(_is_as_imported, files)):
+        return None
+    return hashlib.sha256(digest + kernels.fingerprint().encode()).hexdigest()
 
 
 def _imported(content: bytes) -> Flat:
@@ -133,7 +136,8 @@ def _export(flat: Callable[..., Any], tree: Any, shapes: Any) -> bytes | None:
     if (described := _pickled(tree)) is None or pickle.loads(described) != tree:
         return None
     try:
-        exported = jax.export.export(jax.jit(flat))(*jax.tree.leaves(shapes))
+        with kernels.exporting_natively() as allowed:
+            exported = jax.export.export(jax.jit(flat), disabled_checks=allowed)(*jax.tree.leaves(shapes))
     except (ValueError, NotImplementedError):  # JAX exports only operations that it promises to keep
         return None
     return _pickled((exported.serialize(), tree))
