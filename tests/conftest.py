@@ -14,6 +14,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import qbjax as qb
+from qbjax.runtime import kernels
 
 # These go first, so that both workers end together.
 LONGEST = ("tests/test_manual.py", "tests/studies/", "tests/models/", "tests/test_docstrings.py", "tests/inference/")
@@ -71,3 +72,12 @@ def _shared_compilation_cache(tmp_path_factory):
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
     os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ.get("QBJAX_TEST_CACHE", str(folder))
     qb.configure(cpu_devices=2, cache=os.environ["JAX_COMPILATION_CACHE_DIR"])
+
+
+@pytest.fixture(params=["jax", "native"])
+def each_path(request):
+    """Runs a test on the JAX path, and on the native kernels that this machine would choose."""
+    if request.param == "native" and kernels.in_use() == kernels.JAX:
+        pytest.skip("The native kernels are not in use.")
+    with kernels.using(kernels.JAX if request.param == "jax" else kernels.in_use()):
+        yield

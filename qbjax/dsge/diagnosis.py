@@ -51,8 +51,8 @@ def diagnose(solver: Solver, params: Params, changed: Params, code: Code) -> Sta
 @compiled
 def _linearise(solver: Solver, params: Params) -> tuple[jax.Array, jax.Array, StructuralForm]:
     values, params = solver.steady_state(params)
-    residuals, system = solver.equations.linearise(values, params)
-    return residuals, solver.steady_state.holds(values, residuals, system), system
+    residuals, system = solver.equations.linearise_sparsely(values, params)
+    return residuals, solver.steady_state.holds(values, residuals, system), system.dense()
 
 
 def roots(solver: Solver, params: Params) -> tuple[np.ndarray, int] | None:

@@ -12,6 +12,7 @@ from jax.extend.core import Literal
 from jaxtyping import Array, Float
 
 from qbjax.linalg.doubling import StructuralForm, VariablePartition
+from qbjax.linalg.sparse_form import SparseForm, Sparsity
 from qbjax.results.errors import InputError
 from qbjax.runtime.parameters import Named, Params
 from qbjax.runtime.snapshot import Snapshot, apply
@@ -82,6 +83,10 @@ class Equations:
 
     def linearise(self, steady_state: Float[Array, " variable"], params: Params) -> tuple[Array, StructuralForm]:
         """The residuals at the steady state, and the derivatives there, with variables in `structure.order`."""
+        residuals, system = self.linearise_sparsely(steady_state, params)
+        return residuals, system.dense()
+
+    def linearise_sparsely(self, steady_state: Float[Array, " variable"], params: Params) -> tuple[Array, SparseForm]:
         structure, inputs = self.structure, self._at_rest(steady_state)
 
         def residuals(*used: Array) -> list[Array]:
@@ -93,8 +98,7 @@ class Equations:
             return jax.jvp(residuals, [inputs[k] for k in structure.columns], direction)
 
         values, compressed = jax.vmap(along, out_axes=(None, 0))(list(structure.seeds.T))
-        jacobian = jnp.where(structure.pattern, jnp.stack(compressed) @ structure.seeds, 0.0)
-        return jnp.stack(values), StructuralForm(*jnp.split(jacobian, structure.splits, axis=1))
+        return jnp.stack(values), SparseForm(jnp.stack(compressed), structure.sparsity)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,6 +142,7 @@ class Structure:
     """Whether an equation uses a column."""
     seeds: np.ndarray
     """Directions `[colour, column]`. Columns that share no equation share a direction."""
+    sparsity: Sparsity
 
 
 def _analyse(equations: Equations, names: tuple[Any, ...], uses: np.ndarray) -> Structure:
@@ -165,7 +170,10 @@ def _analyse(equations: Equations, names: tuple[Any, ...], uses: np.ndarray) -> 
     ]
     columns = np.concatenate(parts)
     splits = tuple(np.cumsum([len(part) for part in parts[:-1]]).tolist())
-    return Structure(names, order, blocks, columns, splits, uses[:, columns], _colour(uses[:, columns]))
+    pattern = uses[:, columns]
+    seeds = _colour(pattern)
+    sparsity = Sparsity.of(blocks, len(equations.shocks), pattern, seeds)
+    return Structure(names, order, blocks, columns, splits, pattern, seeds, sparsity)
 
 
 def _incidence(snapshot: Snapshot, count: int) -> tuple[tuple[Any, ...], np.ndarray]:

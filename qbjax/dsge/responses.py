@@ -60,7 +60,9 @@ class Responses(Counterpart):
         shocks, variables, horizons = zip(*self.labels, strict=True)
         names = list(dict.fromkeys([*variables, *(entry[1] for entry in self.normalisation)]))
         last = max([*horizons, *(entry[2] for entry in self.normalisation)])
-        paths = self.calibrated.responses.evaluate(names, rules.paths(last, self.size), rules.constants())
+        responses = self.calibrated.responses.narrowed(names)
+        rows = [self.calibrated.responses.variables.index(name) for name in responses.variables]
+        paths = responses.evaluate(names, rules.paths(last, self.size, rows), rules.constants())
         for shock, variable, horizon, size in self.normalisation:
             column = self.calibrated.shocks.index(shock)
             own = jnp.where(rules.ok, paths[horizon, names.index(variable), column], 1.0)

@@ -1,7 +1,7 @@
 """The kernel that solves a model to first order, and the decision rules that it returns."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
@@ -60,9 +60,9 @@ class DecisionRules(eqx.Module):
         levels = zip(self.solver.equations.variables, jnp.unstack(self.steady_state), strict=True)
         return self.params | {steady_state_of(name): level for name, level in levels}
 
-    def paths(self, max_horizon: int, size: ShockSize) -> Array:
-        """Responses in the solver's order. They stay finite on failure, so that derivatives do."""
-        return propagate(*self.system(size), max_horizon)
+    def paths(self, max_horizon: int, size: ShockSize, rows: Sequence[int] | None = None) -> Array:
+        """Responses in the solver's order, or its `rows`. They stay finite on failure, so that derivatives do."""
+        return propagate(*self.system(size), max_horizon, rows)
 
     def in_declared_order(self, values: Array) -> Array:
         """With the rows in the model's order of variables, and NaN on failure."""
@@ -99,14 +99,17 @@ class Solver:
 def _solve(solver: Solver, params: Params, margin: bool) -> DecisionRules:
     blocks = solver.equations.structure.blocks
     steady_state, params, converged = solver.steady_state.candidate(params)
-    residuals, system = solver.equations.linearise(steady_state, params)
-    evidence = jax.lax.stop_gradient((steady_state, residuals, system))
+    residuals, sparse = solver.equations.linearise_sparsely(steady_state, params)
+    values, residuals, entries = jax.lax.stop_gradient((steady_state, residuals, sparse.entries))
+    evidence = values, residuals, sparse._replace(entries=entries)
     at_rest = converged & jnp.all(solver.steady_state.holds(*evidence))
-    system = solver.discounted(system)
-    policy, code = first_order(system, blocks)
-    states = system.lag.shape[1]
+    if solver.stable_below != STABLE_BELOW:
+        sparse = sparse.discounted(solver.stable_below / STABLE_BELOW)
+    policy, code = first_order(sparse)
+    states = blocks.states_end - blocks.first_state
     impact = policy[:, states:]
     if solver.restrictions:
+        system = sparse.dense()
         matrix = jnp.where(code == int(Code.UNIQUE), impact_matrix(system, blocks, policy), 1 + jnp.eye(len(policy)))
         for restriction in solver.restrictions:
             restricted = restriction.impact(matrix, system.shock)
@@ -132,6 +135,6 @@ def _solve(solver: Solver, params: Params, margin: bool) -> DecisionRules:
         root,
         dict(params),
         solver,
-        determinacy_margin(system, blocks, policy, code == int(Code.UNIQUE)) if margin else None,
+        determinacy_margin(sparse.dense(), blocks, policy, code == int(Code.UNIQUE)) if margin else None,
         solver.steady_state.is_rough(*evidence),
     )

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from qbjax.dsge.equations import Equations
 from qbjax.dsge.root_finding import TOLERANCE, find_root, own_sizes, scaling
-from qbjax.linalg.doubling import StructuralForm
+from qbjax.linalg.sparse_form import SparseForm
 from qbjax.results.errors import InputError, check_names
 from qbjax.runtime.parameters import Named, Params, as_finite_scalars, as_scalars
 from qbjax.runtime.snapshot import Snapshot, apply
@@ -102,16 +102,18 @@ class SteadyState:
         """The candidate's values, and the parameters with any that it sets."""
         return self.candidate(params)[:2]
 
-    def _terms(self, system: StructuralForm, levels: Array) -> Array:
+    def _terms(self, system: SparseForm, levels: Array) -> Array:
         structure = self.equations.structure
-        by_column = jnp.concatenate([levels] * 3)[structure.columns[: structure.splits[-1]]]
-        return jnp.abs(jnp.concatenate(system[:3], 1)) @ by_column
+        table = structure.sparsity.table(len(levels))
+        of_variable = (table >= 0) & (table < structure.splits[-1])
+        terms = jnp.abs(system.entries) * levels[structure.columns[table] % len(levels)]
+        return jnp.where(of_variable, terms, 0.0).sum(1)
 
-    def _is_small(self, values: Array, residuals: Array, system: StructuralForm) -> Array:
+    def _is_small(self, values: Array, residuals: Array, system: SparseForm) -> Array:
         scale = 1.0 if self.is_zero else self._terms(system, 1 + jnp.abs(values))  # in deviations, terms have no size
         return jnp.isfinite(residuals) & ~(jnp.abs(residuals) > TOLERANCE * scale + self.slack)
 
-    def holds(self, values: Array, residuals: Array, system: StructuralForm) -> Array:
+    def holds(self, values: Array, residuals: Array, system: SparseForm) -> Array:
         """For each equation, whether its residual is negligible. One that is tiny in itself passes: see `is_rough`."""
         small = self._is_small(values, residuals, system)
         if not self.needs_review:
@@ -124,7 +126,7 @@ class SteadyState:
         """Whether `holds` is all that stands between a wrong closed form and a result."""
         return self.exact and not self.is_zero and self.slack < np.inf
 
-    def is_rough(self, values: Array, residuals: Array, system: StructuralForm) -> Any:
+    def is_rough(self, values: Array, residuals: Array, system: SparseForm) -> Any:
         """Whether a closed form's residuals look small, but are more than rounding error."""
         if not self.needs_review:
             return False

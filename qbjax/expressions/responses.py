@@ -44,6 +44,18 @@ class NamedResponses:
             known[name] = max(known.get(name, 0), formula.memory(known))
         return {name: known[name] for name in self.names}
 
+    def narrowed(self, names: Sequence[str]) -> "NamedResponses":
+        """With only the formulas and the variables that `names` need."""
+        formulas = dict(self.formulas)
+        kept, read = set(names) & formulas.keys(), set(names) - formulas.keys()
+        for name, formula in reversed(self.formulas):
+            if name in kept or name in read:
+                kept.add(name)
+                read.update(formula.names)
+        return NamedResponses(
+            tuple(name for name in self.variables if name in read), tuple(x for x in self.formulas if x[0] in kept)
+        )
+
     def evaluate(
         self, names: Sequence[str], paths: Float[Array, "horizon variable shock"], params: Mapping[str, Any]
     ) -> Float[Array, "horizon name shock"]:

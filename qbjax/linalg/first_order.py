@@ -11,20 +11,31 @@ from jaxtyping import Array
 
 from qbjax.linalg import lanes
 from qbjax.linalg.doubling import STABLE_BELOW, StructuralForm, VariablePartition, solve_by_doubling, unscale
+from qbjax.linalg.native.primitive import Kernel, linear_kernel
 from qbjax.linalg.small import LARGEST_IN_LANES, invert
+from qbjax.linalg.sparse_form import SparseForm, Sparsity, exogenous_pairs
 from qbjax.linalg.stein import solve_stein
 from qbjax.results.status import Code
+from qbjax.runtime import kernels
 
 _LARGEST_ON_A_CPU = 32  # variables in lanes; with more, a block of lanes spills from the cache and LAPACK wins
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def first_order(system: StructuralForm, blocks: VariablePartition) -> tuple[Array, Array]:
+def first_order(system: SparseForm) -> tuple[Array, Array]:
     """The policy `[P, Q]` in `y(t) = P y[states](t-1) + Q e(t)`, which is zero on failure, and a `Code`.
 
     Derivatives of any order come from the equations that the policy solves, not from the iteration.
     They are zero where there is no unique solution.
     """
+    entries, sparsity = system
+    if not kernels.are_native():
+        return first_order_in_jax(system.dense(), sparsity.blocks)
+    policy, code = _native(entries, exogenous=exogenous_pairs(sparsity, len(entries)), **sparsity._asdict())
+    return policy, code
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def first_order_in_jax(system: StructuralForm, blocks: VariablePartition) -> tuple[Array, Array]:
     most = _LARGEST_ON_A_CPU if jax.default_backend() == "cpu" else LARGEST_IN_LANES
     policy, code, scales = _solver(blocks, len(system.current) <= most)(*system)
     return unscale(policy, scales, blocks), code
@@ -61,12 +72,21 @@ def determinacy_margin(system: StructuralForm, blocks: VariablePartition, policy
     return 1 / (jnp.trace(right) + 2 * jnp.sum(left @ fixed @ right * (f - fixed)))
 
 
-@first_order.defjvp
+@first_order_in_jax.defjvp
 def _first_order_jvp(
     blocks: VariablePartition, primals: tuple[StructuralForm], tangents: tuple[StructuralForm]
 ) -> tuple[Any, Any]:
     (system,), (change,) = primals, tangents
-    policy, code = first_order(system, blocks)
+    policy, code = first_order_in_jax(system, blocks)
+    return (policy, code), (
+        _policy_change(system, blocks, policy, code, change),
+        np.zeros(code.shape, jax.dtypes.float0),
+    )
+
+
+def _policy_change(
+    system: StructuralForm, blocks: VariablePartition, policy: Array, code: Array, change: StructuralForm
+) -> Array:
     s, f, states, ok = blocks.states, blocks.forward, system.lag.shape[1], code == int(Code.UNIQUE)
 
     # With M the impact matrix, M dG + lead dP[f] G[s] = -(terms in the matrices' changes). Its rows f
@@ -80,4 +100,35 @@ def _first_order_jvp(
     )
     direct = -inverse @ jnp.where(ok, moved, 0.0)
     forward_change = solve_stein(gain[f], policy[s, :states], direct[f, :states])
-    return (policy, code), (direct + gain @ (forward_change @ policy[s]), np.zeros(code.shape, jax.dtypes.float0))
+    return direct + gain @ (forward_change @ policy[s])
+
+
+def _policy_shape(entries: tuple[int, ...], *_: Any, blocks: VariablePartition, shocks: int, **__: Any) -> Any:
+    return entries[0], blocks.states_end - blocks.first_state + shocks
+
+
+def _solve_entries(entries: Array, exogenous: tuple[int, ...], **settings: Any) -> tuple[Array, Array]:
+    sparsity = Sparsity(**settings)
+    return first_order_in_jax(sparsity.expand(entries), sparsity.blocks)
+
+
+def _change_for_entries(entries: Array, policy: Array, code: Array, change: Array, **settings: Any) -> Array:
+    sparsity = Sparsity(**settings)
+    return _policy_change(sparsity.expand(entries), sparsity.blocks, policy, code, sparsity.expand(change))
+
+
+_native = Kernel(
+    "first_order",
+    [2],
+    lambda entries, **settings: [_policy_shape(entries, **settings), jax.ShapeDtypeStruct((), jnp.result_type(int))],
+    _solve_entries,
+)
+_native_change = linear_kernel(
+    "policy_change", ([2, 2, 0], [2], 2), (lambda entries, *_, **__: [entries], _policy_shape), _change_for_entries
+)
+
+
+@_native.define_jvp
+def _native_jvp(primals: Any, tangents: Any, exogenous: tuple[int, ...], **settings: Any) -> Any:
+    policy, code = _native(*primals, exogenous=exogenous, **settings)
+    return (policy, code), (*_native_change(*primals, policy, code, *tangents, **settings), None)

@@ -2,12 +2,15 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from qbjax.linalg import lanes
+from qbjax.linalg.native.primitive import Kernel
+from qbjax.runtime import kernels
 
 _MOST_STEPS = 50
 _SQUARINGS = 28
@@ -18,6 +21,8 @@ def solve_stein(left: Float[Array, "m m"], right: Float[Array, "n n"], c: Float[
 
     The product of the two spectral radii must be below one.
     """
+    if kernels.are_native():
+        return _native_stein(left, right, c)[0]
     return lax.custom_linear_solve(
         lambda x: x - left @ x @ right,
         c,
@@ -39,6 +44,25 @@ def _sum_series(left: Array, right: Array, total: Array) -> Array:
     return lax.while_loop(unfinished, step, (jnp.asarray(0), left, right, total))[-1]
 
 
+_native_stein = Kernel("stein", [2, 2, 2], lambda left, right, c: [c], lambda *operands: [_sum_series(*operands)])
+
+
+@_native_stein.define_jvp
+def _native_stein_jvp(primals: Any, tangents: Any) -> Any:
+    (left, right, _), (left_change, right_change, c_change), (x,) = primals, tangents, _native_stein(*primals)
+    terms = [] if c_change is None else [c_change]
+    if left_change is not None:
+        terms.append(left_change @ (x @ right))
+    if right_change is not None:
+        terms.append(left @ x @ right_change)
+    return [x], _native_stein(left, right, sum(terms[1:], terms[0]))
+
+
+@_native_stein.define_transpose
+def _native_stein_transpose(cotangents: Any, left: Array, right: Array, _: None) -> Any:
+    return None, None, *_native_stein(left.mT, right.mT, *cotangents)
+
+
 def spectral_radius(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
     """The largest modulus of an eigenvalue, to about 1e-7, from the norm of a high power. Runs on any device."""
 
@@ -56,7 +80,12 @@ def is_explosive(matrix: Float[Array, "n n *lanes"]) -> Array:
 
     A power whose norm is below one proves stability, and one whose trace exceeds the size proves the opposite.
     """
+    if kernels.are_native():
+        return _native_is_explosive(jnp.moveaxis(lax.stop_gradient(matrix), (0, 1), (-2, -1)))[0]
+    return _is_explosive_in_jax(matrix)
 
+
+def _is_explosive_in_jax(matrix: Array) -> Array:
     def square(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         count, power, _, _ = state
         power = lanes.matmul(power, power)
@@ -69,6 +98,11 @@ def is_explosive(matrix: Float[Array, "n n *lanes"]) -> Array:
     undecided = jnp.zeros(matrix.shape[2:], bool)
     start = jnp.asarray(0), matrix, undecided, undecided
     return ~lax.while_loop(lambda s: (s[0] < _SQUARINGS) & ~jnp.all(s[2] | s[3]), square, start)[2]
+
+
+_native_is_explosive = Kernel(
+    "is_explosive", [2], lambda _: [jax.ShapeDtypeStruct((), bool)], lambda matrix: [_is_explosive_in_jax(matrix)]
+)
 
 
 def is_stable(matrix: Float[Array, "*batch n n"]) -> Array:

@@ -1,5 +1,3 @@
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,59 +6,13 @@ import scipy.linalg
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from qbjax.linalg.doubling import STABLE_BELOW, StructuralForm, VariablePartition
-from qbjax.linalg.first_order import first_order
+from qbjax.linalg.doubling import StructuralForm, VariablePartition
 from qbjax.linalg.stein import is_stable, solve_stein, spectral_radius
 from qbjax.results.status import Code
+from tests.linalg.systems import BLOCKS, SIZE, assert_agrees, by_qz, random_system, solve_dense, solver, stack
 from tests.problems import central_difference
 
-SIZE, BLOCKS = 6, VariablePartition(first_state=1, states_end=4, first_forward=3)
-
-
-def by_qz(system, blocks):
-    """Klein's method on the companion pencil: the verdict, the policy, and how close the case is to a boundary."""
-    lead, current, lag, shock = system
-    size, states = len(current), lag.shape[1]
-    pick = np.eye(size)
-    later = np.block([[np.zeros((size, states)), lead @ pick[blocks.forward]], [np.eye(states, states + size)]])
-    now = np.block([[-lag, -current], [np.zeros((states, states)), pick[blocks.states]]])
-    _, _, top, bottom, _, z = scipy.linalg.ordqz(
-        now, later, sort=lambda a, b: np.abs(a) < STABLE_BELOW * np.abs(b), output="complex"
-    )
-    stable = np.sum(np.abs(top) < STABLE_BELOW * np.abs(bottom))
-    margin = np.min(np.abs(np.abs(top) - STABLE_BELOW * np.abs(bottom)) / (np.abs(top) + np.abs(bottom)))
-    if stable != states:
-        return (Code.INDETERMINATE if stable > states else Code.EXPLOSIVE), None, margin
-    p = (z[states:, :states] @ np.linalg.pinv(z[:states, :states])).real
-    q = -np.linalg.lstsq(current + lead @ p[blocks.forward] @ pick[blocks.states], shock)[0]
-    return Code.UNIQUE, np.hstack([p, q]), min(margin, 1 / np.linalg.cond(z[:states, :states]))
-
-
-def random_system(rng, size=SIZE, blocks=BLOCKS, strength=1.0, zeros=0.0):
-    def matrix(columns):
-        return rng.normal(size=(size, columns)) * (rng.random((size, columns)) >= zeros)
-
-    current = matrix(size) + strength * np.eye(size)[rng.permutation(size)]
-    return StructuralForm(
-        matrix(size - blocks.first_forward), current, matrix(blocks.states_end - blocks.first_state), matrix(2)
-    )
-
-
-@functools.cache
-def solver(blocks, batch=False):
-    solve = functools.partial(first_order, blocks=blocks)
-    return jax.jit(jax.vmap(solve) if batch else solve)
-
-
-def stack(systems):
-    return StructuralForm(*map(np.stack, zip(*systems, strict=True)))
-
-
-def assert_agrees(system, blocks, policy, code):
-    verdict, expected, _ = by_qz(system, blocks)
-    assert Code(int(code)) == verdict
-    if verdict == Code.UNIQUE:
-        np.testing.assert_allclose(policy, expected, atol=1e-8 * max(1, np.abs(expected).max()), rtol=0)
+pytestmark = pytest.mark.usefixtures("each_path")
 
 
 @settings(max_examples=300)
@@ -183,7 +135,7 @@ def test_derivatives_of_both_orders_in_both_modes():
     @jax.jit
     def value(x):
         system = jax.tree.map(lambda m, *changes: m + jnp.tensordot(x, jnp.stack(changes), 1), base, *directions)
-        return jnp.sum(weights * first_order(system, BLOCKS)[0])
+        return jnp.sum(weights * solve_dense(system, BLOCKS)[0])
 
     x, gradient = np.zeros(3), jax.jit(jax.grad(value))
     assert value(x) != 0

@@ -27,10 +27,11 @@ Elimination<T>::Elimination(Workspace& space, Index size)
     : lower_(space, size, size), pivots_(space.array<T>(size)), reciprocals_(space.array<T>(size)) {}
 
 template <class T>
-void Elimination<T>::factorise(const Matrix<T>& matrix, const Matrix<T>& b) {
+void Elimination<T>::factorise(const Matrix<T>& matrix, Index count, const Matrix<T>* b) {
   const Matrix<T> a = matrix, lower = lower_;
-  const Index size = size_ = a.rows, width = a.width();
-  for (Index k = 0; k < size; ++k) {
+  const Index size = a.rows, width = a.width();
+  size_ = count;
+  for (Index k = 0; k < count; ++k) {
     T best = abs(a(k, k)), where = splat<T>(k);
     for (Index i = k + 1; i < size; ++i) {
       const T candidate = abs(a(i, k));
@@ -42,8 +43,8 @@ void Elimination<T>::factorise(const Matrix<T>& matrix, const Matrix<T>& b) {
       if (i == k) continue;
       const Mask<T> chosen = where == static_cast<double>(i);
       swap_rows(chosen, a, k, i, k * kLanes<T> / kWidth, width);
-      swap_rows(chosen, lower, k, i, 0, vectors_in<T>(k));
-      swap_rows(chosen, b, k, i, 0, b.width());
+      if (b) swap_rows(chosen, lower, k, i, 0, vectors_in<T>(k));
+      if (b) swap_rows(chosen, *b, k, i, 0, b->width());
       where = chosen ? splat<T>(k) : where;
     }
     const T reciprocal = 1 / a(k, k);
@@ -58,8 +59,13 @@ void Elimination<T>::factorise(const Matrix<T>& matrix, const Matrix<T>& b) {
 }
 
 template <class T>
+void Elimination<T>::triangulate(const Matrix<T>& table, Index count) {
+  factorise(table, count, nullptr);
+}
+
+template <class T>
 void Elimination<T>::solve(const Matrix<T>& matrix, const Matrix<T>& right) {
-  factorise(matrix, right);
+  factorise(matrix, matrix.rows, &right);
   const Matrix<T> a = matrix, b = right, lower = lower_;
   const Index size = size_, width = b.width();
   for (Index top = 0; top < size; top += kBlock) {

@@ -14,12 +14,16 @@ class Elimination {
   // Overwrites b with the solution of a x = b, and destroys a. It writes whole vectors to both.
   void solve(const Matrix<T>& a, const Matrix<T>& b);
 
-  // Of the last system. Both are of absolute values, and NaN if a pivot is.
+  // Clears the first `count` columns of the table below its diagonal, where it leaves numbers of no meaning.
+  void triangulate(const Matrix<T>& table, Index count);
+
+  // Of the last system or table. Both are of absolute values, and NaN if a pivot is.
   T smallest_pivot() const;
   T log_determinant() const;
 
  private:
-  void factorise(const Matrix<T>& a, const Matrix<T>& b);
+  // Without `b`, the multipliers are not kept.
+  void factorise(const Matrix<T>& a, Index count, const Matrix<T>* b);
 
   // The multipliers have a matrix of their own, so that a row's update may start at a whole vector.
   Matrix<T> lower_;

@@ -106,6 +106,12 @@ void zero_where(Mask<T> chosen, const Matrix<T>& a) {
     for (Index j = 0; j < a.columns; ++j) a(i, j) = chosen ? T{} : a(i, j);
 }
 
+// row += factor * other, for so many vectors.
+template <class T>
+inline void add_multiple(Vec* row, T factor, const Vec* other, Index width) {
+  for (Index j = 0; j < width; ++j) row[j] += factor * other[j];
+}
+
 template <class T>
 void swap(T& a, T& b) {
   const T first = a;

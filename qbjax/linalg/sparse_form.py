@@ -1,0 +1,82 @@
+"""The derivatives of a model's equations without their zeros, as forward differentiation gives them."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from qbjax.linalg.doubling import StructuralForm, VariablePartition
+
+
+class Sparsity(NamedTuple):
+    """Where the entries `[equation, slot]` lie among the columns of a `StructuralForm`, set side by side.
+
+    A column has the same slot in every equation. The fields are the settings of the native kernels.
+    """
+
+    blocks: VariablePartition
+    shocks: int
+    columns: tuple[int, ...]
+    """Of each entry, row by row, or -1 for one that is not used."""
+
+    @classmethod
+    def of(cls, blocks: VariablePartition, shocks: int, pattern: np.ndarray, seeds: np.ndarray) -> "Sparsity":
+        """From the flags `[equation, column]`, and the directions `[slot, column]` that compress them."""
+        columns = np.full((len(pattern), len(seeds)), -1)
+        equation, column = np.nonzero(pattern)
+        columns[equation, seeds.argmax(0)[column]] = column
+        return cls(blocks, shocks, tuple(columns.ravel().tolist()))
+
+    def table(self, size: int) -> np.ndarray:
+        return np.reshape(self.columns, (size, -1))
+
+    def splits(self, size: int) -> np.ndarray:
+        """The first columns of the current values, the lags and the shocks."""
+        first_state, states_end, first_forward = self.blocks
+        return np.cumsum([size - first_forward, size, states_end - first_state])
+
+    def expand(self, entries: Float[Array, "equation slot"]) -> StructuralForm:
+        size, slots = entries.shape
+        table, splits = self.table(size), self.splits(size)
+        equation, slot = np.nonzero(table >= 0)
+        pattern, seeds = np.zeros((size, splits[-1] + self.shocks), bool), np.zeros((slots, splits[-1] + self.shocks))
+        pattern[equation, table[equation, slot]] = seeds[slot, table[equation, slot]] = True
+        return StructuralForm(*jnp.split(jnp.where(pattern, entries @ seeds, 0.0), splits.tolist(), axis=1))
+
+
+class SparseForm(NamedTuple):
+    """It is built and used within one trace, so its sparsity need not be static."""
+
+    entries: Float[Array, "equation slot"]
+    sparsity: Sparsity
+
+    def dense(self) -> StructuralForm:
+        return self.sparsity.expand(self.entries)
+
+    def discounted(self, rate: float) -> "SparseForm":
+        """With the leads multiplied by `rate`, and the lags divided by it."""
+        size = len(self.entries)
+        period = np.searchsorted(self.sparsity.splits(size), self.sparsity.table(size), side="right")
+        return self._replace(entries=self.entries * np.array([rate, 1, 1 / rate, 1])[period])
+
+
+@functools.lru_cache(maxsize=16)
+def exogenous_pairs(sparsity: Sparsity, size: int) -> tuple[int, ...]:
+    """An equation and a variable in turn, for each variable that follows from shocks and from earlier ones alone."""
+    blocks, (first_current, first_lag, first_shock) = sparsity.blocks, sparsity.splits(size).tolist()
+    candidates = {}
+    for equation, row in enumerate(sparsity.table(size).tolist()):
+        if not any(0 <= column < first_current for column in row):
+            now = {column - first_current for column in row if first_current <= column < first_lag}
+            before = {column - first_lag + blocks.first_state for column in row if first_lag <= column < first_shock}
+            candidates[equation] = now, now | before
+    found: dict[int, int] = {}
+    count = -1
+    while count < len(found):
+        count = len(found)
+        for equation, (now, used) in candidates.items():
+            if len(unknown := used - found.keys()) == 1 and unknown <= now:
+                found[unknown.pop()] = equation
+    return tuple(index for variable, equation in found.items() for index in (equation, variable))
