@@ -78,7 +78,7 @@ class Density(Resident):
     """Of the free slots' priors. As data they keep the gamma function out of the compiled programs."""
     names: tuple[str, ...] = eqx.field(static=True)
     sizes: tuple[int, ...] = eqx.field(static=True)
-    natural: bool = eqx.field(static=True, default=False)
+    natural: bool = eqx.field(static=True)
     """If so, `z` is `x` itself, and the prior is zero outside its support."""
 
     def __init__(
@@ -91,7 +91,8 @@ class Density(Resident):
         groups: dict[Any, list[str]] = {}
         for name, prior in priors.items():
             groups.setdefault(jax.tree.structure(prior), []).append(name)
-        self.criterion, self.joint_prior = criterion, joint_prior
+        # A field that is left at a default gives another tree than a copy has, and so another program.
+        self.criterion, self.joint_prior, self.natural = criterion, joint_prior, False
         self.families = tuple(
             jax.tree.map(lambda *leaves: _stack(leaves), *(priors[name] for name in group)) for group in groups.values()
         )
