@@ -14,11 +14,19 @@ class Resident(eqx.Module):
     """A module that is made for one computation and passed to many calls. Its arrays go to the devices only once."""
 
 
+class Held(Resident):
+    """Any tree, for a loop that passes it to many calls. A `batched` piece gets the tree itself."""
+
+    value: Any
+
+
 class Static(NamedTuple):
     """All of a tree but its arrays, which have None in `leaves`. A `Resident` has a `Static` of its own there."""
 
     structure: Any
     leaves: tuple[Any, ...]
+    shapes: tuple[Any, ...]
+    """Of its own arrays, with their types."""
 
 
 _residents: dict[int, tuple[list[Any], Static]] = {}
@@ -36,7 +44,12 @@ def mesh() -> Mesh:
 def split_static(tree: Any) -> tuple[list[Any], Static]:
     leaves, structure = jax.tree.flatten(tree)
     rest = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-    return [leaf for leaf, kept in zip(leaves, rest, strict=True) if kept is None], Static(structure, rest)
+    arrays = [leaf for leaf, kept in zip(leaves, rest, strict=True) if kept is None]
+    return arrays, Static(structure, rest, shapes_of(arrays))
+
+
+def shapes_of(tree: Any) -> tuple[Any, ...]:
+    return tuple((array.shape, array.dtype) for array in jax.tree.leaves(tree))
 
 
 def combine(arrays: list[Any], static: Static) -> Any:
@@ -62,7 +75,7 @@ def replicate(tree: Any, *, reused: bool = True) -> tuple[list[Any], Static]:
             arrays.append(_everywhere(leaf) if reused or isinstance(leaf, jax.Array) or not on_a_cpu() else leaf)
             leaf = None
         rest.append(leaf)
-    return arrays, Static(structure, tuple(rest))
+    return arrays, Static(structure, tuple(rest), shapes_of(list(filter(eqx.is_array, leaves))))
 
 
 def _everywhere(arrays: Any) -> Any:
@@ -71,7 +84,10 @@ def _everywhere(arrays: Any) -> Any:
 
 def _settled(module: Resident) -> tuple[list[Any], Static]:
     if id(module) not in _residents:
-        arrays, static = split_static(module)
-        _residents[id(module)] = _everywhere(arrays), static
+        if isinstance(module, Held):
+            _residents[id(module)] = replicate(module.value)
+        else:
+            arrays, static = split_static(module)
+            _residents[id(module)] = _everywhere(arrays), static
         weakref.finalize(module, _residents.pop, id(module), None)
     return _residents[id(module)]

@@ -16,7 +16,7 @@ from jax.extend.core import jaxpr_as_fun
 from jax.sharding import PartitionSpec
 
 from qbjax.runtime import trace_cache
-from qbjax.runtime.arguments import Static, combine, mesh, on_a_cpu, replicate, split_static
+from qbjax.runtime.arguments import Held, Static, combine, mesh, on_a_cpu, replicate, shapes_of, split_static
 from qbjax.runtime.lapack_guard import guarded, single_threaded_blas
 from qbjax.runtime.programs import program_for
 from qbjax.runtime.tracing import is_traced
@@ -117,9 +117,9 @@ def _sharded(function: Callable[..., Any], polish: Polish, static: Static) -> An
     return _jit(run, function.__name__, polish)
 
 
-def _program(kind: Callable[..., Any], function: Callable[..., Any], polish: Polish, static: Any, *inputs: Any) -> Any:
-    polish, shapes = _allowed(polish), tuple((x.shape, x.dtype) for x in jax.tree.leaves(inputs))
-    return program_for((kind, function, polish, static, shapes), lambda: kind(function, polish, static))
+def _program(kind: Any, function: Callable[..., Any], polish: Polish, static: Static, rows: Any = None) -> Any:
+    polish = _allowed(polish)
+    return program_for((kind, function, polish, static, shapes_of(rows)), lambda: kind(function, polish, static))
 
 
 def compiled(function: Callable[P, T], *, polish: Polish = Polish.NONE) -> Callable[P, T]:
@@ -132,7 +132,7 @@ def compiled(function: Callable[P, T], *, polish: Polish = Polish.NONE) -> Calla
             return function(*args, **kwargs)
         arrays, static = split_static(args)
         with single_threaded_blas():
-            result: T = jax.device_get(_program(_plain, function, polish, static, arrays)(arrays))
+            result: T = jax.device_get(_program(_plain, function, polish, static)(arrays))
         return result
 
     return call
@@ -159,6 +159,7 @@ def batched(
             count, traced = len(jax.tree.leaves(rows)[0]), is_traced(shared, rows)
             most = other_rows if other_rows and (traced or not on_a_cpu()) else _rows_on_a_device(cpu_rows)
             if traced:
+                shared = shared.value if isinstance(shared, Held) else shared
                 return _in_blocks(jax.vmap(functools.partial(function, shared)), rows, most if pad else count)
             devices = mesh().size
             size = devices * (most if pad else min(most, -(-count // devices)))
@@ -170,10 +171,10 @@ def batched(
                 chosen = slice(start, start + size) if start + size <= count else np.arange(start, start + size) % count
                 return jax.tree.map(lambda x: x[chosen], rows)
 
-            program = _program(_sharded, function, polish, static, arrays, block(0))
+            program = _program(_sharded, function, polish, static, first := block(0))
             with single_threaded_blas():
-                parts = jax.device_get([program(arrays, block(start)) for start in range(0, count, size)])
-            result: T = jax.tree.map(lambda *part: np.concatenate(part)[:count], *parts)
+                parts = [program(arrays, block(start) if start else first) for start in range(0, count, size)]
+                result: T = jax.tree.map(lambda *part: np.concatenate(part)[:count], *parts)
             return result
 
         return call

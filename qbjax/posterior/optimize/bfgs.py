@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qbjax.posterior.optimize.objective import Objective, loss_and_slope
+from qbjax.runtime.arguments import Held
 from qbjax.runtime.portable import at_rows, portable, where_rows
 from qbjax.runtime.tracing import namespace, repeat
 
 _MOST_EVALUATIONS = 600
 _LONGEST_STEP = 2.0  # in the prior's spreads; longer ones overshoot to where the bijections are flat
 _SHORTEST_STEP = 1e-8  # as a share of a full one
+_GROWTH = 16  # of the step after a gain, so that a search against a wall does not shorten each step from a full one
 _SUFFICIENT_GAIN = 1e-4  # Armijo's share of the gain that the slope promises
 _ROUNDING = 1e-14  # a gain below this share of the loss cannot be seen
 
@@ -53,24 +55,25 @@ def _updated(inverse_hessian: Any, move: Any, change: Any) -> Any:
 def climb(objective: Objective, jacobian_weight: Any, start: Climb) -> Climb:
     """Where each search ends: once it is flat, or no step gains. The log Jacobian is added with this weight.
 
-    Each turn evaluates the loss once, at a new direction or at half the last step. So no search waits for another's
-    line search.
+    Each turn evaluates the loss once, at a new direction or at a part of the last step. So no search waits for
+    another's line search.
     """
-    xp, count = namespace(objective, start), len(start.z)
+    xp, count, shared = namespace(objective, start), len(start.z), Held((objective, jacobian_weight))
     flat = 1e-7 + 0.01 * jacobian_weight  # a pass with the Jacobian is only a step on the way
 
     def advance(state: tuple[Any, Any, _Iterate]) -> tuple[Any, Any, _Iterate]:
         turn, going, now = state
         move = now.step[:, None] * now.direction
         point = now.point + move
-        value, gradient = at_rows(going, lambda rows: loss_and_slope((objective, jacobian_weight), rows), point)
+        both = at_rows(going, lambda rows: loss_and_slope(shared, rows), point)
+        value, gradient = both[:, 0], both[:, 1:]
         enough = value < now.value + _SUFFICIENT_GAIN * (now.gradient * move).sum(1)
         gained = going & enough & xp.isfinite(gradient).all(1)
         shape = xp.where(turn == 0, now.inverse_hessian, _updated(now.inverse_hessian, move, gradient - now.gradient))
         direction = -(shape @ gradient[..., None])[..., 0]
         direction *= xp.minimum(1.0, _LONGEST_STEP / abs(direction).max(1, keepdims=True))
-        moved = _Iterate(point, value, gradient, direction, np.ones(count), shape)
-        now = where_rows(gained, moved, now._replace(step=now.step / 2))
+        moved = _Iterate(point, value, gradient, direction, xp.minimum(1.0, _GROWTH * now.step), shape)
+        now = where_rows(gained, moved, now._replace(step=now.step / xp.where(value < np.inf, 2, 4)))
         promise = -now.step * (now.gradient * now.direction).sum(1)
         going &= (abs(now.gradient).max(1) >= flat) & (now.step >= _SHORTEST_STEP) & xp.isfinite(now.value)
         return turn + 1, going & (promise > _ROUNDING * abs(now.value)), now

@@ -33,6 +33,7 @@ from qbjax.posterior.optimize.parameter_space import Space
 from qbjax.priors import Flat, Uniform
 from qbjax.results.status import Code
 from qbjax.runtime import progress
+from qbjax.runtime.arguments import Held
 from qbjax.runtime.compilation import Polish, batched, compiled
 from qbjax.runtime.portable import at_rows, eigh, portable
 from qbjax.runtime.tracing import choose, is_traced, namespace, repeat
@@ -97,7 +98,8 @@ def maximise_likelihood(found: Multistart) -> LikelihoodMaximum:
     if not isinstance(criterion, MatchesTarget):
         return by_hessian(starts, np.True_)
     root, unit = search_weights(criterion)
-    end, interior = _search(lambda x: _least_squares((density, root), x), space, starts, np.True_)
+    shared = Held((density, root))
+    end, interior = _search(lambda x: _least_squares(shared, x), space, starts, np.True_)
     value = perfect_fit(criterion, density.names) - end.value * unit / 2
     maximum = LikelihoodMaximum(end.x, value, end.code == int(Code.OK), interior)
     # Gauss and Newton see no curvature where the Jacobian vanishes, as it does if a model cannot reach its target.
@@ -111,7 +113,7 @@ def compile_least_squares(density: Density) -> None:
     """The program that `maximise_likelihood` needs for a distance to a target."""
     if isinstance(density.criterion, MatchesTarget) and not _has_flat_prior(density):
         x = constrain(density, np.zeros((1, len(density.names))))[0]
-        _least_squares((density, search_weights(density.criterion)[0]), x)
+        _least_squares(Held((density, search_weights(density.criterion)[0])), x)
 
 
 def _has_flat_prior(density: Density) -> bool:

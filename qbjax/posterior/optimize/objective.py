@@ -32,16 +32,18 @@ class Objective(NamedTuple):
 
 
 @batched(cpu_rows=4, pad=True, polish=Polish.SEARCH, other_rows=STARTS_AT_ONCE)
-def loss_and_slope(shared: tuple[Objective, Any], scaled: Vector) -> tuple[Array, Array]:
-    """Minus the objective, at each row of z over its spread. `shared` also has a weight for the log Jacobian."""
+def loss_and_slope(shared: tuple[Objective, Any], scaled: Vector) -> Array:
+    """Minus the objective and then its gradient, at each row of z over its spread.
+
+    `shared` also has a weight for the log Jacobian.
+    """
     objective, jacobian_weight = shared
 
     def loss(scaled: Vector) -> Array:
         z, density = scaled * objective.z_spread, objective.density
         return -objective.at(density.constrain(z)) - jacobian_weight * density.log_jacobians(z).sum()
 
-    both: tuple[Array, Array] = jax.value_and_grad(loss)(scaled)
-    return both
+    return jnp.hstack(jax.value_and_grad(loss)(scaled))
 
 
 class Taylor(NamedTuple):

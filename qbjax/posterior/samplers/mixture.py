@@ -13,6 +13,7 @@ from qbjax.runtime.tracing import collect, namespace
 COMPONENTS = 4
 _DEGREES = 6  # even, so that a chi-squared variate is the log of a product of uniforms
 _ITERATIONS = 15
+_NEGLIGIBLE = 1e-16  # a weight, where all add up to one
 
 
 class Mixture(NamedTuple):
@@ -96,8 +97,12 @@ def moments(z: Any, weights: Any) -> tuple[Any, Any]:
 @portable
 def fit(z: Any, log_weights: Any, key: PRNGKeyArray) -> Mixture:
     """Weighted EM on the rows of `z`, from centres that are spread out as in k-means++."""
-    xp, weights, (count, size) = namespace(z, log_weights, key), softmax(log_weights), z.shape
-    centre = weights @ z
+    xp, weights = namespace(z, log_weights, key), softmax(log_weights)
+    # Draws from chains are worth a few times fewer independent ones. A small component borrows its shape.
+    borrowed = 4 * (z.shape[1] + 2) * xp.sum(weights**2)
+    if xp is np:
+        z, weights = _merged(z, weights)
+    centre, (count, size) = weights @ z, z.shape
     columns, uniform = (z - centre).T.copy(), keys.uniform(key, (COMPONENTS,))
     spread = columns**2 @ weights + 1e-200
 
@@ -109,8 +114,6 @@ def fit(z: Any, log_weights: Any, key: PRNGKeyArray) -> Mixture:
 
     _, distances = collect(seed, np.full(count, np.inf), COMPONENTS)
     membership = (distances.argmin(0) == np.arange(COMPONENTS)[:, None]).astype(float)
-    # Draws from chains are worth a few times fewer independent ones. A small component borrows its shape.
-    borrowed = 4 * (size + 2) * xp.sum(weights**2)
 
     def improve(state: tuple[Mixture, Any, Any], _: Any) -> tuple[tuple[Mixture, Any, Any], None]:
         _, membership, precision = state
@@ -125,6 +128,14 @@ def fit(z: Any, log_weights: Any, key: PRNGKeyArray) -> Mixture:
 
     (mixture, _, _), _ = collect(improve, (standard(size), membership, xp.ones_like(membership)), _ITERATIONS)
     return mixture._replace(means=mixture.means + centre)
+
+
+def _merged(z: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same weighted sample in fewer rows. A chain repeats its draw at each step that it rejects."""
+    firsts = np.flatnonzero(np.r_[True, (z[1:] != z[:-1]).any(1)])
+    weights = np.add.reduceat(weights, firsts)
+    kept = ~(weights < _NEGLIGIBLE)
+    return z[firsts[kept]], weights[kept]
 
 
 def _scatter(columns: Any, mean: Any, weights: Any) -> Any:
