@@ -14,7 +14,8 @@ class Elimination {
   // Overwrites b with the solution of a x = b, and destroys a. It writes whole vectors to both.
   void solve(const Matrix<T>& a, const Matrix<T>& b);
 
-  // Clears the first `count` columns of the table below its diagonal, where it leaves numbers of no meaning.
+  // Clears the first `count` columns of the table below its diagonal, where it leaves numbers of no meaning. It skips
+  // the rows that are zero there already, so a sparse table costs little.
   void triangulate(const Matrix<T>& table, Index count);
 
   // Of the last system or table. Both are of absolute values, and NaN if a pivot is.
@@ -22,12 +23,9 @@ class Elimination {
   T log_determinant() const;
 
  private:
-  // Without `b`, the multipliers are not kept.
-  void factorise(const Matrix<T>& a, Index count, const Matrix<T>* b);
-
   // The multipliers have a matrix of their own, so that a row's update may start at a whole vector.
   Matrix<T> lower_;
-  T *pivots_, *reciprocals_;
+  T* pivots_;
   Index size_ = 0;
 };
 
