@@ -5,7 +5,6 @@ user's subclass. The package's own criteria override them, and other modules cal
 """
 
 import abc
-import copy
 import dataclasses
 import inspect
 from collections.abc import Hashable, Sequence
@@ -20,7 +19,15 @@ from jaxtyping import Array, ArrayLike, Float
 from qbjax.criteria.scale import Scale
 from qbjax.results.errors import InputError, check_names
 from qbjax.results.status import Code, Status, verdict
-from qbjax.runtime.parameters import Jittable, Params, WatchedParams, as_finite_scalars, as_scalars, replace_field
+from qbjax.runtime.parameters import (
+    Jittable,
+    Params,
+    WatchedParams,
+    as_finite_scalars,
+    as_scalars,
+    copy_of,
+    replace_field,
+)
 from qbjax.runtime.snapshot import Snapshot
 from qbjax.runtime.tracing import to_python
 from qbjax.runtime.user_code import names_read
@@ -247,7 +254,7 @@ def _unset() -> dict[str, Any]:
 
 def _data_of(criterion: C) -> C:
     """A copy with only the fields that the subclass declares."""
-    bare = copy.copy(criterion)
+    bare = copy_of(criterion)
     vars(bare).update(_unset())
     return bare
 

@@ -14,6 +14,7 @@ from qbjax.dsge.steady_state import SteadyState
 from qbjax.model_protocol import ModelMoments
 from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.runtime.parameters import Params
+from qbjax.runtime.programs import jit_by_model
 
 UNIT_ROOT = "The model has a unit root, so it has no covariances. Write it in stationary variables."
 
@@ -74,7 +75,7 @@ class Counterpart(ModelMoments):
         cls.__repr__ = Counterpart._text  # type: ignore[method-assign, assignment]
 
 
-@eqx.filter_jit
+@jit_by_model
 def _evaluate(f: Counterpart, params: Params, margin: bool) -> tuple[Array, Any]:
     rules = f.calibrated.solver.solve(params, margin=margin)
     return f.at_solution(rules), rules.margin

@@ -17,7 +17,8 @@ from qbjax.expressions.formula import steady_state_of
 from qbjax.linalg.doubling import STABLE_BELOW, StructuralForm
 from qbjax.linalg.first_order import determinacy_margin, first_order, impact_matrix
 from qbjax.results.status import Code, Status
-from qbjax.runtime.parameters import Params
+from qbjax.runtime.parameters import Params, as_scalars
+from qbjax.runtime.programs import jit_by_model
 from qbjax.statespace.responses import propagate
 
 ShockSize = Literal["sd", "unit"]
@@ -86,7 +87,7 @@ class Solver:
 
     def solve(self, params: Params, *, margin: bool = False) -> DecisionRules:
         """The pure kernel. `params` is complete."""
-        return _solve(self, dict(params), margin)
+        return _solve(self, as_scalars(params), margin)
 
     def discounted(self, system: StructuralForm) -> StructuralForm:
         """The system whose roots are stable by the usual threshold if those of `system` are by this solver's."""
@@ -95,7 +96,7 @@ class Solver:
         return system._replace(lead=system.lead * rate, lag=system.lag / rate)
 
 
-@jax.jit(static_argnums=(0, 2))
+@jit_by_model
 def _solve(solver: Solver, params: Params, margin: bool) -> DecisionRules:
     blocks = solver.equations.structure.blocks
     steady_state, params, converged = solver.steady_state.candidate(params)

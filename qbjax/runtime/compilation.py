@@ -18,7 +18,7 @@ from jax.sharding import PartitionSpec
 from qbjax.runtime import trace_cache
 from qbjax.runtime.arguments import Held, Static, combine, mesh, on_a_cpu, replicate, shapes_of, split_static
 from qbjax.runtime.lapack_guard import guarded, single_threaded_blas
-from qbjax.runtime.programs import program_for
+from qbjax.runtime.programs import Flattened, Program, program_for
 from qbjax.runtime.tracing import is_traced
 
 P = ParamSpec("P")
@@ -82,25 +82,23 @@ def _trace(function: Callable[..., Any], static: Any, arrays: Any, rows: Any = N
         return function(*whole) if rows is None else jax.vmap(functools.partial(function, whole))(*rows)
 
     def trace() -> trace_cache.Flat:
-        traced, results = jax.make_jaxpr(apply, return_shape=True)(*shapes)
-        return jaxpr_as_fun(guarded(traced)), jax.tree.structure(results)
+        traced = jax.make_jaxpr(flattened := Flattened(apply, function.__name__))(*shapes)
+        return jaxpr_as_fun(guarded(traced)), flattened.tree
 
     flat, tree = trace_cache.kept(trace, function, static, shapes)
     return lambda *inputs: jax.tree.unflatten(tree, flat(*jax.tree.leaves(inputs)))
 
 
-def _jit(run: Callable[..., Any], name: str, polish: Polish) -> Any:
-    run.__name__ = name
+def _options(polish: Polish) -> dict[str, Any] | None:
     offered = _ON_A_CPU | _BY_POLISH[polish] if on_a_cpu() else {}
-    options = {option: value for option, value in offered.items() if _is_known(option, value)}
-    return jax.jit(run, compiler_options=options or None)
+    return {option: value for option, value in offered.items() if _is_known(option, value)} or None
 
 
-def _plain(function: Callable[..., Any], polish: Polish, static: Static) -> Any:
-    return _jit(lambda arrays: _trace(function, static, arrays)(arrays), function.__name__, polish)
+def _plain(function: Callable[..., Any], static: Static) -> Callable[..., Any]:
+    return lambda arrays: _trace(function, static, arrays)(arrays)
 
 
-def _sharded(function: Callable[..., Any], polish: Polish, static: Static) -> Any:
+def _sharded(function: Callable[..., Any], static: Static) -> Callable[..., Any]:
     """Give each device an equal share of the rows."""
 
     def run(arrays: Any, rows: Any) -> Any:
@@ -114,12 +112,13 @@ def _sharded(function: Callable[..., Any], polish: Polish, static: Static) -> An
             check_vma=False,
         )(arrays, rows)
 
-    return _jit(run, function.__name__, polish)
+    return run
 
 
 def _program(kind: Any, function: Callable[..., Any], polish: Polish, static: Static, rows: Any = None) -> Any:
     polish = _allowed(polish)
-    return program_for((kind, function, polish, static, shapes_of(rows)), lambda: kind(function, polish, static))
+    key = kind, function, polish, static, shapes_of(rows)
+    return program_for(key, lambda: Program(kind(function, static), function.__name__, _options(polish)))
 
 
 def compiled(function: Callable[P, T], *, polish: Polish = Polish.NONE) -> Callable[P, T]:
@@ -210,7 +209,8 @@ class Mapped:
     def __init__(self, function: Callable[[Any, Any], Any], shared: Any, rows_per_device: int) -> None:
         self.rows = rows_per_device * mesh().size
         arrays, static = replicate(shared)
-        program = _sharded(function, Polish.NONE if _is_frugal() else Polish.FULL, static)
+        options = _options(Polish.NONE if _is_frugal() else Polish.FULL)
+        program = jax.jit(_sharded(function, static), compiler_options=options)
         self._executable = program.lower(arrays, (np.arange(self.rows),)).compile()
 
     @property

@@ -1,6 +1,5 @@
 """Values addressed by name: what users' functions receive, and the check of what users pass."""
 
-import copy
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -133,9 +132,16 @@ class Jittable(eqx.Module):
     __hash__ = object.__hash__
 
 
+def copy_of(module: T) -> T:
+    """A shallow copy of an equinox module. Equinox would hold one from `copy.copy` for ever, as still being built."""
+    duplicate = object.__new__(type(module))
+    vars(duplicate).update(vars(module))
+    return duplicate
+
+
 def replace_field(module: T, name: str, value: Any) -> T:
     """A copy of an equinox module with one field replaced. Unlike `tree_at`, it can replace an empty dict."""
-    duplicate = copy.copy(module)
+    duplicate = copy_of(module)
     object.__setattr__(duplicate, name, value)
     return duplicate
 

@@ -6,44 +6,79 @@ function's programs when the function goes, so each is made from a function of i
 
 import collections
 import contextlib
+import functools
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
+import jax
+
+from qbjax.runtime.arguments import Static, combine, split_static
 from qbjax.runtime.tracing import is_traced
 
-MOST_PROGRAMS = 64
+P = ParamSpec("P")
+T = TypeVar("T")
+
+MOST_PROGRAMS = 80
+
+
+class Flattened:
+    """A function that gives the leaves of its result. One of JAX's caches would keep the tree, and a model in it."""
+
+    def __init__(self, function: Callable[..., Any], name: str) -> None:
+        self._function, self.__name__ = function, name
+        self.tree: Any = None
+
+    def __call__(self, *arguments: Any) -> list[Any]:
+        leaves, self.tree = jax.tree.flatten(self._function(*arguments))
+        return leaves
 
 
 class Program:
     """A jitted function that is compiled once, even if two threads want it at the same time."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function, self._compiling, self._ready = function, threading.Lock(), False
+    def __init__(self, function: Callable[..., Any], name: str, options: dict[str, Any] | None = None) -> None:
+        self._flat = Flattened(function, name)
+        self._jitted = jax.jit(self._flat, compiler_options=options)
+        self._compiling, self._ready = threading.RLock(), False
 
     def __call__(self, *arguments: Any) -> Any:
-        if self._ready:
-            return self._function(*arguments)
-        with self._compiling:
-            results = self._function(*arguments)
+        with contextlib.nullcontext() if self._ready else self._compiling:
+            leaves = self._jitted(*arguments)
             self._ready = True
-        return results
+        return jax.tree.unflatten(self._flat.tree, leaves)
 
 
 _held: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
 _lock = threading.RLock()
 
 
-def program_for(key: Hashable, make: Callable[[], Callable[..., Any]]) -> Program:
-    """`make` gives the jitted function, and must not compile it."""
+def program_for(key: Hashable, make: Callable[[], Program]) -> Program:
     with _lock:
         if (program := _held.get(key)) is None:
-            program = _held[key] = Program(make())
+            program = _held[key] = make()
         _held.move_to_end(key)
         while len(_held) > MOST_PROGRAMS:
             _held.popitem(last=False)
     return program
+
+
+def jit_by_model(function: Callable[P, T]) -> Callable[P, T]:
+    """`jit`, with all but the arrays static. JAX's own would keep a trace and a program for every model that it met."""
+
+    def make(static: Static) -> Program:
+        apply: Callable[..., T] = function
+        return Program(lambda arrays: apply(*combine(arrays, static)), function.__name__)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        assert not kwargs
+        arrays, static = split_static(args)
+        result: T = program_for((function, static), lambda: make(static))(arrays)
+        return result
+
+    return call
 
 
 @contextlib.contextmanager

@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import threading
+import weakref
 
 import jax
 import numpy as np
@@ -54,6 +55,30 @@ def test_programs_that_have_not_been_used_for_long_are_freed(monkeypatch, run):
         counts.append(len(get_backend().live_executables()))
     assert counts[2] == counts[0] + 2
     assert max(counts[2:]) == counts[2]
+
+
+def test_nothing_keeps_a_model_once_its_programs_have_gone(monkeypatch):
+    monkeypatch.setattr(programs, "_held", type(programs._held)())
+
+    def used():
+        def equations(ahead, now, past, shock, p):
+            return [now.x - p.rho * past.x - shock.e]
+
+        model = qb.Model(equations, variables=["x"], shocks=["e"], parameters={"rho": 0.5}, steady_state=0.0)
+        target = qb.Target([1.0, 0.5], se=[0.1, 0.1], labels=[("e", "x", 0), ("e", "x", 1)])
+        posterior = qb.QuasiPosterior(
+            qb.MinimumDistance(model.responses(target), target), {"rho": qb.priors.Beta(0.5, 0.1)}
+        )
+        assert np.isfinite(posterior.log_density({"rho": 0.4}))
+        assert qb.find_mode(posterior, 0, explore=False).status.ok
+        return weakref.ref(equations)
+
+    equations = used()
+    gc.collect()
+    assert equations() is not None
+    programs._held.clear()
+    gc.collect()
+    assert equations() is None
 
 
 def test_a_program_that_two_threads_want_is_compiled_once_and_a_failure_ahead_is_left_to_the_work():

@@ -23,6 +23,7 @@ from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.runtime.keys import as_key
 from qbjax.runtime.memory import check_memory
 from qbjax.runtime.parameters import Params, replace_field
+from qbjax.runtime.programs import jit_by_model
 from qbjax.runtime.tracing import is_traced
 from qbjax.statespace.initial import Initial
 from qbjax.statespace.source import Setup
@@ -246,6 +247,6 @@ def _initial(given: Any, setup: Setup) -> Initial:
     return Initial(kind, np.array(setup.wide_variance, float) if kind == "wide" else None)
 
 
-@eqx.filter_jit
+@jit_by_model
 def _evaluate(criterion: Filtering, params: Params) -> Array:
     return criterion._value(params)
