@@ -18,7 +18,7 @@ from qbjax.criteria.base import Criterion
 from qbjax.linalg import scalars
 from qbjax.priors import Prior
 from qbjax.priors import base as prior_api
-from qbjax.priors.closed_form import ClosedForm, draw_unconstrained, gamma_shapes
+from qbjax.priors.closed_form import ClosedFormPrior, draw_unconstrained, gamma_shapes
 from qbjax.runtime import keys
 from qbjax.runtime.arguments import Resident
 from qbjax.runtime.compilation import Polish, batched, compiled
@@ -215,7 +215,7 @@ def _log_constants(density: Density) -> Any:
 def _apply(method: Callable[..., Any], family: Prior, size: int, *values: Any) -> Any:
     """`method` of each prior in a stack, along the last axis of the values. A NumPyro distribution needs JAX."""
     shape = values[0].shape if values else (size,)
-    if isinstance(family, ClosedForm):
+    if isinstance(family, ClosedFormPrior):
         return namespace(family, values).broadcast_to(method(family, *values), shape)
     if not values:
         return _of_each(method, family)
@@ -264,14 +264,14 @@ def prior_positions(density: Density, key: PRNGKeyArray, count: int) -> Any:
     """`count` draws of z."""
     xp, (for_normals, for_gammas, for_others) = namespace(density, key), keys.split(key, 3)
     normals, cuts = keys.normal(for_normals, (count, len(density.names))), np.cumsum(density.sizes)[:-1]
-    needs = [gamma_shapes(family) if isinstance(family, ClosedForm) else [] for family in density.families]
+    needs = [gamma_shapes(family) if isinstance(family, ClosedFormPrior) else [] for family in density.families]
     shapes, log_gammas = [shape for need in needs for shape in need], iter(())
     if shapes:
         together = keys.log_gamma(for_gammas, xp.concatenate(shapes), count)
         log_gammas = iter(xp.split(together, np.cumsum([len(shape) for shape in shapes])[:-1], 1))
     draws = [
         draw_unconstrained(family, own, [next(log_gammas) for _ in need])
-        if isinstance(family, ClosedForm)
+        if isinstance(family, ClosedFormPrior)
         else _draw_each((family, own.shape[1], keys.fold_in(for_others, place)), np.arange(count))
         for place, (family, own, need) in enumerate(
             zip(density.families, xp.split(normals, cuts, 1), needs, strict=True)

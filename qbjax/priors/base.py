@@ -206,9 +206,14 @@ def bounds_of(prior: Prior) -> tuple[Any, Any]:
     return prior._bounds()
 
 
+def in_scipy(prior: Prior) -> Any:
+    """Its family as a frozen distribution of SciPy's, without any truncation."""
+    return prior._whole()._in_scipy()
+
+
 def quantiles(prior: Prior, shares: np.ndarray) -> np.ndarray:
     """Within any truncation. They are computed on the host, so uniform shares give draws with no compilation."""
-    family = prior._whole()._in_scipy()
+    family = in_scipy(prior)
     low, high = family.cdf(np.array(prior._bounds(), float))
     return np.asarray(family.ppf(low + (high - low) * shares))
 
@@ -217,7 +222,7 @@ def highest_point(prior: Prior, otherwise: float) -> float:
     """Its mode, or `otherwise` if it is flat."""
     import scipy.optimize
 
-    family = prior._whole()._in_scipy()
+    family = in_scipy(prior)
     if family.dist.name == "uniform":
         return otherwise
     ends = family.ppf([1e-9, 0.999])

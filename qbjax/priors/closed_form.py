@@ -11,7 +11,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, PRNGKeyArray
 
-from qbjax.priors.base import Prior, show
+from qbjax.priors.base import Prior, in_scipy, show
 from qbjax.results.errors import InputError
 from qbjax.runtime.keys import as_key
 from qbjax.runtime.portable import log_sigmoid, special
@@ -24,7 +24,7 @@ _SCORES = np.linspace(-6, 6, 1025)
 _FLOATS = np.finfo(float)
 
 
-class ClosedForm(Prior):
+class ClosedFormPrior(Prior):
     """The settings may be vectors, for a stack of priors. They then go with the last axis of the values.
 
     The maps from the real line are NumPyro's: the identity, an exponential, or a logistic function.
@@ -69,7 +69,7 @@ class ClosedForm(Prior):
         return z if any(self._bounded) else xp.zeros_like(z)
 
 
-class _Truncated(ClosedForm):
+class _Truncated(ClosedFormPrior):
     """JAX has no quantile functions for most families, so draws interpolate a table of SciPy's."""
 
     base: Prior
@@ -82,7 +82,7 @@ class _Truncated(ClosedForm):
 
     def __init__(self, base: Prior, lower: float, upper: float) -> None:
         self.base, self.lower, self.upper = base, np.float64(lower), np.float64(upper)
-        self._finite, family = (math.isfinite(lower), math.isfinite(upper)), base._in_scipy()
+        self._finite, family = (math.isfinite(lower), math.isfinite(upper)), in_scipy(base)
         below, above = family.cdf(lower), family.sf(upper)
         if not (share := 1 - below - above) > 1e-12:
             raise InputError(f"{base!r} has no mass between {lower:g} and {upper:g}. Widen the bounds, or move it.")
@@ -132,11 +132,11 @@ class _Truncated(ClosedForm):
         return f"{self.base!r}.truncated({show(self.lower)}, {show(self.upper)})"
 
 
-def gamma_shapes(prior: ClosedForm) -> list[Any]:
+def gamma_shapes(prior: ClosedFormPrior) -> list[Any]:
     """Shapes of the gamma variates that a draw needs."""
     return prior._gamma_shapes()
 
 
-def draw_unconstrained(prior: ClosedForm, normal: Any, log_gammas: list[Any]) -> Any:
+def draw_unconstrained(prior: ClosedFormPrior, normal: Any, log_gammas: list[Any]) -> Any:
     """A draw of z, given a standard normal variate and the logs of those gamma variates."""
     return prior._draw_unconstrained(normal, log_gammas)

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from qbjax.priors.base import finite_setting, numpyro_distributions, show
-from qbjax.priors.closed_form import ClosedForm
+from qbjax.priors.closed_form import ClosedFormPrior
 from qbjax.results.errors import InputError
 from qbjax.runtime.portable import log_sigmoid, special
 from qbjax.runtime.tracing import namespace
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
 
-class _ByMoments(ClosedForm):
+class _ByMoments(ClosedFormPrior):
     """A standard family, moved by `_shift` and stretched by `_width`."""
 
     mean: Any
@@ -364,7 +364,7 @@ class Weibull(_PowerOfGamma):
         self._scale = self._moments[0] / math.gamma(1 + 1 / self._power)
 
 
-class _OnInterval(ClosedForm):
+class _OnInterval(ClosedFormPrior):
     lower: Any
     upper: Any
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from qbjax.priors.base import Prior, numpyro_distributions, show
-from qbjax.priors.closed_form import ClosedForm
+from qbjax.priors.closed_form import ClosedFormPrior
 from qbjax.results.errors import InputError
 from qbjax.runtime.keys import as_key
 from qbjax.runtime.tracing import namespace
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
 
-class Improper(ClosedForm):
+class Improper(ClosedFormPrior):
     """Its density is one. It has no draws, so searches start from a cloud around a guess instead."""
 
     lower: Any

@@ -18,7 +18,7 @@ from jax.sharding import PartitionSpec
 from qbjax.runtime import trace_cache
 from qbjax.runtime.arguments import Held, Static, combine, mesh, on_a_cpu, replicate, shapes_of, split_static
 from qbjax.runtime.lapack_guard import guarded, single_threaded_blas
-from qbjax.runtime.programs import Flattened, Program, program_for
+from qbjax.runtime.programs import Flattened, Jitted, program_for
 from qbjax.runtime.tracing import is_traced
 
 P = ParamSpec("P")
@@ -118,7 +118,7 @@ def _sharded(function: Callable[..., Any], static: Static) -> Callable[..., Any]
 def _program(kind: Any, function: Callable[..., Any], polish: Polish, static: Static, rows: Any = None) -> Any:
     polish = _allowed(polish)
     key = kind, function, polish, static, shapes_of(rows)
-    return program_for(key, lambda: Program(kind(function, static), function.__name__, _options(polish)))
+    return program_for(key, lambda: Jitted(kind(function, static), function.__name__, _options(polish)))
 
 
 def compiled(function: Callable[P, T], *, polish: Polish = Polish.NONE) -> Callable[P, T]:

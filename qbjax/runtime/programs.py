@@ -35,7 +35,7 @@ class Flattened:
         return leaves
 
 
-class Program:
+class Jitted:
     """A jitted function that is compiled once, even if two threads want it at the same time."""
 
     def __init__(self, function: Callable[..., Any], name: str, options: dict[str, Any] | None = None) -> None:
@@ -50,11 +50,11 @@ class Program:
         return jax.tree.unflatten(self._flat.tree, leaves)
 
 
-_held: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
+_held: collections.OrderedDict[Hashable, Jitted] = collections.OrderedDict()
 _lock = threading.RLock()
 
 
-def program_for(key: Hashable, make: Callable[[], Program]) -> Program:
+def program_for(key: Hashable, make: Callable[[], Jitted]) -> Jitted:
     with _lock:
         if (program := _held.get(key)) is None:
             program = _held[key] = make()
@@ -67,9 +67,9 @@ def program_for(key: Hashable, make: Callable[[], Program]) -> Program:
 def jit_by_model(function: Callable[P, T]) -> Callable[P, T]:
     """`jit`, with all but the arrays static. JAX's own would keep a trace and a program for every model that it met."""
 
-    def make(static: Static) -> Program:
+    def make(static: Static) -> Jitted:
         apply: Callable[..., T] = function
-        return Program(lambda arrays: apply(*combine(arrays, static)), function.__name__)
+        return Jitted(lambda arrays: apply(*combine(arrays, static)), function.__name__)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:

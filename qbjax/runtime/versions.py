@@ -5,7 +5,7 @@ from importlib import metadata
 
 from qbjax import __version__
 
-TRACED_LIBRARIES = ("jax", "blackjax", "equinox", "numpyro", "optax")
+TRACED_LIBRARIES = ("jax", "blackjax", "equinox", "numpyro")
 """Those whose code becomes part of a traced program."""
 
 LIBRARIES = (*TRACED_LIBRARIES, "jaxlib", "numpy", "pandas", "scipy")

@@ -91,7 +91,6 @@ def test_a_killed_study_resumes_and_gives_the_files_of_an_uninterrupted_one(stud
 def interrupted(study, monkeypatch):
     """It stopped after one of its two models. A stored fit stands in for each estimate, and the calls are counted."""
     fit = qb.load(DATA / "run-1")["matched"]
-    monkeypatch.setattr(runner, "find_mode", lambda *_, **__: None)
     monkeypatch.setattr(storage, "render", lambda _: "")
     counted(monkeypatch, runner, "estimate", stop_after=1, function=lambda *_, **__: fit)
     with pytest.raises(KeyboardInterrupt):
