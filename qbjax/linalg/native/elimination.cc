@@ -54,29 +54,34 @@ inline bool needs_exchange(const T* diagonal, Index stride, Index below) {
 
 template <class T, int kSize>
 void solve_unrolled(const Matrix<T>& matrix, const Matrix<T>& right, T* pivots) {
-  constexpr Index kStride = padded<T>(kSize);
-  alignas(Lanes) T a[kSize][kStride], reciprocals[kSize];
+  constexpr int kStride = padded<T>(kSize), kVectors = vectors_in<T>(kSize);
+  alignas(Lanes) T a[kSize][kStride], lower[kSize][kStride], reciprocals[kSize];
   const Matrix<T> table{a[0], kSize, kSize, kStride}, b = right;
   copy(table, matrix);
+  __builtin_memset(lower, 0, kLanes<T> == 1 ? sizeof lower : 0);  // an exchange moves whole vectors
 #pragma GCC unroll 12
   for (int k = 0; k < kSize; ++k) {
-    if (needs_exchange(&a[k][k], kStride, kSize - 1 - k)) exchange(k, table, right);
+    if (needs_exchange(&a[k][k], kStride, kSize - 1 - k))
+      exchange(k, table, Matrix<T>{lower[0], kSize, k, kStride}, right);
     pivots[k] = abs(a[k][k]);
     const T reciprocal = reciprocals[k] = 1 / a[k][k];
     for (int i = k + 1; i < kSize; ++i) {
-      const T factor = a[i][k] *= reciprocal;
+      const T factor = lower[i][k] = a[i][k] * reciprocal;
 #pragma GCC unroll 12
-      for (int j = k + 1; j < kSize; ++j) a[i][j] -= factor * a[k][j];
+      for (int j = (k + 1) * kLanes<T> / kWidth; j < kVectors; ++j)
+        reinterpret_cast<Vec*>(a[i])[j] -= factor * reinterpret_cast<Vec*>(a[k])[j];
     }
   }
   for (Index j = 0, width = b.width(); j < width; ++j) {
+    // Without this fence the compiler hoists every coefficient out of the loop, only to spill it.
+    asm volatile("" ::: "memory");
     Lanes x[kSize];
 #pragma GCC unroll 12
     for (int i = 0; i < kSize; ++i) x[i] = b.vectors(i)[j];
 #pragma GCC unroll 12
     for (int k = 0; k < kSize; ++k)
 #pragma GCC unroll 12
-      for (int i = k + 1; i < kSize; ++i) x[i] -= a[i][k] * x[k];
+      for (int i = k + 1; i < kSize; ++i) x[i] -= lower[i][k] * x[k];
 #pragma GCC unroll 12
     for (int k = kSize - 1; k >= 0; --k) {
       b.vectors(k)[j] = x[k] *= reciprocals[k];

@@ -46,3 +46,19 @@ def test_the_sanitizers_find_nothing(tmp_path):
     )
     assert " passed" in report
     assert "skipped" not in report
+
+
+def test_without_a_compiler_the_install_succeeds_and_uses_jax(tmp_path):
+    pip = sys.executable, "-m", "pip", "install", "--no-deps", "--no-build-isolation", "--no-index", "--no-compile"
+    run(*pip, "--target", tmp_path, ROOT, CXX=str(tmp_path / "missing"))
+
+    def files(root):
+        found = {file.relative_to(root) for file in (root / "qbjax").rglob("*") if file.is_file()}
+        return {file for file in found if not {"__pycache__", "lib", "cmake"} & set(file.parts)}
+
+    assert files(tmp_path) == files(ROOT)
+    version = run(sys.executable, "-m", "qbjax", "--version", cwd=tmp_path, QBJAX_KERNELS="")
+    assert "Kernels: JAX, because the native ones were not built" in version
+    script = "import qbjax as qb; print(qb.models.two_shock_new_keynesian().solve().status.name, qb.__file__)"
+    status, file = run(sys.executable, "-c", script, cwd=tmp_path, QBJAX_KERNELS="").split(maxsplit=1)
+    assert (status, Path(file.strip()).parents[1]) == ("unique", tmp_path)

@@ -45,6 +45,8 @@ function(add_variant name width)
   target_compile_definitions(${name} PRIVATE QBJAX_WIDTH=${width})
   # The kernels tell failure by NaN and infinity, so a user's flags for fast arithmetic must not reach them.
   target_compile_options(${name} PRIVATE -O2 -fno-fast-math -ffp-contract=fast -fno-math-errno -Wno-psabi ${ARGN})
+  # Loops over single doubles that the compiler vectorises stall on the stores that came just before.
+  target_compile_options(${name} PRIVATE -fno-tree-vectorize -fno-tree-slp-vectorize)
   if(QBJAX_DEVELOP)
     target_compile_options(${name} PRIVATE -Wall -Wextra -Werror)
   endif()
