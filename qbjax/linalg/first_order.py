@@ -11,9 +11,10 @@ from jaxtyping import Array
 
 from qbjax.linalg import lanes
 from qbjax.linalg.doubling import STABLE_BELOW, StructuralForm, VariablePartition, solve_by_doubling, unscale
-from qbjax.linalg.native.primitive import Kernel, linear_kernel
+from qbjax.linalg.native.primitive import Kernel
+from qbjax.linalg.native.tangent import tangent_kernel
 from qbjax.linalg.small import LARGEST_IN_LANES, invert
-from qbjax.linalg.sparse_form import SparseForm, Sparsity, exogenous_pairs
+from qbjax.linalg.sparse_form import SparseForm, Sparsity, shortcuts
 from qbjax.linalg.stein import solve_stein
 from qbjax.results.status import Code
 from qbjax.runtime import kernels
@@ -30,7 +31,7 @@ def first_order(system: SparseForm) -> tuple[Array, Array]:
     entries, sparsity = system
     if not kernels.are_native():
         return first_order_in_jax(system.dense(), sparsity.blocks)
-    policy, code = _native(entries, exogenous=exogenous_pairs(sparsity, len(entries)), **sparsity._asdict())
+    policy, code = _native(entries, **shortcuts(sparsity, len(entries)), **sparsity._asdict())
     return policy, code
 
 
@@ -107,7 +108,7 @@ def _policy_shape(entries: tuple[int, ...], *_: Any, blocks: VariablePartition, 
     return entries[0], blocks.states_end - blocks.first_state + shocks
 
 
-def _solve_entries(entries: Array, exogenous: tuple[int, ...], **settings: Any) -> tuple[Array, Array]:
+def _solve_entries(entries: Array, exogenous: Any, summed: Any, **settings: Any) -> tuple[Array, Array]:
     sparsity = Sparsity(**settings)
     return first_order_in_jax(sparsity.expand(entries), sparsity.blocks)
 
@@ -123,12 +124,12 @@ _native = Kernel(
     lambda entries, **settings: [_policy_shape(entries, **settings), jax.ShapeDtypeStruct((), jnp.result_type(int))],
     _solve_entries,
 )
-_native_change = linear_kernel(
-    "policy_change", ([2, 2, 0], [2], 2), (lambda entries, *_, **__: [entries], _policy_shape), _change_for_entries
+_native_change = tangent_kernel(
+    "policy_change", _change_for_entries, fixed=[2, 2, 0], inputs=[2], result=2, shape=_policy_shape, flags=1
 )
 
 
 @_native.define_jvp
-def _native_jvp(primals: Any, tangents: Any, exogenous: tuple[int, ...], **settings: Any) -> Any:
-    policy, code = _native(*primals, exogenous=exogenous, **settings)
+def _native_jvp(primals: Any, tangents: Any, exogenous: Any, summed: Any, **settings: Any) -> Any:
+    policy, code = _native(*primals, exogenous=exogenous, summed=summed, **settings)
     return (policy, code), (*_native_change(*primals, policy, code, *tangents, **settings), None)

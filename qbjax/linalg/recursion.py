@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from qbjax.linalg.native.primitive import Kernel, linear_kernel, or_zeros
+from qbjax.linalg.native.primitive import Kernel
+from qbjax.linalg.native.tangent import or_zeros, tangent_kernel
 
 
 def native_responses(
@@ -74,9 +75,7 @@ _responses = Kernel(
     lambda *shapes, **settings: [_shape(*shapes, **settings)],
     lambda *operands, **settings: [_by_recursion(*operands, **settings)],
 )
-_change = linear_kernel(
-    "response_change", ([2, 2], [2, 2], 3), (lambda *shapes, **_: shapes, _shape), _change_by_recursion
-)
+_change = tangent_kernel("response_change", _change_by_recursion, fixed=[2, 2], inputs=[2, 2], result=3, shape=_shape)
 
 
 @_responses.define_jvp

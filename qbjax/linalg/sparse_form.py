@@ -63,6 +63,39 @@ class SparseForm(NamedTuple):
 
 
 @functools.lru_cache(maxsize=16)
+def shortcuts(sparsity: Sparsity, size: int) -> dict[str, tuple[int, ...]]:
+    """The settings that tell the native solver what it need not iterate on."""
+    pairs = exogenous_pairs(sparsity, size)
+    return {"exogenous": pairs, "summed": _summed_equations(sparsity, size, pairs[1::2])}
+
+
+def _summed_equations(sparsity: Sparsity, size: int, exogenous: tuple[int, ...]) -> tuple[int, ...]:
+    """Equations whose leads are best taken as one expectation, as they are fewer than the variables only they expect.
+
+    They are those that a failed search meets while leads are matched to equations. By König's theorem, no choice leaves
+    fewer expectations.
+    """
+    table, first_forward = sparsity.table(size), sparsity.blocks.first_forward
+    leads = [lead for lead in range(size - first_forward) if first_forward + lead not in exogenous]
+    users = {lead: np.nonzero(table == lead)[0].tolist() for lead in leads}
+    matched: dict[int, int] = {}
+    summed: set[int] = set()
+    for lead in leads:
+        before: dict[int, int | None] = dict.fromkeys(users[lead])
+        queue = list(before)
+        for equation in queue:
+            if equation not in matched:
+                while (previous := before[equation]) is not None:
+                    matched[equation], equation = matched[previous], previous
+                matched[equation] = lead
+                break
+            queue += (new := [other for other in users[matched[equation]] if other not in before])
+            before |= dict.fromkeys(new, equation)
+        else:
+            summed |= before.keys()
+    return tuple(sorted(summed))
+
+
 def exogenous_pairs(sparsity: Sparsity, size: int) -> tuple[int, ...]:
     """An equation and a variable in turn, for each variable that follows from shocks and from earlier ones alone."""
     blocks, (first_current, first_lag, first_shock) = sparsity.blocks, sparsity.splits(size).tolist()

@@ -46,8 +46,8 @@ def test_a_library_that_is_missing_or_damaged_is_explained(restart, tmp_path):
 
 @needs_kernels
 def test_a_library_of_other_sources_is_refused(restart, monkeypatch, tmp_path):
+    restart(QBJAX_KERNELS_FOLDER=kernels.SOURCES / "lib")
     monkeypatch.setattr(kernels, "SOURCES", shutil.copytree(kernels.SOURCES, tmp_path / "native"))
-    restart()
     assert kernels.available() == VARIANTS
     (kernels.SOURCES / "simd.h").write_text("// another version")
     restart()

@@ -18,15 +18,16 @@ class FirstOrder {
       : space_(space),
         form_(call, space),
         parts_(form_.parts),
-        doubling_(space, parts_.states, parts_.forward),
+        doubling_(space, parts_.states, parts_.expectations),
         elimination_(space, parts_.dynamic),
         matrix_(space, parts_.dynamic, parts_.dynamic),
         by_states_(space, parts_.dynamic, parts_.states),
         solution_(space, parts_.endogenous, form_.known_width()),
-        guess_(space, parts_.forward, parts_.states),
-        gap_(space, parts_.forward, parts_.states),
-        expectations_(space, parts_.forward, form_.at_inputs() + parts_.inputs),
-        response_(space, parts_.forward, 1),
+        of_expectations_(space, parts_.expectations, form_.known_width()),
+        guess_(space, parts_.expectations, parts_.states),
+        gap_(space, parts_.expectations, parts_.states),
+        expectations_(space, parts_.expectations, form_.at_inputs() + parts_.inputs),
+        response_(space, parts_.expectations, 1),
         policy_(solution_.column_block(0, expectations_.columns)) {}
 
   void operator()(const Draws<T>& draws) {
@@ -57,9 +58,6 @@ class FirstOrder {
   };
 
   Matrix<T> dynamic_rows(const Matrix<T>& all) const { return all.row_block(parts_.statics, parts_.dynamic); }
-  Matrix<T> forward_rows(const Matrix<T>& dynamic) const {
-    return dynamic.row_block(parts_.first_forward, parts_.forward);
-  }
 
   Verdict attempt(int count, Mask<T> wanted) {
     const Mask<T> regular = start(count > 0);
@@ -70,10 +68,11 @@ class FirstOrder {
         add_multiple(expected.vectors(i), 1.0, guess_.vectors(i), expected.width());
     solve_policy(expected);
 
-    const Matrix<T> by_lag = dynamic_rows(policy_).column_block(0, parts_.states), found = forward_rows(by_lag);
+    const Matrix<T> by_lag = dynamic_rows(policy_).column_block(0, parts_.states), found = of_expectations_;
     for (Index i = 0; i < gap_.rows; ++i)
       for (Index j = 0; j < gap_.width(); ++j) gap_.vectors(i)[j] = found.vectors(i)[j] - expected.vectors(i)[j];
-    const Mask<T> accurate = form_.residual(gap_) <= (count < 2 ? kResidual : kLastResidual) * (1 + largest(expected));
+    const T size = largest(by_lag.row_block(parts_.dynamic - parts_.forward, parts_.forward));
+    const Mask<T> accurate = form_.residual(gap_) <= (count < 2 ? kResidual : kLastResidual) * (1 + size);
     const Mask<T> bounded = is_bounded();
     Mask<T> converged = end.converged();
     const Mask<T> doubtful = wanted & accurate & bounded & (!converged) & (end.forward < kVanished * kVanished) &
@@ -96,7 +95,7 @@ class FirstOrder {
 
   // Sets E, Y, X and F for the departure from the guess, and says whether the shifted system is regular.
   Mask<T> start(bool guessed) {
-    const Index states = parts_.states, forward = parts_.forward, at_lead = padded<T>(states);
+    const Index states = parts_.states, forward = parts_.expectations, at_lead = padded<T>(states);
     const Matrix<T> lag = form_.lag(), lead = form_.lead(), matrix = matrix_;
     const Matrix<T> reduced = solution_.block(0, 0, parts_.dynamic, at_lead + forward);
     constexpr double kSquare = 1 - kShift * kShift;
@@ -107,18 +106,21 @@ class FirstOrder {
         matrix(i, j) += kSquare * by_states_(i, j) + kShift * lag(i, j);
         reduced(i, j) = -kSquare * (lag(i, j) - kShift * by_states_(i, j));
       }
-      for (Index j = 0; j < forward; ++j) {
-        matrix(i, parts_.first_forward + j) += kShift * lead(i, j);
-        reduced(i, at_lead + j) = -kSquare * lead(i, j);
-      }
+      for (Index j = 0; j < lead.width(); ++j)
+        reduced.column_block(at_lead, forward).vectors(i)[j] = -kSquare * lead.vectors(i)[j];
+    }
+    for (Index k = 0; k < parts_.term_count; ++k) {
+      const Partition::Term term = parts_.terms[k];
+      const T weight = kShift * form_.weight(term);
+      for (Index i = 0; i < matrix.rows; ++i) matrix(i, term.variable) += weight * lead(i, term.expectation);
     }
     elimination_.solve(matrix, reduced);
 
     const Matrix<T> e = doubling_.e, y = doubling_.y, x = doubling_.x, f = doubling_.f;
     copy(e, reduced.block(0, 0, states, states));
     copy(y, reduced.block(0, at_lead, states, forward));
-    copy(x, forward_rows(reduced).column_block(0, states));
-    copy(f, forward_rows(reduced).column_block(at_lead, forward));
+    form_.expect(x, reduced.column_block(0, states));
+    form_.expect(f, reduced.column_block(at_lead, forward));
     for (Index i = 0; i < states; ++i) e(i, i) -= kShift;
     for (Index i = 0; i < forward; ++i) f(i, i) -= kShift;
     if (guessed) {
@@ -143,22 +145,24 @@ class FirstOrder {
     }
     copy(solved, known.column_block(0, width));
     elimination_.solve(matrix, solved);
+    form_.expect(of_expectations_.column_block(0, width), solved);
     fill(expectations_, 0);
     if (parts_.exogenous_states) anticipate_inputs();
     multiply_add(expectations_, expectations_, expected, dynamic_rows(policy_).row_block(0, parts_.states));
     form_.solve_statics(policy_, expectations_);
   }
 
-  // The forward-looking variables also expect the exogenous states to move on. Their response x to one with the root r
+  // Agents also expect the exogenous states to move on. The response x of the expectations to one with the root r
   // solves (I - r gain) x = the response so far, which takes in those to the states that come later in the triangle.
   void anticipate_inputs() {
-    const Index forward = parts_.forward;
-    const Matrix<T> gain = dynamic_rows(solution_).column_block(form_.at_lead(), forward), own = forward_rows(gain);
+    const Index forward = parts_.expectations;
+    const Matrix<T> gain = dynamic_rows(solution_).column_block(form_.at_lead(), forward),
+                    own = of_expectations_.column_block(form_.at_lead(), forward);
     const Matrix<T> direct = dynamic_rows(solution_).column_block(form_.at_inputs(), parts_.inputs);
     const Matrix<T> ahead = expectations_.column_block(form_.at_inputs(), parts_.inputs);
     const Matrix<T> matrix = matrix_.block(0, 0, forward, forward), response = response_;
     for (Index j = parts_.exogenous_states - 1; j >= 0; --j) {
-      multiply_add(response, forward_rows(direct).column_block(j, 1), own, ahead.column_block(j, 1));
+      multiply_add(response, of_expectations_.column_block(form_.at_inputs() + j, 1), own, ahead.column_block(j, 1));
       if (const T root = form_.transition(j, j); any(root != 0)) {
         for (Index i = 0; i < forward; ++i) {
           for (Index k = 0; k < matrix.width(); ++k) matrix.vectors(i)[k] = -root * own.vectors(i)[k];
@@ -184,7 +188,6 @@ class FirstOrder {
   }
 
   void guess_again(int count, T code) {
-    const Matrix<T> found = forward_rows(dynamic_rows(policy_));
     const Mask<T> rough = (code == kNotConverged) & is_bounded();
     if (!generic_.data) {
       generic_ = {space_, guess_.rows, guess_.columns};
@@ -193,7 +196,7 @@ class FirstOrder {
     }
     for (Index i = 0; i < guess_.rows; ++i)
       for (Index j = 0; j < guess_.columns; ++j)
-        guess_(i, j) = rough ? found(i, j) : splat<T>(generic_(i, j) * (1 - 1.7 * count));
+        guess_(i, j) = rough ? of_expectations_(i, j) : splat<T>(generic_(i, j) * (1 - 1.7 * count));
   }
 
   Workspace& space_;
@@ -201,7 +204,7 @@ class FirstOrder {
   const Partition& parts_;
   Doubling<T> doubling_;
   Elimination<T> elimination_;
-  Matrix<T> matrix_, by_states_, solution_, guess_, gap_, expectations_, response_, policy_;
+  Matrix<T> matrix_, by_states_, solution_, of_expectations_, guess_, gap_, expectations_, response_, policy_;
   // Few draws need these, so they are allocated when one does.
   Matrix<T> kept_, pencil_;
   Matrix<double> generic_;

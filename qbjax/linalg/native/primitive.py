@@ -39,7 +39,7 @@ class Kernel:
         primitive.def_impl(lambda *operands, **settings: _eagerly(primitive, tuple(settings.items()), *operands))
         primitive.def_abstract_eval(self._abstract)
         batching.primitive_batchers[primitive] = self._batch
-        mlir.register_lowering(primitive, mlir.lower_fun(self._in_jax))
+        mlir.register_lowering(primitive, mlir.lower_fun(self.in_jax))
         mlir.register_lowering(primitive, self._lower_for_cpu, platform="cpu")
 
     def __call__(self, *operands: Any, **settings: Any) -> Sequence[Array]:
@@ -90,7 +90,7 @@ class Kernel:
 
         def function(*moved: Array) -> list[Array]:
             replaced = dict(zip(moving, moved, strict=True))
-            return self._in_jax(*(replaced.get(k, x) for k, x in enumerate(primals)), **settings)
+            return self.in_jax(*(replaced.get(k, x) for k, x in enumerate(primals)), **settings)
 
         return jax.jvp(function, [primals[k] for k in moving], [tangents[k] for k in moving])
 
@@ -111,7 +111,8 @@ class Kernel:
         results = self.primitive.bind(*moved, **settings)
         return results, [0] * len(results)
 
-    def _in_jax(self, *operands: Array, **settings: Any) -> list[Array]:
+    def in_jax(self, *operands: Array, **settings: Any) -> list[Array]:
+        """The reference, on operands that have equally many batch axes."""
         batch, function = self._batch_shape(operands), functools.partial(self._reference, **settings)
         expected = self._abstract(*map(jax.typeof, operands), **settings)
         if any(isinstance(length, int) and length == 0 for length in batch):
@@ -125,61 +126,10 @@ class Kernel:
     def _lower_for_cpu(self, context: Any, *operands: Any, **settings: Any) -> Any:
         target = kernels.target(exporting=context.module_context.lowering_parameters.for_export)
         if target is None or any(x.dtype not in _TYPES for x in (*context.avals_in, *context.avals_out)):
-            return mlir.lower_fun(self._in_jax)(context, *operands, **settings)
+            return mlir.lower_fun(self.in_jax)(context, *operands, **settings)
         settings |= {"batch_rank": len(self._batch_shape(context.avals_in))}
         attributes = {name: _attribute(value) for name, value in settings.items()}
         return jax.ffi.ffi_lowering(target, backend_config=attributes)(context, *operands, kernel=self.name)
-
-
-def linear_kernel(
-    name: str,
-    ranks: tuple[Sequence[int], Sequence[int], int],
-    shapes: tuple[Callable[..., Sequence[Shape]], Callable[..., Shape]],
-    reference: Callable[..., Array],
-) -> Kernel:
-    """The kernel `name(*fixed, *inputs)`, which is linear in its inputs, with its transpose `name_transposed`.
-
-    `ranks` are those of the fixed operands, the inputs and the one result. `shapes` give those of the inputs and of the
-    result, from the fixed operands' shapes and the settings. A first derivative of whatever this is the tangent of thus
-    takes one call. Higher ones move the fixed operands, and come from the reference.
-    """
-    fixed_ranks, input_ranks, result_rank = ranks
-    count = len(fixed_ranks)
-
-    def transposed_reference(*operands: Array, **settings: Any) -> Any:
-        fixed, cotangent = operands[:count], operands[count]
-        zeros = [jnp.zeros(shape) for shape in shapes[0](*(x.shape for x in fixed), **settings)]
-        return jax.vjp(lambda *inputs: reference(*fixed, *inputs, **settings), *zeros)[1](cotangent)
-
-    forward = Kernel(
-        name,
-        [*fixed_ranks, *input_ranks],
-        lambda *given, **settings: [shapes[1](*given[:count], **settings)],
-        lambda *operands, **settings: [reference(*operands, **settings)],
-    )
-    backward = Kernel(
-        f"{name}_transposed",
-        [*fixed_ranks, result_rank],
-        lambda *given, **settings: shapes[0](*given[:count], **settings),
-        transposed_reference,
-    )
-
-    def jvp(kernel: Kernel, primals: Any, tangents: Any, **settings: Any) -> Any:
-        if any(tangent is not None for tangent in tangents[:count]):
-            return kernel.reference_jvp(primals, tangents, **settings)
-        return kernel(*primals, **settings), kernel(*primals[:count], *or_zeros(primals, tangents)[count:], **settings)
-
-    def transpose(other: Kernel, cotangents: Any, *operands: Any, **settings: Any) -> Any:
-        return [*[None] * count, *other(*operands[:count], *cotangents, **settings)]
-
-    for kernel, other in ((forward, backward), (backward, forward)):
-        kernel.define_jvp(functools.partial(jvp, kernel))
-        kernel.define_transpose(functools.partial(transpose, other))
-    return forward
-
-
-def or_zeros(primals: Sequence[Array], tangents: Sequence[Array | None]) -> list[Array]:
-    return [jnp.zeros_like(x) if tangent is None else tangent for x, tangent in zip(primals, tangents, strict=True)]
 
 
 _TYPES = (np.float64, np.int32, np.int64, np.bool_)

@@ -38,9 +38,32 @@ Partition::Partition(const Call& call, const Sparsity& sparsity, Workspace& spac
     place[v] = count++;
     statics += v < sparsity.first_state;
     forward += v >= sparsity.first_forward;
+
     if (sparsity.first_state <= v && v < states_end) column[v] = states++;
   }
-  dynamic = endogenous - statics, first_forward = dynamic - forward, inputs = exogenous_states + sparsity.shocks;
+  dynamic = endogenous - statics, inputs = exogenous_states + sparsity.shocks;
+  list_expectations(call.integers("summed"), sparsity, space);
+}
+
+void Partition::list_expectations(Integers summed, const Sparsity& sparsity, Workspace& space) {
+  const Index size = sparsity.size, count = sparsity.starts[size];
+  terms = space.array<Term>(count), is_summed = space.array<bool>(size), expectation = space.array<Index>(count);
+  for (Index k = 0; k < summed.size; ++k) {
+    require(0 <= summed[k] && summed[k] < size, "A summed equation does not exist.");
+    is_summed[summed[k]] = true;
+  }
+  Index* numbers = space.array<Index>(2 * size);  // from one, of the expectation of each variable and each equation
+  for (Index k = 0; k < count; ++k) {
+    const Entry& entry = sparsity.entries[k];
+    if (entry.period != Period::kLead || is_exogenous[entry.variable]) continue;
+    const bool in_sum = is_summed[entry.equation];
+    Index& number = numbers[in_sum ? size + entry.equation : entry.variable];
+    const bool is_new = !number;
+    if (is_new) number = ++expectations;
+    expectation[k] = number - 1;
+    if (in_sum || is_new) terms[term_count++] = {number - 1, place[entry.variable] - statics, in_sum ? k : -1};
+  }
+  require(expectations <= dynamic, "The summed equations add to the expectations.");
 }
 
 template <class T>
@@ -145,11 +168,11 @@ void ReducedForm<T>::solve_exogenous() {
 template <class T>
 void ReducedForm<T>::fill_table() {
   const Matrix<T> table = table_, inputs = table.column_block(at_known_ + at_inputs(), parts.inputs);
-  const Index statics = parts.statics, first_lead = at_known_ + at_lead() - statics - parts.first_forward;
+  const Index statics = parts.statics;
   fill(table, 0);
-  const T* value = values_;
-  for (const Entry& entry : sparsity) {
-    const T coefficient = *value++;
+  for (Index k = 0, count = sparsity.starts[sparsity.size]; k < count; ++k) {
+    const Entry& entry = sparsity.entries[k];
+    const T coefficient = values_[k];
     const Index i = parts.row[entry.equation];
     if (i < 0) continue;
     if (entry.period == Period::kShock || (entry.period == Period::kLag && parts.is_exogenous[entry.variable])) {
@@ -157,12 +180,23 @@ void ReducedForm<T>::fill_table() {
     } else if (const Index place = parts.place[entry.variable]; parts.is_exogenous[entry.variable]) {
       const Matrix<T>& source = entry.period == Period::kLead ? exogenous_ahead_ : exogenous_policy;
       add_multiple(inputs.vectors(i), coefficient, source.vectors(place), inputs.width());
+    } else if (entry.period == Period::kLead) {
+      table(i, at_known_ + at_lead() + parts.expectation[k]) =
+          parts.is_summed[entry.equation] ? splat<T>(1) : coefficient;
+    } else if (entry.period == Period::kLag) {
+      table(i, at_known_ + place - statics) = coefficient;
     } else {
-      const Index current = place < statics ? place : at_current_ + place - statics;
-      table(i, entry.period == Period::kLead  ? first_lead + place
-               : entry.period == Period::kLag ? at_known_ + place - statics
-                                              : current) = coefficient;
+      table(i, place < statics ? place : at_current_ + place - statics) = coefficient;
     }
+  }
+}
+
+template <class T>
+void ReducedForm<T>::expect(const Matrix<T>& to, const Matrix<T>& dynamic) const {
+  fill(to, 0);
+  for (Index k = 0, width = to.width(); k < parts.term_count; ++k) {
+    const Partition::Term term = parts.terms[k];
+    add_multiple(to.vectors(term.expectation), weight(term), dynamic.vectors(term.variable), width);
   }
 }
 
@@ -186,7 +220,6 @@ void ReducedForm<T>::solve_statics(const Matrix<T>& policy, const Matrix<T>& exp
 
 template <class T>
 T ReducedForm<T>::residual(const Matrix<T>& gap) const {
-  const Index first = parts.statics + parts.first_forward;
   T most{};
   for (Index i = 0; i < sparsity.size; ++i) {
     bool started = false;
@@ -195,7 +228,9 @@ T ReducedForm<T>::residual(const Matrix<T>& gap) const {
       if (entry.period != Period::kLead || parts.is_exogenous[entry.variable]) continue;
       if (!started) fill(sum_, 0);
       started = true;
-      add_multiple(sum_.vectors(0), values_[at], gap.vectors(parts.place[entry.variable] - first), gap.width());
+      const T coefficient = parts.is_summed[i] ? splat<T>(1) : values_[at];
+      add_multiple(sum_.vectors(0), coefficient, gap.vectors(parts.expectation[at]), gap.width());
+      if (parts.is_summed[i]) break;
     }
     if (started) most = most != most ? most : max(most, largest(sum_));
   }

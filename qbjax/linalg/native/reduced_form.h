@@ -4,7 +4,10 @@
 // appear. Its policy comes by substitution, and its root is one coefficient. The lagged exogenous variables and the
 // shocks are the inputs w of the other, endogenous, equations, which become the rows of one table:
 //
-//     current y(t) + lag y[states](t-1) + inputs w(t) + lead y[forward](t+1) = 0.
+//     current y(t) + lag y[states](t-1) + inputs w(t) + lead z(t+1) = 0.
+//
+// The expectations z are forward-looking variables, or the sum of all the leads in one equation where that makes them
+// fewer.
 //
 // Elimination then confines the static variables to the first rows. The rest are the dynamic system.
 #pragma once
@@ -22,12 +25,24 @@ struct Partition {
   Partition(const Call& call, const Sparsity& sparsity, Workspace& space);
 
   Integers pairs;  // the equation and the variable of each exogenous one, in the order of substitution
-  Index exogenous, endogenous, statics = 0, dynamic, states = 0, forward = 0, exogenous_states = 0, inputs;
-  Index first_forward;  // among the dynamic variables, of which the states come first
+  Index exogenous, endogenous, statics = 0, dynamic, states = 0, forward = 0, exogenous_states = 0, inputs,
+                               expectations = 0;
   bool* is_exogenous;
   Index* place;   // of a variable, among its own kind
   Index* column;  // of a state, among the endogenous states or among the inputs
   Index* row;     // of an equation in the table, or -1
+
+  // An expectation is a sum of terms. Each is a dynamic variable, times an entry of the equations unless that is -1.
+  struct Term {
+    Index expectation, variable, entry;
+  };
+  Term* terms;
+  Index term_count = 0;
+  bool* is_summed;     // of an equation
+  Index* expectation;  // of each entry that is an endogenous lead
+
+ private:
+  void list_expectations(Integers summed, const Sparsity& sparsity, Workspace& space);
 };
 
 template <class T>
@@ -42,13 +57,17 @@ class ReducedForm {
   Matrix<T> current() const { return table_.block(parts.statics, at_current_, parts.dynamic, parts.dynamic); }
   Matrix<T> known() const { return table_.block(parts.statics, at_known_, parts.dynamic, known_width()); }
   Matrix<T> lag() const { return known().column_block(0, parts.states); }
-  Matrix<T> lead() const { return known().column_block(at_lead(), parts.forward); }
+  Matrix<T> lead() const { return known().column_block(at_lead(), parts.expectations); }
   Index at_inputs() const { return padded<T>(parts.states); }
   Index at_lead() const { return at_inputs() + padded<T>(parts.inputs); }
-  Index known_width() const { return at_lead() + parts.forward; }
+  Index known_width() const { return at_lead() + parts.expectations; }
+
+  T weight(const Partition::Term& term) const { return term.entry < 0 ? splat<T>(1) : values_[term.entry]; }
+  // The rows of z, from those of the dynamic variables. It writes whole vectors.
+  void expect(const Matrix<T>& to, const Matrix<T>& dynamic) const;
 
   // A policy has a row for each endogenous variable, and the columns [lag, inputs] of `known`. This fills in its static
-  // rows, given the others and the expectations of the forward-looking variables.
+  // rows, given the others and those of z(t+1).
   void solve_statics(const Matrix<T>& policy, const Matrix<T>& expectations) const;
   // The largest entry of `lead @ gap`, in the equations as they were before the elimination.
   T residual(const Matrix<T>& gap) const;

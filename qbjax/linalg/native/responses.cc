@@ -1,4 +1,4 @@
-// Impulse responses, their first derivatives, and the forced recursion that gives the higher ones.
+// Impulse responses, their first derivatives and Hessians, and the forced recursion that gives all other derivatives.
 //
 // The operands are the policy [variable, state] and the impact [variable, shock], and then any tangents or cotangent.
 // Responses are [horizon, wanted row, shock].
@@ -129,7 +129,8 @@ class ResponseChange : Path<T> {
 };
 
 template <class T>
-class ResponseChangeTransposed : Path<T> {
+class ResponseChangeTransposed : protected Path<T> {
+ protected:
   using Path<T>::stack, Path<T>::policy, Path<T>::now, Path<T>::next, Path<T>::picked;
 
  public:
@@ -145,24 +146,85 @@ class ResponseChangeTransposed : Path<T> {
     fill(pulled_, 0);
     fill(now, 0);
     for (Index t = stack.horizons - 1; t >= 0; --t) {
-      draws.read(2, picked, t * picked.rows * picked.columns);
-      for (Index k = 0; k < picked.rows; ++k)
-        add_multiple(now.vectors(stack.place[stack.wanted[k]]), 1.0, picked.vectors(k), picked.width());
+      add_cotangent(draws, 2, t, now);
       if (!t) break;
-      transpose(before_, this->at(t - 1));
-      multiply_add(pulled_, pulled_, now, before_);
-      multiply(next.row_block(0, stack.states), transposed(policy), now);
-      fill(next.row_block(stack.states, stack.rows - stack.states), 0);
-      swap(now, next);
+      pull(now, this->at(t - 1));
+      step_back(now, next);
     }
+    write(draws, now);
+  }
+
+ protected:
+  void add_cotangent(const Draws<T>& draws, int operand, Index t, const Matrix<T>& to) const {
+    draws.read(operand, picked, t * picked.rows * picked.columns);
+    for (Index k = 0; k < picked.rows; ++k)
+      add_multiple(to.vectors(stack.place[stack.wanted[k]]), 1.0, picked.vectors(k), picked.width());
+  }
+
+  void pull(const Matrix<T>& multipliers, const Matrix<T>& states) const {
+    transpose(before_, states);
+    multiply_add(pulled_, pulled_, multipliers, before_);
+  }
+
+  void step_back(Matrix<T>& multipliers, Matrix<T>& spare) const {
+    multiply(spare.row_block(0, stack.states), transposed(policy), multipliers);
+    fill(spare.row_block(stack.states, stack.rows - stack.states), 0);
+    swap(multipliers, spare);
+  }
+
+  void write(const Draws<T>& draws, const Matrix<T>& on_impact) const {
     stack.spread(by_policy_, pulled_);
-    stack.spread(by_impact_, now);
+    stack.spread(by_impact_, on_impact);
     draws.write(0, by_policy_);
     draws.write(1, by_impact_);
   }
 
- private:
   Matrix<T> before_, pulled_, by_policy_, by_impact_;
+};
+
+// The change in that transpose, for changes in the policy, the impact and the cotangent.
+template <class T>
+class ResponseCurvature : ResponseChangeTransposed<T> {
+  using Base = ResponseChangeTransposed<T>;
+  using Base::stack, Base::policy, Base::now, Base::next, Base::pulled_;
+
+ public:
+  ResponseCurvature(const Call& call, Workspace& space)
+      : Base(call, space),
+        d_policy_(space, stack.rows, stack.states),
+        d_now_(space, stack.rows, stack.shocks),
+        d_history_(space, stack.horizons * stack.states, stack.shocks) {}
+
+  void operator()(const Draws<T>& draws) {
+    if (draws.fresh) this->prepare(draws);
+    stack.read(draws, 3, d_policy_);
+    stack.read(draws, 4, d_now_);
+    if (stack.horizons) copy(d_at(0), d_now_.row_block(0, stack.states));
+    for (Index t = 1; t + 1 < stack.horizons; ++t) {
+      multiply(d_at(t), d_policy_, this->at(t - 1));
+      multiply_add(d_at(t), d_at(t), policy, d_at(t - 1));
+    }
+    fill(pulled_, 0);
+    fill(now, 0);
+    fill(d_now_, 0);
+    for (Index t = stack.horizons - 1; t >= 0; --t) {
+      this->add_cotangent(draws, 2, t, now);
+      this->add_cotangent(draws, 5, t, d_now_);
+      if (!t) break;
+      this->pull(d_now_, this->at(t - 1));
+      this->pull(now, d_at(t - 1));
+      this->step_back(d_now_, next);
+      const Matrix<T> states = d_now_.row_block(0, stack.states);
+      multiply_add(states, states, transposed(d_policy_), now);
+      this->step_back(now, next);
+    }
+    this->write(draws, d_now_);
+  }
+
+ private:
+  Matrix<T> d_at(Index t) const { return d_history_.row_block(t * stack.states, stack.states); }
+
+  Matrix<T> d_policy_, d_now_, d_history_;
 };
 
 // x(t) = matrix x(t-1) + forcing(t), or backwards in time with the matrix transposed.
@@ -195,12 +257,13 @@ class Recursion {
 
 template <template <class> class Kernel, int kShared>
 void run_sharing(const Call& call) {
-  run<Kernel>(call, call.operand(0).columns <= 16, kShared);
+  run<Kernel>(call, call.operand(0).columns <= 32, kShared);
 }
 
 const Registration responses("responses", run_sharing<Responses, 2>);
 const Registration response_change("response_change", run_sharing<ResponseChange, 2>);
 const Registration response_change_transposed("response_change_transposed", run_sharing<ResponseChangeTransposed, 2>);
+const Registration response_change_curvature("response_change_curvature", run_sharing<ResponseCurvature, 3>);
 const Registration recursion("recursion", run_sharing<Recursion, 1>);
 
 }  // namespace

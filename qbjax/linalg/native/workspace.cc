@@ -31,11 +31,13 @@ thread_local Kept kept;
 
 }  // namespace
 
+Workspace::Workspace() : data_(kept.data), size_(kept.size) {}
+
 void* Workspace::take(Index count, std::size_t size) {
-  if (count < 0 || static_cast<std::size_t>(count) > kMostBytes / size) throw std::bad_alloc();
+  if (count < 0 || static_cast<double>(count) * size > kMostBytes) throw std::bad_alloc();
   const std::size_t bytes = count * size, start = used_;
   used_ += (bytes / kAlignment + 1) * kAlignment;
-  if (const Kept& own = kept; used_ <= own.size) return std::memset(own.data + start, 0, bytes);
+  if (used_ <= size_) return std::memset(data_ + start, 0, bytes);
   char* block = allocate(kAlignment + bytes);
   if (!block) throw std::bad_alloc();
   *reinterpret_cast<void**>(block) = overflow_;

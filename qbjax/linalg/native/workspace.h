@@ -11,7 +11,7 @@ namespace qbjax {
 // memory for its next call, since fresh pages cost more than a small kernel's work.
 class Workspace {
  public:
-  Workspace() = default;
+  Workspace();
   Workspace(const Workspace&) = delete;
   Workspace& operator=(const Workspace&) = delete;
   ~Workspace();
@@ -25,7 +25,8 @@ class Workspace {
  private:
   void* take(Index count, std::size_t size);
 
-  std::size_t used_ = 0;
+  char* data_;
+  std::size_t size_, used_ = 0;
   void* overflow_ = nullptr;  // blocks that did not fit the thread's memory, each of which points to the one before
 };
 

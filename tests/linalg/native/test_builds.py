@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from qbjax.runtime import kernels
-from tests.kernels import VARIANTS, needs_kernels
+from tests.kernels import needs_kernels
 
 ROOT = Path(__file__).parents[3]
 PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"  # the test extra installs CMake and Ninja
@@ -27,11 +27,8 @@ def run(*command, cwd=ROOT, **environment):
 @pytest.mark.skipif(sys.platform != "linux", reason="The sanitizers' libraries are preloaded in Linux's way.")
 def test_the_sanitizers_find_nothing(tmp_path):
     """To add a case, give a test the mark `sanitised` and let it run under `each_variant`."""
-    variants = "baseline;wide" if "avx2" in VARIANTS else "baseline"  # the narrowest padding and the widest
-    options = {"SANITIZE": "ON", "DEVELOP": "ON", "VARIANTS": variants, "OUTPUT": tmp_path}
-    defines = [f"-DQBJAX_{name}={value}" for name, value in options.items()]
-    python = f"-DPython_EXECUTABLE={sys.executable}"
-    run("cmake", "-S", kernels.SOURCES / "cmake", "-B", tmp_path / "build", "-G", "Ninja", python, *defines, CXX="g++")
+    defines = "-DQBJAX_SANITIZE=ON", f"-DQBJAX_OUTPUT={tmp_path}", f"-DPython_EXECUTABLE={sys.executable}"
+    run("cmake", "-S", kernels.SOURCES / "cmake", "-B", tmp_path / "build", "-G", "Ninja", *defines, CXX="g++")
     run("cmake", "--build", tmp_path / "build")
 
     # AddressSanitizer must be loaded first, and must find the C++ library at that moment to follow exceptions.

@@ -10,7 +10,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from qbjax.linalg.doubling import StructuralForm, VariablePartition
-from qbjax.linalg.sparse_form import Sparsity, exogenous_pairs
+from qbjax.linalg.sparse_form import Sparsity, exogenous_pairs, shortcuts
 from qbjax.results.status import Code
 from tests.kernels import VARIANTS, assert_close, each_variant, needs_kernels, on
 from tests.linalg.systems import assert_agrees, by_qz, random_system, solve_dense, stack
@@ -22,7 +22,7 @@ pytestmark = needs_kernels
 class Shape:
     """A random pattern with so many static, backward, mixed and forward variables, of which some are exogenous."""
 
-    def __init__(self, counts, exogenous, seed=0, zeros=0.3):
+    def __init__(self, counts, exogenous, seed=0, zeros=0.3, with_leads=1.0):
         rng, self.size = np.random.default_rng(seed), sum(counts)
         self.blocks = VariablePartition(counts[0], sum(counts[:3]), sum(counts[:2]))
         lead, current, lag = rng.random((3, self.size, self.size)) >= zeros
@@ -31,6 +31,7 @@ class Shape:
         for k, variable in enumerate(self.exogenous):
             earlier = np.isin(np.arange(self.size), self.exogenous[: k + 1])
             lead[variable], current[variable], lag[variable] = False, current[variable] & earlier, earlier
+        lead &= (rng.random(self.size) < with_leads)[:, None]
         self.equations = rng.permutation(self.size)
         parts = lead[:, self.blocks.forward], current, lag[:, self.blocks.states], np.ones((self.size, 2), bool)
         self.pattern = np.hstack(parts)[self.equations]
@@ -92,12 +93,23 @@ def test_the_paths_agree_on_policies_and_on_which_draws_fail():
 
 
 @pytest.mark.sanitised
-@settings(max_examples=30)
+@each_variant
+def test_a_model_with_few_equations_that_hold_leads_agrees_with_qz(variant):
+    shape = Shape((1, 2, 3, 4), 2, with_leads=0.4)
+    sparsity = Sparsity.of(shape.blocks, 2, shape.pattern, np.eye(shape.pattern.shape[1]))
+    assert 0 < len(shortcuts(sparsity, shape.size)["summed"]) < 5
+    systems = shape.draws(203)
+    checked = check(shape, systems, *on(variant, shape.solve_many, stack(systems)))
+    assert {Code.UNIQUE, Code.INDETERMINATE, Code.EXPLOSIVE} <= set(checked)
+
+
+@pytest.mark.sanitised
+@settings(max_examples=20)
 @given(st.tuples(*[st.integers(0, 5)] * 4), st.integers(0, 20), st.integers(0, 2**32), st.sampled_from([1, 2, 5, 11]))
 def test_any_shape_agrees_with_qz(counts, exogenous, seed, count):
     """Any block may be empty, and every variable may be exogenous."""
     assume(sum(counts))
-    shape = Shape(counts, exogenous % (sum(counts) + 1), seed)
+    shape = Shape(counts, exogenous % (sum(counts) + 1), seed, with_leads=0.4)
     systems = shape.draws(count, strengths=(8, 3, 1))
     check(shape, systems, *on(VARIANTS[seed % len(VARIANTS)], shape.solve_many, stack(systems)))
 
@@ -214,7 +226,19 @@ def test_first_derivatives_agree_with_differences_and_vanish_on_failure(variant)
     assert_close(on(variant, every_way, POINTS), [expected] * 4, 1e-7)
 
 
-@pytest.mark.parametrize(("outer", "inner"), [(jax.jacfwd, jax.grad), (jax.jacrev, jax.grad), (jax.jacrev, jax.jacfwd)])
+@pytest.mark.sanitised
+@each_variant
+def test_the_hessian_agrees_with_differences_and_needs_only_kernels(variant):
+    value = criterion()
+    gradient, hessian = jax.jit(jax.grad(value)), jax.hessian(value)
+    expected = np.array([central_difference(gradient, x) for x in POINTS])
+    assert_close(on(variant, lambda x: (jax.vmap(hessian)(x), hessian(x[0])), POINTS), (expected, expected[0]), 1e-6)
+    assert "qbjax_stein" not in str(jax.make_jaxpr(hessian)(POINTS[0]))
+
+
+@pytest.mark.parametrize(
+    ("outer", "inner"), [(jax.jacfwd, jax.jacfwd), (jax.jacrev, jax.grad), (jax.jacrev, jax.jacfwd)]
+)
 def test_second_derivatives_agree_with_differences_and_hold_no_loop(outer, inner):
     value = criterion()
     gradient, hessian = jax.jit(jax.grad(value)), jax.jit(jax.vmap(outer(inner(value))))

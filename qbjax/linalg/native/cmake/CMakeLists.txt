@@ -51,7 +51,7 @@ function(add_variant name width)
     target_compile_options(${name} PRIVATE -Wall -Wextra -Werror)
   endif()
   if(QBJAX_SANITIZE)
-    target_compile_options(${name} PRIVATE -Og -g1 -fsanitize=address,undefined -fno-sanitize-recover=all)
+    target_compile_options(${name} PRIVATE -O0 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all)
     target_compile_definitions(${name} PRIVATE QBJAX_SANITIZE)
     target_link_options(${name} PRIVATE -fsanitize=address,undefined)
   endif()
@@ -61,6 +61,12 @@ function(add_variant name width)
     set_target_properties(${name} PROPERTIES LIBRARY_OUTPUT_DIRECTORY "${QBJAX_OUTPUT}")
   endif()
 endfunction()
+
+# One variant is enough for the sanitizers. The widest writes furthest past the end of a row.
+if(QBJAX_SANITIZE)
+  add_variant(baseline 8)
+  return()
+endif()
 
 # The baseline is SSE2 on x86-64 and NEON on 64-bit ARM.
 add_variant(baseline 2)
