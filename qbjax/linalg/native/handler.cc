@@ -2,6 +2,10 @@
 #include <cstring>
 #include <new>
 
+#if defined(__SSE2__)
+#include <xmmintrin.h>
+#endif
+
 #include "call.h"
 #include "xla/ffi/api/c_api.h"
 

@@ -7,10 +7,6 @@
 #include <cstdint>
 #include <type_traits>
 
-#if defined(__SSE2__)
-#include <immintrin.h>
-#endif
-
 namespace qbjax {
 
 using Index = std::int64_t;
@@ -47,12 +43,14 @@ inline void set_lane(Lanes& x, int k, double value) { x[k] = value; }
 
 inline bool any(bool mask) { return mask; }
 inline bool any(LaneMask mask) {
-#if QBJAX_WIDTH == 8 && defined(__AVX512F__)
-  return _mm512_test_epi64_mask((__m512i)mask, (__m512i)mask) != 0;
+// GCC and Clang share these builtins. The header of intrinsics would take a third of the build's time.
+#if QBJAX_WIDTH == 8 && defined(__AVX512DQ__)
+  typedef long long Bits __attribute__((vector_size(64)));
+  return __builtin_ia32_cvtq2mask512((Bits)mask) != 0;
 #elif QBJAX_WIDTH == 4 && defined(__AVX__)
-  return _mm256_movemask_pd((__m256d)mask) != 0;
+  return __builtin_ia32_movmskpd256((Lanes)mask) != 0;
 #elif QBJAX_WIDTH == 2 && defined(__SSE2__)
-  return _mm_movemask_pd((__m128d)mask) != 0;
+  return __builtin_ia32_movmskpd((Lanes)mask) != 0;
 #else
   auto joined = mask[0];
   for (int k = 1; k < kWidth; ++k) joined |= mask[k];
