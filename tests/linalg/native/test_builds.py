@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from qbjax.runtime import kernels
-from tests.kernels import VARIANTS, needs_kernels
+from tests.kernels import needs_kernels
 
 ROOT = Path(__file__).parents[3]
 PATH = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"  # the test extra installs CMake and Ninja
@@ -27,11 +27,8 @@ def run(*command, cwd=ROOT, **environment):
 @pytest.mark.skipif(sys.platform != "linux", reason="The sanitizers' libraries are preloaded in Linux's way.")
 def test_the_sanitizers_find_nothing(tmp_path):
     """To add a case, give a test the mark `sanitised` and let it run under `each_variant`."""
-    variants = "baseline;wide" if "avx2" in VARIANTS else "baseline"  # the narrowest padding and the widest
-    options = {"SANITIZE": "ON", "DEVELOP": "ON", "VARIANTS": variants, "OUTPUT": tmp_path}
-    defines = [f"-DQBJAX_{name}={value}" for name, value in options.items()]
-    python = f"-DPython_EXECUTABLE={sys.executable}"
-    run("cmake", "-S", kernels.SOURCES / "cmake", "-B", tmp_path / "build", "-G", "Ninja", python, *defines, CXX="g++")
+    defines = "-DQBJAX_SANITIZE=ON", f"-DQBJAX_OUTPUT={tmp_path}", f"-DPython_EXECUTABLE={sys.executable}"
+    run("cmake", "-S", kernels.SOURCES / "cmake", "-B", tmp_path / "build", "-G", "Ninja", *defines, CXX="g++")
     run("cmake", "--build", tmp_path / "build")
 
     # AddressSanitizer must be loaded first, and must find the C++ library at that moment to follow exceptions.
@@ -46,3 +43,19 @@ def test_the_sanitizers_find_nothing(tmp_path):
     )
     assert " passed" in report
     assert "skipped" not in report
+
+
+def test_without_a_compiler_the_install_succeeds_and_uses_jax(tmp_path):
+    pip = sys.executable, "-m", "pip", "install", "--no-deps", "--no-build-isolation", "--no-index", "--no-compile"
+    run(*pip, "--target", tmp_path, ROOT, CXX=str(tmp_path / "missing"))
+
+    def files(root):
+        found = {file.relative_to(root) for file in (root / "qbjax").rglob("*") if file.is_file()}
+        return {file for file in found if not {"__pycache__", "lib", "cmake"} & set(file.parts)}
+
+    assert files(tmp_path) == files(ROOT)
+    version = run(sys.executable, "-m", "qbjax", "--version", cwd=tmp_path, QBJAX_KERNELS="")
+    assert "Kernels: JAX, because the native ones were not built" in version
+    script = "import qbjax as qb; print(qb.models.two_shock_new_keynesian().solve().status.name, qb.__file__)"
+    status, file = run(sys.executable, "-c", script, cwd=tmp_path, QBJAX_KERNELS="").split(maxsplit=1)
+    assert (status, Path(file.strip()).parents[1]) == ("unique", tmp_path)

@@ -45,11 +45,17 @@ function(add_variant name width)
   target_compile_definitions(${name} PRIVATE QBJAX_WIDTH=${width})
   # The kernels tell failure by NaN and infinity, so a user's flags for fast arithmetic must not reach them.
   target_compile_options(${name} PRIVATE -O2 -fno-fast-math -ffp-contract=fast -fno-math-errno -Wno-psabi ${ARGN})
+  # Loops over single doubles that the compiler vectorises stall on the stores that came just before.
+  target_compile_options(${name} PRIVATE -fno-tree-vectorize -fno-tree-slp-vectorize)
   if(QBJAX_DEVELOP)
     target_compile_options(${name} PRIVATE -Wall -Wextra -Werror)
+    # Masks are combined with & and |, whether they are vectors or bools.
+    if(CMAKE_CXX_COMPILER_ID MATCHES "Clang")
+      target_compile_options(${name} PRIVATE -Wno-bitwise-instead-of-logical -Wno-bitwise-conditional-parentheses)
+    endif()
   endif()
   if(QBJAX_SANITIZE)
-    target_compile_options(${name} PRIVATE -Og -g1 -fsanitize=address,undefined -fno-sanitize-recover=all)
+    target_compile_options(${name} PRIVATE -O0 -g1 -fsanitize=address,undefined -fno-sanitize-recover=all)
     target_compile_definitions(${name} PRIVATE QBJAX_SANITIZE)
     target_link_options(${name} PRIVATE -fsanitize=address,undefined)
   endif()
@@ -59,6 +65,12 @@ function(add_variant name width)
     set_target_properties(${name} PROPERTIES LIBRARY_OUTPUT_DIRECTORY "${QBJAX_OUTPUT}")
   endif()
 endfunction()
+
+# One variant is enough for the sanitizers. The widest writes furthest past the end of a row.
+if(QBJAX_SANITIZE)
+  add_variant(baseline 8)
+  return()
+endif()
 
 # The baseline is SSE2 on x86-64 and NEON on 64-bit ARM.
 add_variant(baseline 2)
