@@ -8,7 +8,8 @@ import numpy as np
 
 from qbjax.linalg.invariant import inverse_within, unit_root_projector
 from qbjax.linalg.stein import solve_stein
-from qbjax.statespace.spans import settled_variance
+from qbjax.runtime import kernels
+from qbjax.statespace import native, spans
 from qbjax.statespace.system import Belief, Dynamics, predict, stationary_variance
 
 
@@ -44,6 +45,7 @@ class Initial(eqx.Module):
         variance, exists = (np.zeros((n, n)), np.True_) if self.kind == "known" else _stationary(dynamics)
         if self.kind == "riccati":
             observed = system.select(system.observed_rows(series))
+            settled_variance = native.settled_variance if kernels.are_native() else spans.settled_variance
             variance, exists = settled_variance(observed, jnp.where(exists, variance, np.eye(n))), np.True_
         return Start(mean, predict(system, Belief(np.zeros(n), variance)).variance), exists
 

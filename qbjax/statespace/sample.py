@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from qbjax.runtime import kernels
+from qbjax.statespace import native
 from qbjax.statespace.initial import Start
 from qbjax.statespace.kalman import run_filter
-from qbjax.statespace.spans import join_spans
+from qbjax.statespace.spans import join_and_finish
 from qbjax.statespace.system import Belief, System, predict
 from qbjax.statespace.univariate import run_univariate, series_scale
 
@@ -37,8 +39,15 @@ class Sample(eqx.Module):
         """For a stored experiment. The likelihood does not depend on the means."""
         return self.values
 
+    @property
+    def _is_native(self) -> bool:
+        """The kernels would find the gains again for each unit of a panel, where JAX can share them."""
+        return kernels.are_native() and not self.complete
+
     def contributions(self, system: System, first: Start, noises: Any = None) -> Array:
         """`noises` replaces the system's noise in each period."""
+        if self._is_native and first.diffuse is None and noises is None:
+            return native.contributions(system, first, self.values, series_scale(system, first), self.presample)
         terms, regular, _ = self._one_by_one(system, first, len(self.values), noises)
         return jnp.where(regular, terms, -jnp.inf)
 
@@ -61,13 +70,14 @@ class Sample(eqx.Module):
         if stop - start < _SHORTEST_STRETCH or noises is not None:
             start = stop = len(self.values)
         scale = series_scale(system, first)
+        if self._is_native and first.diffuse is None and noises is None:
+            return native.log_likelihood(system, first, self.values, scale, self.presample, start, stop)
         terms, regular, last = self._one_by_one(system, first, start, noises)
         total = jnp.where(regular, terms.sum(), -jnp.inf)
-        if start < stop:
-            middle, last = join_spans(system, last, self.values[start:stop], scale)
-            total += middle
-        if start < stop < len(self.values):
-            total += run_filter(system, predict(system, last), self.values[stop:], scale).contributions.sum()
+        if start < stop and self._is_native:
+            total += native.log_likelihood(system, predict(system, last), self.values[start:], scale, 0, 1, stop - start)
+        elif start < stop:
+            total += join_and_finish(system, last, self.values[start:], stop - start, scale)
         return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
 

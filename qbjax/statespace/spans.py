@@ -20,7 +20,7 @@ from jax import lax
 from jaxtyping import Array
 
 from qbjax.linalg.small import invert
-from qbjax.statespace.kalman import ROUNDING, SINGULAR, Data, Gain, gain_of, refine
+from qbjax.statespace.kalman import ROUNDING, SINGULAR, Data, Gain, gain_of, refine, run_filter
 from qbjax.statespace.system import Belief, System, predict
 
 _DOUBLINGS_TO_SETTLE = 24
@@ -134,3 +134,11 @@ def join_spans(system: System, states: Belief, data: Data, scale: Array) -> tupl
     regular = gain.regular & links.regular.all() & last[2].all() & (squares > -ROUNDING)
     total = jnp.where(regular, count * gain.log_constant - (squares + log_size) / 2, -jnp.inf)
     return total, Belief(end.mean, states.variance + _symmetric(end.variance))
+
+
+def join_and_finish(system: System, states: Belief, data: Data, count: int, scale: Array) -> Array:
+    """The log density of `data`, whose first `count` periods are complete, given the states of the period before."""
+    total, last = join_spans(system, states, data[:count], scale)
+    if count < len(data):
+        total += run_filter(system, predict(system, last), data[count:], scale).contributions.sum()
+    return total

@@ -1,0 +1,272 @@
+// The Kalman filter on a tape. `statespace/kalman.py` and `statespace/spans.py` explain the method, and are the
+// reference for its results and verdicts.
+//
+// Means and data are rows here, so most formulas are the transposes of theirs.
+#pragma once
+
+#include "tape.h"
+
+namespace qbjax::kalman {
+
+using tape::Node;
+using tape::Tape;
+using tape::View;
+
+constexpr double kSingular = 1e-11, kRounding = 1e-3, kSettled = 1e-14, kLogTwoPi = 1.8378770664093453;
+constexpr int kDoublingsToSettle = 24;
+
+enum Operand { kScale, kLag, kNoise, kVariance, kMean, kConstant, kData, kOperands };
+
+struct Sizes {
+  Index states, series, shocks, periods, presample;
+  Index start, stop;  // of the complete periods that are joined in spans
+};
+
+class Filter {
+ public:
+  Filter(Tape& tape, const Sizes& sizes) : tape_(tape), sizes_(sizes), n_(sizes.states), p_(sizes.series) {
+    const Index k = sizes.shocks;
+    transition_t_ = tape.input(n_, n_, {kLag, 0, 1, n_});
+    loading_ = tape.input(p_, n_, {kLag, n_ * n_, n_, 1});
+    loading_t_ = tape.input(n_, p_, {kLag, n_ * n_, 1, n_});
+    impact_t_ = tape.input(k, n_, {kNoise, 0, 1, k});
+    direct_t_ = tape.input(k, p_, {kNoise, n_ * k, 1, k});
+    shared_noise_ = tape.product(direct_t_.t(), impact_t_);
+    series_noise_ = tape.product(direct_t_.t(), direct_t_);
+    identity_ = tape.zeros(n_, n_);
+    for (Index i = 0; i < n_; ++i) tape.value(identity_)(i, i) = 1;
+  }
+
+  // Add each period's log density to a result of its own, or all to one. It is false if they are all undefined.
+  bool run(bool by_period) {
+    const Node ones = tape_.zeros(1, sizes_.periods);
+    for (Index t = 0; t < sizes_.periods; ++t) tape_.value(ones)(0, t) = 1;
+    const Node data = tape_.input(sizes_.periods, p_, {kData, 0, p_, 1});
+    data_ = tape_.product(ones.t(), tape_.input(1, p_, {kConstant, 0, 0, 1}), data, -1);
+    if (sizes_.start == sizes_.stop) return one_by_one(0, sizes_.periods, by_period);
+    return one_by_one(0, sizes_.start, false) && join_spans() && one_by_one(sizes_.stop, sizes_.periods, false);
+  }
+
+  // Report the states' variance given a long sample.
+  void settle() {
+    variance_ = tape_.input(n_, n_, {kVariance, 0, n_, 1});
+    Span span = one_period(next_gain({}));
+    const Index mark = tape_.mark();
+    // Once the carry has vanished, two more doublings remove its derivatives too.
+    for (int level = 0, idle = 0; level < kDoublingsToSettle && idle < 2; ++level) {
+      idle += dot(tape_.value(span.carry_t), tape_.value(span.carry_t)) < 1e-200;
+      span = doubled(span, join(span));
+      tape_.keep_only(mark, {&span.carry_t, &span.growth, &span.information});
+    }
+    tape_.report(0, 1, tape_.sum(variance_, span.growth));
+  }
+
+ private:
+  struct Gain {
+    Node precision, log_size, gain_t, carry_t, variance;
+    Node errors, covariance;  // the variance of the forecast errors, and their covariance with the states
+    bool regular = false;
+  };
+
+  struct Span {
+    Node carry_t, growth, information;
+  };
+
+  struct Link {
+    Node damping, log_size;  // (I + E J)^-1
+    bool regular;
+  };
+
+  struct Join {
+    Link link;
+    Node excess, damped;  // (I + E J)^-1 times E and L
+  };
+
+  Gain gain_of(const Node& errors, const Node& covariance, const Node& seen) {
+    auto [precision, log_size] = tape_.inverse(errors, true, seen);
+    bool regular = true;
+    for (Index i = 0; i < p_; ++i) {
+      const double own = tape_.value(precision)(i, i);
+      if (!seen || tape_.value(seen)(0, i) != 0) regular &= own > 0 && own * tape_.operand(kScale)[i] < 1 / kSingular;
+    }
+    if (!regular) precision = tape_.zeros(p_, p_);
+    return {precision, log_size, tape_.product(precision, covariance), {}, {}, errors, covariance, regular};
+  }
+
+  Gain first_gain(const Node& seen) {
+    const Index m = n_ + p_;
+    const Node errors = tape_.input(p_, p_, {kVariance, n_ * m + n_, m, 1});
+    Gain gain = gain_of(errors, tape_.input(p_, n_, {kVariance, n_, 1, m}), seen);
+    const Node below = tape_.input(p_, n_, {kVariance, n_ * m, m, 1});
+    gain.variance = tape_.symmetric_product(gain.gain_t.t(), below, tape_.input(n_, n_, {kVariance, 0, m, 1}), -1);
+    return gain;
+  }
+
+  // The variance is in Joseph's form.
+  Gain next_gain(const Node& seen) {
+    const Node loaded = tape_.product(loading_, variance_);
+    const Node errors = tape_.product(loaded, loading_t_, series_noise_);
+    Gain gain = gain_of(errors, tape_.product(loaded, transition_t_, shared_noise_), seen);
+    gain.carry_t = tape_.product(loading_t_, gain.gain_t, transition_t_, -1);
+    const Node missed = tape_.product(direct_t_, gain.gain_t, impact_t_, -1);
+    const Node added = tape_.product(missed.t(), missed);
+    gain.variance = tape_.symmetric_product(gain.carry_t.t(), tape_.product(variance_, gain.carry_t), added);
+    return gain;
+  }
+
+  // The change of each covariance is held against its two standard deviations before the update.
+  bool has_settled(const Gain& now, const Gain& old) {
+    const View errors = tape_.value(now.errors), old_errors = tape_.value(old.errors);
+    const View states = tape_.value(now.variance), old_states = tape_.value(old.variance);
+    const auto is_small = [](double change, double a, double b) {
+      return change * change <= kSettled * kSettled * abs(a * b);
+    };
+    for (Index i = 0; i < p_; ++i) {
+      for (Index j = 0; j <= i; ++j) {
+        if (!is_small(errors(i, j) - old_errors(i, j), errors(i, i), errors(j, j))) return false;
+      }
+    }
+    const View sizes = tape_.value(state_sizes_), gain = tape_.value(now.gain_t), shared = tape_.value(now.covariance);
+    for (Index i = 0; i < n_; ++i) {
+      sizes(0, i) = states(i, i);
+      for (Index k = 0; k < p_; ++k) sizes(0, i) += gain(k, i) * shared(k, i);
+      for (Index j = 0; j <= i; ++j) {
+        if (!is_small(states(i, j) - old_states(i, j), sizes(0, i), sizes(0, j))) return false;
+      }
+    }
+    return true;
+  }
+
+  bool one_by_one(Index begin, Index end, bool by_period) {
+    state_sizes_ = tape_.zeros(1, n_);
+    const Index mark = tape_.mark();
+    Gain gain;
+    Node seen;  // there is none while all series are seen
+    for (Index t = begin, calm = 0; t < end; ++t) {
+      const double* values = tape_.operand(kData) + t * p_;
+      Index count = 0;
+      bool same = t > begin;
+      for (Index i = 0; i < p_; ++i) {
+        count += !__builtin_isnan(values[i]);
+        same = same && __builtin_isnan(values[i]) == __builtin_isnan(values[i - p_]);
+      }
+      if (!same) {
+        seen = count < p_ ? tape_.zeros(1, p_) : Node{};
+        for (Index i = 0; seen && i < p_; ++i) tape_.value(seen)(0, i) = !__builtin_isnan(values[i]);
+        calm = 0;
+      }
+      // Derivatives can still be moving when the values stand still, for as many periods as there are states.
+      if (calm <= n_ + 1) {
+        const Gain renewed = t == 0 ? first_gain(seen) : next_gain(seen);
+        if (!renewed.regular) return false;
+        calm = same && has_settled(renewed, gain) ? calm + 1 : 0;
+        gain = renewed, variance_ = gain.variance;
+      }
+
+      const Node row = data_.slice(t, 1);
+      Node error = t == 0 ? tape_.sum(row, tape_.input(1, p_, {kMean, n_, 0, 1}), -1)
+                          : tape_.product(mean_, loading_t_, row, -1);
+      if (seen) error = tape_.selection(error, seen);
+      const Node expected = t == 0 ? tape_.input(1, n_, {kMean, 0, 0, 1}) : tape_.product(mean_, transition_t_);
+      mean_ = tape_.product(error, gain.gain_t, expected);
+      if (t >= sizes_.presample) {
+        const Index k = by_period ? t - sizes_.presample : 0;
+        const double squares = tape_.score(k, -0.5, tape_.product(error, gain.precision), error);
+        tape_.report(k, -0.5, gain.log_size);
+        tape_.result(k) -= count * kLogTwoPi / 2;
+        if (!(squares > -kRounding)) tape_.result(k) = -kInfinity;
+      }
+      tape_.keep_only(mark, {&mean_, &variance_, &seen, &gain.precision, &gain.log_size, &gain.gain_t, &gain.variance,
+                             &gain.errors});
+    }
+    return true;
+  }
+
+  Span one_period(const Gain& gain) {
+    const Node information = tape_.product(loading_t_, tape_.product(gain.precision, loading_));
+    return {gain.carry_t, tape_.sum(gain.variance, variance_, -1), information};
+  }
+
+  Link link_of(const Node& excess, const Node& information) {
+    const auto [damping, log_size] = tape_.inverse(tape_.product(excess, information, identity_));
+    double total = 0;
+    for (Index i = 0; i < n_; ++i) total += tape_.value(damping)(i, i);
+    const bool regular = n_ == 0 || (total > 0 && total < 1 / kSingular);
+    return {regular ? damping : tape_.zeros(n_, n_), log_size, regular};
+  }
+
+  Join join(const Span& span) {
+    const Link link = link_of(span.growth, span.information);
+    return {link, tape_.product(link.damping, span.growth), tape_.product(link.damping, span.carry_t.t())};
+  }
+
+  Span doubled(const Span& span, const Join& join) {
+    const auto& [carry_t, growth, information] = span;
+    return {tape_.product(join.damped.t(), carry_t),
+            tape_.symmetric_product(carry_t.t(), tape_.product(join.excess, carry_t), growth),
+            tape_.symmetric_product(carry_t, tape_.product(information, join.damped), information)};
+  }
+
+  bool join_spans() {
+    Index count = sizes_.stop - sizes_.start;
+    const Gain gain = next_gain({});
+    if (!gain.regular) return false;
+    Span span = one_period(gain);
+    const Node values = data_.slice(sizes_.start, count), weighted = tape_.product(values, gain.precision);
+    double squares = tape_.score(0, -0.5, values, weighted);
+    tape_.report(0, -0.5 * count, gain.log_size);
+    tape_.result(0) -= count * p_ * kLogTwoPi / 2;
+
+    const Index mark = tape_.mark();
+    Node slopes = tape_.product(weighted, loading_), shifts = tape_.product(values, gain.gain_t), excess;
+    for (;; count /= 2) {
+      // Taking in three spans costs less than doubling them.
+      const Index single = count <= 3 ? count : count % 2, pairs = (count - single) / 2;
+      for (Index k = 0; k < single; ++k) {
+        const bool is_end = !pairs && k + 1 == single && sizes_.stop == sizes_.periods;
+        if (!consume(span, slopes.slice(k, 1), shifts.slice(k, 1), is_end, excess, squares)) return false;
+      }
+      if (!pairs) break;
+      const Join joined = join(span);
+      if (!joined.link.regular) return false;
+      tape_.report(0, -0.5 * pairs, joined.link.log_size);
+      const Node early = shifts.slice(single, pairs, 2), late_slopes = slopes.slice(single + 1, pairs, 2);
+      const Node gaps = tape_.product(early, span.information, late_slopes, -1);
+      const Node moved = tape_.product(gaps, joined.excess.t(), early);
+      squares -= tape_.score(0, 0.5, late_slopes, early) + tape_.score(0, 0.5, gaps, moved);
+      slopes = tape_.product(gaps, joined.damped, slopes.slice(single, pairs, 2));
+      shifts = tape_.product(moved, span.carry_t, shifts.slice(single + 1, pairs, 2));
+      span = doubled(span, joined);
+      tape_.keep_only(mark, {&span.carry_t, &span.growth, &span.information, &slopes, &shifts, &excess, &mean_});
+    }
+    if (sizes_.stop < sizes_.periods) variance_ = tape_.sum(variance_, excess);
+    return squares > -kRounding;
+  }
+
+  // Carry the mean, and the variance's `excess` over that at which the gain was frozen, across one span.
+  bool consume(const Span& span, const Node& slope, const Node& shift, bool is_end, Node& excess, double& squares) {
+    const Node gap = tape_.product(mean_, span.information, slope, -1);
+    Node moved = mean_, following = span.growth;
+    if (excess) {
+      const Link link = link_of(excess, span.information);
+      if (!link.regular) return false;
+      tape_.report(0, -0.5, link.log_size);
+      const Node damped = tape_.product(link.damping, excess);
+      moved = tape_.product(gap, damped.t(), mean_);
+      if (!is_end)
+        following = tape_.symmetric_product(span.carry_t.t(), tape_.product(damped, span.carry_t), following);
+    }
+    squares -= tape_.score(0, 0.5, slope, mean_) + tape_.score(0, 0.5, gap, moved);
+    mean_ = tape_.product(moved, span.carry_t, shift), excess = following;
+    return true;
+  }
+
+  Tape& tape_;
+  const Sizes sizes_;
+  const Index n_, p_;
+  Node transition_t_, loading_, loading_t_, impact_t_, direct_t_, shared_noise_, series_noise_, identity_;
+  Node data_, state_sizes_;
+  Node mean_, variance_;  // of the states, given the periods so far
+};
+
+}  // namespace qbjax::kalman
