@@ -106,11 +106,13 @@ class Measured(Source):
             noises = per_unit * sizes[:, None] @ correlation_root
         if reported is not None:
             constant = jnp.concatenate([rules.steady_state[: len(reported)], np.zeros(shocks), constant])
+        # A product of small matrices is slow in XLA, and most models have no correlated shocks.
+        noise = per_unit * rules.shock_sd if rules.shock_root is None else per_unit @ root
         before, slopes = self._state_before(rules, kept, extra), self._slopes(rules)
         finite = jnp.isfinite(sum(part.sum() for part in (before, slopes) if part is not None))
         system, before, slopes, noises = jax.tree.map(
             lambda x: jnp.where(rules.ok & finite, x, 0.0),
-            (System(lag, per_unit @ root, constant), before, slopes, noises),
+            (System(lag, noise, constant), before, slopes, noises),
         )
         dynamics = Dynamics(
             system,

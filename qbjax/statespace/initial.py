@@ -21,6 +21,8 @@ class Start(NamedTuple):
     diffuse: Any = None
     is_wide: bool = False
     """Whether the variance may be far larger than in later periods."""
+    is_stationary: bool = False
+    """Whether the variance is the whole system's stationary one, if that exists."""
 
     def select(self, rows: np.ndarray) -> "Start":
         diffuse = None if self.diffuse is None else self.diffuse[rows]
@@ -47,7 +49,8 @@ class Initial(eqx.Module):
             observed = system.select(system.observed_rows(series))
             settled_variance = native.settled_variance if kernels.are_native() else spans.settled_variance
             variance, exists = settled_variance(observed, jnp.where(exists, variance, np.eye(n))), np.True_
-        return Start(mean, predict(system, Belief(np.zeros(n), variance)).variance), exists
+        is_stationary = self.kind == "stationary" and dynamics.needed is None
+        return Start(mean, predict(system, Belief(np.zeros(n), variance)).variance, is_stationary=is_stationary), exists
 
 
 def _stationary(dynamics: Dynamics) -> tuple[Any, Any]:

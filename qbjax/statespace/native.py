@@ -16,7 +16,7 @@ from jaxtyping import Array
 from qbjax.linalg.native.primitive import Kernel, Shape
 from qbjax.statespace import spans
 from qbjax.statespace.kalman import Data, run_filter
-from qbjax.statespace.system import Belief, System, predict
+from qbjax.statespace.system import Belief, System, predict, stationary_variance
 
 _TOTAL, _TERMS, _SETTLED_VARIANCE = range(3)
 
@@ -26,34 +26,50 @@ _RANKS = (1, 2, 2, 2, 1, 1, 2)
 _POINT = len(_RANKS)
 
 
-def log_likelihood(system: System, first: Any, data: Data, scale: Array, presample: int, start: int, stop: int) -> Array:
-    """The periods from `start` to `stop` are complete, and are joined in spans."""
-    return _run(system, first, data, scale, output=_TOTAL, presample=presample, start=start, stop=stop)[0]
+def log_likelihood(
+    system: System, first: Belief, data: Data, scale: Array, presample: int, stretch: tuple[int, int]
+) -> Array:
+    """The periods of the `stretch` are complete, and are joined in spans.
+
+    A `first` without a variance has the stationary one, which must exist, and the `scale` is then taken from that.
+    """
+    return _run(_TOTAL, system, first, data, scale, presample, stretch)[0]
 
 
-def contributions(system: System, first: Any, data: Data, scale: Array, presample: int) -> Array:
+def contributions(system: System, first: Belief, data: Data, scale: Array, presample: int) -> Array:
     """They are all -inf if the forecast errors of any period are singular."""
-    return _run(system, first, data, scale, output=_TERMS, presample=presample, start=0, stop=0)
+    return _run(_TERMS, system, first, data, scale, presample)
 
 
 def settled_variance(system: System, variance: Array) -> Array:
     n = system.states
     states = Belief(np.zeros(n), variance)
     scale = jnp.diagonal(predict(system, states).variance)[n:]
-    settings = {"output": _SETTLED_VARIANCE, "presample": 0, "start": 0, "stop": 0}
-    return _run(system, states, np.zeros((0, len(scale))), scale, **settings).reshape(n, n)
+    return _run(_SETTLED_VARIANCE, system, states, np.zeros((0, len(scale))), scale).reshape(n, n)
 
 
-def _run(system: System, first: Any, data: Any, scale: Array, **settings: int) -> Array:
-    moving = system.lag, system.noise, first.variance, first.mean, system.constant, data
-    return _value(*(jnp.asarray(x, float) for x in (jax.lax.stop_gradient(scale), *moving)), **settings)[0]
+def _run(
+    output: int, system: System, first: Belief, data: Any, scale: Any, presample: int = 0, stretch: Any = (0, 0)
+) -> Array:
+    variance, (start, stop) = first.variance, stretch
+    if stationary := variance is None:
+        scale, variance = np.zeros(len(system.constant)), np.zeros((0, 0))
+    point = jax.lax.stop_gradient(scale), system.lag, system.noise, variance, first.mean, system.constant, data
+    settings = {"output": output, "stationary": stationary, "presample": presample, "start": start, "stop": stop}
+    return _value(*(jnp.asarray(x, float) for x in point), **settings)[0]
 
 
-def _value_in_jax(scale: Array, *moving: Array, output: int, presample: int, start: int, stop: int) -> list[Array]:
+def _value_in_jax(
+    scale: Array, *moving: Array, output: int, stationary: int, presample: int, start: int, stop: int
+) -> list[Array]:
     lag, noise, variance, mean, constant, data = moving
     system = System(lag, noise, constant)
     if output == _SETTLED_VARIANCE:
         return [spans.settled_variance(system, variance).ravel()]
+    if stationary:
+        before = Belief(np.zeros(system.states), stationary_variance(*system.matrices()[:2])[0])
+        variance = predict(system, before).variance
+        scale = jnp.diagonal(variance)[system.states :]
     head = run_filter(system, Belief(mean, variance), data[:start] if start < stop else data, scale)
     terms = jnp.where(head.gains.regular.all(), head.contributions[presample:], -jnp.inf)
     if output == _TERMS:
@@ -94,27 +110,13 @@ def _gradient_shapes(*shapes: Shape, **_: int) -> list[Shape]:
     return list(shapes[1:_POINT])
 
 
-class _Linear(Kernel):
-    """A kernel that is linear in its directions, and whose own derivatives are those of the JAX code."""
-
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.define_jvp(self._jvp_in_jax)
-
-    def _jvp_in_jax(self, primals: Sequence[Array], tangents: Sequence[Any], **settings: int) -> Any:
-        moving = {k: tangent for k, tangent in enumerate(tangents) if tangent is not None}
-
-        def function(values: dict[int, Array]) -> list[Array]:
-            return self._in_jax(*(values.get(k, x) for k, x in enumerate(primals)), **settings)
-
-        return jax.jvp(function, ({k: primals[k] for k in moving},), (moving,))
-
-
 _value = Kernel("kalman_value", _RANKS, _value_shapes, _value_in_jax)
 _gradient = Kernel("kalman_gradient", _RANKS, lambda *shapes, **_: [(1,), *shapes[1:]], _gradient_in_jax)
-_push = _Linear("kalman_push", _RANKS + _RANKS[1:], _value_shapes, _push_in_jax)
+_push = Kernel("kalman_push", _RANKS + _RANKS[1:], _value_shapes, _push_in_jax)
 _pull = Kernel("kalman_pull", (*_RANKS, 1), _gradient_shapes, _pull_in_jax)
-_curvature = _Linear("kalman_curvature", (*_RANKS, *_RANKS[1:], 1), _gradient_shapes, _curvature_in_jax)
+_curvature = Kernel("kalman_curvature", (*_RANKS, *_RANKS[1:], 1), _gradient_shapes, _curvature_in_jax)
+_push.define_jvp(_push.reference_jvp)
+_curvature.define_jvp(_curvature.reference_jvp)
 
 
 def _directions(primals: Sequence[Array], tangents: Sequence[Any]) -> list[Any]:

@@ -47,7 +47,7 @@ class Sample(eqx.Module):
     def contributions(self, system: System, first: Start, noises: Any = None) -> Array:
         """`noises` replaces the system's noise in each period."""
         if self._is_native and first.diffuse is None and noises is None:
-            return native.contributions(system, first, self.values, series_scale(system, first), self.presample)
+            return native.contributions(system, _for_kernel(first), self.values, series_scale(system, first), self.presample)
         terms, regular, _ = self._one_by_one(system, first, len(self.values), noises)
         return jnp.where(regular, terms, -jnp.inf)
 
@@ -71,14 +71,20 @@ class Sample(eqx.Module):
             start = stop = len(self.values)
         scale = series_scale(system, first)
         if self._is_native and first.diffuse is None and noises is None:
-            return native.log_likelihood(system, first, self.values, scale, self.presample, start, stop)
+            return native.log_likelihood(system, _for_kernel(first), self.values, scale, self.presample, (start, stop))
         terms, regular, last = self._one_by_one(system, first, start, noises)
         total = jnp.where(regular, terms.sum(), -jnp.inf)
         if start < stop and self._is_native:
-            total += native.log_likelihood(system, predict(system, last), self.values[start:], scale, 0, 1, stop - start)
+            following = predict(system, last)
+            total += native.log_likelihood(system, following, self.values[start:], scale, 0, (1, stop - start))
         elif start < stop:
             total += join_and_finish(system, last, self.values[start:], stop - start, scale)
         return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+
+
+def _for_kernel(first: Start) -> Belief:
+    """A kernel finds the stationary variance itself, which spares XLA some small products and their derivatives."""
+    return Belief(first.mean, None if first.is_stationary else first.variance)
 
 
 def longest_stretch(complete: np.ndarray, presample: int) -> tuple[int, int]:

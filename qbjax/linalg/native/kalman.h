@@ -13,18 +13,20 @@ using tape::Tape;
 using tape::View;
 
 constexpr double kSingular = 1e-11, kRounding = 1e-3, kSettled = 1e-14, kLogTwoPi = 1.8378770664093453;
-constexpr int kDoublingsToSettle = 24;
+constexpr int kDoublingsToSettle = 24, kMostSquarings = 50;
 
 enum Operand { kScale, kLag, kNoise, kVariance, kMean, kConstant, kData, kOperands };
 
 struct Sizes {
   Index states, series, shocks, periods, presample;
   Index start, stop;  // of the complete periods that are joined in spans
+  bool stationary;    // whether to find the first period's variance and the scale, and not to read them
 };
 
+template <class T>
 class Filter {
  public:
-  Filter(Tape& tape, const Sizes& sizes) : tape_(tape), sizes_(sizes), n_(sizes.states), p_(sizes.series) {
+  Filter(Tape<T>& tape, const Sizes& sizes) : tape_(tape), sizes_(sizes), n_(sizes.states), p_(sizes.series) {
     const Index k = sizes.shocks;
     transition_t_ = tape.input(n_, n_, {kLag, 0, 1, n_});
     loading_ = tape.input(p_, n_, {kLag, n_ * n_, n_, 1});
@@ -34,17 +36,26 @@ class Filter {
     shared_noise_ = tape.product(direct_t_.t(), impact_t_);
     series_noise_ = tape.product(direct_t_.t(), direct_t_);
     identity_ = tape.zeros(n_, n_);
-    for (Index i = 0; i < n_; ++i) tape.value(identity_)(i, i) = 1;
+    for (Index i = 0; i < n_; ++i) tape.value(identity_)(i, i) = splat<T>(1);
+    scale_ = tape.zeros(1, p_);
+    for (Index i = 0; i < p_; ++i) tape.value(scale_)(0, i) = tape.operand(kScale)[i];
   }
 
-  // Add each period's log density to a result of its own, or all to one. It is false if they are all undefined.
-  bool run(bool by_period) {
+  // Add each period's log density to a result of its own, or all to one. The mask is false if all are undefined.
+  Mask<T> run(bool by_period) {
     const Node ones = tape_.zeros(1, sizes_.periods);
-    for (Index t = 0; t < sizes_.periods; ++t) tape_.value(ones)(0, t) = 1;
+    for (Index t = 0; t < sizes_.periods; ++t) tape_.value(ones)(0, t) = splat<T>(1);
     const Node data = tape_.input(sizes_.periods, p_, {kData, 0, p_, 1});
     data_ = tape_.product(ones.t(), tape_.input(1, p_, {kConstant, 0, 0, 1}), data, -1);
-    if (sizes_.start == sizes_.stop) return one_by_one(0, sizes_.periods, by_period);
-    return one_by_one(0, sizes_.start, false) && join_spans() && one_by_one(sizes_.stop, sizes_.periods, false);
+    if (sizes_.stationary) variance_ = stationary_variance();
+    if (sizes_.start == sizes_.stop) {
+      one_by_one(0, sizes_.periods, by_period);
+    } else {
+      one_by_one(0, sizes_.start, false);
+      if (any(regular_)) join_spans();
+      one_by_one(sizes_.stop, sizes_.periods, false);
+    }
+    return regular_;
   }
 
   // Report the states' variance given a long sample.
@@ -54,7 +65,7 @@ class Filter {
     const Index mark = tape_.mark();
     // Once the carry has vanished, two more doublings remove its derivatives too.
     for (int level = 0, idle = 0; level < kDoublingsToSettle && idle < 2; ++level) {
-      idle += dot(tape_.value(span.carry_t), tape_.value(span.carry_t)) < 1e-200;
+      idle += all(size_of(span.carry_t) < 1e-200);
       span = doubled(span, join(span));
       tape_.keep_only(mark, {&span.carry_t, &span.growth, &span.information});
     }
@@ -65,7 +76,6 @@ class Filter {
   struct Gain {
     Node precision, log_size, gain_t, carry_t, variance;
     Node errors, covariance;  // the variance of the forecast errors, and their covariance with the states
-    bool regular = false;
   };
 
   struct Span {
@@ -74,7 +84,6 @@ class Filter {
 
   struct Link {
     Node damping, log_size;  // (I + E J)^-1
-    bool regular;
   };
 
   struct Join {
@@ -82,15 +91,38 @@ class Filter {
     Node excess, damped;  // (I + E J)^-1 times E and L
   };
 
-  Gain gain_of(const Node& errors, const Node& covariance, const Node& seen) {
-    auto [precision, log_size] = tape_.inverse(errors, true, seen);
-    bool regular = true;
-    for (Index i = 0; i < p_; ++i) {
-      const double own = tape_.value(precision)(i, i);
-      if (!seen || tape_.value(seen)(0, i) != 0) regular &= own > 0 && own * tape_.operand(kScale)[i] < 1 / kSingular;
+  T size_of(const Node& a) const { return dot(tape_.value(a), tape_.value(a)); }
+
+  // A draw that fails goes on with an inverse of zero, whose derivatives are zero too.
+  void insist(Mask<T> regular, const Node& inverse) {
+    zero_where(!regular, tape_.value(inverse));
+    regular_ &= regular;
+  }
+
+  // It means nothing if the states are not stationary, which is for the caller to know.
+  Node stationary_variance() {
+    const Index mark = tape_.mark();
+    Node variance = tape_.product(impact_t_.t(), impact_t_), power = transition_t_;
+    for (int step = 0; step < kMostSquarings; ++step) {
+      variance = tape_.product(power.t(), tape_.product(variance, power), variance);
+      // A power's derivatives need not vanish with it, so the last one counts though it is negligible.
+      const T size = size_of(power);
+      if (!any((size > 1e-11) & (size < kInfinity))) break;
+      power = tape_.product(power, power);
+      tape_.keep_only(mark, {&variance, &power});
     }
-    if (!regular) precision = tape_.zeros(p_, p_);
-    return {precision, log_size, tape_.product(precision, covariance), {}, {}, errors, covariance, regular};
+    return variance;
+  }
+
+  Gain gain_of(const Node& errors, const Node& covariance, const Node& seen) {
+    const auto [precision, log_size] = tape_.inverse(errors, true, seen);
+    Mask<T> regular = T{} == T{};
+    for (Index i = 0; i < p_; ++i) {
+      const T own = tape_.value(precision)(i, i), counts = seen ? tape_.value(seen)(0, i) : splat<T>(1);
+      regular &= (counts == 0) | ((own > 0) & (own * tape_.value(scale_)(0, i) < 1 / kSingular));
+    }
+    insist(regular, precision);
+    return {precision, log_size, tape_.product(precision, covariance), {}, {}, errors, covariance};
   }
 
   Gain first_gain(const Node& seen) {
@@ -103,9 +135,10 @@ class Filter {
   }
 
   // The variance is in Joseph's form.
-  Gain next_gain(const Node& seen) {
+  Gain next_gain(const Node& seen, bool sets_scale = false) {
     const Node loaded = tape_.product(loading_, variance_);
     const Node errors = tape_.product(loaded, loading_t_, series_noise_);
+    for (Index i = 0; sets_scale && i < p_; ++i) tape_.value(scale_)(0, i) = tape_.value(errors)(i, i);
     Gain gain = gain_of(errors, tape_.product(loaded, transition_t_, shared_noise_), seen);
     gain.carry_t = tape_.product(loading_t_, gain.gain_t, transition_t_, -1);
     const Node missed = tape_.product(direct_t_, gain.gain_t, impact_t_, -1);
@@ -116,17 +149,18 @@ class Filter {
 
   // The change of each covariance is held against its two standard deviations before the update.
   bool has_settled(const Gain& now, const Gain& old) {
-    const View errors = tape_.value(now.errors), old_errors = tape_.value(old.errors);
-    const View states = tape_.value(now.variance), old_states = tape_.value(old.variance);
-    const auto is_small = [](double change, double a, double b) {
-      return change * change <= kSettled * kSettled * abs(a * b);
+    const View<T> errors = tape_.value(now.errors), old_errors = tape_.value(old.errors);
+    const View<T> states = tape_.value(now.variance), old_states = tape_.value(old.variance);
+    const auto is_small = [&](T change, T a, T b) {
+      return all((change * change <= kSettled * kSettled * abs(a * b)) | (!regular_));
     };
     for (Index i = 0; i < p_; ++i) {
       for (Index j = 0; j <= i; ++j) {
         if (!is_small(errors(i, j) - old_errors(i, j), errors(i, i), errors(j, j))) return false;
       }
     }
-    const View sizes = tape_.value(state_sizes_), gain = tape_.value(now.gain_t), shared = tape_.value(now.covariance);
+    const View<T> sizes = tape_.value(state_sizes_), gain = tape_.value(now.gain_t),
+                  shared = tape_.value(now.covariance);
     for (Index i = 0; i < n_; ++i) {
       sizes(0, i) = states(i, i);
       for (Index k = 0; k < p_; ++k) sizes(0, i) += gain(k, i) * shared(k, i);
@@ -137,28 +171,36 @@ class Filter {
     return true;
   }
 
-  bool one_by_one(Index begin, Index end, bool by_period) {
+  // The series that are seen in period t, as a row of ones and zeros. There is none if all are.
+  Node seen_in(Index t, T& count) {
+    const T* values = tape_.operand(kData) + t * p_;
+    count = T{};
+    for (Index i = 0; i < p_; ++i) count += values[i] == values[i] ? splat<T>(1) : T{};
+    if (all(count == static_cast<double>(p_))) return {};
+    const Node seen = tape_.zeros(1, p_);
+    for (Index i = 0; i < p_; ++i) tape_.value(seen)(0, i) = values[i] == values[i] ? splat<T>(1) : T{};
+    return seen;
+  }
+
+  bool has_the_gaps_of_the_last(Index t) const {
+    const T *now = tape_.operand(kData) + t * p_, *old = now - p_;
+    for (Index i = 0; i < p_; ++i)
+      if (any((now[i] == now[i]) != (old[i] == old[i]))) return false;
+    return true;
+  }
+
+  void one_by_one(Index begin, Index end, bool by_period) {
     state_sizes_ = tape_.zeros(1, n_);
     const Index mark = tape_.mark();
     Gain gain;
-    Node seen;  // there is none while all series are seen
-    for (Index t = begin, calm = 0; t < end; ++t) {
-      const double* values = tape_.operand(kData) + t * p_;
-      Index count = 0;
-      bool same = t > begin;
-      for (Index i = 0; i < p_; ++i) {
-        count += !__builtin_isnan(values[i]);
-        same = same && __builtin_isnan(values[i]) == __builtin_isnan(values[i - p_]);
-      }
-      if (!same) {
-        seen = count < p_ ? tape_.zeros(1, p_) : Node{};
-        for (Index i = 0; seen && i < p_; ++i) tape_.value(seen)(0, i) = !__builtin_isnan(values[i]);
-        calm = 0;
-      }
+    Node seen;
+    T count{};
+    for (Index t = begin, calm = 0; t < end && any(regular_); ++t) {
+      const bool same = t > begin && has_the_gaps_of_the_last(t);
+      if (!same) seen = seen_in(t, count), calm = 0;
       // Derivatives can still be moving when the values stand still, for as many periods as there are states.
       if (calm <= n_ + 1) {
-        const Gain renewed = t == 0 ? first_gain(seen) : next_gain(seen);
-        if (!renewed.regular) return false;
+        const Gain renewed = t == 0 && !sizes_.stationary ? first_gain(seen) : next_gain(seen, t == 0);
         calm = same && has_settled(renewed, gain) ? calm + 1 : 0;
         gain = renewed, variance_ = gain.variance;
       }
@@ -171,15 +213,13 @@ class Filter {
       mean_ = tape_.product(error, gain.gain_t, expected);
       if (t >= sizes_.presample) {
         const Index k = by_period ? t - sizes_.presample : 0;
-        const double squares = tape_.score(k, -0.5, tape_.product(error, gain.precision), error);
+        const T squares = tape_.score(k, -0.5, tape_.product(error, gain.precision), error);
         tape_.report(k, -0.5, gain.log_size);
-        tape_.result(k) -= count * kLogTwoPi / 2;
-        if (!(squares > -kRounding)) tape_.result(k) = -kInfinity;
+        tape_.result(k) = squares > -kRounding ? tape_.result(k) - count * (kLogTwoPi / 2) : splat<T>(-kInfinity);
       }
       tape_.keep_only(mark, {&mean_, &variance_, &seen, &gain.precision, &gain.log_size, &gain.gain_t, &gain.variance,
                              &gain.errors});
     }
-    return true;
   }
 
   Span one_period(const Gain& gain) {
@@ -189,10 +229,10 @@ class Filter {
 
   Link link_of(const Node& excess, const Node& information) {
     const auto [damping, log_size] = tape_.inverse(tape_.product(excess, information, identity_));
-    double total = 0;
+    T total{};
     for (Index i = 0; i < n_; ++i) total += tape_.value(damping)(i, i);
-    const bool regular = n_ == 0 || (total > 0 && total < 1 / kSingular);
-    return {regular ? damping : tape_.zeros(n_, n_), log_size, regular};
+    if (n_) insist((total > 0) & (total < 1 / kSingular), damping);
+    return {damping, log_size};
   }
 
   Join join(const Span& span) {
@@ -207,13 +247,12 @@ class Filter {
             tape_.symmetric_product(carry_t, tape_.product(information, join.damped), information)};
   }
 
-  bool join_spans() {
+  void join_spans() {
     Index count = sizes_.stop - sizes_.start;
     const Gain gain = next_gain({});
-    if (!gain.regular) return false;
     Span span = one_period(gain);
     const Node values = data_.slice(sizes_.start, count), weighted = tape_.product(values, gain.precision);
-    double squares = tape_.score(0, -0.5, values, weighted);
+    T squares = tape_.score(0, -0.5, values, weighted);
     tape_.report(0, -0.5 * count, gain.log_size);
     tape_.result(0) -= count * p_ * kLogTwoPi / 2;
 
@@ -224,11 +263,10 @@ class Filter {
       const Index single = count <= 3 ? count : count % 2, pairs = (count - single) / 2;
       for (Index k = 0; k < single; ++k) {
         const bool is_end = !pairs && k + 1 == single && sizes_.stop == sizes_.periods;
-        if (!consume(span, slopes.slice(k, 1), shifts.slice(k, 1), is_end, excess, squares)) return false;
+        consume(span, slopes.slice(k, 1), shifts.slice(k, 1), is_end, excess, squares);
       }
       if (!pairs) break;
       const Join joined = join(span);
-      if (!joined.link.regular) return false;
       tape_.report(0, -0.5 * pairs, joined.link.log_size);
       const Node early = shifts.slice(single, pairs, 2), late_slopes = slopes.slice(single + 1, pairs, 2);
       const Node gaps = tape_.product(early, span.information, late_slopes, -1);
@@ -240,16 +278,15 @@ class Filter {
       tape_.keep_only(mark, {&span.carry_t, &span.growth, &span.information, &slopes, &shifts, &excess, &mean_});
     }
     if (sizes_.stop < sizes_.periods) variance_ = tape_.sum(variance_, excess);
-    return squares > -kRounding;
+    regular_ &= squares > -kRounding;
   }
 
   // Carry the mean, and the variance's `excess` over that at which the gain was frozen, across one span.
-  bool consume(const Span& span, const Node& slope, const Node& shift, bool is_end, Node& excess, double& squares) {
+  void consume(const Span& span, const Node& slope, const Node& shift, bool is_end, Node& excess, T& squares) {
     const Node gap = tape_.product(mean_, span.information, slope, -1);
     Node moved = mean_, following = span.growth;
     if (excess) {
       const Link link = link_of(excess, span.information);
-      if (!link.regular) return false;
       tape_.report(0, -0.5, link.log_size);
       const Node damped = tape_.product(link.damping, excess);
       moved = tape_.product(gap, damped.t(), mean_);
@@ -258,14 +295,14 @@ class Filter {
     }
     squares -= tape_.score(0, 0.5, slope, mean_) + tape_.score(0, 0.5, gap, moved);
     mean_ = tape_.product(moved, span.carry_t, shift), excess = following;
-    return true;
   }
 
-  Tape& tape_;
+  Tape<T>& tape_;
   const Sizes sizes_;
   const Index n_, p_;
   Node transition_t_, loading_, loading_t_, impact_t_, direct_t_, shared_noise_, series_noise_, identity_;
-  Node data_, state_sizes_;
+  Node scale_, data_, state_sizes_;
+  Mask<T> regular_ = T{} == T{};
   Node mean_, variance_;  // of the states, given the periods so far
 };
 

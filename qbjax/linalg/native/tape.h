@@ -1,4 +1,4 @@
-// Computes with the matrices of one draw, and can record the operations so that sweeps.h differentiates them.
+// Computes with matrices of T, and can record the operations so that sweeps.h differentiates them.
 //
 // The padding of every matrix here is zero, so sums may run over whole vectors.
 #pragma once
@@ -22,7 +22,10 @@ struct Node {
   Node slice(Index first, Index count, int step = 1) const {
     return {at + first * stride, static_cast<int>(count), columns, stride * step, false};
   }
-  View in(const Store<double>& plane) const { return {{plane.data() + at, rows, columns, stride}, flipped}; }
+  template <class T>
+  View<T> in(const Store<T>& plane) const {
+    return {{plane.data() + at, rows, columns, stride}, flipped};
+  }
 };
 
 // Where a matrix lies in one of the call's operands.
@@ -47,15 +50,17 @@ struct Operation {
   Index result;
 };
 
-inline void copy_in(const View& to, const Source source, const double* operand) {
+template <class T>
+void copy_in(const View<T>& to, const Source source, const T* operand) {
   for (Index i = 0, rows = to.rows, columns = to.columns; i < rows && columns; ++i) {
-    const double* from = operand + source.first + i * source.down;
-    double* row = to.row(i);
+    const T* from = operand + source.first + i * source.down;
+    T* row = to.row(i);
     to.vectors(i)[to.width() - 1] = Vec{};
     for (Index j = 0; j < columns; ++j) row[j] = from[j * source.across];
   }
 }
 
+template <class T>
 class Tape {
  public:
   struct Inverse {
@@ -64,16 +69,16 @@ class Tape {
 
   // Forget the last computation. The next one reads `operands`, adds to `count` results that start at zero, and
   // inverts by `elimination`.
-  void begin(const double* const* operands, Index count, bool recording, Elimination<double>& elimination) {
+  void begin(const T* const* operands, Index count, bool recording, Elimination<T>& elimination) {
     operands_ = operands, result_count_ = count, recording_ = recording, elimination_ = &elimination;
     used_ = operation_count_ = input_count_ = 0;
-    std::memset(results_.reserve(count), 0, count * sizeof(double));
+    std::memset(results_.reserve(count), 0, count * sizeof(T));
   }
 
   // It is valid until the next operation.
-  View value(const Node& a) const { return a.in(values_); }
-  double& result(Index k) const { return results_.data()[k]; }
-  const double* operand(int k) const { return operands_[k]; }
+  View<T> value(const Node& a) const { return a.in(values_); }
+  T& result(Index k) const { return results_.data()[k]; }
+  const T* operand(int k) const { return operands_[k]; }
 
   Node input(Index rows, Index columns, const Source& source) {
     const Node c = allocate(rows, columns);
@@ -102,7 +107,7 @@ class Tape {
   // a + weight * b.
   Node sum(const Node& a, const Node& b, double weight = 1) {
     const Node c = allocate(a.rows, a.columns);
-    add(value(c), value(a), weight, value(b));
+    add(value(c), value(a), splat<T>(weight), value(b));
     record(Kind::kSum, false, weight, c, a, b);
     return c;
   }
@@ -110,7 +115,7 @@ class Tape {
   // The row a, with zeros where the constant row b has them.
   Node selection(const Node& a, const Node& b) {
     const Node c = allocate(1, a.columns);
-    select(value(c), nullptr, value(a), value(b));
+    select<T>(value(c), nullptr, value(a), value(b));
     record(Kind::kSelection, false, 1, c, a, b);
     return c;
   }
@@ -131,8 +136,8 @@ class Tape {
   }
 
   // Add to a result `weight` times the sum of the entries' products, and return that sum.
-  double score(Index k, double weight, const Node& a, const Node& b) {
-    const double total = dot(value(a), value(b));
+  T score(Index k, double weight, const Node& a, const Node& b) {
+    const T total = dot(value(a), value(b));
     result(k) += weight * total;
     record(Kind::kScore, false, weight, {}, a, b, {}, k);
     return total;
@@ -158,23 +163,23 @@ class Tape {
       if (!lowest) return;
       const Index size = Index{lowest->rows} * lowest->stride;
       passed = lowest->at;
-      std::memmove(values_.data() + used_, values_.data() + passed, size * sizeof(double));
+      std::memmove(values_.data() + used_, values_.data() + passed, size * sizeof(T));
       for (Node* a : live) a->at = a->at == passed ? used_ : a->at;
       used_ += size;
     }
   }
 
  protected:
-  Store<double> values_, scratch_, results_;
+  Store<T> values_, scratch_, results_;
   Store<Operation> operations_;
   Store<Input> inputs_;
   Index used_ = 0, operation_count_ = 0, input_count_ = 0, result_count_ = 0;
 
  private:
-  static constexpr Index kWorthFreeing = 1024;  // numbers
+  static constexpr Index kWorthFreeing = 8192 / sizeof(T);
 
   Node allocate(Index rows, Index columns) {
-    const Node c{used_, static_cast<int>(rows), static_cast<int>(columns), static_cast<int>(padded<double>(columns))};
+    const Node c{used_, static_cast<int>(rows), static_cast<int>(columns), static_cast<int>(padded<T>(columns))};
     values_.reserve(used_ + rows * c.stride, used_);
     used_ += rows * c.stride;
     return c;
@@ -187,23 +192,25 @@ class Tape {
 
   __attribute__((noinline)) Node multiply(const Node& a, const Node& b, const Node& d, int sign, bool symmetric) {
     const Node c = allocate(a.flipped ? a.columns : a.rows, b.flipped ? b.rows : b.columns);
-    const View start = value(d ? d : c);
-    multiply_views(value(c), d ? &start : nullptr, sign, value(a), value(b), scratch_);
+    const View<T> start = value(d ? d : c);
+    multiply_views<T>(value(c), d ? &start : nullptr, sign, value(a), value(b), scratch_);
     if (symmetric) symmetrize(value(c), scratch_);
     record(Kind::kProduct, symmetric, sign, c, a, b, d);
     return c;
   }
 
-  static void blank(const View& a, const View& mask, double diagonal) {
+  static void blank(const View<T>& a, const View<T>& mask, double diagonal) {
     for (Index i = 0; i < a.rows; ++i) {
-      if (mask(0, i) != 0) continue;
-      for (Index j = 0; j < a.rows; ++j) a(i, j) = a(j, i) = 0;
-      a(i, i) = diagonal;
+      const Mask<T> hidden = mask(0, i) == 0;
+      if (!any(hidden)) continue;
+      zero_where(hidden, a.row_block(i, 1));
+      zero_where(hidden, a.column_block(i, 1));
+      a(i, i) = hidden ? splat<T>(diagonal) : a(i, i);
     }
   }
 
-  const double* const* operands_ = nullptr;
-  Elimination<double>* elimination_ = nullptr;
+  const T* const* operands_ = nullptr;
+  Elimination<T>* elimination_ = nullptr;
   bool recording_ = false;
 };
 

@@ -52,43 +52,51 @@ class Store {
 };
 
 // The sizes are those of what is stored, and `flipped` says that its transpose is meant.
-struct View : Matrix<double> {
+template <class T>
+struct View : Matrix<T> {
   bool flipped;
   View t() const { return {*this, !flipped}; }
 };
 
 // c = a + weight * b.
-inline void add(const View c, const View a, double weight, const View b) {
+template <class T>
+void add(const View<T> c, const View<T> a, T weight, const View<T> b) {
   for (Index i = 0, width = c.width(); i < c.rows; ++i)
     for (Index j = 0; j < width; ++j) c.vectors(i)[j] = a.vectors(i)[j] + weight * b.vectors(i)[j];
 }
 
 // The sum of the entries' products.
-inline double dot(const View& a, const View& b) {
+template <class T>
+T dot(const View<T>& a, const View<T>& b) {
   Lanes total{};
   for (Index i = 0, width = a.width(); i < a.rows; ++i) {
     Lanes part{};
     for (Index j = 0; j < width; ++j) part += a.vectors(i)[j] * b.vectors(i)[j];
     total += part;
   }
-  double sum = 0;
-  for (int k = 0; k < kWidth; ++k) sum += total[k];
-  return sum;
+  if constexpr (kLanes<T> > 1) {
+    return total;
+  } else {
+    double sum = 0;
+    for (int k = 0; k < kWidth; ++k) sum += total[k];
+    return sum;
+  }
 }
 
 // The row c becomes `start` plus those entries of the row a at which `mask` is not zero.
-inline void select(const View& c, const View* start, const View& a, const View& mask) {
-  for (Index j = 0; j < c.columns; ++j) c(0, j) = (start ? (*start)(0, j) : 0) + (mask(0, j) != 0 ? a(0, j) : 0);
-  for (Index j = c.columns; j < c.stride; ++j) c(0, j) = 0;
+template <class T>
+void select(const View<T>& c, const View<T>* start, const View<T>& a, const View<T>& mask) {
+  for (Index j = 0; j < c.stride; ++j) c(0, j) = (start ? (*start)(0, j) : T{}) + (mask(0, j) != 0 ? a(0, j) : T{});
 }
 
-inline void add_entries(double* to, double weight, const View& a) {
+template <class T>
+void add_entries(T* to, double weight, const View<T>& a) {
   for (Index i = 0; i < a.rows; ++i)
     for (Index j = 0; j < a.columns; ++j) to[i * a.columns + j] += weight * a(i, j);
 }
 
 // A copy of the transpose of what is stored, whose padding is zero.
-inline Matrix<double> transposed_in(Store<double>& scratch, const View a) {
+inline Matrix<double> transposed_in(Store<double>& scratch, const Matrix<double> a) {
   const Index stride = padded<double>(a.rows), whole = a.rows / kWidth, rest = a.rows % kWidth;
   const Matrix<double> c(scratch.reserve(a.columns * stride), a.columns, a.rows, stride);
   for (Index i = 0; i < whole; ++i) {
@@ -108,21 +116,29 @@ inline Matrix<double> transposed_in(Store<double>& scratch, const View a) {
   return c;
 }
 
-inline void symmetrize(const View a, Store<double>& scratch) {
+inline Matrix<Lanes> transposed_in(Store<Lanes>& scratch, const Matrix<Lanes>& a) {
+  const Matrix<Lanes> c(scratch.reserve(a.columns * a.rows), a.columns, a.rows, a.rows);
+  transpose(c, a);
+  return c;
+}
+
+template <class T>
+void symmetrize(const View<T> a, Store<T>& scratch) {
   if (a.rows < 2) return;
-  const Matrix<double> other = transposed_in(scratch, a);
+  const Matrix<T> other = transposed_in(scratch, a);
   for (Index i = 0, width = a.width(); i < a.rows; ++i)
     for (Index j = 0; j < width; ++j) a.vectors(i)[j] = 0.5 * (a.vectors(i)[j] + other.vectors(i)[j]);
 }
 
 // c = start + sign * a b, where the start may be c itself or null.
-inline void multiply_views(const View& c, const View* start, double sign, const View& a, const View& b,
-                           Store<double>& scratch) {
-  const Matrix<double> right = b.flipped ? transposed_in(scratch, b) : Matrix<double>(b);
-  const Factor<double> left = a.flipped ? transposed(a) : Factor<double>(a);
+template <class T>
+inline void multiply_views(const View<T>& c, const Matrix<T>* start, double sign, const View<T>& a, const View<T>& b,
+                           Store<T>& scratch) {
+  const Matrix<T> right = b.flipped ? transposed_in(scratch, b) : Matrix<T>(b);
+  const Factor<T> left = a.flipped ? transposed(a) : Factor<T>(a);
   if (sign > 0) return start ? multiply_add(c, *start, left, right) : multiply(c, left, right);
   if (!start) fill(c, 0);
-  multiply_subtract(c, start ? *start : c, left, right);
+  multiply_subtract<T>(c, start ? *start : static_cast<const Matrix<T>&>(c), left, right);
 }
 
 }  // namespace qbjax::tape
