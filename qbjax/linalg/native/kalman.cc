@@ -12,7 +12,7 @@ namespace {
 enum Output { kTotal, kTerms, kSettledVariance };
 enum class Job { kValue, kGradient, kPush, kPull, kCurvature };
 
-constexpr Index kMostKept = Index{16} << 20;  // bytes that a thread keeps for its next call
+constexpr Index kMostKept = Index{32} << 20;  // bytes that a thread keeps for its next call
 constexpr Index kLongest = Index{1} << 28;    // a Node counts in ints
 constexpr Index kMostRowsInLanes = 16;        // states and series
 constexpr int kMoving = kOperands - 1;

@@ -82,6 +82,14 @@ class Filter {
     Node carry_t, growth, information;
   };
 
+  // One for each span.
+  struct Rows {
+    Node slopes, shifts;
+    Rows every_other(Index first, Index count) const {
+      return {slopes.slice(first, count, 2), shifts.slice(first, count, 2)};
+    }
+  };
+
   struct Link {
     Node damping, log_size;  // (I + E J)^-1
   };
@@ -201,7 +209,7 @@ class Filter {
       // Derivatives can still be moving when the values stand still, for as many periods as there are states.
       if (calm <= n_ + 1) {
         const Gain renewed = t == 0 && !sizes_.stationary ? first_gain(seen) : next_gain(seen, t == 0);
-        calm = same && has_settled(renewed, gain) ? calm + 1 : 0;
+        calm = same && end - begin > 4 * n_ && has_settled(renewed, gain) ? calm + 1 : 0;
         gain = renewed, variance_ = gain.variance;
       }
 
@@ -252,38 +260,64 @@ class Filter {
     const Gain gain = next_gain({});
     Span span = one_period(gain);
     const Node values = data_.slice(sizes_.start, count), weighted = tape_.product(values, gain.precision);
-    T squares = tape_.score(0, -0.5, values, weighted);
+    count_squares(1, values, weighted);
     tape_.report(0, -0.5 * count, gain.log_size);
     tape_.result(0) -= count * p_ * kLogTwoPi / 2;
 
     const Index mark = tape_.mark();
-    Node slopes = tape_.product(weighted, loading_), shifts = tape_.product(values, gain.gain_t), excess;
-    for (;; count /= 2) {
+    bool in_series = 2 * p_ <= n_ && count > 4 * n_;
+    const Index known = in_series ? count % 2 : count;
+    Rows rows{tape_.product(weighted.slice(0, known), loading_), tape_.product(values.slice(0, known), gain.gain_t)};
+    for (Node excess;; count /= 2, in_series = false) {
       // Taking in three spans costs less than doubling them.
       const Index single = count <= 3 ? count : count % 2, pairs = (count - single) / 2;
       for (Index k = 0; k < single; ++k) {
         const bool is_end = !pairs && k + 1 == single && sizes_.stop == sizes_.periods;
-        consume(span, slopes.slice(k, 1), shifts.slice(k, 1), is_end, excess, squares);
+        consume(span, rows.every_other(k, 1), is_end, excess);
       }
-      if (!pairs) break;
+      if (!pairs) {
+        if (sizes_.stop < sizes_.periods) variance_ = tape_.sum(variance_, excess);
+        break;
+      }
       const Join joined = join(span);
       tape_.report(0, -0.5 * pairs, joined.link.log_size);
-      const Node early = shifts.slice(single, pairs, 2), late_slopes = slopes.slice(single + 1, pairs, 2);
-      const Node gaps = tape_.product(early, span.information, late_slopes, -1);
-      const Node moved = tape_.product(gaps, joined.excess.t(), early);
-      squares -= tape_.score(0, 0.5, late_slopes, early) + tape_.score(0, 0.5, gaps, moved);
-      slopes = tape_.product(gaps, joined.damped, slopes.slice(single, pairs, 2));
-      shifts = tape_.product(moved, span.carry_t, shifts.slice(single + 1, pairs, 2));
+      const Rows parts = in_series ? Rows{weighted, values} : rows;
+      const Rows early = parts.every_other(single, pairs), late = parts.every_other(single + 1, pairs);
+      rows = in_series ? pair_periods(gain, joined, early, late) : pair_spans(span, joined, early, late);
       span = doubled(span, joined);
-      tape_.keep_only(mark, {&span.carry_t, &span.growth, &span.information, &slopes, &shifts, &excess, &mean_});
+      tape_.keep_only(mark,
+                      {&span.carry_t, &span.growth, &span.information, &rows.slopes, &rows.shifts, &excess, &mean_});
     }
-    if (sizes_.stop < sizes_.periods) variance_ = tape_.sum(variance_, excess);
-    regular_ &= squares > -kRounding;
+    regular_ &= squares_ > -kRounding;
+  }
+
+  void count_squares(double sign, const Node& a, const Node& b) { squares_ += sign * tape_.score(0, -sign / 2, a, b); }
+
+  Rows pair_spans(const Span& span, const Join& join, const Rows& early, const Rows& late) {
+    const Node gaps = tape_.product(early.shifts, span.information, late.slopes, -1);
+    const Node moved = tape_.product(gaps, join.excess.t(), early.shifts);
+    count_squares(-1, late.slopes, early.shifts);
+    count_squares(-1, gaps, moved);
+    return {tape_.product(gaps, join.damped, early.slopes), tape_.product(moved, span.carry_t, late.shifts)};
+  }
+
+  // The same for single periods, whose slopes are given before the loading and whose shifts before the gain. With few
+  // series that spares most of the work on half of all the pairs.
+  Rows pair_periods(const Gain& gain, const Join& join, const Rows& early, const Rows& late) {
+    const Node response = tape_.product(loading_, join.excess.t());
+    const Node forecasts = tape_.product(early.shifts, tape_.product(gain.gain_t, loading_t_));
+    const Node gaps = tape_.product(forecasts, gain.precision, late.slopes, -1);
+    count_squares(-1, late.slopes, forecasts);
+    count_squares(-1, gaps, tape_.product(gaps, tape_.product(response, loading_t_), forecasts));
+    Node shifts = tape_.product(late.shifts, gain.gain_t);
+    shifts = tape_.product(early.shifts, tape_.product(gain.gain_t, gain.carry_t), shifts);
+    return {tape_.product(gaps, tape_.product(loading_, join.damped), tape_.product(early.slopes, loading_)),
+            tape_.product(gaps, tape_.product(response, gain.carry_t), shifts)};
   }
 
   // Carry the mean, and the variance's `excess` over that at which the gain was frozen, across one span.
-  void consume(const Span& span, const Node& slope, const Node& shift, bool is_end, Node& excess, T& squares) {
-    const Node gap = tape_.product(mean_, span.information, slope, -1);
+  void consume(const Span& span, const Rows& own, bool is_end, Node& excess) {
+    const Node gap = tape_.product(mean_, span.information, own.slopes, -1);
     Node moved = mean_, following = span.growth;
     if (excess) {
       const Link link = link_of(excess, span.information);
@@ -293,8 +327,9 @@ class Filter {
       if (!is_end)
         following = tape_.symmetric_product(span.carry_t.t(), tape_.product(damped, span.carry_t), following);
     }
-    squares -= tape_.score(0, 0.5, slope, mean_) + tape_.score(0, 0.5, gap, moved);
-    mean_ = tape_.product(moved, span.carry_t, shift), excess = following;
+    count_squares(-1, own.slopes, mean_);
+    count_squares(-1, gap, moved);
+    mean_ = tape_.product(moved, span.carry_t, own.shifts), excess = following;
   }
 
   Tape<T>& tape_;
@@ -303,6 +338,7 @@ class Filter {
   Node transition_t_, loading_, loading_t_, impact_t_, direct_t_, shared_noise_, series_noise_, identity_;
   Node scale_, data_, state_sizes_;
   Mask<T> regular_ = T{} == T{};
+  T squares_{};           // of the errors in the spans
   Node mean_, variance_;  // of the states, given the periods so far
 };
 

@@ -176,7 +176,7 @@ class Tape {
   Index used_ = 0, operation_count_ = 0, input_count_ = 0, result_count_ = 0;
 
  private:
-  static constexpr Index kWorthFreeing = 8192 / sizeof(T);
+  static constexpr Index kWorthFreeing = (128 << 10) / sizeof(T);
 
   Node allocate(Index rows, Index columns) {
     const Node c{used_, static_cast<int>(rows), static_cast<int>(columns), static_cast<int>(padded<T>(columns))};
