@@ -16,6 +16,7 @@ from qbjax.statespace.system import Belief, System, predict
 from qbjax.statespace.univariate import run_univariate, series_scale
 
 _SHORTEST_STRETCH = 32  # periods; joining fewer saves less time than it takes to compile
+_FEW_UNITS = 8
 
 
 class Sample(eqx.Module):
@@ -28,6 +29,8 @@ class Sample(eqx.Module):
     """A promise that no value is missing. The gains then do not depend on the data, so a panel's units share them."""
     means: Any = None
     """Those that were removed from the series, if any."""
+    units: int = eqx.field(static=True, default=1)
+    """Those of a panel, whose axis the mapped methods do not see."""
 
     @property
     def periods(self) -> int:
@@ -39,14 +42,13 @@ class Sample(eqx.Module):
         """For a stored experiment. The likelihood does not depend on the means."""
         return self.values
 
-    @property
-    def _is_native(self) -> bool:
-        """The kernels would find the gains again for each unit of a panel, where JAX can share them."""
-        return kernels.are_native() and not self.complete
+    def _is_native(self, system: System) -> bool:
+        """Over many units JAX can win: it shares their gains, and fuses the scalar algebra of one or two states."""
+        return kernels.are_native() and (self.units <= _FEW_UNITS or not (self.complete or system.states <= 2))
 
     def contributions(self, system: System, first: Start, noises: Any = None) -> Array:
         """`noises` replaces the system's noise in each period."""
-        if self._is_native and first.diffuse is None and noises is None:
+        if self._is_native(system) and first.diffuse is None and noises is None:
             return native.contributions(system, _for_kernel(first), self.values, series_scale(system, first), self.presample)
         terms, regular, _ = self._one_by_one(system, first, len(self.values), noises)
         return jnp.where(regular, terms, -jnp.inf)
@@ -70,11 +72,11 @@ class Sample(eqx.Module):
         if stop - start < _SHORTEST_STRETCH or noises is not None:
             start = stop = len(self.values)
         scale = series_scale(system, first)
-        if self._is_native and first.diffuse is None and noises is None:
+        if self._is_native(system) and first.diffuse is None and noises is None:
             return native.log_likelihood(system, _for_kernel(first), self.values, scale, self.presample, (start, stop))
         terms, regular, last = self._one_by_one(system, first, start, noises)
         total = jnp.where(regular, terms.sum(), -jnp.inf)
-        if start < stop and self._is_native:
+        if start < stop and self._is_native(system):
             following = predict(system, last)
             total += native.log_likelihood(system, following, self.values[start:], scale, 0, (1, stop - start))
         elif start < stop:

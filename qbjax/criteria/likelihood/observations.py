@@ -90,7 +90,8 @@ def make_sample(values: Any, presample: int, *, logs: bool, demean: bool, sequen
     complete = ~np.isnan(values).any(-1).reshape(-1, periods).any(0) if known else np.ones(periods, bool)
     stretch = (0, 0) if sequential else longest_stretch(complete, presample)
     means = xp.nanmean(values, -2) if demean else None
-    return Sample(values if means is None else values - means[..., None, :], int(presample), stretch, means=means)
+    centred, units = values if means is None else values - means[..., None, :], len(values) if values.ndim > 2 else 1
+    return Sample(centred, int(presample), stretch, means=means, units=units)
 
 
 class MeasurementErrors(eqx.Module):

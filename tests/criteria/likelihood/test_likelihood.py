@@ -55,6 +55,7 @@ def sample(periods=101, gaps=False):
         (3000, True, {"sequential": True}),
     ],
 )
+@pytest.mark.usefixtures("each_path")
 def test_it_agrees_with_statsmodels(periods, gaps, options):
     data = sample(periods, gaps)
     likelihood = qb.Likelihood(written, data, **options)
@@ -87,6 +88,7 @@ def test_the_smoother_and_forecasts_agree_with_statsmodels():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("each_path")
 def test_derivatives_of_two_orders_agree_with_differences_of_statsmodels():
     data = sample(40)
     likelihood, x = qb.Likelihood(written, data), np.array([*AT.values()])
@@ -150,6 +152,7 @@ def test_a_model_has_the_normal_density_that_its_responses_imply():
     assert qb.Likelihood(model, data[:, 0], observables=["level"], initial="wide", presample=1).status({}).ok
 
 
+@pytest.mark.usefixtures("each_path")
 def test_an_overdifferenced_series_is_exact_though_its_gain_never_settles():
     y = np.diff(sample(201)[:, 0])
     likelihood = qb.Likelihood(lambda p: qb.StateSpace.abcd(0.0, 1.0, p["ma"], 1.0), y)
@@ -175,6 +178,7 @@ def test_both_filters_agree_all_over_a_wide_prior():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("each_path")
 def test_rounding_near_a_singularity_never_looks_like_a_good_fit():
     rng = np.random.default_rng(4)
     data = qb.Likelihood(MODEL, np.zeros((96, 2)), observables=["x", "pi"]).simulate({}, KEY)
@@ -187,6 +191,7 @@ def test_rounding_near_a_singularity_never_looks_like_a_good_fit():
 
 @pytest.mark.parametrize("sequential", [False, True])
 @pytest.mark.slow
+@pytest.mark.usefixtures("each_path")
 def test_two_series_that_are_nearly_one_keep_their_accuracy(sequential):
     tiny, (first, second) = 1e-4, scipy.signal.lfilter([1], [1, -0.7], sample(100).T[:2])
 
