@@ -49,7 +49,9 @@ class Sample(eqx.Module):
     def contributions(self, system: System, first: Start, noises: Any = None) -> Array:
         """`noises` replaces the system's noise in each period."""
         if self._is_native(system) and first.diffuse is None and noises is None:
-            return native.contributions(system, _for_kernel(first), self.values, series_scale(system, first), self.presample)
+            return native.contributions(
+                system, _for_kernel(first), self.values, series_scale(system, first), self.presample
+            )
         terms, regular, _ = self._one_by_one(system, first, len(self.values), noises)
         return jnp.where(regular, terms, -jnp.inf)
 

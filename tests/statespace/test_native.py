@@ -15,9 +15,9 @@ from scipy import stats
 import qbjax as qb
 from qbjax.runtime import kernels
 from qbjax.statespace import native
-from qbjax.statespace.initial import Start
+from qbjax.statespace.initial import Initial, Start
 from qbjax.statespace.sample import Sample
-from qbjax.statespace.system import System
+from qbjax.statespace.system import Dynamics, System
 from tests.kernels import VARIANTS, assert_close, each_variant, needs_kernels, on
 
 pytestmark = needs_kernels
@@ -86,8 +86,7 @@ def spoiled(rng):
 @functools.cache
 def compiled(variant, name):
     functions = {"total": total, "terms": terms, "gradient": jax.value_and_grad(total)}
-    with kernels.using(variant):
-        program = jax.jit(jax.vmap(functions[name]))
+    program = jax.jit(jax.vmap(functions[name]))
 
     def run(parts):
         with kernels.using(variant):
@@ -123,7 +122,14 @@ def test_gradients_are_those_of_the_jax_code(seed, missing):
 @each_variant
 @pytest.mark.parametrize(
     ("states", "series", "shocks", "periods", "stretch"),
-    [(1, 1, 1, 33, (0, 33)), (0, 2, 2, 40, (0, 40)), (9, 5, 6, 70, (3, 67)), (17, 9, 9, 50, (2, 50)), (2, 3, 4, 1, (0, 0))],
+    [
+        (2, 1, 2, 40, (0, 40)),
+        (17, 3, 9, 76, (3, 74)),
+        pytest.param(2, 15, 17, 60, (0, 0), marks=pytest.mark.slow),  # too large for lanes, so its gain settles
+        pytest.param(0, 2, 2, 40, (0, 40), marks=pytest.mark.slow),
+        pytest.param(2, 3, 4, 1, (0, 0), marks=pytest.mark.slow),
+        pytest.param(9, 9, 10, 50, (2, 50), marks=pytest.mark.slow),
+    ],
 )
 def test_any_size_has_the_dense_density_and_its_derivatives(variant, states, series, shocks, periods, stretch):
     rng, presample = np.random.default_rng(0), stretch[0]
@@ -137,7 +143,7 @@ def test_any_size_has_the_dense_density_and_its_derivatives(variant, states, ser
         return (value(parts), each(parts).sum()), slopes, gradient, change
 
     step = 1e-6
-    points = [[x + sign * step * d for x, d in zip(parts, direction, strict=True)] for sign in (0, 1, -1)]
+    points = [[x + sign * step * d for x, d in zip(parts, direction, strict=True)] for sign in (0, 1, -1, 2, 3)]
     values, slopes, gradients, changes = on(variant, jax.vmap(everything), stacked(points))
     exact = np.array([dense(point, presample) for point in points])
     assert_close(values, [exact] * 2, 1e-9)
@@ -185,6 +191,7 @@ def test_a_zero_cotangent_gives_zero_though_the_gradient_overflows():
     assert (pull(0.0)[0] == 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.sanitised
 @each_variant
 def test_the_settled_variance_solves_the_riccati_equation(variant):
@@ -206,13 +213,36 @@ def test_the_settled_variance_solves_the_riccati_equation(variant):
 
 def written(p):
     lag, noise, constant, *_ = draw(np.random.default_rng(4))
-    return qb.StateSpace(p[0] * lag[:3], noise[:3] + p[1], lag[3:], constant=p[1] * constant, measurement_error=[0.3, 0.0])
+    return qb.StateSpace(
+        p[0] * lag[:3], noise[:3] + p[1], lag[3:], constant=p[1] * constant, measurement_error=[0.3, 0.0]
+    )
 
 
-def of_vector(method="log_likelihood", periods=PERIODS, **options):
-    data = draw(np.random.default_rng(5))[-1][:periods]
+def of_vector(method, **options):
+    data = draw(np.random.default_rng(5))[-1]
     likelihood = qb.Likelihood(lambda p: written([p["a"], p["b"]]), data, **options)
     return lambda x: getattr(likelihood, method)({"a": x[0], "b": x[1]})
+
+
+@pytest.mark.sanitised
+@each_variant
+def test_the_stationary_start_has_exact_derivatives_even_where_the_powers_vanish(variant):
+    y = np.random.default_rng(8).normal(size=40)
+    likelihood = qb.Likelihood(lambda p: qb.StateSpace(p["rho"], 1.0, 1.0), y)
+
+    def ours(rho):
+        return likelihood.log_likelihood({"rho": rho})
+
+    rho = np.array([0.0, 1e-9, -0.5, 0.9, 0.9999, 1 - 1e-7, 1.0, 1.5, np.nan])
+    found = on(variant, jax.vmap(lambda x: (*jax.value_and_grad(ours)(x), jax.hessian(ours)(x))), rho)
+    r, errors = rho[:5], y[1:] - rho[:5, None] * y[:-1]
+    exact = [
+        (np.log(1 - r**2) - (1 - r**2) * y[0] ** 2 - (errors**2).sum(1) - 40 * np.log(2 * np.pi)) / 2,
+        -r / (1 - r**2) + r * y[0] ** 2 + errors @ y[:-1],
+        -(1 + r**2) / (1 - r**2) ** 2 + y[0] ** 2 - y[:-1] @ y[:-1],
+    ]
+    np.testing.assert_allclose(np.array(found)[:, :5], exact, rtol=1e-7)
+    np.testing.assert_array_equal(np.array(found)[:, 5:].T, [[-np.inf, 0, 0]] * 4)
 
 
 POINTS = np.array([[0.9, 0.3], [0.5, -1.0], [1.0, 0.0]])
@@ -222,9 +252,9 @@ POINTS = np.array([[0.9, 0.3], [0.5, -1.0], [1.0, 0.0]])
 @pytest.mark.parametrize("initial", ["stationary", "wide", "riccati", "diffuse"])
 def test_every_start_has_the_hessian_and_the_scores_of_the_jax_code(initial):
     value, each = (of_vector(method, initial=initial, presample=1) for method in ("log_likelihood", "contributions"))
-    everything = jax.vmap(lambda x: (value(x), jax.grad(value)(x), jax.hessian(value)(x), jax.jacfwd(each)(x)))
+    everything = jax.vmap(lambda x: jax.jvp(lambda x: (jax.value_and_grad(value)(x), each(x)), [x], [1 - x]))
     expected = on("jax", everything, POINTS)
-    assert np.isfinite(expected[0]).all()
+    assert all(np.isfinite(x).all() for x in jax.tree.leaves(expected))
     for variant in VARIANTS:
         assert_close(on(variant, everything, POINTS), expected, 1e-9)
 
@@ -249,6 +279,7 @@ def in_a_while(function):
     return lambda x: jax.lax.while_loop(lambda s: s[0] < 2, lambda s: (s[0] + 1, s[1] + function(x) / 2), (0, 0.0))[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function", [line(total), line(lambda parts: jnp.sin(terms(parts)).sum())], ids=["total", "terms"]
 )
@@ -257,7 +288,9 @@ def test_second_derivatives_agree_in_any_order_and_in_loops(function):
     forms = jax.hessian(function), jax.jacrev(jax.grad(function)), jax.hessian(in_a_scan(function))
     found = jax.jit(lambda x: [form(x) for form in forms])(x)
     assert_close(found, [differences(gradient, x)] * 3, 1e-6)
-    assert_close([gradient(x), jax.jit(jax.jacfwd(in_a_while(function)))(x)], [differences(jax.jit(function), x)] * 2, 1e-6)
+    assert_close(
+        [gradient(x), jax.jit(jax.jacfwd(in_a_while(function)))(x)], [differences(jax.jit(function), x)] * 2, 1e-6
+    )
 
 
 @pytest.mark.slow
@@ -276,16 +309,51 @@ ESTIMATION = line(total), jax.grad(line(total)), jax.jacfwd(jax.grad(line(total)
 
 
 def test_the_programs_of_an_estimation_hold_no_loop():
-    assert not any("stablehlo.while" in lowered(function, "cpu") for function in ESTIMATION)
+    with kernels.using(VARIANTS[0]):
+        assert not any("stablehlo.while" in lowered(function, "cpu") for function in ESTIMATION)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("units", [8, 9])
+def test_only_a_large_panel_shares_its_gains_in_jax(units):
+    def system(p):
+        return written([p["a"], p["b"]])
+
+    data, at = np.random.default_rng(9).normal(size=(units, 40, 2)), {"a": 0.9, "b": 0.3}
+    with kernels.using(VARIANTS[0]):
+        panel = jax.jit(qb.Panel(system, data).log_likelihood)
+        assert ("qbjax_kalman" in str(panel.trace(at).jaxpr)) == (units == 8)
+        assert panel(at) == pytest.approx(
+            np.mean([qb.Likelihood(system, y).log_likelihood(at) for y in data]), rel=1e-12
+        )
 
 
 @pytest.mark.slow
 def test_what_other_platforms_run_gives_the_same():
     """An export lowers each kernel as they do."""
-    for function in (*ESTIMATION, jax.jacrev(line(terms))):
+    for function in (
+        *ESTIMATION,
+        jax.jacrev(line(terms)),
+        of_vector("log_likelihood"),
+        of_vector("log_likelihood", initial="riccati"),
+    ):
         assert "@qbjax_" not in lowered(function, "cuda")
         program = jax.jit(jax.vmap(function))
         assert_close(jax.export.export(program)(POINTS).call(POINTS), program(POINTS), 1e-9)
+
+
+def test_a_draws_result_does_not_depend_on_its_neighbours():
+    def value(parts):
+        system, data = System(*parts[:3]), parts[-1]
+        first, _ = Initial("stationary").start(Dynamics(system, 0, None, None), 2)
+        return Sample(data, PRESAMPLE, (0, 0)).log_likelihood(system, first)
+
+    rng = np.random.default_rng(10)
+    draws = [*spoiled(rng), *(draw(rng, missing=0.3 * (k % 2)) for k in range(15))]
+    parts, order = stacked(draws), rng.permutation(len(draws))
+    both = jax.vmap(jax.value_and_grad(value))
+    moved = jax.tree.map(lambda x: x[order], on(VARIANTS[0], both, parts))
+    assert_close(on(VARIANTS[0], both, [x[order] for x in parts]), moved, 0)
 
 
 def test_threads_do_not_share_a_tape():

@@ -115,8 +115,10 @@ class Filter {
       variance = tape_.product(power.t(), tape_.product(variance, power), variance);
       // A power's derivatives need not vanish with it, so the last one counts though it is negligible.
       const T size = size_of(power);
-      if (!any((size > 1e-11) & (size < kInfinity))) break;
+      const Mask<T> unfinished = (size > 1e-11) & (size < kInfinity);
+      if (!any(unfinished)) break;
       power = tape_.product(power, power);
+      zero_where(!unfinished, tape_.value(power));
       tape_.keep_only(mark, {&variance, &power});
     }
     return variance;
@@ -159,9 +161,7 @@ class Filter {
   bool has_settled(const Gain& now, const Gain& old) {
     const View<T> errors = tape_.value(now.errors), old_errors = tape_.value(old.errors);
     const View<T> states = tape_.value(now.variance), old_states = tape_.value(old.variance);
-    const auto is_small = [&](T change, T a, T b) {
-      return all((change * change <= kSettled * kSettled * abs(a * b)) | (!regular_));
-    };
+    const auto is_small = [](T change, T a, T b) { return all(change * change <= kSettled * kSettled * abs(a * b)); };
     for (Index i = 0; i < p_; ++i) {
       for (Index j = 0; j <= i; ++j) {
         if (!is_small(errors(i, j) - old_errors(i, j), errors(i, i), errors(j, j))) return false;
@@ -200,6 +200,8 @@ class Filter {
   void one_by_one(Index begin, Index end, bool by_period) {
     state_sizes_ = tape_.zeros(1, n_);
     const Index mark = tape_.mark();
+    // Lanes could only settle together, and a draw's result would then depend on its neighbours.
+    const bool may_settle = kLanes<T> == 1 && end - begin > 4 * n_;
     Gain gain;
     Node seen;
     T count{};
@@ -209,7 +211,7 @@ class Filter {
       // Derivatives can still be moving when the values stand still, for as many periods as there are states.
       if (calm <= n_ + 1) {
         const Gain renewed = t == 0 && !sizes_.stationary ? first_gain(seen) : next_gain(seen, t == 0);
-        calm = same && end - begin > 4 * n_ && has_settled(renewed, gain) ? calm + 1 : 0;
+        calm = same && may_settle && has_settled(renewed, gain) ? calm + 1 : 0;
         gain = renewed, variance_ = gain.variance;
       }
 
