@@ -13,6 +13,7 @@ import pandas as pd
 
 from qbjax.montecarlo._program import Program
 from qbjax.results.errors import InputError
+from qbjax.runtime import kernels
 from qbjax.runtime.user_code import fingerprint, operations
 from qbjax.runtime.versions import TRACED_LIBRARIES, library_versions
 
@@ -23,6 +24,7 @@ _MOST_SHOWN = 8  # entries of an array
 
 def identify(design: Any, program: Program) -> Identity:
     shapes = [list(value.shape) for value in program.traced.out_avals[::2]]
+    path = "in JAX" if kernels.in_use() == kernels.JAX else "in C++"  # their traces differ
     return {
         "design": dict(_describe(design, "design")),
         "outputs": dict(zip(program.names, shapes, strict=True)),
@@ -30,7 +32,7 @@ def identify(design: Any, program: Program) -> Identity:
         "callbacks": any(
             line.primitive.name in ("pure_callback", "io_callback") for line in operations(program.traced)
         ),
-        "versions": library_versions(TRACED_LIBRARIES) | {"backend": jax.default_backend()},
+        "versions": library_versions(TRACED_LIBRARIES) | {"backend": jax.default_backend(), "kernels": path},
     }
 
 
