@@ -13,7 +13,7 @@ from benchmarks.dynare import time_estimation, time_step
 from benchmarks.peers.counts import count
 from benchmarks.timing import Goal, each, show, time_process, time_run
 
-_ROUNDS = 3
+_ROUNDS, _CHAINS = 3, 16
 _SE, _RHAT, _ESS = 0.02, 1.01, 1000
 
 
@@ -68,14 +68,14 @@ def converged(file: Path) -> list[Goal]:
 
 
 def _sample(file: Path) -> None:
-    """With the defaults of `estimate`, and then with twice the draws for as long as that falls short."""
-    (posterior, start), draws = _posterior(file), 1000
-    fit = qb.estimate(posterior, 0, start=start, progress=False)
+    """With twice the draws for as long as they fall short. R-hat needs long chains, so there are fewer than usual."""
+    (posterior, start), draws = _posterior(file), 4000
+    fit = qb.estimate(posterior, 0, start=start, chains=_CHAINS, draws=draws, progress=False)
     sample = fit.draws
     while not (max(sample.rhat.values()) < _RHAT and min(sample.ess.values()) >= _ESS):
         if (draws := 2 * draws) > 16_000:
             raise RuntimeError(f"The chains did not converge.\n{sample}")
-        sample = qb.sample(posterior, draws, draws=draws, thin="auto", mode=fit.mode, progress=False)
+        sample = qb.sample(posterior, draws, chains=_CHAINS, draws=draws, thin="auto", mode=fit.mode, progress=False)
     figures = {"R-hat": max(sample.rhat.values()), "ESS": min(sample.ess.values()), "draws": draws, "thin": sample.thin}
     print(json.dumps(figures | {"log QML": fit.evidence.log_qml, "se": fit.evidence.se, "by": fit.evidence.method}))
 

@@ -27,6 +27,7 @@ from qbjax.runtime.programs import compiling_ahead
 from qbjax.runtime.tracing import is_traced, namespace, same_values, to_python, traceable
 
 _CANDIDATES = 2048
+_FAR_SHORT = 30.0  # log points; with 16 parameters exploration is up to ten short
 
 
 class LocalMode(eqx.Module):
@@ -156,6 +157,16 @@ def population_of(mode: Mode) -> Population | None:
 def has_rivals(mode: Mode) -> Any:
     """Whether another mode may hold a real share of the posterior."""
     return any(other.matters for other in mode.local_modes[1:]) if mode._search is None else mode._search.rival.any()
+
+
+def is_beyond_tempering(mode: Mode) -> bool:
+    """Whether the modes that matter are regular, and exploration fell far short of their mass. Never under `jit`.
+
+    That happens with dozens of parameters and much data. Tempering would need millions of evaluations to catch up.
+    """
+    if is_traced() or mode._population is None or not all(x.status.ok for x in mode.local_modes if x.matters):
+        return False
+    return bool(mode._population.log_integrals.max() < search_of(mode).best.log_mass - _FAR_SHORT)
 
 
 def describe_rivals(mode: Mode) -> str:

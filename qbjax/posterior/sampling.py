@@ -8,7 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from qbjax.posterior.draws import Chains, Draws, record_of, summarise, values_of, with_record
 from qbjax.posterior.evaluation import BLOCK, CHAINS
-from qbjax.posterior.mode import Mode, population_of, search_of, with_search
+from qbjax.posterior.mode import Mode, is_beyond_tempering, population_of, search_of, with_search
 from qbjax.posterior.protocols import HasBlockSampler, review_draws, sample_blocks
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, density_of, variant_key
 from qbjax.posterior.samplers.from_mode import RandomWalk, walk_from_mode
@@ -16,7 +16,20 @@ from qbjax.posterior.samplers.hamiltonian import run_hamiltonian
 from qbjax.posterior.samplers.metropolis import run_chains
 from qbjax.posterior.samplers.random_walk import run_walk
 from qbjax.posterior.samplers.smc import Population, explore_posterior
-from qbjax.posterior.samplers.warm_up import BRIEF, USUAL, Warm, single_normal, spread_starts, tune, warm_up, with_modes
+from qbjax.posterior.samplers.warm_up import (
+    BRIEF,
+    MOST_THIN,
+    USUAL,
+    Warm,
+    from_modes,
+    is_slow,
+    persist,
+    single_normal,
+    spread_starts,
+    tune,
+    warm_up,
+    with_modes,
+)
 from qbjax.results.errors import InputError, check_count, check_names, warn
 from qbjax.runtime import progress as bar
 from qbjax.runtime.keys import split
@@ -26,7 +39,7 @@ from qbjax.runtime.tracing import is_traced, to_python, traceable
 Sampler = Literal["mixture", "rwmh", "hmc", "nuts", "gibbs"] | RandomWalk
 
 _BRIEF_DRAWS = 200
-_MOST_THIN = {"mixture": 8, "rwmh": 100}
+_MOST_THIN = {"mixture": int(MOST_THIN), "rwmh": 100}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,22 +151,25 @@ def draw(
         mode = with_search(posterior, mode, for_modes)
         return _reviewed(posterior, _walk_from_mode(posterior, for_draws, settings, mode))
     density, found = density_of(posterior), mode and search_of(mode)
+    shaped = population is None and mode is not None and is_beyond_tempering(mode)
     if population is None and mode is not None:
         population = population_of(mode)
     if population is None:
         population = explore_posterior(density, for_prior)
     warm = Warm(population.points, population.moves)
-    if found:
+    if found and shaped:
+        warm = from_modes(density, found, for_modes)
+    elif found:
         # A mode far below the mass that tempering found is not worth half the chains.
         has_mass = (found.ends.log_mass > population.log_integrals.max() - 7).any()
         warm = with_modes(density, warm, found, has_mass, for_modes) if is_traced() or has_mass else warm
-    result, warm = _draw(posterior, for_draws, settings, warm)
+    usual = dataclasses.replace(settings, draws=Sampling.draws, brief=False) if settings.brief else settings
+    result, warm = _draw(posterior, for_draws, settings := usual if shaped else settings, warm, shaped=shaped)
     if settings.brief and not is_traced() and not result.status.ok:
-        settings = dataclasses.replace(settings, draws=Sampling.draws, brief=False)
-        result, warm = _draw(posterior, for_longer, settings, warm)
+        result, warm = _draw(posterior, for_longer, usual, warm, shaped=False)
     if settings.method in ("mixture", "gibbs") and settings.thin == "auto" and not is_traced() and not result.status.ok:
         # Chains stick where the proposal is too thin. Their draws show where that is, so fit it to them.
-        result, _ = _draw(posterior, for_retry, dataclasses.replace(settings, thin=2 * result.thin), warm)
+        result, _ = _draw(posterior, for_retry, dataclasses.replace(usual, thin=2 * result.thin), warm, shaped=True)
     return _reviewed(posterior, result)
 
 
@@ -186,11 +202,17 @@ def _walk_from_mode(posterior: QuasiPosterior, key: PRNGKeyArray, settings: Samp
     return with_record(draws, missed_mode=to_python(missed_mode), on_a_ridge=to_python(on_a_ridge))
 
 
-def _draw(posterior: QuasiPosterior, key: PRNGKeyArray, settings: Sampling, warm: Warm) -> tuple[Draws, Warm]:
-    for_warm_up, for_tuning, for_draws = split(key, 3)
+def _draw(
+    posterior: QuasiPosterior, key: PRNGKeyArray, settings: Sampling, warm: Warm, *, shaped: bool
+) -> tuple[Draws, Warm]:
+    """If `shaped`, then `warm` knows the posterior's shape better than a short round would."""
+    for_warm_up, for_tuning, for_draws, for_persisting = split(key, 4)
     density, blocks, method = density_of(posterior), -(-settings.draws // BLOCK), str(settings.method)
     schedule = BRIEF if settings.brief else USUAL
-    warm = warm if method == "gibbs" else warm_up(density, warm, for_warm_up, schedule)
+    if method != "gibbs":
+        warm = warm if shaped else warm_up(density, warm, for_warm_up, schedule)
+        if shaped or (not is_traced() and not settings.brief and is_slow(warm)):
+            warm = persist(density, warm, for_persisting)
     step, divergences = None, 0
     most_thin = _MOST_THIN.get(method, 1) if settings.thin == "auto" else 1
     if method == "gibbs":

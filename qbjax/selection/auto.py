@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from jaxtyping import PRNGKeyArray
 
 from qbjax.posterior.draws import Draws
-from qbjax.posterior.mode import Mode, describe_rivals, has_rivals
+from qbjax.posterior.mode import Mode, describe_rivals, has_rivals, is_beyond_tempering
 from qbjax.posterior.quasi_posterior import QuasiPosterior
 from qbjax.posterior.sampling import Sampling
 from qbjax.results.status import Code, Status, inherited, verdict
@@ -47,6 +47,11 @@ def auto(
         doubt = _doubt_of_estimates(doubt, from_mcmc, draws)
     if not is_traced() and doubt.ok:
         reason = "The posterior has one dominant interior mode, the chains mixed, and the estimators agree."
+        if has_rivals(mode):
+            reason = (
+                f"{describe_rivals(mode)} Tempering fell far short of their mass, so the chains started at them. They "
+                "mixed, and the estimators agree."
+            )
         return Route("bridge", from_mcmc["bridge"], from_mcmc, draws, reason)
 
     tempered, population = reliability.smc(posterior, for_smc, selection.particles or 12_800, 20.0)
@@ -77,7 +82,7 @@ def _doubt_of_mode(mode: Mode) -> Status:
         (mode.status == "at edge", Code.UNRELIABLE, "The mode lies at an edge of the prior's support."),
         (mode.status == "not identified", Code.UNRELIABLE, "The posterior is flat in some direction."),
         (mode.status.failed, Code.UNRELIABLE, "The search found no interior maximum."),
-        (has_rivals(mode), Code.UNRELIABLE, lambda: describe_rivals(mode)),
+        (has_rivals(mode) & (not is_beyond_tempering(mode)), Code.UNRELIABLE, lambda: describe_rivals(mode)),
     )
 
 

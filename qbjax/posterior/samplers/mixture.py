@@ -95,11 +95,13 @@ def moments(z: Any, weights: Any) -> tuple[Any, Any]:
 
 
 @portable
-def fit(z: Any, log_weights: Any, key: PRNGKeyArray) -> Mixture:
-    """Weighted EM on the rows of `z`, from centres that are spread out as in k-means++."""
+def fit(z: Any, log_weights: Any, key: PRNGKeyArray, memory: Any = 4) -> Mixture:
+    """Weighted EM on the rows of `z`, from centres that are spread out as in k-means++.
+
+    `memory` of the rows are worth one independent draw.
+    """
     xp, weights = namespace(z, log_weights, key), softmax(log_weights)
-    # Draws from chains are worth a few times fewer independent ones. A small component borrows its shape.
-    borrowed = 4 * (z.shape[1] + 2) * xp.sum(weights**2)
+    borrowed = memory * (z.shape[1] + 2) * xp.sum(weights**2)  # a small component borrows its shape
     if xp is np:
         z, weights = _merged(z, weights)
     centre, (count, size) = weights @ z, z.shape

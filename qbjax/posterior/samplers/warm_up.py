@@ -9,13 +9,17 @@ from jaxtyping import PRNGKeyArray
 from qbjax.posterior.density import Density, Points
 from qbjax.posterior.evaluation import BLOCK, CHAINS, evaluate
 from qbjax.posterior.optimize.multistart import Multistart
-from qbjax.posterior.samplers.metropolis import Moves, first_moves, fit_mixture, join_blocks, retune, run_chains
-from qbjax.posterior.samplers.mixture import COMPONENTS, Mixture, from_moments, moments, single
+from qbjax.posterior.samplers.metropolis import Moves, first_moves, fit_mixture, join_blocks, memory, retune, run_chains
+from qbjax.posterior.samplers.mixture import COMPONENTS, Mixture, fit, from_moments, moments, single
 from qbjax.runtime.keys import fold_in, split
 from qbjax.runtime.portable import inverse, portable, where_rows
 from qbjax.runtime.tracing import collect, namespace
 
 LONGEST_MEMORY = np.float64(10)  # gives R-hat near 1.01 with 1,000 draws in a chain
+MOST_THIN = np.int64(8)
+
+_MOST_ROUNDS, _POOLED = 5, 200
+_SLOW = 15  # a memory, in draws that are thinned as far as they can be
 
 
 class Schedule(NamedTuple):
@@ -37,13 +41,18 @@ class Warm(NamedTuple):
     moves: Moves
 
 
-def with_modes(density: Density, warm: Warm, found: Multistart, worth: Any, key: PRNGKeyArray) -> Warm:
-    """If `worth`, put half of the chains at the regular modes, in case tempering passed a narrow one by."""
+def from_modes(density: Density, found: Multistart, key: PRNGKeyArray) -> Warm:
+    """Chains that start at the regular modes, and propose from their Laplace approximations."""
     mixture = _laplace_mixture(density, found)
     start = evaluate(density, mixture.means[np.arange(CHAINS) % COMPONENTS])
     moves = first_moves(len(density.names))._replace(mixture=mixture)
     run = run_chains(density, start, moves, np.float64(1), key, BLOCK)
-    return Warm(_interleave(warm.points, run.points, worth), warm.moves)
+    return Warm(run.points, retune(moves, run, np.inf, 1))
+
+
+def with_modes(density: Density, warm: Warm, found: Multistart, worth: Any, key: PRNGKeyArray) -> Warm:
+    """If `worth`, put half of the chains at the regular modes, in case tempering passed a narrow one by."""
+    return Warm(_interleave(warm.points, from_modes(density, found, key).points, worth), warm.moves)
 
 
 @portable
@@ -85,6 +94,35 @@ def warm_up(density: Density, warm: Warm, key: PRNGKeyArray, schedule: Schedule 
     (_, moves, _), rounds = collect(one_round, first, schedule.rounds, "Warming up")
     points = join_blocks(jax.tree.map(lambda values: values[1:], rounds))
     return Warm(points, refit(moves, points.flatten().z, for_last))
+
+
+def is_slow(warm: Warm) -> bool:
+    """Whether the chains mix too slowly for thinning to make up for it."""
+    return bool(warm.moves.thin * memory(warm.points) > _SLOW * MOST_THIN)
+
+
+def persist(density: Density, warm: Warm, key: PRNGKeyArray) -> Warm:
+    """Warm up in long rounds until the chains are no longer slow. It cannot be traced.
+
+    With dozens of parameters a round is worth too few draws to shape a proposal, so the rounds are pooled.
+    """
+
+    def pooled(*parts: np.ndarray) -> np.ndarray:
+        joined = np.concatenate(parts, 1)
+        return joined[:, np.linspace(0, joined.shape[1] - 1, min(joined.shape[1], _POOLED)).astype(int)]
+
+    points, moves = jax.tree.map(pooled, warm.points.take(np.s_[:CHAINS])), warm.moves
+    for count in range(_MOST_ROUNDS):
+        (for_moves, for_fit), moves = split(fold_in(key, count)), moves._replace(thin=MOST_THIN)
+        label = f"Warming up, long round {count + 1}"
+        run = run_chains(density, points.take(np.s_[:, -1]), moves, np.float64(1), for_moves, 2 * BLOCK, label)
+        points = jax.tree.map(pooled, points, run.points)
+        z = points.flatten().z
+        mixture = fit(z, np.zeros(len(z)), for_fit, max(memory(points), 4))
+        moves = retune(moves, run, LONGEST_MEMORY, MOST_THIN)._replace(mixture=mixture)
+        if not memory(run.points) > _SLOW:
+            break
+    return Warm(points, moves)
 
 
 def tune(
