@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from qbjax.dsge.equations import Equations
+from qbjax.linalg.first_order import impact_matrix
+from qbjax.linalg.sparse_form import SparseForm
 from qbjax.results.errors import InputError, check_names
 
 Information = Mapping[str, Mapping[str, str | int]]
@@ -22,14 +24,16 @@ class Restriction:
     rows: tuple[int, ...]
     columns: tuple[int, ...]
 
-    def impact(self, impact_matrix: Array, shock_matrix: Array) -> Array:
+    def impact(self, system: SparseForm, policy: Array, ok: Array) -> Array:
         """The shock's effect on all variables. It is not finite if the equations do not determine it."""
         if not self.rows:
-            return jnp.zeros(len(impact_matrix))
-        rows, columns = np.eye(len(impact_matrix))[list(self.rows)], np.eye(len(impact_matrix))[list(self.columns)]
-        if len(self.rows) == 1:  # in a batch, the products below would transpose the whole matrix for one entry
-            return -shock_matrix[self.rows[0], self.shock] / impact_matrix[self.rows[0], self.columns[0]] * columns[0]
-        return jnp.linalg.solve(rows @ impact_matrix @ columns.T, -rows @ shock_matrix[:, self.shock]) @ columns
+            return jnp.zeros(len(policy))
+        own, columns = system.dense(self.rows), np.eye(len(policy))[list(self.columns)]
+        matrix = impact_matrix(own, system.sparsity.blocks, policy)
+        if len(self.rows) == 1:
+            return -own.shock[0, self.shock] / jnp.where(ok, matrix[0, self.columns[0]], 1.0) * columns[0]
+        matrix = jnp.where(ok, matrix @ columns.T, np.eye(len(columns)))
+        return jnp.linalg.solve(matrix, -own.shock[:, self.shock]) @ columns
 
 
 def parse_information(information: Information, equations: Equations, declared: int) -> tuple[Restriction, ...]:

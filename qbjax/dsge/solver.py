@@ -15,7 +15,7 @@ from qbjax.dsge.information import Restriction
 from qbjax.dsge.steady_state import SteadyState
 from qbjax.expressions.formula import steady_state_of
 from qbjax.linalg.doubling import STABLE_BELOW, StructuralForm
-from qbjax.linalg.first_order import determinacy_margin, first_order, impact_matrix
+from qbjax.linalg.first_order import determinacy_margin, first_order
 from qbjax.results.status import Code, Status
 from qbjax.runtime.parameters import Params
 from qbjax.statespace.responses import propagate
@@ -109,10 +109,8 @@ def _solve(solver: Solver, params: Params, margin: bool) -> DecisionRules:
     states = blocks.states_end - blocks.first_state
     impact = policy[:, states:]
     if solver.restrictions:
-        system = sparse.dense()
-        matrix = jnp.where(code == int(Code.UNIQUE), impact_matrix(system, blocks, policy), 1 + jnp.eye(len(policy)))
         for restriction in solver.restrictions:
-            restricted = restriction.impact(matrix, system.shock)
+            restricted = restriction.impact(sparse, policy, code == int(Code.UNIQUE))
             impact = jnp.where(np.arange(impact.shape[1]) == restriction.shock, restricted[:, None], impact)
         code = jnp.where((code == int(Code.UNIQUE)) & ~jnp.all(jnp.isfinite(impact)), int(Code.INDETERMINATE), code)
 

@@ -1,6 +1,7 @@
 """The derivatives of a model's equations without their zeros, as forward differentiation gives them."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -37,11 +38,15 @@ class Sparsity(NamedTuple):
         first_state, states_end, first_forward = self.blocks
         return np.cumsum([size - first_forward, size, states_end - first_state])
 
-    def expand(self, entries: Float[Array, "equation slot"]) -> StructuralForm:
+    def expand(self, entries: Float[Array, "equation slot"], equations: Sequence[int] | None = None) -> StructuralForm:
+        """All the equations with their zeros, or some of them."""
         size, slots = entries.shape
         table, splits = self.table(size), self.splits(size)
+        if equations is not None:
+            table, entries = table[list(equations)], jnp.stack([entries[k] for k in equations])
         equation, slot = np.nonzero(table >= 0)
-        pattern, seeds = np.zeros((size, splits[-1] + self.shocks), bool), np.zeros((slots, splits[-1] + self.shocks))
+        width = splits[-1] + self.shocks
+        pattern, seeds = np.zeros((len(table), width), bool), np.zeros((slots, width))
         pattern[equation, table[equation, slot]] = seeds[slot, table[equation, slot]] = True
         return StructuralForm(*jnp.split(jnp.where(pattern, entries @ seeds, 0.0), splits.tolist(), axis=1))
 
@@ -52,8 +57,8 @@ class SparseForm(NamedTuple):
     entries: Float[Array, "equation slot"]
     sparsity: Sparsity
 
-    def dense(self) -> StructuralForm:
-        return self.sparsity.expand(self.entries)
+    def dense(self, equations: Sequence[int] | None = None) -> StructuralForm:
+        return self.sparsity.expand(self.entries, equations)
 
     def discounted(self, rate: float) -> "SparseForm":
         """With the leads multiplied by `rate`, and the lags divided by it."""
