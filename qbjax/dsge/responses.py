@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from qbjax.dsge.calibrated import CalibratedModel
 from qbjax.dsge.counterpart import AsModel, Counterpart
 from qbjax.dsge.solver import DecisionRules, ShockSize
+from qbjax.linalg.pick import pick
 from qbjax.results.errors import InputError, check_names, warn
 from qbjax.runtime.memory import check_memory
 from qbjax.target import Label, Target
@@ -68,9 +69,5 @@ class Responses(Counterpart):
             own = jnp.where(rules.ok, paths[horizon, names.index(variable), column], 1.0)
             paths = paths * jnp.where(np.arange(paths.shape[2]) == column, size / own, 1.0)
         position = (horizons, [names.index(v) for v in variables], [self.calibrated.shocks.index(s) for s in shocks])
-        picked = (
-            paths.ravel()
-            .at[np.ravel_multi_index(position, paths.shape)]
-            .get(unique_indices=True, mode="promise_in_bounds")
-        )
+        picked = pick(paths.ravel(), np.asarray(np.ravel_multi_index(position, paths.shape)))
         return jnp.where(rules.ok, picked, jnp.nan)

@@ -49,7 +49,7 @@ class NamedResponses:
         formulas = dict(self.formulas)
         kept, read = set(names) & formulas.keys(), set(names) - formulas.keys()
         for name, formula in reversed(self.formulas):
-            if name in kept or name in read:
+            if name in kept or (name in read and name not in self.variables):
                 kept.add(name)
                 read.update(formula.names)
         return NamedResponses(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from qbjax.linalg.pick import pick
 from qbjax.linalg.stein import is_explosive, solve_stein
 from qbjax.statespace.responses import propagate
 from tests.kernels import VARIANTS, assert_close, each_variant, needs_kernels, on
@@ -82,6 +83,20 @@ def test_responses_and_their_first_derivatives(variant, count, size, states, sho
 
     found = on(variant, functools.partial(both_modes, propagate), point, change)
     assert_close(found, both_modes(by_powers, point, change))
+
+
+@pytest.mark.sanitised
+@each_variant
+def test_picked_entries_and_their_derivatives(variant):
+    x, places = np.random.default_rng(0).normal(size=(5, 7)), np.array([6, 0, 3])
+
+    def expansion(take):
+        def value(x):
+            return jnp.prod(jnp.sin(take(x, places)) + np.arange(3))
+
+        return jax.vmap(lambda x: (take(x, places), jax.grad(value)(x), jax.jacrev(jax.grad(value))(x)))
+
+    assert_close(on(variant, expansion(pick), x), on("jax", expansion(jnp.take), x))
 
 
 def criterion(x):
