@@ -50,6 +50,8 @@ def available() -> list[str]:
 
 def describe() -> str:
     name, reason = _default()
+    if (backend := jax.default_backend()) != "cpu":
+        name, reason = JAX, f"the default device is a {backend.upper()}"
     return f"Kernels: native ({name})" if name != JAX else f"Kernels: JAX, because {reason}."
 
 

@@ -60,6 +60,7 @@ def test_the_bootstraps_data_generating_process_has_the_estimated_shocks(scheme)
     np.testing.assert_allclose(np.cov(fitted.residuals.T, ddof=0), var.irf(0)[0] @ var.irf(0)[0].T, atol=1e-9)
 
 
+@pytest.mark.usefixtures("each_path")
 def test_explosive_matrices_are_told_from_stable_ones():
     rng = np.random.default_rng(0)
     matrices = rng.normal(size=(400, 5, 5)) * np.where(np.tri(5), 1, 30)

@@ -44,6 +44,12 @@ def test_a_bad_matrix_spoils_only_itself(variant):
     assert not np.isfinite(log_size[[1, 4, 6]]).any()
 
 
+@pytest.mark.parametrize("size", [1, 2, 5, 50])
+def test_the_jax_path_agrees_with_numpy(size):
+    a = matrices(7, size=size)
+    assert_close(on("jax", jax.vmap(invert), a), by_numpy(a))
+
+
 def test_nested_maps_make_one_call():
     a, nested = matrices(3, 2, 4), jax.vmap(jax.vmap(jax.vmap(invert), 1, 1))
     assert_close(jax.jit(nested)(a), by_numpy(a))
@@ -66,6 +72,7 @@ def test_it_runs_on_each_device(checked):
     assert_close(jax.jit(sharded)(a), by_numpy(a))
 
 
+@pytest.mark.usefixtures("each_path")
 def test_a_loop_of_inverses_has_second_derivatives():
     def value(inverse):
         def step(a, _):
