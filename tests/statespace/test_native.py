@@ -259,6 +259,19 @@ def test_every_start_has_the_hessian_and_the_scores_of_the_jax_code(initial):
         assert_close(on(variant, everything, POINTS), expected, 1e-9)
 
 
+@pytest.mark.sanitised
+@each_variant
+def test_a_known_start_has_the_dense_density(variant):
+    lag, noise, constant, before, _, data = draw(np.random.default_rng(11))
+
+    def value(system):
+        first, _ = Initial("known").start(Dynamics(system, 0, None, None, before=before[:3]), 2)
+        return Sample(data, PRESAMPLE, STRETCH).log_likelihood(system, first)
+
+    exact = dense([lag, noise, constant, lag @ before[:3], noise, data])
+    assert on(variant, value, System(lag, noise, constant)) == pytest.approx(exact, rel=1e-10)
+
+
 def line(function):
     """Along two directions from one draw."""
     rng = np.random.default_rng(6)
