@@ -29,7 +29,7 @@ test-slow: kernels
 test-newest-jax:
 	$(PYTHON) -m venv --clear .venv-newest
 	.venv-newest/bin/python $(PIP) --editable ".[test]"
-	.venv-newest/bin/python $(PIP) --upgrade --no-warn-conflicts jax jaxlib blackjax equinox lineax numpyro optax
+	.venv-newest/bin/python $(PIP) --upgrade --no-warn-conflicts jax jaxlib blackjax equinox lineax numpyro
 	.venv-newest/bin/python -c "import jax; print('JAX', jax.__version__)"
 	.venv-newest/bin/python $(PYTEST) -m "not slow"
 

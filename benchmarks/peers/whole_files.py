@@ -69,11 +69,11 @@ def converged(file: Path) -> list[Goal]:
 
 def _sample(file: Path) -> None:
     """With twice the draws for as long as they fall short. R-hat needs long chains, so there are fewer than usual."""
-    (posterior, start), draws = _posterior(file), 4000
+    (posterior, start), draws = _posterior(file), 8000
     fit = qb.estimate(posterior, 0, start=start, chains=_CHAINS, draws=draws, progress=False)
     sample = fit.draws
     while not (max(sample.rhat.values()) < _RHAT and min(sample.ess.values()) >= _ESS):
-        if (draws := 2 * draws) > 16_000:
+        if (draws := 2 * draws) > 32_000:
             raise RuntimeError(f"The chains did not converge.\n{sample}")
         sample = qb.sample(posterior, draws, chains=_CHAINS, draws=draws, thin="auto", mode=fit.mode, progress=False)
     figures = {"R-hat": max(sample.rhat.values()), "ESS": min(sample.ess.values()), "draws": draws, "thin": sample.thin}

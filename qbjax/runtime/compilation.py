@@ -33,7 +33,7 @@ class Polish(enum.IntEnum):
     SEARCH = 1
     """As `SOME`, for a program that runs thousands of times and not millions. It can do without."""
     SOME = 2
-    """XLA's older emitters compile in two thirds of the time."""
+    """XLA's older emitters and LLVM's second level each save a third of the time to compile."""
     FULL = 3
     """The newer ones vectorise `exp`, `log` and the like, which is most of the work for a cheap criterion."""
 
@@ -41,11 +41,11 @@ class Polish(enum.IntEnum):
 # XLA leaves 512-bit registers unused by default. Each core has a device of its own, so splitting an operation
 # over threads only adds waiting.
 _ON_A_CPU = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_multi_thread_eigen": False}
-_OPTIMISED = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
+_OPTIMISED = {"xla_llvm_disable_expensive_passes": False}
 _BY_POLISH: dict[Polish, dict[str, Any]] = {
     Polish.NONE: {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
-    Polish.SOME: _OPTIMISED | {"xla_cpu_use_fusion_emitters": False},
-    Polish.FULL: _OPTIMISED | {"xla_cpu_use_fusion_emitters": True},
+    Polish.SOME: _OPTIMISED | {"xla_backend_optimization_level": 2, "xla_cpu_use_fusion_emitters": False},
+    Polish.FULL: _OPTIMISED | {"xla_backend_optimization_level": 3, "xla_cpu_use_fusion_emitters": True},
 }
 
 
