@@ -278,3 +278,8 @@ def prior_positions(density: Density, key: PRNGKeyArray, count: int) -> Any:
         )
     ]
     return xp.where(density.free, xp.concatenate(draws, 1), normals)
+
+
+def typical_row(density: Density) -> Any:
+    """One row of x in the middle of the priors, at which a program can be run in order to compile it."""
+    return constrain(density, np.median(prior_positions(density, keys.as_key(0), 15), 0)[None])[0]

@@ -15,6 +15,7 @@ from qbjax.posterior.optimize.multistart import Multistart, check_starts, search
 from qbjax.posterior.optimize.newton import LocalOptimum
 from qbjax.posterior.optimize.objective import compile_taylor
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, density_of, variant_key
+from qbjax.posterior.samplers.mixture import COMPONENTS
 from qbjax.posterior.samplers.smc import EXPLORE, Population
 from qbjax.results.display import Result
 from qbjax.results.errors import InputError, check_names
@@ -160,11 +161,14 @@ def has_rivals(mode: Mode) -> Any:
 
 
 def is_beyond_tempering(mode: Mode) -> bool:
-    """Whether the modes that matter are regular, and exploration fell far short of their mass. Never under `jit`.
+    """Whether a direct call found few modes that matter, all regular, and exploration fell far short of their mass.
 
     That happens with dozens of parameters and much data. Tempering would need millions of evaluations to catch up.
     """
-    if is_traced() or mode._population is None or not all(x.status.ok for x in mode.local_modes if x.matters):
+    if is_traced() or mode._population is None:
+        return False
+    regular = [local.status.ok for local in mode.local_modes if local.matters]
+    if not all(regular) or len(regular) > COMPONENTS:  # a proposal has a component for each
         return False
     return bool(mode._population.log_integrals.max() < search_of(mode).best.log_mass - _FAR_SHORT)
 

@@ -58,7 +58,7 @@ class Prior(eqx.Module):
             The log density at each value. It is -inf outside the support.
         """
         xp = namespace(self, value)
-        density = log_kernel(self, xp.asarray(value, float)) + self._log_constant()
+        density = _within_support(self, xp.asarray(value, float)) + self._log_constant()
         return jnp.asarray(xp.where(xp.isnan(density), -np.inf, density))
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
@@ -255,6 +255,15 @@ def log_constant(prior: Prior) -> Any:
 
 def log_kernel(prior: Prior, value: Any) -> Any:
     """It is -inf outside the support."""
+    return prior.log_prob(value) - prior._log_constant() if _has_own_density(prior) else _within_support(prior, value)
+
+
+def _has_own_density(prior: Prior) -> bool:
+    """As a user's subclass may."""
+    return type(prior).log_prob is not Prior.log_prob
+
+
+def _within_support(prior: Prior, value: Any) -> Any:
     xp, (lower, upper) = namespace(prior, value), prior._bounds()
     inside = (value >= lower) & (value <= upper)
     kernel = prior._log_kernel(xp.where(inside, value, prior._constrain(xp.zeros(()))))
@@ -263,4 +272,4 @@ def log_kernel(prior: Prior, value: Any) -> Any:
 
 def log_kernel_unconstrained(prior: Prior, z: Any) -> Any:
     """That of `z`, which includes the Jacobian."""
-    return prior._log_kernel_unconstrained(z)
+    return (Prior if _has_own_density(prior) else type(prior))._log_kernel_unconstrained(prior, z)

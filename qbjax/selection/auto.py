@@ -17,6 +17,7 @@ from qbjax.selection.result import Figure, with_doubt
 from qbjax.selection.settings import Selection
 
 _CONFIRMING_SE = 0.3  # a vaguer SMC figure would agree with anything
+_SMC_MEMORY = 20.0  # in kept draws
 _SMC_LAG = 1.5  # log points
 _LAPLACE_GAP = 2.0  # log points; skewness alone gives up to about one in 16 dimensions
 _CHECKED = ("geweke", "bridge")
@@ -39,7 +40,7 @@ def auto(
     given: Draws | None,
 ) -> Route:
     """Under a transformation both routes run, and the same tests choose between them."""
-    for_draws, for_smc, for_new_draws = split(key, 3)
+    for_draws, for_smc, for_new_draws, for_more = split(key, 4)
     first, doubt = {"laplace": laplace(posterior, mode)}, _doubt_of_mode(mode)
     if is_traced() or doubt.ok:
         figures, draws = precision.from_draws(_CHECKED, posterior, for_draws, selection, sampling, (mode, None), given)
@@ -54,10 +55,16 @@ def auto(
             )
         return Route("bridge", from_mcmc["bridge"], from_mcmc, draws, reason)
 
-    tempered, population = reliability.smc(posterior, for_smc, selection.particles or 12_800, 20.0)
+    tempered, population = reliability.smc(posterior, for_smc, selection.particles or 12_800, _SMC_MEMORY)
     origin = mode, population
     figures, new_draws = precision.from_draws(_CHECKED, posterior, for_new_draws, selection, sampling, origin, None)
     from_smc = first | figures
+    if selection.se is not None and not is_traced():
+        # A sound bridge needs SMC only to confirm it.
+        wanted = max(selection.se, _CONFIRMING_SE / 1.2) if from_smc["bridge"].status.ok else selection.se
+        if tempered.se > wanted and not (from_smc["bridge"].status.ok and tempered.se < _CONFIRMING_SE):
+            more = min(2 * population.points.log_prior.size, precision.MOST_DRAWS)
+            tempered = precision.by_smc(posterior, for_more, more, wanted, _SMC_MEMORY)
     sharpened, figure, tempered = _reconcile(tempered, from_smc["bridge"], from_smc["geweke"])
     if is_traced():
         estimates = choose(doubt.ok, from_mcmc, from_smc) | {"smc": tempered}

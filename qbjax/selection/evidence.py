@@ -7,7 +7,6 @@ from jaxtyping import PRNGKeyArray
 from qbjax.criteria.base import scale_of
 from qbjax.criteria.protocols import WeightedDistance, sample_size
 from qbjax.posterior.draws import Draws
-from qbjax.posterior.feasible import draw_feasible
 from qbjax.posterior.minimum import Minimum, minimise
 from qbjax.posterior.mode import Mode, with_search
 from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, density_of, variant_key
@@ -26,7 +25,6 @@ from qbjax.selection.settings import Estimator, Selection
 
 NO_SAMPLE_SIZE = "It needs the number of observations behind the target. Make the target with nobs=."
 
-_PRIOR_DRAWS = 4096
 _FROM_THE_MODE = {"auto", "laplace", "laplace-criterion", "quadrature"}
 
 
@@ -141,6 +139,7 @@ def integrate(
     if mode is not None or _FROM_THE_MODE.intersection(selection.methods) or selection.modified:
         mode = with_search(posterior, mode, for_mode, brief=selection.se is not None)
 
+    wanted, (feasible, selection) = selection.se, precision.prior_mass(density_of(posterior), for_prior, selection)
     chosen, estimates = None, {}
     if selection.methods[0] == "auto":
         assert mode is not None
@@ -161,9 +160,8 @@ def integrate(
             estimates[name] = laplace(posterior, mode, criterion_alone=name != "laplace")
     chosen = chosen or Route(selection.methods[0], estimates[selection.methods[0]], estimates, draws)
 
-    feasible = draw_feasible(density_of(posterior), for_prior, _PRIOR_DRAWS)
     figure = reliability.renormalised(chosen.figure, feasible) if selection.renormalise else chosen.figure
-    figure = precision.judged(figure, selection.se)
+    figure = precision.judged(figure, wanted)
     minimum = minimise(posterior, for_minimum, mode=mode, progress=False) if selection.modified else None
     result = Evidence(
         figure.log_qml,

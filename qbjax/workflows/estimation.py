@@ -14,7 +14,7 @@ from qbjax.criteria.scores import Derivatives
 from qbjax.inference.classical.derivatives import compile_derivatives, derivatives
 from qbjax.inference.classical.identifiability import diagnose
 from qbjax.inference.classical.sandwich import Sandwich, from_derivatives
-from qbjax.posterior.density import Density, Vector, constrain, prior_positions
+from qbjax.posterior.density import Density, Vector, constrain, prior_positions, typical_row
 from qbjax.posterior.draws import Draws, values_of
 from qbjax.posterior.mode import Mode, locate
 from qbjax.posterior.optimize.classical import compile_least_squares
@@ -165,7 +165,7 @@ def _later_programs(posterior: QuasiPosterior, *, modified: bool) -> list[Callab
     if is_traced():
         return []
     density = density_of(posterior)
-    x = constrain(density, np.zeros((1, len(density.names))))[0]
+    x = typical_row(density)
     params = dict(zip(posterior.names, x[0, density.slots(posterior.names)], strict=True))
     jobs: list[Callable[[], Any]] = [lambda: compile_taylor(density)]
     jobs += [lambda: compile_least_squares(density)] * modified

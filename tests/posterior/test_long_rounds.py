@@ -35,6 +35,12 @@ def test_a_mode_on_an_edge_is_never_a_reason_to_skip_tempering():
     assert not modes.is_beyond_tempering(lagging(qb.find_mode(problems.edge().posterior, KEY), 100))
 
 
+def test_nor_are_more_modes_than_a_proposal_has_components():
+    mode = lagging(qb.find_mode(problems.two_modes().posterior, KEY), 100)
+    assert modes.is_beyond_tempering(mode)
+    assert not modes.is_beyond_tempering(replace_field(mode, "local_modes", mode.local_modes[:1] * 5))
+
+
 def test_long_rounds_mend_a_proposal_that_is_far_too_narrow():
     problem = problems.gaussian()
     density, moves = density_of(problem.posterior), first_moves(2)

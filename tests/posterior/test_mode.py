@@ -6,6 +6,9 @@ import scipy.optimize
 
 import qbjax as qb
 from qbjax.posterior.mode import with_search
+from qbjax.posterior.optimize.newton import Box, polish
+from qbjax.posterior.optimize.objective import Objective
+from qbjax.posterior.quasi_posterior import density_of
 from tests import problems
 
 KEY = jax.random.key(0)
@@ -102,3 +105,12 @@ def test_a_parameter_without_a_value_does_not_set_a_posterior_apart_from_itself(
     assert with_search(posterior, mode, KEY) is mode
     with pytest.raises(qb.InputError, match="another posterior"):
         with_search(qb.QuasiPosterior(posterior.criterion, {"rho": qb.priors.Uniform(0, 0.9)}), mode, KEY)
+
+
+def test_searches_that_end_close_together_for_a_wide_prior_stay_apart():
+    """The modes are two ten-millionths of the prior's spread apart."""
+    priors = {"a": qb.priors.Normal(0.0, 1e7), "b": qb.priors.Normal(0.0, 1.0)}
+    density = density_of(qb.QuasiPosterior(problems.two_modes().posterior.criterion, priors))
+    box = Box(*density.bounds(), spread := np.array([1e7, 1.0]))
+    ends = polish(Objective(density, np.ones(()), spread), box, np.array([[1.0, 0.5], [-1.0, 0.5], [1.0, 0.5]]))
+    np.testing.assert_allclose(ends.x[:, 0], [1, -1, 1], atol=0.01)

@@ -76,6 +76,17 @@ def test_the_closed_forms_are_numpyros_directly_and_under_jit(prior):
     np.testing.assert_allclose(jax.jit(figures)(prior), expected, rtol=1e-10, atol=1e-12)
 
 
+def test_a_subclass_with_a_density_of_its_own_is_sampled_by_it():
+    class Tilted(Gamma):
+        def log_prob(self, value):
+            return super().log_prob(value) - value
+
+    density, z = Density(None, {"a": Tilted(2, 1)}, {}, None), np.array([0.3])
+    expected = stats.gamma(4, scale=0.5).logpdf(np.exp(z)) - np.exp(z)
+    np.testing.assert_allclose(density.log_priors(np.exp(z)), expected)
+    np.testing.assert_allclose(jax.jit(lambda z: density.log_priors_unconstrained(z))(z), expected + z)
+
+
 def test_flat_and_uniform():
     assert Flat(1, 5).log_prob(2.0) == pytest.approx(0)
     assert Uniform(1, 5).log_prob(2.0) == pytest.approx(-np.log(4))

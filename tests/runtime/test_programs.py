@@ -51,10 +51,10 @@ def test_programs_that_have_not_been_used_for_long_are_freed(monkeypatch, run):
         with compilations() as seen:
             run(x, 2)
         assert not seen
-        gc.collect()
-        counts.append(len(get_backend().live_executables()))
-    assert counts[2] == counts[0] + 2
-    assert max(counts[2:]) == counts[2]
+        if exponent in (2, 4, 11):
+            gc.collect()
+            counts.append(len(get_backend().live_executables()))
+    assert counts[1:] == [counts[0] + 2] * 2
 
 
 def test_nothing_keeps_a_model_once_its_programs_have_gone(monkeypatch):

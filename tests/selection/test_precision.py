@@ -1,10 +1,13 @@
 """`se=` sets the effort: little for an easy posterior, and as much as a hard one or a small error needs."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import integrate, stats
 
 import qbjax as qb
 from qbjax.posterior import evaluation
@@ -79,10 +82,26 @@ def test_two_modes_get_the_full_exploration(explorations):
     assert (explorations, result.method) == ([exploration.GLANCE.length, exploration.EXPLORE.length], "smc+bridge")
 
 
+def test_smc_grows_if_its_figure_is_the_one_that_stands(monkeypatch):
+    """Chains that are taken not to have mixed leave no bridge to sharpen it."""
+    monkeypatch.setattr("qbjax.posterior.draws._HIGHEST_RHAT", 0.0)
+    problem = problems.two_modes()
+    result = qb.evidence(problem.posterior, 0, se=0.025)
+    assert result.method == "smc"
+    assert_right(result, problem, 0.025)
+
+
+def test_the_error_of_renormalising_counts_towards_it():
+    problem = problems.skewed(wall=1.3)
+    result = qb.evidence(problem.posterior, 0, se=0.005, renormalise=True)
+    kept = integrate.quad(lambda a: stats.beta(6, 2).pdf(a) * stats.gamma(2, scale=0.25).cdf(1.3 - a), 0, 1)[0]
+    assert_right(result, dataclasses.replace(problem, log_qml=problem.log_qml - np.log(kept)), 0.005)
+
+
 def test_an_error_that_is_out_of_reach_is_a_status(monkeypatch):
     monkeypatch.setattr(precision, "MOST_DRAWS", 32_000)
-    with pytest.warns(qb.QbjaxWarning, match="and 1e-06 was wanted"):
-        result = qb.evidence(problems.gaussian().posterior, 0, se=1e-6)
+    with pytest.warns(qb.QbjaxWarning, match="and 1e-200 was wanted"):
+        result = qb.evidence(problems.gaussian().posterior, 0, se=1e-200)
     assert result.status == "unreliable"
     assert result.log_qml == pytest.approx(problems.gaussian().log_qml, abs=4 * result.se)
 

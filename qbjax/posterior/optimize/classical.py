@@ -24,7 +24,7 @@ from qbjax.linalg.levenberg_marquardt import (
     is_unfinished,
     next_state,
 )
-from qbjax.posterior.density import Density, Vector, constrain
+from qbjax.posterior.density import Density, Vector, constrain, typical_row
 from qbjax.posterior.optimize.convergence import best_index
 from qbjax.posterior.optimize.multistart import Multistart
 from qbjax.posterior.optimize.newton import NO_CURVATURE, SINGULAR
@@ -112,7 +112,7 @@ def maximise_likelihood(found: Multistart) -> LikelihoodMaximum:
 def compile_least_squares(density: Density) -> None:
     """The program that `maximise_likelihood` needs for a distance to a target."""
     if isinstance(density.criterion, MatchesTarget) and not _has_flat_prior(density):
-        x = constrain(density, np.zeros((1, len(density.names))))[0]
+        x = typical_row(density)
         _least_squares(Held((density, search_weights(density.criterion)[0])), x)
 
 

@@ -101,15 +101,20 @@ def _advance(box: Box, now: _NewtonState, trial: Taylor) -> _NewtonState:
 def polish(objective: Objective, box: Box, x: Any) -> LocalOptimum:
     """Newton's method from each row of `x`, in the user's own parameters. Rows that coincide share one search."""
     count, size = x.shape
-    leader = _first_alike(x / box.spread)
+    leader, own = _first_alike(x / box.spread), np.arange(count)
     zero, vector, matrix = np.zeros(count), np.zeros((count, size)), np.zeros((count, size, size))
-    idle, going = _Newton(vector, zero, vector > 0, vector, matrix, vector), leader == np.arange(count)
+    idle, going = _Newton(vector, zero, vector > 0, vector, matrix, vector), leader == own
     first = _NewtonState(np.zeros(count, int), Taylor(x, zero, vector, matrix), idle, zero + 1, zero > 0, x, going)
 
-    def one_step(now: _NewtonState) -> _NewtonState:
-        return _advance(box, now, at_rows(now.going, lambda rows: taylor(objective, rows), now.trial))
+    def one_step(state: tuple[_NewtonState, Any]) -> tuple[_NewtonState, Any]:
+        now, leader = state
+        now = _advance(box, now, at_rows(now.going, lambda rows: taylor(objective, rows), now.trial))
+        # Under a wide prior, rows that seemed to coincide can be many of the posterior's standard deviations apart.
+        gaps = (x - x[leader])[:, None]
+        apart = (leader != own) & ~(abs(gaps @ now.local.hessian[leader] @ gaps.mT)[:, 0, 0] < _CONVERGED)
+        return now._replace(going=now.going | apart), namespace(now).where(apart, own, leader)
 
-    last = repeat(lambda now: now.going.any(), one_step, first)
+    last, leader = repeat(lambda state: state[0].going.any(), one_step, (first, leader))
     return _judge(box.spread, jax.tree.map(lambda values: values[leader], last))
 
 

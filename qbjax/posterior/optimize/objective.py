@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from qbjax.posterior.density import Density, Vector, constrain
+from qbjax.posterior.density import Density, Vector, typical_row
 from qbjax.runtime.compilation import Polish, batched
 
 STARTS_AT_ONCE = 32
@@ -69,4 +69,4 @@ def taylor(objective: Objective, x: Vector) -> Taylor:
 
 def compile_taylor(density: Density) -> None:
     size = len(density.names)
-    taylor(Objective(density, np.ones(()), np.ones(size)), constrain(density, np.zeros((1, size)))[0])
+    taylor(Objective(density, np.ones(()), np.ones(size)), typical_row(density))
