@@ -93,7 +93,8 @@ def test_the_bayes_factor_agrees_with_quadrature():
 
     priors = {"rho": qb.priors.Beta(0.5, 0.2), "sd": qb.priors.Uniform(0.5, 2)}
     posterior = qb.QuasiPosterior(qb.Likelihood(autoregression, Y), priors)
-    draws, prior = qb.sample(posterior, KEY, **QUIET), stats.beta(2.625, 2.625)
+    # The second box holds under 1% of the draws. With this many, its statistic has an error of about 0.035.
+    draws, prior = qb.sample(posterior, KEY, draws=16_000, **QUIET), stats.beta(2.625, 2.625)
 
     def integrals(rhos, sds):
         rho, sd = (low + (high - low) * (np.arange(600) + 0.5) / 600 for low, high in (rhos, sds))

@@ -82,4 +82,8 @@ def climb(objective: Objective, jacobian_weight: Any, start: Climb) -> Climb:
     first = _Iterate(scaled, np.full(count, np.inf), zeros, zeros, np.ones(count), start.inverse_hessian)
     state = np.int64(0), np.ones(count, bool), first
     last = repeat(lambda state: state[1].any() & (state[0] < _MOST_EVALUATIONS), advance, state)[2]
-    return Climb(last.point * objective.z_spread, last.inverse_hessian)
+    # A search can stall where its estimate turns it into a wall that the gradient leads away from.
+    stalled = ~(abs(last.gradient).max(1) < flat)
+    return Climb(
+        last.point * objective.z_spread, where_rows(stalled, Climb.at(zeros).inverse_hessian, last.inverse_hessian)
+    )

@@ -97,7 +97,14 @@ def test_the_qml_of_linear_conditions_has_a_closed_form(weighting):
 @pytest.mark.slow
 def test_estimate_and_save(tmp_path):
     fit = qb.estimate(posterior(), KEY)
-    assert fit.to_frame()["sd"].to_dict() == pytest.approx(fit.sandwich.se, rel=0.1)
+    steps = np.linspace(-12, 12, 121)
+    a, b = np.meshgrid(*(fit.mode.params[name] + fit.sandwich.se[name] * steps for name in "ab"))
+    heights = jax.jit(jax.vmap(posterior().log_density))
+    weights = np.exp(
+        [heights({"a": row, "b": column}) - fit.mode.log_density for row, column in zip(a, b, strict=True)]
+    )
+    by_quadrature = [np.cov(values.ravel(), aweights=weights.ravel(), ddof=0) ** 0.5 for values in (a, b)]
+    np.testing.assert_allclose(fit.to_frame()["sd"], by_quadrature, rtol=0.02)
     assert fit.identifiability.rank == 2
     qb.save({"gmm": fit}, tmp_path)
     pd.testing.assert_frame_equal(qb.load(tmp_path)["gmm"].to_frame(), fit.to_frame())
