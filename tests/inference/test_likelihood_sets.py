@@ -87,13 +87,14 @@ def test_a_wrong_model_has_an_empty_set_and_a_wider_one_that_is_not(result):
 
 
 @pytest.mark.slow
-def test_the_bayes_factor_agrees_with_quadrature():
+def test_the_bayes_factor_agrees_with_quadrature(monkeypatch):
     def autoregression(p):
         return qb.StateSpace(p["rho"], p["sd"], 1.0)
 
     priors = {"rho": qb.priors.Beta(0.5, 0.2), "sd": qb.priors.Uniform(0.5, 2)}
     posterior = qb.QuasiPosterior(qb.Likelihood(autoregression, Y), priors)
-    # The second box holds under 1% of the draws. With this many, its statistic has an error of about 0.035.
+    # The second box holds under 1% of the draws. With half a million, its statistic has an error of about 0.035.
+    monkeypatch.setattr("qbjax.workflows.bayes_factor._MOST_VALUES", 2**22)
     draws, prior = qb.sample(posterior, KEY, draws=16_000, **QUIET), stats.beta(2.625, 2.625)
 
     def integrals(rhos, sds):
