@@ -32,8 +32,17 @@ class Counts(NamedTuple):
             raise RuntimeError(f"The log QML is {log_qml} ({se}), and by the random walk {self}.")
 
 
+def walk(posterior: qb.QuasiPosterior, mode: qb.Mode, length: int) -> qb.Draws:
+    """Dynare's walk at its best scale: it starts at the mode, and its steps are shaped by the Hessian there."""
+    method = qb.RandomWalk(scale=2.38**2 / len(posterior.names), burn_in=_BURN_IN)
+    return qb.sample(posterior, 1, method=method, chains=_CHAINS, draws=length, mode=mode, progress=False)
+
+
+def efficiency_of(draws: qb.Draws) -> float:
+    return float(min(draws.ess.values()) / draws.log_density.size)
+
+
 def count(posterior: qb.QuasiPosterior, length: int, *, explore: bool = False) -> Counts:
-    """The walk is Dynare's: it starts at the mode, and its steps are shaped by the Hessian there."""
     size, mode = len(posterior.names), qb.find_mode(posterior, 0, starts=4, explore=explore, progress=False)
     means, spreads = np.array([[prior.mean, prior.sd] for prior in posterior.priors.values()]).T
     both = jax.jit(jax.value_and_grad(lambda u: -log_density(posterior)(means + spreads * u)))
@@ -46,8 +55,7 @@ def count(posterior: qb.QuasiPosterior, length: int, *, explore: bool = False) -
 
     scipy.optimize.minimize(objective, np.zeros(size), jac=True, method="BFGS")
     steps = 1 + np.flatnonzero(np.array(heights) > mode.log_density - 1e-4)[0]
-    method = qb.RandomWalk(scale=2.38**2 / size, burn_in=_BURN_IN)
-    draws = qb.sample(posterior, 1, method=method, chains=_CHAINS, draws=length, mode=mode, progress=False)
+    draws = walk(posterior, mode, length)
     qml, total = qb.evidence(posterior, 2, method="geweke", draws=draws, progress=False), _CHAINS * length
-    figures = min(draws.ess.values()) / total, total * (qml.se / SE) ** 2, qml.log_qml, qml.se
+    figures = efficiency_of(draws), total * (qml.se / SE) ** 2, qml.log_qml, qml.se
     return Counts(size + 1, size * (size + 1) + 1, int(steps), *figures)

@@ -10,7 +10,7 @@ import numpy as np
 
 import qbjax as qb
 from benchmarks.dynare import time_estimation, time_step
-from benchmarks.peers.counts import count
+from benchmarks.peers.counts import efficiency_of, walk
 from benchmarks.timing import Goal, each, show, time_process, time_run
 
 _ROUNDS, _CHAINS = 3, 16
@@ -21,6 +21,13 @@ def _posterior(file: Path) -> tuple[qb.QuasiPosterior, dict[str, float]]:
     stated = qb.read_mod(file).file
     assert stated is not None
     return stated.posterior(), dict(stated.start)
+
+
+def _efficiency(file: Path, length: int) -> float:
+    """Effective draws for each step of Dynare's walk."""
+    posterior, start = _posterior(file)
+    mode = qb.find_mode(posterior, 0, starts=4, start=start, explore=False, progress=False)
+    return efficiency_of(walk(posterior, mode, length))
 
 
 def matching(file: Path) -> list[Goal]:
@@ -44,7 +51,7 @@ def matching(file: Path) -> list[Goal]:
         started = time.perf_counter()
         draws = qb.sample(posterior, seed, progress=False)
         rates.append(min(draws.ess.values()) / (time.perf_counter() - started))
-    step, efficiency = time_step(file, 500), count(posterior, 16_000).efficiency
+    step, efficiency = time_step(file, 500), _efficiency(file, 16_000)
     show("Dynare's step, and its effective draws", f"{step * 1e3:.1f} ms", f"{efficiency:.4f}")
     show("Effective draws a second, ours and Dynare's", f"{np.median(rates[1:]):.0f}, {efficiency / step:.2f}")
     return [
@@ -61,7 +68,7 @@ def converged(file: Path) -> list[Goal]:
         seconds, printed = time_process(["-m", __name__, file], Path(cache))
     reached = json.loads(printed.splitlines()[-1])
     show("qbjax, a whole process with an empty cache", f"{seconds:.0f} s", str(reached))
-    step, efficiency = time_step(file, 250), count(_posterior(file)[0], 32_000, explore=True).efficiency
+    step, efficiency = time_step(file, 250), _efficiency(file, 32_000)
     show("Dynare's step, and its effective draws", f"{step * 1e3:.1f} ms", f"{efficiency:.4f}")
     show("Dynare (extrapolated)", f"{_ESS * step / efficiency:.0f} s")
     return [Goal(f"{file.name}, Dynare's time over ours", _ESS * step / efficiency / seconds, 100)]

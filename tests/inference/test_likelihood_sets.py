@@ -87,31 +87,34 @@ def test_a_wrong_model_has_an_empty_set_and_a_wider_one_that_is_not(result):
 
 
 @pytest.mark.slow
-def test_the_bayes_factor_agrees_with_quadrature(monkeypatch):
+def test_the_bayes_factor_agrees_with_quadrature():
     def autoregression(p):
         return qb.StateSpace(p["rho"], p["sd"], 1.0)
 
     priors = {"rho": qb.priors.Beta(0.5, 0.2), "sd": qb.priors.Uniform(0.5, 2)}
     posterior = qb.QuasiPosterior(qb.Likelihood(autoregression, Y), priors)
-    # The second box holds under 1% of the draws. With half a million, its statistic has an error of about 0.035.
-    monkeypatch.setattr("qbjax.workflows.bayes_factor._MOST_VALUES", 2**22)
-    draws, prior = qb.sample(posterior, KEY, draws=16_000, **QUIET), stats.beta(2.625, 2.625)
+    prior = stats.beta(2.625, 2.625)
 
     def integrals(rhos, sds):
         rho, sd = (low + (high - low) * (np.arange(600) + 0.5) / 600 for low, high in (rhos, sds))
         mass = prior.pdf(rho)[:, None] / 1.5 * np.diff(rhos) * np.diff(sds) / 600**2 * np.ones(600)
         return mass.sum(), np.sum(mass * np.exp(exact(rho[:, None], sd)))
 
-    marginal, region = integrals((0, 1), (0.5, 2))[1], qb.bayes_factor_set(posterior, KEY, draws=draws, **QUIET)
-    widths = [values.std() * 200 ** (-1 / 6) for values in draws.params.values()]
-    for point in ((0.6, 1.0), (0.53, 0.95)):
-        before, joint = integrals(*((x - h, x + h) for x, h in zip(point, widths, strict=True)))
-        odds = before / (1 - before) * (marginal - joint) / joint
-        assert region.statistic_at(dict(zip(priors, point, strict=True))) == pytest.approx(2 * np.log(odds), abs=0.15)
+    # The second box holds under 1% of the draws, so its statistic has an error of 0.18 in one run.
+    marginal, errors = integrals((0, 1), (0.5, 2))[1], []
+    for key in jax.random.split(KEY, 16):
+        draws = qb.sample(posterior, key, **QUIET)
+        region = qb.bayes_factor_set(posterior, key, draws=draws, **QUIET)
+        widths = [values.std() * 200 ** (-1 / 6) for values in draws.params.values()]
+        for point in ((0.6, 1.0), (0.53, 0.95)):
+            before, joint = integrals(*((x - h, x + h) for x, h in zip(point, widths, strict=True)))
+            odds = before / (1 - before) * (marginal - joint) / joint
+            errors.append(region.statistic_at(dict(zip(priors, point, strict=True))) - 2 * np.log(odds))
+    np.testing.assert_allclose(np.reshape(errors, (-1, 2)).mean(0), 0, atol=0.15)
     # No draw is near this point.
     far = 2 * (np.log(marginal) - exact(0.1, 1.5))
     assert region.statistic_at({"rho": 0.1, "sd": 1.5}) == pytest.approx(far, abs=0.02)
-    limit = qb.bayes_factor_set(posterior, KEY, draws=draws, bandwidth=0, **QUIET)
+    limit = qb.bayes_factor_set(posterior, key, draws=draws, bandwidth=0, **QUIET)
     with pytest.raises(qb.InputError, match="this posterior"):
         qb.bayes_factor_set(qb.QuasiPosterior(qb.Likelihood(autoregression, 2 * Y), priors), KEY, draws=draws)
     expected = ends(np.log(marginal) - stats.chi2.ppf(0.9, 2) / 2)
