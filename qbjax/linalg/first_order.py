@@ -18,6 +18,7 @@ from qbjax.linalg.sparse_form import SparseForm, Sparsity, shortcuts
 from qbjax.linalg.stein import solve_stein
 from qbjax.results.status import Code
 from qbjax.runtime import kernels
+from qbjax.runtime.arguments import on_a_cpu
 
 _LARGEST_ON_A_CPU = 32  # variables in lanes; with more, a block of lanes spills from the cache and LAPACK wins
 
@@ -37,7 +38,7 @@ def first_order(system: SparseForm) -> tuple[Array, Array]:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def first_order_in_jax(system: StructuralForm, blocks: VariablePartition) -> tuple[Array, Array]:
-    most = _LARGEST_ON_A_CPU if jax.default_backend() == "cpu" else LARGEST_IN_LANES
+    most = _LARGEST_ON_A_CPU if on_a_cpu() else LARGEST_IN_LANES
     policy, code, scales = _solver(blocks, len(system.current) <= most)(*system)
     return unscale(policy, scales, blocks), code
 
@@ -50,7 +51,7 @@ def _solver(blocks: VariablePartition, small: bool) -> Any:
     if small:
         return jax.jit(lanes.with_lanes(kernel))
     # A CPU factorises large matrices one by one anyway. In a loop, no draw waits for a slower one.
-    return jax.jit(sequential_vmap(kernel) if jax.default_backend() == "cpu" else kernel)
+    return jax.jit(sequential_vmap(kernel) if on_a_cpu() else kernel)
 
 
 def impact_matrix(system: StructuralForm, blocks: VariablePartition, policy: Array) -> Array:

@@ -17,6 +17,8 @@ from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array
 
+from qbjax.runtime.arguments import on_a_cpu
+
 CPU_LANES = 32
 """Lanes in one block on a CPU: the working set stays in cache, and a slow lane delays few others."""
 
@@ -110,7 +112,7 @@ def in_lanes(kernel: Callable[..., Any], *arrays: Array) -> Any:
     count = arrays[0].shape[0]
     if count < _FEWEST_LANES:
         return lax.map(lambda row: kernel(*row), arrays)
-    blocks = -(-count // CPU_LANES) if jax.default_backend() == "cpu" else 1
+    blocks = -(-count // CPU_LANES) if on_a_cpu() else 1
     width = -(-count // blocks)
 
     def split(x: Array) -> Array:

@@ -13,6 +13,7 @@ from jaxtyping import PRNGKeyArray
 from qbjax.montecarlo._designs import is_data, ordered, own_rows
 from qbjax.montecarlo._outputs import Outcomes, flatten
 from qbjax.results.errors import InputError
+from qbjax.runtime.arguments import on_a_cpu
 from qbjax.runtime.compilation import Mapped
 from qbjax.runtime.memory import host_limit
 from qbjax.runtime.user_code import operations, trace
@@ -59,7 +60,7 @@ def replication_key(seed: int, index: int) -> PRNGKeyArray:
 
 def most_rows() -> int:
     """The replications that this process would run at once, memory allowing."""
-    return jax.local_device_count() * (_CPU_ROWS if jax.default_backend() == "cpu" else _ACCELERATOR_ROWS)
+    return jax.local_device_count() * (_CPU_ROWS if on_a_cpu() else _ACCELERATOR_ROWS)
 
 
 def _default_budget() -> float:

@@ -69,33 +69,16 @@ class ClosedFormPrior(Prior):
         return z if any(self._bounded) else xp.zeros_like(z)
 
 
-class _Truncated(ClosedFormPrior):
-    """JAX has no quantile functions for most families, so draws interpolate a table of SciPy's."""
+class IntervalPrior(ClosedFormPrior):
+    """Its ends are among its settings, and its draws are a function of one normal variate."""
 
-    base: Prior
     lower: Any
     upper: Any
-    _log_share: Any
-    _quantiles: Any
-    """In z, at the normal scores `_SCORES`."""
     _finite: tuple[bool, bool] = eqx.field(static=True)
 
-    def __init__(self, base: Prior, lower: float, upper: float) -> None:
-        self.base, self.lower, self.upper = base, np.float64(lower), np.float64(upper)
-        self._finite, family = (math.isfinite(lower), math.isfinite(upper)), in_scipy(base)
-        below, above = family.cdf(lower), family.sf(upper)
-        if not (share := 1 - below - above) > 1e-12:
-            raise InputError(f"{base!r} has no mass between {lower:g} and {upper:g}. Widen the bounds, or move it.")
-        tails = share * scipy.special.ndtr(-np.abs(_SCORES))
-        x = np.where(_SCORES < 0, family.ppf(below + tails), family.isf(above + tails))
-        x = np.clip(x, np.nextafter(lower, math.inf), np.nextafter(upper, -math.inf))
-        self._log_share = np.log(share)
-        self._quantiles = (np.log(x - lower) if self._finite[0] else 0) - (np.log(upper - x) if self._finite[1] else 0)
-        self._quantiles *= 1 if self._finite[0] else -1
-
-    @property
-    def distribution(self) -> "Distribution":
-        return self.base.distribution
+    def __init__(self, lower: float, upper: float) -> None:
+        self.lower, self.upper = np.float64(lower), np.float64(upper)
+        self._finite = math.isfinite(lower), math.isfinite(upper)
 
     def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
         return jnp.asarray(self._constrain(self._draw_unconstrained(jax.random.normal(as_key(key), shape), [])))
@@ -109,6 +92,32 @@ class _Truncated(ClosedFormPrior):
 
     def _truncated(self, lower: float, upper: float) -> Prior:
         return Prior._truncated(self, lower, upper)
+
+
+class _Truncated(IntervalPrior):
+    """JAX has no quantile functions for most families, so draws interpolate a table of SciPy's."""
+
+    base: Prior
+    _log_share: Any
+    _quantiles: Any
+    """In z, at the normal scores `_SCORES`."""
+
+    def __init__(self, base: Prior, lower: float, upper: float) -> None:
+        super().__init__(lower, upper)
+        self.base, family = base, in_scipy(base)
+        below, above = family.cdf(lower), family.sf(upper)
+        if not (share := 1 - below - above) > 1e-12:
+            raise InputError(f"{base!r} has no mass between {lower:g} and {upper:g}. Widen the bounds, or move it.")
+        tails = share * scipy.special.ndtr(-np.abs(_SCORES))
+        x = np.where(_SCORES < 0, family.ppf(below + tails), family.isf(above + tails))
+        x = np.clip(x, np.nextafter(lower, math.inf), np.nextafter(upper, -math.inf))
+        self._log_share = np.log(share)
+        self._quantiles = (np.log(x - lower) if self._finite[0] else 0) - (np.log(upper - x) if self._finite[1] else 0)
+        self._quantiles *= 1 if self._finite[0] else -1
+
+    @property
+    def distribution(self) -> "Distribution":
+        return self.base.distribution
 
     def _whole(self) -> Prior:
         return self.base

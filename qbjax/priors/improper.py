@@ -3,35 +3,26 @@
 import math
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
 
 from qbjax.priors.base import Prior, numpyro_distributions, show
-from qbjax.priors.closed_form import ClosedFormPrior
+from qbjax.priors.closed_form import IntervalPrior
 from qbjax.results.errors import InputError
-from qbjax.runtime.keys import as_key
 from qbjax.runtime.tracing import namespace
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
 
-class Improper(ClosedFormPrior):
+class Improper(IntervalPrior):
     """Its density is one. It has no draws, so searches start from a cloud around a guess instead."""
 
-    lower: Any
-    upper: Any
     _centre: Any
     _spread: Any
     """Of the cloud, on the real line."""
-    _finite: tuple[bool, bool] = eqx.field(static=True)
 
     def __init__(self, lower: float, upper: float, guess: float) -> None:
-        self.lower, self.upper = np.float64(lower), np.float64(upper)
-        self._finite = math.isfinite(lower), math.isfinite(upper)
+        super().__init__(lower, upper)
         if not lower <= guess <= upper:
             raise InputError(f"The starting value {guess:g} is outside {lower:g} to {upper:g}. Move it inside.")
         gap = guess - lower if self._finite[0] else upper - guess
@@ -43,19 +34,6 @@ class Improper(ClosedFormPrior):
         dist, (below, above) = numpyro_distributions(), self._finite
         bounded = dist.constraints.greater_than(self.lower) if below else dist.constraints.less_than(self.upper)
         return dist.ImproperUniform(bounded if below or above else dist.constraints.real, (), ())
-
-    def sample(self, key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Array:
-        return jnp.asarray(self._constrain(self._draw_unconstrained(jax.random.normal(as_key(key), shape), [])))
-
-    @property
-    def _bounded(self) -> tuple[bool, bool]:
-        return self._finite
-
-    def _bounds(self) -> tuple[Any, Any]:
-        return self.lower, self.upper
-
-    def _truncated(self, lower: float, upper: float) -> Prior:
-        return Prior._truncated(self, lower, upper)
 
     def _log_kernel(self, value: Any) -> Any:
         return namespace(value).zeros_like(value)

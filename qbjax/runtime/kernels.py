@@ -15,6 +15,7 @@ from typing import Any
 import jax
 
 from qbjax.results.errors import InputError
+from qbjax.runtime.arguments import on_a_cpu
 
 JAX = "jax"
 SOURCES = Path(__file__).parents[1] / "linalg" / "native"
@@ -40,7 +41,7 @@ def in_use() -> str:
 
 def are_native() -> bool:
     """Whether to trace the kernels' primitives, and not the JAX code that they stand for."""
-    return in_use() != JAX and jax.default_backend() == "cpu"
+    return in_use() != JAX and on_a_cpu()
 
 
 def available() -> list[str]:

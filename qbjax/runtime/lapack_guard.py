@@ -18,6 +18,8 @@ import scipy.linalg  # noqa: F401  (loads the BLAS that jaxlib calls, so that th
 import threadpoolctl
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
+from qbjax.runtime.arguments import on_a_cpu
+
 _FACTORISATIONS = {
     *("cholesky", "lu", "triangular_solve"),
     *("geqp3", "geqrf", "householder_product", "ormqr", "qr"),
@@ -34,7 +36,7 @@ def splits_batches(version: str) -> bool:
 
 def guarded(program: ClosedJaxpr) -> ClosedJaxpr:
     """The program, made safe to run on every core at once."""
-    needed = jax.default_backend() == "cpu" and splits_batches(jaxlib.__version__)
+    needed = on_a_cpu() and splits_batches(jaxlib.__version__)
     return _in_small_batches(program) if needed else program
 
 

@@ -143,13 +143,7 @@ template <class T>
 T sum_of_squares(const Matrix<T>& a) {
   Lanes sum{};
   each_vector(a, [&](Lanes x) { sum += x * x; });
-  if constexpr (kLanes<T> > 1) {
-    return sum;
-  } else {
-    double result = 0;
-    for (int k = 0; k < kWidth; ++k) result += sum[k];
-    return result;
-  }
+  return total_of<T>(sum);
 }
 
 #define QBJAX_INSTANTIATE(T)                                                                      \

@@ -73,6 +73,18 @@ inline T min(T a, T b) {
   return a < b ? a : b;
 }
 
+// The total of partial sums. With a draw in each lane they are totals already.
+template <class T>
+inline T total_of(Lanes parts) {
+  if constexpr (kLanes<T> > 1) {
+    return parts;
+  } else {
+    double total = 0;
+    for (int k = 0; k < kWidth; ++k) total += parts[k];
+    return total;
+  }
+}
+
 // A function of one double, applied to each lane.
 template <class T, class F>
 inline T each_lane(T x, F function) {

@@ -74,13 +74,7 @@ T dot(const View<T>& a, const View<T>& b) {
     for (Index j = 0; j < width; ++j) part += a.vectors(i)[j] * b.vectors(i)[j];
     total += part;
   }
-  if constexpr (kLanes<T> > 1) {
-    return total;
-  } else {
-    double sum = 0;
-    for (int k = 0; k < kWidth; ++k) sum += total[k];
-    return sum;
-  }
+  return total_of<T>(total);
 }
 
 // The row c becomes `start` plus those entries of the row a at which `mask` is not zero.
