@@ -111,6 +111,7 @@ class _Runner:
 
     def __post_init__(self) -> None:
         self.session = Session(self.seed, self._run_other, self.keeper)
+        self._last: Run | None = None
 
     def run(self) -> Run:
         self.program.run(self._carry_out, self.seed)
@@ -131,13 +132,12 @@ class _Runner:
         return _Runner(program, self.seed, self.keeper, False, (*self.open_files, file.resolve())).run()
 
     def _so_far(self) -> Run:
-        return Run(
-            dict(self.session.fits),
-            title=self.program.assembler.file.name,
-            seed=self.seed,
-            commands=tuple(self.results),
-            skipped=self.program.ledger.lines,
-        )
+        """The same object until there is more to tell, so that a file's last estimation is saved only once."""
+        last, skipped = self._last, self.program.ledger.lines
+        if last is None or len(last.commands) < len(self.results) or last.skipped != skipped:
+            title, fits = self.program.assembler.file.name, dict(self.session.fits)
+            last = self._last = Run(fits, title=title, seed=self.seed, commands=tuple(self.results), skipped=skipped)
+        return last
 
     def _say(self, notices: Any) -> list[str]:
         """Warn of those that are new."""

@@ -20,7 +20,15 @@ import jax
 
 from qbjax.report.destination import claimed
 from qbjax.report.run import Run
-from qbjax.report.storage import check_vacant, digest_of_results, load, save, save_without_report
+from qbjax.report.storage import (
+    Encoder,
+    check_vacant,
+    digest_of_results,
+    load,
+    save,
+    save_with_report,
+    save_without_report,
+)
 from qbjax.results.errors import InputError, SaveError, warn
 from qbjax.runtime.files import cause_of, write_whole
 from qbjax.runtime.inputs import Inputs, are_unchanged
@@ -74,6 +82,8 @@ class Keeper:
         self._earlier_inputs: Inputs = record.get("inputs", {})
         self._results: str | None = record.get("results")
         """The digest of the `results.json` that this job wrote, which it may therefore replace."""
+        self._encode = Encoder()
+        self._saved: Run | None = None
 
     def estimate(self, name: str, depends_on: Any, compute: Callable[[], F]) -> tuple[F, bool]:
         """The result of `compute`, and whether it came from an earlier job.
@@ -91,7 +101,7 @@ class Keeper:
         fit = compute()
         with self._lock, self._or_warn():
             self._write_record()
-            save_without_report(Run({name: fit}), place)
+            save_without_report(Run({name: fit}), place, self._encode)
         return fit, False
 
     def save_so_far(self, run: Run) -> None:
@@ -114,8 +124,9 @@ class Keeper:
         return self._overwrite or (self._results is not None and self._results == digest_of_results(folder))
 
     def _save(self, run: Run, folder: Path) -> None:
-        save(run, folder, overwrite=self.may_replace(folder))
-        self._results = digest_of_results(folder)
+        if run is not self._saved or self._results != digest_of_results(folder):
+            save_with_report(run, folder, self._encode, overwrite=self.may_replace(folder))
+            self._saved, self._results = run, digest_of_results(folder)
 
     def _write_record(self) -> None:
         assert self._folder is not None

@@ -4,9 +4,9 @@ import contextlib
 import hashlib
 import json
 import shutil
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import xarray as xr
 
@@ -29,9 +29,39 @@ from qbjax.workflows.mode_fit import ModeFit
 FORMAT_VERSION = 2
 """It adds a Dynare file's commands, and models without draws. A run with neither is written in version 1."""
 
+_DRAWS_VERSION = 1  # of the netCDF files, which version 2 left as they were
 _RESULTS, _REPORT = "results.json", "report.html"
 _RENAMING = ".qbjax-renaming"
 _LONGEST_WAIT = 30  # seconds, for another process that is saving to the same folder
+
+
+class EncodedFit(NamedTuple):
+    fit: Fit
+    record: dict[str, Any]
+    draws: bytes
+    digest: str
+
+
+Encode = Callable[[Fit], EncodedFit]
+
+
+class Encoder:
+    """Remembers what it has encoded, since a job saves each estimate as it ends and again with the run."""
+
+    def __init__(self) -> None:
+        self._done: dict[int, EncodedFit] = {}
+
+    def __call__(self, fit: Fit) -> EncodedFit:
+        if id(fit) not in self._done:
+            self._done[id(fit)] = _encode(fit)
+        return self._done[id(fit)]
+
+
+def _encode(fit: Fit) -> EncodedFit:
+    record, tree = write_fit(fit)
+    tree.attrs["format_version"] = _DRAWS_VERSION
+    content = tree.to_netcdf(engine="h5netcdf")  # in memory, since HDF5 crashes the process if a write fails
+    return EncodedFit(fit, record, content, hashlib.sha256(content).hexdigest())
 
 
 def check_vacant(folder: Path) -> None:
@@ -84,28 +114,32 @@ def save(run: Run | Mapping[str, Fit], folder: PathLike, *, overwrite: bool = Fa
     >>> sorted(os.listdir("results"))
     ['baseline.nc', 'report.html', 'results.json']
     """
-    run, folder = run if isinstance(run, Run) else Run(dict(run) if isinstance(run, Mapping) else run), Path(folder)
+    run = run if isinstance(run, Run) else Run(dict(run) if isinstance(run, Mapping) else run)
+    save_with_report(run, Path(folder), _encode, overwrite=overwrite)
+
+
+def save_with_report(run: Run, folder: Path, encode: Encode, *, overwrite: bool) -> None:
     page = render(run).encode()
     try:
         with claimed(folder, wait=_LONGEST_WAIT):
-            _replace(run, page, folder, overwrite=overwrite)
+            _replace(run, page, folder, encode, overwrite=overwrite)
     except (OSError, InputError) as error:
         cause = cannot_write(folder, error) if isinstance(error, OSError) else str(error)
         advice = "Nothing is lost: qb.save(sys.last_value.result, folder) saves the run that this error holds."
         raise SaveError(f"{cause} {advice}", run, cause=cause) from None
 
 
-def save_without_report(run: Run, folder: Path) -> None:
+def save_without_report(run: Run, folder: Path, encode: Encode) -> None:
     """In a folder that nothing else uses. `load` refuses what an interruption leaves, and a failure leaves nothing."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        _write(run, folder, [], {})
+        _write(run, folder, encode, [], {})
     except OSError:
         shutil.rmtree(folder, ignore_errors=True)
         raise
 
 
-def _replace(run: Run, page: bytes, folder: Path, *, overwrite: bool) -> None:
+def _replace(run: Run, page: bytes, folder: Path, encode: Encode, *, overwrite: bool) -> None:
     if not overwrite:
         check_vacant(folder)
     with aside_in(folder) as aside:
@@ -113,7 +147,7 @@ def _replace(run: Run, page: bytes, folder: Path, *, overwrite: bool) -> None:
         while True:
             before, replaced = digest_of_results(folder), _draws_files(folder)
             taken = [file.stem for file in folder.glob("*.nc")]
-            draws = _write(run, aside, taken, {_digest(folder / name): name for name in replaced})
+            draws = _write(run, aside, encode, taken, {_digest(folder / name): name for name in replaced})
             # On a disk whose locks do not reach other machines, another job may have saved since we claimed the folder.
             with locks.briefly(folder / _RENAMING):
                 if not overwrite:
@@ -127,7 +161,7 @@ def _replace(run: Run, page: bytes, folder: Path, *, overwrite: bool) -> None:
                 return
 
 
-def _write(run: Run, folder: Path, taken: list[str], earlier: dict[str, str]) -> list[str]:
+def _write(run: Run, folder: Path, encode: Encode, taken: list[str], earlier: dict[str, str]) -> list[str]:
     """Gives the draws' files. Those that are as the `earlier` ones, which it has by their digests, keep their names."""
     stems = distinct(run.fits, r"[^\w=.+-]|^[.-]", taken, fold_case=True)
     ranking = ranking_of(run).drop(columns=["log_qml", "se", "method", "status"]).T.to_dict() if run.fits else {}
@@ -137,10 +171,7 @@ def _write(run: Run, folder: Path, taken: list[str], earlier: dict[str, str]) ->
         if isinstance(fit, ModeFit):
             models[name] = write_mode_fit(fit) | ranking[name]
             continue
-        record, tree = write_fit(fit)
-        tree.attrs["format_version"] = version
-        content = tree.to_netcdf(engine="h5netcdf")  # in memory, since HDF5 crashes the process if a write fails
-        digest = hashlib.sha256(content).hexdigest()
+        _, record, content, digest = encode(fit)
         file = folder / earlier.pop(digest, f"{stems[name]}.nc")
         write_bytes(file, content)
         first = {key: record[key] for key in ("log_qml", "se")}
