@@ -119,6 +119,12 @@ def retune(moves: Moves, run: ChainDraws, longest_memory: Any, most_thin: Any) -
     return Moves(moves.mixture, share, scale, xp.clip(wanted, 1, most_thin).astype(int))
 
 
+def walking_less(moves: Moves, run: ChainDraws) -> Moves:
+    """For a proposal that is final. Where it fits well, the walk has nothing to explore and only frees stuck chains."""
+    xp, acceptance = namespace(moves, run), run.accepted[:, 1].sum() / (run.tried[:, 1].sum() + 4)
+    return moves._replace(independent=xp.maximum(moves.independent, xp.minimum(3 * acceptance, 0.9)))
+
+
 @portable
 def memory(points: Points) -> Any:
     """The longest autocorrelation time, in kept draws, from the spread of chain means. It cannot exceed a chain."""

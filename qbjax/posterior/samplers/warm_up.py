@@ -9,7 +9,16 @@ from jaxtyping import PRNGKeyArray
 from qbjax.posterior.density import Density, Points
 from qbjax.posterior.evaluation import BLOCK, CHAINS, evaluate
 from qbjax.posterior.optimize.multistart import Multistart
-from qbjax.posterior.samplers.metropolis import Moves, first_moves, fit_mixture, join_blocks, memory, retune, run_chains
+from qbjax.posterior.samplers.metropolis import (
+    Moves,
+    first_moves,
+    fit_mixture,
+    join_blocks,
+    memory,
+    retune,
+    run_chains,
+    walking_less,
+)
 from qbjax.posterior.samplers.mixture import COMPONENTS, Mixture, fit, from_moments, moments, single
 from qbjax.runtime.keys import fold_in, split
 from qbjax.runtime.portable import inverse, portable, where_rows
@@ -135,7 +144,8 @@ def tune(
 
     def one_round(state: tuple[Points, Moves], index: Any) -> tuple[tuple[Points, Moves], Points]:
         run = run_chains(density, *state, np.float64(1), fold_in(key, index), schedule.length)
-        return (run.last, retune(state[1], run, schedule.longest_memory, np.int64(most_thin))), run.points
+        moves = retune(state[1], run, schedule.longest_memory, np.int64(most_thin))
+        return (run.last, walking_less(moves, run)), run.points
 
     start = warm.points.take(np.s_[:, -1]), moves
     (_, moves), rounds = collect(one_round, start, 4 if walk_only else 1, "Warming up")
