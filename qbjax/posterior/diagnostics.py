@@ -30,20 +30,32 @@ def convergence(draws: Any) -> tuple[Any, Any]:
     def one(values: np.ndarray) -> tuple[Any, Any]:
         if np.isnan(values).any():
             return np.nan, np.nan
-        bulk, tails = (scores[_doubled_ranks(x)] for x in (values, np.abs(values - np.median(values))))
+        bulk, tails = (scores[ranks].reshape(values.shape) for ranks in _doubled_ranks(values.ravel()))
         return np.maximum(_rhat(bulk), _rhat(tails)), _effective_size(bulk)
 
     rhat, ess = np.transpose([one(values) for values in split])
     return rhat, ess
 
 
-def _doubled_ranks(values: np.ndarray) -> np.ndarray:
-    """Twice each value's rank, counted from zero. Equal values share their mean rank."""
-    order, ranks = np.argsort(values, None), np.empty(values.size, int)
-    ordered = values.ravel()[order]
-    edges = np.flatnonzero(np.r_[True, ordered[1:] != ordered[:-1], True])
-    ranks[order] = np.repeat(edges[:-1] + edges[1:] - 1, np.diff(edges))
-    return ranks.reshape(values.shape)
+def _doubled_ranks(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Twice the rank, counted from zero, of each value and of its distance from the median. Ties share their mean rank.
+
+    A chain repeats its draw at each step that it rejects, so only the first of each run is sorted.
+    """
+    firsts = np.flatnonzero(np.r_[True, values[1:] != values[:-1]])
+    distinct, lengths = values[firsts], np.diff(firsts, append=len(values))
+
+    def ranks_of(keys: np.ndarray, order: np.ndarray) -> np.ndarray:
+        ordered, ranks = keys[order], np.empty(len(keys), int)
+        edges = np.flatnonzero(np.r_[True, ordered[1:] != ordered[:-1], True])
+        below = np.r_[0, np.cumsum(lengths[order])][edges]
+        ranks[order] = np.repeat(below[:-1] + below[1:] - 1, np.diff(edges))
+        return np.repeat(ranks, lengths)
+
+    order = np.argsort(distinct)
+    middle = np.searchsorted(np.cumsum(lengths[order]), [(len(values) - 1) // 2, len(values) // 2], "right")
+    distances = np.abs(distinct - distinct[order[middle]].mean())
+    return ranks_of(distinct, order), ranks_of(distances, np.argsort(distances))
 
 
 def _variances(series: Any) -> tuple[Any, Any]:

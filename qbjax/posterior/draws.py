@@ -20,6 +20,7 @@ from qbjax.results.errors import InputError
 from qbjax.results.levels import LEVEL, as_level, percent, tails
 from qbjax.results.status import Code, Status, verdict
 from qbjax.results.wording import Paper
+from qbjax.runtime.portable import at_rows
 from qbjax.runtime.tracing import is_traced, namespace, to_python
 
 _AXES = ("chain", "draw")
@@ -147,7 +148,8 @@ class Draws(Result):
             For each parameter, the posterior mean, standard deviation and interval, and the diagnostics.
         """
         flat = self._values.reshape(len(self.names), -1)
-        ends = {percent(share): np.quantile(flat, share, axis=1) for share in tails(level)[::2]}
+        shares = tails(level)[::2]
+        ends = dict(zip(map(percent, shares), np.quantile(np.sort(flat), shares, axis=1), strict=True))
         summary = {"mean": flat.mean(1), "sd": flat.std(1, ddof=1), **ends}
         return pd.DataFrame(summary, index=list(self.names)).assign(
             rhat=pd.Series(self.rhat), ess=pd.Series(self.ess).round().astype("Int64")
@@ -253,7 +255,8 @@ def summarise(posterior: QuasiPosterior, chains: Chains, **settings: Any) -> Dra
     (density, points, step), names = chains, posterior.names
     x, log_prior, _ = flat = points.flatten()
     if not density.natural or len(names) < len(density.names):
-        x, log_prior = constrain(density, flat.z)
+        moved = namespace(flat).concatenate([np.ones(1, bool), (flat.z[1:] != flat.z[:-1]).any(1)])
+        x, log_prior = at_rows(moved, lambda z: constrain(density, z), flat.z)
     shape = points.log_prior.shape
     values = namespace(x).stack([x[:, slot].reshape(shape) for slot in density.slots(names)])
     rhat, ess = (dict(zip(names, to_python(statistic), strict=True)) for statistic in convergence(values))
