@@ -13,13 +13,15 @@ from qbjax.modfile.restricted_prior import why_excluded
 from qbjax.modfile.starting_values import StartingValues, starting_values
 from qbjax.modfile.steps import Effects, Step
 from qbjax.posterior.given_point import hessian_at, log_density_at, usable_start
-from qbjax.posterior.quasi_posterior import QuasiPosterior
+from qbjax.posterior.optimize.objective import compile_taylor
+from qbjax.posterior.quasi_posterior import QuasiPosterior, density_of
 from qbjax.priors.base import bounds_of
 from qbjax.results.display import format_estimate
 from qbjax.results.errors import InputError, warn
 from qbjax.results.status import Code, Status
 from qbjax.runtime.parameters import Params
-from qbjax.workflows.estimation import estimate
+from qbjax.runtime.programs import compiling_ahead
+from qbjax.workflows.estimation import estimate, later_programs
 from qbjax.workflows.fit import Fit
 from qbjax.workflows.mode_fit import ModeFit, fit_at_mode, fit_at_point
 
@@ -32,8 +34,17 @@ def estimate_at(step: Step, session: Session, posterior: QuasiPosterior) -> Outp
 
     With `mode_compute=0` and no draws, nothing moves from the starting values.
     """
-    options, bayesian = step.options, any(row.shape for row in step.space.rows.values())
+    bayesian = any(row.shape for row in step.space.rows.values())
     samples, searches = bayesian and _samples(step), _searches(step)
+    jobs = later_programs(posterior) if samples else [lambda: compile_taylor(density_of(posterior))] * searches
+    with compiling_ahead(*jobs):
+        return _estimate(step, session, posterior, bayesian=bayesian, samples=samples, searches=searches)
+
+
+def _estimate(
+    step: Step, session: Session, posterior: QuasiPosterior, *, bayesian: bool, samples: bool, searches: bool
+) -> Output:
+    options = step.options
     start, _, hessian = checked_start(step, moves=samples or searches)
     initial = log_density_at(posterior, start, before_search=samples or searches)
     if not math.isfinite(initial):

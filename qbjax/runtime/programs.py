@@ -6,6 +6,7 @@ function's programs when the function goes, so each is made from a function of i
 
 import collections
 import contextlib
+import contextvars
 import functools
 import threading
 from collections.abc import Callable, Hashable, Iterator
@@ -21,6 +22,13 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 MOST_PROGRAMS = 80
+
+_has_compiler = contextvars.ContextVar("has_compiler", default=False)
+_is_compiler = contextvars.ContextVar("is_compiler", default=False)
+
+
+class _AlreadyCompiledError(Exception):
+    """Ends a job of `compiling_ahead`, which has no use for the program's result."""
 
 
 class Flattened:
@@ -44,6 +52,8 @@ class Jitted:
         self._compiling, self._ready = threading.RLock(), False
 
     def __call__(self, *arguments: Any) -> Any:
+        if self._ready and _is_compiler.get() and not is_traced(arguments):
+            raise _AlreadyCompiledError
         with contextlib.nullcontext() if self._ready else self._compiling:
             leaves = self._jitted(*arguments)
             self._ready = True
@@ -83,18 +93,19 @@ def jit_by_model(function: Callable[P, T]) -> Callable[P, T]:
 
 @contextlib.contextmanager
 def compiling_ahead(*jobs: Callable[[], Any]) -> Iterator[None]:
-    """Run the jobs in turn on another thread, for the programs that they compile. XLA does not hold Python's lock.
+    """Run the jobs in turn on another thread, each for the one program that it calls. XLA does not hold Python's lock.
 
     A job's failure is dropped, since it recurs in the work that needs the program. So is a job that has not begun
-    when the context ends.
+    when the context ends. Within another such context this one does nothing, so the outer one lists its jobs too.
     """
-    if is_traced() or not jobs:
+    if is_traced() or not jobs or _has_compiler.get():
         yield
         return
-    pool = ThreadPoolExecutor(1, "qbjax-compiler")
+    pool, token = ThreadPoolExecutor(1, "qbjax-compiler", lambda: _is_compiler.set(True)), _has_compiler.set(True)
     try:
         for job in jobs:
             pool.submit(job)
         yield
     finally:
+        _has_compiler.reset(token)
         pool.shutdown(cancel_futures=True)

@@ -130,7 +130,7 @@ def estimate(
     selection = Selection.of(evidence, modified=modified, se=se, **options)
     check_selection(posterior, selection)
     for_mode, for_evidence, for_draws, for_prior = split(variant_key(posterior, key), 4)
-    with bar.showing(progress), compiling_ahead(*_later_programs(posterior, modified=modified)):
+    with bar.showing(progress), compiling_ahead(*later_programs(posterior, modified=modified)):
         mode = locate(posterior, for_mode, starts=starts, start=start, brief=se is not None)
         if not is_traced():
             bar.announce(lambda: f"{heading_of(mode)}\n  {describe(mode.params)}")
@@ -160,7 +160,7 @@ def estimate(
     return fit
 
 
-def _later_programs(posterior: QuasiPosterior, *, modified: bool) -> list[Callable[[], Any]]:
+def later_programs(posterior: QuasiPosterior, *, modified: bool = True) -> list[Callable[[], Any]]:
     """Jobs that compile what holds the model, other than the density and its gradient, which are needed first."""
     if is_traced():
         return []
@@ -168,7 +168,7 @@ def _later_programs(posterior: QuasiPosterior, *, modified: bool) -> list[Callab
     x = typical_row(density)
     params = dict(zip(posterior.names, x[0, density.slots(posterior.names)], strict=True))
     jobs: list[Callable[[], Any]] = [lambda: compile_taylor(density)]
-    jobs += [lambda: compile_least_squares(density)] * modified
+    jobs += [lambda: compile_least_squares(density)] * (modified and not lacks_sample_size(posterior))
     jobs += [lambda: compile_derivatives(posterior.criterion, params)]
     return jobs + [lambda: _moments(density, x)] * isinstance(density.criterion, MatchesTarget)
 

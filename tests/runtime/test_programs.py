@@ -91,6 +91,16 @@ def test_a_program_that_two_threads_want_is_compiled_once_and_a_failure_ahead_is
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("qbjax")]
 
 
+def test_a_job_does_not_run_a_program_that_is_compiled_and_an_inner_context_starts_no_thread():
+    power(np.ones(7), 78)
+    results, done = [], threading.Event()
+    outer = programs.compiling_ahead(lambda: results.append(power(np.ones(7), 78)), done.set)
+    with outer, programs.compiling_ahead(lambda: results.append("inner")):
+        assert done.wait(30)
+        assert len([thread for thread in threading.enumerate() if thread.name.startswith("qbjax")]) == 1
+    assert not results
+
+
 def test_a_new_model_compiles_only_what_holds_it():
     def estimate(exponent, prior):
         target = qb.Target([1.0, 0.5, 0.3], 0.01 * np.eye(3), nobs=100)
