@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from qbjax.posterior.density import Density
 from qbjax.posterior.draws import Chains, Draws, record_of, summarise, values_of, with_record
 from qbjax.posterior.evaluation import BLOCK, CHAINS
 from qbjax.posterior.mode import Mode, is_beyond_tempering, population_of, search_of, with_search
@@ -59,6 +60,10 @@ class Sampling:
         brief = se is not None and draws is None and method == "mixture"
         usual = _BRIEF_DRAWS if brief else cls.draws
         return cls(method, chains, usual if draws is None else draws, thin, brief)
+
+    def in_full(self) -> "Sampling":
+        """The usual settings, in place of brief ones."""
+        return dataclasses.replace(self, draws=Sampling.draws, brief=False) if self.brief else self
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, RandomWalk):
@@ -150,27 +155,37 @@ def draw(
     if isinstance(settings.method, RandomWalk):
         mode = with_search(posterior, mode, for_modes)
         return _reviewed(posterior, _walk_from_mode(posterior, for_draws, settings, mode))
-    density, found = density_of(posterior), mode and search_of(mode)
-    shaped = population is None and mode is not None and is_beyond_tempering(mode)
-    if population is None and mode is not None:
-        population = population_of(mode)
-    if population is None:
-        population = explore_posterior(density, for_prior)
-    warm = Warm(population.points, population.moves)
-    if found and shaped:
-        warm = from_modes(density, found, for_modes)
-    elif found:
-        # A mode far below the mass that tempering found is not worth half the chains.
-        has_mass = (found.ends.log_mass > population.log_integrals.max() - 7).any()
-        warm = with_modes(density, warm, found, has_mass, for_modes) if is_traced() or has_mass else warm
-    usual = dataclasses.replace(settings, draws=Sampling.draws, brief=False) if settings.brief else settings
-    result, warm = _draw(posterior, for_draws, settings := usual if shaped else settings, warm, shaped=shaped)
-    if settings.brief and not is_traced() and not result.status.ok:
-        result, warm = _draw(posterior, for_longer, usual, warm, shaped=False)
-    if settings.method in ("mixture", "gibbs") and settings.thin == "auto" and not is_traced() and not result.status.ok:
+    if shaped := population is None and mode is not None and is_beyond_tempering(mode):
+        assert mode is not None
+        warm, settings = from_modes(density_of(posterior), search_of(mode), for_modes), settings.in_full()
+    else:
+        warm = _from_particles(density_of(posterior), mode, population, for_prior, for_modes)
+    result, warm = _draw(posterior, for_draws, settings, warm, shaped=shaped)
+    if is_traced():
+        return result
+    if result.status.failed and settings.brief:
+        result, warm = _draw(posterior, for_longer, settings.in_full(), warm, shaped=False)
+    if result.status.failed and settings.method in ("mixture", "gibbs") and settings.thin == "auto":
         # Chains stick where the proposal is too thin. Their draws show where that is, so fit it to them.
-        result, _ = _draw(posterior, for_retry, dataclasses.replace(usual, thin=2 * result.thin), warm, shaped=True)
+        slower = dataclasses.replace(settings.in_full(), thin=2 * result.thin)
+        result, _ = _draw(posterior, for_retry, slower, warm, shaped=True)
     return _reviewed(posterior, result)
+
+
+def _from_particles(
+    density: Density,
+    mode: Mode | None,
+    population: Population | None,
+    for_prior: PRNGKeyArray,
+    for_modes: PRNGKeyArray,
+) -> Warm:
+    """Half of the chains start at the modes instead, unless those lie far below the mass that tempering found."""
+    population = population or (mode and population_of(mode)) or explore_posterior(density, for_prior)
+    warm = Warm(population.points, population.moves)
+    if mode is None:
+        return warm
+    has_mass = (search_of(mode).ends.log_mass > population.log_integrals.max() - 7).any()
+    return with_modes(density, warm, search_of(mode), has_mass, for_modes) if is_traced() or has_mass else warm
 
 
 def _reviewed(posterior: QuasiPosterior, draws: Draws) -> Draws:
