@@ -67,11 +67,14 @@ def environment(cache: Path, source: Path = ROOT) -> dict[str, str]:
     return variables
 
 
-def time_run(file: Path | str, cache: Path, source: Path = ROOT) -> tuple[float, dict[str, Any]]:
+def time_run(
+    file: Path | str, cache: Path, source: Path = ROOT, seed: int | None = None
+) -> tuple[float, dict[str, Any]]:
     """Seconds for `qbjax run` as a whole process, and the results of its models."""
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder, "run")
-        seconds, _ = time_process(["-m", "qbjax", "run", file, "--out", out, "--quiet"], cache, source)
+        seeded = [] if seed is None else ["--seed", seed]
+        seconds, _ = time_process(["-m", "qbjax", "run", file, "--out", out, "--quiet", *seeded], cache, source)
         return seconds, json.loads((out / "results.json").read_text())["models"]
 
 

@@ -13,7 +13,7 @@ from benchmarks.dynare import time_estimation, time_step
 from benchmarks.peers.counts import efficiency_of, walk
 from benchmarks.timing import Goal, each, show, time_process, time_run
 
-_ROUNDS, _CHAINS = 3, 16
+_ROUNDS, _CHAINS = 5, 16
 _SE, _RHAT, _ESS = 0.02, 1.01, 1000
 
 
@@ -34,10 +34,10 @@ def matching(file: Path) -> list[Goal]:
     """Dynare finds the mode and Laplace's figure. We go on to the draws, the QML and the report."""
     print(f"\n{file.name}, as whole processes:")
     rounds = []
-    for _ in range(_ROUNDS):
+    for seed in range(_ROUNDS):  # the thinning, and so the time, depends on the seed
         with tempfile.TemporaryDirectory() as cache:
-            (cold, fits), theirs = time_run(file, Path(cache)), time_estimation(file, 0)
-            rounds.append((cold, time_run(file, Path(cache))[0], theirs))
+            (cold, fits), theirs = time_run(file, Path(cache), seed=seed), time_estimation(file, 0)
+            rounds.append((cold, time_run(file, Path(cache), seed=seed)[0], theirs))
         (fit,) = fits.values()
         if not fit["se"] <= _SE:
             raise RuntimeError(f"The log QML is {fit['log_qml']}, with an error of {fit['se']}.")
