@@ -38,7 +38,7 @@ _LONGEST_WAIT = 30  # seconds, for another process that is saving to the same fo
 class EncodedFit(NamedTuple):
     fit: Fit
     record: dict[str, Any]
-    draws: bytes
+    draws: memoryview
     digest: str
 
 
