@@ -116,8 +116,10 @@ def run(
         if macro and not is_dynare:
             raise InputError("--macro is for a Dynare file. In a study file, give macros in its table [model].")
         from qbjax.runtime.devices import configure
+        from qbjax.runtime.kernels import in_use
 
         configure()
+        in_use()  # a choice of kernels that cannot be met is one error, and not one for each command
         from qbjax.report.destination import claimed, default_folder
         from qbjax.report.resuming import JobRequest
 
@@ -142,6 +144,9 @@ def run(
         except SaveError as error:
             with contextlib.suppress(OSError):
                 show(error.result)
+            raise
+        except KeyboardInterrupt:
+            log("Interrupted. The same command goes on from the estimates that were finished.")
             raise
         show(result)
     _console().print(f"Finished in {time.perf_counter() - started:.0f} s. The report is {out / 'report.html'}")

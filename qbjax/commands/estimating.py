@@ -26,7 +26,7 @@ from qbjax.workflows.fit import Fit
 from qbjax.workflows.mode_fit import ModeFit, fit_at_mode, fit_at_point
 
 _POPULATION_SAMPLERS = ("hssmc", "dsmh", "dime_mcmc", "online")
-_CUT_MASS = 0.02
+_CUT_MASS, _RARE = 0.02, 0.01
 
 
 def estimate_at(step: Step, session: Session, posterior: QuasiPosterior) -> Output:
@@ -65,6 +65,8 @@ def _estimate(
             notes.append("As in Dynare, the standard deviations and Laplace's figure use the Hessian in the mode_file.")
         fit = fit_at_point(posterior, start, initial, hessian, bayesian=bayesian)
     session.estimate = result = FileEstimate(step, posterior, fit)
+    if isinstance(fit, Fit) and not fit.status.failed:
+        notes += _doubts_of_the_mean(result, fit)
     level = options.number("mh_conf_sig", 0.9)
     return Output(
         fit.status,
@@ -150,6 +152,20 @@ def _warn_of_bounds(step: Step, fit: Fit) -> None:
             f"{step.line}: the bounds in estimated_params cut the posterior of {', '.join(cut)}. Dynare applies them "
             "only in its search for the mode, so its draws and its harmonic mean differ. Widen them to get its figures."
         )
+
+
+def _doubts_of_the_mean(result: FileEstimate, fit: Fit) -> list[str]:
+    """A log-concave density is higher at its mean than at the average draw, so few draws should lie below it."""
+    height = log_density_at(result.posterior, result.params, before_search=True)
+    if height >= np.quantile(fit.draws.log_density, _RARE):
+        return []
+    doubt = (
+        f"The posterior mean is not a typical draw, as when it lies between two modes: the log posterior is "
+        f"{height:.1f} there, and {np.median(fit.draws.log_density):.1f} at the median draw. As in Dynare, later "
+        "commands and a smoother at one point use it. Use parameter_set=posterior_mode, or mh_replic=0, for those."
+    )
+    warn(f"{result.step.line}: {doubt}")
+    return [doubt]
 
 
 def _methods(fit: Fit | ModeFit, searches: bool, bayesian: bool) -> list[str]:

@@ -203,5 +203,5 @@ def _at_first_order(step: Step, output: Output) -> Output:
     if step.word not in _AT_FIRST_ORDER or step.order == 1 or output.status.failed:
         return output
     why = f"order={step.order} is refused{', which is the default' * (step.order == 2)}. "
-    remedy = "These are the first-order figures, so means and responses differ from Dynare's. Set order=1 to get them."
+    remedy = "These are first-order figures, so means and responses differ from Dynare's. Set order=1 to accept that."
     return dataclasses.replace(output, status=Status(Code.UNRELIABLE, why + remedy))

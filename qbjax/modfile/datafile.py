@@ -126,7 +126,8 @@ def _from_file(stem: Path, step: Step, options: Options) -> _Dataset:
         found = []
     if len(found) != 1:
         cause = f"could be {' or '.join(file.name for file in found)}" if found else f"is not in {stem.parent}"
-        raise InputError(f"The datafile {stem.name} {cause}. Give its whole name in the file, or pass data.")
+        remedy = "Give its whole name" if found else "Put it there, or give its path"
+        raise InputError(f"The datafile {stem.name} {cause}. {remedy} in the option datafile.")
     file, ending = found[0], found[0].suffix.lower()
     if ending == ".m":
         return _from_variables(variables_after(file, step.space), series, file.name)

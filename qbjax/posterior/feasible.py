@@ -67,6 +67,5 @@ def require_feasible(density: Density, key: PRNGKeyArray, count: int) -> Feasibl
     cause = density.criterion.status(density.params(median)).message
     raise InputError(
         f"No feasible start: the likelihood is zero at all {feasible.tried} draws from the priors. "
-        + (f"At their median: {cause} " if cause else "")
-        + remedy
+        + (f"At their median: {cause} If the model is as you meant it, move the priors." if cause else remedy)
     )

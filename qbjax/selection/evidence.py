@@ -23,7 +23,7 @@ from qbjax.selection.quadrature import MOST_PARAMETERS
 from qbjax.selection.result import Evidence
 from qbjax.selection.settings import Estimator, Selection
 
-NO_SAMPLE_SIZE = "It needs the number of observations behind the target. Make the target with nobs=."
+NO_SAMPLE_SIZE = "It needs the number of observations behind the target. Make the target with nobs=, in Python."
 
 _FROM_THE_MODE = {"auto", "laplace", "laplace-criterion", "quadrature"}
 

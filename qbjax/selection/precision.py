@@ -114,6 +114,7 @@ def judged(figure: Figure, se: float | None) -> Figure:
         return figure
 
     def message() -> str:
-        return f"The Monte Carlo error is {figure.se:.2g}, and {se:g} was wanted. Ask for more draws or particles."
+        remedy = "Raise se, or ask for more draws or particles."
+        return f"The Monte Carlo error is {figure.se:.2g}, and {se:g} was wanted. {remedy}"
 
     return with_doubt(figure, (figure.status.ok & (figure.se > se), Code.UNRELIABLE, message))

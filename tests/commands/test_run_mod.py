@@ -196,6 +196,21 @@ def test_maximum_likelihood_without_bounds_goes_on_at_its_estimates(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_mean_between_two_modes_is_warned_of(tmp_path):
+    """Only the square of rho matters, so the mean is near zero, where y has no persistence."""
+    commands = "estimated_params; rho, normal_pdf, 0, 1; end; varobs y z; estimation(datafile=dat, mh_replic=500);"
+    file = write(tmp_path, commands.replace("rho,", "rho, 0.7, -1, 1,"), model=MODEL.replace("rho*y", "rho^2*y"))
+    with pytest.warns(qb.QbjaxWarning) as caught:
+        result = qb.run_mod(file, progress=False)
+    (doubt,) = (note for note in result.commands[0].notes if "not a typical draw" in note)
+    assert any(doubt in str(warning.message) for warning in caught)
+    mean = result["m"].draws.params["rho"].mean()
+    height = ar1(SERIES["y"], mean**2) + ar1(SERIES["z"], 0.4) + stats.norm.logpdf(mean)
+    assert abs(mean) < 0.2
+    assert f"is {height:.1f} there" in doubt
+
+
+@pytest.mark.slow
 def test_bayesian_estimation_and_comparison_agree_with_quadrature(tmp_path):
     write(tmp_path, "phi = 0.1;" + PRIOR + "estimation(datafile=dat, mh_replic=500);", "rival")
     (tmp_path / "square.m").write_text("function out = square(x)\nout = {x^2};")

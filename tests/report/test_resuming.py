@@ -87,6 +87,13 @@ def test_a_killed_study_resumes_and_gives_the_files_of_an_uninterrupted_one(stud
     assert contents(study / "runs" / "s") == contents(study / "runs" / "s-2")
 
 
+def test_an_interrupted_command_says_how_to_go_on(study, monkeypatch):
+    counted(monkeypatch, runner, "estimate", stop_after=0)
+    result = CliRunner().invoke(app, ["run", "s.toml"])
+    assert result.exit_code == 130
+    assert "Interrupted. The same command goes on" in result.stderr
+
+
 @pytest.fixture
 def interrupted(study, monkeypatch):
     """It stopped after one of its two models. A stored fit stands in for each estimate, and the calls are counted."""

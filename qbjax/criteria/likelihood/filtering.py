@@ -220,7 +220,8 @@ class Filtering(HasSandwich, ReviewsEstimate):
             listed = ", ".join(np.array(self.series)[without_mean])
             warn(
                 f"The model gives {listed} a mean of zero, and the data are far from that. It can fit them only "
-                "through false persistence. Pass demean=True, or give the series a constant."
+                "through false persistence. Give the series a constant, or pass demean=True, which in a .mod file is "
+                "the option prefilter=1."
             )
 
     def _for_kernels(self) -> Self:

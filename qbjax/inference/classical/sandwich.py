@@ -145,7 +145,10 @@ def from_derivatives(criterion: Criterion, params: Params, parts: Derivatives | 
     def flat() -> str:
         direction = name_direction(np.asarray(flattest), tuple(params))
         if np.linalg.eigvalsh(parts.curvature)[0] < -1e-6 * np.abs(parts.curvature.diagonal()).min():
-            return f"The criterion itself has no maximum here: it curves upwards along {direction}. Use qb.minimise."
+            return (
+                f"The criterion without a prior has no maximum here: it curves upwards along {direction}. "
+                "A posterior is not affected. For classical errors, take them at the point that qb.minimise finds."
+            )
         return f"The criterion does not identify {direction}. Fix a parameter, or match more."
 
     status = verdict(
