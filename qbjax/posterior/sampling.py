@@ -1,6 +1,7 @@
 """The public `sample`, which warms up and runs Markov chains on the quasi-posterior."""
 
 import dataclasses
+import functools
 from typing import Any, Literal
 
 import numpy as np
@@ -160,15 +161,16 @@ def draw(
         warm, settings = from_modes(density_of(posterior), search_of(mode), for_modes), settings.in_full()
     else:
         warm = _from_particles(density_of(posterior), mode, population, for_prior, for_modes)
-    result, warm = _draw(posterior, for_draws, settings, warm, shaped=shaped)
+    attempt = functools.partial(_draw, posterior, regular=True if mode is None else mode.status.ok)
+    result, warm = attempt(for_draws, settings, warm, shaped=shaped)
     if is_traced():
         return result
     if result.status.failed and settings.brief:
-        result, warm = _draw(posterior, for_longer, settings.in_full(), warm, shaped=False)
+        result, warm = attempt(for_longer, settings.in_full(), warm, shaped=False)
     if result.status.failed and settings.method in ("mixture", "gibbs") and settings.thin == "auto":
         # Chains stick where the proposal is too thin. Their draws show where that is, so fit it to them.
         slower = dataclasses.replace(settings.in_full(), thin=2 * result.thin)
-        result, _ = _draw(posterior, for_retry, slower, warm, shaped=True)
+        result, _ = attempt(for_retry, slower, warm, shaped=True)
     return _reviewed(posterior, result)
 
 
@@ -218,7 +220,7 @@ def _walk_from_mode(posterior: QuasiPosterior, key: PRNGKeyArray, settings: Samp
 
 
 def _draw(
-    posterior: QuasiPosterior, key: PRNGKeyArray, settings: Sampling, warm: Warm, *, shaped: bool
+    posterior: QuasiPosterior, key: PRNGKeyArray, settings: Sampling, warm: Warm, *, shaped: bool, regular: Any
 ) -> tuple[Draws, Warm]:
     """If `shaped`, then `warm` knows the posterior's shape better than a short round would."""
     for_warm_up, for_tuning, for_draws, for_persisting = split(key, 4)
@@ -245,7 +247,9 @@ def _draw(
             trajectories.divergences.sum().astype(int),
         )
     else:
-        warm = tune(density, warm, for_tuning, schedule, walk_only=method == "rwmh", most_thin=most_thin)
+        warm = tune(
+            density, warm, for_tuning, schedule, walk_only=method == "rwmh", most_thin=most_thin, regular=regular
+        )
         thin = warm.moves.thin if settings.thin == "auto" else np.int64(settings.thin)
         start, step = spread_starts(warm.points, settings.chains), warm.moves.step_factor
         if method == "rwmh" and settings.thin == 1:

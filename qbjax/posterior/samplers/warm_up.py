@@ -22,7 +22,7 @@ from qbjax.posterior.samplers.metropolis import (
 from qbjax.posterior.samplers.mixture import COMPONENTS, Mixture, fit, from_moments, moments, single
 from qbjax.runtime.keys import fold_in, split
 from qbjax.runtime.portable import inverse, portable, where_rows
-from qbjax.runtime.tracing import collect, namespace
+from qbjax.runtime.tracing import choose, collect, namespace
 
 LONGEST_MEMORY = np.float64(10)  # gives R-hat near 1.01 with 1,000 draws in a chain
 MOST_THIN = np.int64(8)
@@ -135,9 +135,20 @@ def persist(density: Density, warm: Warm, key: PRNGKeyArray) -> Warm:
 
 
 def tune(
-    density: Density, warm: Warm, key: PRNGKeyArray, schedule: Schedule = USUAL, *, walk_only: bool, most_thin: int
+    density: Density,
+    warm: Warm,
+    key: PRNGKeyArray,
+    schedule: Schedule = USUAL,
+    *,
+    walk_only: bool,
+    most_thin: int,
+    regular: Any = True,
 ) -> Warm:
-    """Settle the step size and the thinning for a proposal that no longer changes."""
+    """Settle the step size and the thinning for a proposal that no longer changes.
+
+    Unless the mode is `regular`, the walk keeps its share. A ridge has thin ends that only the walk reaches, and with
+    fewer such steps the QML's error is understated.
+    """
     moves = warm.moves._replace(thin=np.int64(1))
     if walk_only:
         moves = first_moves(len(density.names))._replace(mixture=single_normal(warm.points), independent=np.float64(0))
@@ -145,7 +156,7 @@ def tune(
     def one_round(state: tuple[Points, Moves], index: Any) -> tuple[tuple[Points, Moves], Points]:
         run = run_chains(density, *state, np.float64(1), fold_in(key, index), schedule.length)
         moves = retune(state[1], run, schedule.longest_memory, np.int64(most_thin))
-        return (run.last, walking_less(moves, run)), run.points
+        return (run.last, choose(regular, walking_less(moves, run), moves)), run.points
 
     start = warm.points.take(np.s_[:, -1]), moves
     (_, moves), rounds = collect(one_round, start, 4 if walk_only else 1, "Warming up")
