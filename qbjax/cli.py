@@ -106,6 +106,9 @@ def run(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace a run that is in the folder.")] = False,
     quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress.")] = False,
     macro: _Macros = None,
+    se: Annotated[
+        float | None, typer.Option(help="For a Dynare file, the Monte Carlo error to aim for in a log data density.")
+    ] = None,
 ) -> None:
     """Carry out a Dynare file's commands, or estimate and rank a study's models. Then write a report."""
     started = time.perf_counter()
@@ -115,6 +118,8 @@ def run(
         is_dynare = file.suffix.lower() in _DYNARE_ENDINGS
         if macro and not is_dynare:
             raise InputError("--macro is for a Dynare file. In a study file, give macros in its table [model].")
+        if se is not None and not is_dynare:
+            raise InputError("--se is for a Dynare file. In a study file, give se in its table [estimation].")
         from qbjax.runtime.devices import configure
         from qbjax.runtime.kernels import in_use
 
@@ -124,7 +129,7 @@ def run(
         from qbjax.report.resuming import JobRequest
 
         macros, first = dict(map(_macro, macro or [])), Path("runs", file.stem)
-        request = JobRequest(file.expanduser(), (seed or 0) if is_dynare else seed, macros)
+        request = JobRequest(file.expanduser(), (seed or 0) if is_dynare else seed, macros, se=se)
         if out is None and not overwrite:
             out = claim.enter_context(default_folder(first, request.began_in))
         else:
@@ -136,7 +141,9 @@ def run(
             if is_dynare:
                 from qbjax.commands.runner import run_mod
 
-                result = run_mod(file, out=out, macros=macros, seed=seed or 0, overwrite=overwrite, progress=not quiet)
+                result = run_mod(
+                    file, out=out, macros=macros, seed=seed or 0, se=se, overwrite=overwrite, progress=not quiet
+                )
             else:
                 from qbjax.studies.runner import run_study
 

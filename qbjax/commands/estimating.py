@@ -92,7 +92,7 @@ def _found(
 
     def compute() -> Fit | ModeFit:
         if samples:
-            return estimate(posterior, session.key, start=start, progress=False)
+            return estimate(posterior, session.key, start=start, se=session.se, progress=False)
         return fit_at_mode(posterior, session.key, start, bayesian=bayesian)
 
     # The files and the seed decide what a command is asked. The figures also cover what a file's MATLAB finds out

@@ -18,7 +18,7 @@ from qbjax.report.command_result import CommandResult
 from qbjax.report.records import plain
 from qbjax.report.resuming import JobRequest, Keeper, keeping
 from qbjax.report.run import Run
-from qbjax.results.errors import InputError, check_names, check_seed, recording, warn
+from qbjax.results.errors import InputError, check_names, check_number, check_seed, recording, warn
 from qbjax.results.status import Code, Status
 from qbjax.runtime import progress as bar
 from qbjax.runtime.inputs import noting
@@ -36,6 +36,7 @@ def run_mod(
     macros: Mapping[str, Any] | None = None,
     parameters: Params | None = None,
     seed: int = 0,
+    se: float | None = None,
     overwrite: bool = False,
     progress: bool = True,
 ) -> Run:
@@ -57,6 +58,8 @@ def run_mod(
         Values that the file's assignments to these parameters give instead.
     seed : int, default 0
         The seed of the random numbers.
+    se : float, optional
+        The Monte Carlo error that is wanted of each log data density. It sets the length of the chains.
     overwrite : bool, default False
         Whether to replace a run that is in `out`.
     progress : bool, default True
@@ -86,14 +89,17 @@ def run_mod(
     ('steady', 2.0)
     """
     seed = check_seed(seed)
+    if se is not None:
+        check_number(se, "se", above=0)
+        se = float(se)
     given = {name: float(value) for name, value in as_finite_scalars(parameters or {}).items()}
     with noting() as inputs:
         program = ModProgram.read(path, macros, Replacements(given))
         declared, file = program.assembler.blocks.declarations, program.assembler.file
         known = [*declared.names("parameter"), *(f"stderr_{e}" for e in declared.names("shock"))]
         check_names(given, known, "parameter")
-        with keeping(out, JobRequest(file, seed, macros or {}, given), inputs, overwrite=overwrite) as keeper:
-            run = _Runner(program, seed, keeper, progress, (file.resolve(),)).run()
+        with keeping(out, JobRequest(file, seed, macros or {}, given, se=se), inputs, overwrite=overwrite) as keeper:
+            run = _Runner(program, seed, se, keeper, progress, (file.resolve(),)).run()
             keeper.finish(run)
     return run
 
@@ -102,6 +108,7 @@ def run_mod(
 class _Runner:
     program: ModProgram
     seed: int
+    se: float | None
     keeper: Keeper
     progress: bool
     open_files: tuple[Path, ...]
@@ -110,7 +117,7 @@ class _Runner:
     said: set[str] = dataclasses.field(default_factory=set)
 
     def __post_init__(self) -> None:
-        self.session = Session(self.seed, self._run_other, self.keeper)
+        self.session = Session(self.seed, self._run_other, self.keeper, se=self.se)
         self._last: Run | None = None
 
     def run(self) -> Run:
@@ -129,7 +136,7 @@ class _Runner:
         if file.resolve() in self.open_files:
             raise InputError(f"{file.name} compares itself with the file that runs it. Keep one model_comparison.")
         program = ModProgram.read(file, None, Replacements())
-        return _Runner(program, self.seed, self.keeper, False, (*self.open_files, file.resolve())).run()
+        return _Runner(program, self.seed, self.se, self.keeper, False, (*self.open_files, file.resolve())).run()
 
     def _so_far(self) -> Run:
         """The same object until there is more to tell, so that a file's last estimation is saved only once."""

@@ -61,6 +61,8 @@ class Session:
     """The latest `stoch_simul` that solved the model."""
     position: int = 0
     """Of the running command among the run's."""
+    se: float | None = None
+    """As in `estimate`."""
 
     @property
     def key(self) -> PRNGKeyArray:

@@ -54,10 +54,12 @@ class JobRequest:
     macros: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     parameters: Mapping[str, float] = dataclasses.field(default_factory=dict)
     variants: tuple[str, ...] | None = None
+    se: float | None = None
 
     @property
     def options(self) -> str:
-        return _digest([self.seed, dict(self.macros), dict(self.parameters), self.variants])
+        stated = [] if self.se is None else [self.se]
+        return _digest([self.seed, dict(self.macros), dict(self.parameters), self.variants, *stated])
 
     def began_in(self, folder: Path) -> bool:
         """Whether the folder holds an unfinished job that had this request, and the same files."""

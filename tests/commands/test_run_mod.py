@@ -196,6 +196,20 @@ def test_maximum_likelihood_without_bounds_goes_on_at_its_estimates(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_stated_error_sets_the_length_of_the_chains(tmp_path):
+    rough, fine = (run(tmp_path, PRIOR + "estimation(datafile=dat);", se=se)["m"] for se in (0.05, 2e-4))
+    for fit, se in ((rough, 0.05), (fine, 2e-4)):
+        assert fit.evidence.se <= se
+        assert fit.evidence.log_qml == pytest.approx(log_integral(), abs=4 * fit.evidence.se)
+    assert rough.draws.log_density.shape[1] < 1000 < fine.draws.log_density.shape[1]
+
+
+def test_a_stated_error_must_be_positive(tmp_path):
+    with pytest.raises(qb.InputError, match="se"):
+        run(tmp_path, "steady;", se=0)
+
+
+@pytest.mark.slow
 def test_a_mean_between_two_modes_is_warned_of(tmp_path):
     """Only the square of rho matters, so the mean is near zero, where y has no persistence."""
     commands = "estimated_params; rho, normal_pdf, 0, 1; end; varobs y z; estimation(datafile=dat, mh_replic=500);"

@@ -13,6 +13,7 @@ import qbjax as qb
 from qbjax.cli import app
 from qbjax.commands import estimating
 from qbjax.report import resuming, storage
+from qbjax.report.resuming import JobRequest
 from qbjax.studies import runner
 from tests import processes
 from tests.commands.test_run_mod import PRIOR, write
@@ -85,6 +86,12 @@ def test_a_killed_study_resumes_and_gives_the_files_of_an_uninterrupted_one(stud
     assert (resumed.exit_code, len(calls)) == (0, 3), resumed.stderr
     assert "Resuming the interrupted run in runs/s\n" in resumed.stderr
     assert contents(study / "runs" / "s") == contents(study / "runs" / "s-2")
+
+
+def test_another_stated_error_is_another_request(study):
+    assert len({JobRequest(study / "m.mod", 0, se=se).options for se in (None, 0.05, 0.02)}) == 3
+    refused = CliRunner().invoke(app, ["run", "s.toml", "--se", "0.05"])
+    assert (refused.exit_code, "[estimation]" in refused.stderr) == (2, True)
 
 
 def test_an_interrupted_command_says_how_to_go_on(study, monkeypatch):
