@@ -67,14 +67,12 @@ def environment(cache: Path, source: Path = ROOT) -> dict[str, str]:
     return variables
 
 
-def time_run(
-    file: Path | str, cache: Path, source: Path = ROOT, seed: int | None = None
-) -> tuple[float, dict[str, Any]]:
+def time_run(file: Path | str, cache: Path, source: Path = ROOT, **options: float) -> tuple[float, dict[str, Any]]:
     """Seconds for `qbjax run` as a whole process, and the results of its models."""
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder, "run")
-        seeded = [] if seed is None else ["--seed", seed]
-        seconds, _ = time_process(["-m", "qbjax", "run", file, "--out", out, "--quiet", *seeded], cache, source)
+        flags = [f"--{name}={value}" for name, value in options.items()]
+        seconds, _ = time_process(["-m", "qbjax", "run", file, "--out", out, "--quiet", *flags], cache, source)
         return seconds, json.loads((out / "results.json").read_text())["models"]
 
 

@@ -13,7 +13,7 @@ from benchmarks.dynare import time_estimation, time_step
 from benchmarks.peers.counts import efficiency_of, walk
 from benchmarks.timing import Goal, each, show, time_process, time_run
 
-_ROUNDS, _CHAINS = 5, 16
+_ROUNDS, _CHAINS, _STEPS = 5, 16, 15_000
 _SE, _RHAT, _ESS = 0.02, 1.01, 1000
 
 
@@ -35,23 +35,28 @@ def matching(file: Path) -> list[Goal]:
     print(f"\n{file.name}, as whole processes:")
     rounds = []
     for seed in range(_ROUNDS):  # the thinning, and so the time, depends on the seed
-        with tempfile.TemporaryDirectory() as cache:
-            (cold, fits), theirs = time_run(file, Path(cache), seed=seed), time_estimation(file, 0)
-            rounds.append((cold, time_run(file, Path(cache), seed=seed)[0], theirs))
-        (fit,) = fits.values()
-        if not fit["se"] <= _SE:
-            raise RuntimeError(f"The log QML is {fit['log_qml']}, with an error of {fit['se']}.")
-    colds, warms, modes = np.transpose(rounds)
-    for label, seconds in {"Dynare's mode": modes, "qbjax, cold": colds, "qbjax, warm": warms}.items():
+        with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
+            (cold, fits), theirs = time_run(file, Path(first), seed=seed, se=_SE), time_estimation(file, 0)
+            warm = time_run(file, Path(first), seed=seed, se=_SE)[0]
+            (usual, in_full), again = (time_run(file, Path(second), seed=seed) for _ in range(2))
+        rounds.append((theirs, cold, warm, usual, again[0]))
+        (fit,), (finer,) = fits.values(), in_full.values()
+        if not (fit["se"] <= _SE and abs(fit["log_qml"] - finer["log_qml"]) <= 5 * _SE):
+            raise RuntimeError(f"The log QML is {fit['log_qml']} ({fit['se']}), and by default {finer['log_qml']}.")
+    modes, colds, warms, *_ = times = np.transpose(rounds)
+    ours = (f"qbjax {effort}, {cache}" for effort in (f"with se={_SE}", "by default") for cache in ("cold", "warm"))
+    for label, seconds in zip(("Dynare's mode", *ours), times, strict=True):
         show(label, f"{np.median(seconds):.1f} s", each(seconds))
-    show("Our log QML, and its standard error", f"{fit['log_qml']:.3f}", f"{fit['se']:.3f}")
+    show("The errors of our two log QMLs", f"{fit['se']:.3f}, {finer['se']:.3f}")
+    whole = time_estimation(file, _STEPS)
+    show(f"Dynare, with two chains of {_STEPS:,} steps", f"{whole:.0f} s")
 
     posterior, rates = _posterior(file)[0], []
     for seed in range(1 + 2 * _ROUNDS):
         started = time.perf_counter()
         draws = qb.sample(posterior, seed, progress=False)
         rates.append(min(draws.ess.values()) / (time.perf_counter() - started))
-    step, efficiency = time_step(file, 500), _efficiency(file, 16_000)
+    step, efficiency = (whole - np.median(modes)) / (2 * _STEPS), _efficiency(file, 16_000)
     show("Dynare's step, and its effective draws", f"{step * 1e3:.1f} ms", f"{efficiency:.4f}")
     show("Effective draws a second, ours and Dynare's", f"{np.median(rates[1:]):.0f}, {efficiency / step:.2f}")
     return [
@@ -68,8 +73,8 @@ def converged(file: Path) -> list[Goal]:
         seconds, printed = time_process(["-m", __name__, file], Path(cache))
     reached = json.loads(printed.splitlines()[-1])
     show("qbjax, a whole process with an empty cache", f"{seconds:.0f} s", str(reached))
-    step, efficiency = time_step(file, 250), _efficiency(file, 32_000)
-    show("Dynare's step, and its effective draws", f"{step * 1e3:.1f} ms", f"{efficiency:.4f}")
+    step, efficiency = time_step(file, 500), _efficiency(file, 32_000)
+    show("Dynare's step, and its effective draws", f"{step * 1e3:.1f} ms", f"{efficiency:.2g}")
     show("Dynare (extrapolated)", f"{_ESS * step / efficiency:.0f} s")
     return [Goal(f"{file.name}, Dynare's time over ours", _ESS * step / efficiency / seconds, 100)]
 
