@@ -14,6 +14,7 @@ from jaxtyping import ArrayLike
 
 from qbjax.results.display import Tabular
 from qbjax.results.errors import InputError, check_count, check_names
+from qbjax.results.levels import as_levels, band_columns, normal_reach, tails
 from qbjax.results.wording import Paper
 from qbjax.runtime.parameters import replace_field
 
@@ -21,6 +22,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 WEAK_F = 10  # the rule of thumb of Staiger and Stock (1997)
+SET_IDENTIFIED = (
+    "This target is only set-identified, so its covariance is no sampling covariance and does not shrink as the sample "
+    "grows. Use the quasi-posterior and the plain QML, or identify the shock with another scheme."
+)
 
 
 class Label(NamedTuple):
@@ -112,6 +117,19 @@ class Normalisation(NamedTuple):
     size: float
 
 
+class Derivation(eqx.Module):
+    """How a target was estimated from data, which tells how its error covaries with another target's."""
+
+    periods: Any
+    """The periods of its sample, as whole numbers: pandas' ordinals, or row numbers if the data have no dates."""
+    frequency: str = eqx.field(static=True)
+    """As pandas writes it, or empty if the data have no dates."""
+
+    def influence(self, labels: Sequence[Any]) -> np.ndarray | None:
+        """`[period, label]`: terms whose sum is about the error of each estimate. None if they are not known."""
+        return None
+
+
 class Target(Tabular):
     """Estimated moments that a model is to match, such as impulse responses.
 
@@ -145,6 +163,12 @@ class Target(Tabular):
     ----------
     first_stage_f : float or None
         The F statistic of the external instrument that identified the responses. `notes` flags one below 10.
+    draws : array, [draw, moment], or None
+        The draws behind a target from a `BVAR` or from sign restrictions. They are of equal weight.
+    set_identified : bool
+        Whether the restrictions leave a set of responses even in an endless sample, as sign restrictions do.
+    acceptance : float or None
+        The share of rotations that met those restrictions.
 
     Examples
     --------
@@ -166,8 +190,13 @@ class Target(Tabular):
     normalisation: tuple[Normalisation, ...] = eqx.field(static=True)
     var_parameters: int | None = eqx.field(static=True)
     first_stage_f: float | None = eqx.field(static=True)
+    draws: Any
+    set_identified: bool = eqx.field(static=True)
+    acceptance: Any
     _largest_rank: int | None = eqx.field(static=True)
     _provenance: Any
+    _derivation: Derivation | None
+    _caveats: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -193,6 +222,7 @@ class Target(Tabular):
         self.normalisation = as_normalisation(normalisation, [label[0] for label in self.labels or ()])
         self.var_parameters = None if var_parameters is None else check_count(var_parameters, "var_parameters")
         self._largest_rank, self._provenance, self.first_stage_f = self.var_parameters, None, None
+        self.draws, self.set_identified, self.acceptance, self._derivation, self._caveats = None, False, None, None, ()
         uncertainty = _numbers(se, "se") if covariance is None else _numbers(covariance, "covariance")
         expected = (size,) if covariance is None else (size, size)
         if uncertainty.shape != expected:
@@ -242,18 +272,28 @@ class Target(Tabular):
     def __len__(self) -> int:
         return len(self.estimate)
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self, *, levels: float | Sequence[float] = ()) -> "pd.DataFrame":
         """Tabulate the moments and their standard errors.
+
+        Parameters
+        ----------
+        levels : float or sequence of float, optional
+            The probabilities of pointwise bands to add, such as `[0.68, 0.9]`. They are quantiles of the `draws` if
+            the target has any, and otherwise normal. The default is no bands.
 
         Returns
         -------
         DataFrame
-            One row for each moment, in the layout that `qb.read_target` reads.
+            One row for each moment, in the layout that `qb.read_target` reads. A band adds two columns, such as
+            `lower_90` and `upper_90`.
         """
         import pandas as pd
 
         frame = pd.DataFrame(self.labels) if self.labels else pd.DataFrame()
-        return frame.assign(estimate=np.asarray(self.estimate), se=np.asarray(self.se))
+        frame = frame.assign(estimate=np.asarray(self.estimate), se=np.asarray(self.se))
+        for level in as_levels(levels):
+            frame = frame.assign(**dict(zip(band_columns(level), band_of(self, level), strict=True)))
+        return frame
 
     def _paper(self, level: float | None) -> Paper:
         kind = (
@@ -266,7 +306,7 @@ class Target(Tabular):
         return repr(self)
 
     def _remarks(self) -> list[str]:
-        return [describe_instrument(self)] if has_weak_instrument(self) else []
+        return [*[describe_instrument(self)] * has_weak_instrument(self), *self._caveats]
 
     def __repr__(self) -> str:
         uncertainty = "standard errors only" if self.covariance is None else "full covariance"
@@ -292,6 +332,49 @@ def with_var(target: Target, parameters: int | None, largest_rank: int | None, p
 def with_instrument(target: Target, first_stage_f: float | None) -> Target:
     """A VAR that was passed through `jit` has a traced statistic, which a static field cannot hold."""
     return replace_field(target, "first_stage_f", None if isinstance(first_stage_f, jax.core.Tracer) else first_stage_f)
+
+
+def with_draws(target: Target, draws: Any, *, set_identified: bool = False, acceptance: Any = None) -> Target:
+    target = replace_field(replace_field(target, "draws", draws), "set_identified", set_identified)
+    return replace_field(target, "acceptance", acceptance)
+
+
+def with_derivation(target: Target, derivation: Derivation | None) -> Target:
+    return replace_field(target, "_derivation", derivation)
+
+
+def derivation_of(target: Target) -> Derivation | None:
+    """None for numbers that the user gave, and for a saved target."""
+    return target._derivation
+
+
+def with_caveats(target: Target, caveats: Iterable[str]) -> Target:
+    """A copy with these sentences as its caveats, which its `notes` and those of its fits repeat."""
+    return replace_field(target, "_caveats", tuple(dict.fromkeys(filter(None, caveats))))
+
+
+def caveats_of(target: Target) -> tuple[str, ...]:
+    return target._caveats
+
+
+def numbers_only(target: Target) -> Target:
+    """A copy without the record of its estimation, so that like targets share their compiled programs."""
+    target = with_instrument(with_var(target, None, None), None)
+    return replace_field(with_caveats(with_derivation(with_draws(target, None), None), ()), "nobs", None)
+
+
+def band_of(target: Target, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of the pointwise band."""
+    if target.draws is not None:
+        lower, upper = np.quantile(target.draws, tails(level)[::2], axis=0)
+        return lower, upper
+    estimate, reach = np.asarray(target.estimate), normal_reach(level) * np.asarray(target.se)
+    return estimate - reach, estimate + reach
+
+
+def require_point_identified(target: Target, purpose: str) -> None:
+    if target.set_identified:
+        raise InputError(f"{purpose} needs responses that are point-identified. {SET_IDENTIFIED}")
 
 
 def has_weak_instrument(target: Target) -> bool:
@@ -322,6 +405,7 @@ def provenance_of(target: Target) -> Any:
 
 def require_provenance(target: Target, purpose: str) -> Any:
     """`provenance_of`, or an error that says that `purpose` needs it."""
+    require_point_identified(target, purpose)
     if target._provenance is None:
         raise InputError(
             f"{purpose} needs the VAR and the data behind the target, and this one has none. Build it with "

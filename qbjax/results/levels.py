@@ -1,6 +1,7 @@
 """The level of a band or an interval: its default, its tails and its label."""
 
 import statistics
+from collections.abc import Iterable
 
 from qbjax.results.errors import InputError, check_number
 
@@ -12,6 +13,17 @@ def as_level(level: object) -> float:
     if isinstance(level, int | float) and 1 < level < 100:
         raise InputError(f"level must be a probability, not {level!r}. For {level:g}%, give {level / 100:g}.")
     return check_number(level, "level", above=0, below=1)
+
+
+def as_levels(levels: object) -> tuple[float, ...]:
+    """One level or several, from the narrowest band to the widest."""
+    several = isinstance(levels, Iterable) and not isinstance(levels, str)
+    return tuple(sorted({as_level(level) for level in (levels if several else [levels])}))  # type: ignore[attr-defined]
+
+
+def band_columns(level: float) -> tuple[str, str]:
+    """The names of a band's ends in a table that may have several."""
+    return f"lower_{percent(level)[:-1]}", f"upper_{percent(level)[:-1]}"
 
 
 def tails(level: float) -> tuple[float, float, float]:

@@ -20,7 +20,7 @@ from qbjax.results.status import Code, Status, verdict
 from qbjax.runtime.parameters import Params, replace_field
 from qbjax.runtime.snapshot import Snapshot, apply
 from qbjax.runtime.user_code import names_read
-from qbjax.target import Target, with_instrument, with_var
+from qbjax.target import SET_IDENTIFIED, Target, numbers_only
 
 _NAME = "f(params)"
 
@@ -133,14 +133,15 @@ class MinimumDistance(Quadratic, MatchesTarget, ReviewsEstimate):
             self.f.review({**params, **self._fixed})
 
     def _why_no_sandwich(self) -> str:
+        if self.target.set_identified:
+            return SET_IDENTIFIED
         return STANDARD_ERRORS_ONLY if self.target.covariance is None else ""
 
     def _sandwich_caveat(self) -> str:
         return validity(self.target, self.weighting) if self.weighting == "optimal" else ""
 
     def _for_kernels(self) -> Self:
-        bare = with_instrument(with_var(self.target, None, None), None)
-        return replace_field(self, "target", replace_field(bare, "nobs", None))
+        return replace_field(self, "target", numbers_only(self.target))
 
     def _derivatives(self, params: Params, names: Sequence[str]) -> Derivatives:
         return linearise(self._moments, params, names, self._root, self.target.covariance)

@@ -1,5 +1,6 @@
 """External instruments and observed shocks: their alignment with the data, and the first-stage F statistic."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qbjax.results.errors import InputError, warn
+from qbjax.runtime.tracing import namespace
 from qbjax.target import WEAK_F
 
 _FEWEST = 5
@@ -45,6 +47,20 @@ def align(series: Any, index: pd.Index, what: str) -> Any:
     if np.isnan(aligned).all():
         raise InputError(f"The {what} has no value from {index[0]} to {index[-1]}. Give it the same index as the data.")
     return aligned
+
+
+def align_instruments(instruments: Any, index: pd.Index) -> tuple[tuple[str, ...], Any]:
+    """What messages call each, and their values `[period, instrument]`. Several come as a table or a dict."""
+    if isinstance(instruments, Mapping | pd.DataFrame):
+        several = {f"instrument {name!r}": series for name, series in instruments.items()}
+    elif getattr(instruments, "ndim", 1) == 2:
+        several = {f"instrument {k + 1}": series for k, series in enumerate(instruments.T)}
+    else:
+        several = {"instrument": instruments}
+    if not several:
+        raise InputError("instrument is empty. Give a series, or a table or a dict of several.")
+    columns = [align(series, index, what) for what, series in several.items()]
+    return tuple(several), namespace(columns).stack(columns, 1)
 
 
 def check_varies(values: np.ndarray, what: str) -> None:
