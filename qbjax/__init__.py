@@ -21,6 +21,7 @@ elif _os.environ.get("JAX_ENABLE_X64", "1").lower() in _runtime.SWITCHED_ON:
 _HOMES = {
     "Adjusted": "composite.adjustment",
     "Average": "workflows.averaging",
+    "BVAR": "empirical.bayesian.bvar",
     "Bands": "results.bands",
     "Blocks": "composite.blocks",
     "CommandResult": "report.command_result",
@@ -48,6 +49,7 @@ _HOMES = {
     "MinimalForm": "inference.classical.minimal_form",
     "Minimum": "posterior.minimum",
     "MinimumDistance": "criteria.moments.minimum_distance",
+    "Minnesota": "empirical.bayesian.minnesota",
     "Mode": "posterior.mode",
     "ModeFit": "workflows.mode_fit",
     "Model": "dsge.model",
@@ -72,6 +74,7 @@ _HOMES = {
     "Target": "target",
     "TrainedWeights": "composite.training",
     "VAR": "empirical.var.svar",
+    "VARAnalysis": "empirical.var.analysis",
     "VarianceDecomposition": "dsge.analysis.variance_decomposition",
     "adjust": "composite.adjustment",
     "average": "workflows.averaging",

@@ -36,8 +36,8 @@ class VARResponses(Counterpart):
             raise InputError(f"target must be a qb.Target, not a {type(target).__name__}.")
         self.estimator = require_provenance(target, "The VAR that a model implies").estimator
         assert target.labels is not None
-        if shock := self.estimator.instrumented_shock:
-            check_names([shock], calibrated.shocks, "shock", "the identification, for this model")
+        if shocks := self.estimator.instrumented_shocks:
+            check_names(shocks, calibrated.shocks, "shock", "the identification, for this model")
         self.calibrated, self.as_model = calibrated, as_model
         self.labels = target.labels
         self.observed = Observed.in_deviations(calibrated, self.estimator.specification.variables, observables)
@@ -46,10 +46,12 @@ class VARResponses(Counterpart):
         process, estimator = self.observed.as_process(rules), self.estimator
         matrices, exist = process.autocovariances(estimator.specification.lags)
         instrument = None
-        if shock := estimator.instrumented_shock:
+        if shocks := estimator.instrumented_shocks:
             # A valid instrument covaries with the residuals as the shock itself does.
-            impact = process.impact[:, self.calibrated.shocks.index(shock)]
-            instrument = jnp.where(exist, process.weights[0] @ impact, 1.0)
+            impact = process.impact[:, np.array([self.calibrated.shocks.index(shock) for shock in shocks])]
+            instrument = jnp.where(
+                exist, process.weights[0] @ impact, np.vander(np.arange(len(matrices[0])) + 1.0, len(shocks))
+            ).T
         white_noise = np.eye(len(matrices), 1)[..., None] * np.eye(matrices.shape[1])  # keeps derivatives finite
         responses = estimator.in_population(jnp.where(exist, matrices, white_noise), instrument)
         return jnp.where(exist, responses[estimator.rows(self.labels)], jnp.nan)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,25 @@ _PENALTIES: dict[str, Callable[[int], float]] = {
     "bic": np.log,
     "hq": lambda periods: 2 * np.log(np.log(periods)),
 }
+
+
+class Additions(NamedTuple):
+    """A VAR's exogenous regressors and left-out periods."""
+
+    names: tuple[str, ...] = ()
+    exogenous: Any = None
+    """`[period, regressor]`, for every period of the data."""
+    left_out: np.ndarray | None = None
+    """For each period, whether it is."""
+
+    def rows(self, lags: int) -> np.ndarray | None:
+        """Counted from the first period that has its lags: those that use no left-out period. None stands for all."""
+        if self.left_out is None:
+            return None
+        return np.flatnonzero(np.convolve(self.left_out, np.ones(lags + 1))[lags : len(self.left_out)] == 0)
+
+
+_NONE = Additions()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,29 +64,46 @@ class Regressors:
         """`[time, term]`. Time runs up to one, which keeps its square on the scale of the constant."""
         return (np.arange(1, periods + 1)[:, None] / periods) ** np.arange(DETERMINISTIC.index(self.deterministic))
 
-    def candidates(self, periods: int, size: int) -> range:
+    def outside(self, periods: int, lags: int, additions: Additions) -> Any:
+        """The deterministic terms and then the exogenous regressors, in the rows of a regression with these lags."""
+        terms = self.terms(periods - lags)
+        if additions.names:
+            terms = namespace(additions.exogenous).concatenate([terms, additions.exogenous[lags:]], 1)
+        return terms if (rows := additions.rows(lags)) is None else terms[rows]
+
+    def candidates(self, periods: int, size: int, additions: Additions = _NONE) -> range:
         if not isinstance(self.lags, str):
             return range(self.lags, self.lags + 1)
         shortest, usual = self.min_lags or 1, round(12 * (periods / 100) ** 0.25)
-        return range(shortest, 1 + (self.max_lags or max(shortest, min(usual, self._estimable(periods, size)))))
+        longest = self.max_lags or max(shortest, min(usual, self._estimable(periods, size, additions)))
+        return range(shortest, longest + 1)
 
-    def _estimable(self, periods: int, size: int) -> int:
-        return (periods - size - DETERMINISTIC.index(self.deterministic)) // (size + 1)
+    def _estimable(self, periods: int, size: int, additions: Additions) -> int:
+        """The most lags that leave a residual for each variable."""
+        most = (periods - size - self._count(additions)) // (size + 1)
+        while most > 0 and (rows := additions.rows(most)) is not None:
+            if len(rows) >= (most + 1) * size + self._count(additions):
+                break
+            most -= 1
+        return most
 
-    def choose(self, values: Any, variables: Sequence[str]) -> Any:
+    def _count(self, additions: Additions) -> int:
+        return DETERMINISTIC.index(self.deterministic) + len(additions.names)
+
+    def choose(self, values: Any, variables: Sequence[str], additions: Additions = _NONE) -> Any:
         """The number of lags. A criterion compares every candidate on the sample of the longest."""
-        size, terms, xp = len(variables), DETERMINISTIC.index(self.deterministic), namespace(values)
-        shortest, longest = (candidates := self.candidates(len(values), size))[0], candidates[-1]
-        columns = self._checked_columns(values, variables, longest)
+        size, terms, xp = len(variables), self._count(additions), namespace(values, additions.exogenous)
+        shortest, longest = (candidates := self.candidates(len(values), size, additions))[0], candidates[-1]
+        columns = self._checked_columns(values, variables, longest, additions)
         if not isinstance(self.lags, str):
             return longest
         factor, periods = xp.linalg.qr(columns, mode="r")[:, -size:], len(columns)
         blocks = [xp.linalg.qr(factor[terms + lags * size :], mode="r") for lags in range(longest + 1)]
         scores = xp.stack([2 * xp.log(xp.abs(block.diagonal())).sum() for block in blocks])
         scores += _PENALTIES[self.lags.lower()](periods) / periods * size**2 * np.arange(longest + 1)
-        if is_traced(values):
+        if is_traced(columns):
             return shortest + scores[shortest:].argmin()
-        best, estimable = shortest + int(scores[shortest:].argmin()), self._estimable(len(values), size)
+        best, estimable = shortest + int(scores[shortest:].argmin()), self._estimable(len(values), size, additions)
         if terms and shortest == 1 and scores.argmin() == 0:
             warn(
                 f"{self.lags.upper()} prefers no lags at all, so the data look like noise. Using {best}, its next best."
@@ -79,19 +115,22 @@ class Regressors:
             )
         return best
 
-    def _checked_columns(self, values: Any, variables: Sequence[str], lags: int) -> Any:
-        """The deterministic terms, the lags and the current values."""
-        size, terms = len(variables), DETERMINISTIC.index(self.deterministic)
-        if len(values) < (needed := lags * (size + 1) + size + terms):
+    def _checked_columns(self, values: Any, variables: Sequence[str], lags: int, additions: Additions) -> Any:
+        """The deterministic terms, the exogenous regressors, the lags and the current values."""
+        size, terms, rows = len(variables), self._count(additions), additions.rows(lags)
+        lost = 0 if rows is None else max(len(values) - lags, 0) - len(rows)
+        if len(values) - lost < (needed := lags * (size + 1) + size + terms):
             raise InputError(
                 f"A VAR of {size} variables with {lags} lags needs at least {needed} periods, and the data have "
-                f"{len(values)}. Use fewer lags or variables, and check that periods are rows."
+                f"{len(values) - lost}{' that are not lost to leave_out' * bool(lost)}. Use fewer lags or variables, "
+                "and check that periods are rows."
             )
-        columns = namespace(values).concatenate(
-            [self.terms(len(values) - lags), lagged(values, lags), values[lags:]], 1
-        )
-        if not is_traced(values):
-            check_independent(columns, [*[""] * terms, *list(variables) * (lags + 1)])
+        xp = namespace(values, additions.exogenous)
+        own = xp.concatenate([lagged(values, lags), values[lags:]], 1)
+        columns = xp.concatenate([self.outside(len(values), lags, additions), own if rows is None else own[rows]], 1)
+        if not is_traced(columns):
+            names = [*[""] * DETERMINISTIC.index(self.deterministic), *additions.names, *list(variables) * (lags + 1)]
+            check_independent(columns, names)
         return columns
 
 

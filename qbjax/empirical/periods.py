@@ -1,7 +1,12 @@
-"""The periods of a sample, as a `Derivation` keeps them."""
+"""The periods of a sample: their numbers, and the rows that a date stands for."""
+
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+
+from qbjax.results.errors import InputError
+from qbjax.tables.dates import read_date
 
 _BY_MONTHS = {1: "M", 3: "Q", 12: "Y"}
 
@@ -22,3 +27,44 @@ def numbered(index: pd.Index) -> tuple[np.ndarray, str]:
     if isinstance(index, pd.DatetimeIndex):
         return np.array(index.tz_localize(None).to_period("D").asi8), "D"
     return (np.array(index, np.int64) if pd.api.types.is_integer_dtype(index) else np.arange(len(index))), ""
+
+
+def rows_of(index: pd.Index, date: Any, what: str) -> np.ndarray:
+    """The rows that a date covers, such as the quarters of 2020, or that a span such as "2020Q1 to 2021Q2" does.
+
+    There are none if it lies outside the data. If those have no dates, it is a label of their index.
+    """
+    ends = date.split(" to ") if isinstance(date, str) else date if isinstance(date, list | tuple) else [date]
+    if not 1 <= len(ends) <= 2:
+        raise InputError(f'In {what}, {date!r} is neither a date nor a span such as "2020Q1 to 2020Q4".')
+    index = as_periods(index)
+    if isinstance(index, pd.DatetimeIndex):
+        index = index.tz_localize(None).to_period("D")
+    if isinstance(index, pd.PeriodIndex):
+        places, first, last = index, period_of(ends[0], index, "start", what), period_of(ends[-1], index, "end", what)
+    elif all(end in index for end in ends) and index.is_unique:
+        places, first, last = np.arange(len(index)), index.get_loc(ends[0]), index.get_loc(ends[-1])
+    else:
+        raise InputError(
+            f"{what} has {date!r}, but the data have no dates, and their index runs from {index[0]} to {index[-1]}. "
+            "Give them dates, or use a label of that index."
+        )
+    if first > last:
+        raise InputError(f"In {what}, the span {date!r} ends before it starts.")
+    return np.flatnonzero((places >= first) & (places <= last))
+
+
+def period_of(date: Any, index: pd.PeriodIndex, edge: Literal["start", "end"], what: str) -> pd.Period:
+    """At the frequency of `index`. A longer period, such as a year, stands for its first or its last one."""
+    if isinstance(date, pd.Period):
+        return date.asfreq(index.freq, edge)
+    readings = read_date(date.strip() if isinstance(date, str) else date)
+    stamps = [readings["years"]] if "years" in readings else list(readings.values())
+    stamps = [stamp for stamp in stamps if stamp.unit == index.freqstr[0]] or stamps
+    periods = {
+        pd.Period(year=year, month=month, day=day, freq="D").asfreq(unit).asfreq(index.freq, edge)
+        for unit, year, month, day in stamps
+    }
+    if len(periods) != 1:
+        raise InputError(f'{what} = {date!r} is not clearly a date. Write it as in "1959Q1", "1959M01" or 1959.')
+    return periods.pop()

@@ -14,8 +14,10 @@ from qbjax.empirical.lags import Regressors
 from qbjax.empirical.projections.local_projections import LocalProjections
 from qbjax.empirical.response_selection import ResponseSelection
 from qbjax.empirical.target_file import read_target
+from qbjax.empirical.var.drawing import check_draws
 from qbjax.empirical.var.resampling import Resampling
-from qbjax.empirical.var.svar import VAR, check_draws, targets_at_horizons
+from qbjax.empirical.var.structural import targets_at_horizons
+from qbjax.empirical.var.svar import VAR
 from qbjax.results.errors import InputError, check_count, check_names
 from qbjax.studies.data import FORMAT, READING, SAMPLE, read_data
 from qbjax.studies.section import Section

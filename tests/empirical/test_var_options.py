@@ -55,9 +55,10 @@ def test_a_fitted_statsmodels_var():
     np.testing.assert_allclose(qb.VAR(fitted).irf(4), fitted.irf(4).orth_irfs, atol=1e-10)
     direct = qb.VAR(data, lags=2, deterministic="trend", identification=external(proxy))
     np.testing.assert_allclose(qb.VAR(fitted, identification=external(proxy)).irf(4), direct.irf(4))
-    for wrong, message in [(VAR(data), "not a VAR"), (VAR(data, exog=np.arange(len(data))).fit(1), "exogenous")]:
-        with pytest.raises(qb.InputError, match=message):
-            qb.VAR(wrong)
+    fitted = VAR(data, exog=np.cos(np.arange(len(data)))).fit(2)
+    np.testing.assert_allclose(qb.VAR(fitted).irf(4), fitted.irf(4).orth_irfs, atol=1e-10)
+    with pytest.raises(qb.InputError, match="not a VAR"):
+        qb.VAR(VAR(data))
     with pytest.raises(qb.InputError, match="brings its own lags"):
         qb.VAR(fitted, lags=3)
 

@@ -1,6 +1,6 @@
-"""External instruments and observed shocks: their alignment with the data, and the first-stage F statistic."""
+"""External instruments and observed shocks: their alignment with the data, their strength, and their impact."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -45,22 +45,50 @@ def align(series: Any, index: pd.Index, what: str) -> Any:
         raise InputError(f"The {what} must have one value for each period of the data. Bring it to their frequency.")
     aligned: np.ndarray = pd.Series(values, own).reindex(index).to_numpy()
     if np.isnan(aligned).all():
-        raise InputError(f"The {what} has no value from {index[0]} to {index[-1]}. Give it the same index as the data.")
+        raise InputError(_no_overlap(what, own[~np.isnan(values)], index))
     return aligned
+
+
+def _no_overlap(what: str, own: pd.Index, index: pd.Index) -> str:
+    span = f"Its values run from {own[0]} to {own[-1]}, so it does not overlap the sample. " if len(own) else ""
+    return f"The {what} has no value from {index[0]} to {index[-1]}. {span}Give it the same index as the data."
 
 
 def align_instruments(instruments: Any, index: pd.Index) -> tuple[tuple[str, ...], Any]:
     """What messages call each, and their values `[period, instrument]`. Several come as a table or a dict."""
-    if isinstance(instruments, Mapping | pd.DataFrame):
-        several = {f"instrument {name!r}": series for name, series in instruments.items()}
-    elif getattr(instruments, "ndim", 1) == 2:
-        several = {f"instrument {k + 1}": series for k, series in enumerate(instruments.T)}
-    else:
-        several = {"instrument": instruments}
+    several = _one_by_one(instruments)
     if not several:
         raise InputError("instrument is empty. Give a series, or a table or a dict of several.")
     columns = [align(series, index, what) for what, series in several.items()]
     return tuple(several), namespace(columns).stack(columns, 1)
+
+
+def count_instruments(instruments: Any) -> int:
+    return len(_one_by_one(instruments))
+
+
+def _one_by_one(instruments: Any) -> dict[str, Any]:
+    if isinstance(instruments, Mapping | pd.DataFrame):
+        return {f"instrument {name!r}": series for name, series in instruments.items()}
+    if getattr(instruments, "ndim", 1) == 2:
+        return {f"instrument {k + 1}": series for k, series in enumerate(instruments.T)}
+    return {"instrument": instruments}
+
+
+def instrumented_impact(covariances: Any, products: Any, root: Any, own: np.ndarray) -> Any:
+    """The impact of shocks of one standard deviation, whose variables are in the columns `own`.
+
+    The instruments have the `covariances` with the residuals, and the `products` with one another. It is portable,
+    and all three arrays may have leading axes of draws.
+    """
+    xp = namespace(covariances, products, root)
+    # The shocks span what the instruments predict of their variables' residuals.
+    directions = covariances.mT @ xp.linalg.solve(products, covariances[..., own])
+    basis = xp.linalg.qr(xp.linalg.solve(root, directions))[0]
+    equations = xp.linalg.solve(root.mT, basis)[..., own, :]
+    reverse = xp.linalg.qr(equations[..., ::-1, :].mT)[0]
+    impact = root @ basis @ reverse[..., ::-1]
+    return impact * xp.sign(impact[..., own, np.arange(len(own))])[..., None, :]
 
 
 def check_varies(values: np.ndarray, what: str) -> None:
@@ -72,15 +100,31 @@ def check_varies(values: np.ndarray, what: str) -> None:
         )
 
 
-def residual_strength(instrument: np.ndarray, residual: np.ndarray) -> float:
-    """The F statistic of a regression on the instrument and a constant, robust to heteroskedasticity."""
-    seen = ~np.isnan(instrument)
-    z, x = instrument[seen] - instrument[seen].mean(), residual[seen] - residual[seen].mean()
-    return strength(z, x, 2)
+def first_stage(instruments: np.ndarray, residuals: np.ndarray, names: Sequence[str]) -> pd.DataFrame:
+    """The regression of each of these residuals on the instruments and a constant, over the periods that have any.
+
+    With several residuals, each is first freed of the others (Sanderson and Windmeijer, 2016): instruments that
+    predict them all alike cannot tell their shocks apart.
+    """
+    seen = ~np.isnan(instruments).all(1)
+    basis = np.linalg.qr(np.nan_to_num(instruments - np.nanmean(instruments, 0))[seen])[0]
+    residuals, (periods, count) = residuals[seen] - residuals[seen].mean(0), basis.shape
+    tested, freedom, rows = count - len(names) + 1, periods - count - 1, []
+    for k in range(len(names)):
+        others = np.delete(residuals, k, 1)
+        x = residuals[:, k] - others @ np.linalg.lstsq(basis.T @ others, basis.T @ residuals[:, k])[0]
+        slopes = basis.T @ x
+        errors = x - basis @ slopes
+        scores = basis * errors[:, None]
+        with np.errstate(divide="ignore"):
+            plain = slopes @ slopes / (errors @ errors) * freedom / tested
+        wald = slopes @ np.linalg.lstsq(scores.T @ scores, slopes)[0] if errors.any() else np.inf
+        rows.append((plain, wald * freedom / periods / tested, slopes @ slopes / (x @ x), periods))
+    return pd.DataFrame(rows, pd.Index(names, name="variable"), ["f", "robust_f", "r_squared", "nobs"])
 
 
 def strength(z: np.ndarray, x: np.ndarray, regressors: int) -> float:
-    """The same for series from which the other regressors have been removed."""
+    """The robust F statistic of one instrument, for series from which the other regressors have been removed."""
     scores = z * (x - z * (z @ x) / (z @ z))
     with np.errstate(divide="ignore"):
         return float((z @ x) ** 2 / (scores @ scores) * (len(z) - regressors) / len(z))

@@ -11,15 +11,18 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
+from qbjax.empirical.identification.instrument import count_instruments, instrumented_impact
 from qbjax.empirical.var.ols import FittedVAR, Regression
+from qbjax.empirical.var.paths import at_one
 from qbjax.results.errors import InputError, check_count, check_names
+from qbjax.runtime.tracing import namespace
 
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Identification(abc.ABC):
     """The base class of the schemes that identify a VAR's shocks, which also say which shocks to keep.
 
-    Use one of `Recursive`, `LongRun`, `Mixed` and `External`.
+    Use one of `Recursive`, `LongRun`, `Mixed`, `MaxShare`, `External`, `Internal` and `Signs`.
 
     Parameters
     ----------
@@ -59,20 +62,23 @@ class Identification(abc.ABC):
         return periods - regressors
 
     @abc.abstractmethod
-    def _identify(self, regression: Regression, variables: Sequence[str]) -> tuple[Array, Array]:
-        """The reduced form's slopes, and the impact of a one-sd shock for each variable."""
+    def _identify(self, regression: Regression, variables: Sequence[str]) -> tuple[Array, Array, Array]:
+        """The reduced form's slopes, a root of its covariance, and the impact of each named shock of one sd."""
 
 
 class Rotation(Identification):
     """A scheme that needs only the slopes of least squares, and the residuals' covariance."""
 
-    def _identify(self, regression: Regression, variables: Sequence[str]) -> tuple[Array, Array]:
-        slopes = regression.slopes
-        return slopes, self._rotate(slopes[regression.terms :], regression.residual_root)
+    def _identify(self, regression: Regression, variables: Sequence[str]) -> tuple[Array, Array, Array]:
+        slopes, root = regression.slopes, regression.residual_root
+        return slopes, root, self._rotate(slopes[regression.terms :], root, variables)
 
     @abc.abstractmethod
-    def _rotate(self, slopes: Array, root: Array) -> Array:
-        """The impact, from the slopes on the lags and the Cholesky factor of the covariance."""
+    def _rotate(self, slopes: Any, root: Any, variables: Sequence[str]) -> Any:
+        """The named shocks' impact, from the slopes on the lags and the Cholesky factor of the covariance.
+
+        It is portable, and both may have leading axes of draws.
+        """
 
 
 class Recursive(Rotation):
@@ -98,8 +104,8 @@ class Recursive(Rotation):
     [0.0, 0.9]
     """
 
-    def _rotate(self, slopes: Array, root: Array) -> Array:
-        return root
+    def _rotate(self, slopes: Any, root: Any, variables: Sequence[str]) -> Any:
+        return root[..., own_columns(self, variables)]
 
     def _free_impacts(self, variables: Sequence[str]) -> int:
         return sum(len(variables) - variables.index(own) for own in shock_variables(self, variables).values())
@@ -129,10 +135,11 @@ class LongRun(Rotation):
     0.0
     """
 
-    def _rotate(self, slopes: Array, root: Array) -> Array:
-        at_one = jnp.eye(len(root)) - slopes.reshape(-1, *root.shape).sum(0).T
-        rotation, triangle = jnp.linalg.qr(jnp.linalg.solve(at_one, root).T)
-        return root @ rotation * jnp.sign(jnp.diagonal(triangle))
+    def _rotate(self, slopes: Any, root: Any, variables: Sequence[str]) -> Any:
+        xp = namespace(slopes, root)
+        rotation, triangle = xp.linalg.qr(xp.linalg.solve(at_one(slopes), root).mT)
+        impact = root @ rotation * xp.sign(xp.linalg.diagonal(triangle))[..., None, :]
+        return impact[..., own_columns(self, variables)]
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -188,7 +195,7 @@ class Mixed(Identification):
                 f"of {', '.join(variables)}. Reorder the columns, or lower long_run."
             )
 
-    def _identify(self, regression: Regression, variables: Sequence[str]) -> tuple[Array, Array]:
+    def _identify(self, regression: Regression, variables: Sequence[str]) -> tuple[Array, Array, Array]:
         # A column of `equations` combines the regression's columns into one structural shock.
         k, size = regression.regressors, regression.size
         equations = jnp.zeros((k + size, 0))
@@ -199,7 +206,8 @@ class Mixed(Identification):
         rest = current[:, self.long_run :]
         equations = jnp.concatenate([equations, jnp.concatenate([-regression.slopes @ rest, rest])], 1)
         inverse = jnp.linalg.inv(current)
-        return -equations[:k] @ inverse, inverse.T * regression.spread(equations)
+        impact = inverse.T * regression.spread(equations)
+        return -equations[:k] @ inverse, impact, impact[:, own_columns(self, variables)]
 
     def _divisor(self, periods: int, regressors: int) -> int:
         return periods - 1
@@ -207,16 +215,18 @@ class Mixed(Identification):
 
 @dataclasses.dataclass(frozen=True, init=False)
 class External(Identification):
-    """One shock, identified by an instrument that is correlated with it and with no other (Mertens and Ravn, 2013).
+    """Shocks identified by instruments that are correlated with them and with no others (Mertens and Ravn, 2013).
 
-    The shock moves its own variable up on impact. The order of the columns does not matter.
+    Each shock moves its own variable up on impact. The order of the columns does not matter. Several instruments for
+    one shock are combined by two-stage least squares. Several shocks need at least as many instruments, and are told
+    apart by their order: a shock's own equation leaves out the current values of the later shocks' variables.
 
     Parameters
     ----------
     shocks : dict of str to str
-        The shock's name and its variable, such as `{"monetary": "fed_funds"}`.
-    instrument : Series
-        The instrument. It is aligned with the data by its index, and may have missing values.
+        Each shock's name and its variable, such as `{"monetary": "fed_funds"}`.
+    instrument : Series, DataFrame or dict of Series
+        The instrument, or several. Each is aligned with the data by its index, and may have missing values.
     flip : sequence of str, optional
         The shocks whose sign to reverse.
 
@@ -237,14 +247,20 @@ class External(Identification):
 
     def __init__(self, shocks: Mapping[str, str], *, instrument: Any, flip: Sequence[str] = ()) -> None:
         super().__init__(shocks, flip=flip)
-        if len(self._shocks or ()) != 1:
-            raise InputError('An instrument identifies one shock. Name it and its variable: {"monetary": "fed_funds"}.')
+        owns = [own for _, own in self._shocks or ()]
+        if not owns or len(set(owns)) < len(owns):
+            raise InputError('Name each instrumented shock and a variable of its own: {"monetary": "fed_funds"}.')
+        if (count := count_instruments(instrument)) < len(owns):
+            raise InputError(
+                f"An instrument identifies one shock, and there are {count} for {len(owns)} shocks. Give at least as "
+                "many instruments, as a table or a dict, or name fewer shocks."
+            )
         object.__setattr__(self, "instrument", instrument)
 
-    def _identify(self, regression: Regression, variables: Sequence[str]) -> tuple[Array, Array]:
-        direction = regression.instrumented()
-        impact = direction / jnp.linalg.norm(solve_triangular(regression.residual_root, direction, lower=True))
-        return regression.slopes, jnp.outer(impact, jnp.sign(impact))
+    def _identify(self, regression: Regression, variables: Sequence[str]) -> tuple[Array, Array, Array]:
+        root = regression.residual_root
+        impact = instrumented_impact(*regression.instrumented(), root, own_columns(self, variables))
+        return regression.slopes, root, impact
 
 
 def shock_variables(scheme: Identification, variables: Sequence[str]) -> dict[str, str]:
@@ -259,13 +275,13 @@ def check_scheme(scheme: Identification, variables: Sequence[str]) -> None:
 
 def identify(scheme: Identification, regression: Regression, variables: Sequence[str]) -> FittedVAR:
     """The VAR, with the impact of the shocks that the scheme keeps."""
-    slopes, impact = scheme._identify(regression, variables)
-    return regression.fitted_var(slopes, _kept_columns(scheme, impact, variables))
+    slopes, root, impact = scheme._identify(regression, variables)
+    return regression.fitted_var(slopes, impact * shock_signs(scheme, variables), root)
 
 
-def rotated_impact(scheme: Rotation, slopes: Array, root: Array, variables: Sequence[str]) -> Array:
+def rotated_impact(scheme: Rotation, slopes: Any, root: Any, variables: Sequence[str]) -> Any:
     """The impact that `identify` finds, from the slopes on the lags and the Cholesky factor of the covariance."""
-    return _kept_columns(scheme, scheme._rotate(slopes, root), variables)
+    return scheme._rotate(slopes, root, variables) * shock_signs(scheme, variables)
 
 
 def count_free_impacts(scheme: Identification, variables: Sequence[str]) -> int:
@@ -278,11 +294,14 @@ def variance_divisor(scheme: Identification, periods: int, regressors: int) -> i
     return scheme._divisor(periods, regressors)
 
 
-def _kept_columns(scheme: Identification, impact: Array, variables: Sequence[str]) -> Array:
-    """The named shocks' columns, with their signs."""
-    named = shock_variables(scheme, variables)
-    signs = np.array([-1.0 if name in scheme.flip else 1.0 for name in named])
-    return impact[:, np.array([variables.index(v) for v in named.values()])] * signs
+def own_columns(scheme: Identification, variables: Sequence[str]) -> np.ndarray:
+    """The position of each named shock's variable."""
+    return np.array([variables.index(own) for own in shock_variables(scheme, variables).values()])
+
+
+def shock_signs(scheme: Identification, variables: Sequence[str]) -> np.ndarray:
+    """Minus one for each shock that the scheme flips, and one for the others."""
+    return np.array([-1.0 if name in scheme.flip else 1.0 for name in shock_variables(scheme, variables)])
 
 
 def _long_run_equation(regression: Regression, earlier: Array, own: int, policy: int) -> Array:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from qbjax.empirical.identification.schemes import Identification, identify
 from qbjax.empirical.response_selection import ResponseSelection
-from qbjax.empirical.var.ols import FittedVAR, Regression
+from qbjax.empirical.var.ols import FittedVAR, Regression, VARData
 from qbjax.empirical.var.resampling import Resampling
 from qbjax.linalg.stein import is_explosive, spectral_radius
 from qbjax.runtime import progress
@@ -32,23 +32,13 @@ class Specification:
     variables: tuple[str, ...]
     lags: int
     identification: Identification
-
-
-class VARData(NamedTuple):
-    """The sample that a VAR is fitted to."""
-
-    data: Any
-    deterministic: Any
-    """One row for each observation after the first lags."""
-    instrument: Any = None
-    """For the same rows, with NaN where it is missing."""
+    plain: bool = True
+    """Whether it has neither exogenous regressors nor left-out periods."""
 
 
 @compiled
 def estimate_var(specification: Specification, sample: VARData) -> FittedVAR:
-    regression = Regression.of(sample.data, sample.deterministic, specification.lags)
-    regression = regression._replace(instrument=sample.instrument)
-    return identify(specification.identification, regression, specification.variables)
+    return identify(specification.identification, Regression.of(sample, specification.lags), specification.variables)
 
 
 @compiled
@@ -64,15 +54,20 @@ def named_responses(fitted: FittedVAR, selection: ResponseSelection) -> tuple[Ar
 
 
 def simulate(fitted: FittedVAR, sample: VARData, residuals: Float[Array, "kept n"]) -> Float[Array, "time n"]:
-    """New data that start at the sample's first observations."""
+    """New data that start at the sample's first observations, and again at those after any left-out periods."""
     lags, size, _ = fitted.coefficients.shape
-    slopes = companion(fitted.coefficients)[:size]
+    slopes, pushes = companion(fitted.coefficients)[:size], sample.deterministic @ fitted.drift + residuals
+    observed, is_drawn = sample.data[lags:], None
+    if sample.rows is not None:
+        pushes = jnp.asarray(observed).at[sample.rows].set(pushes)
+        is_drawn = jnp.zeros(len(observed), bool).at[sample.rows].set(True)
 
-    def step(state: Array, push: Array) -> tuple[Array, Array]:
-        value = slopes @ state + push
+    def step(state: Array, now: tuple[Array, Array | None]) -> tuple[Array, Array]:
+        push, follows = now
+        value = (slopes @ state if follows is None else jnp.where(follows, slopes @ state, 0.0)) + push
         return jnp.concatenate([value, state[:-size]]), value
 
-    _, values = lax.scan(step, sample.data[:lags][::-1].ravel(), sample.deterministic @ fitted.drift + residuals)
+    _, values = lax.scan(step, sample.data[:lags][::-1].ravel(), (pushes, is_drawn))
     return jnp.concatenate([sample.data[:lags], values])
 
 
@@ -100,6 +95,16 @@ def _draw_for_each(
     specification, sample, fitted, selections, resampling, key = shared
     drawn = _drawn_var(specification, sample, fitted, resampling, jax.random.fold_in(key, index))
     return [named_responses(drawn, one)[1].ravel() for one in selections], is_explosive(companion(drawn.coefficients))
+
+
+@batched(cpu_rows=32, pad=True)
+def bootstrap_var(
+    shared: tuple[Specification, VARData, FittedVAR, Resampling, PRNGKeyArray], index: Array
+) -> tuple[Array, Array, Array]:
+    """For each index, the slopes, the covariance's root and the impact of the VAR in `bootstrap_draw`."""
+    specification, sample, fitted, resampling, key = shared
+    drawn = _drawn_var(specification, sample, fitted, resampling, jax.random.fold_in(key, index))
+    return drawn.slopes, drawn.root, drawn.impact
 
 
 def _drawn_var(

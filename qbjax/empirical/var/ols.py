@@ -1,11 +1,28 @@
 """Least squares for a VAR, through one QR factorisation."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
+
+from qbjax.empirical.lags import lagged
+from qbjax.runtime.tracing import namespace
+
+
+class VARData(NamedTuple):
+    """The sample that a VAR is fitted to."""
+
+    data: Any
+    deterministic: Any
+    """The deterministic terms and the exogenous regressors, with one row for each residual."""
+    instrument: Any = None
+    """`[row, instrument]`, with NaN where one is missing."""
+    rows: Any = None
+    """If periods are left out: which of those after the first lags have a residual."""
 
 
 class Regression(NamedTuple):
@@ -14,20 +31,23 @@ class Regression(NamedTuple):
     The columns of `factor` have the same inner products, so any regression among them can run on it.
     """
 
-    columns: Float[Array, "time column"]
-    factor: Float[Array, "column column"]
+    columns: Float[Any, "time column"]
+    factor: Float[Any, "column column"]
     terms: int
     lags: int
     size: int
-    instrument: Float[Array, " time"] | None = None
-    """An external instrument, with NaN where it is missing. In a population, its covariance with the residuals."""
+    instrument: Float[Array, "time instrument"] | None = None
+    """External instruments, with NaN where they are missing. In a population, their covariance with the residuals."""
     population: bool = False
 
     @classmethod
-    def of(cls, data: Float[Array, "time n"], deterministic: Float[Array, "kept term"], lags: int) -> "Regression":
-        lagged = [data[lags - k : len(data) - k] for k in range(1, lags + 1)]
-        columns = jnp.concatenate([deterministic, *lagged, data[lags:]], 1)
-        return cls(columns, jnp.linalg.qr(columns, mode="r"), deterministic.shape[1], lags, data.shape[1])
+    def of(cls, sample: VARData, lags: int) -> "Regression":
+        """It is in NumPy unless it is traced."""
+        xp, own = namespace(sample), sample.data
+        own = xp.concatenate([lagged(own, lags), own[lags:]], 1)
+        columns = xp.concatenate([sample.deterministic, own if sample.rows is None else own[sample.rows]], 1)
+        terms, size = sample.deterministic.shape[1], sample.data.shape[1]
+        return cls(columns, xp.linalg.qr(columns, mode="r"), terms, lags, size, sample.instrument)
 
     @classmethod
     def in_population(cls, autocovariances: Float[Array, "lag n n"], instrument: Array | None) -> "Regression":
@@ -63,22 +83,26 @@ class Regression(NamedTuple):
         series = self.columns @ weights
         return jnp.linalg.norm(series, axis=0) if self.population else jnp.std(series, 0, ddof=1)
 
-    def instrumented(self) -> Float[Array, " n"]:
-        """The covariance of the instrument with the residuals, up to scale."""
+    def residuals(self, slopes: Float[Any, "*draw regressor n"]) -> Float[Any, "*draw time n"]:
+        return self.columns[:, self.regressors :] - self.columns[:, : self.regressors] @ slopes
+
+    def instrumented(self) -> tuple[Float[Array, "instrument n"], Float[Array, "instrument instrument"]]:
+        """The instruments' covariances with the residuals and with one another, up to scale."""
         assert self.instrument is not None
         if self.population:
-            return self.instrument
-        residuals = self.columns[:, self.regressors :] - self.columns[:, : self.regressors] @ self.slopes
-        return jnp.nan_to_num(self.instrument - jnp.nanmean(self.instrument)) @ residuals
+            return self.instrument, jnp.eye(len(self.instrument))
+        instruments = centred(self.instrument)
+        return instruments.T @ self.residuals(self.slopes), instruments.T @ instruments
 
-    def fitted_var(self, slopes: Float[Array, "regressor n"], impact: Float[Array, "n shock"]) -> "FittedVAR":
-        k = self.regressors
-        return FittedVAR(
-            slopes[: self.terms],
-            slopes[self.terms :].reshape(self.lags, self.size, self.size).swapaxes(1, 2),
-            self.columns[:, k:] - self.columns[:, :k] @ slopes,
-            impact,
-        )
+    def fitted_var(self, slopes: Any, impact: Any, root: Any) -> "FittedVAR":
+        coefficients = slopes[self.terms :].reshape(self.lags, self.size, self.size).swapaxes(1, 2)
+        return FittedVAR(slopes[: self.terms], coefficients, self.residuals(slopes), impact, root)
+
+
+def centred(instruments: Float[Array, "time instrument"]) -> Any:
+    """Each less its mean, and zero where it is missing, which keeps it uncorrelated with the other shocks."""
+    xp = namespace(instruments)
+    return xp.nan_to_num(instruments - xp.nanmean(instruments, 0))
 
 
 class FittedVAR(NamedTuple):
@@ -88,3 +112,29 @@ class FittedVAR(NamedTuple):
     coefficients: Any
     residuals: Any
     impact: Any
+    root: Any
+    """A square matrix whose product with its transpose is the covariance of the residuals."""
+
+    @property
+    def slopes(self) -> Any:
+        """`[regressor, equation]`, as a `Regression` has them."""
+        on_lags = self.coefficients.swapaxes(1, 2).reshape(-1, self.coefficients.shape[1])
+        return namespace(self).concatenate([self.drift, on_lags])
+
+
+class VARDraws(NamedTuple):
+    """Many VARs on one sample, with the draws along the first axis."""
+
+    slopes: Float[Any, "draw regressor n"]
+    root: Float[Any, "draw n n"]
+    impact: Float[Any, "draw n shock"] | None = None
+    """None for reduced forms."""
+
+    @classmethod
+    def join(cls, parts: Sequence["VARDraws"]) -> "VARDraws":
+        joined: VARDraws = jax.tree.map(lambda *arrays: namespace(arrays).concatenate(arrays), *parts)
+        return joined
+
+    def take(self, rows: Any) -> "VARDraws":
+        taken: VARDraws = jax.tree.map(lambda array: array[rows], self)
+        return taken

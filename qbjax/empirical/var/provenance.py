@@ -14,13 +14,12 @@ from qbjax.empirical.var import small_bootstrap
 from qbjax.empirical.var.bootstrap import (
     DrawTotals,
     Specification,
-    VARData,
     bootstrap_responses,
     covariance_of_draws,
     estimate_var,
     named_responses,
 )
-from qbjax.empirical.var.ols import FittedVAR, Regression
+from qbjax.empirical.var.ols import FittedVAR, Regression, VARData
 from qbjax.empirical.var.resampling import Resampling
 from qbjax.runtime.tracing import same_values
 from qbjax.target import Label
@@ -39,8 +38,8 @@ class ResponseEstimator:
     """Whether a bootstrap draw whose VAR is explosive is made again."""
 
     @property
-    def instrumented_shock(self) -> str | None:
-        return self.selection.shocks[0] if isinstance(self.specification.identification, External) else None
+    def instrumented_shocks(self) -> tuple[str, ...]:
+        return self.selection.shocks if isinstance(self.specification.identification, External) else ()
 
     @property
     def parameters(self) -> int:

@@ -1,4 +1,4 @@
-"""The residual, wild and block bootstraps of a VAR's residuals, together with its instrument."""
+"""The residual, wild and block bootstraps of a VAR's residuals, together with its instruments."""
 
 import dataclasses
 from collections.abc import Callable
@@ -40,14 +40,14 @@ class Resampling:
         return jax.random.randint(key, (block[-1] + 1,), 0, periods - length + 1)[block] + position
 
     def draw(
-        self, key: PRNGKeyArray, residuals: Float[Array, "time n"], instrument: Float[Array, " time"] | None
+        self, key: PRNGKeyArray, residuals: Float[Array, "time n"], instrument: Float[Array, "time k"] | None
     ) -> tuple[Array, Array | None]:
         periods = len(residuals)
         residuals = residuals - residuals.mean(0)
         if self.bootstrap == "wild":
             # Mammen's weights. Random signs would leave the residuals' covariance, and so the impact, all but fixed.
             weights = jnp.where(jax.random.bernoulli(key, _GOLDEN / 5**0.5, (periods,)), 1 - _GOLDEN, _GOLDEN)
-            scaled = None if instrument is None else (instrument - jnp.nanmean(instrument)) * weights
+            scaled = None if instrument is None else (instrument - jnp.nanmean(instrument, 0)) * weights[:, None]
             return residuals * weights[:, None], scaled
         rows = self.rows(key, periods)
         drawn = residuals[rows]

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from qbjax.empirical.identification.schemes import Rotation, rotated_impact
 from qbjax.empirical.response_selection import ResponseSelection
-from qbjax.empirical.var.bootstrap import Specification, VARData
-from qbjax.empirical.var.ols import FittedVAR
+from qbjax.empirical.var.bootstrap import Specification
+from qbjax.empirical.var.ols import FittedVAR, VARData
 from qbjax.empirical.var.resampling import Resampling
 from qbjax.linalg import lanes
 from qbjax.linalg.stein import is_explosive
@@ -27,7 +27,7 @@ _PERIODS_AT_ONCE = 8
 def is_small(specification: Specification) -> bool:
     size = len(specification.variables)
     fits = size <= _MOST_VARIABLES and size * specification.lags <= _MOST_STATES
-    return fits and isinstance(specification.identification, Rotation)
+    return fits and specification.plain and isinstance(specification.identification, Rotation)
 
 
 def draw_many(

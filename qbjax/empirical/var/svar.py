@@ -6,38 +6,40 @@ from typing import Any, Literal
 import jax
 import numpy as np
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from qbjax.empirical.identification.instrument import align, check_varies, residual_strength, warn_if_weak
-from qbjax.empirical.identification.schemes import External, Identification, Recursive, check_scheme, shock_variables
+from qbjax.empirical.identification.schemes import External, Identification
 from qbjax.empirical.lags import Regressors
+from qbjax.empirical.periods import numbered
 from qbjax.empirical.response_selection import ResponseSelection
 from qbjax.empirical.var.bootstrap import (
     DrawTotals,
     Specification,
-    VARData,
     bootstrap_responses,
     bootstrap_selections,
+    bootstrap_var,
     estimate_var,
-    largest_root,
     named_responses,
 )
+from qbjax.empirical.var.drawing import Drawn, VARSource, check_draws
+from qbjax.empirical.var.drawn_target import check_centre, check_room
 from qbjax.empirical.var.from_statsmodels import is_from_statsmodels, unpack
-from qbjax.empirical.var.ols import FittedVAR
+from qbjax.empirical.var.influence import VARDerivation
+from qbjax.empirical.var.ols import VARData, VARDraws
 from qbjax.empirical.var.provenance import Provenance, ResponseEstimator
 from qbjax.empirical.var.resampling import Resampling
-from qbjax.results.errors import InputError, check_count, check_names, warn
+from qbjax.empirical.var.sample import VARSample
+from qbjax.empirical.var.structural import Estimated, StructuralVAR
+from qbjax.empirical.var.weak_instrument import anderson_rubin_bands
+from qbjax.results.bands import Bands
+from qbjax.results.errors import InputError, check_count, warn
+from qbjax.results.levels import LEVEL, as_level
 from qbjax.runtime import progress as bar
 from qbjax.runtime.keys import as_key
-from qbjax.runtime.parameters import replace_field
-from qbjax.runtime.tracing import is_traced, to_python
-from qbjax.tables.series import as_series
-from qbjax.target import Target, with_instrument, with_var
+from qbjax.runtime.tracing import is_traced
+from qbjax.target import Target, with_derivation, with_var
 
-
-def check_draws(replications: int = 1000, explosive: str = "redraw") -> None:
-    check_count(replications, "replications", 2)
-    check_names([explosive], ("redraw", "keep"), "treatment of explosive draws")
+_BATCH = 256
 
 
 def _check_totals(totals: DrawTotals, replications: int) -> None:
@@ -55,7 +57,7 @@ def _check_totals(totals: DrawTotals, replications: int) -> None:
         )
 
 
-class VAR:
+class VAR(StructuralVAR):
     """A structural vector autoregression, estimated and identified.
 
     Under `jit`, as in a Monte Carlo experiment, values cannot be checked. A failure then shows as NaN in the target.
@@ -75,11 +77,19 @@ class VAR:
         The most lags that a criterion may choose. The default is 12 (periods / 100)^(1/4).
     deterministic : {"none", "constant", "trend", "quadratic"}, optional
         The deterministic terms. Each choice includes those before it. The default is "constant".
+    exogenous : Series, DataFrame or dict of Series, optional
+        Further regressors for every equation, at their current values. They are aligned with the data by their index.
+    leave_out : date or list of dates, optional
+        Periods whose data to ignore, such as `2020`, `"2020Q2"` or `"2020Q1 to 2021Q2"`. The periods that have them
+        as lags are left out of the regression too.
 
     Attributes
     ----------
+    first_stage : DataFrame or None
+        With an instrument, the regression of its variable's residual on it: the columns `f`, `robust_f`, `r_squared`
+        and `nobs`, in a row for each shock's variable.
     first_stage_f : float or None
-        With an instrument, its F statistic for the residual of its variable, robust to heteroskedasticity.
+        The smallest `robust_f` there, which is the F statistic that is robust to heteroskedasticity.
 
     Examples
     --------
@@ -92,8 +102,6 @@ class VAR:
     (2, 2, 2)
     """
 
-    first_stage_f: float | None = None
-
     def __init__(
         self,
         data: Any,
@@ -103,115 +111,44 @@ class VAR:
         min_lags: int | None = None,
         max_lags: int | None = None,
         deterministic: str | None = None,
+        exogenous: Any = None,
+        leave_out: Any = None,
     ) -> None:
         if is_from_statsmodels(data):
-            if (lags, min_lags, max_lags, deterministic) != (None,) * 4:
+            if (lags, min_lags, max_lags, deterministic) != (None,) * 4 or exogenous is not None:
                 raise InputError("A fitted VAR brings its own lags and deterministic terms. Leave those options out.")
-            data, regressors = unpack(data)
+            data, regressors, exogenous = unpack(data)
         elif lags is None:
             raise InputError('A VAR needs lags: a number, or "aic", "bic" or "hq" to choose it.')
         else:
             regressors = Regressors(lags, max_lags, "constant" if deterministic is None else deterministic, min_lags)
-        variables, values, index = as_series(data)
-        identification = Recursive() if identification is None else identification
-        if not isinstance(identification, Identification):
-            raise InputError("identification must come from qb.identification, such as Recursive() or LongRun().")
-        check_scheme(identification, variables)
-        self._variables, self._regressors = variables, regressors
-        self._lags, instrument = regressors.choose(values, variables), None
-        if isinstance(identification, External):
-            instrument = align(identification.instrument, index, "instrument")
-            identification = replace_field(identification, "instrument", None)
-        self._identification, self._series = identification, (values, instrument)
-        if is_traced(self._series):
+        sample = self._sample = VARSample.read(data, regressors, identification, exogenous, leave_out)
+        sample.check_series(sample.candidates[0])
+        self._lags = regressors.choose(sample.values, sample.variables, sample.additions)
+        if is_traced(sample.arrays):
             return
-        if instrument is not None:
-            check_varies(instrument[self.lags :], "instrument")
-        if not np.isfinite(self._fitted.impact).all():
+        sample.check_series(self._lags)
+        if not (self._is_set_identified or np.isfinite(self._fitted.impact).all()):
             raise InputError("These restrictions do not identify the shocks in these data. Try another scheme.")
-        if instrument is not None:
-            (own,) = shock_variables(identification, variables).values()
-            self.first_stage_f = residual_strength(instrument[self.lags :], self.residuals[:, variables.index(own)])
-            warn_if_weak(self.first_stage_f, own)
+        self._review_instruments()
 
-    def _problem(self, lags: int, values: Any, instrument: Any) -> tuple[Specification, VARData]:
-        sample = VARData(
-            values, self._regressors.terms(len(values) - lags), None if instrument is None else instrument[lags:]
-        )
-        return Specification(self._variables, lags, self._identification), sample
-
-    def _apply(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
+    def _on_sample(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
         """`kernel(specification, sample, *arguments)`, at the chosen number of lags."""
         if isinstance(self._lags, int):
-            return kernel(*self._problem(self._lags, *self._series), *arguments)
-        candidates = self._regressors.candidates(*self._series[0].shape)
+            return kernel(*self._sample.at(self._lags), *arguments)
+        candidates = self._sample.candidates
 
         def with_lags(lags: int) -> Callable[..., Any]:
-            return lambda series, arguments: kernel(*self._problem(lags, *series), *arguments)
+            return lambda arrays, arguments: kernel(*self._sample.with_arrays(*arrays).at(lags), *arguments)
 
         # Under `vmap` a switch would run every candidate. In a loop, each sample runs only its own.
         switch = sequential_vmap(
             lambda index, *operands: jax.lax.switch(index, [*map(with_lags, candidates)], *operands)
         )
-        return switch(self._lags - candidates[0], self._series, arguments)
+        return switch(self._lags - candidates[0], self._sample.arrays, arguments)
 
-    @property
-    def _fitted(self) -> FittedVAR:
-        if not isinstance(self._lags, int):
-            raise InputError("Under jit, the shape of this is not known when a criterion chooses the lags. Fix them.")
-        fitted: FittedVAR = self._apply(estimate_var)
-        return fitted
-
-    @property
-    def variables(self) -> tuple[str, ...]:
-        """The variables' names, in the data's order."""
-        return self._variables
-
-    @property
-    def shocks(self) -> tuple[str, ...]:
-        """The names of the identified shocks."""
-        return tuple(shock_variables(self._identification, self.variables))
-
-    @property
-    def lags(self) -> int:
-        """The number of lags, as given or as chosen."""
-        return self._lags
-
-    @property
-    def nobs(self) -> int:
-        """The number of residuals."""
-        return len(self._series[0]) - self.lags
-
-    @property
-    def largest_root(self) -> float:
-        """The modulus of the largest root. The VAR is explosive if it exceeds one."""
-        return to_python(self._apply(lambda *problem: largest_root(estimate_var(*problem))))
-
-    @property
-    def coefficients(self) -> Float[np.ndarray, "lag equation variable"]:
-        """The slopes, as `[lag, equation, variable]`, with the first lag first."""
-        return self._fitted.coefficients
-
-    @property
-    def residuals(self) -> Float[np.ndarray, "time variable"]:
-        """The reduced form's residuals, as `[period, variable]`."""
-        return self._fitted.residuals
-
-    def irf(self, max_horizon: int) -> Float[np.ndarray, "horizon variable shock"]:
-        """Compute the impulse responses to shocks of one standard deviation.
-
-        Parameters
-        ----------
-        max_horizon : int
-            The last horizon. Horizon 0 is the impact.
-
-        Returns
-        -------
-        array, [horizon, variable, shock]
-            The responses at horizons 0 to `max_horizon`.
-        """
-        selection = ResponseSelection.parse(self.variables, self.shocks, max_horizon)
-        return self._apply(lambda *problem: named_responses(estimate_var(*problem), selection)[0]).T
+    def _apply(self, kernel: Callable[..., Any]) -> Any:
+        return self._on_sample(lambda *problem: kernel(estimate_var(*problem)))
 
     def target(
         self,
@@ -224,6 +161,7 @@ class VAR:
         block_length: int | None = None,
         replications: int = 1000,
         explosive: Literal["redraw", "keep"] = "redraw",
+        centre: Literal["median", "mean", "nearest"] | None = None,
         progress: bool = True,
     ) -> Target:
         """Make a target of the responses, with their covariance from a bootstrap.
@@ -249,6 +187,9 @@ class VAR:
             The number of bootstrap draws to keep.
         explosive : {"redraw", "keep"}, default "redraw"
             What to do with a draw whose estimated VAR is explosive.
+        centre : {"median", "mean", "nearest"}, optional
+            Under sign restrictions, what to take for the estimate: the draws' median, which is the default, their
+            mean, or the single draw that is nearest to the median.
         progress : bool, default True
             Whether to show a progress bar.
 
@@ -257,10 +198,57 @@ class VAR:
         Target
             The responses, labelled by shock, variable and horizon, with their full covariance.
         """
-        drawing = bootstrap, block_length, replications, explosive
-        return self._targets(key, [max_horizon], responses, normalisation, *drawing, progress=progress)[0]
+        drawing = bootstrap, block_length, replications, explosive, centre
+        with bar.showing(progress and not is_traced(self._sample.arrays, key)):
+            return self._estimate(key, [max_horizon], responses, normalisation, *drawing).targets[0]
 
-    def _targets(
+    def weak_instrument_bands(
+        self,
+        max_horizon: int,
+        *,
+        level: float = LEVEL,
+        responses: Mapping[str, str] | None = None,
+        normalisation: Iterable[tuple[str, str, int, float]] = (),
+        hac_lags: int = 0,
+    ) -> Bands:
+        """Compute bands that hold however weak an external instrument is (Montiel Olea, Stock and Watson, 2021).
+
+        Each is the set of values that an Anderson-Rubin test accepts. It needs one instrument for one shock.
+
+        Parameters
+        ----------
+        max_horizon : int
+            The last horizon. Horizon 0 is the impact.
+        level : float, default 0.9
+            The probability with which each band covers its response.
+        responses : dict of str to str, optional
+            Linear formulas by name, such as `{"output": "cumsum(growth)"}`. The default is the variables.
+        normalisation : iterable of tuple, optional
+            `[(shock, response, horizon, size)]`, as for `target`. By default the shock moves its own variable by one
+            unit on impact.
+        hac_lags : int, default 0
+            The lags of the Newey-West estimator. With none, the bands are robust to heteroskedasticity.
+
+        Returns
+        -------
+        Bands
+            Its `mean` and `median` are the estimate, and its `sd` is the usual standard error by the delta method.
+            If the instrument is too weak to bound the responses, the ends are infinite, and the status says so.
+        """
+        sample = self._sample
+        if not isinstance(sample.identification, External) or len(sample.instruments) != 1:
+            raise InputError("These bands need qb.identification.External, with one instrument for one shock.")
+        if is_traced(sample.arrays):
+            raise InputError(
+                "These bands are a table, so they cannot be traced. Compute them for each sample in a loop."
+            )
+        selection = ResponseSelection.parse(self.variables, self.shocks, max_horizon, responses, normalisation)
+        if check_count(hac_lags, "hac_lags", 0) >= self.nobs:
+            raise InputError(f"hac_lags is {hac_lags}, and must be well below the {self.nobs} periods. Lower it.")
+        own, sign = self.variables.index(sample.instrumented[0]), -1.0 if sample.identification.flip else 1.0
+        return anderson_rubin_bands(self._regression, self._fitted, selection, (own, sign), as_level(level), hac_lags)
+
+    def _estimate(  # type: ignore[override]
         self,
         key: PRNGKeyArray,
         horizons: Sequence[int],
@@ -270,22 +258,29 @@ class VAR:
         block_length: int | None = None,
         replications: int = 1000,
         explosive: str = "redraw",
-        *,
-        progress: bool,
-    ) -> list[Target]:
-        selections = [
-            ResponseSelection.parse(self.variables, self.shocks, last, responses, normalisation) for last in horizons
-        ]
-        for selection in selections:
-            selection.check_size()
-        resampling = Resampling(bootstrap, block_length)
+        centre: str | None = None,
+    ) -> Estimated:
+        selections = self._selections(horizons, responses, normalisation)
+        resampling, key = Resampling(bootstrap, block_length), as_key(key)
         check_draws(replications, explosive)
         options: dict[str, Any] = {"replications": replications, "redraw": explosive == "redraw"}
-        if bootstrap == "wild" and isinstance(self._identification, External):
+        if bootstrap == "wild" and isinstance(self._sample.identification, External):
             warn(
                 "The wild bootstrap is not valid with an external instrument (Jentsch and Lunsford, 2019). "
                 'Use bootstrap="block".'
             )
+
+        def draw() -> Drawn:
+            check_room(selections[-1], replications, len(self._fitted.slopes))
+            return self._draw(self._source(resampling), key, replications, explosive == "redraw")
+
+        if self._is_set_identified:
+            self._refuse_traced_signs(key)
+            check_centre(centre or "median")
+            self._check_estimates([])
+            return self._from_draws(draw(), selections, centre or "median")
+        if centre is not None:
+            raise InputError("centre belongs to sign restrictions. This VAR has one estimate, so leave it out.")
 
         def kernel(specification: Specification, sample: VARData, key: PRNGKeyArray) -> list[Any]:
             if len(selections) > 1:
@@ -297,20 +292,31 @@ class VAR:
                 _check_totals(totals, replications)
             varies = self._varying(selection) if traced else selection.varying(estimate, covariance)
             target = selection.target(estimate, covariance, varies, nobs=self.nobs, replications=replications)
-            target = with_instrument(target, self.first_stage_f)
+            target = self._with_remarks(target, selection)
             if not isinstance(self._lags, int):
                 return target
-            specification, sample = self._problem(self._lags, *self._series)
+            specification, sample = self._sample.at(self._lags)
             estimator = ResponseEstimator(specification, selection, resampling, explosive == "redraw")
-            return with_var(target, estimator.parameters, estimator.largest_rank, Provenance(estimator, sample))
+            provenance = Provenance(estimator, sample)
+            if not traced:
+                periods, frequency = numbered(self._sample.index)
+                derivation = VARDerivation(periods[self._sample.positions(self._lags)], frequency, provenance)
+                target = with_derivation(target, derivation)
+            return with_var(target, estimator.parameters, estimator.largest_rank, provenance)
 
-        if traced := is_traced(self._series, key):
-            drawn = self._apply(kernel, as_key(key))
-        else:
+        if not (traced := is_traced(self._sample.arrays, key)):
             self._check_estimates(selections)
-            with bar.showing(progress):
-                drawn = self._apply(kernel, as_key(key))
-        return [finish(selection, *own) for selection, own in zip(selections, drawn, strict=True)]
+        drawn = zip(selections, self._on_sample(kernel, key), strict=True)
+        return Estimated([finish(selection, *own) for selection, own in drawn], selections, draw)
+
+    def _source(self, resampling: Resampling) -> VARSource:
+        specification, sample = self._sample.at(self._lags)
+        shared = specification, sample, self._fitted, resampling
+
+        def batch(key: PRNGKeyArray) -> VARDraws:
+            return VARDraws(*bootstrap_var((*shared, key), np.arange(_BATCH)))
+
+        return VARSource(batch, _BATCH, sample.deterministic.shape[1], in_numpy=False)
 
     def _check_estimates(self, selections: Sequence[ResponseSelection]) -> None:
         if self.largest_root > 1:
@@ -321,23 +327,5 @@ class VAR:
         for selection in selections:
             selection.check(np.asarray(named_responses(self._fitted, selection)[0]))
 
-    def _varying(self, selection: ResponseSelection) -> np.ndarray:
-        """Which responses the scheme leaves free. Where the data are not known yet, noise shows it as well."""
-        shape, noise = self._series[0].shape, np.random.default_rng(0).normal
-        instrument = None if self._series[1] is None else noise(size=shape[0])
-        problem = self._problem(self._regressors.candidates(*shape)[0], noise(size=shape), instrument)
-        with jax.core.eval_context():
-            pilot = bootstrap_responses(*problem, selection, Resampling(), as_key(0), replications=16, redraw=False)
-        return selection.varying(*pilot[:2])
-
     def __repr__(self) -> str:
-        scheme = type(self._identification).__name__
-        return (
-            f"VAR({len(self.variables)} variables, {self.lags} lags, nobs={self.nobs}, {scheme} shocks "
-            f"{', '.join(self.shocks)}, largest root {self.largest_root:.3f})"
-        )
-
-
-def targets_at_horizons(var: VAR, key: PRNGKeyArray, horizons: Sequence[int], **options: Any) -> list[Target]:
-    """What `var.target` gives for each `max_horizon`, from one bootstrap. It cannot be traced."""
-    return var._targets(key, horizons, progress=False, **options)
+        return f"VAR({self._describe()}, largest root {self.largest_root:.3f})"

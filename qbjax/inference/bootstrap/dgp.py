@@ -16,8 +16,8 @@ from qbjax.dsge.counterpart import UNIT_ROOT, Counterpart
 from qbjax.dsge.observed import Observed, Process
 from qbjax.dsge.responses import Responses
 from qbjax.dsge.var_responses import VARResponses
-from qbjax.empirical.var.bootstrap import VARData, estimate_var, largest_root, resample
-from qbjax.empirical.var.ols import FittedVAR
+from qbjax.empirical.var.bootstrap import estimate_var, largest_root, resample
+from qbjax.empirical.var.ols import FittedVAR, VARData
 from qbjax.empirical.var.provenance import Provenance, ResponseEstimator
 from qbjax.inference.classical.distance import moments_at
 from qbjax.inference.classical.match import Match, match_details
@@ -137,7 +137,7 @@ def _fitted_process(matches: Sequence[Match], provenance: Provenance, observable
     f = first.criterion.f
     if not isinstance(f, Responses | VARResponses):
         raise InputError('source="model" needs f from model.responses or model.var_responses. Use source="var".')
-    if estimator.instrumented_shock:
+    if estimator.instrumented_shocks:
         raise InputError(
             'The model does not say how strong the instrument is, so it cannot be simulated. Use source="var".'
         )

@@ -1,0 +1,124 @@
+"""The responses at draws of a structural VAR, and the target that their centre and covariance make."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from qbjax.empirical.response_selection import ResponseSelection
+from qbjax.empirical.var.drawing import Drawn, in_threads
+from qbjax.empirical.var.paths import paths_of
+from qbjax.results.errors import InputError, check_names, warn
+from qbjax.runtime.compilation import batched
+from qbjax.runtime.memory import check_memory
+from qbjax.runtime.portable import portable
+from qbjax.runtime.tracing import is_traced, namespace
+from qbjax.target import Target, with_caveats, with_draws
+
+_AT_ONCE = 512
+_HEAVY = 3  # the ratio of a standard deviation to the one that the quartiles imply
+
+
+def check_centre(centre: str) -> None:
+    check_names([centre], ("median", "mean", "nearest"), "centre")
+
+
+def check_room(selection: ResponseSelection, count: int, regressors: int) -> None:
+    size = len(selection.responses.variables)
+    each = regressors * size + 2 * len(selection.shocks) * len(selection.names) * (selection.max_horizon + 1)
+    check_memory(count * each, f"{count:,} draws of the VAR and its responses", "Lower replications or max_horizon.")
+
+
+def responses_at(
+    slopes: Float[Any, "draw state n"], impact: Float[Any, "draw n shock"], selection: ResponseSelection, scaled: bool
+) -> Float[Any, "draw shock name horizon"]:
+    """Unless they are `scaled` by the normalisation, the shocks may be any."""
+    last = selection.max_horizon
+    if is_traced(slopes, impact):
+        paths = paths_of(slopes, impact, last)
+    else:
+        parts = [slice(start, start + _AT_ONCE) for start in range(0, len(slopes), _AT_ONCE)]
+        ordered = in_threads(lambda part: paths_of(slopes[part], impact[part], last).swapaxes(1, 3).copy(), parts)
+        paths = np.concatenate(ordered).swapaxes(1, 3)
+    if not (selection.responses.formulas or (scaled and selection.normalisation)):
+        return paths.swapaxes(1, 3)
+    return _named((selection, scaled), paths)
+
+
+@batched(cpu_rows=256, pad=True)
+def _named(shared: tuple[ResponseSelection, bool], paths: Array) -> Array:
+    selection, scaled = shared
+    return selection.evaluate(paths) if scaled else selection.unscaled(paths)
+
+
+def without_failures(drawn: Drawn, values: np.ndarray) -> tuple[Drawn, np.ndarray]:
+    """Only the draws whose responses are finite."""
+    if (finite := np.isfinite(values).all(axis=(1, 2, 3))).all():
+        return drawn, values
+    if finite.sum() < max(2, len(values) / 2):
+        raise InputError("The responses are not finite in most draws. Check their formulas.")
+    warn(f"{(~finite).sum()} of {len(values)} draws gave responses that are not finite, and were left out.")
+    return drawn._replace(draws=drawn.draws.take(finite)), values[finite]
+
+
+@portable
+def target_of_draws(
+    drawn: Drawn, values: Any, selection: ResponseSelection, centre: str, nobs: int, varies: np.ndarray | None = None
+) -> Target:
+    """`values` are the responses at the draws. Under tracing, `varies` must say which are not fixed by assumption."""
+    xp, flat = namespace(values), values.reshape(len(values), -1)
+    gaps, (lower, median, upper) = flat - flat.mean(0), _quartiles(flat)
+    covariance = gaps.T @ gaps / (len(flat) - 1)
+    if varies is None:
+        varies = selection.varying(median.reshape(values.shape[1:]), covariance)
+    kept = flat if varies.all() else flat[:, varies]
+    estimate = median if centre == "median" else flat.mean(0) if centre == "mean" else flat[nearest_draw(kept)]
+    estimate = xp.where(xp.isfinite(covariance.diagonal()), estimate, np.nan)
+    target = selection.target(estimate, covariance, varies, nobs=nobs, replications=len(flat))
+    target = with_draws(target, kept, set_identified=drawn.acceptance is not None, acceptance=drawn.acceptance)
+    if is_traced(values):
+        return target
+    return with_caveats(target, [_describe_set(drawn, centre), _describe_tails(target, (upper - lower)[varies])])
+
+
+def nearest_draw(draws: Float[Any, "draw response"]) -> Any:
+    """The draw whose responses are nearest to the medians, in standard deviations (Fry and Pagan, 2011)."""
+    return (((draws - _quartiles(draws)[1]) / draws.std(0)) ** 2).sum(1).argmin()
+
+
+def _quartiles(draws: Any) -> Any:
+    if is_traced(draws):
+        return namespace(draws).quantile(draws, np.array([0.25, 0.5, 0.75]), axis=0)
+    # NumPy sorts contiguous numbers several times faster than its `quantile` selects them.
+    blocks = np.array_split(draws, -(-draws.shape[1] // 32), axis=1)
+    ordered = np.concatenate(in_threads(lambda block: np.sort(np.ascontiguousarray(block.T)), blocks))
+    places = np.array([0.25, 0.5, 0.75]) * (len(draws) - 1)
+    below, above = ordered[:, np.floor(places).astype(int)], ordered[:, np.ceil(places).astype(int)]
+    return (below + (above - below) * (places % 1)).T
+
+
+def _describe_set(drawn: Drawn, centre: str) -> str:
+    if drawn.acceptance is None:
+        return ""
+    weights = "" if drawn.effective is None else f", and after weighting they are worth {drawn.effective:,.0f} draws"
+    estimate = (
+        "The estimate is the single draw that is nearest to the median."
+        if centre == "nearest"
+        else f'The {centre} need not be the response of any one model. Pass centre="nearest" for the nearest draw.'
+    )
+    return (
+        f"The responses are only set-identified: {100 * drawn.acceptance:.3g}% of the rotations met the "
+        f"restrictions{weights}. Their spread reflects the uniform prior over rotations as well as the data. {estimate}"
+    )
+
+
+def _describe_tails(target: Target, ranges: np.ndarray) -> str:
+    assert target.labels is not None
+    ratios = target.se / (ranges / 1.349)
+    if not ratios.max() > _HEAVY or len(target.draws) < 100:
+        return ""
+    return (
+        f"The draws have heavy tails: the standard deviation of {target.labels[ratios.argmax()]} is {ratios.max():.1f} "
+        "times what its quartiles suggest, so a few draws decide the covariance. Explosive draws can cause this, and "
+        "so can a normalisation on a response that is often near zero."
+    )
