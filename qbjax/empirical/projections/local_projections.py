@@ -1,56 +1,81 @@
 """Local projections, and the target that their responses make."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Literal
 
 import jax
 import numpy as np
-import pandas as pd
-from jaxtyping import Array, Float
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Float, PRNGKeyArray
 
-from qbjax.empirical.identification.instrument import align, check_varies, strength, warn_if_weak
-from qbjax.empirical.identification.schemes import External, Identification, Recursive, check_scheme, shock_variables
-from qbjax.empirical.lags import Regressors, lagged
-from qbjax.empirical.projections.regressions import Projection, ProjectionEstimate, implied_sd
+from qbjax.empirical.identification.instrument import check_varies, warn_if_weak
+from qbjax.empirical.identification.schemes import Identification
+from qbjax.empirical.lags import Regressors
+from qbjax.empirical.periods import numbered
+from qbjax.empirical.projections.bootstrap import bootstrap_covariance
+from qbjax.empirical.projections.checks import check_periods, first_stage_f
+from qbjax.empirical.projections.derivation import ProjectionDerivation, ProjectionEstimator
+from qbjax.empirical.projections.estimator import (
+    ProjectionData,
+    ProjectionSpecification,
+    complete_periods,
+)
+from qbjax.empirical.projections.impulses import read_shocks
+from qbjax.empirical.projections.moments import checked_paths, free_responses, target_moments
 from qbjax.empirical.response_selection import ResponseSelection
-from qbjax.linalg.hac import newey_west
+from qbjax.empirical.var.resampling import Resampling
 from qbjax.results.errors import InputError, check_count
-from qbjax.runtime.compilation import compiled
+from qbjax.runtime import progress as bar
+from qbjax.runtime.keys import as_key
 from qbjax.runtime.tracing import is_traced
 from qbjax.tables.series import as_series
-from qbjax.target import Target, with_instrument
+from qbjax.target import Target, with_derivation, with_instrument
 
 
 class LocalProjections:
     """Jordà's (2005) regressions of each variable, at each horizon, on a shock and on lags of all variables.
 
+    Under `jit`, as in a Monte Carlo experiment, values cannot be checked. A failure then shows as NaN in the target.
+
     Parameters
     ----------
-    data : DataFrame
-        A column for each variable.
+    data : DataFrame or dict
+        A series for each variable.
     lags : int or {"aic", "bic", "hq"}
         The number of lags, or an information criterion, to take the number that a VAR of the data would.
     shocks : dict of str to Series, optional
         Observed shocks, as series by name. They are aligned by index, and may have missing values.
     identification : Recursive or External, optional
-        A scheme from `qb.identification`, in place of `shocks`. The default is `Recursive()`.
+        A scheme from `qb.identification`, in place of `shocks`. The default is `Recursive()`. `External` may have
+        several instruments for its one shock.
     min_lags : int, optional
         The fewest lags that a criterion may choose. The default is one.
     max_lags : int, optional
         The most lags that a criterion may choose. The default is as for a `VAR`.
     deterministic : {"none", "constant", "trend", "quadratic"}, default "constant"
         The deterministic terms. Each choice includes those before it.
+    contemporaneous : sequence of str, optional
+        With observed shocks or an instrument, the variables whose current values are controls too. They do not
+        move on impact.
+    augment : bool, default False
+        Whether to control for one more lag, and then to use no Newey-West lags for the slopes (Montiel Olea and
+        Plagborg-Møller, 2021).
+    bias_correction : bool, default False
+        Whether to correct the responses for their bias in small samples (Herbst and Johannsen, 2024). It is not
+        available with an instrument.
 
     Attributes
     ----------
     variables, shocks : tuple of str
         The names of the variables and of the shocks.
     lags : int
-        The number of lags, as given or as chosen.
+        The number of lags, as given or as chosen. It does not count the one that `augment` adds.
     nobs : int
         The number of periods in the regressions at horizon 0.
     first_stage_f : float or None
-        With an instrument, its F statistic, robust to heteroskedasticity.
+        With instruments, their Wald statistic over their number, robust to heteroskedasticity. It is None under `jit`.
 
     Examples
     --------
@@ -62,6 +87,9 @@ class LocalProjections:
     (9, 2, 1)
     >>> float(projections.irf(8)[0, 0, 0])  # inflation is ordered first, so it does not move on impact
     0.0
+    >>> robust = qb.LocalProjections(data, lags=2, identification=scheme, augment=True, bias_correction=True)
+    >>> robust.target(max_horizon=8)
+    Target(17 responses of 2 variables to monetary, horizons 0-8, nobs=228, full covariance)
     """
 
     variables: tuple[str, ...]
@@ -80,61 +108,69 @@ class LocalProjections:
         min_lags: int | None = None,
         max_lags: int | None = None,
         deterministic: str = "constant",
+        contemporaneous: Sequence[str] = (),
+        augment: bool = False,
+        bias_correction: bool = False,
     ) -> None:
         if shocks is not None and identification is not None:
             raise InputError("Give either shocks, which are observed, or an identification, not both.")
-        if is_traced(data):
-            raise InputError("Local projections run in NumPy, so they cannot be traced or mapped. A qb.VAR can.")
-        self.variables, values, index = as_series(data)
-        regressors = Regressors(lags, max_lags, deterministic, min_lags)
-        self.lags = regressors.choose(values, self.variables)
-        self._outcomes = values[self.lags :]
-        self._controls = np.column_stack([regressors.terms(len(self._outcomes)), lagged(values, self.lags)])
-        self._flip: tuple[str, ...] = ()
-        self._own: dict[str, int] = {}
-        if shocks is not None:
-            self._projections = self._observed(shocks, index)
-        else:
-            self._projections = self._identified(Recursive() if identification is None else identification, index)
-        self.shocks = tuple(self._projections)
-        self.nobs = min(len(projection.rows(0)) for projection in self._projections.values())
-
-    def _observed(self, shocks: Any, index: pd.Index) -> dict[str, Projection]:
-        """Each is also controlled for the others, and for the lags of all."""
-        if not isinstance(shocks, Mapping | pd.DataFrame) or not len(shocks.keys()):
-            raise InputError('shocks must map names to series, such as {"monetary": surprises}.')
-        aligned = {str(name): align(series, index, f"shock {name!r}") for name, series in shocks.items()}
-        values = np.column_stack(list(aligned.values()))
-        current, past = values[self.lags :], lagged(values, self.lags)
-        projections = {}
-        for k, name in enumerate(aligned):
-            check_varies(current[:, k], f"shock {name!r}")
-            controls = np.column_stack([self._controls, past, np.delete(current, k, 1)])
-            projections[name] = Projection(current[:, k], current[:, k], controls, controls.shape[1])
-        return projections
-
-    def _identified(self, scheme: Any, index: pd.Index) -> dict[str, Projection]:
-        if not isinstance(scheme, Recursive | External):
+        for name, value in (("augment", augment), ("bias_correction", bias_correction)):
+            if not isinstance(value, bool | np.bool_):
+                raise InputError(f"{name} must be True or False, not {value!r}.")
+        self.variables, values, self._index = as_series(data)
+        self._regressors, self._augment = Regressors(lags, max_lags, deterministic, min_lags), bool(augment)
+        self.lags = self._regressors.choose(values, self.variables)
+        if augment and isinstance(self.lags, int):  # checks the data with the further lag
+            Regressors(self.lags + 1, None, deterministic).choose(values, self.variables)
+        kind, impulses, names, outside = read_shocks(
+            self.variables, self._index, shocks, identification, contemporaneous
+        )
+        if bias_correction and kind == "external":
             raise InputError(
-                "Local projections take qb.identification.Recursive or External. Long-run restrictions need a VAR."
+                "The bias correction is derived for least squares, and not for an instrument. Leave it out, or give "
+                "the instrument as an observed shock, with shocks= and a normalisation."
             )
-        check_scheme(scheme, self.variables)
-        self._flip = scheme.flip
-        self._own = {name: self.variables.index(own) for name, own in shock_variables(scheme, self.variables).items()}
-        projections, shared = {}, self._controls.shape[1]
-        for name, own in self._own.items():
-            impulse = self._outcomes[:, own]
-            if isinstance(scheme, External):
-                instrument = align(scheme.instrument, index, "instrument")[self.lags :]
-                check_varies(instrument, "instrument")
-                projection = projections[name] = Projection(impulse, instrument, self._controls, shared)
-                z, x = projection.partial(projection.rows(0))
-                self.first_stage_f = strength(z, x, shared + 1)
-                warn_if_weak(self.first_stage_f, self.variables[own])
-            else:
-                controls = np.column_stack([self._controls, self._outcomes[:, :own]])
-                projections[name] = Projection(impulse, impulse, controls, shared)
-        return projections
+        self.shocks, self._series = tuple(impulse.name for impulse in impulses), (values, outside)
+        self._specification = ProjectionSpecification(self.variables, kind, impulses, 0, bool(bias_correction))
+        if is_traced(self._series):
+            self.nobs = len(values) - self.lags - self._augment
+            if names:
+                self.nobs = self._traced(lambda *problem: complete_periods(*problem).sum())
+            return
+        specification, sample = self._problem(self.lags, *self._series)
+        for name, series in zip(names, outside.T, strict=True):
+            check_varies(series[specification.lags :], name)
+        check_periods(specification, sample, 0)
+        self.nobs = int(complete_periods(specification, sample).sum())
+        if kind == "external":
+            self.first_stage_f = first_stage_f(specification, sample)
+            warn_if_weak(self.first_stage_f, self.variables[impulses[0].own])
+
+    def _problem(self, lags: int, values: Any, outside: Any) -> tuple[ProjectionSpecification, ProjectionData]:
+        lags += self._augment
+        sample = ProjectionData(values, self._regressors.terms(len(values) - lags), outside)
+        return dataclasses.replace(self._specification, lags=lags), sample
+
+    def _traced(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
+        """`kernel(specification, sample, *arguments)` at the chosen number of lags, with all arrays traced."""
+
+        def with_lags(lags: int) -> Callable[..., Any]:
+            return lambda series, arguments: kernel(*self._problem(lags, *series), *arguments)
+
+        if isinstance(self.lags, int):
+            return jax.jit(with_lags(self.lags))(self._series, arguments)
+        candidates = self._regressors.candidates(*self._series[0].shape)
+        # Under `vmap` a switch would run every candidate. In a loop, each sample runs only its own.
+        switch = sequential_vmap(
+            lambda index, *operands: jax.lax.switch(index, [*map(with_lags, candidates)], *operands)
+        )
+        return switch(self.lags - candidates[0], self._series, arguments)
+
+    def _on_noise(self) -> tuple[ProjectionSpecification, ProjectionData]:
+        """Where the data are not known yet, noise shows what their shape and the specification imply."""
+        noise, shape = np.random.default_rng(0).normal, self._series[0].shape
+        lags = self.lags if isinstance(self.lags, int) else self._regressors.candidates(*shape)[0]
+        return self._problem(lags, *(noise(size=series.shape) for series in self._series))
 
     def irf(self, max_horizon: int) -> Float[np.ndarray, "horizon variable shock"]:
         """Compute the impulse responses to shocks of one standard deviation.
@@ -149,22 +185,36 @@ class LocalProjections:
         array, [horizon, variable, shock]
             The responses at horizons 0 to `max_horizon`.
         """
-        return self._estimate(check_count(max_horizon, "max_horizon", 0)).value
+        last = check_count(max_horizon, "max_horizon", 0)
+        if is_traced(self._series):
+            with jax.core.eval_context():
+                check_periods(*self._on_noise(), last)
+            paths: np.ndarray = self._traced(lambda *problem: checked_paths(*problem, last).responses.value)
+        else:
+            paths = checked_paths(*self._problem(self.lags, *self._series), last).responses.value
+        return paths
 
     def target(
         self,
+        key: PRNGKeyArray | None = None,
         *,
         max_horizon: int,
         responses: Mapping[str, str] | None = None,
         normalisation: Iterable[tuple[str, str, int, float]] = (),
         hac_lags: int | None = None,
+        bootstrap: Literal["residual", "wild", "block"] | None = None,
+        block_length: int | None = None,
+        replications: int | None = None,
+        progress: bool = True,
     ) -> Target:
-        """Make a target of the responses, with one Newey-West covariance for them all.
+        """Make a target of the responses, with one covariance for them all.
 
         Responses that are fixed by assumption are left out.
 
         Parameters
         ----------
+        key : JAX key or int, optional
+            The source of the random numbers, such as `jax.random.key(0)`, or a seed. Only a bootstrap needs it.
         max_horizon : int
             The last horizon. Horizon 0 is the impact.
         responses : dict of str to str, optional
@@ -172,7 +222,17 @@ class LocalProjections:
         normalisation : iterable of tuple, optional
             `(shock, response, horizon, size)` for each shock to scale so that this response is `size`.
         hac_lags : int, optional
-            The lags of the Newey-West estimator. The default is `max_horizon`.
+            The lags of the Newey-West estimator. The default is `max_horizon`. With `augment` it is none, except for
+            the error in a shock's size.
+        bootstrap : {"residual", "wild", "block"}, optional
+            In place of that estimator, the covariance over samples from a VAR with the same lags. Its residuals are
+            drawn singly, multiplied by random weights, or drawn in moving blocks.
+        block_length : int, optional
+            The length of the block bootstrap's blocks. The default is as for a `VAR`.
+        replications : int, optional
+            The number of bootstrap draws. The default is 1000.
+        progress : bool, default True
+            Whether a bootstrap shows a progress bar.
 
         Returns
         -------
@@ -180,49 +240,55 @@ class LocalProjections:
             The responses, labelled by shock, variable and horizon, with their full covariance.
         """
         selection = ResponseSelection.parse(self.variables, self.shocks, max_horizon, responses, normalisation)
-        lags = max_horizon if hac_lags is None else check_count(hac_lags, "hac_lags", 0)
-        paths = self._estimate(selection.max_horizon)
-        selection.check_size()
-        if lags >= self.nobs:
-            raise InputError(f"hac_lags is {lags}, and must be well below the {self.nobs} periods. Lower it.")
-        unscaled, estimate, influence = map(np.asarray, _delta_method(selection, paths))
-        selection.check(unscaled)
-        if not np.isfinite(influence).all():
-            raise InputError("A response's formula has no finite derivative at the estimate. Check its roots and logs.")
-        covariance = newey_west(influence.reshape(len(influence), -1), lags)
-        target = selection.target(
-            estimate, covariance, selection.varying(estimate, covariance), nobs=self.nobs, replications=None
-        )
-        return with_instrument(target, self.first_stage_f)
-
-    def _estimate(self, max_horizon: int) -> ProjectionEstimate:
-        parts = [self._one_shock(name, max_horizon) for name in self.shocks]
-        return ProjectionEstimate(*(np.stack(arrays, -1) for arrays in zip(*parts, strict=True)))
-
-    def _one_shock(self, name: str, max_horizon: int) -> ProjectionEstimate:
-        projection = self._projections[name]
-        unit = projection.slopes(self._outcomes, max_horizon)
-        if self.first_stage_f is None:
-            # A recursive ordering makes these exactly zero, and rounding would leave them close to it.
-            earlier = slice(self._own.get(name, 0))
-            unit.value[0, earlier] = unit.influence[:, 0, earlier] = 0
-            sd = projection.impulse_sd()
+        draw = None
+        if bootstrap is not None:
+            replications = 1000 if replications is None else check_count(replications, "replications", 2)
+            resampling = self._resampling(key, bootstrap, block_length, hac_lags)
+            draw = functools.partial(bootstrap_covariance, resampling=resampling, replications=replications)
+        elif block_length is not None or replications is not None:
+            raise InputError(
+                'block_length and replications belong to a bootstrap. Add bootstrap="block", or omit them.'
+            )
+        elif hac_lags is not None:
+            hac_lags = check_count(hac_lags, "hac_lags", 0)
+        elif not self._augment:
+            hac_lags = selection.max_horizon
+        key = None if key is None else as_key(key)
+        kernel = functools.partial(target_moments, selection, hac_lags, draw)
+        if is_traced(self._series, key):
+            with jax.core.eval_context():
+                varies = free_responses(selection, hac_lags, *self._on_noise())
+            estimate, covariance, influence = self._traced(kernel, key)
         else:
-            whole = projection._replace(instrument=projection.impulse)
-            residuals = whole.partial(whole.rows(0), self._outcomes)[2:].T
-            impact = ProjectionEstimate(unit.value[0], unit.influence[:, 0])
-            sd = implied_sd(impact, residuals, len(residuals) - projection.fitted)
-        return unit.times(ProjectionEstimate(-sd.value, -sd.influence) if name in self._flip else sd)
+            with bar.showing(progress and draw is not None):
+                estimate, covariance, influence = kernel(*self._problem(self.lags, *self._series), key)
+            varies = selection.varying(estimate, covariance)
+        target = selection.target(estimate, covariance, varies, nobs=self.nobs, replications=replications)
+        return with_derivation(with_instrument(target, self.first_stage_f), self._derivation(selection, influence))
+
+    def _resampling(self, key: Any, bootstrap: str, block_length: int | None, hac_lags: int | None) -> Resampling:
+        resampling = Resampling(bootstrap, block_length)
+        if key is None:
+            raise InputError("A bootstrap needs a key first, as in target(jax.random.key(0), max_horizon=12, ...).")
+        if hac_lags is not None:
+            raise InputError("A bootstrap takes the place of the Newey-West estimator. Leave out hac_lags.")
+        if bootstrap == "wild" and self._specification.kind == "external":
+            raise InputError(
+                "The wild bootstrap is not valid with an external instrument (Jentsch and Lunsford, 2019). "
+                'Use bootstrap="block".'
+            )
+        return resampling
+
+    def _derivation(self, selection: ResponseSelection, influence: Any) -> ProjectionDerivation | None:
+        if not isinstance(self.lags, int):
+            return None
+        specification, (periods, frequency) = self._problem(self.lags, *self._series)[0], numbered(self._index)
+        first, estimator = specification.lags, ProjectionEstimator(specification, selection)
+        return ProjectionDerivation(periods[first:], frequency, estimator, influence[first:])
 
     def __repr__(self) -> str:
+        options = ", augmented" * self._augment + ", bias-corrected" * self._specification.bias_correction
         return (
-            f"LocalProjections({len(self.variables)} variables, {self.lags} lags, nobs={self.nobs}, "
+            f"LocalProjections({len(self.variables)} variables, {self.lags} lags{options}, nobs={self.nobs}, "
             f"shocks {', '.join(self.shocks)})"
         )
-
-
-@compiled
-def _delta_method(selection: ResponseSelection, paths: ProjectionEstimate) -> tuple[Array, Array, Array]:
-    """The named responses before and after normalisation, and each period's influence on the latter."""
-    estimate, derivative = jax.linearize(selection.evaluate, paths.value)
-    return selection.unscaled(paths.value), estimate, jax.vmap(derivative)(paths.influence)
