@@ -13,6 +13,7 @@ from qbjax.dsge.equations import Equations
 from qbjax.dsge.file import ModelFile, estimation_blocks_of
 from qbjax.dsge.information import Information
 from qbjax.dsge.measured import Measured
+from qbjax.dsge.projection_responses import ProjectionResponses
 from qbjax.dsge.responses import Responses
 from qbjax.dsge.solution import Solution
 from qbjax.dsge.solver import ShockSize
@@ -219,6 +220,42 @@ class Model(StructuralModel):
             and `f.status(params)` says why.
         """
         return VARResponses(self._calibrated, as_model, target, observables)
+
+    def projection_responses(
+        self, target: Target, *, observables: Mapping[str, str] | None = None
+    ) -> ProjectionResponses:
+        """Make the function from parameters to the responses that the target's projections find in the model.
+
+        Those are the projections in the model's population, with the same lags, controls and identification. So both
+        sides of the match share the bias from too few lags or variables, though not that from a small sample.
+
+        Parameters
+        ----------
+        target : Target
+            A target from `LocalProjections.target`. A shock that is observed or instrumented stands for the model's
+            shock of its name.
+        observables : dict of str to str, optional
+            Formulas for the projections' variables, such as `{"growth": "100*diff(y)"}`. One that is left out is the
+            model's response or variable of its name.
+
+        Returns
+        -------
+        callable
+            A pure JAX function `f` for `qb.MinimumDistance`. `f(params)` is the vector in the target's order, at the
+            calibration overridden by the dict `params`. It is NaN where the model has no unique stable solution or
+            no such projection, and `f.status(params)` says why.
+
+        Examples
+        --------
+        >>> import qbjax as qb
+        >>> def equations(next, current, previous, shocks, params):
+        ...     return [current.inflation - params.rho * previous.inflation - shocks.e]
+        >>> model = qb.Model(equations, variables=["inflation"], shocks=["e"], parameters={"rho": 0.5}, steady_state=0)
+        >>> target = qb.LocalProjections(qb.datasets.us_var()[["inflation"]], lags=2).target(max_horizon=2)
+        >>> model.projection_responses(target)().round(3).tolist()
+        [1.0, 0.5, 0.25]
+        """
+        return ProjectionResponses(self._calibrated, as_model, target, observables)
 
     def covariances(self, target: Target) -> Covariances:
         """Make the function from parameters to the covariances that a target lists.
