@@ -131,6 +131,7 @@ class LocalProjections:
                 "the instrument as an observed shock, with shocks= and a normalisation."
             )
         self.shocks, self._series = tuple(impulse.name for impulse in impulses), (values, outside)
+        # `_problem` fills in the lags, which a criterion may leave unknown under `jit`.
         self._specification = ProjectionSpecification(self.variables, kind, impulses, 0, bool(bias_correction))
         if is_traced(self._series):
             self.nobs = len(values) - self.lags - self._augment
@@ -189,7 +190,7 @@ class LocalProjections:
         if is_traced(self._series):
             with jax.core.eval_context():
                 check_periods(*self._on_noise(), last)
-            paths: np.ndarray = self._traced(lambda *problem: checked_paths(*problem, last).responses.value)
+            paths: np.ndarray = self._traced(functools.partial(checked_paths, max_horizon=last)).responses.value
         else:
             paths = checked_paths(*self._problem(self.lags, *self._series), last).responses.value
         return paths

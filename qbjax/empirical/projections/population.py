@@ -70,7 +70,7 @@ def _without(table: Array, controls: Sequence[int] | np.ndarray, floor: Array) -
         slopes = jnp.where(adds, table[k], 0.0) / jnp.where(adds, table[k, k], 1.0)
         return table - jnp.outer(table[:, k], slopes), None
 
-    return lax.scan(remove, table, np.array(controls, int))[0] if len(controls) else table
+    return lax.scan(remove, table, jnp.asarray(np.array(controls, int)))[0] if len(controls) else table
 
 
 def _precision(impact: Array, covariance: Array, floor: Array) -> Array:
