@@ -1,7 +1,7 @@
 """The bias and coverage of local projections in a short, persistent sample: `python -m benchmarks.projections`.
 
 The data are from a VAR(1) of two variables, whose larger root is 0.95. The figures are for the first variable's
-response to its own recursive shock of one standard deviation. The shocks are normal, or in the second design GARCH(1, 1).
+response to its own recursive shock of one standard deviation. The shocks are normal, or else GARCH(1, 1).
 """
 
 import argparse
