@@ -66,6 +66,15 @@ class Observed:
         return observed
 
     @classmethod
+    def for_projections(
+        cls, calibrated: CalibratedModel, series: Sequence[str], observables: Mapping[str, str] | None
+    ) -> "Observed":
+        """In deviations too. Local projections may have more series than the model has shocks."""
+        observed = cls._parse(calibrated, series, observables, "the projections")
+        observed._check_filters(formula_constants(calibrated.solver.equations))
+        return observed
+
+    @classmethod
     def in_levels(
         cls, calibrated: CalibratedModel, series: Sequence[str], observables: Mapping[str, str] | None
     ) -> "Observed":

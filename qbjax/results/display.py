@@ -144,7 +144,7 @@ class Result(Tabular):
     def __init_subclass__(cls, **options: object) -> None:
         # equinox writes a field-by-field repr for every class that does not define its own.
         super().__init_subclass__(**options)
-        cls.__repr__ = Result._text  # type: ignore[method-assign, assignment]
+        cls.__repr__ = cls._text  # type: ignore[method-assign, assignment]
 
     def _text(self) -> str:
         table = self.to_frame().to_string(float_format=format_number, na_rep="-")
