@@ -1,10 +1,8 @@
 """The moments that a model is matched to, with their sampling uncertainty."""
 
-import math
-import numbers
-from collections import Counter
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -12,10 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from qbjax.labels import InPart, Steady, as_labels, kind_of, label_frame, split_label
+from qbjax.labels import Label as Label
+from qbjax.labels import Normalisation as Normalisation
+from qbjax.labels import Pair as Pair
+from qbjax.labels import as_normalisation as as_normalisation
 from qbjax.results.display import Tabular
-from qbjax.results.errors import InputError, check_count, check_names
+from qbjax.results.errors import InputError, check_count
 from qbjax.results.levels import as_levels, band_columns, normal_reach, tails
-from qbjax.results.wording import Paper
+from qbjax.results.wording import Paper, capitalised
 from qbjax.runtime.parameters import replace_field
 
 if TYPE_CHECKING:
@@ -26,95 +29,12 @@ SET_IDENTIFIED = (
     "This target is only set-identified, so its covariance is no sampling covariance and does not shrink as the sample "
     "grows. Use the quasi-posterior and the plain QML, or identify the shock with another scheme."
 )
+_KINDS: dict[type | None, str] = {Label: "responses", Pair: "covariances", Steady: "steady-state values"}
 
 
-class Label(NamedTuple):
-    """The name of one impulse response in a target's `labels`. It is a named tuple.
-
-    Attributes
-    ----------
-    shock : str
-        The shock's name.
-    variable : str
-        The name of the variable or the formula that responds.
-    horizon : int
-        The number of periods after the impact.
-
-    Examples
-    --------
-    >>> import qbjax as qb
-    >>> target = qb.Target([0.5], se=[0.1], nobs=100, labels=[("monetary", "output", 4)])
-    >>> target.labels[0]
-    Label(shock='monetary', variable='output', horizon=4)
-    """
-
-    shock: str
-    variable: str
-    horizon: int
-
-    def __str__(self) -> str:
-        return f"the response of {self.variable} to {self.shock} at horizon {self.horizon}"
-
-
-class Pair(NamedTuple):
-    """The name of one covariance in the `labels` of a target from `qb.covariance_target`. It is a named tuple.
-
-    It stands for the covariance of `first` with the value that `second` had `lag` periods before.
-
-    Attributes
-    ----------
-    first, second : str
-        The names of the two series.
-    lag : int
-        The number of periods by which `second` is lagged.
-
-    Examples
-    --------
-    >>> import qbjax as qb
-    >>> data = qb.datasets.us_var()
-    >>> target = qb.covariance_target(data, 0, pairs=[("inflation", "fed_funds", 1)], replications=50)
-    >>> target.labels[0]
-    Pair(first='inflation', second='fed_funds', lag=1)
-    """
-
-    first: str
-    second: str
-    lag: int
-
-    def __str__(self) -> str:
-        return f"the covariance of {self.first} and {self.second}" + (f" at lag {self.lag}" if self.lag else "")
-
-
-class Normalisation(NamedTuple):
-    """The scale of one shock in a target's `normalisation`. It is a named tuple.
-
-    The shock is scaled so that the response of `variable` at `horizon` is `size`.
-
-    Attributes
-    ----------
-    shock : str
-        The shock's name.
-    variable : str
-        The name of the variable or the formula whose response is fixed.
-    horizon : int
-        The horizon at which it is fixed.
-    size : float
-        The value of that response.
-
-    Examples
-    --------
-    >>> import qbjax as qb
-    >>> target = qb.Target(
-    ...     [-0.2], se=[0.1], nobs=100, labels=[("monetary", "y", 4)], normalisation=[("monetary", "R", 0, 0.25)]
-    ... )
-    >>> target.normalisation[0]
-    Normalisation(shock='monetary', variable='R', horizon=0, size=0.25)
-    """
-
-    shock: str
-    variable: str
-    horizon: int
-    size: float
+@dataclasses.dataclass(frozen=True)
+class _NoFields:
+    """It adds nothing to the digest of an experiment's design."""
 
 
 class Derivation(eqx.Module):
@@ -124,18 +44,30 @@ class Derivation(eqx.Module):
     """The periods of its sample, as whole numbers: pandas' ordinals, or row numbers if the data have no dates."""
     frequency: str = eqx.field(static=True)
     """As pandas writes it, or empty if the data have no dates."""
+    identified_by: ClassVar[_NoFields] = _NoFields()
+    """An experiment that was begun on targets without a derivation can still be resumed."""
 
     def influence(self, labels: Sequence[Any]) -> np.ndarray | None:
         """`[period, label]`: terms whose sum is about the error of each estimate. None if they are not known."""
         return None
 
 
+class Parts(eqx.Module):
+    """What a joined target keeps of the targets that it was made of."""
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    targets: tuple["Target", ...]
+    """JAX would sort a dict of them."""
+    remarks: tuple[str, ...] = eqx.field(static=True)
+    """Where the covariances between them come from, if that is no caveat."""
+
+
 class Target(Tabular):
     """Estimated moments that a model is to match, such as impulse responses.
 
-    `VAR.target`, `LocalProjections.target`, `qb.covariance_target` and `qb.read_target` make one. Call this class
-    if you already have the numbers. Each argument is kept as an attribute of the same name, and `se` is there in
-    either case.
+    `VAR.target`, `LocalProjections.target`, `qb.covariance_target`, `qb.steady_state_target` and `qb.read_target` make
+    one, and `qb.join_targets` makes one of several. Call this class if you already have the numbers. Each argument is
+    kept as an attribute of the same name, and `se` is there in either case.
 
     Parameters
     ----------
@@ -169,6 +101,8 @@ class Target(Tabular):
         Whether the restrictions leave a set of responses even in an endless sample, as sign restrictions do.
     acceptance : float or None
         The share of rotations that met those restrictions.
+    parts : dict of str to Target
+        The targets that `qb.join_targets` made this one of. It is empty for any other.
 
     Examples
     --------
@@ -197,6 +131,7 @@ class Target(Tabular):
     _provenance: Any
     _derivation: Derivation | None
     _caveats: tuple[str, ...] = eqx.field(static=True)
+    _parts: Parts | None
 
     def __init__(
         self,
@@ -217,9 +152,10 @@ class Target(Tabular):
             raise InputError(f"A target's estimate must be a vector with entries, not of shape {self.estimate.shape}.")
         size = len(self.estimate)
         self.nobs = nobs if nobs is None or isinstance(nobs, jax.core.Tracer) else check_count(nobs, "nobs")
-        self.labels = None if labels is None else _labels(labels, size)
+        self.labels = None if labels is None else as_labels(labels, size)
         self.replications = None if replications is None else check_count(replications, "replications", 2)
-        self.normalisation = as_normalisation(normalisation, [label[0] for label in self.labels or ()])
+        shocks = [label[0] for label in self.labels or () if not isinstance(label, Steady)]
+        self.normalisation, self._parts = as_normalisation(normalisation, shocks), None
         self.var_parameters = None if var_parameters is None else check_count(var_parameters, "var_parameters")
         self._largest_rank, self._provenance, self.first_stage_f = self.var_parameters, None, None
         self.draws, self.set_identified, self.acceptance, self._derivation, self._caveats = None, False, None, None, ()
@@ -272,6 +208,11 @@ class Target(Tabular):
     def __len__(self) -> int:
         return len(self.estimate)
 
+    @property
+    def parts(self) -> dict[str, "Target"]:
+        """The targets that `qb.join_targets` made this one of, by name and in order. It is empty for any other."""
+        return {} if self._parts is None else dict(zip(self._parts.names, self._parts.targets, strict=True))
+
     def to_frame(self, *, levels: float | Sequence[float] = ()) -> "pd.DataFrame":
         """Tabulate the moments and their standard errors.
 
@@ -285,42 +226,63 @@ class Target(Tabular):
         -------
         DataFrame
             One row for each moment, in the layout that `qb.read_target` reads. A band adds two columns, such as
-            `lower_90` and `upper_90`.
+            `lower_90` and `upper_90`. A joined target has a column `part`, and a column `moment` that names the
+            entries that are not responses.
         """
-        import pandas as pd
-
-        frame = pd.DataFrame(self.labels) if self.labels else pd.DataFrame()
-        frame = frame.assign(estimate=np.asarray(self.estimate), se=np.asarray(self.se))
+        frame = label_frame(self.labels).assign(estimate=np.asarray(self.estimate), se=np.asarray(self.se))
         for level in as_levels(levels):
             frame = frame.assign(**dict(zip(band_columns(level), band_of(self, level), strict=True)))
         return frame
 
     def _paper(self, level: float | None) -> Paper:
-        kind = (
-            "moments" if not self.labels else "covariances" if isinstance(self.labels[0], Pair) else "impulse responses"
-        )
-        facts = [f"The sample has {self.nobs} observations." * bool(self.nobs), describe_instrument(self)]
-        return Paper(f"Estimated {kind}", "Moment", facts)
+        kind = "impulse responses" if kind_of(self.labels) is Label else _entries(self)
+        samples = {f" of the part {name}": part.nobs for name, part in self.parts.items()} or {"": self.nobs}
+        facts = [f"The sample{whose} has {nobs} observations." for whose, nobs in samples.items() if nobs]
+        return Paper(f"Estimated {kind}", "Moment", [*facts, *_instruments(self)])
 
     def _heading(self) -> str:
         return repr(self)
 
     def _remarks(self) -> list[str]:
-        return [*[describe_instrument(self)] * has_weak_instrument(self), *self._caveats]
+        return [*_instruments(self, weak_only=True), *remarks_on_parts(self), *self._caveats]
 
     def __repr__(self) -> str:
         uncertainty = "standard errors only" if self.covariance is None else "full covariance"
         uncertainty += f", {self.var_parameters} VAR parameters" if self.var_parameters else ""
         details = uncertainty if self.nobs is None else f"nobs={self.nobs}, {uncertainty}"
-        if self.labels is None:
-            return f"Target({len(self)} moments, {details})"
-        if isinstance(self.labels[0], Pair):
-            return f"Target({len(self)} covariances, {details})"
+        if self._parts is not None:
+            listed = ", ".join(f"{len(part)} {_entries(part)} in {name!r}" for name, part in self.parts.items())
+            return f"Target({listed}, {details})"
+        if self.labels is None or kind_of(self.labels) is not Label:
+            return f"Target({len(self)} {_entries(self)}, {details})"
         shocks, variables, horizons = (dict.fromkeys(column) for column in zip(*self.labels, strict=True))
         return (
             f"Target({len(self)} responses of {len(variables)} variables to {', '.join(shocks)}, "
             f"horizons {min(horizons)}-{max(horizons)}, {details})"
         )
+
+
+def _entries(target: Target) -> str:
+    return _KINDS.get(kind_of(target.labels), "moments")
+
+
+def joined_labels(parts: Mapping[str, Target]) -> tuple[InPart, ...]:
+    return tuple(InPart(name, own) for name, part in parts.items() for own in part.labels or range(len(part)))
+
+
+def with_parts(target: Target, parts: Mapping[str, Target], remarks: Iterable[str]) -> Target:
+    """A copy that is labelled as these targets, one after the other."""
+    target = replace_field(target, "_parts", Parts(tuple(parts), tuple(parts.values()), tuple(remarks)))
+    return replace_field(target, "labels", joined_labels(parts))
+
+
+def remarks_on_parts(target: Target) -> tuple[str, ...]:
+    return () if target._parts is None else target._parts.remarks
+
+
+def of_part(name: str, text: str) -> str:
+    """A part's own words, as a joined target repeats them."""
+    return text and f"Part {name}: {capitalised(text)}"
 
 
 def with_var(target: Target, parameters: int | None, largest_rank: int | None, provenance: Any = None) -> Target:
@@ -359,12 +321,15 @@ def caveats_of(target: Target) -> tuple[str, ...]:
 
 def numbers_only(target: Target) -> Target:
     """A copy without the record of its estimation, so that like targets share their compiled programs."""
-    target = with_instrument(with_var(target, None, None), None)
+    target = replace_field(with_instrument(with_var(target, None, None), None), "_parts", None)
     return replace_field(with_caveats(with_derivation(with_draws(target, None), None), ()), "nobs", None)
 
 
 def band_of(target: Target, level: float) -> tuple[np.ndarray, np.ndarray]:
-    """The ends of the pointwise band."""
+    """The ends of the pointwise band. Each part of a joined target keeps its own."""
+    if parts := target.parts:
+        lower, upper = np.hstack([band_of(part, level) for part in parts.values()])
+        return lower, upper
     if target.draws is not None:
         lower, upper = np.quantile(target.draws, tails(level)[::2], axis=0)
         return lower, upper
@@ -382,7 +347,17 @@ def has_weak_instrument(target: Target) -> bool:
 
 
 def describe_instrument(target: Target) -> str:
-    """A sentence on its strength, if there is one."""
+    """A sentence on its strength, if there is one. A joined target may have several."""
+    return " ".join(_instruments(target))
+
+
+def _instruments(target: Target, *, weak_only: bool = False) -> list[str]:
+    if parts := target.parts:
+        return [of_part(name, x) for name, part in parts.items() for x in _instruments(part, weak_only=weak_only)]
+    return [_strength(target)] if has_weak_instrument(target) or (not weak_only and _strength(target)) else []
+
+
+def _strength(target: Target) -> str:
     if target.first_stage_f is None:
         return ""
     if not has_weak_instrument(target):
@@ -406,6 +381,11 @@ def provenance_of(target: Target) -> Any:
 def require_provenance(target: Target, purpose: str) -> Any:
     """`provenance_of`, or an error that says that `purpose` needs it."""
     require_point_identified(target, purpose)
+    if kind_of(target.labels) is InPart:
+        raise InputError(
+            f"{purpose} needs the one VAR behind the target, and a joined target has several sources. Apply it to a "
+            "part that comes from a VAR. For the whole target, use methods that need only its covariance."
+        )
     if target._provenance is None:
         raise InputError(
             f"{purpose} needs the VAR and the data behind the target, and this one has none. Build it with "
@@ -426,7 +406,8 @@ def fixed_by_assumption(estimate: np.ndarray, se: np.ndarray, labels: Sequence[A
 
     least = np.maximum(1e-12 * scale(...), 1e-13 * np.abs(estimate))
     if labels is not None:
-        variables = np.array([label[1] if isinstance(label, Label) else str(label) for label in labels])
+        entries = map(split_label, labels)
+        variables = np.array([f"{part} {own.variable if isinstance(own, Label) else own}" for part, own in entries])
         for rows in (variables == name for name in set(variables)):
             least[rows] = np.maximum(least[rows], 1e-9 * scale(rows))
     return np.asarray((se >= 0) & (se < least))
@@ -434,6 +415,9 @@ def fixed_by_assumption(estimate: np.ndarray, se: np.ndarray, labels: Sequence[A
 
 def describe_surplus(target: Target) -> str:
     """A clause on the responses' number, if it makes their covariance singular in large samples."""
+    for name, part in target.parts.items():
+        if surplus := describe_surplus(part):
+            return of_part(name, surplus)
     count, parameters, rank = len(target), target.var_parameters, target._largest_rank
     if parameters is None or rank is None or count <= rank:
         return ""
@@ -449,35 +433,3 @@ def _numbers(values: Any, name: str) -> Any:
         return np.array(values, float)
     except (TypeError, ValueError):
         raise InputError(f"A target's {name} must be an array of numbers.") from None
-
-
-def _labels(labels: Iterable[tuple[str, str, int]], size: int) -> tuple[Any, ...]:
-    rows = list(labels)
-    if len(rows) != size or any(not isinstance(row, tuple | list) or len(row) != 3 for row in rows):
-        raise InputError(f"labels must give (shock, variable, horizon) for each of the {size} moments.")
-    kind = Pair if all(isinstance(row, Pair) for row in rows) else Label
-    parsed = tuple(kind(str(shock), str(variable), check_count(h, "A horizon", 0)) for shock, variable, h in rows)
-    for label, count in Counter(parsed).items():
-        if count > 1:
-            raise InputError(f"The target lists {label} {count} times. Keep one.")
-    return parsed
-
-
-def as_normalisation(entries: Any, shocks: Iterable[str] | None = None) -> tuple[Normalisation, ...]:
-    """Checked entries, at most one for each of `shocks`."""
-    rows = list(entries) if isinstance(entries, Iterable) else [entries]
-    parsed: dict[str, Normalisation] = {}
-    for row in rows:
-        if not (isinstance(row, tuple | list) and len(row) == 4 and all(isinstance(name, str) for name in row[:2])):
-            raise InputError(
-                'normalisation must list (shock, variable, horizon, size), as in [("monetary", "fed_funds", 0, 0.25)].'
-            )
-        shock, variable, horizon, size = row
-        if isinstance(size, bool) or not isinstance(size, numbers.Real) or not math.isfinite(size) or not size:
-            raise InputError(f"The size of the shock {shock!r} must be a finite number other than zero, not {size!r}.")
-        if shock in parsed:
-            raise InputError(f"The shock {shock!r} is normalised twice. Keep one.")
-        parsed[shock] = Normalisation(shock, variable, check_count(horizon, "A horizon", 0), float(size))
-    if shocks is not None:
-        check_names(parsed, shocks, "shock", "normalisation")
-    return tuple(parsed.values())
