@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from qbjax.empirical.periods import numbered
+from qbjax.empirical.sample_means import MeanTerms
 from qbjax.empirical.var.resampling import Resampling
 from qbjax.results.errors import InputError, check_count, check_names
 from qbjax.runtime.compilation import batched
@@ -16,7 +18,7 @@ from qbjax.runtime.keys import as_key
 from qbjax.runtime.memory import check_memory
 from qbjax.runtime.tracing import namespace, traceable
 from qbjax.tables.series import as_series
-from qbjax.target import Pair, Target
+from qbjax.target import Pair, Target, with_derivation
 
 _DEFAULTS = {"pairs": None, "max_lag": None, "bootstrap": "block", "block_length": None, "replications": 1000}
 
@@ -70,7 +72,7 @@ def covariance_target(
     >>> target
     Target(1 covariances, nobs=230, full covariance)
     """
-    variables, values, _ = as_series(data)
+    variables, values, index = as_series(data)
     labels, resampling = _design(variables, len(values), pairs, max_lag, bootstrap, block_length, replications)
     longest = max(pair.lag for pair in labels)
     periods = len(values) - longest
@@ -81,7 +83,10 @@ def covariance_target(
         first, second = first - first.mean(0), second - second.mean(0)
     draws = _draw((first, second, bool(demean), resampling, as_key(key)), np.arange(replications))
     covariance = xp.atleast_2d(xp.cov(draws, rowvar=False))
-    return Target((first * second).mean(0), covariance, nobs=periods, labels=labels, replications=replications)
+    products, (dates, frequency) = first * second, numbered(index)
+    target = Target(products.mean(0), covariance, nobs=periods, labels=labels, replications=replications)
+    # The error of a mean that was subtracted is of second order in that of a covariance.
+    return with_derivation(target, MeanTerms(dates[longest:], frequency, products, tuple(labels)))
 
 
 def check_covariances(data: Any, **options: Any) -> tuple[list[Pair], int]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from qbjax.criteria.moments.quadratic import Quadratic, digest_weights, linearise, log_constant
-from qbjax.criteria.moments.weighting import STANDARD_ERRORS_ONLY, half_square, validity, weight_root
+from qbjax.criteria.moments.weighting import half_square, validity, weight_root, why_no_covariance
 from qbjax.criteria.protocols import MatchesTarget, ReviewsEstimate
 from qbjax.criteria.scale import Scale, digest
 from qbjax.criteria.scores import Derivatives
@@ -135,7 +135,7 @@ class MinimumDistance(Quadratic, MatchesTarget, ReviewsEstimate):
     def _why_no_sandwich(self) -> str:
         if self.target.set_identified:
             return SET_IDENTIFIED
-        return STANDARD_ERRORS_ONLY if self.target.covariance is None else ""
+        return why_no_covariance(self.target) if self.target.covariance is None else ""
 
     def _sandwich_caveat(self) -> str:
         return validity(self.target, self.weighting) if self.weighting == "optimal" else ""

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from qbjax.criteria.moments.weighting import STANDARD_ERRORS_ONLY, inverse_root, is_singular
+from qbjax.criteria.moments.weighting import inverse_root, is_singular, why_no_covariance
+from qbjax.labels import path_of
 from qbjax.results.errors import InputError, check_number
 from qbjax.runtime.portable import portable
 from qbjax.target import Target
@@ -25,8 +26,9 @@ def tapered_weights(target: Target, *, decay: float = 1.0, across: float = 0.5) 
     Parameters
     ----------
     target : Target
-        It must have a covariance. For a target of covariances, lags take the place of horizons. Without labels, each
-        entry counts as a response of its own.
+        It must have a covariance. For a target of covariances, lags take the place of horizons. An entry with neither
+        counts as a response of its own, at the first horizon. Responses in different parts of a joined target are
+        different responses.
     decay : float, default 1.0
         How fast correlations fade with the distance in horizons. Zero keeps them all, and `inf` keeps none. Between
         zero and one that taper is not positive definite, so its negative eigenvalues are raised.
@@ -51,12 +53,12 @@ def tapered_weights(target: Target, *, decay: float = 1.0, across: float = 0.5) 
     if not isinstance(target, Target):
         raise InputError(f"tapered_weights needs a qb.Target, not a {type(target).__name__}.")
     if target.covariance is None:
-        raise InputError(f"Tapered weights need the target's covariance. {STANDARD_ERRORS_ONLY}")
+        raise InputError(f"Tapered weights need the target's covariance. {why_no_covariance(target)}")
     check_taper(decay, across)
-    labels = target.labels or [(row, row, 0) for row in range(len(target))]
-    places = {response: k for k, response in enumerate(dict.fromkeys(label[:2] for label in labels))}
-    responses, horizons = np.array([(places[label[:2]], label[2]) for label in labels]).T
-    horizons -= horizons.min()
+    paths = [path_of(label) for label in target.labels or range(len(target))]
+    places = {path: k for k, path in enumerate(dict(paths))}
+    first = min((step for _, step in paths if step is not None), default=0)
+    responses, horizons = np.array([(places[path], 0 if step is None else step - first) for path, step in paths]).T
     taper = _over_horizons(horizons.max() + 1, decay)[np.ix_(horizons, horizons)]
     tapered = target.covariance * taper * np.where(responses[:, None] == responses, 1.0, across)
     if isinstance(tapered, np.ndarray) and is_singular(tapered):

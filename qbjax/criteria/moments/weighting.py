@@ -9,9 +9,10 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array
 
+from qbjax.labels import InPart, Steady, kind_of
 from qbjax.linalg import scalars
 from qbjax.results.errors import InputError, check_names
-from qbjax.target import Target, describe_surplus, fixed_by_assumption, provenance_of
+from qbjax.target import Target, describe_surplus, fixed_by_assumption, of_part, provenance_of
 
 _SINGULAR = 1e-12  # the smallest eigenvalue of a correlation matrix over its largest
 _SINGULAR_IN_FULL = 5e-15  # the same for one that was computed here, and has lost no digits to a file
@@ -20,6 +21,16 @@ STANDARD_ERRORS_ONLY = (
     "The target has standard errors but no covariances, and treating it as diagonal would give wrong answers. "
     "Build it from the VAR, or pass covariance= to read_target or Target."
 )
+
+
+def why_no_covariance(target: Target) -> str:
+    """The cause and the remedy, for a target that has standard errors only."""
+    if kind_of(target.labels) not in (InPart, Steady):
+        return STANDARD_ERRORS_ONLY
+    return (
+        "The target has standard errors only, because some covariances between its entries are not known. Check its "
+        "notes, which say how to state them or assume that they are zero."
+    )
 
 
 def weight_root(weighting: Any, target: Target) -> Any:
@@ -32,7 +43,7 @@ def weight_root(weighting: Any, target: Target) -> Any:
         if weighting == "diagonal":
             return 1 / target.se
         if target.covariance is None:
-            raise InputError(f"Optimal weights need the target's covariance. {STANDARD_ERRORS_ONLY}")
+            raise InputError(f"Optimal weights need the target's covariance. {why_no_covariance(target)}")
         _check_invertible(target)
         return inverse_root(target.covariance)
     root = matrix_root(weighting, len(target), '"diagonal", "optimal"')
@@ -58,6 +69,17 @@ def validity(target: Target, weighting: str | None) -> str:
     """Which intervals hold if the responses outnumber the VAR's parameters (Guerron-Quintana and others, 2017)."""
     if not (surplus := describe_surplus(target)):
         return ""
+    if target.parts:  # the double bootstrap is no remedy, since it needs one VAR
+        if weighting == "optimal":
+            return (
+                f"{surplus}, so under optimal weights the estimate is not normal in large samples. Standard errors, "
+                "posterior intervals and chi-squared tests do not hold. Use diagonal or tapered weights."
+            )
+        errors = "worst-case" if target.covariance is None else "sandwich"
+        return (
+            f"{surplus}. Under these weights {errors} errors still hold. Posterior intervals and chi-squared tests "
+            "do not."
+        )
     if weighting == "optimal":
         return (
             f"{surplus}, so under optimal weights the estimate is not normal in large samples. Standard errors, "
@@ -114,7 +136,12 @@ def _sum_of_squares_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
 
 
 def _check_invertible(target: Target) -> None:
-    if target.replications is not None and target.replications <= len(target):
+    for name, part in target.parts.items():
+        try:
+            _check_invertible(part)
+        except InputError as error:
+            raise InputError(of_part(name, str(error))) from None
+    if not target.parts and target.replications is not None and target.replications <= len(target):
         raise InputError(
             f"The target's covariance is singular: it comes from {target.replications} bootstrap draws, for "
             f"{len(target)} moments. Optimal weights need many more draws than moments. Raise replications, match "
