@@ -25,7 +25,10 @@ class Covariances(Counterpart):
 
     def __init__(self, calibrated: CalibratedModel, as_model: AsModel, target: Target) -> None:
         if not isinstance(target, Target) or target.labels is None or not isinstance(target.labels[0], Pair):
-            raise InputError("A model's covariances need a target from qb.covariance_target.")
+            raise InputError(
+                "A model's covariances need a target from qb.covariance_target. For responses, steady-state values or "
+                "a joined target, use model.responses."
+            )
         names = [name for pair in target.labels for name in pair[:2]]
         check_names(names, calibrated.variables, "variable", "the target, for this model")
         self.calibrated, self.as_model = calibrated, as_model

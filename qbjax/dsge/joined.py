@@ -1,0 +1,155 @@
+"""A model's counterpart of a joined target: those of its parts, from one solution."""
+
+import functools
+import itertools
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from qbjax.dsge.calibrated import CalibratedModel
+from qbjax.dsge.counterpart import AsModel, Counterpart
+from qbjax.dsge.covariances import Covariances
+from qbjax.dsge.responses import Responses
+from qbjax.dsge.solver import DecisionRules, ShockSize
+from qbjax.dsge.steady_values import SteadyValues
+from qbjax.labels import InPart, Pair, Steady, kind_of
+from qbjax.results.errors import InputError, check_names
+from qbjax.results.status import Code, Status, inherited, verdict
+from qbjax.runtime.parameters import Params
+from qbjax.runtime.programs import jit_by_model
+from qbjax.runtime.snapshot import Snapshot
+from qbjax.runtime.tracing import same_values
+from qbjax.target import Target, joined_labels, of_part
+
+Function = Callable[[Any], Any]
+
+
+def counterpart_of(
+    calibrated: CalibratedModel,
+    as_model: AsModel,
+    target: Target,
+    size: ShockSize,
+    parts: Mapping[str, Function] | None,
+) -> Counterpart:
+    """What `model.responses` returns."""
+    check_names([size], ("sd", "unit"), "shock size")
+    if isinstance(target, Target) and target.parts:
+        return JoinedMoments(calibrated, as_model, target, size, {} if parts is None else parts)
+    if parts is not None:
+        raise InputError("parts belongs to a target from qb.join_targets, and this is not one. Leave it out.")
+    if isinstance(target, Target) and kind_of(target.labels) is Steady:
+        return SteadyValues(calibrated, as_model, target)
+    return Responses(calibrated, as_model, target, size)
+
+
+class OwnMoments(Counterpart):
+    """A user's function of all the model's parameters, with the values that the steady state gives to some."""
+
+    labels: tuple[Any, ...] = eqx.field(static=True)
+    function: Function
+    snapshot: Snapshot = eqx.field(static=True)
+
+    why_undefined = "Its function is not finite at these parameters."
+
+    def __init__(self, calibrated: CalibratedModel, as_model: AsModel, target: Target, function: Function) -> None:
+        self.calibrated, self.as_model = calibrated, as_model
+        self.labels = target.labels or tuple(range(len(target)))
+        # A plain dataclass cannot be hashed, and compiled programs are looked up by hash.
+        self.function = function if isinstance(function, eqx.Module | Hashable) else functools.partial(function)
+        names = calibrated.solver.equations.parameters
+        self.snapshot = Snapshot.take(_checked, names, self.function, len(target), name="f(params)")
+
+    def at_solution(self, rules: DecisionRules) -> Float[Array, " moment"]:
+        params = {name: rules.params[name] for name in self.snapshot.names}
+        values = self.snapshot(params, self.function, len(self.labels))
+        return jnp.where(rules.ok & jnp.isfinite(values).all(), values, jnp.nan)
+
+
+class JoinedMoments(Counterpart):
+    """The pure function from parameters to the model's counterparts of all parts of a target, in its order.
+
+    The whole vector is NaN where any part is, and `status` says which and why.
+    """
+
+    labels: tuple[InPart, ...] = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+    members: tuple[Counterpart, ...]
+
+    def __init__(
+        self,
+        calibrated: CalibratedModel,
+        as_model: AsModel,
+        target: Target,
+        size: ShockSize,
+        chosen: Mapping[str, Function],
+    ) -> None:
+        if not isinstance(chosen, Mapping) or not all(map(callable, chosen.values())):
+            raise InputError('parts must give functions by the part\'s name, such as {"var": model.var_responses(t)}.')
+        check_names(chosen, target.parts, "part", "parts")
+        members = []
+        for name, part in target.parts.items():
+            try:
+                members.append(_member(calibrated, as_model, part, size, chosen.get(name)))
+            except InputError as error:
+                raise InputError(of_part(name, str(error))) from error.__cause__
+        self.calibrated, self.as_model = calibrated, as_model
+        self.labels, self.names, self.members = joined_labels(target.parts), tuple(target.parts), tuple(members)
+
+    def at_solution(self, rules: DecisionRules) -> Float[Array, " moment"]:
+        values = jnp.concatenate([member.at_solution(rules) for member in self.members])
+        return jnp.where(jnp.isfinite(values).all(), values, jnp.nan)
+
+    def check(self, names: Sequence[str]) -> None:
+        for member in self.members:
+            member.check(names)
+
+    def status(self, params: Params | None = None) -> Status:
+        rules = self.calibrated.solve(params)
+        reasons = (member.why_undefined or "Its moments are not finite." for member in self.members)
+        failed = _failures(self, self.calibrated.complete(params))
+        checks = zip(failed, itertools.repeat(Code.UNDEFINED), map(of_part, self.names, reasons))
+        return verdict(inherited(rules.status), *checks)
+
+
+@jit_by_model
+def _failures(f: JoinedMoments, params: Params) -> list[Array]:
+    rules = f.calibrated.solver.solve(params)
+    return [~jnp.isfinite(member.at_solution(rules)).all() for member in f.members]
+
+
+def _member(
+    calibrated: CalibratedModel, as_model: AsModel, part: Target, size: ShockSize, chosen: Function | None
+) -> Counterpart:
+    if isinstance(chosen, Counterpart):
+        _check_fits(chosen, calibrated, part)
+        return chosen
+    if chosen is not None:
+        return OwnMoments(calibrated, as_model, part, chosen)
+    if part.labels is None:
+        raise InputError("It has no labels, so the model cannot tell what it measures. Give its function in parts=.")
+    if kind_of(part.labels) is Pair:
+        return Covariances(calibrated, as_model, part)
+    return counterpart_of(calibrated, as_model, part, size, None)
+
+
+def _check_fits(chosen: Counterpart, calibrated: CalibratedModel, part: Target) -> None:
+    theirs = chosen.calibrated
+    if theirs.solver != calibrated.solver or not same_values(theirs.calibration, calibrated.calibration):
+        raise InputError(
+            "Its counterpart belongs to another model or calibration, so the two cannot share a solution. Build it "
+            "from this model."
+        )
+    same_entries = chosen.labels == part.labels if part.labels else len(chosen.labels) == len(part)
+    same_scale = not (isinstance(chosen, Responses) and part.labels) or chosen.normalisation == part.normalisation
+    if not (same_entries and same_scale):
+        raise InputError("Its counterpart has other entries or another normalisation. Build it from this part.")
+
+
+def _checked(params: Params, function: Function, size: int) -> Array:
+    moments = jnp.asarray(function(params), float)
+    if moments.shape != (size,):
+        raise InputError(f"Its function returns an array of shape {moments.shape}. It must return shape ({size},).")
+    return moments
