@@ -15,9 +15,12 @@ from qbjax.results.errors import InputError, check_names, warn
 from qbjax.results.levels import percent
 from qbjax.results.status import Status
 
+Levels = float | tuple[float, ...]
+"""That of a band, or those of several nested ones."""
+
 GREY = "0.35"
 _INCHES = (3.0, 2.1)
-_LEVELS: weakref.WeakKeyDictionary[Artist, float] = weakref.WeakKeyDictionary()
+_LEVELS: weakref.WeakKeyDictionary[Artist, Levels] = weakref.WeakKeyDictionary()
 """The level of the band around each line that has one. A later overlay needs it for the legend."""
 
 
@@ -62,25 +65,26 @@ def is_new(ax: Axes, layer: str) -> bool:
     return all(artist.get_gid() != layer for artist in ax.get_children())
 
 
-def note_level(line: Artist, level: float | None) -> None:
+def note_level(line: Artist, level: Levels | None) -> None:
     if level is not None:
         _LEVELS[line] = level
 
 
-def level_around(line: Artist) -> float | None:
+def level_around(line: Artist) -> Levels | None:
     return _LEVELS.get(line)
 
 
 def draw_band(
-    ax: Axes, x: np.ndarray, lower: Any, middle: Any, upper: Any, level: float | None = None, **style: Any
+    ax: Axes, x: np.ndarray, lower: Any, middle: Any, upper: Any, level: Levels | None = None, **style: Any
 ) -> None:
-    """A line within a shaded band, over horizons, periods or dates."""
+    """A line within a shaded band, over horizons, periods or dates. The ends of nested bands have a row for each."""
     (line,) = ax.plot(x, middle, marker="o" if len(x) == 1 else None, **style)
     note_level(line, level)
-    if len(x) == 1:
-        ax.vlines(x, lower, upper, color=line.get_color(), alpha=0.3, linewidth=6)
-    else:
-        ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.2, linewidth=0)
+    for below, above in zip(np.atleast_2d(lower), np.atleast_2d(upper), strict=True):
+        if len(x) == 1:
+            ax.vlines(x, below, above, color=line.get_color(), alpha=0.3, linewidth=6)
+        else:
+            ax.fill_between(x, below, above, color=line.get_color(), alpha=0.2, linewidth=0)
     if x.dtype.kind == "i":
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     elif x.dtype.kind == "M":
@@ -94,10 +98,14 @@ def add_legend(ax: Axes, *, least: int = 2) -> None:
     levels = [level_around(handle) for handle in handles]
     drawn = {level for level in levels if level is not None}
     if len(drawn) > 1:
-        labels = [x if own is None else f"{x}, {percent(own)} band" for x, own in zip(labels, levels, strict=True)]
+        labels = [x if own is None else f"{x}, {_in_words(own)} band" for x, own in zip(labels, levels, strict=True)]
     if drawn or len(handles) >= least:
-        title = f"{percent(*drawn)} bands" if len(drawn) == 1 else None
+        title = f"{_in_words(*drawn)} bands" if len(drawn) == 1 else None
         ax.legend(handles, labels, title=title, frameon=False, fontsize="small", title_fontsize="small")
+
+
+def _in_words(levels: Levels) -> str:
+    return " and ".join(map(percent, levels)) if isinstance(levels, tuple) else percent(levels)
 
 
 def warn_of_status(status: Status) -> None:

@@ -73,7 +73,7 @@ def sensitivity(
     ax.set_yticks(np.arange(len(rows)) + 0.5, [shown(name, tex_names) for name in names])
     _label_columns(ax, groups, tex_names)
     ax.tick_params(length=0)
-    order = ", by horizon" * bool(groups[0].shock)
+    order = ", by horizon" * any(group.shock for group in groups)
     ax.set_xlabel(
         f"Effect of a rise by one standard error{order}:\nup (blue) raises the estimate, down (red) lowers it"
     )
@@ -117,10 +117,11 @@ def _label_columns(ax: Axes, groups: Sequence[MomentGroup], tex_names: Mapping[s
     labels = [shown(group.name, tex_names) for group in groups]
     ax.set_xticks(np.arange(len(groups)) + 0.5, labels, rotation=90 * (len(groups) > 3), fontsize="small")
     start = 0
-    for shock, members in itertools.groupby(groups, lambda group: group.shock):
+    for (part, shock), members in itertools.groupby(groups, lambda group: (group.part, group.shock)):
         end = start + len(list(members))
         place = ax.get_xaxis_transform()
-        ax.text((start + end) / 2, 1.01, shown(shock, tex_names), transform=place, ha="center", va="bottom")
+        heading = "\n".join(filter(None, (shown(part), shown(shock, tex_names))))
+        ax.text((start + end) / 2, 1.01, heading, transform=place, ha="center", va="bottom")
         if start:
             ax.axvline(start, color=GREY, linewidth=1.2)
         start = end

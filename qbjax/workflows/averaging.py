@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from qbjax.dsge.analysis.linear_solution import NotTraceableError
+from qbjax.labels import Label, label_frame
 from qbjax.results.bands import entry_labels
 from qbjax.results.display import Result, Tabular
 from qbjax.results.errors import InputError, check_names, warn
@@ -22,7 +23,6 @@ from qbjax.runtime.array_labels import with_labels
 from qbjax.runtime.compilation import Polish, batched
 from qbjax.runtime.parameters import Params, WatchedParams, as_scalars, replace_field
 from qbjax.runtime.user_code import SCALAR, fingerprint, trace
-from qbjax.target import Label
 from qbjax.workflows.comparison import compare
 from qbjax.workflows.fit import DRAWS_FOR_BANDS, Fit, details_of, spaced_draws
 from qbjax.workflows.posterior_bands import tabulate
@@ -80,7 +80,7 @@ class Average(Result):
         DataFrame
             One row for each entry. Without labels, the index gives the entry's position.
         """
-        frame = pd.DataFrame(self.labels) if self.labels else pd.DataFrame()
+        frame = label_frame(self.labels)
         if not self.labels and self.mean.ndim > 1:
             frame = pd.DataFrame(index=pd.MultiIndex.from_product(map(range, self.mean.shape)))
         return frame.assign(**{name: getattr(self, name).ravel() for name in ("mean", "lower", "median", "upper")})

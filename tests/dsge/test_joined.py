@@ -76,3 +76,15 @@ def test_bad_counterparts():
     ]:
         with pytest.raises(qb.InputError, match=message):
             call()
+
+
+def test_a_criterion_is_built_from_traced_parts():
+    def distance(estimate, mu):
+        ratio, own = qb.steady_state_target({"i/y": (estimate, 0.1)}), qb.Target(estimate * np.ones(1), se=[0.2])
+        target = qb.join_targets({"ratio": ratio, "own": own}, independent=True)
+        f = joined.model().responses(target, parts={"own": lambda p: [p["mu"]]})
+        return qb.MinimumDistance(f, target, weighting="optimal").distance({"mu": mu})
+
+    estimates = np.array([0.1, 0.5])
+    expected = ((estimates - 0.1) / 0.1) ** 2 / 2 + ((estimates - 1) / 0.2) ** 2 / 2
+    np.testing.assert_allclose(jax.jit(jax.vmap(distance, (0, None)))(estimates, 1.0), expected)

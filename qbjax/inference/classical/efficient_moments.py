@@ -14,11 +14,11 @@ import scipy
 
 from qbjax.criteria.scores import LinearMoments
 from qbjax.inference.classical.standard_errors import MatchedMoments
+from qbjax.labels import short_name
 from qbjax.results.display import Result
 from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.results.wording import Heading, Paper
 from qbjax.runtime.portable import portable
-from qbjax.target import Label, Pair
 
 _TOLERANCE = 1e-9  # of the linear program, whose constraints are orthonormal
 
@@ -86,9 +86,8 @@ class EfficientEstimates(Result):
         """
         selected = self.selected.values()
         frame = pd.DataFrame({"estimate": self.params, "se": self.se}, list(self.names))
-        return frame.assign(
-            moments=list(map(len, selected)), main_moment=[_short(chosen[0]) if chosen else "" for chosen in selected]
-        )
+        main = [short_name(chosen[0]) if chosen else "" for chosen in selected]
+        return frame.assign(moments=list(map(len, selected)), main_moment=main)
 
     def _paper(self, level: float | None) -> Paper:
         headings: dict[str, Heading] = {"se": "Worst-case std. error"}
@@ -103,12 +102,6 @@ class EfficientEstimates(Result):
             "Each estimate uses only the moments that give it the least worst-case error. It is one linear step from "
             "the first estimate, and ignores bounds and priors.",
         ]
-
-
-def _short(label: Label | Pair | int) -> str:
-    if isinstance(label, Label):
-        return f"{label.variable} to {label.shock}, horizon {label.horizon}"
-    return f"{label.first} and {label.second}, lag {label.lag}" if isinstance(label, Pair) else f"moment {label}"
 
 
 @portable

@@ -1,11 +1,11 @@
 """A sensitivity matrix as its pictures show it: in units of the moments' errors, and grouped by response."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from qbjax.inference.classical.standard_errors import MatchedMoments, Sandwich, moments_of
-from qbjax.target import Label
+from qbjax.labels import Label, Pair, short_name, split_label
 
 _MOST_ALONE = 30  # unlabelled moments that get a column each
 
@@ -16,6 +16,8 @@ class MomentGroup(NamedTuple):
     name: str
     places: list[int]
     """In the target, by rising horizon or lag."""
+    part: str = ""
+    """Empty unless the target is joined."""
 
 
 class SensitivityGrid(NamedTuple):
@@ -35,13 +37,22 @@ def sensitivity_grid(errors: Sandwich) -> SensitivityGrid:
 
 
 def _groups(moments: MatchedMoments) -> list[MomentGroup]:
-    if (labels := moments.labels) is None:
-        if (count := len(moments.se)) <= _MOST_ALONE:
-            return [MomentGroup("", f"moment {k}", [k]) for k in range(count)]
-        parts = [part.tolist() for part in np.array_split(np.arange(count), 10)]
-        return [MomentGroup("", f"moments {part[0]}-{part[-1]}", part) for part in parts]
+    by_part: dict[str, dict[int, Any]] = {}
+    for k, (part, label) in enumerate(map(split_label, moments.labels or range(len(moments.se)))):
+        by_part.setdefault(part, {})[k] = label
+    return [group._replace(part=part) for part, labels in by_part.items() for group in _groups_of_part(labels)]
+
+
+def _groups_of_part(labels: dict[int, Any]) -> list[MomentGroup]:
+    """`labels` are by their place in the whole target."""
+    first = next(iter(labels.values()))
+    if isinstance(first, int) and len(labels) > _MOST_ALONE:
+        runs = [run.tolist() for run in np.array_split(list(labels), 10)]
+        return [MomentGroup("", f"moments {labels[run[0]]}-{labels[run[-1]]}", run) for run in runs]
+    if not isinstance(first, Label | Pair):
+        return [MomentGroup("", short_name(label), [k]) for k, label in labels.items()]
     by_shock: dict[str, dict[str, list[int]]] = {}
-    for k, label in enumerate(labels):
+    for k, label in labels.items():
         shock, name = label[:2] if isinstance(label, Label) else ("", f"{label.first}, {label.second}")
         by_shock.setdefault(shock, {}).setdefault(name, []).append(k)
     return [

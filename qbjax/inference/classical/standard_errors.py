@@ -8,6 +8,7 @@ import pandas as pd
 
 from qbjax.inference.classical.quantity import Function, Quantity
 from qbjax.inference.sets.statistic import with_slope
+from qbjax.labels import label_frame
 from qbjax.posterior.optimize.parameter_space import Space
 from qbjax.results.display import Result
 from qbjax.results.errors import InputError
@@ -134,4 +135,4 @@ def moment_index(moments: MatchedMoments) -> pd.Index:
     """Their labels, or else their places in the target."""
     if moments.labels is None:
         return pd.RangeIndex(len(moments.se), name="moment")
-    return pd.MultiIndex.from_frame(pd.DataFrame(moments.labels))
+    return pd.MultiIndex.from_frame(label_frame(moments.labels))
