@@ -1,6 +1,7 @@
 """What in a run needs its reader's attention: the doubts about its figures, the gravest first and each said once."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from qbjax.posterior.mode import describe_rivals
 from qbjax.report.command_result import CommandResult, warnings_of
 from qbjax.report.run import Run, reversal_of
 from qbjax.results.levels import LEVEL, normal_reach, percent
+from qbjax.target import band_of
 from qbjax.workflows.comparison import error_of
 from qbjax.workflows.fit import Fit, describe_gmm_fit, j_test_of
 from qbjax.workflows.inference_result import Inference, inference_details
@@ -37,36 +39,37 @@ def is_refusal(line: str) -> bool:
     return "[refused" in line
 
 
-def _inside(model: Any, data: Any, se: Any, level: float) -> int:
-    return int(np.sum(np.abs(model - data) <= normal_reach(level) * se))
+def _inside(model: Any, band: tuple[Any, Any]) -> int:
+    return int(np.sum((band[0] <= model) & (model <= band[1])))
 
 
 def coverage(fit: Fit, level: float) -> int:
     """The number of moments for which the model's median lies inside the target's band."""
     assert fit.target is not None
-    return _inside(fit.fitted_at()[1], fit.target.estimate, fit.target.se, level)
+    return _inside(fit.fitted_at()[1], band_of(fit.target, level))
 
 
-def _miss(model: Any, data: Any, se: Any, level: float) -> str:
+def _miss(model: Any, band_at: Callable[[float], tuple[Any, Any]], level: float) -> str:
     """Even a true model lies outside a narrow band, so none narrower than the default is the judge."""
-    level = max(level, LEVEL)
-    if 2 * (outside := len(data) - _inside(model, data, se, level)) <= len(data):
+    level, count = max(level, LEVEL), len(model)
+    if 2 * (outside := count - _inside(model, band_at(level))) <= count:
         return ""
-    return f"misses most of the target: it lies outside the {percent(level)} band for {outside} of {len(data)} moments."
+    return f"misses most of the target: it lies outside the {percent(level)} band for {outside} of {count} moments."
 
 
 def miss_of_fit(fit: Fit, level: float) -> str:
     """The end of a sentence on a model that misses most of its target, or else nothing."""
     if fit.target is None or fit.fitted is None:
         return ""
-    return _miss(fit.fitted[1], fit.target.estimate, fit.target.se, level)
+    return _miss(fit.fitted[1], functools.partial(band_of, fit.target), level)
 
 
 def miss_of_command(command: CommandResult, level: float) -> str:
     """The same for a command that matches responses, which may have no draws."""
     paths = [path for shock in command.results.get("matched_irfs", {}).values() for path in shock.values()]
     model, data, se = (np.array([x for path in paths for x in path[key]], float) for key in ("model", "data", "se"))
-    return _miss(model, data, se, command.results.get("level", level))
+    level = command.results.get("level", level)
+    return _miss(model, lambda at: (data - normal_reach(at) * se, data + normal_reach(at) * se), level)
 
 
 def _of_fit(fit: Fit, level: float) -> Iterator[tuple[bool, str]]:

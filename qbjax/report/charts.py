@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from qbjax.inference.sets.contour import Contour
-from qbjax.results.levels import normal_reach
-from qbjax.target import Target
+from qbjax.labels import Label, panel_frame, split_label
+from qbjax.target import Target, band_of
 from qbjax.workflows.fit import Fit, details_of
 
 WIDTH, HEIGHT = 160, 84
@@ -75,25 +75,32 @@ def confidence_set(contour: Contour) -> Chart:
     return Chart(f"{contour.names[1]} against {contour.names[0]}", [*shapes, ("model", cross)], x.ticks(), y.ticks())
 
 
+def heading(target: Target) -> str:
+    are_responses = [isinstance(split_label(label)[1], Label) for label in target.labels or [0]]
+    return "Responses" if all(are_responses) else "Responses and other moments" if any(are_responses) else "Moments"
+
+
 def responses(target: Target | None, band: Any, level: float) -> Iterator[tuple[str, list[Chart]]]:
-    """The panels of each shock, with a caption. A target of other moments gives one panel of them all."""
+    """The panels of each part and shock, with a caption."""
     if target is None or band is None:
         return
-    frame = target.to_frame().assign(reach=normal_reach(level) * target.se, low=band[0], middle=band[1], high=band[2])
-    if "shock" not in frame:
-        yield "Moments, in the target's order", [_response("", frame.assign(horizon=frame.index))]
-        return
-    for shock, rows in frame.groupby("shock", sort=False):
-        groups = rows.sort_values("horizon").groupby("variable")
-        yield f"Shock: {shock}", [_response(name, groups.get_group(name)) for name in rows["variable"].unique()]
+    below, above = band_of(target, level)
+    frame = panel_frame(target.labels, len(target))
+    frame = frame.assign(estimate=target.estimate, below=below, above=above, low=band[0], middle=band[1], high=band[2])
+    for (part, shock), rows in frame.groupby(["part", "shock"], sort=False):
+        groups, names = rows.sort_values("horizon").groupby("variable"), rows["variable"].unique()
+        caption = f"Shock: {shock}" if shock else "Moments, in the target's order"
+        panels = [_response(name, groups.get_group(name)) for name in names]
+        if rows["steady"].all():
+            caption, panels = "Steady state", [panel._replace(x_ticks=[]) for panel in panels]
+        yield f"Part {part}. {caption}" if part else caption, panels
 
 
 def _response(title: str, rows: pd.DataFrame) -> Chart:
-    table = rows[["horizon", "estimate", "reach", "low", "middle", "high"]].to_numpy()
+    table = rows[["horizon", "estimate", "below", "above", "low", "middle", "high"]].to_numpy()
     if len(table) == 1:  # a lone point is drawn as a short level stretch
-        table = table + np.outer([-0.4, 0.4], np.eye(6)[0])
-    horizon, estimate, reach, low, middle, high = table.T
-    below, above = estimate - reach, estimate + reach
+        table = table + np.outer([-0.4, 0.4], np.eye(7)[0])
+    horizon, estimate, below, above, low, middle, high = table.T
     x = Axis(math.floor(horizon[0]) if horizon[0] > 1 else min(horizon[0], 0), horizon[-1], 0, WIDTH)
     y = Axis(min(0, below.min(), low.min()), max(0, above.max(), high.max()), HEIGHT - 2, 2)
 

@@ -8,7 +8,7 @@ from qbjax.report.run import Run, reversal_of
 from qbjax.results.levels import percent
 from qbjax.results.wording import doubt_in_words
 from qbjax.selection.reversal import lead_of
-from qbjax.target import describe_instrument, has_weak_instrument
+from qbjax.target import caveats_of, describe_instrument, has_weak_instrument
 from qbjax.workflows.comparison import error_of
 
 # The words are Kass and Raftery's (1995), for twice the log Bayes factor at 2, 6 and 10.
@@ -38,6 +38,7 @@ def of_models(run: Run) -> list[Sentence]:
         sentences.append(Sentence(f"Even the best model, {first}, {miss}" if ranked[1:] else f"{first} {miss}"))
     targets = [fit.target for fit in run.fits.values() if fit.target is not None]
     sentences += [Sentence(describe_instrument(target), has_weak_instrument(target)) for target in targets]
+    sentences += [Sentence(caveat) for target in targets for caveat in caveats_of(target)]
     return [sentence for sentence in dict.fromkeys(sentences) if sentence.text]
 
 

@@ -17,9 +17,9 @@ from qbjax.posterior.draws import Draws, SamplerRecord, as_datasets, record_of, 
 from qbjax.posterior.minimum import Minimum
 from qbjax.posterior.mode import LocalMode, Mode
 from qbjax.report.error_records import Arrays, read_sandwich, read_worst_case, sensitivity_arrays
+from qbjax.report.target_records import read_target_record, target_groups, write_target
 from qbjax.results.status import Status
 from qbjax.selection.result import Evidence, Figure, modification_of
-from qbjax.target import Label, Pair, Target, largest_rank_of, with_instrument, with_var
 from qbjax.workflows.fit import BAND, Fit, FitDetails, PriorCurve, details_of
 
 Record = dict[str, Any]
@@ -136,15 +136,7 @@ def write_fit(fit: Fit) -> tuple[Record, xr.DataTree]:
         "cautions": sampler.warnings,
         "local_modes": write_local_modes(fit.mode),
         "weighting": fit.weighting,
-        "target": fit.target
-        and {
-            "nobs": fit.target.nobs,
-            "replications": fit.target.replications,
-            "normalisation": fit.target.normalisation,
-            "var_parameters": fit.target.var_parameters,
-            "most_rank": largest_rank_of(fit.target),
-            "first_stage_f": fit.target.first_stage_f and write_number(fit.target.first_stage_f),
-        },
+        "target": fit.target and write_target(fit.target),
         "sandwiches": {point: {"params": one.params, "se": one.se} for point, one in fit.sandwiches.items()},
         "adjusted": fit.adjusted and write_status(fit.adjusted.status),
         "composite": _composition(fit),
@@ -173,7 +165,7 @@ def write_fit(fit: Fit) -> tuple[Record, xr.DataTree]:
         }
     groups = as_datasets(draws) | {"summary": xr.Dataset(arrays, {"parameter": list(names)})}
     if fit.target is not None:
-        groups["observed_data"] = _write_target(fit.target)
+        groups |= target_groups(fit.target)
         matched = {
             "fitted": (("quantile", "moment"), fit.fitted),
             "moment_draws": (("sample", "moment"), details.moment_draws),
@@ -195,13 +187,6 @@ def _read_composition(record: Record | None) -> Composition | None:
     models, values = tuple(record["models"]), record["weights"] and np.array(record["weights"], float)
     triples = tuple((name, model, own) for name, users in record["shared"].items() for model, own in users.items())
     return Composition(ModelWeights(models, values, record["least"]), ParameterMap(models, triples))
-
-
-def _write_target(target: Target) -> xr.Dataset:
-    dataset = xr.Dataset({name: ("moment", column.tolist()) for name, column in target.to_frame().items()})
-    if target.covariance is not None:
-        dataset["covariance"] = (("moment", "moment_2"), target.covariance)
-    return dataset
 
 
 def read_fit(record: Record, tree: xr.DataTree) -> Fit:
@@ -236,7 +221,7 @@ def read_fit(record: Record, tree: xr.DataTree) -> Fit:
         _scale=Scale(*record["scale"]),
     )
     curves = zip(names, summary["prior_grid"].values, summary["prior_density"].values, strict=True)
-    target = record["target"] and _read_target(record["target"], tree["observed_data"].to_dataset())
+    target = record["target"] and read_target_record(record["target"], tree)
     labels = target.labels if target else None
     central = {
         point: read_sandwich(summary, {name: entry["params"][name] for name in names}, labels, f"_{point}")
@@ -270,16 +255,3 @@ def read_fit(record: Record, tree: xr.DataTree) -> Fit:
         read_worst_case(summary, modes[0].params, labels) if record.get("worst_case") else None,
     )
     return composite_fit(fit, adjusted, _read_composition(record["composite"]))
-
-
-def _read_target(record: Record, dataset: xr.Dataset) -> Target:
-    spread: Record = {name: dataset[name].values for name in ["covariance" if "covariance" in dataset else "se"]}
-    labels: Any = None
-    for kind in (Label, Pair):
-        if kind._fields[0] in dataset:
-            labels = list(map(kind, *(dataset[name].values.tolist() for name in kind._fields)))
-    options = {name: record[name] for name in ("nobs", "replications", "normalisation")}
-    target = Target(dataset["estimate"].values, labels=labels, **spread, **options)
-    if (strength := record.get("first_stage_f")) is not None:
-        target = with_instrument(target, read_number(strength))
-    return with_var(target, record["var_parameters"], record["most_rank"])

@@ -24,14 +24,15 @@ class SensitivityCell(NamedTuple):
 
 class SensitivityTable(NamedTuple):
     shocks: dict[str, int]
-    """The number of columns of each."""
+    """The number of columns of each. In a joined target the name begins with that of the part."""
     columns: list[str]
     rows: dict[str, list[SensitivityCell]]
 
 
 def table(errors: Sandwich) -> SensitivityTable:
     groups, heights, shares = sensitivity_grid(errors)
-    shocks, steps = [group.shock for group in groups], np.rint(REACH * heights).astype(int)
+    shocks = [": ".join(filter(None, (group.part, group.shock))) for group in groups]
+    steps = np.rint(REACH * heights).astype(int)
 
     def cell(row: int, column: int) -> SensitivityCell:
         bars, share = steps[row, groups[column].places], shares[row, column]

@@ -18,6 +18,7 @@ from qbjax.report.mode_records import read_mode_fit, write_mode_fit
 from qbjax.report.page import render
 from qbjax.report.records import plain, read_fit, write_fit
 from qbjax.report.run import Run, checks_of, ranking_of
+from qbjax.report.target_records import needs_format_2
 from qbjax.results.display import distinct
 from qbjax.results.errors import InputError, SaveError
 from qbjax.results.levels import LEVEL
@@ -28,7 +29,7 @@ from qbjax.workflows.fit import Fit
 from qbjax.workflows.mode_fit import ModeFit
 
 FORMAT_VERSION = 2
-"""It adds a Dynare file's commands, and models without draws. A run with neither is written in version 1."""
+"""It adds a Dynare file's commands, models without draws, and more kinds of target. Other runs are in version 1."""
 
 _DRAWS_VERSION = 1  # of the netCDF files, which version 2 left as they were
 _RESULTS, _REPORT = "results.json", "report.html"
@@ -180,7 +181,8 @@ def _write(run: Run, folder: Path, encode: Encode, taken: list[str], earlier: di
     """Gives the draws' files. Those that are as the `earlier` ones, which it has by their digests, keep their names."""
     stems = distinct(run.fits, r"[^\w=.+-]|^[.-]", taken, fold_case=True)
     ranking = ranking_of(run).drop(columns=["log_qml", "se", "method", "status"]).T.to_dict() if run.fits else {}
-    version = FORMAT_VERSION if run.commands or any(isinstance(fit, ModeFit) for fit in run.fits.values()) else 1
+    newer = any(isinstance(fit, ModeFit) or needs_format_2(fit.target) for fit in run.fits.values())
+    version = FORMAT_VERSION if run.commands or newer else 1
     models = {}
     for name, fit in run.fits.items():
         if isinstance(fit, ModeFit):
