@@ -23,6 +23,7 @@ from qbjax.dsge.file import ModelFile
 from qbjax.inference.classical.efficient_moments import EfficientEstimates
 from qbjax.inference.classical.residual_tests import ResidualTests
 from qbjax.inference.classical.worst_case import WorstCase
+from qbjax.labels import InPart, Steady
 from qbjax.posterior.mode import LocalMode
 from qbjax.results.display import Tabular
 from qbjax.results.status import Code
@@ -31,7 +32,19 @@ from qbjax.target import Label, Normalisation, Pair
 from tests.problems import DATA
 
 LISTED = DATA / "public_names.txt"
-PARTS = (Figure, Label, LocalMode, ModelFile, Normalisation, Pair, WorstCase, EfficientEstimates, ResidualTests)
+PARTS = (
+    Figure,
+    Label,
+    LocalMode,
+    ModelFile,
+    Normalisation,
+    Pair,
+    WorstCase,
+    EfficientEstimates,
+    ResidualTests,
+    Steady,
+    InPart,
+)
 """Users meet these as attributes, and never make them."""
 NOT_MADE_BY_USERS = (*PARTS, Tabular, qb.CommandResult)
 

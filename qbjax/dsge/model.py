@@ -8,13 +8,14 @@ import equinox as eqx
 import jax
 
 from qbjax.dsge.calibrated import CalibratedModel
+from qbjax.dsge.counterpart import Counterpart
 from qbjax.dsge.covariances import Covariances
 from qbjax.dsge.equations import Equations
 from qbjax.dsge.file import ModelFile, estimation_blocks_of
 from qbjax.dsge.information import Information
+from qbjax.dsge.joined import counterpart_of
 from qbjax.dsge.measured import Measured
 from qbjax.dsge.projection_responses import ProjectionResponses
-from qbjax.dsge.responses import Responses
 from qbjax.dsge.solution import Solution
 from qbjax.dsge.solver import ShockSize
 from qbjax.dsge.steady_state import SteadyState, Values
@@ -179,16 +180,23 @@ class Model(StructuralModel):
         """
         return Solution(self._calibrated.solve(params))
 
-    def responses(self, target: Target, *, size: ShockSize = "sd") -> Responses:
+    def responses(
+        self, target: Target, *, size: ShockSize = "sd", parts: Mapping[str, Callable[[Any], Any]] | None = None
+    ) -> Counterpart:
         """Make the function from parameters to the impulse responses that a target lists.
 
         Parameters
         ----------
         target : Target
-            Each of its labels names a shock of the model, a variable or a named response, and a horizon.
+            Each of its labels names a shock of the model, a variable or a named response, and a horizon. It may
+            also come from `qb.steady_state_target` or `qb.join_targets`. One solution of the model serves all parts.
         size : {"sd", "unit"}, default "sd"
             Whether the shocks are of one standard deviation or of size one. A shock that the target normalises is
             scaled as it is there.
+        parts : dict of str to callable, optional
+            For a joined target, other counterparts by the part's name: one of this model's, such as
+            `model.var_responses(part)`, or your own JAX function from a dict of the model's parameters to a vector.
+            A part without labels needs one.
 
         Returns
         -------
@@ -197,7 +205,7 @@ class Model(StructuralModel):
             calibration overridden by the dict `params`. It is NaN where the model has no unique stable solution,
             and `f.status(params)` says why.
         """
-        return Responses(self._calibrated, as_model, target, size)
+        return counterpart_of(self._calibrated, as_model, target, size, parts)
 
     def var_responses(self, target: Target, *, observables: Mapping[str, str] | None = None) -> VARResponses:
         """Make the function from parameters to the responses that the target's VAR finds in the model's population.

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from qbjax.criteria.moments.weighting import STANDARD_ERRORS_ONLY
+from qbjax.criteria.moments.weighting import why_no_covariance
 from qbjax.empirical.var.bootstrap import bootstrap_draw
 from qbjax.results.errors import InputError, check_names
 from qbjax.runtime import keys
@@ -22,7 +22,7 @@ def choose_resampler(target: Target, source: str) -> str:
     """Which of the two will serve, or an error that says why neither can."""
     check_names([source], ("auto", "bootstrap", "normal"), "source")
     if target.covariance is None:
-        raise InputError(f"Resampling needs the target's covariance. {STANDARD_ERRORS_ONLY}")
+        raise InputError(f"Resampling needs the target's covariance. {why_no_covariance(target)}")
     if source == "bootstrap":
         require_provenance(target, 'source="bootstrap"')
     return source if source != "auto" else "normal" if provenance_of(target) is None else "bootstrap"

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from qbjax.criteria.moments.weighting import STANDARD_ERRORS_ONLY
+from qbjax.criteria.moments.weighting import why_no_covariance
 from qbjax.criteria.protocols import weight_root_of
 from qbjax.inference.bootstrap.double_bootstrap import (
     DoubleBootstrap,
@@ -127,7 +127,7 @@ def score_set(
     criterion, details = match.criterion, match_details(match)
     target, root, level = criterion.target, weight_root_of(criterion), check_level(level)
     if target.covariance is None:
-        raise InputError(f"The score set needs the target's covariance. {STANDARD_ERRORS_ONLY}")
+        raise InputError(f"The score set needs the target's covariance. {why_no_covariance(target)}")
     for_set, for_check = split(as_key(key))
     limits, checks = (
         in_large_samples(match, level, for_check) if bootstrap is None else from_bootstrap(bootstrap, level)
