@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from jaxtyping import PRNGKeyArray
 
 from qbjax.criteria.base import scale_of
-from qbjax.criteria.protocols import WeightedDistance, sample_size
+from qbjax.criteria.protocols import MatchesTarget, WeightedDistance, sample_size
 from qbjax.posterior.draws import Draws
 from qbjax.posterior.minimum import Minimum, minimise
 from qbjax.posterior.mode import Mode, with_search
@@ -22,6 +22,7 @@ from qbjax.selection.laplace import laplace
 from qbjax.selection.quadrature import MOST_PARAMETERS
 from qbjax.selection.result import Evidence
 from qbjax.selection.settings import Estimator, Selection
+from qbjax.target import SET_IDENTIFIED
 
 NO_SAMPLE_SIZE = "It needs the number of observations behind the target. Make the target with nobs=, in Python."
 
@@ -106,10 +107,13 @@ def evidence(
     return result
 
 
-def lacks_sample_size(posterior: QuasiPosterior) -> bool:
-    """Whether the criterion would have a modified QML, if its target gave the number of observations."""
+def why_no_modified(posterior: QuasiPosterior) -> str:
+    """Why a criterion of a kind that has a modified QML has none with this target, or nothing."""
     criterion = posterior.criterion
-    return isinstance(criterion, WeightedDistance) and sample_size(criterion, posterior.names) is None
+    if isinstance(criterion, MatchesTarget) and criterion.target.set_identified:
+        return f"It needs responses that are point-identified. {SET_IDENTIFIED}"
+    lacks_size = isinstance(criterion, WeightedDistance) and sample_size(criterion, posterior.names) is None
+    return NO_SAMPLE_SIZE * lacks_size
 
 
 def check_selection(posterior: QuasiPosterior, selection: Selection) -> None:
@@ -117,8 +121,8 @@ def check_selection(posterior: QuasiPosterior, selection: Selection) -> None:
     selection.check_size(len(posterior.names))
     if selection.modified and not isinstance(posterior.criterion, WeightedDistance):
         raise InputError(f"The modified QML is not defined for {type(posterior.criterion).__name__}.")
-    if selection.modified and lacks_sample_size(posterior):
-        raise InputError(f"The modified QML cannot be computed. {NO_SAMPLE_SIZE}")
+    if selection.modified and (reason := why_no_modified(posterior)):
+        raise InputError(f"The modified QML cannot be computed. {reason}")
     if "quadrature" in selection.methods and len(posterior.names) > MOST_PARAMETERS:
         raise InputError(
             f"Quadrature takes at most {MOST_PARAMETERS} free parameters, and this posterior has "

@@ -83,6 +83,7 @@ def read_number(value: float, *, from_1904: bool = False) -> Readings:
     """The readings of a number in a column that is known to hold dates. A workbook may count its days from 1904."""
     if not 1000 <= value < 3 * 10**7:
         return {}
+    value = round(value, 9)  # a program that adds twelfths leaves January at 1959.999999999999
     whole, fraction = int(value), value % 1
     found: dict[str, tuple[Any, ...]] = {}
     if whole < 2300:

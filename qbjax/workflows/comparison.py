@@ -332,7 +332,7 @@ def _figure(name: str, result: Evidence, modified: bool) -> Figure:
     if result.modified is None:
         raise InputError(
             f"{name} has no modified QML. That needs modified=True, and a GMM or a MinimumDistance whose target has "
-            "nobs."
+            "nobs and is point-identified."
         )
     return result.modified
 

@@ -38,7 +38,7 @@ from qbjax.runtime.parameters import Params, describe, replace_field
 from qbjax.runtime.portable import portable
 from qbjax.runtime.programs import compiling_ahead
 from qbjax.runtime.tracing import is_traced, traceable
-from qbjax.selection.evidence import NO_SAMPLE_SIZE, check_selection, integrate, lacks_sample_size
+from qbjax.selection.evidence import check_selection, integrate, why_no_modified
 from qbjax.selection.result import Evidence, with_doubt
 from qbjax.selection.settings import Estimator, Selection
 from qbjax.target import Target
@@ -134,7 +134,8 @@ def estimate(
     sampling = Sampling.of(sampler, chains, draws, thin, se)
     sampling.check(posterior)
     options = {"renormalise": renormalise, "particles": particles, "truncation": truncation}
-    no_modified = f"The modified QML is left out. {NO_SAMPLE_SIZE}" if modified and lacks_sample_size(posterior) else ""
+    obstacle = why_no_modified(posterior) if modified else ""
+    no_modified = obstacle and f"The modified QML is left out. {obstacle}"
     modified = modified and isinstance(criterion, WeightedDistance) and not no_modified
     selection = Selection.of(evidence, modified=modified, se=se, **options)
     check_selection(posterior, selection)
@@ -183,7 +184,7 @@ def later_programs(posterior: QuasiPosterior, *, modified: bool = True) -> list[
     x = typical_row(density)
     params = dict(zip(posterior.names, x[0, density.slots(posterior.names)], strict=True))
     jobs: list[Callable[[], Any]] = [lambda: compile_taylor(density)]
-    jobs += [lambda: compile_least_squares(density)] * (modified and not lacks_sample_size(posterior))
+    jobs += [lambda: compile_least_squares(density)] * (modified and not why_no_modified(posterior))
     jobs += [lambda: compile_derivatives(posterior.criterion, params)]
     return jobs + [lambda: _moments(density, x)] * isinstance(density.criterion, MatchesTarget)
 

@@ -24,6 +24,12 @@ class VARData(NamedTuple):
     rows: Any = None
     """If periods are left out: which of those after the first lags have a residual."""
 
+    @property
+    def identified_by(self) -> list[Any]:
+        """For the digest of an experiment's design, in which a lone instrument has always been a vector."""
+        is_lone = self.instrument is not None and self.instrument.shape[1] == 1
+        return jax.tree.leaves(tuple(self._replace(instrument=self.instrument[:, 0]) if is_lone else self))
+
 
 class Regression(NamedTuple):
     """`columns` holds the deterministic terms, the lags (nearest first), and then the current values.

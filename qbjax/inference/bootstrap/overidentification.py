@@ -22,7 +22,7 @@ from qbjax.results.levels import percent
 from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.results.wording import Paper
 from qbjax.runtime.tracing import is_traced, namespace, to_python
-from qbjax.target import Target, describe_surplus
+from qbjax.target import Target, describe_surplus, provenance_of, require_point_identified
 
 _NOISE = 0.25  # in standard deviations of the chi-squared distribution
 
@@ -207,18 +207,23 @@ def match_behind(result: Any, caller: str) -> tuple[Match, DoubleBootstrap | Non
         raise InputError(
             f"{caller} needs the result of qb.match or qb.double_bootstrap, not a {type(result).__name__}.{for_gmm}"
         )
-    return (result, None) if isinstance(result, Match) else (result.match, result)
+    match, bootstrap = (result, None) if isinstance(result, Match) else (result.match, result)
+    require_point_identified(match.criterion.target, caller)
+    return match, bootstrap
 
 
 def why_no_chi2(target: Target, freedom: int) -> str:
     """Why a quadratic form in the target's errors is not chi-squared, or nothing if it is."""
+    # A table of responses, or a saved target, can be built again from its VAR. These cannot be bootstrapped at all.
+    has_no_var = provenance_of(target) is None and (target.draws is not None or bool(target.parts))
     if surplus := describe_surplus(target):
-        return f"{surplus}, so the statistic is not chi-squared. Take critical values from double_bootstrap."
+        remedy = "Match fewer horizons." if has_no_var else "Take critical values from double_bootstrap."
+        return f"{surplus}, so the statistic is not chi-squared. {remedy}"
     # A covariance from B draws raises the statistic's mean by about freedom^2 / B.
     if target.replications is not None and target.replications < (needed := freedom**1.5 / (_NOISE * 2**0.5)):
         return (
             f"The target's covariance comes from only {target.replications} draws, and their noise inflates the "
-            f"statistic. Chi-squared critical values need about {needed:,.0f}. Raise replications, or use "
-            "double_bootstrap."
+            f"statistic. Chi-squared critical values need about {needed:,.0f}. Raise replications"
+            + ("." if has_no_var else ", or use double_bootstrap.")
         )
     return ""

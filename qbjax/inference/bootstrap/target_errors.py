@@ -10,7 +10,7 @@ from qbjax.empirical.var.bootstrap import bootstrap_draw
 from qbjax.results.errors import InputError, check_names
 from qbjax.runtime import keys
 from qbjax.runtime.portable import portable
-from qbjax.target import Target, provenance_of, require_provenance
+from qbjax.target import Target, provenance_of, require_point_identified, require_provenance
 
 Resampler = Literal["auto", "bootstrap", "normal"]
 Errors = Float[np.ndarray, "resample moment"]
@@ -21,6 +21,7 @@ _FEWEST_KEPT = 0.05
 def choose_resampler(target: Target, source: str) -> str:
     """Which of the two will serve, or an error that says why neither can."""
     check_names([source], ("auto", "bootstrap", "normal"), "source")
+    require_point_identified(target, "A ranking's sampling error")
     if target.covariance is None:
         raise InputError(f"Resampling needs the target's covariance. {why_no_covariance(target)}")
     if source == "bootstrap":

@@ -19,6 +19,7 @@ from qbjax.runtime.compilation import compiled
 from qbjax.runtime.parameters import Params
 from qbjax.runtime.portable import portable
 from qbjax.runtime.tracing import is_traced, namespace, to_python, traceable
+from qbjax.target import require_point_identified
 
 Errors = TypeVar("Errors", bound=Sandwich)
 
@@ -79,12 +80,16 @@ def sandwich(criterion: Criterion, params: Params, *, worst_case: bool = False) 
             f"Worst-case errors need a MinimumDistance or a GMM, such as posterior.criterion, not a "
             f"{type(criterion).__name__}. For other criteria, leave out worst_case."
         )
+    if isinstance(criterion, MatchesTarget):
+        require_point_identified(criterion.target, "A worst-case error")
     return worst_case_from(criterion, params, derivatives(criterion, params))
 
 
 def needs_worst_case(criterion: Criterion) -> bool:
     """Whether it matches a target that has standard errors only."""
-    return isinstance(criterion, MatchesTarget) and criterion.target.covariance is None
+    if not isinstance(criterion, MatchesTarget):
+        return False
+    return criterion.target.covariance is None and not criterion.target.set_identified
 
 
 def check_sandwich(criterion: Criterion) -> None:
