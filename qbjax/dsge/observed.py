@@ -17,6 +17,8 @@ from qbjax.results.errors import InputError, check_names, suggest
 from qbjax.runtime.compilation import compiled
 from qbjax.statespace.moments import autocovariances, simulate
 
+_LONGEST_MEMORY = 400
+
 
 class Process(eqx.Module):
     """`series(t) = sum of weights[k] @ y(t-k)`, where y follows a solved model."""
@@ -32,8 +34,10 @@ class Process(eqx.Module):
         memory = len(self.weights)
         own, stationary = autocovariances(self.policy, self.impact, self.first_state, max_lag + memory - 1)
         both = jnp.concatenate([own, own[:0:-1].mT])
-        lag, first, second = np.ogrid[: max_lag + 1, :memory, :memory]
-        matrices = jnp.einsum("aiv,kabvw,bjw->kij", self.weights, both[lag - first + second], self.weights)
+        # The variables' covariances with the series come first, so that no array grows with both windows and the lags.
+        lags = np.arange(memory)
+        mixed = jnp.einsum("kbvw,bjw->kvj", both[np.arange(1 - memory, max_lag + 1)[:, None] + lags], self.weights)
+        matrices = jnp.einsum("aiv,kavj->kij", self.weights, mixed[np.arange(max_lag + 1)[:, None] + lags[::-1]])
         return matrices, self.ok & stationary
 
     def simulate(self, key: PRNGKeyArray, periods: int) -> Float[Array, "period series"]:
@@ -106,7 +110,14 @@ class Observed:
             {name: given.get(name, name) for name in series}, known, formula_constants(calibrated.solver.equations)
         )
         used = tuple(dict.fromkeys(name for _, formula in parsed.formulas for name in formula.names if name in known))
-        return cls(calibrated.responses, dataclasses.replace(parsed, variables=used))
+        observed = cls(calibrated.responses, dataclasses.replace(parsed, variables=used))
+        for name, memory in zip(series, observed.memories, strict=True):
+            if memory > _LONGEST_MEMORY:
+                raise InputError(
+                    f"The formula of {name!r} reaches {memory:,} periods back, and each of them adds a state. Use at "
+                    f"most {_LONGEST_MEMORY}."
+                )
+        return observed
 
     @property
     def memories(self) -> tuple[int, ...]:
@@ -139,7 +150,8 @@ class Observed:
         return self._linearise(levels, rules.constants(), 0)
 
     def _linearise(self, levels: Any, constants: Mapping[str, Any], spare: int) -> tuple[Array, Array]:
-        # A formula's lags are zero before the path begins, so the blip comes once those have passed.
+        # The blip comes once the windows lie within the path. Until then a lag of zero would put a NaN in the
+        # derivatives of log(y(-1)), so the series are at rest before the path begins.
         impulses, before = self._impulses(spare), max(self.memories)
         impulses = np.pad(impulses, ((before, 0), (0, 0), (0, 0)))
         plain = [name not in self.responses.names for name in self.formulas.variables]
@@ -150,8 +162,8 @@ class Observed:
         offsets = jnp.where(np.array(plain), levels[np.array(places)], 0.0)[:, None]
 
         def series(paths: Array) -> Array:
-            inner = self.responses.evaluate(self.formulas.variables, paths, constants) + offsets
-            return self.formulas.evaluate(self.formulas.names, inner, constants)
+            inner = self.responses.evaluate(self.formulas.variables, paths, constants, at_rest=True) + offsets
+            return self.formulas.evaluate(self.formulas.names, inner, constants, at_rest=True)
 
         at_rest, weights = jax.jvp(series, (jnp.zeros(impulses.shape),), (jnp.asarray(impulses),))
         return weights[before:], at_rest[-1, :, 0]
@@ -171,14 +183,16 @@ class Observed:
     def _check_filters(self, constants: Sequence[str]) -> None:
         """At arbitrary values of the constants, a formula must be linear and forget."""
         noise, impulses = np.random.default_rng(0).uniform, self._impulses(spare=1)
-        values, mix = {name: noise(0.3, 0.7) for name in constants}, noise(0.1, 0.4, (impulses.shape[1], 1))
+        # The last path moves in every period, since a blip would not reveal a product such as y*y(-1).
+        values, mix = {name: noise(0.3, 0.7) for name in constants}, noise(0.1, 0.4, impulses.shape[:2])
         with jax.core.eval_context():
             found = compiled(Observed._evaluate)(
-                self, np.concatenate([impulses, impulses @ mix], 2), jax.tree.map(np.array, values)
+                self, np.concatenate([impulses, mix[..., None]], 2), jax.tree.map(np.array, values)
             )
         for name, paths in zip(self.formulas.names, found.swapaxes(0, 1), strict=True):
-            weights, mixed = paths[:, :-1], paths[:, -1:]
-            if not np.abs(mixed - weights @ mix).max() <= 1e-9 * np.abs(weights).max():
+            weights, mixed = paths[:, :-1], paths[:, -1]
+            if_linear = np.sum(list(map(np.convolve, weights.T, mix.T)), 0)[: len(mixed)]
+            if not np.abs(mixed - if_linear).max() <= 1e-9 * np.abs(weights).max():
                 raise InputError(f"The formula of {name!r} is not linear in the model's variables. Linearise it.")
         self._check_forgetting(found[..., :-1])
 

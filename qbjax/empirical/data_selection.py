@@ -1,5 +1,6 @@
 """Selects an estimator's data from a table: variables by name or by formula, and the sample period."""
 
+import functools
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -8,17 +9,15 @@ import numpy as np
 import pandas as pd
 
 from qbjax.expressions.formula import Node, parse_formula
+from qbjax.expressions.windows import lag_weights
 from qbjax.results.errors import InputError
 from qbjax.tables.dates import read_date
 from qbjax.tables.table import find_column, matching_columns
 
 _MOST_DEGREE = 10
 
-# A response is zero before the impact. Data are unknown before the first period.
 _FUNCTIONS: dict[str, Callable[[pd.Series], pd.Series]] = {
     "cumsum": lambda series: series.cumsum(),
-    "lag": lambda series: series.shift(),
-    "diff": lambda series: series.diff(),
     "exp": np.exp,
     "log": np.log,
     "sqrt": np.sqrt,
@@ -64,6 +63,8 @@ def _evaluate(node: Node, find: Callable[[str], pd.Series], index: pd.Index) -> 
             return pd.Series(node[1], index)
         case "name":
             return find(node[1])
+        case "window":
+            return _over_window(_evaluate(node[2], find, index), node[1], node[3])
         case "call":
             inner = _evaluate(node[2], find, index)
             value = _FUNCTIONS[node[1]](inner)
@@ -74,6 +75,18 @@ def _evaluate(node: Node, find: Callable[[str], pd.Series], index: pd.Index) -> 
             return value
     operands = [_evaluate(child, find, index) for child in node[1:]]
     return getattr(operator, node[0])(*operands).where(np.all([each.notna() for each in operands], 0))
+
+
+def _over_window(series: pd.Series, function: str, periods: int) -> pd.Series:
+    """Data are unknown before the first period, so a window that reaches there, or into a gap, has no value."""
+    weights = lag_weights(function, periods)
+    if max(weights) >= len(series):
+        raise InputError(
+            f"A formula's {function} reaches {max(weights)} periods back, and the data have only {len(series)}. "
+            "Shorten it."
+        )
+    # pandas' rolling sums would turn an infinite value into a missing one.
+    return functools.reduce(operator.add, (weight * series.shift(lag) for lag, weight in weights.items()))
 
 
 def respell(frame: pd.DataFrame, responses: Mapping[str, str]) -> pd.DataFrame:

@@ -1,16 +1,21 @@
 """Formulas in parameters and in series at several dates, such as `pi - beta*pi(+1) - slope*gap`."""
 
 import dataclasses
+import itertools
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Literal, NamedTuple
 
-from qbjax.expressions.formula import Node, names_in, parse_formula
+import numpy as np
+
+from qbjax.expressions.formula import Node, check_one_argument, names_in, number_in, parse_formula, periods_of
+from qbjax.expressions.windows import WINDOWS
 from qbjax.results.errors import InputError, suggest
 
 _ELEMENTWISE = ("exp", "log", "sqrt")
 _SHIFTS = {"lag": -1, "lead": 1}
-_FUNCTIONS = (*_ELEMENTWISE, *_SHIFTS, "diff")
+_FUNCTIONS = (*_ELEMENTWISE, *WINDOWS, "lead")
+_MOST_TERMS = 10_000
 _EQUALS = re.compile(r"=(?=[^`]*(?:`[^`]*`[^`]*)*$)")  # outside backticks
 
 Domain = Literal["finite", "positive", "nonzero"]
@@ -67,9 +72,15 @@ def parse_dated(text: str, series_of: Callable[[str], str | None]) -> DatedFormu
         raise InputError(f"{text!r} has more than one sign =. Write one equation, or one formula.")
     sides = [parse_formula(side.strip(), any_function=True).tree for side in texts]
     found: dict[Dated, None] = {}
+    terms = itertools.count(1)
 
     def at(node: Node, shift: int) -> Node:
         match node:
+            case ("number" | "name", _) if next(terms) > _MOST_TERMS:
+                raise InputError(
+                    f"Written out, {text!r} has more than {_MOST_TERMS:,} terms. Shorten its windows, or define the "
+                    "inner one in variables."
+                )
             case ("number", _):
                 return node
             case ("name", name):
@@ -77,36 +88,50 @@ def parse_dated(text: str, series_of: Callable[[str], str | None]) -> DatedFormu
                     return node
                 found[Dated(series, shift)] = None
                 return ("name", str(Dated(series, shift)))
-            case ("call", name, inner):
-                return call(name, inner, shift)
+            case ("call", name, *arguments):
+                return call(name, arguments, shift)
         return (node[0], *(at(child, shift) for child in node[1:]))
 
-    def call(name: str, inner: Node, shift: int) -> Node:
-        periods = _whole_number(inner)
-        if name in _FUNCTIONS and periods is not None and (name not in _ELEMENTWISE or _is_series(name, series_of)):
+    def call(name: str, arguments: Sequence[Node], shift: int) -> Node:
+        inner = arguments[0]
+        date = _whole_number(inner) if len(arguments) == 1 else None
+        # `sum` and `mean` take two arguments, so with one they may be the names of series.
+        is_series = name in ("sum", "mean") and len(arguments) == 1 and _is_series(name, series_of)
+        if name not in _FUNCTIONS or (is_series and number_in(inner) is not None):
+            if date is None:
+                raise InputError(_not_a_function(name, text, series_of))
+            if series_of(name := name.strip("`")) is None:
+                raise InputError(f"In {text!r}, {name} is a parameter, and so has no lead or lag. A product needs a *.")
+            return at(("name", name), shift + date)
+        if date is not None and (name not in _ELEMENTWISE or _is_series(name, series_of)):
             raise InputError(
                 f"In {text!r}, {name} is a function, and is given a number. Write a lag as x(-1), and put a series "
                 f"called {name} between backticks."
             )
         if name in _ELEMENTWISE:
+            check_one_argument(name, arguments, text)
             return ("call", name, at(inner, shift))
+        periods = periods_of(name, arguments, text)
         if name in _SHIFTS:
-            return at(inner, shift + _SHIFTS[name])
+            return at(inner, shift + _SHIFTS[name] * periods)
         if name == "diff":
-            return ("sub", at(inner, shift), at(inner, shift - 1))
-        if periods is None:
-            raise InputError(_not_a_function(name, text, series_of))
-        if series_of(name := name.strip("`")) is None:
-            raise InputError(f"In {text!r}, {name} is a parameter, and so has no lead or lag. A product needs a *.")
-        return at(("name", name), shift + periods)
+            return ("sub", at(inner, shift), at(inner, shift - periods))
+        total = _sum([at(inner, shift - lag) for lag in range(periods)])
+        return total if name == "sum" else ("truediv", total, ("number", np.float64(periods)))
 
     tree = at(sides[0] if len(sides) == 1 else ("sub", *sides), 0)
     return DatedFormula(text, tree, tuple(found))
 
 
+def _sum(terms: Sequence[Node]) -> Node:
+    """By halves, so that a long window makes a shallow tree."""
+    half = len(terms) // 2
+    return ("add", _sum(terms[:half]), _sum(terms[half:])) if half else terms[0]
+
+
 def _whole_number(node: Node) -> int | None:
-    sign, number = (-1, node[1]) if node[0] == "neg" else (1, node)
-    return sign * int(number[1]) if number[0] == "number" and number[1].is_integer() else None
+    number = number_in(node)
+    return int(number) if number is not None and number.is_integer() else None
 
 
 def _is_series(name: str, series_of: Callable[[str], str | None]) -> bool:

@@ -30,6 +30,7 @@ class NamedResponses:
             check_names(parsed_text.names, [*variables, *parameters, *parsed], "name", f"the response {name!r}")
             if set(parsed_text.names) <= set(parameters):
                 raise InputError(f"The response {name!r} = {text!r} uses no variable. Write it in terms of one.")
+            parsed_text.check_constants(set(parameters) - set(variables))
             parsed[name] = parsed_text
         return cls(tuple(variables), tuple(parsed.items()))
 
@@ -57,12 +58,17 @@ class NamedResponses:
         )
 
     def evaluate(
-        self, names: Sequence[str], paths: Float[Array, "horizon variable shock"], params: Mapping[str, Any]
+        self,
+        names: Sequence[str],
+        paths: Float[Array, "horizon variable shock"],
+        params: Mapping[str, Any],
+        *,
+        at_rest: bool = False,
     ) -> Float[Array, "horizon name shock"]:
-        """The paths of `names`, which are responses or else plain variables."""
+        """The paths of `names`, which are responses or else plain variables. `at_rest` is as for a formula."""
         values = {**params, **dict(zip(self.variables, jnp.unstack(paths, axis=1), strict=True))}
         responses = {}
         for name, formula in self.formulas:
-            responses[name] = formula(values)
+            responses[name] = formula(values, at_rest=at_rest)
             values.setdefault(name, responses[name])
         return jnp.stack([responses[name] if name in responses else values[name] for name in names], 1)

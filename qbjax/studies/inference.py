@@ -98,7 +98,9 @@ def read_inference_settings(root: Section, variants: Mapping[str, Variant]) -> I
         for name, text in functions.values.items():
             if name in known:
                 raise InputError(f"The function {name!r} has the name of a parameter. Give it another.")
-            check_names(parse_formula(text).names, known, "parameter", f"the function {name!r}")
+            formula = parse_formula(text)
+            check_names(formula.names, known, "parameter", f"the function {name!r}")
+            formula.check_constants(known)
     with section.blame():
         plots, strong = section.values.get("plots", []), section.values.get("strong", [])
         for pair in plots:

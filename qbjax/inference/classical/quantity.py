@@ -37,6 +37,7 @@ class Quantity(eqx.Module):
         if isinstance(function, str):
             self._function, known = parse_formula(function), [*space.names, *space.constants]
             check_names(self._function.names, known, "parameter", f"the formula {function!r}")
+            self._function.check_constants(known)
         elif callable(function):
             self._function = function
         else:
