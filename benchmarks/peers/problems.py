@@ -14,6 +14,7 @@ import qbjax as qb
 from benchmarks.dynare import SOLVE, linear_mod_file
 from benchmarks.likelihood import MODEL as SMETS_WOUTERS
 from qbjax.dsge.model import calibrated_model_of
+from qbjax.expressions.formula import Formula
 from qbjax.modfile.macros.expansion import expand
 from qbjax.studies.catalogue import find_study
 from qbjax.studies.study import read_study
@@ -133,6 +134,7 @@ def us_posterior(*, through: Path | None = None) -> qb.QuasiPosterior:
     model = variant.model
     if through is not None:
         through.write_text(linear_mod_file(qb.models.medium_scale()))
-        formulas = {name: formula.text for name, formula in calibrated_model_of(model).responses.formulas}
+        stated = calibrated_model_of(model).responses.formulas
+        formulas = {name: formula.text for name, formula in stated if isinstance(formula, Formula)}
         model = qb.read_mod(through, information={"monetary": {"R": "policy"}}, responses=formulas)
     return qb.QuasiPosterior(qb.MinimumDistance(model.responses(target), target), variant.priors)

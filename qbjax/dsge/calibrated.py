@@ -14,7 +14,7 @@ from qbjax.dsge.solver import Correlation, DecisionRules, Solver
 from qbjax.dsge.steady_state import SteadyState
 from qbjax.dsge.steady_state_review import doubt_of_closed_form
 from qbjax.expressions.formula import steady_state_of
-from qbjax.expressions.responses import NamedResponses
+from qbjax.expressions.responses import Definitions, NamedResponses
 from qbjax.results.errors import InputError, check_names, warn
 from qbjax.results.status import Code
 from qbjax.runtime.compilation import compiled
@@ -65,7 +65,7 @@ class CalibratedModel(eqx.Module):
     def with_stability_threshold(self, modulus: float) -> "CalibratedModel":
         return replace_field(self, "solver", dataclasses.replace(self.solver, stable_below=modulus))
 
-    def with_responses(self, responses: Mapping[str, str]) -> "CalibratedModel":
+    def with_responses(self, responses: Definitions) -> "CalibratedModel":
         return replace_field(self, "responses", _parse_responses(self.solver.equations, responses))
 
     @property
@@ -165,6 +165,6 @@ def _make_solver(
     return Solver(rule.equations, rule, (), shock_sd, tuple((*pair, value) for pair, value in pairs.items()), declared)
 
 
-def _parse_responses(equations: Equations, responses: Mapping[str, str]) -> NamedResponses:
+def _parse_responses(equations: Equations, responses: Definitions) -> NamedResponses:
     variables = [equations.variables[k] for k in equations.structure.order]
-    return NamedResponses.parse(responses, variables, formula_constants(equations))
+    return NamedResponses.parse(responses, variables, formula_constants(equations)).watched()

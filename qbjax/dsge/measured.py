@@ -153,11 +153,8 @@ class Measured(Source):
             dynamics = dynamics._replace(needed=np.r_[np.isin(states, self.kept), np.ones(sum(self.observed.memories))])
         own = set(variables) - set(calibrated.responses.names)
         twins = [
-            [
-                name == variable and name in own and (self.in_logs or formula.tree[:2] == ("name", name))
-                for variable in variables
-            ]
-            for name, formula in self.observed.formulas.formulas
+            [name == variable and name in own and (self.in_logs or bare == name) for variable in variables]
+            for name, bare in zip(self.observed.formulas.names, self.observed.bare_names, strict=True)
         ]
         return Expanded(dynamics, variables, calibrated.shocks, impact, np.array(twins) * self._units(rules)[reported])
 

@@ -12,12 +12,17 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from qbjax.dsge.calibrated import CalibratedModel, formula_constants
 from qbjax.dsge.solver import DecisionRules
+from qbjax.expressions.formula import Formula
 from qbjax.expressions.responses import NamedResponses
 from qbjax.results.errors import InputError, check_names, suggest
 from qbjax.runtime.compilation import compiled
 from qbjax.statespace.moments import autocovariances, simulate
 
 _LONGEST_MEMORY = 400
+_UNKNOWN_MEMORY = (
+    "and an observed series must reach back a known number of periods. Write it as a formula, with lag, diff, sum or "
+    "mean, or make it a variable of the model."
+)
 
 
 class Process(eqx.Module):
@@ -106,11 +111,19 @@ class Observed:
                     f"The model has no variable or response {name!r}, which is in {holder}. Give its formula, as in "
                     f'observables={{"{name}": "100*diff(y)"}}. {suggest(name, known)}'
                 )
+        if functions := [name for name, formula in given.items() if callable(formula)]:
+            raise InputError(f"The observable {functions[0]!r} is a function, {_UNKNOWN_MEMORY}")
         parsed = NamedResponses.parse(
             {name: given.get(name, name) for name in series}, known, formula_constants(calibrated.solver.equations)
         )
         used = tuple(dict.fromkeys(name for _, formula in parsed.formulas for name in formula.names if name in known))
-        observed = cls(calibrated.responses, dataclasses.replace(parsed, variables=used))
+        needed = dataclasses.replace(calibrated.responses.narrowed(used), variables=calibrated.responses.variables)
+        if needed.functions:
+            raise InputError(
+                f"A series of {holder} uses the response {needed.functions[-1]!r}. That is a function, "
+                f"{_UNKNOWN_MEMORY}"
+            )
+        observed = cls(needed, dataclasses.replace(parsed, variables=used))
         for name, memory in zip(series, observed.memories, strict=True):
             if memory > _LONGEST_MEMORY:
                 raise InputError(
@@ -125,10 +138,18 @@ class Observed:
         return tuple(self.formulas.memories(self.responses.memories({})).values())
 
     @property
+    def bare_names(self) -> tuple[str | None, ...]:
+        """For each series, the name that is its whole formula, or None."""
+        return tuple(
+            formula.tree[1] if isinstance(formula, Formula) and formula.tree[0] == "name" else None
+            for _, formula in self.formulas.formulas
+        )
+
+    @property
     def _is_plain(self) -> bool:
         """Whether each series is just a variable."""
         plain = set(self.responses.variables) - set(self.responses.names)
-        return all(formula.tree[0] == "name" and formula.tree[1] in plain for _, formula in self.formulas.formulas)
+        return all(name in plain for name in self.bare_names)
 
     @property
     def variables_used(self) -> tuple[int, ...]:

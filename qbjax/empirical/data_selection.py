@@ -47,8 +47,10 @@ def select(frame: pd.DataFrame, variables: Sequence[str] | Mapping[str, str]) ->
         return made[name] if earlier else frame[column(frame, name)]
 
     for name, text in zip(names, texts, strict=True):
+        formula = parse_formula(_quoted(frame, text))
+        formula.warn_of_namesakes(lambda word: word in made or bool(matching_columns(word, list(frame.columns))))
         with np.errstate(all="ignore"):
-            made[name] = _evaluate(parse_formula(_quoted(frame, text)).tree, find, frame.index)
+            made[name] = _evaluate(formula.tree, find, frame.index)
     return pd.DataFrame(made)
 
 

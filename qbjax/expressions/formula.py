@@ -11,7 +11,7 @@ import lark
 import numpy as np
 
 from qbjax.expressions.windows import WINDOWS, checked_periods, lag_weights
-from qbjax.results.errors import InputError, check_names
+from qbjax.results.errors import InputError, check_names, warn
 
 _DEEPEST = 200
 
@@ -60,15 +60,22 @@ class Formula:
 
     def check_constants(self, constants: Collection[str]) -> None:
         """Refuse a lag, a difference or a sum of something that has only numbers and these names."""
-        nodes = [self.tree]
-        for node in nodes:
-            nodes += _operands(node)
+        for node in _parts(self.tree):
             over_time = node[0] == "window" or node[:2] == ("call", "cumsum")
             if over_time and all(name in constants for name in names_in(node)):
                 given = ", ".join(dict.fromkeys(names_in(node))) or "a number"
                 raise InputError(
                     f"In {self.text!r}, {node[1]} acts on a variable's path, and is given a constant: {given}. Give it "
                     "a variable. A product needs a *."
+                )
+
+    def warn_of_namesakes(self, is_variable: Callable[[str], bool]) -> None:
+        """`exp(-1)` calls the function, even where a variable has that name."""
+        for node in _parts(self.tree):
+            if node[0] in ("call", "window") and (number := number_in(node[2])) is not None and is_variable(node[1]):
+                warn(
+                    f"In {self.text!r}, {node[1]}({number:g}) is read as a function of a number. For a lag of the "
+                    f"variable {node[1]}, put its name between backticks."
                 )
 
     def __call__(self, values: Mapping[str, Any], *, at_rest: bool = False) -> Any:
@@ -181,6 +188,13 @@ def check_one_argument(function: str, arguments: Sequence[Node], text: str) -> N
 
 def _operands(node: Node) -> list[Node]:
     return [child for child in node[1:] if isinstance(child, tuple)]
+
+
+def _parts(tree: Node) -> list[Node]:
+    parts = [tree]
+    for node in parts:
+        parts += _operands(node)
+    return parts
 
 
 def names_in(node: Node) -> Iterator[str]:

@@ -13,6 +13,7 @@ from qbjax.dsge.equations import Equations
 from qbjax.dsge.information import Information
 from qbjax.dsge.steady_state import SteadyState
 from qbjax.dsge.steady_state_review import doubt_of_closed_form
+from qbjax.expressions.responses import Definitions
 from qbjax.linalg.doubling import STABLE_BELOW
 from qbjax.modfile import calibration
 from qbjax.modfile.companions import MatlabFunction, ModelNames
@@ -45,7 +46,7 @@ class Replacements:
     steady_state: Callable[[Any], Mapping[str, Any]] | None = None
     guess: Mapping[str, float] | None = None
     information: Information | None = None
-    responses: Mapping[str, str] | None = None
+    responses: Definitions | None = None
 
     @property
     def by_hand(self) -> bool:

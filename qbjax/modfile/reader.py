@@ -9,6 +9,7 @@ from typing import Any
 from qbjax.dsge.file import EstimatingCommand, EstimationBlocks, ModelFile
 from qbjax.dsge.information import Information
 from qbjax.dsge.model import Model, as_model, calibrated_model_of
+from qbjax.expressions.responses import Definitions
 from qbjax.modfile import keywords
 from qbjax.modfile.assembly import Assembly, Replacements
 from qbjax.modfile.estimation import read_setup
@@ -39,7 +40,7 @@ def read_mod(
     steady_state: Callable[[Any], Mapping[str, Any]] | None = None,
     guess: Mapping[str, float] | None = None,
     information: Information | None = None,
-    responses: Mapping[str, str] | None = None,
+    responses: Definitions | None = None,
 ) -> Model:
     """Read a Dynare file, as it stands at its first command that simulates or estimates.
 
@@ -60,7 +61,7 @@ def read_mod(
     information : dict, optional
         Shocks that only some variables see on impact, as `{shock: {variable: equation}}`. An equation is named by its
         `name` tag, or by its position from 0.
-    responses : dict of str to str, optional
+    responses : dict of str to str or callable, optional
         Formulas by name, as for `Model`, such as `{"output": "100*cumsum(growth)"}`.
 
     Returns

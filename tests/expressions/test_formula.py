@@ -5,6 +5,7 @@ import pytest
 import qbjax as qb
 from qbjax.empirical.data_selection import select
 from qbjax.expressions.formula import parse_formula
+from qbjax.expressions.responses import NamedResponses
 
 X = np.arange(1.0, 7.0).reshape(3, 2)
 
@@ -94,3 +95,12 @@ def test_windows_of_data_take_earlier_variables_and_keep_infinite_values():
     np.testing.assert_allclose(made.total, [np.nan, np.nan, np.log(2), -np.inf, -np.inf, np.log(128)])
     with pytest.raises(qb.InputError, match="reaches 6 periods back, and the data have only 6"):
         select(frame, ["diff(p, 6)"])
+
+
+def test_a_variable_with_the_name_of_a_function_needs_backticks_for_its_lag():
+    frame = pd.DataFrame({"exp": [1.0, 2.0]})
+    np.testing.assert_allclose(select(frame, {"v": "`exp`(-1)"}).v, [np.nan, 1])
+    with pytest.warns(qb.QbjaxWarning, match="between backticks"):
+        np.testing.assert_allclose(select(frame, {"v": "exp*exp(-1)"}).v, frame.exp / np.e)
+    with pytest.warns(qb.QbjaxWarning, match="between backticks"):
+        NamedResponses.parse({"growth": "exp - exp(-1)"}, ["exp"])
