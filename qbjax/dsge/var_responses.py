@@ -35,6 +35,11 @@ class VARResponses(Counterpart):
         if not isinstance(target, Target):
             raise InputError(f"target must be a qb.Target, not a {type(target).__name__}.")
         self.estimator = require_provenance(target, "The VAR that a model implies").estimator
+        if self.estimator.selection.aggregations:
+            raise InputError(
+                "This target is aggregated, so its VAR is of another frequency than the model can imply. "
+                "Use model.responses, or fit the VAR to data of the model's frequency."
+            )
         assert target.labels is not None
         if shocks := self.estimator.instrumented_shocks:
             check_names(shocks, calibrated.shocks, "shock", "the identification, for this model")

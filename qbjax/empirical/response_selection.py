@@ -2,19 +2,44 @@
 
 import dataclasses
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from qbjax.expressions.responses import NamedResponses
+from qbjax.expressions.responses import Definitions, NamedResponses
 from qbjax.results.errors import InputError, check_count, check_names
 from qbjax.runtime.memory import check_memory
-from qbjax.target import Label, Normalisation, Target, as_normalisation
+from qbjax.target import Label, Normalisation, Target, as_normalisation, with_fixed_entries
 
 _FIXED = 1e-9  # a response or its standard error, relative to the largest for that variable
+
+
+@dataclasses.dataclass(frozen=True)
+class Aggregation:
+    """How responses pass to a lower frequency, each of whose horizons covers `periods` of the original ones."""
+
+    periods: int
+    rules: tuple[tuple[str, str], ...]
+    """The responses that take "sum" or "last". The others take the mean."""
+
+    def weights(self, name: str, horizon: int) -> dict[int, float]:
+        """The weights of the original horizons in a new one."""
+        rule, covered = dict(self.rules).get(name), range(horizon * self.periods, (horizon + 1) * self.periods)
+        return {covered[-1]: 1.0} if rule == "last" else dict.fromkeys(covered, 1 if rule else 1 / self.periods)
+
+    def apply(
+        self, values: Float[Array, "shock name horizon"], names: Sequence[str]
+    ) -> Float[Array, "shock name horizon"]:
+        """The new horizons come first, and zeros fill the rest."""
+        count = values.shape[-1]
+        matrices = np.zeros((len(names), count, count))
+        for (k, name), horizon in itertools.product(enumerate(names), range(count // self.periods)):
+            weights = self.weights(name, horizon)
+            matrices[k, horizon, list(weights)] = list(weights.values())
+        return jnp.einsum("nqh,snh->snq", matrices, values)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +50,11 @@ class ResponseSelection:
     responses: NamedResponses
     max_horizon: int
     normalisation: tuple[Normalisation, ...]
+    aggregations: tuple[Aggregation, ...] = ()
+    """Applied in turn after the formulas. `normalisation` then has the new horizons, as do the target's labels.
+
+    `max_horizon` and the shapes of all arrays stay those of the original frequency.
+    """
 
     @classmethod
     def parse(
@@ -32,7 +62,7 @@ class ResponseSelection:
         variables: Sequence[str],
         shocks: Sequence[str],
         max_horizon: int,
-        responses: Mapping[str, str] | None = None,
+        responses: Definitions | None = None,
         normalisation: Any = (),
     ) -> "ResponseSelection":
         named, last = NamedResponses.parse(responses or {}, variables), check_count(max_horizon, "max_horizon", 0)
@@ -45,7 +75,11 @@ class ResponseSelection:
                 )
         paths = (last + 1) * len(shocks) * (len(variables) + len(selection.names))
         check_memory(paths, f"Responses up to horizon {last:,}", "Lower max_horizon.", on_device=True)
-        return selection
+        return dataclasses.replace(selection, responses=named.pinned(last + 1))
+
+    def aggregated(self, aggregation: Aggregation) -> "ResponseSelection":
+        scales = tuple(scale._replace(horizon=scale.horizon // aggregation.periods) for scale in self.normalisation)
+        return dataclasses.replace(self, normalisation=scales, aggregations=(*self.aggregations, aggregation))
 
     def check_size(self) -> None:
         """A target's covariance is held three times over while it is computed."""
@@ -58,7 +92,10 @@ class ResponseSelection:
         return self.responses.names or self.responses.variables
 
     def unscaled(self, paths: Float[ArrayLike, "horizon variable shock"]) -> Float[Array, "shock name horizon"]:
-        return self.responses.evaluate(self.names, jnp.asarray(paths), {}).T
+        values = self.responses.evaluate(self.names, jnp.asarray(paths), {}).T
+        for aggregation in self.aggregations:
+            values = aggregation.apply(values, self.names)
+        return values
 
     def evaluate(self, paths: Float[Array, "horizon variable shock"]) -> Float[Array, "shock name horizon"]:
         values = self.unscaled(paths)
@@ -92,9 +129,9 @@ class ResponseSelection:
     def target(
         self, estimate: Any, covariance: Any, varies: np.ndarray, *, nobs: int, replications: int | None
     ) -> Target:
-        labels = itertools.product(self.shocks, self.names, range(self.max_horizon + 1))
+        labels = list(itertools.product(self.shocks, self.names, range(self.max_horizon + 1)))
         kept = list(itertools.compress(labels, varies))
-        return Target(
+        target = Target(
             estimate.ravel()[varies],
             covariance[np.ix_(varies, varies)],
             nobs=nobs,
@@ -102,6 +139,7 @@ class ResponseSelection:
             replications=replications,
             normalisation=[scale for scale in self.normalisation if any(row[0] == scale.shock for row in kept)],
         )
+        return with_fixed_entries(target, itertools.compress(labels, ~varies), estimate.ravel()[~varies])
 
     def _entry(self, scale: Normalisation) -> tuple[int, int, int]:
         return self.shocks.index(scale.shock), self.names.index(scale.variable), scale.horizon

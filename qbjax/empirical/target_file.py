@@ -17,7 +17,7 @@ from qbjax.tables.numbers import is_number
 from qbjax.tables.table import Table
 from qbjax.tables.text import TABLE_LIMIT_MB, read_bytes
 from qbjax.tables.workspace import square_matrix
-from qbjax.target import Label, Normalisation, Target, as_normalisation, fixed_by_assumption
+from qbjax.target import Label, Normalisation, Target, as_normalisation, fixed_by_assumption, with_fixed_entries
 
 
 def read_target(
@@ -127,7 +127,8 @@ def read_target(
             f"Left out {rounding.size} row(s) of {grid.name} as fixed by assumption, with a variance that is zero but "
             f"for rounding. The first is {labels[rounding[0]]}. If the shock's size fixes it, give normalisation=."
         )
-    return target
+    fixed = np.union1d(np.flatnonzero(zero), rounding)
+    return with_fixed_entries(target, [labels[k] for k in fixed], estimate[fixed])
 
 
 def _normalised(labels: list[Label], estimate: np.ndarray, scales: tuple[Normalisation, ...]) -> np.ndarray:

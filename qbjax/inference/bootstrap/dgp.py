@@ -137,6 +137,10 @@ def _fitted_process(matches: Sequence[Match], provenance: Provenance, observable
     f = first.criterion.f
     if not isinstance(f, Responses | VARResponses):
         raise InputError('source="model" needs f from model.responses or model.var_responses. Use source="var".')
+    if estimator.selection.aggregations:
+        raise InputError(
+            'This target is aggregated, so the model cannot simulate data of its VAR\'s frequency. Use source="var".'
+        )
     if estimator.instrumented_shocks:
         raise InputError(
             'The model does not say how strong the instrument is, so it cannot be simulated. Use source="var".'
