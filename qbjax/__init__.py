@@ -77,6 +77,7 @@ _HOMES = {
     "VARAnalysis": "empirical.var.analysis",
     "VarianceDecomposition": "dsge.analysis.variance_decomposition",
     "adjust": "composite.adjustment",
+    "aggregate_target": "empirical.aggregation",
     "average": "workflows.averaging",
     "bands": "workflows.posterior_bands",
     "bayes_factor_set": "workflows.bayes_factor",

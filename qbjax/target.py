@@ -62,6 +62,13 @@ class Parts(eqx.Module):
     """Where the covariances between them come from, if that is no caveat."""
 
 
+class FixedEntries(eqx.Module):
+    """The responses that a target leaves out because they are fixed by assumption."""
+
+    labels: tuple[Label, ...] = eqx.field(static=True)
+    values: Any
+
+
 class Target(Tabular):
     """Estimated moments that a model is to match, such as impulse responses.
 
@@ -128,6 +135,7 @@ class Target(Tabular):
     set_identified: bool = eqx.field(static=True)
     acceptance: Any
     _largest_rank: int | None = eqx.field(static=True)
+    _fixed: FixedEntries | None
     _provenance: Any
     _derivation: Derivation | None
     _caveats: tuple[str, ...] = eqx.field(static=True)
@@ -159,6 +167,7 @@ class Target(Tabular):
         self.var_parameters = None if var_parameters is None else check_count(var_parameters, "var_parameters")
         self._largest_rank, self._provenance, self.first_stage_f = self.var_parameters, None, None
         self.draws, self.set_identified, self.acceptance, self._derivation, self._caveats = None, False, None, None, ()
+        self._fixed = None
         uncertainty = _numbers(se, "se") if covariance is None else _numbers(covariance, "covariance")
         expected = (size,) if covariance is None else (size, size)
         if uncertainty.shape != expected:
@@ -301,6 +310,17 @@ def with_draws(target: Target, draws: Any, *, set_identified: bool = False, acce
     return replace_field(target, "acceptance", acceptance)
 
 
+def with_fixed_entries(target: Target, labels: Iterable[tuple[str, str, int]], values: Any) -> Target:
+    """A copy that records the responses which it leaves out as fixed by assumption, with their values."""
+    named = tuple(Label(*label) for label in labels)
+    return replace_field(target, "_fixed", FixedEntries(named, values) if named else None)
+
+
+def fixed_entries_of(target: Target) -> dict[Label, Any]:
+    """Empty for numbers that the user gave to `Target`, and for a saved target."""
+    return {} if target._fixed is None else dict(zip(target._fixed.labels, target._fixed.values, strict=True))
+
+
 def with_derivation(target: Target, derivation: Derivation | None) -> Target:
     return replace_field(target, "_derivation", derivation)
 
@@ -322,6 +342,7 @@ def caveats_of(target: Target) -> tuple[str, ...]:
 def numbers_only(target: Target) -> Target:
     """A copy without the record of its estimation, so that like targets share their compiled programs."""
     target = replace_field(with_instrument(with_var(target, None, None), None), "_parts", None)
+    target = with_fixed_entries(target, (), None)
     return replace_field(with_caveats(with_derivation(with_draws(target, None), None), ()), "nobs", None)
 
 

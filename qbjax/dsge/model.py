@@ -20,6 +20,7 @@ from qbjax.dsge.solution import Solution
 from qbjax.dsge.solver import ShockSize
 from qbjax.dsge.steady_state import SteadyState, Values
 from qbjax.dsge.var_responses import VARResponses
+from qbjax.expressions.responses import Definitions
 from qbjax.model_protocol import StructuralModel
 from qbjax.results.errors import InputError
 from qbjax.runtime.parameters import Params, as_finite_scalars, replace_field
@@ -54,8 +55,10 @@ class Model(StructuralModel):
     information : dict, optional
         Shocks that only some variables see on impact, as `{shock: {variable: equation}}`. An equation is given by its
         name or by its position from 0.
-    responses : dict of str to str, optional
+    responses : dict of str to str or callable, optional
         Formulas by name, such as `{"output": "100*(gdp + cumsum(muz))"}`. A target may refer to them as to variables.
+        A JAX function may take a formula's place. It gets a dict of one shock's paths and the parameters by name, and
+        returns one path.
 
     Attributes
     ----------
@@ -89,7 +92,7 @@ class Model(StructuralModel):
         shock_sd: Mapping[str, float | str] | None = None,
         shock_correlations: Mapping[tuple[str, str], float | str] | None = None,
         information: Information | None = None,
-        responses: Mapping[str, str] | None = None,
+        responses: Definitions | None = None,
     ) -> None:
         if not callable(equations):
             raise InputError("A model needs a function of (next, current, previous, shocks, params) first.")
@@ -116,7 +119,7 @@ class Model(StructuralModel):
         *,
         parameters: Params | None = None,
         information: Information | None = None,
-        responses: Mapping[str, str] | None = None,
+        responses: Definitions | None = None,
     ) -> "Model":
         """Make a copy with some calibrated values changed, or with other information restrictions or responses.
 
@@ -126,7 +129,7 @@ class Model(StructuralModel):
             New values for some parameters. The others keep theirs.
         information : dict, optional
             Restrictions as for `Model`, in place of all the present ones. An empty dict removes them.
-        responses : dict of str to str, optional
+        responses : dict of str to str or callable, optional
             Formulas by name, in place of all the present ones.
 
         Returns

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from qbjax.dsge.calibrated import CalibratedModel
 from qbjax.dsge.counterpart import AsModel, Counterpart
 from qbjax.dsge.solver import DecisionRules, ShockSize
+from qbjax.expressions.responses import NamedResponses
 from qbjax.linalg.pick import pick
 from qbjax.results.errors import InputError, check_names, warn
 from qbjax.runtime.memory import check_memory
@@ -26,6 +27,8 @@ class Responses(Counterpart):
     labels: tuple[Label, ...] = eqx.field(static=True)
     size: ShockSize = eqx.field(static=True)
     normalisation: tuple[tuple[str, str, int, float], ...] = eqx.field(static=True)
+    formulas: NamedResponses = eqx.field(static=True)
+    """Those of the model's that the target needs, with their functions pinned for its horizons."""
 
     def __init__(self, calibrated: CalibratedModel, as_model: AsModel, target: Target, size: ShockSize) -> None:
         if not isinstance(target, Target) or not isinstance((target.labels or [None])[0], Label):
@@ -47,6 +50,7 @@ class Responses(Counterpart):
         )
         self.calibrated, self.as_model = calibrated, as_model
         self.labels, self.size = target.labels, size
+        self.formulas = calibrated.responses.narrowed(variables, max(horizons) + 1)
 
     def check(self, names: Sequence[str]) -> None:
         calibrated = self.calibrated
@@ -61,7 +65,7 @@ class Responses(Counterpart):
         shocks, variables, horizons = zip(*self.labels, strict=True)
         names = list(dict.fromkeys([*variables, *(entry[1] for entry in self.normalisation)]))
         last = max([*horizons, *(entry[2] for entry in self.normalisation)])
-        responses = self.calibrated.responses.narrowed(names)
+        responses = self.formulas
         rows = [self.calibrated.responses.variables.index(name) for name in responses.variables]
         paths = responses.evaluate(names, rules.paths(last, self.size, rows), rules.constants())
         for shock, variable, horizon, size in self.normalisation:

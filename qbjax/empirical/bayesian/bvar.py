@@ -1,6 +1,6 @@
 """A Bayesian structural VAR, and the target that its posterior makes."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -21,6 +21,7 @@ from qbjax.empirical.var.provenance import ResponseEstimator
 from qbjax.empirical.var.resampling import Resampling
 from qbjax.empirical.var.sample import VARSample
 from qbjax.empirical.var.structural import Estimated, StructuralVAR
+from qbjax.expressions.responses import Definitions
 from qbjax.results.errors import InputError, check_count, check_names
 from qbjax.runtime import keys
 from qbjax.runtime import progress as bar
@@ -204,7 +205,7 @@ class BVAR(StructuralVAR):
         key: PRNGKeyArray,
         *,
         max_horizon: int,
-        responses: Mapping[str, str] | None = None,
+        responses: Definitions | None = None,
         normalisation: Iterable[tuple[str, str, int, float]] = (),
         replications: int = 1000,
         explosive: Literal["redraw", "keep"] = "keep",
@@ -221,8 +222,9 @@ class BVAR(StructuralVAR):
             The source of the random numbers, such as `jax.random.key(0)`, or a seed.
         max_horizon : int
             The last horizon. Horizon 0 is the impact.
-        responses : dict of str to str, optional
-            Formulas by name, such as `{"output": "cumsum(growth)"}`. The default is the variables.
+        responses : dict of str to str or callable, optional
+            Formulas by name, such as `{"output": "cumsum(growth)"}`. The default is the variables. A JAX function may
+            take a formula's place, as for a `VAR`.
         normalisation : iterable of tuple, optional
             `(shock, response, horizon, size)` for each shock to scale so that this response is `size` in every draw.
         replications : int, default 1000
@@ -247,7 +249,7 @@ class BVAR(StructuralVAR):
         self,
         key: PRNGKeyArray,
         horizons: Sequence[int],
-        responses: Mapping[str, str] | None = None,
+        responses: Definitions | None = None,
         normalisation: Iterable[tuple[str, str, int, float]] = (),
         replications: int = 1000,
         explosive: str = "keep",

@@ -26,6 +26,7 @@ from qbjax.empirical.projections.impulses import read_shocks
 from qbjax.empirical.projections.moments import checked_paths, free_responses, target_moments
 from qbjax.empirical.response_selection import ResponseSelection
 from qbjax.empirical.var.resampling import Resampling
+from qbjax.expressions.responses import Definitions
 from qbjax.results.errors import InputError, check_count
 from qbjax.runtime import progress as bar
 from qbjax.runtime.keys import as_key
@@ -200,7 +201,7 @@ class LocalProjections:
         key: PRNGKeyArray | None = None,
         *,
         max_horizon: int,
-        responses: Mapping[str, str] | None = None,
+        responses: Definitions | None = None,
         normalisation: Iterable[tuple[str, str, int, float]] = (),
         hac_lags: int | None = None,
         bootstrap: Literal["residual", "wild", "block"] | None = None,
@@ -218,8 +219,9 @@ class LocalProjections:
             The source of the random numbers, such as `jax.random.key(0)`, or a seed. Only a bootstrap needs it.
         max_horizon : int
             The last horizon. Horizon 0 is the impact.
-        responses : dict of str to str, optional
-            Formulas by name, such as `{"output": "cumsum(growth)"}`. The default is the variables.
+        responses : dict of str to str or callable, optional
+            Formulas by name, such as `{"output": "cumsum(growth)"}`. The default is the variables. A JAX function may
+            take a formula's place. It gets a dict of one shock's paths by name, and returns one path.
         normalisation : iterable of tuple, optional
             `(shock, response, horizon, size)` for each shock to scale so that this response is `size`.
         hac_lags : int, optional

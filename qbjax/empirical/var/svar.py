@@ -1,6 +1,6 @@
 """A structural vector autoregression, and the target that its responses make."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal
 
 import jax
@@ -31,6 +31,7 @@ from qbjax.empirical.var.resampling import Resampling
 from qbjax.empirical.var.sample import VARSample
 from qbjax.empirical.var.structural import Estimated, StructuralVAR
 from qbjax.empirical.var.weak_instrument import anderson_rubin_bands
+from qbjax.expressions.responses import Definitions
 from qbjax.results.bands import Bands
 from qbjax.results.errors import InputError, check_count, warn
 from qbjax.results.levels import LEVEL, as_level
@@ -155,7 +156,7 @@ class VAR(StructuralVAR):
         key: PRNGKeyArray,
         *,
         max_horizon: int,
-        responses: Mapping[str, str] | None = None,
+        responses: Definitions | None = None,
         normalisation: Iterable[tuple[str, str, int, float]] = (),
         bootstrap: Literal["residual", "wild", "block"] = "residual",
         block_length: int | None = None,
@@ -174,8 +175,9 @@ class VAR(StructuralVAR):
             The source of the random numbers, such as `jax.random.key(0)`, or a seed.
         max_horizon : int
             The last horizon. Horizon 0 is the impact.
-        responses : dict of str to str, optional
-            Formulas by name, such as `{"output": "cumsum(growth)"}`. The default is the variables.
+        responses : dict of str to str or callable, optional
+            Formulas by name, such as `{"output": "cumsum(growth)"}`. The default is the variables. A JAX function may
+            take a formula's place. It gets a dict of one shock's paths by name, and returns one path.
         normalisation : iterable of tuple, optional
             `(shock, response, horizon, size)` for each shock to scale so that this response is `size`, in the
             estimate and in every draw.
@@ -207,7 +209,7 @@ class VAR(StructuralVAR):
         max_horizon: int,
         *,
         level: float = LEVEL,
-        responses: Mapping[str, str] | None = None,
+        responses: Definitions | None = None,
         normalisation: Iterable[tuple[str, str, int, float]] = (),
         hac_lags: int = 0,
     ) -> Bands:
@@ -252,7 +254,7 @@ class VAR(StructuralVAR):
         self,
         key: PRNGKeyArray,
         horizons: Sequence[int],
-        responses: Mapping[str, str] | None = None,
+        responses: Definitions | None = None,
         normalisation: Iterable[tuple[str, str, int, float]] = (),
         bootstrap: str = "residual",
         block_length: int | None = None,
