@@ -32,9 +32,7 @@ class Case(NamedTuple):
 
 
 def read_cases(folder: Path) -> dict[str, Case]:
-    # The workbook's dates have drifted by rounding. Her programs also count the months from the first.
-    table = qb.read_table(folder / "Monetarydat.xlsx", sheet="Monthly", columns=SERIES, dates=False)
-    table.index = pd.period_range("1959-01", periods=len(table), freq="M")
+    table = qb.read_table(folder / "Monetarydat.xlsx", sheet="Monthly", columns=SERIES)
     romer = table.loc["1969-03":"2000-12", ["lip", "unemp", "lcpi", "lpcom", "ffr"]] * [100, 1, 100, 100, 1]
     narrative = table.cumrrshockorig["1969-03":"1996-12"].diff()
     surprises = table.loc["1989-11":"2012-06", ["lip", "gs1", "lcpi", "ebp"]]

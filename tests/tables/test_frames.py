@@ -273,3 +273,9 @@ def test_reading_does_not_import_jax(tmp_path):
         "6",
         "False",
     ]
+
+
+def test_decimal_years_that_drifted_by_rounding_are_months():
+    dates = 1959 + np.arange(26) / 12 - 1e-12 * (np.arange(26) > 0)
+    frame = qb.read_table(pd.DataFrame({"date": dates, "x": np.arange(26.0)}))
+    assert frame.index.equals(pd.period_range("1959-01", periods=26, freq="M"))

@@ -132,7 +132,8 @@ class BVAR(StructuralVAR):
                 f"Under the flat prior the posterior {fault}: the sample has {counts}, and it needs at least "
                 f'{regressors + size + 2}. Use prior="minnesota", or fewer lags or variables.'
             )
-        if not is_portable(sample.at(self.lags)[0]):
+        is_external = sample.instruments and not sample.ordered_first
+        if not is_portable(sample.at(self.lags)[0]) or (is_external and self.nobs < 2 * size):
             raise InputError(
                 f"This scheme runs regressions of its own, and the sample has only {counts}. Use fewer lags."
             )
@@ -283,7 +284,10 @@ class BVAR(StructuralVAR):
         if hierarchy is not None and self._prior is not None and self._prior.drawn:
             pool = self._log_hyperparameters(key, int(np.clip(count, 500, _MOST_HYPERPARAMETERS)))
             numbers = 2 * hierarchy.dummies.size
-        size = _batch_size(max(numbers, 64 * regression.size**2))  # a scheme holds many matrices for each draw
+        # A scheme holds many matrices for each draw, and an instrument needs the draw's residuals.
+        size = _batch_size(
+            max(numbers, 64 * regression.size**2, 0 if regression.instrument is None else self.residuals.size)
+        )
 
         def batch(own: PRNGKeyArray) -> VARDraws:
             for_reduced, for_instrument, for_pool = keys.split(own, 3)

@@ -51,18 +51,19 @@ def identify_draws(
 def _instrumented(regression: Regression, reduced: VARDraws, key: PRNGKeyArray | None) -> tuple[Any, Any]:
     """As `Regression.instrumented`, for each draw's residuals.
 
-    The VAR's likelihood says nothing of these covariances. Their uncertainty comes from the Bayesian bootstrap (Rubin,
-    1981), which gives the periods exponential weights.
+    The covariances are the draw's own times the slopes of the instruments on the residuals. The VAR's likelihood says
+    nothing of those slopes, and in large samples their error is independent of its estimates. It comes from the
+    Bayesian bootstrap (Rubin, 1981), which gives the periods exponential weights.
     """
     assert regression.instrument is not None
     xp, shape = namespace(key, regression.columns), (len(reduced.root), 1, len(regression.columns))
     weights = np.ones(shape) if key is None else -xp.log(keys.uniform(key, shape))
     instruments, seen = centred(regression.instrument).T, ~xp.isnan(regression.instrument).T
-    instruments = instruments - seen * (weights * instruments).sum(-1, keepdims=True) / (weights * seen).sum(
-        -1, keepdims=True
-    )
-    moments, k = (weights * instruments) @ regression.columns, regression.regressors
-    return moments[..., k:] - moments[..., :k] @ reduced.slopes, (weights * instruments) @ instruments.mT
+    means = (weights * instruments).sum(-1, keepdims=True) / (weights * seen).sum(-1, keepdims=True)
+    instruments, residuals = instruments - seen * means, regression.residuals(reduced.slopes)
+    weighted = weights * residuals.mT
+    slopes = xp.linalg.solve(weighted @ residuals, weighted @ instruments.mT)
+    return slopes.mT @ reduced.root @ reduced.root.mT, (weights * instruments) @ instruments.mT
 
 
 @batched(cpu_rows=32, pad=True)

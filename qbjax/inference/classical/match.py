@@ -60,7 +60,8 @@ class Match(Optimum):
     value : float
         The distance `1/2 d'Wd` at the estimate, where d is the target less the model's moments.
     sandwich : Sandwich or None
-        The standard errors. It is None if the target has no covariances. If its status is `unreliable`, the errors are
+        The standard errors. It is None if the target has no covariances, or is only set-identified.
+        If its status is `unreliable`, the errors are
         there but do not hold.
     worst_case : WorstCase or None
         If the target has no covariances, the largest errors that any correlation between its moments could give.
@@ -210,6 +211,7 @@ def match(
     errors = dataclasses.replace(errors, status=own, _estimates=estimates)
     status = verdict(inherited(status), (own == "not identified", own.code, lambda: own.message))
     plain, worst_case = (None, errors) if isinstance(errors, WorstCase) else (errors, None)
+    plain = None if why_no_sandwich(criterion) else plain
     value = to_python(best.value * unit / 2)
     details, scale = MatchDetails(space, moments, minima, x), scale_of(criterion, space.names)
     return Match(space.names, estimates, status, value, plain, criterion, details, worst_case, _scale=scale)
