@@ -3,6 +3,9 @@
 A replication of an experiment can be repeated by a direct call with its key, so both must draw the same numbers. JAX's
 samplers are compiled anew for each shape, and NumPy's cannot be traced. So a key seeds SplitMix64 (Steele, Lea and
 Flood, 2014), whose nth number is a few integer operations in either library.
+
+Work that draws millions of numbers in small batches first turns its key into a stream, which is just that generator's
+seed. The functions here take a stream in place of a key. It is split in NumPy, so a direct call compiles nothing.
 """
 
 import math
@@ -19,6 +22,7 @@ from qbjax.runtime.portable import portable
 from qbjax.runtime.tracing import is_traced, namespace, repeat
 
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
+_BRANCHING = np.uint64(0xD1342543DE82EF95)
 _MIXING = ((30, np.uint64(0xBF58476D1CE4E5B9)), (27, np.uint64(0x94D049BB133111EB)))
 
 _fold_in = jax.jit(jax.random.fold_in)
@@ -36,15 +40,40 @@ def as_key(key: Any) -> PRNGKeyArray:
     raise InputError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}.")
 
 
+def as_stream(key: Any) -> PRNGKeyArray:
+    """From a key, or from a seed, which gives the stream of `jax.random.key(seed)`."""
+    is_seed = isinstance(key, int | np.integer) and not isinstance(key, bool) and 0 <= key < 2**63
+    return fold_in(np.array([key], np.uint64) if is_seed else _seed_of(as_key(key)).reshape(1), 0)  # type: ignore[arg-type]
+
+
+def key_of(stream: PRNGKeyArray) -> PRNGKeyArray:
+    """A JAX key, for JAX's own samplers."""
+    return as_key(np.concatenate([stream >> 32, stream]).astype(np.uint32))
+
+
+def _is_stream(key: Any) -> bool:
+    return bool(key.dtype == np.uint64)
+
+
+def _seed_of(key: PRNGKeyArray) -> Any:
+    if _is_stream(key):
+        return key
+    halves = namespace(key).asarray(jax.random.key_data(key)).astype(np.uint64)
+    return (halves[0] << 32) | halves[-1]
+
+
 def fold_in(key: PRNGKeyArray, number: Any) -> PRNGKeyArray:
     """As JAX's, with one program for every kind of integer."""
+    if _is_stream(key):
+        offset = namespace(key, number).asarray(number + 1).astype(np.uint64).reshape(1) * _BRANCHING
+        return split_mix(offset ^ key, 1)  # type: ignore[no-any-return]
     folded: PRNGKeyArray = _fold_in(key, namespace(number).asarray(number).astype(np.uint32))
     return folded
 
 
 def split(key: PRNGKeyArray, count: int = 2) -> list[PRNGKeyArray]:
     """The keys that JAX's gives by default, with no program for each count."""
-    if is_traced(key):
+    if is_traced(key) and not _is_stream(key):
         return list(jax.vmap(jax.random.fold_in, (None, 0))(key, np.arange(count, dtype=np.uint32)))
     return [fold_in(key, number) for number in range(count)]
 
@@ -60,8 +89,7 @@ def split_mix(seed: Any, count: int) -> Any:
 
 def uniform(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Any:
     """Never zero or one."""
-    halves = namespace(key).asarray(jax.random.key_data(key)).astype(np.uint64)
-    words = split_mix((halves[0] << 32) | halves[-1], math.prod(shape))
+    words = split_mix(_seed_of(key), math.prod(shape))
     return ((words >> 12).astype(np.int64) * 2.0**-52 + 2.0**-53).reshape(shape)
 
 
@@ -70,7 +98,19 @@ def to_normal(uniforms: Any) -> Any:
 
 
 def normal(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Any:
-    return to_normal(uniform(key, shape))
+    return _box_muller(key, math.prod(shape)).reshape(shape) if _is_stream(key) else to_normal(uniform(key, shape))
+
+
+def _box_muller(stream: PRNGKeyArray, count: int) -> Any:
+    """Several times as fast as `to_normal`. Half a word gives a radius, which is below 6.8, and the rest an angle.
+
+    The sine and the cosine come from the tangent of half that angle, because NumPy vectorises it and not them.
+    """
+    xp, words = namespace(stream), split_mix(stream, -(-count // 2))
+    tangent = xp.tan((words.astype(np.int32).astype(float) + 0.5) * (np.pi / 2**32))
+    radius = xp.sqrt(-2 * xp.log(((words >> 32).astype(np.int64) + 0.5) * 2.0**-32))
+    diameter = 2 * radius / (1 + tangent * tangent)
+    return xp.concatenate([diameter - radius, diameter * tangent])[:count]
 
 
 @portable

@@ -193,7 +193,9 @@ class BVAR(StructuralVAR):
         if not self.hyperparameters:
             raise InputError("This prior has no estimated hyperparameters. Use qb.Minnesota() without a tightness.")
         check_memory(20 * check_count(count, "count") * len(self._mode), f"{count:,} draws", "Lower count.")
-        return pd.DataFrame(np.exp(self._log_hyperparameters(keys.as_key(key), count)), columns=[*self.hyperparameters])
+        return pd.DataFrame(
+            np.exp(self._log_hyperparameters(keys.as_stream(key), count)), columns=[*self.hyperparameters]
+        )
 
     def _log_hyperparameters(self, key: PRNGKeyArray, count: int) -> np.ndarray:
         assert self._hierarchy is not None
@@ -258,7 +260,7 @@ class BVAR(StructuralVAR):
     ) -> Estimated:
         selections, (for_prior, for_var) = (
             self._selections(horizons, responses, normalisation),
-            keys.split(keys.as_key(key)),
+            keys.split(keys.as_stream(key)),
         )
         check_draws(replications, explosive)
         check_centre(centre)
@@ -296,7 +298,7 @@ class BVAR(StructuralVAR):
                 posterior = hierarchy.posterior(pool[(keys.uniform(for_pool, (size,)) * len(pool)).astype(int)])
             return identify_draws(specification, regression, posterior.draw(for_reduced, size), for_instrument)
 
-        return VARSource(batch, size, regression.terms, is_portable(specification))
+        return VARSource(batch, size, regression.terms, is_portable(specification), is_traced(self._sample.arrays, key))
 
     def __repr__(self) -> str:
         prior = "flat prior" if self._prior is None else "Minnesota prior"

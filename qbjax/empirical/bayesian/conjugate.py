@@ -60,10 +60,18 @@ class NormalInverseWishart(NamedTuple):
     def draw(self, key: PRNGKeyArray, count: int) -> VARDraws:
         """Reduced forms, each with the Cholesky factor of its covariance."""
         xp, size, (for_normals, for_squares) = namespace(key, self.factor), self.size, keys.split(key)
-        normals = keys.normal(for_normals, (count, self.factor.shape[-1], size))
-        # Bartlett's decomposition, in the order that makes the root of the inverse lower triangular.
-        log_gammas = keys.log_gamma(for_squares, (self.freedom - np.arange(size)[::-1]) / 2, count)
-        bartlett = xp.tril(normals[:, -size:], -1) + np.eye(size) * xp.sqrt(2 * xp.exp(log_gammas))[:, None]
-        root = self._scale_root @ inverse_of_lower(bartlett)
-        centre = self.factor[..., :-size, -size:]
-        return VARDraws(self._spread @ (centre + normals[:, :-size] @ root.mT), root)
+        normals, scale = keys.normal(for_normals, (count, self.factor.shape[-1], size)), self._scale_root
+        squares = 2 * xp.exp(keys.log_gamma(for_squares, (self.freedom - np.arange(size)[::-1]) / 2, count))
+        # The root is `scale` times the inverse of Bartlett's lower-triangular matrix. With the draws on the last axis,
+        # substitution is several times as fast as a call of LAPACK for each.
+        below, diagonal = xp.moveaxis(normals[:, -size:], 0, -1).copy(), xp.sqrt(squares.T)
+        scale, columns = (
+            (scale[..., None] if scale.ndim == 2 else xp.moveaxis(scale, 0, -1)),
+            xp.zeros((0, size, count)),
+        )
+        for k in reversed(range(size)):
+            column = (scale[:, k] - xp.einsum("ijd,id->jd", columns, below[k + 1 :, k])) / diagonal[k]
+            columns = xp.concatenate([column[None], columns])
+        transposed = xp.moveaxis(columns, -1, 0).copy()
+        centred = normals[:, :-size] @ transposed + self.factor[..., :-size, -size:]
+        return VARDraws(self._spread @ centred, transposed.mT)

@@ -153,7 +153,9 @@ def _variance_decomposition(
     levels: tuple[float, ...],
 ) -> tuple[pd.DataFrame, list[str]]:
     def shares(some: VARDraws) -> np.ndarray:
-        both = responses_at(some.slopes[:, terms:], np.concatenate([some.impact, some.root], -1), selection, False)
+        both = responses_at(
+            [some._replace(impact=np.concatenate([some.impact, some.root], -1))], terms, selection, False
+        )
         squares, known = np.cumsum(both**2, -1), len(selection.shocks)
         with np.errstate(invalid="ignore"):
             return np.asarray(100 * squares[:, :known] / squares[:, known:].sum(1, keepdims=True))
@@ -175,8 +177,7 @@ def _variance_decomposition(
 
 def _nonlinear(selection: ResponseSelection, one: VARDraws, terms: int) -> list[str]:
     mix = np.random.default_rng(0).normal(size=one.root.shape[-1])
-    found = responses_at(
-        one.slopes[:, terms:], np.concatenate([one.root, one.root @ mix[:, None]], -1), selection, False
-    )[0]
+    impact = np.concatenate([one.root, one.root @ mix[:, None]], -1)
+    found = responses_at([one._replace(impact=impact)], terms, selection, False)[0]
     is_linear = np.abs(found[-1] - np.tensordot(mix, found[:-1], 1)).max(-1) <= 1e-9 * np.abs(found).max((0, 2))
     return [name for name, linear in zip(selection.names, is_linear, strict=True) if not linear]

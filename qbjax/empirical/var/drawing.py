@@ -19,7 +19,6 @@ from qbjax.runtime import keys, progress
 from qbjax.runtime.arguments import mesh
 from qbjax.runtime.compilation import batched
 from qbjax.runtime.portable import portable
-from qbjax.runtime.tracing import is_traced
 from qbjax.statespace.responses import companion
 
 T = TypeVar("T")
@@ -27,6 +26,7 @@ T = TypeVar("T")
 _FEWEST_KEPT = 0.05  # the share of stable draws below which redrawing gives up
 _MOST_BATCHES = 32  # in one round
 _MOST_TRIES = 256  # rotations of one reduced form
+_MOST_VERDICTS = 2**20  # on single restrictions, in a batch
 _HOPELESS = 3_000_000  # rotations without one that is accepted
 _MOST_ROTATIONS = 1e9
 _MOST_SURPLUS = 10  # weighted draws for each one that is wanted
@@ -48,10 +48,12 @@ class VARSource:
     """The regressors before the lags."""
     in_numpy: bool
     """Whether a batch calls no compiled program, so that threads can share the work."""
+    is_traced: bool = False
 
 
 class Drawn(NamedTuple):
-    draws: VARDraws
+    parts: list[VARDraws]
+    """In the batches in which they came, since joining them would take as long as their responses do."""
     acceptance: float | None = None
     effective: float | None = None
     """The effective number of draws before they were resampled, if they had weights."""
@@ -66,11 +68,11 @@ def in_threads(work: Callable[[Any], T], jobs: Iterable[Any]) -> list[T]:
 @portable
 def draw_identified(source: VARSource, key: PRNGKeyArray, count: int, redraw: bool) -> Drawn:
     """Draws of a point-identified VAR. With `redraw` they are the first that are stable."""
-    if is_traced(key):
+    if source.is_traced:
         if redraw:
             raise InputError('Under jit, explosive draws cannot be drawn again. Pass explosive="keep".')
         batches = jax.lax.map(lambda k: source.batch(keys.fold_in(key, k)), np.arange(-(-count // source.size)))
-        return Drawn(jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], batches))
+        return Drawn([jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], batches)])
     parts, made, kept = list[VARDraws](), 0, 0
     while kept < count:
         progress.report("Drawing the VAR", kept / count)
@@ -79,7 +81,7 @@ def draw_identified(source: VARSource, key: PRNGKeyArray, count: int, redraw: bo
             parts.append(part.take(_is_stable(part, source.terms)) if redraw else part)
         made, kept = made + batches, sum(len(part.root) for part in parts)
         _check_stable(kept, made * source.size, count)
-    return Drawn(VARDraws.join(parts).take(slice(count)))
+    return Drawn(_first(parts, count))
 
 
 @portable
@@ -105,11 +107,12 @@ def draw_rotated(source: VARSource, rotator: Rotator, key: PRNGKeyArray, count: 
         _check_acceptance(rotator, failures, tried, accepted, count)
         _check_stable(len(log_weights), accepted, count)
         # Rotations are cheap beside a reduced form. Few of those should be kept twice, or the draws would be dependent.
-        tries = int(np.clip(tried / (4 * (accepted + 1)), 1, _MOST_TRIES))
+        most = min(_MOST_TRIES, _MOST_VERDICTS / (source.size * len(failures)))
+        tries = max(int(min(tried / (4 * (accepted + 1)), most)), 1)
         wanted = 1.03 * (count - effective) / (effective + 1) * tried / (source.size * tries)
         batches = int(np.clip(math.ceil(wanted), 2, min(_MOST_BATCHES, 8 * made)))
     if not rotator.is_weighted:
-        return Drawn(VARDraws.join(parts).take(slice(count)), accepted / tried)
+        return Drawn(_first(parts, count), accepted / tried)
     if effective < count / 2:
         warn(
             f"The importance weights are very uneven: {len(log_weights):,} accepted draws are worth only "
@@ -117,7 +120,15 @@ def draw_rotated(source: VARSource, rotator: Rotator, key: PRNGKeyArray, count: 
         )
     totals = np.cumsum(np.exp(log_weights - log_weights.max()))
     chosen = np.searchsorted(totals, (np.arange(count) + keys.uniform(for_resampling)) / count * totals[-1])
-    return Drawn(VARDraws.join(parts).take(chosen), accepted / tried, effective)
+    joined, batches_of = VARDraws.join(parts), np.array_split(chosen, -(-count // source.size))
+    return Drawn([joined.take(rows) for rows in batches_of], accepted / tried, effective)
+
+
+def _first(parts: list[VARDraws], count: int) -> list[VARDraws]:
+    starts = np.cumsum([0, *(len(part.root) for part in parts)])
+    return [
+        part.take(slice(count - at)) for part, at in zip(parts, starts, strict=False) if at < count and len(part.root)
+    ]
 
 
 def _each(source: VARSource, work: Callable[[PRNGKeyArray], T], key: PRNGKeyArray, numbers: range) -> list[T]:

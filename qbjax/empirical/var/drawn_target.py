@@ -1,5 +1,6 @@
 """The responses at draws of a structural VAR, and the target that their centre and covariance make."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ from jaxtyping import Array, Float
 
 from qbjax.empirical.response_selection import ResponseSelection
 from qbjax.empirical.var.drawing import Drawn, in_threads
+from qbjax.empirical.var.ols import VARDraws
 from qbjax.empirical.var.paths import paths_of
 from qbjax.results.errors import InputError, check_names, warn
 from qbjax.runtime.compilation import batched
@@ -15,7 +17,7 @@ from qbjax.runtime.portable import portable
 from qbjax.runtime.tracing import is_traced, namespace
 from qbjax.target import Target, with_caveats, with_draws
 
-_AT_ONCE = 512
+_AT_ONCE = 1000
 _HEAVY = 3  # the ratio of a standard deviation to the one that the quartiles imply
 
 
@@ -30,19 +32,22 @@ def check_room(selection: ResponseSelection, count: int, regressors: int) -> Non
 
 
 def responses_at(
-    slopes: Float[Any, "draw state n"], impact: Float[Any, "draw n shock"], selection: ResponseSelection, scaled: bool
+    parts: Sequence[VARDraws], terms: int, selection: ResponseSelection, scaled: bool
 ) -> Float[Any, "draw shock name horizon"]:
     """Unless they are `scaled` by the normalisation, the shocks may be any."""
-    last = selection.max_horizon
-    if is_traced(slopes, impact):
-        paths = paths_of(slopes, impact, last)
+
+    def of_part(part: VARDraws) -> Any:
+        return paths_of(part.slopes[:, terms:], part.impact, selection.max_horizon).swapaxes(1, 3)
+
+    if is_traced(parts):
+        paths = namespace(parts).concatenate(list(map(of_part, parts)))
     else:
-        parts = [slice(start, start + _AT_ONCE) for start in range(0, len(slopes), _AT_ONCE)]
-        ordered = in_threads(lambda part: paths_of(slopes[part], impact[part], last).swapaxes(1, 3).copy(), parts)
-        paths = np.concatenate(ordered).swapaxes(1, 3)
+        ends, (_, size, shocks) = np.cumsum([0, *(len(part.root) for part in parts)]), np.shape(parts[0].impact)
+        paths = np.empty((ends[-1], shocks, size, selection.max_horizon + 1))
+        in_threads(lambda k: np.copyto(paths[ends[k] : ends[k + 1]], of_part(parts[k])), range(len(parts)))
     if not (selection.responses.formulas or (scaled and selection.normalisation)):
-        return paths.swapaxes(1, 3)
-    return _named((selection, scaled), paths)
+        return paths
+    return _named((selection, scaled), paths.swapaxes(1, 3))
 
 
 @batched(cpu_rows=256, pad=True)
@@ -58,7 +63,7 @@ def without_failures(drawn: Drawn, values: np.ndarray) -> tuple[Drawn, np.ndarra
     if finite.sum() < max(2, len(values) / 2):
         raise InputError("The responses are not finite in most draws. Check their formulas.")
     warn(f"{(~finite).sum()} of {len(values)} draws gave responses that are not finite, and were left out.")
-    return drawn._replace(draws=drawn.draws.take(finite)), values[finite]
+    return drawn._replace(parts=[VARDraws.join(drawn.parts).take(finite)]), values[finite]
 
 
 @portable
@@ -67,8 +72,7 @@ def target_of_draws(
 ) -> Target:
     """`values` are the responses at the draws. Under tracing, `varies` must say which are not fixed by assumption."""
     xp, flat = namespace(values), values.reshape(len(values), -1)
-    gaps, (lower, median, upper) = flat - flat.mean(0), _quartiles(flat)
-    covariance = gaps.T @ gaps / (len(flat) - 1)
+    median, covariance = _median(flat), _covariance(flat)
     if varies is None:
         varies = selection.varying(median.reshape(values.shape[1:]), covariance)
     kept = flat if varies.all() else flat[:, varies]
@@ -78,23 +82,37 @@ def target_of_draws(
     target = with_draws(target, kept, set_identified=drawn.acceptance is not None, acceptance=drawn.acceptance)
     if is_traced(values):
         return target
-    return with_caveats(target, [_describe_set(drawn, centre), _describe_tails(target, (upper - lower)[varies])])
+    return with_caveats(target, [_describe_set(drawn, centre), _describe_tails(target)])
 
 
 def nearest_draw(draws: Float[Any, "draw response"]) -> Any:
     """The draw whose responses are nearest to the medians, in standard deviations (Fry and Pagan, 2011)."""
-    return (((draws - _quartiles(draws)[1]) / draws.std(0)) ** 2).sum(1).argmin()
+    return (((draws - _median(draws)) / draws.std(0)) ** 2).sum(1).argmin()
 
 
-def _quartiles(draws: Any) -> Any:
+def _median(draws: Any) -> Any:
     if is_traced(draws):
-        return namespace(draws).quantile(draws, np.array([0.25, 0.5, 0.75]), axis=0)
-    # NumPy sorts contiguous numbers several times faster than its `quantile` selects them.
-    blocks = np.array_split(draws, -(-draws.shape[1] // 32), axis=1)
-    ordered = np.concatenate(in_threads(lambda block: np.sort(np.ascontiguousarray(block.T)), blocks))
-    places = np.array([0.25, 0.5, 0.75]) * (len(draws) - 1)
-    below, above = ordered[:, np.floor(places).astype(int)], ordered[:, np.ceil(places).astype(int)]
-    return (below + (above - below) * (places % 1)).T
+        return namespace(draws).median(draws, 0)
+    middle, is_even = len(draws) // 2, len(draws) % 2 == 0
+
+    def of_block(block: np.ndarray) -> np.ndarray:
+        rows = block.T.copy()
+        rows.partition(middle)
+        return np.asarray((rows[:, middle] + rows[:, :middle].max(1)) / 2 if is_even else rows[:, middle])
+
+    return np.concatenate(in_threads(of_block, np.array_split(draws, -(-draws.shape[1] // 16), axis=1)))
+
+
+def _covariance(draws: Any) -> Any:
+    mean = draws.mean(0)
+
+    def products(block: Any) -> Any:
+        gaps = block - mean
+        return gaps.T @ gaps
+
+    # Each block gives a matrix, so there are few of them.
+    blocks = [draws] if is_traced(draws) else np.array_split(draws, 1 + 3 * (draws.shape[1] <= _AT_ONCE))
+    return sum(in_threads(products, blocks) if len(blocks) > 1 else [products(draws)]) / (len(draws) - 1)
 
 
 def _describe_set(drawn: Drawn, centre: str) -> str:
@@ -112,9 +130,10 @@ def _describe_set(drawn: Drawn, centre: str) -> str:
     )
 
 
-def _describe_tails(target: Target, ranges: np.ndarray) -> str:
+def _describe_tails(target: Target) -> str:
     assert target.labels is not None
-    ratios = target.se / (ranges / 1.349)
+    some = np.sort(target.draws[:: -(-len(target.draws) // 250)].T)
+    ratios = target.se / ((some[:, 3 * some.shape[1] // 4] - some[:, some.shape[1] // 4]) / 1.349)
     if not ratios.max() > _HEAVY or len(target.draws) < 100:
         return ""
     return (

@@ -162,7 +162,7 @@ class StructuralVAR(abc.ABC):
         chosen = as_levels(levels)
         with bar.showing(options.pop("progress", True)):
             (target,), (selection,), drawn = self._estimate(key, [max_horizon], **options)
-            draws, fitted = drawn().draws, self._fitted
+            draws, fitted = VARDraws.join(drawn().parts), self._fitted
             model = VARDraws(fitted.slopes, fitted.root, fitted.impact)
             if target.set_identified:
                 model = draws.take(drawn_target.nearest_draw(target.draws))
@@ -213,20 +213,14 @@ class StructuralVAR(abc.ABC):
             )
 
     def _from_draws(self, drawn: Drawn, selections: list[ResponseSelection], centre: str) -> Estimated:
-        states, targets = self.lags * len(self.variables), []
-        slopes, impact, kept = drawn.draws.slopes[:, -states:], drawn.draws.impact, drawn
-        assert impact is not None
+        terms, kept, targets = len(self._fitted.drift), drawn, []
         for selection in selections:
-            if traced := is_traced(slopes):
-                values = drawn_target.responses_at(slopes, impact, selection, True)
-            else:
-                if selection.normalisation:
-                    selection.check(
-                        np.nanmedian(np.abs(drawn_target.responses_at(slopes[:50], impact[:50], selection, False)), 0)
-                    )
-                kept, values = drawn_target.without_failures(
-                    drawn, drawn_target.responses_at(slopes, impact, selection, True)
-                )
+            if selection.normalisation and not is_traced(drawn):
+                unscaled = drawn_target.responses_at([drawn.parts[0].take(slice(50))], terms, selection, False)
+                selection.check(np.nanmedian(np.abs(unscaled), 0))
+            values = drawn_target.responses_at(drawn.parts, terms, selection, True)
+            if not (traced := is_traced(values)):
+                kept, values = drawn_target.without_failures(drawn, values)
             varies = self._varying(selection) if traced else None
             target = drawn_target.target_of_draws(kept, values, selection, centre, self.nobs, varies)
             targets.append(self._with_remarks(target, selection))

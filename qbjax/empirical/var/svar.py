@@ -36,7 +36,7 @@ from qbjax.results.bands import Bands
 from qbjax.results.errors import InputError, check_count, warn
 from qbjax.results.levels import LEVEL, as_level
 from qbjax.runtime import progress as bar
-from qbjax.runtime.keys import as_key
+from qbjax.runtime.keys import as_key, as_stream, key_of
 from qbjax.runtime.tracing import is_traced
 from qbjax.target import Target, with_derivation, with_var
 
@@ -274,7 +274,7 @@ class VAR(StructuralVAR):
 
         def draw() -> Drawn:
             check_room(selections[-1], replications, len(self._fitted.slopes))
-            return self._draw(self._source(resampling), key, replications, explosive == "redraw")
+            return self._draw(self._source(resampling), as_stream(key), replications, explosive == "redraw")
 
         if self._is_set_identified:
             self._refuse_traced_signs(key)
@@ -315,8 +315,8 @@ class VAR(StructuralVAR):
         specification, sample = self._sample.at(self._lags)
         shared = specification, sample, self._fitted, resampling
 
-        def batch(key: PRNGKeyArray) -> VARDraws:
-            return VARDraws(*bootstrap_var((*shared, key), np.arange(_BATCH)))
+        def batch(stream: PRNGKeyArray) -> VARDraws:
+            return VARDraws(*bootstrap_var((*shared, key_of(stream)), np.arange(_BATCH)))
 
         return VARSource(batch, _BATCH, sample.deterministic.shape[1], in_numpy=False)
 
