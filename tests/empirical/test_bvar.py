@@ -178,12 +178,22 @@ def test_in_a_long_sample_every_scheme_agrees_with_least_squares(name):
     np.testing.assert_allclose(bvar.irf(4), paths, atol=0.02)
 
 
+def overidentified():
+    """Data that meet the mixed scheme's extra restriction, as the samples of its bootstrap do."""
+    var, values = qb.VAR(LONG, lags=2, identification=schemes.Mixed(long_run=1)), np.zeros((3000, 3))
+    (first, second), pushes = var.coefficients, LONG_SHOCKS.to_numpy() @ var.irf(0)[0].T
+    for t in range(2, 3000):
+        values[t] = first @ values[t - 1] + second @ values[t - 2] + pushes[t]
+    return pd.DataFrame(values, columns=NAMES)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SCHEMES)
 def test_in_a_long_sample_the_posterior_is_as_wide_as_the_bootstrap(name):
     options = {"lags": 2, "identification": SCHEMES[name]}
-    ours = qb.BVAR(LONG, prior="flat", **options).target(0, max_horizon=4, replications=4000)
-    theirs = qb.VAR(LONG, **options).target(0, max_horizon=4, replications=2000)
+    data = overidentified() if name == "mixed" else LONG
+    ours = qb.BVAR(data, prior="flat", **options).target(0, max_horizon=4, replications=4000)
+    theirs = qb.VAR(data, **options).target(0, max_horizon=4, replications=2000)
     assert ours.labels == theirs.labels
     np.testing.assert_allclose(ours.se, theirs.se, rtol=0.12)
 
