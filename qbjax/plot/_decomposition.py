@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from qbjax.empirical.var.analysis import VARAnalysis
 from qbjax.plot._panels import chosen, panels, shown, warn_of_status
+from qbjax.report.description import parts_of_shocks
 from qbjax.results.errors import InputError
 from qbjax.statespace.decomposition import INITIAL, HistoricalDecomposition
 
 
 def historical_decomposition(
-    result: HistoricalDecomposition,
+    result: HistoricalDecomposition | VARAnalysis,
     *,
     variables: str | Sequence[str] | None = None,
     tex_names: Mapping[str, str] | None = None,
@@ -27,8 +29,9 @@ def historical_decomposition(
 
     Parameters
     ----------
-    result : HistoricalDecomposition
-        The result of `Likelihood.decompose`.
+    result : HistoricalDecomposition or VARAnalysis
+        The result of `Likelihood.decompose`, or of a VAR's `analyse`. A VAR's initial values and trend would dwarf its
+        shocks, so they are left out. To show them, give `analysis.historical_decomposition`.
     variables : str or sequence of str, optional
         Those to show. The default is all.
     tex_names : dict of str to str, optional
@@ -49,10 +52,13 @@ def historical_decomposition(
     >>> axes[0].get_title()
     'y'
     """
-    if not isinstance(result, HistoricalDecomposition):
-        raise InputError(f"This plot needs the result of likelihood.decompose, not a {type(result).__name__}.")
+    if not isinstance(result, HistoricalDecomposition | VARAnalysis):
+        raise InputError(
+            f"This plot needs the result of likelihood.decompose or var.analyse, not a {type(result).__name__}."
+        )
     warn_of_status(result.status)
-    names, tables = chosen(variables, result.names, "variable"), result.contributions
+    tables = parts_of_shocks(result) if isinstance(result, VARAnalysis) else result.contributions
+    names = chosen(variables, tables, "variable")
     axes = panels(ax, len(names))
     for panel, name in zip(axes, names, strict=True):
         _draw(panel, tables[name], tex_names)
@@ -72,7 +78,7 @@ def _draw(ax: Axes, table: pd.DataFrame, tex_names: Mapping[str, str] | None) ->
     # Each part is one stepped area, which draws far faster than a rectangle for every period.
     steps = np.diff(x) if len(x) > 1 else np.ones(1, int)
     edges = np.r_[x[:1] - steps[0] / 2, x[:-1] + steps[: len(x) - 1] / 2, x[-1:] + steps[-1] / 2]
-    values = np.r_[table.to_numpy(), table.to_numpy()[-1:]]
+    values = np.nan_to_num(np.r_[table.to_numpy(), table.to_numpy()[-1:]])
     colours = matplotlib.colormaps["tab10" if table.shape[1] <= 11 else "tab20"]
     for side in (values.clip(min=0), values.clip(max=0)):
         tops, is_labelled = side.cumsum(1), bool(ax.collections)

@@ -1,5 +1,6 @@
 """Plots of a model's autocorrelations and variance decompositions."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,8 +11,10 @@ from matplotlib.axes import Axes
 
 from qbjax.dsge.analysis.moments import Moments
 from qbjax.dsge.analysis.variance_decomposition import VarianceDecomposition
+from qbjax.empirical.var.analysis import VARAnalysis
 from qbjax.plot._panels import GREY, add_legend, draw_band, is_new, one_panel, panels, shown, warn_of_status
 from qbjax.results.errors import InputError
+from qbjax.results.levels import band_columns
 
 
 def autocorrelations(
@@ -59,16 +62,17 @@ def autocorrelations(
 
 
 def variance_decomposition(
-    result: VarianceDecomposition, *, tex_names: Mapping[str, str] | None = None, ax: Any = None
+    result: VarianceDecomposition | VARAnalysis, *, tex_names: Mapping[str, str] | None = None, ax: Any = None
 ) -> np.ndarray:
     """Plot the shocks' shares as stacked bars.
 
     Unconditional variances share one panel. For forecast errors each variable has a panel, with a bar for each period.
+    A VAR's shares are uncertain and need not add up, so each is a line within its bands, in a panel of its own.
 
     Parameters
     ----------
-    result : VarianceDecomposition
-        The result of `Solution.variance_decomposition`, which also chooses the variables.
+    result : VarianceDecomposition or VARAnalysis
+        The result of `Solution.variance_decomposition`, which also chooses the variables, or of a VAR's `analyse`.
     tex_names : dict of str to str, optional
         Mathematical symbols by name, without dollar signs, such as `model.file.tex_names`.
     ax : array of matplotlib Axes, optional
@@ -88,9 +92,12 @@ def variance_decomposition(
     >>> qb.plot.variance_decomposition(model.solve().variance_decomposition(periods=[1, 4]))[0].get_title()
     'y'
     """
+    if isinstance(result, VARAnalysis):
+        return _shares_with_bands(result, tex_names, ax)
     if not isinstance(result, VarianceDecomposition):
         raise InputError(
-            f"This plot needs the result of solution.variance_decomposition(), not a {type(result).__name__}."
+            f"This plot needs the result of solution.variance_decomposition() or var.analyse, not a "
+            f"{type(result).__name__}."
         )
     warn_of_status(result.status)
     table = result.to_frame()
@@ -105,6 +112,25 @@ def variance_decomposition(
             panel.set_xlabel("Periods ahead")
             panel.set_title(shown(name, tex_names), fontsize="medium")
     axes[-1].legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), reverse=True)
+    return axes
+
+
+def _shares_with_bands(result: VARAnalysis, tex_names: Mapping[str, str] | None, ax: Any) -> np.ndarray:
+    warn_of_status(result.status)
+    table, levels = result.variance_decomposition, result.levels
+    if table.empty:
+        raise InputError("There is no variance decomposition to plot, since no response is linear in the variables.")
+    variables, shocks = table["variable"].unique(), table["shock"].unique()
+    axes = panels(ax, len(variables) * len(shocks), len(shocks) if min(len(variables), len(shocks)) > 1 else None)
+    for panel, (variable, shock) in zip(axes, itertools.product(variables, shocks), strict=True):
+        rows = table[(table["variable"] == variable) & (table["shock"] == shock)]
+        lower, upper = (rows[[band_columns(level)[end] for level in levels]].to_numpy().T for end in (0, 1))
+        draw_band(
+            panel, rows["horizon"].to_numpy(), lower, rows["share"].to_numpy(), upper, levels or None, label="VAR"
+        )
+        panel.set_title(f"{shown(variable, tex_names)} due to {shown(shock, tex_names)}", fontsize="medium")
+        panel.set(xlabel="Horizon", ylabel="Percent")
+    add_legend(axes[0])
     return axes
 
 

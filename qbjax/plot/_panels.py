@@ -77,10 +77,17 @@ def level_around(line: Artist) -> Levels | None:
 def draw_band(
     ax: Axes, x: np.ndarray, lower: Any, middle: Any, upper: Any, level: Levels | None = None, **style: Any
 ) -> None:
-    """A line within a shaded band, over horizons, periods or dates. The ends of nested bands have a row for each."""
+    """A line within a shaded band, over horizons, periods or dates. The ends of nested bands have a row for each.
+
+    Where a band has an infinite end, the whole height of the panel is shaded lightly.
+    """
     (line,) = ax.plot(x, middle, marker="o" if len(x) == 1 else None, **style)
     note_level(line, level)
     for below, above in zip(np.atleast_2d(lower), np.atleast_2d(upper), strict=True):
+        if (endless := np.isinf(below) | np.isinf(above)).any():
+            whole = ax.get_xaxis_transform()
+            ax.fill_between(x, 0, 1, where=endless, transform=whole, color=line.get_color(), alpha=0.1, linewidth=0)
+            below, above = (np.where(endless, np.nan, end) for end in (below, above))
         if len(x) == 1:
             ax.vlines(x, below, above, color=line.get_color(), alpha=0.3, linewidth=6)
         else:

@@ -13,6 +13,7 @@ from qbjax.criteria.base import all_values
 from qbjax.criteria.protocols import model_moments
 from qbjax.dsge.analysis.impulse_responses import ImpulseResponses
 from qbjax.dsge.solution import Solution
+from qbjax.empirical.var.analysis import VARAnalysis
 from qbjax.inference.classical.match import Match
 from qbjax.labels import InPart, Steady, kind_of, panel_frame
 from qbjax.plot._panels import (
@@ -51,7 +52,7 @@ class _Layer(NamedTuple):
 
 
 def responses(
-    result: Target | Fit | Match | Average | Pool | Solution | ImpulseResponses | Bands,
+    result: Target | VARAnalysis | Fit | Match | Average | Pool | Solution | ImpulseResponses | Bands,
     *,
     shocks: str | Sequence[str] | None = None,
     variables: str | Sequence[str] | None = None,
@@ -67,11 +68,12 @@ def responses(
 
     Parameters
     ----------
-    result : Target, Fit, Match, Average, Pool, Solution, ImpulseResponses or Bands
+    result : Target, VARAnalysis, Fit, Match, Average, Pool, Solution, ImpulseResponses or Bands
         A target has a band from its draws if it has any, and otherwise from its standard errors. A fit adds the
         posterior's median and band to it, and a match its estimate. An average, a pool or the `bands` of responses
         have their median and their own band. A solution shows horizons 0 to 20: for others, give
-        `solution.responses(max_horizon)`.
+        `solution.responses(max_horizon)`. A VAR's analysis shows its target, by default at its own `levels`. A band
+        with infinite ends, as `VAR.weak_instrument_bands` may give, fills the panel.
     shocks : str or sequence of str, optional
         The shocks to show. The default is all.
     variables : str or sequence of str, optional
@@ -100,6 +102,10 @@ def responses(
     >>> axes[0].get_title()
     'output to monetary'
     """
+    if isinstance(result, VARAnalysis):
+        warn_of_status(result.status)
+        level = (result.levels or None) if level is None else level
+        result = result.target
     if not (levels := as_levels(LEVEL if level is None else level)):
         raise InputError("level is empty. Give at least one probability, or leave it out.")
     layers = _layers(result, levels)
@@ -179,7 +185,9 @@ def _layers(result: Any, levels: tuple[float, ...]) -> list[_Layer]:
         return [_Layer(_keys(frame), frame["value"], frame["value"], frame["value"], "model")]
     if isinstance(result, Bands) and set(_KEYS) <= set((frame := result.to_frame().reset_index()).columns):
         warn_of_status(result.status)
-        return _of_table(_keys(frame), frame, "posterior", result.level)
+        return _of_table(
+            _keys(frame), frame, "estimate" if result.mean.equals(result.median) else "posterior", result.level
+        )
     if isinstance(result, Average):
         frame = result.to_frame()
         if "period" in frame:  # forecasts, or the variance decomposition of their errors

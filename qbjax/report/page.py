@@ -5,9 +5,10 @@ import operator
 import jinja2
 import pandas as pd
 
-from qbjax.report import attention, charts, command_charts, headline, sensitivity_chart
+from qbjax.report import attention, charts, command_charts, description_charts, headline, sensitivity_chart
 from qbjax.report.command_result import format_figure, full_caption
-from qbjax.report.run import Run, comparable_fits
+from qbjax.report.description import facts_of
+from qbjax.report.run import Run, comparable_fits, description_of
 from qbjax.results.display import format_estimate, format_number, format_probability, heading_of
 from qbjax.results.errors import InputError
 from qbjax.results.levels import percent, tails
@@ -49,6 +50,15 @@ def render(run: Run) -> str:
         heading=heading_of,
         inference_details=inference_details,
     )
+    if description := description_of(run):
+        lead = [headline.Sentence(fact, False) for fact in facts_of(description)]
+        return environment.get_template("target.html.j2").render(
+            run=run,
+            description=description,
+            pictures=description_charts,
+            headline=lead,
+            points=[attention.Concern(note, {}) for note in run.notes],
+        )
     if run.commands:
         points = attention.of_commands(run)
         parts = {"points": points, "headline": headline.of_commands(run), "most": _MOST_COMMANDS}

@@ -10,7 +10,9 @@ import pandas as pd
 
 from qbjax.composite.fit import composition_of
 from qbjax.criteria.scale import scale_of_result
+from qbjax.empirical.var.analysis import VARAnalysis
 from qbjax.report.command_result import CommandResult, heading_of_command
+from qbjax.report.description import TargetDescription, doubts_of, notes_of, tables_of
 from qbjax.results.display import Result
 from qbjax.results.errors import InputError, suggest
 from qbjax.results.levels import LEVEL, as_level, percent, tails
@@ -19,6 +21,7 @@ from qbjax.results.wording import Paper
 from qbjax.runtime.versions import installed_versions
 from qbjax.selection.result import Evidence
 from qbjax.selection.reversal import describe_reversal
+from qbjax.target import Target, describe_instrument
 from qbjax.workflows.comparison import Comparison, rank, ranking_for_paper, with_error
 from qbjax.workflows.fit import Fit
 from qbjax.workflows.inference_result import Inference
@@ -39,6 +42,8 @@ class Checks(eqx.Module):
 
 class Run(Result):
     """Estimated models by name, as `run_study`, `run_mod` and `load` return them. `run["baseline"]` is one of the fits.
+
+    The run of a study without a model has no fits. It holds the `target`, its `tables`, and a VAR's `analysis`.
 
     Parameters
     ----------
@@ -74,6 +79,12 @@ class Run(Result):
         The same by the modified QML, if every ranked model has one.
     prior_sensitivity : PriorSensitivity or None
         From a study, how the ranked models respond to their priors.
+    target : Target or None
+        That of a study without a model, or else that of the first fit which has one.
+    analysis : VARAnalysis or None
+        From a study with `[var]` and no model, the VAR's decompositions and shocks.
+    tables : dict of str to DataFrame
+        From a study without a model, each table that it saves as a CSV file, such as "responses" or "first_stage".
     status : Status
         It is ok if nothing is missing, and every fit and every command is ok.
     notes : tuple of str
@@ -104,13 +115,14 @@ class Run(Result):
     skipped: tuple[str, ...] = ()
     level: float = LEVEL
     _checks: Checks = dataclasses.field(default_factory=Checks)
+    _description: TargetDescription | None = None
 
     def __check_init__(self) -> None:
         as_level(self.level)
         fits = self.fits
         if not (
             isinstance(fits, Mapping)
-            and (fits or self.commands)
+            and (fits or self.commands or self._description)
             and all(isinstance(k, str) and isinstance(v, Fit | ModeFit) for k, v in fits.items())
         ):
             raise InputError('A run needs results of estimate by name, such as {"baseline": fit}.')
@@ -122,8 +134,27 @@ class Run(Result):
         return self.fits[name]
 
     @property
+    def target(self) -> Target | None:
+        """That of a study without a model, or else that of the first fit which has one."""
+        if self._description:
+            return self._description.target
+        return next((fit.target for fit in self.fits.values() if fit.target is not None), None)
+
+    @property
+    def analysis(self) -> VARAnalysis | None:
+        """From a study with `[var]` and no model, the VAR's decompositions and shocks."""
+        return self._description.analysis if self._description else None
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """From a study without a model, each table that it saves as a CSV file."""
+        return tables_of(self._description) if self._description else {}
+
+    @property
     def status(self) -> Status:
         """It is ok if nothing is missing, and every fit and every command is ok."""
+        if self._description:
+            return doubted(doubts_of(self._description))
         if self.commands:
             return doubted(self._remarks())
         return doubted([*map(self._failure, self.failures), *self._doubts.values(), *_doubts_of_resampling(self)])
@@ -136,7 +167,8 @@ class Run(Result):
     def comparison(self) -> Comparison:
         """The ranking, with differences from the first model that has a QML."""
         if not self.fits:
-            raise InputError(f"{self.title} estimated no model, so there is none to rank. See the run's commands.")
+            held = "target and tables" if self._description else "commands"
+            raise InputError(f"{self.title} estimated no model, so there is none to rank. See the run's {held}.")
         usable = [name for name, fit in self.fits.items() if pd.notna(fit.evidence.log_qml)]
         return _ranked(self, self.fits, (usable or list(self.fits))[0])
 
@@ -154,7 +186,7 @@ class Run(Result):
         return self._checks.sensitivity
 
     def to_frame(self) -> pd.DataFrame:
-        """Tabulate the ranking, or the commands of a Dynare file.
+        """Tabulate the ranking, the commands of a Dynare file, or the target of a study without a model.
 
         Returns
         -------
@@ -162,6 +194,8 @@ class Run(Result):
             The table of `comparison`. A model on another target or weights than the reference is left unranked, at the
             end. For a Dynare file, each command's line and status, and the name of its fit.
         """
+        if self._description:
+            return self._description.target.to_frame(levels=self._description.levels)
         if not self.commands:
             return ranking_of(self)
         return pd.DataFrame(
@@ -204,6 +238,8 @@ class Run(Result):
         return {name: fit.evidence for name, fit in self.fits.items()}
 
     def _paper(self, level: float | None) -> Paper:
+        if self._description:
+            return Paper(self.title, "Moment", [describe_instrument(self._description.target)])
         if self.commands:
             return Paper(self.title, columns=["command", "line", "model"], status=doubted([]))
         paper = ranking_for_paper(self.to_frame(), self.comparison.reference, level=self.comparison.level)
@@ -219,6 +255,8 @@ class Run(Result):
         return self.title
 
     def _remarks(self) -> list[str]:
+        if self._description:
+            return notes_of(self._description)
         if self.commands:
             return [f"{heading_of_command(one)}. {one.status.message}" for one in self.commands if one.status.failed]
         notes = self.comparison.notes
@@ -242,6 +280,10 @@ def _ranked(run: Run, fits: Mapping[str, Fit], reference: str, *, modified: bool
 
 def _doubts_of_resampling(run: Run) -> tuple[str, ...]:
     return run._checks.resampled.doubts if run._checks.resampled else ()
+
+
+def description_of(run: Run) -> TargetDescription | None:
+    return run._description
 
 
 def checks_of(run: Run) -> Checks:

@@ -12,12 +12,14 @@ import xarray as xr
 
 from qbjax.report.check_records import read_checks, write_checks
 from qbjax.report.command_result import read_command, write_command
+from qbjax.report.description import TargetDescription, table_files
+from qbjax.report.description_records import read_description, write_description
 from qbjax.report.destination import aside_in, cannot_write, claimed
 from qbjax.report.inference_records import read_inference, write_inference
 from qbjax.report.mode_records import read_mode_fit, write_mode_fit
 from qbjax.report.page import render
 from qbjax.report.records import plain, read_fit, write_fit
-from qbjax.report.run import Run, checks_of, ranking_of
+from qbjax.report.run import Run, checks_of, description_of, ranking_of
 from qbjax.report.target_records import needs_format_2
 from qbjax.results.display import distinct
 from qbjax.results.errors import InputError, SaveError
@@ -28,10 +30,14 @@ from qbjax.tables.text import PathLike
 from qbjax.workflows.fit import Fit
 from qbjax.workflows.mode_fit import ModeFit
 
-FORMAT_VERSION = 2
-"""It adds a Dynare file's commands, models without draws, and more kinds of target. Other runs are in version 1."""
+FORMAT_VERSION = 3
+"""A run is written in the lowest version that holds it.
 
-_DRAWS_VERSION = 1  # of the netCDF files, which version 2 left as they were
+Version 2 adds a Dynare file's commands, models without draws, and more kinds of target. Version 3 adds the run of a
+study without a model.
+"""
+
+_DRAWS_VERSION = 1  # of the netCDF files, which later versions left as they were
 _RESULTS, _REPORT = "results.json", "report.html"
 _RENAMING = ".qbjax-renaming"
 _LONGEST_WAIT = 30  # seconds, for another process that is saving to the same folder
@@ -162,7 +168,9 @@ def _replace(run: Run, page: bytes, folder: Path, encode: Encode, *, overwrite: 
         write_bytes(aside / _REPORT, page)
         while True:
             before, replaced = digest_of_results(folder), _draws_files(folder)
+            tables = _table_files(folder)
             taken = [file.stem for file in folder.glob("*.nc")]
+            taken += [file.name for file in folder.iterdir() if file.name not in tables]
             draws = _write(run, aside, encode, taken, {_digest(folder / name): name for name in replaced})
             # On a disk whose locks do not reach other machines, another job may have saved since we claimed the folder.
             with locks.briefly(folder / _RENAMING):
@@ -172,17 +180,20 @@ def _replace(run: Run, page: bytes, folder: Path, encode: Encode, *, overwrite: 
                     continue
                 for name in (*draws, _REPORT, _RESULTS):
                     (aside / name).replace(folder / name)
-                for name in replaced.difference(draws):
+                for name in (replaced | tables).difference(draws):
                     (folder / name).unlink(missing_ok=True)
                 return
 
 
 def _write(run: Run, folder: Path, encode: Encode, taken: list[str], earlier: dict[str, str]) -> list[str]:
-    """Gives the draws' files. Those that are as the `earlier` ones, which it has by their digests, keep their names."""
+    """Gives the files of draws and tables. Draws that are as the `earlier` ones, by their digests, keep their names.
+
+    `taken` has the stems of the folder's netCDF files, and the names of the other files that must be left alone.
+    """
     stems = distinct(run.fits, r"[^\w=.+-]|^[.-]", taken, fold_case=True)
     ranking = ranking_of(run).drop(columns=["log_qml", "se", "method", "status"]).T.to_dict() if run.fits else {}
     newer = any(isinstance(fit, ModeFit) or needs_format_2(fit.target) for fit in run.fits.values())
-    version = FORMAT_VERSION if run.commands or newer else 1
+    version = 3 if description_of(run) else 2 if run.commands or newer else 1
     models = {}
     for name, fit in run.fits.items():
         if isinstance(fit, ModeFit):
@@ -201,8 +212,28 @@ def _write(run: Run, folder: Path, encode: Encode, taken: list[str], earlier: di
     results |= write_checks(checks_of(run))
     if run.commands:
         results |= {"commands": list(map(write_command, run.commands)), "skipped": run.skipped}
+    files = [model["draws"] for model in models.values() if model["draws"]]
+    if description := description_of(run):
+        record = results["target"] = _write_description(description, folder, taken, earlier)
+        files += [record["draws"], *record["files"].values()]
     write_bytes(folder / _RESULTS, (json.dumps(plain(results), indent=1, allow_nan=False) + "\n").encode())
-    return [model["draws"] for model in models.values() if model["draws"]]
+    return files
+
+
+def _write_description(
+    description: TargetDescription, folder: Path, taken: list[str], earlier: dict[str, str]
+) -> dict[str, Any]:
+    """The CSV files are for other programs, and `load` does not read them."""
+    record, tree = write_description(description)
+    tree.attrs["format_version"] = _DRAWS_VERSION
+    digest = hashlib.sha256(content := tree.to_netcdf(engine="h5netcdf")).hexdigest()
+    draws = earlier.pop(digest, distinct(["target"], r"\W", taken, fold_case=True)["target"] + ".nc")
+    write_bytes(folder / draws, content)
+    texts, others = table_files(description), [Path(name).stem for name in taken if name.lower().endswith(".csv")]
+    files = {name: f"{stem}.csv" for name, stem in distinct(texts, r"\W", others, fold_case=True).items()}
+    for name, text in texts.items():
+        write_bytes(folder / files[name], text.encode())
+    return record | {"draws": draws, "sha256": digest, "files": files}
 
 
 def _digest(file: Path) -> str:
@@ -213,8 +244,16 @@ def _digest(file: Path) -> str:
 def _draws_files(folder: Path) -> set[str]:
     """The netCDF files that belong to the run in `folder`."""
     with contextlib.suppress(InputError, KeyError, TypeError, AttributeError):
-        listed = {model["draws"] for model in _read_results(folder)["models"].values()}
+        results = _read_results(folder)
+        listed = {model["draws"] for model in results["models"].values()} | {results.get("target", {}).get("draws")}
         return listed & {file.name for file in folder.glob("*.nc")}
+    return set()
+
+
+def _table_files(folder: Path) -> set[str]:
+    """The same for CSV files."""
+    with contextlib.suppress(InputError, KeyError, TypeError, AttributeError):
+        return set(_read_results(folder)["target"]["files"].values()) & {file.name for file in folder.glob("*.csv")}
     return set()
 
 
@@ -248,7 +287,7 @@ def load(folder: PathLike) -> Run:
     Returns
     -------
     Run
-        The fits by name, with their draws.
+        The fits by name, with their draws. From a study without a model, the target and its tables.
 
     Examples
     --------
@@ -271,6 +310,8 @@ def load(folder: PathLike) -> Run:
         about |= {"commands": tuple(map(read_command, results.get("commands", ())))}
         about |= {"skipped": tuple(results.get("skipped", ())), "level": results.get("level", LEVEL)}
         about |= {"_checks": read_checks(results)}
+        if "target" in results:
+            about["_description"] = read_description(results["target"], _load_tree(folder, results["target"]))
         return Run(fits, inference={name: read_inference(record) for name, record in found.items()}, **about)
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{folder / _RESULTS} is damaged at {error}. Restore it, or run the study again.") from None
@@ -279,10 +320,14 @@ def load(folder: PathLike) -> Run:
 def _load_fit(folder: Path, record: dict[str, Any]) -> Fit | ModeFit:
     if record["draws"] is None:
         return read_mode_fit(record)
+    return read_fit(record, _load_tree(folder, record))
+
+
+def _load_tree(folder: Path, record: dict[str, Any]) -> xr.DataTree:
     file = folder / Path(record["draws"]).name
     if not file.is_file() or _digest(file) != record["sha256"]:
         raise InputError(
             f"{file} is missing, or is not the file that this run wrote. Restore it, or run the study again."
         )
     with xr.open_datatree(file, engine="h5netcdf") as tree:
-        return read_fit(record, tree.load())
+        return tree.load()

@@ -46,10 +46,10 @@ def write_target(target: Target) -> dict[str, Any]:
     }
 
 
-def target_groups(target: Target) -> dict[str, xr.Dataset]:
+def target_groups(target: Target, group: str = _GROUP) -> dict[str, xr.Dataset]:
     """Each part of a joined target has a group of its own, with its labels."""
-    parts = {f"{_GROUP}_part_{k}": _dataset(part) for k, part in enumerate(target.parts.values())}
-    return {_GROUP: _dataset(target), **parts}
+    parts = {f"{group}_part_{k}": _dataset(part) for k, part in enumerate(target.parts.values())}
+    return {group: _dataset(target), **parts}
 
 
 def _dataset(target: Target) -> xr.Dataset:
@@ -76,7 +76,7 @@ def read_target_record(record: dict[str, Any], tree: xr.DataTree, group: str = _
     if (strength := record.get("first_stage_f")) is not None:
         target = with_instrument(target, float(strength))
     if listed := record.get("parts"):
-        parts = {one["name"]: read_target_record(one, tree, f"{_GROUP}_part_{k}") for k, one in enumerate(listed)}
+        parts = {one["name"]: read_target_record(one, tree, f"{group}_part_{k}") for k, one in enumerate(listed)}
         target = with_parts(target, parts, record["remarks"])
     target = with_draws(
         with_caveats(target, record.get("caveats", ())),
