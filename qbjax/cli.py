@@ -33,6 +33,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 
 _BAD_INPUT, _INCOMPLETE = 2, 1
 _DYNARE_ENDINGS = (".mod", ".dyn")
+_MACROS_IN_STUDY = "--macro is for a Dynare file. In a study file, give macros in its table [model]."
 
 _Macros = Annotated[
     list[str] | None, typer.Option("--macro", "-D", metavar="NAME=VALUE", help="Set a Dynare file's macro variable.")
@@ -111,14 +112,14 @@ def run(
         float | None, typer.Option(help="For a Dynare file, the Monte Carlo error to aim for in a log data density.")
     ] = None,
 ) -> None:
-    """Carry out a Dynare file's commands, or estimate and rank a study's models. Then write a report."""
+    """Carry out a Dynare file's commands, or estimate a study's target and rank its models. Then write a report."""
     started = time.perf_counter()
     gc.set_threshold(100_000, 20, 100)  # importing and tracing make millions of objects, and collecting took seconds
     with _plain_messages(), contextlib.ExitStack() as claim:
         file = _dynare_file(study) or find_study(study)
         is_dynare = file.suffix.lower() in _DYNARE_ENDINGS
         if macro and not is_dynare:
-            raise InputError("--macro is for a Dynare file. In a study file, give macros in its table [model].")
+            raise InputError(_MACROS_IN_STUDY)
         if se is not None and not is_dynare:
             raise InputError("--se is for a Dynare file. In a study file, give se in its table [estimation].")
         from qbjax.runtime.devices import configure
@@ -137,7 +138,7 @@ def run(
             claim.enter_context(claimed(out := out or first))
         if request.began_in(out) and not quiet:
             log(f"Resuming the interrupted run in {out}")
-        show = functools.partial(_print_commands, again=quiet) if is_dynare else _print_ranking
+        show = functools.partial(_print_commands, again=quiet) if is_dynare else _print_study
         try:
             if is_dynare:
                 from qbjax.commands.runner import run_mod
@@ -195,16 +196,23 @@ def init(
 
 @app.command()
 def check(
-    file: Annotated[Path, typer.Argument(metavar="FILE.mod", help="A Dynare model file.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A Dynare file, a study file, or a bundled study.")],
     macro: _Macros = None,
 ) -> None:
-    """Report a model's steady state, determinacy and identification."""
+    """Report a model's steady state, determinacy and identification, or check a study without running it."""
     with _plain_messages():
         from qbjax.modfile.reader import read_mod
         from qbjax.runtime.devices import configure
-        from qbjax.studies.check import describe_model
+        from qbjax.studies.check import describe_model, describe_study
+        from qbjax.studies.study import read_study
 
         configure()
+        if file.suffix.lower() == ".toml" or (str(file) in bundled_studies() and not file.is_file()):
+            if macro:
+                raise InputError(_MACROS_IN_STUDY)
+            for line in describe_study(read_study(find_study(str(file)))):
+                _console().print(line)
+            return
         model = read_mod(file, macros=dict(map(_macro, macro or [])))
         solution = model.solve()
         for line in describe_model(model, solution):
@@ -220,6 +228,19 @@ def _macro(setting: str) -> tuple[str, object]:
         return name.strip(), tomllib.loads(f"value = {text}")["value"] if given else 1
     except tomllib.TOMLDecodeError:
         return name.strip(), text
+
+
+def _print_study(result: "Run") -> None:
+    from qbjax.report.description import summary_of
+    from qbjax.report.run import description_of
+
+    if (description := description_of(result)) is None:
+        _print_ranking(result)
+        return
+    console = _console()
+    console.print("\n".join(["", result.title, *summary_of(description), ""]))
+    for note in result.notes:
+        console.print(note, style="yellow")
 
 
 def _print_ranking(result: "Run") -> None:

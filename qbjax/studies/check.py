@@ -1,4 +1,4 @@
-"""The text of `qbjax check`: a model's steady state, determinacy and identification."""
+"""The text of `qbjax check`: a model's steady state, determinacy and identification, or what a study holds."""
 
 from collections.abc import Iterator
 
@@ -15,9 +15,26 @@ from qbjax.inference.classical.rank import flat_directions
 from qbjax.results.errors import InputError
 from qbjax.runtime.compilation import compiled
 from qbjax.runtime.parameters import replace_field
+from qbjax.studies.study import Study
 
 _MAX_HORIZON = 20
 _MOST_LISTED = 12
+
+
+def describe_study(study: Study) -> Iterator[str]:
+    """It fits each estimator and holds each model's names against its target, and draws nothing."""
+    yield study.title
+    plans = [study.unmatched] if study.unmatched else [matching.make_target for matching in study.matchings.values()]
+    yield from dict.fromkeys(f"Target: {line}" for plan in dict.fromkeys(plans) for line in plan.check())
+    for name, variant in study.variants.items():
+        if (matching := study.matchings.get(name)) is not None:
+            with variant.section.blame():
+                matching.make_target.check_model(variant.model, matching.counterpart)
+        free = [parameter for parameter in variant.priors if parameter not in variant.fixed]
+        yield f"Model {name}: estimates {', '.join(free)}"
+    if study.unmatched:
+        yield "There is no model, so a run reports on the target alone."
+    yield "No mistake was found."
 
 
 def describe_model(model: Model, solution: Solution) -> Iterator[str]:

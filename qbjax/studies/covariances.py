@@ -1,6 +1,7 @@
 """Reads a study file's `[covariances]`, which gives sample covariances to match."""
 
-from collections.abc import Callable, Iterable
+import dataclasses
+from collections.abc import Iterable
 
 import pandas as pd
 from jaxtyping import PRNGKeyArray
@@ -10,34 +11,50 @@ from qbjax.empirical.data_selection import select
 from qbjax.results.errors import InputError, nearest
 from qbjax.studies.data import SERIES, complete_sample, read_data, trend_degrees
 from qbjax.studies.section import Section
+from qbjax.studies.target_plan import TargetPlan, placeholder
 from qbjax.studies.variants import Variant
 from qbjax.target import Pair, Target
 
 _OPTIONS = {"pairs": list, "max_lag": int, "bootstrap": str, "block_length": int, "replications": int}
 
 
-def plan_covariances(root: Section, variants: Iterable[Variant]) -> Callable[[PRNGKeyArray], Target]:
-    """Check the keys, the data and each variant's model now, and leave the bootstrap for later."""
-    section = root.section("covariances")
-    if stray := list(root.given("var", "projections")):
-        raise InputError(f"{root.place} has both [covariances] and [{stray[0]}]. Keep one.")
+@dataclasses.dataclass(frozen=True, eq=False)
+class CovariancePlan(TargetPlan):
+    data: pd.DataFrame
+    labels: list[Pair]
+    replications: int
+
+    def estimate(self, key: PRNGKeyArray) -> Target:
+        with self.section.blame():
+            return covariance_target(self.data, key, **self.section.given(*_OPTIONS, "demean"))
+
+    def check(self) -> list[str]:
+        return [f"{len(self.labels)} covariances, on data from {self.data.index[0]} to {self.data.index[-1]}"]
+
+    def outline(self) -> Target:
+        return placeholder(self.labels)
+
+
+def plan_covariances(section: Section) -> CovariancePlan:
+    """Check the keys and the data now, and leave the bootstrap for later."""
     if "weighting" in section:
         raise InputError(f"{section.place} has weighting, which belongs to [target]. Move it there.")
     section.expect({"data": str}, SERIES | _OPTIONS | {"demean": bool})
     with section.blame():
         data = _series(section)
-        labels, replications = check_covariances(data, **section.given(*_OPTIONS))
+        return CovariancePlan(section, data, *check_covariances(data, **section.given(*_OPTIONS)))
+
+
+def plan_matched_covariances(root: Section, variants: Iterable[Variant]) -> CovariancePlan:
+    """A study's own `[covariances]`, checked against each variant's model and weights."""
+    if stray := list(root.given("var", "projections")):
+        raise InputError(f"{root.place} has both [covariances] and [{stray[0]}]. Keep one, or join them in [parts].")
+    plan = plan_covariances(root.section("covariances"))
     for variant in variants:
-        own = variant.section.section("target")
-        for table in (root.section("target"), own):
-            _check_target(table, len(labels), replications)
-        _check_model(section, variant, labels)
-
-    def make(key: PRNGKeyArray) -> Target:
-        with section.blame():
-            return covariance_target(data, key, **section.given(*_OPTIONS, "demean"))
-
-    return make
+        for table in (root.section("target"), variant.section.section("target")):
+            _check_target(table, len(plan.labels), plan.replications)
+        _check_model(plan.section, variant, plan.labels)
+    return plan
 
 
 def _series(section: Section) -> pd.DataFrame:

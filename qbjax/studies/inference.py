@@ -14,7 +14,9 @@ from qbjax.posterior.quasi_posterior import QuasiPosterior
 from qbjax.priors.base import bounds_of
 from qbjax.results.errors import InputError, check_names
 from qbjax.studies.section import Section
+from qbjax.studies.target_plan import TargetPlan
 from qbjax.studies.variants import Variant
+from qbjax.target import SET_IDENTIFIED
 from qbjax.workflows.bootstrap_inference import BootstrapOptions, infer_from_matches
 from qbjax.workflows.fit import Fit
 from qbjax.workflows.inference_result import Inference, InferenceProblem
@@ -82,9 +84,16 @@ class InferenceSettings:
         return infer_from_matches(problems, self.options, key)
 
 
-def read_inference_settings(root: Section, variants: Mapping[str, Variant]) -> InferenceSettings | None:
+def read_inference_settings(
+    root: Section, variants: Mapping[str, Variant], source: TargetPlan | None
+) -> InferenceSettings | None:
+    """`source` is the target's, if the study matches one."""
     if "inference" not in root:
         return None
+    if source is not None and source.set_identified:
+        raise InputError(
+            f"In {root.place}, [inference] needs point-identified responses. Leave it out. {SET_IDENTIFIED}"
+        )
     section = root.section("inference").expect(
         {}, (_LIKELIHOOD_OPTIONS if "likelihood" in root else _BOOTSTRAP_OPTIONS) | _ROWS
     )
@@ -115,17 +124,25 @@ def read_inference_settings(root: Section, variants: Mapping[str, Variant]) -> I
             if name in strong:
                 raise InputError(f"The sets say nothing of the strong parameter {name!r}. Leave it out of those.")
         options = (
-            _likelihood_options(section, root, variants) if "likelihood" in root else _bootstrap_options(section, root)
+            _likelihood_options(section, root, variants)
+            if "likelihood" in root
+            else _bootstrap_options(section, root, source)
         )
     return InferenceSettings(options, limits, rows, functions.values, tuple(map(tuple, plots)))
 
 
-def _bootstrap_options(section: Section, root: Section) -> BootstrapOptions:
+def _bootstrap_options(section: Section, root: Section, source: TargetPlan | None) -> BootstrapOptions:
     options = BootstrapOptions(**root.given("level") | section.given(*_BOOTSTRAP_OPTIONS))
     if section.values.get("plots") and not options.wald_set:
         raise InputError("plots show the Wald set. Leave them out, or leave out wald_set = false.")
-    if "var" not in root and options.bootstrap:
-        raise InputError("The bootstrap needs responses from [var]. Without one, write bootstrap = false.")
+    if source is None or not options.bootstrap:
+        return options
+    if source.why_no_bootstrap:
+        raise InputError(f"The bootstrap {source.why_no_bootstrap}. To do without it, write bootstrap = false.")
+    if options.source == "model" and source.aggregate is not None:
+        raise InputError(
+            'source = "model" needs a model of the data\'s frequency, and this target is aggregated. Omit it.'
+        )
     return options
 
 

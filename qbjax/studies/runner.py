@@ -1,7 +1,6 @@
 """Runs a study: builds its criteria, estimates each variant, does the inference and saves the run."""
 
 import dataclasses
-import hashlib
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 
@@ -11,7 +10,6 @@ from jaxtyping import PRNGKeyArray
 from qbjax.criteria.base import Criterion
 from qbjax.criteria.moments.minimum_distance import MinimumDistance
 from qbjax.criteria.moments.taper import tapered_weights
-from qbjax.model_protocol import ModelMoments
 from qbjax.posterior.given_point import usable_start
 from qbjax.posterior.quasi_posterior import QuasiPosterior, with_priors
 from qbjax.report.resuming import JobRequest, Keeper, keeping
@@ -24,12 +22,14 @@ from qbjax.runtime.keys import fold_in, split
 from qbjax.runtime.lapack_guard import single_threaded_blas
 from qbjax.studies.catalogue import find_study
 from qbjax.studies.composite import NAME as COMPOSITE
+from qbjax.studies.description import describe_target
 from qbjax.studies.gmm_weights import gmm_posteriors
+from qbjax.studies.seeds import key_for
 from qbjax.studies.study import Matching, Study, read_study
 from qbjax.studies.targets import make_targets
 from qbjax.studies.variants import Variant
 from qbjax.tables.text import PathLike
-from qbjax.target import Pair, Target
+from qbjax.target import Target
 from qbjax.workflows.estimation import estimate
 from qbjax.workflows.fit import Fit
 from qbjax.workflows.inference_result import Inference
@@ -47,7 +47,8 @@ def run_study(
 ) -> Run:
     """Estimate a study's models, as `qbjax run` does.
 
-    A model that fails is recorded in `failures`, and does not cost the others.
+    A model that fails is recorded in `failures`, and does not cost the others. A study without a model estimates
+    only its target, and the run then has `target`, `analysis` and `tables` in place of fits.
 
     Parameters
     ----------
@@ -114,6 +115,10 @@ def _run(study: Study, keeper: Keeper, quiet: bool) -> Run:
     """Each estimate is kept as it ends, so an interruption during the long inference loses none."""
     announce = (lambda _: None) if quiet else bar.log
     for_target, for_models = split(jax.random.key(study.seed))
+    if study.unmatched is not None:
+        with bar.showing(not quiet, "Target"):
+            target = describe_target(study.unmatched, for_target, study.levels)
+        return Run({}, title=study.title, credit=study.credit, seed=study.seed, level=study.level, _description=target)
     posteriors = _posteriors(study, for_target, quiet, announce)
     composite, jobs = study.composite, dict(posteriors)
     if composite is not None:
@@ -121,7 +126,7 @@ def _run(study: Study, keeper: Keeper, quiet: bool) -> Run:
     outcomes: dict[str, Fit | str] = {}
 
     def compute(name: str) -> Fit:
-        key = _key_for(for_models, name)
+        key = key_for(for_models, name)
         if composite is not None and name == COMPOSITE:
             return composite.estimate(jobs[name], posteriors, key)
         start = usable_start(jobs[name], study.variants[name].start)
@@ -158,7 +163,7 @@ def _run(study: Study, keeper: Keeper, quiet: bool) -> Run:
     announce("Classical inference")
     for_inference = fold_in(for_models, 0)
     problems = {
-        name: settings.problem(study.variants[name], posteriors[name], fit, _key_for(for_inference, name))
+        name: settings.problem(study.variants[name], posteriors[name], fit, key_for(for_inference, name))
         for name, fit in fits.items()
         if name in study.variants
     }
@@ -213,20 +218,9 @@ def _wait_for(jobs: list[Future[None]]) -> None:
             job.cancel()
 
 
-def _key_for(key: PRNGKeyArray, name: str) -> PRNGKeyArray:
-    """A key that depends on the variant's name, so that adding or reordering others leaves its results alone."""
-    return fold_in(key, int.from_bytes(hashlib.sha256(name.encode()).digest()[:4], "little"))
-
-
 def _distance(variant: Variant, matching: Matching, target: Target) -> MinimumDistance:
     with variant.section.blame():
-        model = variant.model
-        f: ModelMoments
-        if matching.through_var:
-            f = model.var_responses(target, observables=variant.observables)
-        else:
-            is_covariance = target.labels and isinstance(target.labels[0], Pair)
-            f = model.covariances(target) if is_covariance else model.responses(target)
+        f = matching.make_target.moments(variant.model, target, matching.counterpart, variant.observables)
         is_tapered = isinstance(matching.weighting, dict)
         weighting = tapered_weights(target, **matching.weighting) if is_tapered else matching.weighting
         return MinimumDistance(f, target, weighting=weighting)

@@ -8,7 +8,7 @@ from typing import Any
 
 from qbjax.results.errors import InputError, check_names
 
-TARGET_TABLES = ("target", "var", "projections", "covariances")
+TARGET_TABLES = ("target", "var", "projections", "covariances", "parts")
 """The tables that describe a target to match."""
 
 _KINDS = {
@@ -35,14 +35,17 @@ class Section:
         """Refuse unknown keys, missing keys and values of the wrong type."""
         kinds = {**required, **optional}
         check_names(self.values, kinds, "key", self.place)
-        for key in required:
-            if key not in self.values:
-                raise InputError(f"{self.place} needs the key {key!r}, as {_describe(required[key])}.")
+        self.require(required)
         for key, value in self.values.items():
             allowed = kinds[key] if isinstance(kinds[key], tuple) else (kinds[key],)
             if type(value) not in allowed and not (type(value) is int and float in allowed):
                 raise InputError(f"In {self.place}, {key} must be {_describe(kinds[key])}, not {value!r}.")
         return self
+
+    def require(self, required: Mapping[str, Any]) -> None:
+        for key in required:
+            if key not in self.values:
+                raise InputError(f"{self.place} needs the key {key!r}, as {_describe(required[key])}.")
 
     def each(self, kind: Any) -> "Section":
         """Accept any keys, with values of one type."""

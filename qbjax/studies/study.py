@@ -2,11 +2,9 @@
 
 import dataclasses
 import tomllib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
-
-from jaxtyping import PRNGKeyArray
 
 from qbjax.criteria.moments.taper import check_taper
 from qbjax.dsge.file import estimation_blocks_of
@@ -15,24 +13,26 @@ from qbjax.results.errors import InputError, check_names, check_seed
 from qbjax.results.levels import LEVEL, as_level
 from qbjax.studies.comparison import ComparisonSettings, read_comparison
 from qbjax.studies.composite import CompositeSettings, read_composite
-from qbjax.studies.covariances import plan_covariances
+from qbjax.studies.covariances import plan_matched_covariances
+from qbjax.studies.description import plan_without_model, read_levels
 from qbjax.studies.estimation import read_estimation
 from qbjax.studies.gmm_weights import sources_of_weights
 from qbjax.studies.inference import InferenceSettings, read_inference_settings
+from qbjax.studies.parts import JoinedPlan, plan_parts
 from qbjax.studies.section import TARGET_TABLES, Section
+from qbjax.studies.target_plan import COUNTERPARTS, KnownTarget, TargetPlan
 from qbjax.studies.targets import plan_target
 from qbjax.studies.variants import Variant, read_variants
 from qbjax.tables.text import decode, read_bytes
-from qbjax.target import Target
 
 
 @dataclasses.dataclass(frozen=True)
 class Matching:
     """A variant's target, and how its model is held against it. Variants with one target share `make_target`."""
 
-    make_target: Callable[[PRNGKeyArray], Target]
+    make_target: TargetPlan
     weighting: Any
-    through_var: bool
+    counterpart: str
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,11 +51,17 @@ class Study:
     level: float = LEVEL
     weights_from: Mapping[str, Variant] = dataclasses.field(default_factory=dict)
     """For the variants of two-step GMM, the one that gives the weights. It need not be among those to estimate."""
+    unmatched: TargetPlan | None = None
+    """The target of a study that has no model."""
+    levels: tuple[float, ...] = ()
+    """Those of its bands."""
 
     def adapted(self, seed: int | None, variants: Sequence[str] | None) -> "Study":
         names = list(self.variants if variants is None else [variants] if isinstance(variants, str) else variants)
+        if names and self.unmatched:
+            raise InputError("This study has no model, and so no variants to choose from. Leave out variants.")
         check_names(names, self.variants, "variant")
-        if len(set(names)) < (least := 2 if self.composite else 1):
+        if len(set(names)) < (least := 2 if self.composite else 0 if self.unmatched else 1):
             raise InputError(f"This study needs at least {least} of its variants: {', '.join(self.variants)}.")
         chosen = {name: self.variants[name] for name in names}
         return dataclasses.replace(self, seed=self.seed if seed is None else check_seed(seed), variants=chosen)
@@ -70,15 +76,21 @@ def read_study(file: Path) -> Study:
         remedy += " Replace its no-break spaces with plain ones." if "\xa0" in text else ""
         raise InputError(f"{file.name} is not valid TOML: {error}. {remedy}") from None
     tables = ("model", *TARGET_TABLES, "likelihood", "gmm", "priors", "variants", "estimation", "inference")
-    about = {"title": str, "credit": str, "seed": int, "level": float}
+    about = {"title": str, "credit": str, "seed": int, "level": float, "levels": (list, float)}
     root.expect({}, {**about, **dict.fromkeys([*tables, "composite", "comparison"], dict)})
+    title, credit = root.values.get("title", file.stem), root.values.get("credit", "")
+    with root.blame():
+        seed, level = check_seed(root.values.get("seed", 0)), as_level(root.values.get("level", LEVEL))
+    if root.given(*TARGET_TABLES) and set(root.values) <= {*about, *TARGET_TABLES}:
+        levels, plan = read_levels(root), plan_without_model(root)
+        return Study(title, credit, seed, {}, {}, {}, None, None, ComparisonSettings(), levels[-1], {}, plan, levels)
     listed = root.values.get("variants", {}).values()
     each_has_one = listed and all(isinstance(variant, dict) and "model" in variant for variant in listed)
     if not root.given("model", "composite", "gmm") and not each_has_one:
         raise InputError(f"{root.place} needs the key 'model', as a table.")
+    if "levels" in root:
+        raise InputError(f"In {root.place}, levels is for a study without a model. Give one level, as in level = 0.68.")
     estimation, variants = read_estimation(root.section("estimation")), read_variants(root)
-    with root.blame():
-        seed, level = check_seed(root.values.get("seed", 0)), as_level(root.values.get("level", LEVEL))
     matched = {name: variant for name, variant in variants.items() if variant.matches_target}
     composite = read_composite(root, variants, estimation)
     if composite and "inference" in root and (not composite.alone or 0 < len(matched) < len(variants)):
@@ -87,16 +99,20 @@ def read_study(file: Path) -> Study:
         raise InputError(f"{root.place} has [{stray[0]}], and no variant uses it. Give one a table called target.")
     if "gmm" in root and "likelihood" in root and all(variant.likelihood is None for variant in variants.values()):
         raise InputError(f"{root.place} has [likelihood], and no variant uses it. Leave it out.")
+    matchings = _matchings(root, matched) if matched else {}
+    source = next((matching.make_target for matching in matchings.values()), None)
     return Study(
-        root.values.get("title", file.stem),
-        root.values.get("credit", ""),
+        title,
+        credit,
         seed,
         variants,
-        _matchings(root, matched) if matched else {},
+        matchings,
         estimation,
-        read_inference_settings(root, variants),
+        read_inference_settings(root, variants, source),
         composite,
-        read_comparison(root, level, has_target=any(one.matches_target or one.own for one in variants.values())),
+        read_comparison(
+            root, level, source, has_target=any(one.matches_target or one.own for one in variants.values())
+        ),
         level,
         sources_of_weights(variants),
     )
@@ -104,9 +120,11 @@ def read_study(file: Path) -> Study:
 
 def _matchings(root: Section, variants: Mapping[str, Variant]) -> dict[str, Matching]:
     base, model, matchings = root.section("target"), next(iter(variants.values())).model, {}
-    plans: dict[int | None, Callable[[PRNGKeyArray], Target]] = {}
-    if "covariances" in root:
-        plans[None] = plan_covariances(root, variants.values())
+    plans: dict[int | None, TargetPlan] = {}
+    if "parts" in root:
+        plans[None] = plan_parts(root)
+    elif "covariances" in root:
+        plans[None] = plan_matched_covariances(root, variants.values())
     for name, variant in variants.items():
         own = variant.section.section("target").expect(
             {}, {"max_horizon": int, "weighting": (str, dict), "counterpart": str}
@@ -114,12 +132,15 @@ def _matchings(root: Section, variants: Mapping[str, Variant]) -> dict[str, Matc
         merged = {**base.values, **own.values}
         for section in (base, own):
             _check_weighting(section)
-            check_names([section.values.get("counterpart", "model")], ("model", "var"), "counterpart", section.place)
+            check_names([section.values.get("counterpart", "model")], COUNTERPARTS, "counterpart", section.place)
+        if isinstance(joined := plans.get(None), JoinedPlan):
+            joined.check_counterpart(own)
+            joined.check_model(variant.model, "model")
         if (horizon := merged.get("max_horizon")) not in plans:
             plans[horizon] = _plan_target(dataclasses.replace(root, values={**root.values, "target": merged}), model)
-        if (through_var := merged.get("counterpart") == "var") and "var" not in root:
-            raise InputError(f'In {root.place}, counterpart = "var" needs responses from [var].')
-        matchings[name] = Matching(plans[horizon], merged.get("weighting", "diagonal"), through_var)
+        plans[horizon].check_counterpart(own if "counterpart" in own else base)
+        weighting, counterpart = merged.get("weighting", "diagonal"), merged.get("counterpart", "model")
+        matchings[name] = Matching(plans[horizon], weighting, counterpart)
     return matchings
 
 
@@ -135,7 +156,7 @@ def _check_weighting(section: Section) -> None:
         check_taper(**taper.values)
 
 
-def _plan_target(root: Section, model: Model) -> Callable[[PRNGKeyArray], Target]:
+def _plan_target(root: Section, model: Model) -> TargetPlan:
     section = root.section("target")
     has_source = root.given("var", "projections") or "file" in section
     if has_source or model.file is None or not estimation_blocks_of(model.file).matched_irfs:
@@ -143,4 +164,4 @@ def _plan_target(root: Section, model: Model) -> Callable[[PRNGKeyArray], Target
     section.expect({}, {"nobs": int, "weighting": (str, dict), "counterpart": str})
     with section.blame():
         target = model.file.target(**section.given("nobs"))
-    return lambda _: target
+    return KnownTarget(section, target)

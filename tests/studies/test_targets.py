@@ -134,7 +134,7 @@ def test_a_normalised_table(plan, tmp_path):
         (VAR + 'variables = ["gdp"]\nshocks = { m = "z" }', "no column 'z'"),
         (VAR + 'variables = ["gdp"]\nresponses = { y = "gpd" }', "Did you mean 'gdp'"),
         (VAR + 'variables = ["gdp"]\n[target.normalisation.m]\nvariable = "gdp"\nsize = 1', "Unknown shock 'm'"),
-        (PROJECTIONS + "replications = 9", "Unknown key 'replications'"),
+        (PROJECTIONS + "replications = 9", "replications belongs to a bootstrap"),
         (PROJECTIONS + 'identification = "long-run"', "Unknown identification"),
     ],
 )

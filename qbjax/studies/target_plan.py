@@ -1,0 +1,110 @@
+"""A study's target before it is computed: what the keys say of it, and how a model is held against it."""
+
+import abc
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from qbjax.dsge.model import Model
+from qbjax.empirical.aggregation import aggregate_target
+from qbjax.labels import Pair, kind_of
+from qbjax.results.errors import InputError, check_names
+from qbjax.studies.section import Section
+from qbjax.target import Target
+
+COUNTERPARTS = ("model", "var", "projections")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TargetPlan(abc.ABC):
+    """The keys are checked and the data are read when a plan is made. Calling it computes the target."""
+
+    section: Section
+    """The table that describes the source."""
+    aggregate: Section | None = dataclasses.field(default=None, kw_only=True)
+    """The options of `aggregate_target`."""
+
+    @abc.abstractmethod
+    def estimate(self, key: PRNGKeyArray) -> Target:
+        """At the frequency of the data."""
+
+    @abc.abstractmethod
+    def check(self) -> list[str]:
+        """Find the mistakes that need the estimator but no draws, and describe it."""
+
+    @abc.abstractmethod
+    def outline(self) -> Target:
+        """A target with the names that a model must have. Its numbers mean nothing."""
+
+    def __call__(self, key: PRNGKeyArray) -> Target:
+        return self.aggregated(self.estimate(key))
+
+    def aggregated(self, target: Target) -> Target:
+        if self.aggregate is None:
+            return target
+        with self.aggregate.blame():
+            return aggregate_target(target, **self.aggregate.values)
+
+    @property
+    def set_identified(self) -> bool:
+        return False
+
+    @property
+    def why_no_bootstrap(self) -> str:
+        """The end of a sentence, unless new samples can be drawn from one VAR behind the target."""
+        return "needs responses from [var]"
+
+    def why_not_through(self, counterpart: str) -> str:
+        """The same, unless the target's estimator can be applied to a model's population."""
+        return f"needs responses from [{counterpart}]"
+
+    def check_counterpart(self, holder: Section) -> None:
+        check_names(
+            [counterpart := holder.values.get("counterpart", "model")], COUNTERPARTS, "counterpart", holder.place
+        )
+        if counterpart == "model":
+            return
+        obstacle = self.why_not_through(counterpart)
+        if self.aggregate is not None:
+            obstacle = obstacle or "needs a model of the data's frequency, and this target is aggregated"
+        if obstacle:
+            raise InputError(
+                f'In {holder.place}, counterpart = "{counterpart}" {obstacle}. Leave it out, to match the '
+                "model's own responses."
+            )
+
+    def check_model(self, model: Model, counterpart: str) -> None:
+        """Refuse a model that lacks one of the target's names. Other counterparts need the estimate itself."""
+        if counterpart == "model":
+            self.moments(model, self.outline(), counterpart, None)
+
+    def moments(self, model: Model, target: Target, counterpart: str, observables: Mapping[str, str] | None) -> Any:
+        """The model's side of the match."""
+        if counterpart == "var":
+            return model.var_responses(target, observables=observables)
+        if counterpart == "projections":
+            return model.projection_responses(target, observables=observables)
+        return model.covariances(target) if kind_of(target.labels) is Pair else model.responses(target)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class KnownTarget(TargetPlan):
+    """One that needs no draws, such as a table of responses."""
+
+    target: Target
+
+    def estimate(self, key: PRNGKeyArray) -> Target:
+        return self.target
+
+    def check(self) -> list[str]:
+        return [repr(self.target)]
+
+    def outline(self) -> Target:
+        return self.target
+
+
+def placeholder(labels: Sequence[Any], normalisation: Any = ()) -> Target:
+    return Target(np.ones(len(labels)), se=np.ones(len(labels)), labels=labels, normalisation=normalisation)
