@@ -49,8 +49,10 @@ def _panel(title: str, frame: pd.DataFrame, legend: list[str]) -> Chart:
         shapes.append(("zero", points(np.array([0, WIDTH]), y(np.zeros(2)))))
     for name, style in (("data", "dashed"), ("value", "total" if len(bars.columns) else "model")):
         if name in lines:
-            known = lines[name].notna().to_numpy()
-            shapes.append((style, points(x(time[known]), y(lines[name].to_numpy()[known]))))
+            rows = np.flatnonzero(lines[name].notna())
+            # A sum of bars breaks off where they do.
+            for known in np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1) if style == "total" else [rows]:
+                shapes.append((style, points(x(time[known]), y(lines[name].to_numpy()[known]))))
     places = [0, len(time) // 2, len(time) - 1]
     dated = [(round(float(x(time[k])), 1), str(frame.index[k])) for k in places]
     return Chart(title, shapes, x.ticks(smallest_step=1) if numbered else dated, y.ticks())

@@ -29,7 +29,7 @@ def describe_study(study: Study) -> Iterator[str]:
     for name, variant in study.variants.items():
         if (matching := study.matchings.get(name)) is not None:
             with variant.section.blame():
-                matching.make_target.check_model(variant.model, matching.counterpart)
+                matching.make_target.check_model(variant.model, matching.counterpart, variant.observables)
         free = [parameter for parameter in variant.priors if parameter not in variant.fixed]
         yield f"Model {name}: estimates {', '.join(free)}"
     if study.unmatched:

@@ -9,6 +9,8 @@ from typing import Any
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
+from qbjax.dsge.model import Model, calibrated_model_of
+from qbjax.dsge.observed import Observed
 from qbjax.empirical.bayesian.bvar import BVAR
 from qbjax.empirical.bayesian.minnesota import Minnesota
 from qbjax.empirical.data_selection import column
@@ -93,6 +95,12 @@ class VARPlan(EstimatorPlan):
                 Narrative.of(episodes, index, rows + var.lags, var.shocks, var.variables)
         return [f"{var!r}, on data from {index[0]} to {index[-1]}"]
 
+    def check_model(self, model: Model, counterpart: str, observables: Mapping[str, str] | None) -> None:
+        if counterpart == "model":
+            super().check_model(model, counterpart, observables)
+        else:
+            Observed.in_deviations(calibrated_model_of(model), self.selection.responses.variables, observables)
+
     @property
     def set_identified(self) -> bool:
         return isinstance(self.arguments["identification"], Signs)
@@ -122,6 +130,14 @@ class ProjectionPlan(EstimatorPlan):
         with self.section.blame():
             self.projections.irf(self.selection.max_horizon)  # the last horizon must have enough periods
         return [f"{self.projections!r}, on data from {self.data.index[0]} to {self.data.index[-1]}"]
+
+    def check_model(self, model: Model, counterpart: str, observables: Mapping[str, str] | None) -> None:
+        if counterpart == "model":
+            super().check_model(model, counterpart, observables)
+        else:
+            options = {key: value for key, value in self.options.items() if key in ("responses", "normalisation")}
+            target = self.projections.target(max_horizon=self.selection.max_horizon, **options)
+            self.moments(model, target, counterpart, observables)
 
     def why_not_through(self, counterpart: str) -> str:
         return "" if counterpart == "projections" else super().why_not_through(counterpart)

@@ -53,27 +53,29 @@ class JoinedPlan(TargetPlan):
         if stray := list(holder.given("counterpart", "max_horizon")):
             raise InputError(f"In {holder.place}, {stray[0]} does not go with [parts]. Give it to each part there.")
 
-    def check_model(self, model: Model, counterpart: str) -> None:
+    def check_model(self, model: Model, counterpart: str, observables: Mapping[str, str] | None) -> None:
+        shared_out = self._observables(observables or {})
         for name, plan in self.parts.items():
             with plan.section.blame():
-                plan.check_model(model, self.counterparts[name])
+                plan.check_model(model, self.counterparts[name], shared_out.get(name))
 
     def moments(self, model: Model, target: Target, counterpart: str, observables: Mapping[str, str] | None) -> Any:
-        """Each estimator takes the `observables` that are among its variables."""
-        observables, chosen = observables or {}, {}
-        through = {
-            name: plan
+        chosen = {}
+        for name, own in self._observables(observables or {}).items():
+            with self.parts[name].section.blame():
+                chosen[name] = self.parts[name].moments(model, target.parts[name], self.counterparts[name], own)
+        return model.responses(target, parts=chosen)
+
+    def _observables(self, observables: Mapping[str, str]) -> dict[str, dict[str, str]]:
+        """For each part whose estimator is applied to the model, those that are among its variables."""
+        variables = {
+            name: plan.selection.responses.variables
             for name, plan in self.parts.items()
             if isinstance(plan, EstimatorPlan) and self.counterparts[name] != "model"
         }
-        if through:
-            known = [variable for plan in through.values() for variable in plan.data]
-            check_names(observables, known, "variable", "observables")
-        for name, plan in through.items():
-            own = {variable: text for variable, text in observables.items() if variable in plan.data}
-            with plan.section.blame():
-                chosen[name] = plan.moments(model, target.parts[name], self.counterparts[name], own)
-        return model.responses(target, parts=chosen)
+        if variables:
+            check_names(observables, [x for own in variables.values() for x in own], "variable", "observables")
+        return {name: {x: observables[x] for x in own if x in observables} for name, own in variables.items()}
 
 
 def plan_parts(root: Section, *, has_model: bool = True) -> JoinedPlan:

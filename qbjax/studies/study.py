@@ -135,7 +135,8 @@ def _matchings(root: Section, variants: Mapping[str, Variant]) -> dict[str, Matc
             check_names([section.values.get("counterpart", "model")], COUNTERPARTS, "counterpart", section.place)
         if isinstance(joined := plans.get(None), JoinedPlan):
             joined.check_counterpart(own)
-            joined.check_model(variant.model, "model")
+            with variant.section.blame():
+                joined.check_model(variant.model, "model", variant.observables)
         if (horizon := merged.get("max_horizon")) not in plans:
             plans[horizon] = _plan_target(dataclasses.replace(root, values={**root.values, "target": merged}), model)
         plans[horizon].check_counterpart(own if "counterpart" in own else base)

@@ -76,10 +76,9 @@ class TargetPlan(abc.ABC):
                 "model's own responses."
             )
 
-    def check_model(self, model: Model, counterpart: str) -> None:
-        """Refuse a model that lacks one of the target's names. Other counterparts need the estimate itself."""
-        if counterpart == "model":
-            self.moments(model, self.outline(), counterpart, None)
+    def check_model(self, model: Model, counterpart: str, observables: Mapping[str, str] | None) -> None:
+        """Refuse a model that lacks a name which the match needs."""
+        self.moments(model, self.outline(), counterpart, observables)
 
     def moments(self, model: Model, target: Target, counterpart: str, observables: Mapping[str, str] | None) -> Any:
         """The model's side of the match."""

@@ -136,7 +136,7 @@ def test_a_run_is_replaced_only_on_request_and_never_by_half(tmp_path, monkeypat
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda text: text.replace('"format_version": 1', '"format_version": 3'), "Upgrade qbjax"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 4'), "Upgrade qbjax"),
         (lambda text: text[:100], "is damaged"),
         (lambda text: "[]", "no format_version"),
         (lambda text: text, "is missing"),

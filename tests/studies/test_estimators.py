@@ -211,6 +211,8 @@ def test_projections_can_be_the_counterpart_alone_or_as_a_part(study):
         (MODEL + VAR + SIGNS + "[comparison]\nresamples = 80", "Write resamples = 0"),
         (MODEL + BVAR + '[comparison]\nsource = "bootstrap"', 'has a prior. Write "normal"'),
         (MODEL + BVAR + 'shocks = { money = "r" }', "Unknown shock 'money'"),
+        (MODEL + in_target(VAR, 'counterpart = "var"').replace('["y", "r"]', '["oil"]'), "'oil'"),
+        (MODEL + in_target(PROJECTIONS, 'counterpart = "projections"').replace('["y", "r"]', '["oil"]'), "'oil'"),
         (RATIO + VAR, r"both \[parts\] and \[var\]"),
         (RATIO + "[target]\nmax_horizon = 2", r"max_horizon does not go with \[parts\]"),
         (RATIO + "[target]\ncovariances.ratio.rate = 0", "Unknown other part 'rate'"),

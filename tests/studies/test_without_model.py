@@ -51,7 +51,7 @@ def test_a_var_is_analysed_saved_and_loaded(tmp_path):
     assert run.tables["hyperparameters"]["mode"].tolist() == pytest.approx([bvar.hyperparameters["tightness"]])
     for words in ("68% and 90% bands", "of the rotations", "only set-identified", "hyperparameters", "Historical"):
         assert words in page
-    assert page.count("<svg") == 2 + 2 + 2 + 1
+    assert (page.count("<svg"), page.count('class="total"')) == (2 + 2 + 2 + 1, 2 * 2)  # a sum breaks off in 1720
     out = tmp_path / "out"
     assert {file.stem for file in out.glob("*.csv")} == set(run.tables)
     read = qb.read_target(out / "responses.csv", covariance=out / "covariance.csv", nobs=run.target.nobs)
