@@ -79,7 +79,7 @@ def posterior_loop(data: pd.DataFrame) -> np.ndarray:
 
 
 def rotation_loop(data: pd.DataFrame) -> np.ndarray:
-    loop, draws = Loop(data, 12, constant=False), []
+    loop, draws = Loop(data, 12, constant=False), list[np.ndarray]()
     signs = np.array(
         [[(name == own) * int(f"{sign}1") for own in data] for name, sign in UHLIG["monetary"].items()], float
     )

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from qbjax.expressions.responses import Definitions, NamedResponses
 from qbjax.results.errors import InputError, check_count, check_names
 from qbjax.runtime.memory import check_memory
-from qbjax.target import Label, Normalisation, Target, as_normalisation, with_fixed_entries
+from qbjax.target import Label, Normalisation, Target, as_normalisation, with_caveats, with_fixed_entries
 
 _FIXED = 1e-9  # a response or its standard error, relative to the largest for that variable
 
@@ -139,7 +139,17 @@ class ResponseSelection:
             replications=replications,
             normalisation=[scale for scale in self.normalisation if any(row[0] == scale.shock for row in kept)],
         )
+        target = with_caveats(target, [self._describe_fading(varies)])
         return with_fixed_entries(target, itertools.compress(labels, ~varies), estimate.ravel()[~varies])
+
+    def _describe_fading(self, varies: np.ndarray) -> str:
+        """A caveat if some responses are left out because they have died away, and not because of the scheme."""
+        rows = varies.reshape(len(self.shocks), len(self.names), -1)
+        if rows.shape[-1] < 3 or not len(faded := np.argwhere(rows.any(-1) & ~rows[..., -2:].any(-1))):
+            return ""
+        shock, name = faded[0]
+        first = Label(self.shocks[shock], self.names[name], int(np.flatnonzero(rows[shock, name])[-1]) + 1)
+        return f"Responses that have died away to rounding error are left out, such as {first} and those after it."
 
     def _entry(self, scale: Normalisation) -> tuple[int, int, int]:
         return self.shocks.index(scale.shock), self.names.index(scale.variable), scale.horizon

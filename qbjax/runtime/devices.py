@@ -9,6 +9,7 @@ import jax
 from qbjax.results.errors import check_count, warn
 from qbjax.runtime import disk_cache, trace_cache
 from qbjax.runtime.memory import parse_size
+from qbjax.runtime.threads import count_cores
 
 _CACHE_SIZE = 2e9
 
@@ -44,10 +45,7 @@ def configure(
     """
     limit = jax.config.values["jax_compilation_cache_max_size"]
     limit = parse_size(cache_size, "cache_size") if cache_size is not None else _CACHE_SIZE if limit < 0 else limit
-    if cpu_devices is not None:
-        count = check_count(cpu_devices, "cpu_devices")
-    else:
-        count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    count = count_cores() if cpu_devices is None else check_count(cpu_devices, "cpu_devices")
     try:
         jax.config.update("jax_num_cpu_devices", count)
     except RuntimeError:

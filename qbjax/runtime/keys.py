@@ -66,7 +66,7 @@ def fold_in(key: PRNGKeyArray, number: Any) -> PRNGKeyArray:
     """As JAX's, with one program for every kind of integer."""
     if _is_stream(key):
         offset = namespace(key, number).asarray(number + 1).astype(np.uint64).reshape(1) * _BRANCHING
-        return split_mix(offset ^ key, 1)  # type: ignore[no-any-return]
+        return split_mix(offset ^ key, 1)
     folded: PRNGKeyArray = _fold_in(key, namespace(number).asarray(number).astype(np.uint32))
     return folded
 
@@ -107,10 +107,19 @@ def _box_muller(stream: PRNGKeyArray, count: int) -> Any:
     The sine and the cosine come from the tangent of half that angle, because NumPy vectorises it and not them.
     """
     xp, words = namespace(stream), split_mix(stream, -(-count // 2))
-    tangent = xp.tan((words.astype(np.int32).astype(float) + 0.5) * (np.pi / 2**32))
-    radius = xp.sqrt(-2 * xp.log(((words >> 32).astype(np.int64) + 0.5) * 2.0**-32))
-    diameter = 2 * radius / (1 + tangent * tangent)
-    return xp.concatenate([diameter - radius, diameter * tangent])[:count]
+    tangent, radius = words.astype(np.int32).astype(float), (words >> 32).astype(np.uint32).astype(float)
+    # In NumPy these steps reuse their arrays. New ones would cost more than the arithmetic.
+    tangent *= np.pi / 2**32
+    tangent, radius = xp.tan(tangent), xp.log(radius + 0.5)
+    radius *= -2
+    radius += 64 * np.log(2)
+    radius, halves = xp.sqrt(radius), tangent * tangent
+    halves += 1
+    diameter = radius / halves
+    diameter *= 2
+    tangent *= diameter
+    diameter -= radius
+    return xp.concatenate([diameter, tangent])[:count]
 
 
 @portable

@@ -284,3 +284,10 @@ def test_what_a_prior_lacks_is_refused_or_warned_of():
         _ = qb.BVAR(DATA, lags=1, prior="flat").log_marginal_likelihood
     with pytest.warns(qb.QbjaxWarning, match="sum_of_coefficients is at the edge of its range"):
         qb.BVAR(1000 + SHOCKS, lags=1, prior=qb.Minnesota(tightness=1.0, sum_of_coefficients=True, hyperpriors=False))
+
+
+def test_responses_that_have_died_away_are_left_out_with_a_note():
+    target = qb.BVAR(SHOCKS, lags=1, prior="flat").target(0, max_horizon=60)
+    last = max(label.horizon for label in target.labels if label[:2] == ("0", "0"))
+    assert last < 60
+    assert f"the response of 0 to 0 at horizon {last + 1} and those after it" in target.notes[0]

@@ -179,7 +179,7 @@ def test_a_bootstrapped_var_takes_signs_too():
 def test_the_target_says_that_it_is_a_set_and_refuses_what_needs_a_point():
     scheme = Signs({"money": {"r": "+", "y": "-"}})
     target, nearest = drawn(scheme), drawn(scheme, centre="nearest")
-    assert re.search(r'set-identified: \d+\.?\d*% of the rotations.*centre="nearest"', target.notes[0])
+    assert re.search(r'set-identified: \d+\.?\d*% of the rotations.*centre "nearest"', target.notes[0])
     assert (nearest.draws == nearest.estimate).all(1).sum() == 1
     assert not (target.draws == target.estimate).all(1).any()
     criterion = qb.MinimumDistance(lambda params: params["size"] * target.estimate, target)

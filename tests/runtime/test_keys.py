@@ -54,3 +54,25 @@ def test_gamma_variates_that_underflow_and_shapes_that_are_impossible():
     tiny, *impossible = keys.log_gamma(KEY, np.array([1e-4, -1.0, np.nan, np.inf]), 10_000).T
     assert tiny.mean() == pytest.approx(special.digamma(1e-4), abs=4 * special.polygamma(1, 1e-4) ** 0.5 / 100)
     assert np.isnan(impossible).all()
+
+
+def test_the_normals_of_a_stream_are_independent_and_standard():
+    first, second = (keys.normal(stream, (2, 100_000)) for stream in keys.split(keys.as_stream(0)))
+    rows = np.vstack([first, second, keys.normal(keys.as_stream(1), (1, 100_000))])  # a word gives one of each row
+    for row in rows:
+        assert stats.kstest(row, "norm").statistic < 0.006
+    both = np.vstack([rows, rows**2, np.roll(rows, 1, 1)])
+    assert np.abs(np.corrcoef(both) - np.eye(15))[:5, :5].max() < 0.013
+    assert np.abs(np.corrcoef(both) - np.eye(15)).max() < 0.03  # a square has heavier tails
+    assert (np.abs(rows) > 4).sum() == pytest.approx(2 * rows.size * stats.norm.sf(4), abs=20)
+
+
+def test_a_stream_is_the_same_from_a_seed_from_its_key_and_under_jit():
+    def draw(key):
+        stream = keys.fold_in(keys.as_stream(key), 3)
+        return keys.normal(stream, (7,)), keys.log_gamma(stream, np.array([2.5, 80.0]), 3)
+
+    direct = draw(2**40 + 5)
+    for other in (draw(jax.random.key(2**40 + 5)), jax.jit(draw)(jax.random.key(2**40 + 5))):
+        for ours, theirs in zip(direct, other, strict=True):
+            np.testing.assert_allclose(ours, theirs, rtol=1e-9)

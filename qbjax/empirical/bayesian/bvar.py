@@ -31,8 +31,8 @@ from qbjax.runtime.tracing import is_traced, namespace, to_python
 from qbjax.tables.series import check_independent
 from qbjax.target import Derivation, Target, with_derivation, with_var
 
-_BATCH = 512
-_NUMBERS_IN_A_BATCH = 2**21
+_BATCH = 1000
+_NUMBERS_IN_A_BATCH = 2**22
 _MOST_HYPERPARAMETERS = 4000  # distinct draws of them for one target
 
 

@@ -14,10 +14,10 @@ from jaxtyping import Float, PRNGKeyArray
 
 from qbjax.empirical.bayesian.conjugate import NormalInverseWishart
 from qbjax.empirical.bayesian.minnesota import Minnesota
-from qbjax.empirical.var.drawing import in_threads
 from qbjax.empirical.var.ols import Regression
 from qbjax.results.errors import InputError, check_names, warn
 from qbjax.runtime import keys, portable
+from qbjax.runtime.threads import in_threads
 from qbjax.runtime.tracing import is_traced, namespace, repeat
 
 _DIFFUSE = 1e7  # the prior variance of a constant, in units of the residual's

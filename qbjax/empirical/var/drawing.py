@@ -2,9 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -16,9 +15,9 @@ from qbjax.empirical.var.paths import by_lag
 from qbjax.linalg.stein import is_explosive
 from qbjax.results.errors import InputError, check_count, check_names, warn
 from qbjax.runtime import keys, progress
-from qbjax.runtime.arguments import mesh
 from qbjax.runtime.compilation import batched
 from qbjax.runtime.portable import portable
+from qbjax.runtime.threads import in_threads
 from qbjax.statespace.responses import companion
 
 T = TypeVar("T")
@@ -57,12 +56,6 @@ class Drawn(NamedTuple):
     acceptance: float | None = None
     effective: float | None = None
     """The effective number of draws before they were resampled, if they had weights."""
-
-
-def in_threads(work: Callable[[Any], T], jobs: Iterable[Any]) -> list[T]:
-    """For NumPy, which lets other threads run while it computes."""
-    with ThreadPoolExecutor(min(mesh().size, 8)) as pool:
-        return list(pool.map(portable(work), jobs))
 
 
 @portable

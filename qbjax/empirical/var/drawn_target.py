@@ -7,15 +7,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from qbjax.empirical.response_selection import ResponseSelection
-from qbjax.empirical.var.drawing import Drawn, in_threads
+from qbjax.empirical.var.drawing import Drawn
 from qbjax.empirical.var.ols import VARDraws
 from qbjax.empirical.var.paths import paths_of
 from qbjax.results.errors import InputError, check_names, warn
 from qbjax.runtime.compilation import batched
 from qbjax.runtime.memory import check_memory
 from qbjax.runtime.portable import portable
+from qbjax.runtime.threads import in_threads
 from qbjax.runtime.tracing import is_traced, namespace
-from qbjax.target import Target, with_caveats, with_draws
+from qbjax.target import Target, caveats_of, with_caveats, with_draws
 
 _AT_ONCE = 1000
 _HEAVY = 3  # the ratio of a standard deviation to the one that the quartiles imply
@@ -42,7 +43,8 @@ def responses_at(
     if is_traced(parts):
         paths = namespace(parts).concatenate(list(map(of_part, parts)))
     else:
-        ends, (_, size, shocks) = np.cumsum([0, *(len(part.root) for part in parts)]), np.shape(parts[0].impact)
+        assert parts[0].impact is not None
+        ends, (_, size, shocks) = np.cumsum([0, *(len(part.root) for part in parts)]), parts[0].impact.shape
         paths = np.empty((ends[-1], shocks, size, selection.max_horizon + 1))
         in_threads(lambda k: np.copyto(paths[ends[k] : ends[k + 1]], of_part(parts[k])), range(len(parts)))
     if not (selection.responses.formulas or (scaled and selection.normalisation)):
@@ -82,7 +84,7 @@ def target_of_draws(
     target = with_draws(target, kept, set_identified=drawn.acceptance is not None, acceptance=drawn.acceptance)
     if is_traced(values):
         return target
-    return with_caveats(target, [_describe_set(drawn, centre), _describe_tails(target)])
+    return with_caveats(target, [*caveats_of(target), _describe_set(drawn, centre), _describe_tails(target)])
 
 
 def nearest_draw(draws: Float[Any, "draw response"]) -> Any:
@@ -107,12 +109,11 @@ def _covariance(draws: Any) -> Any:
     mean = draws.mean(0)
 
     def products(block: Any) -> Any:
-        gaps = block - mean
-        return gaps.T @ gaps
+        parts = (block[start : start + _AT_ONCE] - mean for start in range(0, len(block), _AT_ONCE))
+        return sum(gaps.T @ gaps for gaps in parts)
 
-    # Each block gives a matrix, so there are few of them.
-    blocks = [draws] if is_traced(draws) else np.array_split(draws, 1 + 3 * (draws.shape[1] <= _AT_ONCE))
-    return sum(in_threads(products, blocks) if len(blocks) > 1 else [products(draws)]) / (len(draws) - 1)
+    halves = [draws[: len(draws) // 2], draws[len(draws) // 2 :]]
+    return sum(map(products, halves) if is_traced(draws) else in_threads(products, halves)) / (len(draws) - 1)
 
 
 def _describe_set(drawn: Drawn, centre: str) -> str:
@@ -122,7 +123,7 @@ def _describe_set(drawn: Drawn, centre: str) -> str:
     estimate = (
         "The estimate is the single draw that is nearest to the median."
         if centre == "nearest"
-        else f'The {centre} need not be the response of any one model. Pass centre="nearest" for the nearest draw.'
+        else f'The {centre} need not be the response of any one model. The centre "nearest" gives the nearest draw.'
     )
     return (
         f"The responses are only set-identified: {100 * drawn.acceptance:.3g}% of the rotations met the "
