@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qbjax.empirical.periods import period_of
 from qbjax.expressions.formula import Node, parse_formula
 from qbjax.expressions.windows import lag_weights
 from qbjax.results.errors import InputError
-from qbjax.tables.dates import read_date
 from qbjax.tables.table import find_column, matching_columns
 
 _MOST_DEGREE = 10
@@ -136,16 +136,6 @@ def _position(index: pd.Index, date: Any, key: str) -> int:
     """A year, as the start or the end, stands for its first or its last period."""
     if not isinstance(index, pd.PeriodIndex):
         raise InputError(f"{key} needs data with dates, and none were found. Name their column with the key dates.")
-    readings = read_date(date)
-    stamps = [readings["years"]] if "years" in readings else list(readings.values())
-    stamps = [stamp for stamp in stamps if stamp.unit == index.freqstr[0]] or stamps
-    edge = "start" if key == "start" else "end"
-    periods = {
-        pd.Period(year=year, month=month, day=day, freq="D").asfreq(unit).asfreq(index.freq, edge)
-        for unit, year, month, day in stamps
-    }
-    if len(periods) != 1:
-        raise InputError(f'{key} = {date!r} is not clearly a date. Write it as in "1959Q1", "1959M01" or 1959.')
-    if (period := periods.pop()) not in index:
+    if (period := period_of(date, index, "start" if key == "start" else "end", key)) not in index:
         raise InputError(f"{key} is {period}, but the data run from {index[0]} to {index[-1]}. Choose one of those.")
     return int(index.get_loc(period))

@@ -34,6 +34,18 @@ def rows_of(index: pd.Index, date: Any, what: str) -> np.ndarray:
 
     There are none if it lies outside the data. If those have no dates, it is a label of their index.
     """
+    places, first, last = _span(index, date, what)
+    return np.flatnonzero((places >= first) & (places <= last))
+
+
+def is_within(index: pd.Index, date: Any) -> bool:
+    """Whether the data hold all of a date that `rows_of` has read."""
+    places, first, last = _span(index, date, "")
+    return bool(places[0] <= first and last <= places[-1] and len(rows_of(index, date, "")))
+
+
+def _span(index: pd.Index, date: Any, what: str) -> tuple[Any, Any, Any]:
+    """The data's periods, and the first and the last that the date covers."""
     ends = date.split(" to ") if isinstance(date, str) else date if isinstance(date, list | tuple) else [date]
     if not 1 <= len(ends) <= 2:
         raise InputError(f'In {what}, {date!r} is neither a date nor a span such as "2020Q1 to 2020Q4".')
@@ -42,16 +54,17 @@ def rows_of(index: pd.Index, date: Any, what: str) -> np.ndarray:
         index = index.tz_localize(None).to_period("D")
     if isinstance(index, pd.PeriodIndex):
         places, first, last = index, period_of(ends[0], index, "start", what), period_of(ends[-1], index, "end", what)
-    elif all(end in index for end in ends) and index.is_unique:
-        places, first, last = np.arange(len(index)), index.get_loc(ends[0]), index.get_loc(ends[-1])
     else:
-        raise InputError(
-            f"{what} has {date!r}, but the data have no dates, and their index runs from {index[0]} to {index[-1]}. "
-            "Give them dates, or use a label of that index."
-        )
+        labels = {str(label): row for row, label in enumerate(index)}
+        if len(labels) < len(index) or not all(str(end).strip() in labels for end in ends):
+            raise InputError(
+                f"{what} has {date!r}, but the data have no dates, and their index runs from {index[0]} to "
+                f"{index[-1]}. Give them dates, or use a label of that index."
+            )
+        places, first, last = np.arange(len(index)), labels[str(ends[0]).strip()], labels[str(ends[-1]).strip()]
     if first > last:
         raise InputError(f"In {what}, the span {date!r} ends before it starts.")
-    return np.flatnonzero((places >= first) & (places <= last))
+    return places, first, last
 
 
 def period_of(date: Any, index: pd.PeriodIndex, edge: Literal["start", "end"], what: str) -> pd.Period:

@@ -15,6 +15,7 @@ from qbjax.runtime.memory import check_memory
 from qbjax.target import Label, Normalisation, Target, as_normalisation, with_caveats, with_fixed_entries
 
 _FIXED = 1e-9  # a response or its standard error, relative to the largest for that variable
+_AHEAD = 8  # horizons
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,7 +122,10 @@ class ResponseSelection:
     def varying(self, estimate: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         """For each response, whether it is estimated rather than fixed by assumption."""
         se = np.sqrt(covariance.diagonal()).reshape(estimate.shape)
-        varies: np.ndarray = ~(se <= _FIXED * np.maximum(se, np.abs(estimate)).max((0, 2), keepdims=True)).ravel()
+        # Much later horizons do not set the scale, since explosive draws would make all the early ones look like zero.
+        largest = np.maximum.accumulate(np.maximum(se, np.abs(estimate)).max(0), -1)
+        ahead = np.minimum(np.arange(self.max_horizon + 1) + _AHEAD, self.max_horizon)
+        varies: np.ndarray = ~(se <= _FIXED * largest[:, ahead]).ravel()
         if not varies.any():
             raise InputError("Every one of these responses is fixed by assumption. Raise max_horizon.")
         return varies

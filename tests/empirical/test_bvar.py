@@ -291,3 +291,9 @@ def test_responses_that_have_died_away_are_left_out_with_a_note():
     last = max(label.horizon for label in target.labels if label[:2] == ("0", "0"))
     assert last < 60
     assert f"the response of 0 to 0 at horizon {last + 1} and those after it" in target.notes[0]
+
+
+def test_explosive_draws_do_not_make_early_responses_look_fixed():
+    target = qb.BVAR(DATA[20:45], lags=4, prior="flat").target(0, max_horizon=100)
+    assert target.se.max() > 1e12
+    assert len(target) == 9 * 101 - 3

@@ -105,6 +105,15 @@ def test_enough_zeros_give_the_recursive_shock():
     assert np.abs((ours.estimate - theirs.estimate) / theirs.se).max() < 0.1
 
 
+@pytest.mark.parametrize("signs", [{"r": "0", "y": {"0": [0], "-": [1]}}, {"r": {"-": [1]}, "y": {"-": [1]}}])
+def test_few_draws_share_a_reduced_form(signs):
+    """Under the zeros a reduced form has only one rotation, so trying more would repeat it."""
+    bvar = qb.BVAR(DATA, lags=2, prior="flat", identification=Signs({"p": {"p": "+", **signs}}))
+    target, parts = (estimated := bvar._estimate(0, [2])).targets[0], estimated.drawn().parts
+    assert target.acceptance < 0.25  # so several rotations of each would save time
+    assert len(np.unique(np.concatenate([part.root[:, 0, 0] for part in parts]))) > 800
+
+
 def jacobian(function, x):
     return np.column_stack([(function(x + step) - function(x - step)) / 2e-6 for step in 1e-6 * np.eye(len(x))])
 
@@ -140,7 +149,7 @@ def test_the_weights_of_zeros_are_the_published_ratio_of_volume_elements():
     slopes = 0.25 * rng.normal(size=(6, 7, 3))
     roots = np.tril(0.5 * rng.normal(size=(6, 3, 3)), -1) + np.eye(3) * rng.uniform(0.5, 2, (6, 1, 3))
     rotator = Rotator.of(scheme, bvar.variables, bvar._regression, DATA.index, np.arange(2, 180))
-    draws, ours, _ = rotator.rotate(jax.random.key(0), VARDraws(slopes, roots), 1)
+    draws, ours, *_ = rotator.rotate(jax.random.key(0), VARDraws(slopes, roots), 1)
     theirs = []
     for slopes, root, impact in zip(*draws, strict=True):
         named = np.linalg.solve(root, impact)
@@ -234,6 +243,8 @@ def episode(date="1990Q1", **entries):
         ({"r + y": {"+": "long-run"}}, {}, "takes no formula"),
         ({"r": "+"}, {"narrative": [episode("1980Q2", sign="+")]}, "needs a residual there.*1980Q3"),
         ({"r": "+"}, {"narrative": [episode(sign="+"), episode(1990, sign="-")]}, "contradict each other"),
+        ({"r": "+"}, {"narrative": [episode("2024 to 2025", sign="+")]}, "needs a residual there"),
+        ({"r": "+"}, {"narrative": [episode(["1990Q1", "1991Q1"], sign="+")]}, "takes one date"),
         ({"r": "+"}, {"narrative": [episode(variable="r")]}, "needs a shock and a date"),
         ({"r": "+"}, {"narrative": [episode(sign="+", size=2)]}, "Unknown key 'size'"),
         ({"r": "+"}, {"narrative": [episode("soon", sign="+")]}, "not clearly a date"),
@@ -245,6 +256,6 @@ def episode(date="1990Q1", **entries):
     ],
 )
 def test_restrictions_that_cannot_hold_are_named(monkeypatch, signs, options, message):
-    monkeypatch.setattr("qbjax.empirical.var.drawing._HOPELESS", 50_000)
+    monkeypatch.setattr("qbjax.empirical.var.rotating._HOPELESS", 200_000)
     with pytest.raises(qb.InputError, match=message):
         drawn(Signs({"a": signs}, **options))

@@ -45,6 +45,23 @@ def test_data_in_left_out_periods_have_no_effect(kind, fill):
     np.testing.assert_array_equal(ours.covariance, theirs.covariance)
 
 
+def test_a_left_out_instrument_that_is_ordered_first_has_no_effect():
+    instrument = noisy(SHOCKS[0])["1990":]
+    ours, theirs = (
+        qb.BVAR(DATA, lags=1, leave_out=2020, identification=schemes.Internal({"money": "r"}, instrument=series))
+        for series in (instrument, instrument.mask(instrument.index.year == 2020, 500))
+    )
+    np.testing.assert_array_equal(ours.irf(2), theirs.irf(2))
+    assert "missing in 40 of the 176 periods" in ours.target(0, max_horizon=0).notes[0]
+
+
+def test_masks_and_labels_name_the_same_periods():
+    mask = pd.Series(DATA.index.year == 1990, DATA.index)
+    theirs = qb.VAR(DATA, lags=1, leave_out=1990).residuals
+    for data, leave_out in [(DATA, mask[::-1]), (DATA.to_numpy(), 1 * mask.to_numpy()), (DATA.to_numpy(), "40 to 43")]:
+        np.testing.assert_array_equal(qb.VAR(data, lags=1, leave_out=leave_out).residuals, theirs)
+
+
 def test_leaving_out_the_ends_is_a_shorter_sample():
     prior = qb.Minnesota(sum_of_coefficients=True, single_unit_root=True)
     ours = qb.BVAR(DATA.to_timestamp(), lags=2, prior=prior, leave_out=[("1970", "1984"), DATA.index[-1]])

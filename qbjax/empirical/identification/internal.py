@@ -70,8 +70,9 @@ def ordered_first(
     return Recursive(names, flip=scheme.flip), (*names.values(), *variables), xp.concatenate([filled, values], 1)
 
 
-def describe_filling(instruments: np.ndarray) -> str:
-    """A caveat, if any of these periods lacks an instrument."""
+def describe_filling(instruments: np.ndarray, left_out: np.ndarray | None) -> str:
+    """A caveat, if any period that is not left out lacks an instrument."""
+    instruments = instruments if left_out is None else instruments[~left_out]
     if not (count := np.isnan(instruments).any(1).sum()):
         return ""
     return f"The instrument is missing in {count} of the {len(instruments)} periods, where its mean takes its place."

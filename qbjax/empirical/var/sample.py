@@ -1,6 +1,7 @@
 """What a user gives a VAR, checked: its series, exogenous regressors, left-out periods and instruments."""
 
 import dataclasses
+import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -57,6 +58,8 @@ class VARSample:
         if not isinstance(scheme, External | Internal):
             return sample
         names, instrument = align_instruments(scheme.instrument, index)
+        if left_out is not None:
+            instrument = namespace(instrument).where(left_out[:, None], np.nan, instrument)
         owns = tuple(shock_variables(scheme, variables).values())
         sample = dataclasses.replace(sample, instrument=instrument, instruments=names, instrumented=owns)
         if isinstance(scheme, External):
@@ -112,17 +115,17 @@ class VARSample:
 def _left_out(leave_out: Any, index: pd.Index) -> np.ndarray | None:
     """For each period whether it is left out, or None if none is."""
     if isinstance(leave_out, tuple) and len(leave_out) == 2:
-        first, last = leave_out
         raise InputError(
-            f'leave_out={leave_out!r} could be a span or two periods. Write "{first} to {last}" for the span, or a '
-            "list for the two."
+            f"leave_out={leave_out!r} could be a span or two periods. Write {[leave_out]!r} for the span, or "
+            f"{list(leave_out)!r} for the two."
         )
     dates = list(leave_out) if isinstance(leave_out, Iterable) and not isinstance(leave_out, str) else [leave_out]
     left_out = np.zeros(len(index), bool)
-    if dates and all(isinstance(flag, bool | np.bool_) for flag in dates):
-        if len(dates) != len(index):
-            raise InputError(f"leave_out has {len(dates)} truth values, and the data have {len(index)} periods.")
-        left_out[:], dates = dates, []
+    if len(dates) > 2 and all(isinstance(flag, numbers.Real | np.bool_) and flag in (0, 1) for flag in dates):
+        flags = align(leave_out if isinstance(leave_out, pd.Series) else dates, index, "mask leave_out")
+        left_out, dates = flags == 1, []
+    if any(isinstance(date, bool | np.bool_) for date in dates):
+        raise InputError("leave_out must give dates, or a truth value for each period of the data.")
     for date in dates:
         if not len(rows := rows_of(index, date, "leave_out")):
             warn(f"leave_out has {date}, but the sample runs from {index[0]} to {index[-1]}, so that has no effect.")

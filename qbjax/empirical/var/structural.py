@@ -19,9 +19,10 @@ from qbjax.empirical.response_selection import ResponseSelection
 from qbjax.empirical.var import drawn_target
 from qbjax.empirical.var.analysis import VARAnalysis, analysis_of
 from qbjax.empirical.var.bootstrap import Specification, bootstrap_responses, largest_root, named_responses
-from qbjax.empirical.var.drawing import Drawn, VARSource, draw_identified, draw_rotated
+from qbjax.empirical.var.drawing import Drawn, VARSource, draw_identified
 from qbjax.empirical.var.ols import FittedVAR, Regression, VARData, VARDraws
 from qbjax.empirical.var.resampling import Resampling
+from qbjax.empirical.var.rotating import draw_rotated
 from qbjax.empirical.var.sample import VARSample
 from qbjax.results.errors import InputError, check_names
 from qbjax.results.levels import as_levels
@@ -193,7 +194,7 @@ class StructuralVAR(abc.ABC):
     def _with_remarks(self, target: Target, selection: ResponseSelection) -> Target:
         sample, caveats = self._sample, list(caveats_of(target))
         if sample.ordered_first and not is_traced(sample.arrays):
-            caveats.append(describe_filling(sample.instrument))
+            caveats.append(describe_filling(sample.instrument, sample.additions.left_out))
             caveats.append(_UNSCALED * (len(selection.normalisation) < len(selection.shocks)))
         return with_caveats(with_instrument(target, self.first_stage_f), caveats)
 

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from qbjax.empirical.identification.signs.scheme import Episode
-from qbjax.empirical.periods import rows_of
+from qbjax.empirical.periods import is_within, rows_of
 from qbjax.empirical.var.paths import paths_of
 from qbjax.results.errors import InputError
 from qbjax.runtime import keys
@@ -43,7 +43,7 @@ class Narrative:
         spans, signs = [], dict[tuple[str, int], Episode]()
         for episode in episodes:
             periods = rows_of(index, episode.date, "A narrative restriction's date")
-            if not len(periods) or not np.isin(periods, positions).all():
+            if not is_within(index, episode.date) or not np.isin(periods, positions).all():
                 raise InputError(
                     f"The restriction that {episode} needs a residual there. The residuals run from "
                     f"{index[positions[0]]} to {index[positions[-1]]}, less any periods that are left out."

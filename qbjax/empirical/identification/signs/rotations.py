@@ -22,6 +22,8 @@ _ROUNDING = 1e-10  # a response this small, beside the largest that a shock can 
 class Accepted(NamedTuple):
     draws: VARDraws
     log_weights: np.ndarray
+    forms: np.ndarray
+    """The reduced form of each draw, in rising order."""
     failures: np.ndarray
     """For each of `Rotator.conditions`, the number of rotations that met all before it, and not it."""
 
@@ -96,9 +98,10 @@ class Rotator:
         if self.narrative.contributions:
             passed, late, extra = self._judge_contributions(for_others, for_weights, draws, rotation, surprises[draw])
             draws, log_weights, failures = draws.take(passed), log_weights[passed] + extra, np.r_[failures, late]
+            draw = draw[passed]
         if len(self._zeros()) and len(log_weights):
             log_weights += self._log_gradient_volume(draws)
-        return Accepted(draws, log_weights, failures)
+        return Accepted(draws, log_weights, draw, failures)
 
     def _surprises(self, reduced: VARDraws) -> Float[np.ndarray, "draw place n"]:
         """The residuals in the narrative's periods, as shocks before any rotation."""

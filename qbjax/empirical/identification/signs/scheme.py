@@ -97,7 +97,7 @@ class Signs(Identification):
             raise InputError('shocks must give each its signs, such as {"monetary": {"rate": "+", "prices": "-"}}.')
         super().__init__(dict.fromkeys(shocks, ""))
         restrictions = _read_restrictions(shocks, _read_horizons(horizons))
-        entries = [narrative] if isinstance(narrative, Mapping) else narrative
+        entries = [narrative] if isinstance(narrative, Mapping) else narrative or ()
         episodes = tuple(dict.fromkeys(episode for entry in entries for episode in _read_episodes(entry, shocks)))
         signed = {one.shock for one in restrictions if one.sign} | {one.shock for one in episodes if one.sign}
         for shock in shocks:
@@ -180,7 +180,12 @@ def _read_episodes(entry: Any, shocks: Iterable[str]) -> list[Episode]:
             f'in {{"shock": "monetary", "date": "1979M10", "sign": "+"}}. This one is {entry!r}.'
         )
     check_names([shock := entry["shock"]], shocks, "shock", "a narrative restriction")
-    date, episodes = tuple(entry["date"]) if isinstance(entry["date"], list) else entry["date"], []
+    date, episodes = entry["date"], []
+    if isinstance(date, Iterable) and not isinstance(date, str | tuple):
+        raise InputError(
+            f"A narrative restriction takes one date, not {date!r}. Write a restriction for each, or a span such as "
+            '"1990M08 to 1990M10".'
+        )
     if "sign" in entry:
         if not (sign := _read_sign(entry["sign"], f"the shock {shock} in {date}")):
             raise InputError(f'The sign of the shock {shock} in {date} must be "+" or "-". A shock is never exactly 0.')
