@@ -101,8 +101,8 @@ def posterior(data: pd.DataFrame) -> np.ndarray:
     return bvar.target(0, max_horizon=20, replications=DRAWS, progress=False).se
 
 
-def signed(data: pd.DataFrame, horizons: int = 6, draws: int = DRAWS) -> Any:
-    scheme = qb.identification.Signs(UHLIG, horizons=range(horizons))
+def signed(data: pd.DataFrame, further: dict[str, Any] | None = None, draws: int = DRAWS) -> Any:
+    scheme = qb.identification.Signs({"monetary": UHLIG["monetary"] | (further or {})}, horizons=range(6))
     bvar = qb.BVAR(data, lags=12, prior="flat", deterministic="none", identification=scheme)
     return bvar.target(0, max_horizon=59, replications=draws, progress=False)
 
@@ -124,12 +124,14 @@ def in_this_process(job: str, path: Path) -> None:
 
 
 def memory(data: pd.DataFrame) -> None:
-    for horizons in (1, 6, 24, 48):
+    """A bound on the impact on output makes rotations rarer, and leaves the number of restrictions the same."""
+    signed(data, {"y - ff": "+"}, 2)  # JAX starts here, outside the measurements
+    for bound in (0, 3, 10, 20):
         tracemalloc.start()
-        acceptance = signed(data, horizons, 2000).acceptance
+        acceptance = signed(data, {f"y - {bound}*ff": {"+": [0]}}, 2000).acceptance
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        print(f"{horizons} horizons: {2000 / acceptance - 2000:,.0f} rotations rejected, at most {peak / 1e6:.0f} MB")
+        print(f"{2000 / acceptance - 2000:,.0f} rotations rejected, at most {peak / 1e6:.0f} MB")
 
 
 def main() -> None:

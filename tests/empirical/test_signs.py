@@ -1,4 +1,5 @@
 import re
+import tracemalloc
 
 import jax
 import numpy as np
@@ -215,6 +216,20 @@ def test_the_target_says_that_it_is_a_set_and_refuses_what_needs_a_point():
         qb.BVAR(DATA, lags=2, identification=scheme).irf(4)
     with pytest.raises(qb.InputError, match="cannot be traced"):
         jax.jit(lambda key: qb.BVAR(DATA, lags=2, identification=scheme).target(key, max_horizon=2))(jax.random.key(0))
+
+
+@pytest.mark.slow
+def test_memory_does_not_grow_with_the_rejections(monkeypatch):
+    peaks = []
+    for rotations in (2_000_000, 20_000_000):
+        monkeypatch.setattr("qbjax.empirical.var.rotating._HOPELESS", rotations)
+        monkeypatch.setattr("qbjax.runtime.threads._MOST_THREADS", 1)  # two would peak together only by chance
+        tracemalloc.start()
+        with pytest.raises(qb.InputError, match="None of"):
+            drawn(Signs({"a": {"p": "+", "-1*p": "+"}}))
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.1 * peaks[0]
 
 
 def episode(date="1990Q1", **entries):

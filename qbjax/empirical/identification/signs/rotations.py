@@ -89,7 +89,8 @@ class Rotator:
             # A column and its negative are equally likely, so the one that meets the first restriction stands for both.
             direction = np.where(values[..., :1] < 0, -1.0, 1.0)
             columns[shock], log_volume = column * direction, log_volume + sum(map(np.log, lengths))
-            passes.append(values * direction > _ROUNDING)
+            values *= direction
+            passes.append(values > _ROUNDING)
         passed, failures = _tally(np.concatenate(passes, -1))
         draw, trial = np.nonzero(passed)
         rotation = np.stack([columns[shock][draw, trial] for shock in self.shocks], -1)
