@@ -47,6 +47,11 @@ class Derivation(eqx.Module):
     identified_by: ClassVar[_NoFields] = _NoFields()
     """An experiment that was begun on targets without a derivation can still be resumed."""
 
+    @property
+    def step(self) -> int:
+        """How many of those periods make one horizon."""
+        return 1
+
     def influence(self, labels: Sequence[Any]) -> np.ndarray | None:
         """`[period, label]`: terms whose sum is about the error of each estimate. None if they are not known."""
         return None

@@ -48,6 +48,12 @@ class AggregatedDerivation(Derivation):
     jacobian: Any
     labels: tuple[Label, ...] = eqx.field(static=True)
     original_labels: tuple[Label, ...] = eqx.field(static=True)
+    span: int = eqx.field(static=True)
+    """The original horizons in a new one."""
+
+    @property
+    def step(self) -> int:
+        return self.span * self.original.step
 
     def influence(self, labels: Sequence[Any]) -> np.ndarray | None:
         terms = self.original.influence(self.original_labels)
@@ -119,7 +125,7 @@ def aggregate_target(
             f"is {spare[0]}. To use them, estimate up to horizon {(spare[0].horizon // periods + 1) * periods - 1}."
         )
     mapping = _EntryMap.of(sums, entries, list(known.values()), scales, target)
-    result = _aggregated(target, mapping)
+    result = _aggregated(target, mapping, aggregation.periods)
     return with_var(result, target.var_parameters, largest_rank_of(target), _provenance(target, aggregation))
 
 
@@ -235,7 +241,7 @@ class _EntryMap:
         return np.array([label.shock == scale.shock for label in self.labels])
 
 
-def _aggregated(target: Target, mapping: _EntryMap) -> Target:
+def _aggregated(target: Target, mapping: _EntryMap, periods: int) -> Target:
     xp, caveats = mapping.xp, _review_scales(target, mapping)
     estimate, jacobian = mapping(target.estimate), mapping.jacobian(target.estimate)
     draws = None if target.draws is None else mapping(target.draws)
@@ -265,7 +271,7 @@ def _aggregated(target: Target, mapping: _EntryMap) -> Target:
     result = with_draws(result, kept_draws, set_identified=target.set_identified, acceptance=target.acceptance)
     if (own := derivation_of(target)) is not None:
         derivation = AggregatedDerivation(
-            own.periods, own.frequency, own, jacobian[varies], labels, target.labels or ()
+            own.periods, own.frequency, own, jacobian[varies], labels, target.labels or (), periods
         )
         result = with_derivation(result, derivation)
     for caveat in caveats:

@@ -13,8 +13,9 @@ from jaxtyping import ArrayLike
 
 from qbjax.empirical.alignment import overlap
 from qbjax.empirical.cross_covariance import admissible_share, joint_errors
-from qbjax.labels import InPart, kind_of
-from qbjax.results.errors import InputError, check_count, check_names
+from qbjax.empirical.periods import describe_step, describe_unlike_steps
+from qbjax.labels import InPart, Label, Pair, kind_of
+from qbjax.results.errors import InputError, check_count, check_names, warn
 from qbjax.runtime.memory import check_memory
 from qbjax.target import (
     Target,
@@ -123,7 +124,19 @@ def join_targets(
     target = with_instrument(with_parts(target, parts, joint.remarks), _least(part.first_stage_f for part in members))
     target = with_draws(target, None, set_identified=any(part.set_identified for part in members))
     inherited = [of_part(name, caveat) for name, part in parts.items() for caveat in caveats_of(part)]
-    return with_caveats(target, [*inherited, *joint.caveats])
+    return with_caveats(target, [*inherited, *joint.caveats, _review_steps(parts)])
+
+
+def _review_steps(parts: Mapping[str, Target]) -> str:
+    """A caveat and no error, since a function of the user's may bridge the two frequencies."""
+    steps = {
+        name: describe_step(own.frequency, own.step)
+        for name, part in parts.items()
+        if kind_of(part.labels) in (Label, Pair) and (own := derivation_of(part)) is not None
+    }
+    if caveat := describe_unlike_steps(steps):
+        warn(caveat := f"{caveat} Use qb.aggregate_target on the more frequent part.")
+    return caveat
 
 
 def _check_parts(parts: Any) -> None:

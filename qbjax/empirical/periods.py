@@ -1,5 +1,6 @@
 """The periods of a sample: their numbers, and the rows that a date stands for."""
 
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -27,6 +28,20 @@ def numbered(index: pd.Index) -> tuple[np.ndarray, str]:
     if isinstance(index, pd.DatetimeIndex):
         return np.array(index.tz_localize(None).to_period("D").asi8), "D"
     return (np.array(index, np.int64) if pd.api.types.is_integer_dtype(index) else np.arange(len(index))), ""
+
+
+def describe_step(frequency: str, periods: int = 1) -> str:
+    """The length of so many periods in words, or nothing unless they are months, quarters or years."""
+    months = periods * next((count for count, unit in _BY_MONTHS.items() if frequency.split("-")[0] == unit), 0)
+    return {0: "", 1: "a month", 3: "a quarter", 12: "a year"}.get(months, f"{months} months")
+
+
+def describe_unlike_steps(steps: Mapping[str, str]) -> str:
+    """A sentence if the parts of one target count their horizons in different periods."""
+    if len(known := {step: name for name, step in steps.items() if step}) < 2:
+        return ""
+    (step, name), (other_step, other) = list(known.items())[:2]
+    return f"The part {name!r} counts in periods of {step}, and {other!r} of {other_step}, but a model has one period."
 
 
 def rows_of(index: pd.Index, date: Any, what: str) -> np.ndarray:

@@ -31,7 +31,7 @@ from qbjax.plot._panels import (
 from qbjax.results.bands import Bands
 from qbjax.results.errors import InputError
 from qbjax.results.levels import LEVEL, as_levels, check_own_level
-from qbjax.target import Target, band_of
+from qbjax.target import Target, band_of, fixed_entries_of
 from qbjax.workflows.averaging import Average
 from qbjax.workflows.fit import Fit
 
@@ -49,6 +49,8 @@ class _Layer(NamedTuple):
     label: str
     level: Levels | None = None
     is_data: bool = False
+    fixed: Mapping[tuple[str, str, str], Mapping[int, float]] | None = None
+    """By part, variable and shock: the values at the horizons that a target leaves out."""
 
 
 def responses(
@@ -138,11 +140,30 @@ def responses(
 
 def _draw(ax: Axes, layer: _Layer, rows: pd.DataFrame, label: str, *, backdrop: bool) -> None:
     lower, middle, upper = (np.asarray(x)[..., rows.index] for x in (layer.lower, layer.middle, layer.upper))
+    horizons = rows["horizon"].to_numpy()
+    if fixed := (layer.fixed or {}).get(tuple(rows[["part", "variable", "shock"]].iloc[0])):
+        horizons = np.r_[horizons, list(fixed)]
+        order, values = horizons.argsort(), list(fixed.values())
+        lower, middle, upper = (
+            np.concatenate([x, np.broadcast_to(values, (*x.shape[:-1], len(values)))], -1)[..., order]
+            for x in (lower, middle, upper)
+        )
+        horizons = horizons[order]
     earlier = (line for line in ax.lines if line.get_gid() == "data" and level_around(line) == layer.level)
     if backdrop and any(np.array_equal(line.get_ydata(), middle) for line in earlier):
         return
     style: dict[str, Any] = {"color": GREY, "linestyle": "--", "gid": "data"} if backdrop else {}
-    draw_band(ax, rows["horizon"].to_numpy(), lower, middle, upper, layer.level, label=label, **style)
+    draw_band(ax, horizons, lower, middle, upper, layer.level, label=label, **style)
+
+
+def _fixed(target: Target) -> dict[tuple[str, str, str], dict[int, float]]:
+    found: dict[tuple[str, str, str], dict[int, float]] = {}
+    for name, part in (target.parts or {"": target}).items():
+        entries = {scale[:3]: scale.size for scale in part.normalisation} | fixed_entries_of(part)
+        for (shock, variable, horizon), value in entries.items():
+            if (shock, variable, horizon) not in (part.labels or ()):
+                found.setdefault((name, variable, shock), {})[horizon] = float(value)
+    return found
 
 
 def _keys(frame: pd.DataFrame) -> pd.DataFrame:
@@ -165,7 +186,7 @@ def _layers(result: Any, levels: tuple[float, ...]) -> list[_Layer]:
     if isinstance(result, Target):
         lower, upper = zip(*(band_of(result, level) for level in levels), strict=True)
         keys, stated = panel_frame(result.labels, len(result)), levels if levels[1:] else levels[0]
-        return [_Layer(keys, lower, result.estimate, upper, "data", stated, True)]
+        return [_Layer(keys, lower, result.estimate, upper, "data", stated, True, _fixed(result))]
     if isinstance(result, Fit) and result.target is not None and result.fitted is not None:
         warn_of_status(result.draws.status)
         (data,) = _layers(result.target, levels)

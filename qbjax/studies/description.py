@@ -20,6 +20,7 @@ from qbjax.studies.parts import plan_parts
 from qbjax.studies.section import Section
 from qbjax.studies.target_plan import TargetPlan
 from qbjax.studies.targets import ESTIMATORS, plan_target
+from qbjax.target import with_draws
 
 _LEVELS = (0.68, 0.9)
 
@@ -57,7 +58,12 @@ def describe_target(plan: TargetPlan, key: PRNGKeyArray, levels: tuple[float, ..
                 analysis = plan.var.analyse(key, max_horizon=plan.selection.max_horizon, levels=levels, **plan.options)
             tables, facts = _of_estimator(plan.var)
             _add_weak_bands(plan, levels, tables, facts, cautions)
-        target = plan(key) if analysis is None else plan.aggregated(analysis.target)
+        if analysis is None:
+            target = plan(key)
+        else:
+            # A bootstrap's draws would change the covariance of an aggregated target from the one that is matched.
+            drops_draws = plan.aggregate is not None and not plan.why_no_bootstrap
+            target = plan.aggregated(with_draws(analysis.target, None) if drops_draws else analysis.target)
     return TargetDescription(target, levels, analysis, tables, tuple(sources), tuple(facts), tuple(cautions))
 
 

@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
@@ -19,7 +20,8 @@ from qbjax.empirical.identification.schemes import shock_variables
 from qbjax.empirical.identification.signs.narrative import Narrative
 from qbjax.empirical.identification.signs.scheme import Signs, restrictions_of
 from qbjax.empirical.lags import Additions, Regressors
-from qbjax.empirical.periods import rows_of
+from qbjax.empirical.leaving_out import series_without
+from qbjax.empirical.periods import describe_step, numbered
 from qbjax.empirical.projections.local_projections import LocalProjections
 from qbjax.empirical.response_selection import ResponseSelection
 from qbjax.empirical.var.drawing import check_draws
@@ -28,6 +30,7 @@ from qbjax.empirical.var.resampling import Resampling
 from qbjax.empirical.var.structural import targets_at_horizons
 from qbjax.empirical.var.svar import VAR
 from qbjax.results.errors import InputError, check_count, check_names
+from qbjax.runtime.compilation import compiled
 from qbjax.studies.data import SAMPLE
 from qbjax.studies.outside_series import SEVERAL, read_series
 from qbjax.studies.schemes import PROJECTION_SCHEME_KEYS, VAR_SCHEME_KEYS, read_scheme, respelled, scheme_name
@@ -38,8 +41,8 @@ from qbjax.target import Target
 _REQUIRED = {"data": str, "lags": (int, str)}
 _REGRESSORS = {"min_lags": int, "max_lags": int, "deterministic": str}
 _BOOTSTRAP = {"bootstrap": str, "block_length": int}
-_SHARED = {**SAMPLE, **_REGRESSORS, **_BOOTSTRAP, "replications": int, "responses": dict}
-_OF_VAR = {"prior": (str, dict), "exogenous": SEVERAL, "leave_out": (str, int, list), "explosive": str, "centre": str}
+_SHARED = {**SAMPLE, **_REGRESSORS, **_BOOTSTRAP, "leave_out": (str, int, list), "replications": int, "responses": dict}
+_OF_VAR = {"prior": (str, dict), "exogenous": SEVERAL, "explosive": str, "centre": str}
 _OF_PROJECTIONS = {"contemporaneous": list, "augment": bool, "bias_correction": bool, "hac_lags": int}
 _OF_TARGET = ("responses", *_BOOTSTRAP, "replications", "explosive", "centre", "hac_lags")
 _MINNESOTA = {
@@ -68,6 +71,18 @@ class EstimatorPlan(TargetPlan):
         labels = itertools.product(selection.shocks, selection.names, range(selection.max_horizon + 1))
         return placeholder(list(labels), selection.normalisation)
 
+    @property
+    def step(self) -> str:
+        return describe_step(numbered(self.data.index)[1], self.aggregate["periods"] if self.aggregate else 1)
+
+    def _describe_sample(self) -> str:
+        step = f", with horizons of {self.step}" * bool(self.step)
+        return f"on data from {self.data.index[0]} to {self.data.index[-1]}{step}"
+
+    def _check_normalisation(self, paths: np.ndarray) -> None:
+        with self.section.blame():
+            self.selection.check(np.asarray(compiled(ResponseSelection.unscaled)(self.selection, paths)))
+
 
 class VARPlan(EstimatorPlan):
     @functools.cached_property
@@ -85,15 +100,14 @@ class VARPlan(EstimatorPlan):
     def check(self) -> list[str]:
         var, index = self.var, self.data.index
         if self.set_identified:
-            stated, left_out = self.arguments.get("leave_out", []), pd.Series(False, index)
-            for date in stated if isinstance(stated, list) else [stated]:
-                left_out.iloc[rows_of(index, date, "leave_out")] = True
-            rows = Additions((), None, left_out.to_numpy()).rows(var.lags)
-            assert rows is not None
+            rows = Additions(left_out=series_without(self.data, self.arguments.get("leave_out"))[3]).rows(var.lags)
+            positions = np.arange(var.lags, len(index)) if rows is None else rows + var.lags
             episodes = restrictions_of(self.arguments["identification"])[1]
             with self.section.blame():
-                Narrative.of(episodes, index, rows + var.lags, var.shocks, var.variables)
-        return [f"{var!r}, on data from {index[0]} to {index[-1]}"]
+                Narrative.of(episodes, index, positions, var.shocks, var.variables)
+        elif self.selection.normalisation:
+            self._check_normalisation(var.irf(self.selection.max_horizon))
+        return [f"{var!r}, {self._describe_sample()}"]
 
     def check_model(self, model: Model, counterpart: str, observables: Mapping[str, str] | None) -> None:
         if counterpart == "model":
@@ -128,8 +142,10 @@ class ProjectionPlan(EstimatorPlan):
 
     def check(self) -> list[str]:
         with self.section.blame():
-            self.projections.irf(self.selection.max_horizon)  # the last horizon must have enough periods
-        return [f"{self.projections!r}, on data from {self.data.index[0]} to {self.data.index[-1]}"]
+            paths = self.projections.irf(self.selection.max_horizon)  # the last horizon must have enough periods
+        if self.selection.normalisation:
+            self._check_normalisation(paths)
+        return [f"{self.projections!r}, {self._describe_sample()}"]
 
     def check_model(self, model: Model, counterpart: str, observables: Mapping[str, str] | None) -> None:
         if counterpart == "model":

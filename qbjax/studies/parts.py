@@ -8,6 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from qbjax.dsge.model import Model
 from qbjax.empirical.joining import join_targets
+from qbjax.empirical.periods import describe_unlike_steps
 from qbjax.results.errors import InputError, check_count, check_names
 from qbjax.studies.covariances import plan_covariances
 from qbjax.studies.estimators import EstimatorPlan
@@ -94,6 +95,8 @@ def plan_parts(root: Section, *, has_model: bool = True) -> JoinedPlan:
     if "covariances" in options:
         options["covariances"] = _blocks(section.section("covariances"), list(listed.values))
     parts = {name: _plan_part(listed.section(name), has_model) for name in listed.values}
+    if has_model and (clash := describe_unlike_steps({name: plan.step for name, plan in parts.items()})):
+        raise InputError(f"In {listed.place}: {clash} Give the more frequent part the key aggregate.")
     return JoinedPlan(section, parts, {name: listed[name].get("counterpart", "model") for name in parts}, options)
 
 

@@ -53,6 +53,11 @@ class TargetPlan(abc.ABC):
         return False
 
     @property
+    def step(self) -> str:
+        """How long one horizon is, such as "a quarter", if that is known."""
+        return ""
+
+    @property
     def why_no_bootstrap(self) -> str:
         """The end of a sentence, unless new samples can be drawn from one VAR behind the target."""
         return "needs responses from [var]"

@@ -25,7 +25,10 @@ _LEADING = {_CELL: 3, _STRUCT: 5, _OBJECT: 6, _FUNCTION: 3, _OPAQUE: 4}
 def read_mat(content: bytes, name: str) -> dict[str, Any]:
     """The variables as SciPy gives them: arrays of two or more dimensions, with structures as record arrays."""
     if content.startswith(b"MATLAB 7.3"):
-        raise InputError(f"{name} is in MATLAB's 7.3 format. Save it again with save(..., '-v7').")
+        raise InputError(
+            f"{name} is in MATLAB's 7.3 format. Save it again with save(..., '-v7'). Without MATLAB, h5py.File reads "
+            "its arrays, transposed."
+        )
     try:
         if 0 not in content[:4]:  # otherwise it is in the plain format of version 4
             _check_file(content, name)

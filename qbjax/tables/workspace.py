@@ -92,14 +92,22 @@ def _cell(value: Any) -> Any:
     return "" if value is None else value if isinstance(value, str | int | float) else "(an array)"
 
 
+def _likely_names(lists: list[str], vectors: dict[str, list[Any]]) -> list[str]:
+    """Of several lists of text that fit a matrix, those that may be its names. The others describe its columns."""
+    unspaced = [key for key in lists if not any(" " in cell.strip() for cell in vectors[key])] or lists
+    return [key for key in unspaced if "name" in key.lower() or "label" in key.lower()] or unspaced
+
+
 def _columns(arrays: dict[str, np.ndarray]) -> list[tuple[str, list[Any]]]:
-    """A matrix takes its columns' names from the only list of text that fits, and otherwise numbers them."""
+    """A matrix takes its columns' names from a list of text that fits, and otherwise numbers them."""
     vectors = {key: array.ravel().tolist() for key, array in arrays.items() if min(array.shape) == 1}
     columns: list[tuple[str, list[Any]]] = []
     for key, matrix in arrays.items():
         if min(matrix.shape) > 1:
             width = matrix.shape[1]
             fits = [k for k, v in vectors.items() if len(v) == width and all(isinstance(cell, str) for cell in v)]
+            if len(matrix) != width and len(fits) > 1 and len(best := _likely_names(fits, vectors)) == 1:
+                vectors, fits = {k: v for k, v in vectors.items() if k in best or k not in fits}, best
             named = len(fits) == 1 and (len(matrix) != width or len(vectors) == 1)
             names = vectors.pop(fits[0]) if named else [f"{key}{k + 1}" for k in range(width)]
             columns += zip(names, matrix.T.tolist(), strict=True)

@@ -190,7 +190,7 @@ def two_shocks():
         ({"identification": Unknown()}, {}, "not Unknown.*Use qb.VAR"),
         ({"identification": two_shocks()}, {}, "one shock by instruments, and this scheme has 2"),
         ({"identification": external({"a": PROXY, "b": 2 * PROXY})}, {}, "and the other instruments"),
-        ({"identification": external({"a": PROXY, "b": 0 * PROXY})}, {}, "instrument 'b' has .* must vary"),
+        ({"identification": external({"a": PROXY, "b": 0 * PROXY})}, {}, "instrument 'b' is 0 in all .* must vary"),
         ({"identification": external(PROXY), "bias_correction": True}, {}, "derived for least squares"),
         ({"identification": external(PROXY), "contemporaneous": ["r"]}, {}, "shock's own variable"),
         ({"identification": external(PROXY)}, {"key": 0, "bootstrap": "wild"}, "not valid with an external"),

@@ -80,7 +80,7 @@ def test_narrative_restrictions_reweight_the_angle_by_their_chance(contribution)
 
 def test_a_narrative_holds_in_the_shocks_and_the_history_of_the_nearest_draw():
     span = {"shock": "money", "date": "1981Q2 to 1981Q4", "variable": "p", "contribution": "overwhelming"}
-    scheme = Signs({"money": {"r": "+"}}, narrative=[span, {"shock": "money", "date": 1990, "sign": "-"}])
+    scheme = Signs({"money": {"r": "+"}}, narrative=[span, {"shock": "money", "date": "1990 to 1990", "sign": "-"}])
     analysis = qb.BVAR(DATA, lags=5, identification=scheme).analyse(0, max_horizon=2, replications=100)
     assert (analysis.shocks["money"]["1990"] < 0).all()
     parts = analysis.historical_decomposition.contributions["p"].loc["1981Q4"]  # the residuals begin with the span
@@ -257,7 +257,8 @@ def episode(date="1990Q1", **entries):
         ({"r - 0.1": "+"}, {}, "with no constant"),
         ({"r + y": {"+": "long-run"}}, {}, "takes no formula"),
         ({"r": "+"}, {"narrative": [episode("1980Q2", sign="+")]}, "needs a residual there.*1980Q3"),
-        ({"r": "+"}, {"narrative": [episode(sign="+"), episode(1990, sign="-")]}, "contradict each other"),
+        ({"r": "+"}, {"narrative": [episode(sign="+"), episode("1990 to 1991", sign="-")]}, "contradict each other"),
+        ({"r": "+"}, {"narrative": [episode(1990, sign="-")]}, "1990 covers 4 periods"),
         ({"r": "+"}, {"narrative": [episode("2024 to 2025", sign="+")]}, "needs a residual there"),
         ({"r": "+"}, {"narrative": [episode(["1990Q1", "1991Q1"], sign="+")]}, "takes one date"),
         ({"r": "+"}, {"narrative": [episode(variable="r")]}, "needs a shock and a date"),

@@ -1,6 +1,7 @@
 """Exogenous regressors and left-out periods in both VARs, and what a VAR says without a model."""
 
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -102,12 +103,14 @@ def test_a_criterion_chooses_among_left_out_periods_under_jit():
         ({"leave_out": 2020, "data": DATA.mask(DATA.max() == DATA)}, "is nan at"),
         ({"exogenous": OIL["1990":]}, "'oil' has no value at 1980Q3"),
         ({"exogenous": {"covid": 1.0 * (DATA.index.year == 2020)}, "leave_out": 2020}, "'covid' is constant"),
+        ({"exogenous": 2 * DATA["y"]}, "explain the variable 'y' exactly"),
+        ({"identification": schemes.External({"a": "r"}, instrument=0 * OIL)}, "is 0 in all its 178 periods"),
         ({"exogenous": np.ones(5)}, "has 5 values"),
     ],
 )
 def test_a_bad_sample_is_refused(options, message):
     with pytest.raises(qb.InputError, match=message):
-        qb.VAR(**{"data": DATA, "lags": 2} | options)
+        (qb.BVAR if "exogenous" in options else qb.VAR)(**{"data": DATA, "lags": 2} | options)
 
 
 def test_leaving_out_a_period_outside_the_sample_warns():
@@ -180,3 +183,88 @@ def test_the_influences_of_a_var_give_its_covariance_and_join_it_to_projections(
     assert (
         correlations[[label.horizon == 0 for label in target.labels]].min() > 0.97
     )  # on impact they are one estimator
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["var", "model"])
+def test_the_double_bootstrap_keeps_the_exogenous_regressors_and_the_gap(source):
+    def equations(next, current, previous, shocks, params):
+        return [current.y - params.rho * previous.y - params.sd * shocks.e]
+
+    model = qb.Model(equations, variables=["y"], shocks=["e"], parameters={"rho": 0.6, "sd": 1.0}, steady_state=0)
+    data = pd.DataFrame({"y": economy(size=1)[0]["r"] + 3 * OIL}).dropna()
+    data.loc["2020"] = 1e6
+    options = {"exogenous": {"oil": OIL, "before": OIL.shift()}, "leave_out": 2020}
+    var = qb.VAR(data, lags=1, identification=schemes.MaxShare({"e": "y"}, horizons=4), **options)
+    target = var.target(0, max_horizon=1)
+    matched = qb.match(qb.MinimumDistance(model.responses(target), target), {"rho": (0, 0.99), "sd": (0.1, 5)}, 0)
+    frame = qb.double_bootstrap(matched, 0, replications=400, inner=20, source=source).to_frame()
+    rho, sd = frame["estimate"]
+    np.testing.assert_allclose(frame["sd"], [((1 - rho**2) / var.nobs) ** 0.5, sd / (2 * var.nobs) ** 0.5], rtol=0.15)
+
+
+@pytest.mark.parametrize("kind", ["recursive", "observed", "external"])
+def test_projections_drop_the_periods_that_touch_a_left_out_one(kind):
+    shock, spoiled = noisy(SHOCKS[0]), DATA.copy()
+    spoiled.loc["2020"] = np.nan
+    options = {
+        "recursive": {"identification": schemes.Recursive({"money": "r"})},
+        "observed": {"shocks": {"money": shock}},
+        "external": {"identification": schemes.External({"money": "r"}, instrument=shock)},
+    }[kind]
+    ours = qb.LocalProjections(spoiled, lags=1, leave_out=2020, **options)
+    impulse, paths = shock if kind == "observed" else spoiled["r"], ours.irf(6)[..., 0]
+
+    def slope(variable, horizon):
+        controls = [spoiled.shift(), *[shock.shift()] * (kind == "observed")]
+        series = [spoiled[variable].shift(-horizon), impulse, shock if kind == "external" else impulse, *controls]
+        table = pd.concat([*series, spoiled["y"]], axis=1).dropna().to_numpy()[:, :-1]
+        y, x, z = sm.OLS(table[:, :3], sm.add_constant(table[:, 3:])).fit().resid.T
+        return z @ y / (z @ x)
+
+    for horizon in (1, 6):
+        assert paths[horizon, 2] / paths[0, 0] == pytest.approx(slope("p", horizon) / slope("r", 0))
+    assert ours.nobs == 174
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("instrumented", [False, True])
+def test_projections_without_a_long_stretch_have_the_errors_of_the_rest(instrumented):
+    data, shocks = economy(3000)
+    scheme = (
+        schemes.External({"a": "r"}, instrument=noisy(shocks[0])) if instrumented else schemes.Recursive({"a": "r"})
+    )
+    options = {"lags": 1, "identification": scheme, "bias_correction": not instrumented}
+    short = qb.LocalProjections(data[:1500], **options)
+    gapped = qb.LocalProjections(data.mask(data.index.to_series() >= 1500, axis=0), leave_out="1500 to 2999", **options)
+    ours, theirs = gapped.target(max_horizon=3), short.target(max_horizon=3)
+    np.testing.assert_allclose(ours.estimate, theirs.estimate, atol=1e-10)
+    np.testing.assert_allclose(ours.covariance, theirs.covariance, atol=1e-10)
+    np.testing.assert_allclose(gapped.target(0, max_horizon=3, bootstrap="residual").se, theirs.se, rtol=0.2)
+
+
+def test_a_ratio_with_heavy_tails_is_flagged_and_gets_percentile_bands():
+    var = qb.VAR(DATA, lags=2, identification=schemes.Recursive({"money": "r"}))
+    assert not var.target(0, max_horizon=4, normalisation=[("money", "r", 0, 1.0)]).notes
+    analysis = var.analyse(0, max_horizon=4, levels=0.68, normalisation=[("money", "r", 4, 1.0)])
+    assert "heavy tails" in analysis.notes[0]
+    row = analysis.to_frame().iloc[0]
+    assert row["upper_68"] - row["lower_68"] < row["se"]
+
+
+def test_a_plot_shows_the_responses_that_are_fixed():
+    bvar = qb.BVAR(DATA, lags=1, identification=schemes.Recursive({"money": "y"}))
+    axes = qb.plot.responses(bvar.target(0, max_horizon=2, normalisation=[("money", "y", 0, 10.0)]), level=[0.68, 0.9])
+    first, second = (next(line for line in ax.lines if line.get_gid() != "zero").get_xydata() for ax in axes[:2])
+    assert (first[0].tolist(), second[0].tolist(), second[:, 0].tolist()) == ([0, 0], [0, 10], [0, 1, 2])
+    plt.close("all")
+
+
+def test_parts_of_unlike_frequencies_are_flagged_until_one_is_aggregated():
+    months = DATA.set_axis(pd.period_range("2030-01", periods=180, freq="M"))
+    monthly, quarterly = (qb.BVAR(data, lags=1).target(0, max_horizon=5) for data in (months, DATA))
+    with pytest.warns(qb.QbjaxWarning, match="'m' counts in periods of a month, and 'q' of a quarter"):
+        qb.join_targets({"m": monthly, "q": quarterly})
+    assert not any(
+        "one period" in note for note in qb.join_targets({"m": qb.aggregate_target(monthly, 3), "q": quarterly}).notes
+    )

@@ -250,3 +250,20 @@ def test_a_joined_target_is_matched(tmp_path):
     text = MODEL + PART + RATIO + "[target]\nindependent = true\n[inference]\nbootstrap = false\nscore_set = false"
     run = qb.run_study(write_study(tmp_path, text), out=tmp_path / "out", progress=False)
     assert (list(qb.load(tmp_path / "out").target.parts), list(run.inference)) == (["lp", "ratio"], ["baseline"])
+
+
+def test_parts_of_unlike_frequencies_need_an_aggregate(tmp_path):
+    DATA.set_axis(pd.period_range("1950-01", periods=len(DATA), freq="M")).to_csv(tmp_path / "monthly.csv")
+    monthly = PART.replace("parts.lp", "parts.monthly").replace("data.csv", "monthly.csv")
+    write_study(tmp_path, MODEL + PART + monthly)
+    with pytest.raises(qb.InputError, match="'lp' counts in periods of a quarter, and 'monthly' of a month"):
+        read_study(tmp_path / "study.toml")
+    write_study(tmp_path, MODEL + PART + monthly.replace("max_horizon = 2", "max_horizon = 2\naggregate = 3"))
+    assert "\n".join(describe_study(read_study(tmp_path / "study.toml"))).count("with horizons of a quarter") == 2
+
+
+def test_a_check_finds_a_normalisation_on_a_zero(tmp_path):
+    scaled = 'max_horizon = 2\nnormalisation.m = { variable = "y", size = 1.0 }'
+    write_study(tmp_path, (BVAR + MONEY).replace("max_horizon = 2", scaled))
+    with pytest.raises(qb.InputError, match="zero by assumption"):
+        list(describe_study(read_study(tmp_path / "study.toml")))

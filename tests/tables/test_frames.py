@@ -279,3 +279,12 @@ def test_decimal_years_that_drifted_by_rounding_are_months():
     dates = 1959 + np.arange(26) / 12 - 1e-12 * (np.arange(26) > 0)
     frame = qb.read_table(pd.DataFrame({"date": dates, "x": np.arange(26.0)}))
     assert frame.index.equals(pd.period_range("1959-01", periods=26, freq="M"))
+
+
+def test_a_matrix_takes_its_labels_and_not_its_descriptions(tmp_path):
+    lists = {"description": ["real output", "policy rate"], "labels": ["gdp", "rate"]}
+    fields = {"data": EXPECTED.to_numpy(), "dates": VECTORS["date"]} | {
+        k: np.array(v, object) for k, v in lists.items()
+    }
+    scipy.io.savemat(tmp_path / "iv.mat", {"IV": fields})
+    pd.testing.assert_frame_equal(qb.read_table(tmp_path / "iv.mat"), EXPECTED, check_names=False)

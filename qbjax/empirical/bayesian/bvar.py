@@ -28,7 +28,6 @@ from qbjax.runtime import progress as bar
 from qbjax.runtime.memory import check_memory
 from qbjax.runtime.portable import portable
 from qbjax.runtime.tracing import is_traced, namespace, to_python
-from qbjax.tables.series import check_independent
 from qbjax.target import Derivation, Target, with_derivation, with_var
 
 _BATCH = 1000
@@ -146,9 +145,6 @@ class BVAR(StructuralVAR):
             self._hierarchy, self._mode = None, np.zeros(0)
             self._posterior = NormalInverseWishart.of(regression.factor, size, self.nobs - regression.regressors)
         else:
-            if sample.additions.names and not traced:
-                names = [""] * (regression.terms - len(sample.additions.names)) + list(sample.additions.names)
-                check_independent(regression.columns[:, : regression.terms], names)
             self._hierarchy = Hierarchy.of(self._prior, regression, self.variables, sample.ordered_first)
             self._mode = self._hierarchy.mode()
             if not traced:

@@ -93,7 +93,12 @@ def instrumented_impact(covariances: Any, products: Any, root: Any, own: np.ndar
 
 def check_varies(values: np.ndarray, what: str) -> None:
     seen = values[~np.isnan(values)]
-    if len(seen) < _FEWEST or np.ptp(seen) == 0:
+    if len(seen) >= _FEWEST and np.ptp(seen) == 0:
+        raise InputError(
+            f"The {what} is {seen[0] + 0:g} in all its {len(seen)} periods after the first lags, and it must vary. "
+            "Choose a sample in which it does."
+        )
+    if len(seen) < _FEWEST:
         raise InputError(
             f"The {what} has {len(seen)} values in the sample after the first lags. It needs at least {_FEWEST}, and "
             "they must vary."

@@ -9,7 +9,13 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from qbjax.empirical.lags import lagged
-from qbjax.empirical.projections.estimator import ProjectionData, ProjectionSpecification, complete_periods, project
+from qbjax.empirical.projections.estimator import (
+    ProjectionData,
+    ProjectionSpecification,
+    complete_periods,
+    periods_with_data,
+    project,
+)
 from qbjax.empirical.response_selection import ResponseSelection
 from qbjax.empirical.var.bootstrap import DrawTotals, covariance_of_draws
 from qbjax.empirical.var.resampling import Resampling
@@ -32,13 +38,15 @@ class SamplingVAR(NamedTuple):
     """`[lag and series, equation]`"""
     residuals: Any
     started: Any
-    """Whether a period is the first complete one or later. Earlier ones keep their data."""
+    """Whether a period is the first complete one or later, and uses no left-out period. The others keep their data."""
+    instruments: Any
+    """Those that go with `residuals`, or None."""
 
 
 @portable
 def sampling_var(specification: ProjectionSpecification, sample: ProjectionData) -> SamplingVAR:
     xp, lags, terms = namespace(sample), specification.lags, sample.deterministic.shape[1]
-    series, complete = sample.data, np.ones(len(sample.deterministic), bool)
+    series, complete = sample.data, periods_with_data(specification, sample)
     if specification.kind == "observed":
         series, complete = xp.column_stack([sample.outside, series]), complete_periods(specification, sample)
     series = xp.where(xp.isfinite(series), series, 0.0)
@@ -53,7 +61,9 @@ def sampling_var(specification: ProjectionSpecification, sample: ProjectionData)
     lenders = xp.argsort(~complete, stable=True)[(xp.cumsum(~complete) - 1) % xp.maximum(count, 1)]
     residuals = xp.where(complete[:, None], residuals, residuals[lenders])
     drift = sample.deterministic @ slopes[:terms]
-    return SamplingVAR(series, drift, slopes[terms:], residuals, xp.cumsum(complete) > 0)
+    started, given = (xp.cumsum(complete) > 0) & periods_with_data(specification, sample), sample.outside[lags:]
+    instruments = xp.where(complete[:, None], given, given[lenders]) if specification.kind == "external" else None
+    return SamplingVAR(series, drift, slopes[terms:], residuals, started, instruments)
 
 
 def drawn_sample(
@@ -65,8 +75,7 @@ def drawn_sample(
 ) -> ProjectionData:
     """Instruments are drawn with their periods' residuals. Observed shocks are missing where they were."""
     lags, size = specification.lags, var.series.shape[1]
-    given = sample.outside[lags:] if specification.kind == "external" else None
-    residuals, instruments = resampling.draw(key, var.residuals, given)
+    residuals, instruments = resampling.draw(key, var.residuals, var.instruments)
 
     def step(state: Array, period: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         push, actual, started = period

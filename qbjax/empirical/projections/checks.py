@@ -22,7 +22,7 @@ from qbjax.runtime.portable import inverse, portable
 
 def check_periods(specification: ProjectionSpecification, sample: ProjectionData, horizon: int) -> None:
     complete = complete_periods(specification, sample)
-    count = _count(complete, horizon)
+    count = _count(specification, sample, horizon)
     for impulse in specification.impulses:
         if count < (needed := fewest_periods(specification, sample, impulse)):
             raise InputError(
@@ -48,7 +48,7 @@ def check_paths(specification: ProjectionSpecification, sample: ProjectionData, 
 def _check_identified(specification: ProjectionSpecification, sample: ProjectionData, identified: np.ndarray) -> None:
     """`identified` is `[horizon, shock]`."""
     if len(failures := np.argwhere(~identified.T)):
-        count = _count(complete_periods(specification, sample), failures[0, 1])
+        count = _count(specification, sample, failures[0, 1])
         several = specification.kind == "external" and sample.outside.shape[1] > 1
         raise InputError(
             f"Over the {count} periods of a projection, the shock or its instrument is constant, or an exact "
@@ -57,8 +57,10 @@ def _check_identified(specification: ProjectionSpecification, sample: Projection
         )
 
 
-def _count(complete: np.ndarray, horizon: int) -> int:
-    return int(complete[: max(len(complete) - horizon, 0)].sum())
+def _count(specification: ProjectionSpecification, sample: ProjectionData, horizon: int) -> int:
+    complete = complete_periods(specification, sample)
+    rows = complete[: max(len(complete) - horizon, 0)]
+    return int((rows if sample.kept is None else rows & sample.kept[specification.lags + horizon :]).sum())
 
 
 @portable

@@ -44,6 +44,8 @@ class ProjectionData(NamedTuple):
     """One row for each period after the first lags."""
     outside: Any
     """The observed shocks or the instruments in every period, with NaN where they are missing. Or no columns."""
+    kept: Any = None
+    """If any period is left out: for every period, whether it is not."""
 
 
 class ProjectedPaths(NamedTuple):
@@ -61,7 +63,16 @@ def complete_periods(specification: ProjectionSpecification, sample: ProjectionD
     """For each period after the first lags, whether it has all that the regressions need."""
     seen, lags = ~namespace(sample).isnan(sample.outside), specification.lags
     complete = seen[lags:].all(1)
+    if sample.kept is not None:
+        complete = complete & periods_with_data(specification, sample)
     return complete & lagged(seen, lags).all(1) if specification.kind == "observed" else complete
+
+
+def periods_with_data(specification: ProjectionSpecification, sample: ProjectionData) -> Any:
+    """For each period after the first lags, whether neither it nor any of its lags is left out."""
+    if sample.kept is None:
+        return np.ones(len(sample.deterministic), bool)
+    return sample.kept[specification.lags :] & lagged(sample.kept[:, None], specification.lags).all(1)
 
 
 def shared_controls(specification: ProjectionSpecification, sample: ProjectionData) -> Any:
@@ -84,7 +95,8 @@ def projection_of(specification: ProjectionSpecification, sample: ProjectionData
         controls += [lagged(sample.outside, lags), xp.delete(outside, impulse.own, 1)]
     series = (outside if specification.kind == "observed" else outcomes)[:, impulse.own]
     instruments = outside if specification.kind == "external" else series[:, None]
-    return Projection.of(series, instruments, xp.column_stack(controls), complete_periods(specification, sample))
+    whole = Projection.of(series, instruments, xp.column_stack(controls), complete_periods(specification, sample))
+    return whole if sample.kept is None else whole._replace(kept=sample.kept[lags:])
 
 
 @portable
@@ -115,9 +127,11 @@ def _one_shock(
         unit = corrected(unit, projection, sample.deterministic.shape[1] > 0)
         enough &= projection.complete.sum() > max_horizon + 1
     if specification.kind == "external":
-        whole = Projection.of(projection.impulse, projection.instruments, shared, np.ones(len(outcomes), bool))
+        whole = Projection.of(
+            projection.impulse, projection.instruments, shared, periods_with_data(specification, sample)
+        )
         impact = ProjectionEstimate(unit.value[0], unit.influence[:, 0])
-        sd = implied_sd(impact, whole.partial(whole.complete)(outcomes), len(outcomes) - shared.shape[1])
+        sd = implied_sd(impact, whole.partial(whole.complete)(outcomes), whole.complete, shared.shape[1])
     else:
         sd = projection.impulse_sd(projection.controls if specification.kind == "observed" else shared.shape[1])
     scaled = unit.times(ProjectionEstimate(impulse.sign * sd.value, impulse.sign * sd.influence))

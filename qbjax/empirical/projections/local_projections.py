@@ -12,7 +12,8 @@ from jaxtyping import Float, PRNGKeyArray
 
 from qbjax.empirical.identification.instrument import check_varies, warn_if_weak
 from qbjax.empirical.identification.schemes import Identification
-from qbjax.empirical.lags import Regressors
+from qbjax.empirical.lags import Additions, Regressors
+from qbjax.empirical.leaving_out import series_without
 from qbjax.empirical.periods import numbered
 from qbjax.empirical.projections.bootstrap import bootstrap_covariance
 from qbjax.empirical.projections.checks import check_periods, first_stage_f
@@ -31,7 +32,6 @@ from qbjax.results.errors import InputError, check_count
 from qbjax.runtime import progress as bar
 from qbjax.runtime.keys import as_key
 from qbjax.runtime.tracing import is_traced
-from qbjax.tables.series import as_series
 from qbjax.target import Target, with_derivation, with_instrument
 
 
@@ -66,6 +66,9 @@ class LocalProjections:
     bias_correction : bool, default False
         Whether to correct the responses for their bias in small samples (Herbst and Johannsen, 2024). It is not
         available with an instrument.
+    leave_out : date or list of dates, optional
+        Periods whose data to ignore, as for a `VAR`. A regression drops each period whose shock, lags or outcome
+        lies in one of them.
 
     Attributes
     ----------
@@ -112,17 +115,19 @@ class LocalProjections:
         contemporaneous: Sequence[str] = (),
         augment: bool = False,
         bias_correction: bool = False,
+        leave_out: Any = None,
     ) -> None:
         if shocks is not None and identification is not None:
             raise InputError("Give either shocks, which are observed, or an identification, not both.")
         for name, value in (("augment", augment), ("bias_correction", bias_correction)):
             if not isinstance(value, bool | np.bool_):
                 raise InputError(f"{name} must be True or False, not {value!r}.")
-        self.variables, values, self._index = as_series(data)
+        self.variables, values, self._index, left_out = series_without(data, leave_out)
+        self._additions = Additions(left_out=left_out)
         self._regressors, self._augment = Regressors(lags, max_lags, deterministic, min_lags), bool(augment)
-        self.lags = self._regressors.choose(values, self.variables)
+        self.lags = self._regressors.choose(values, self.variables, self._additions)
         if augment and isinstance(self.lags, int):  # checks the data with the further lag
-            Regressors(self.lags + 1, None, deterministic).choose(values, self.variables)
+            Regressors(self.lags + 1, None, deterministic).choose(values, self.variables, self._additions)
         kind, impulses, names, outside = read_shocks(
             self.variables, self._index, shocks, identification, contemporaneous
         )
@@ -136,7 +141,7 @@ class LocalProjections:
         self._specification = ProjectionSpecification(self.variables, kind, impulses, 0, bool(bias_correction))
         if is_traced(self._series):
             self.nobs = len(values) - self.lags - self._augment
-            if names:
+            if names or left_out is not None:
                 self.nobs = self._traced(lambda *problem: complete_periods(*problem).sum())
             return
         specification, sample = self._problem(self.lags, *self._series)
@@ -150,7 +155,8 @@ class LocalProjections:
 
     def _problem(self, lags: int, values: Any, outside: Any) -> tuple[ProjectionSpecification, ProjectionData]:
         lags += self._augment
-        sample = ProjectionData(values, self._regressors.terms(len(values) - lags), outside)
+        kept = None if self._additions.left_out is None else ~self._additions.left_out
+        sample = ProjectionData(values, self._regressors.terms(len(values) - lags), outside, kept)
         return dataclasses.replace(self._specification, lags=lags), sample
 
     def _traced(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
@@ -161,7 +167,7 @@ class LocalProjections:
 
         if isinstance(self.lags, int):
             return jax.jit(with_lags(self.lags))(self._series, arguments)
-        candidates = self._regressors.candidates(*self._series[0].shape)
+        candidates = self._regressors.candidates(len(self._index), len(self.variables), self._additions)
         # Under `vmap` a switch would run every candidate. In a loop, each sample runs only its own.
         switch = sequential_vmap(
             lambda index, *operands: jax.lax.switch(index, [*map(with_lags, candidates)], *operands)

@@ -39,6 +39,8 @@ class Projection(NamedTuple):
     complete: Any
     """For each period, whether nothing is missing."""
     controls: int
+    kept: Any = None
+    """If any period is left out: for each, whether it may be an outcome."""
 
     @classmethod
     def of(cls, impulse: Any, instruments: Any, controls: Any, complete: Any) -> "Projection":
@@ -51,7 +53,9 @@ class Projection(NamedTuple):
 
     def rows(self, horizon: Any) -> Any:
         """Whether each period is complete, and has an outcome that far ahead."""
-        return self.complete & (np.arange(len(self.complete)) + horizon < len(self.complete))
+        ahead, count = np.arange(len(self.complete)) + horizon, len(self.complete)
+        rows = self.complete & (ahead < count)
+        return rows if self.kept is None else rows & namespace(self, horizon).asarray(self.kept)[ahead % count]
 
     def partial(self, rows: Any) -> Callable[[Any], Any]:
         """The function that takes from some columns their fit on the controls, over these rows."""
@@ -112,11 +116,13 @@ class Projection(NamedTuple):
         return ProjectionEstimate(sd, xp.where(self.complete, squares - squares.sum() / count, 0.0) / (2 * sd))
 
 
-def implied_sd(impact: ProjectionEstimate, residuals: Any, freedom: int) -> ProjectionEstimate:
+def implied_sd(impact: ProjectionEstimate, residuals: Any, rows: Any, fitted: int) -> ProjectionEstimate:
     """The standard deviation of a shock with this impact, if it is a combination of the residuals `[time, n]`."""
+    freedom = rows.sum() - fitted
     weights = inverse(residuals.T @ residuals / freedom) @ impact.value
     squares = (residuals @ weights) ** 2 / freedom
     precision = squares.sum()
     return ProjectionEstimate(
-        precision**-0.5, (squares - squares.mean() - 2 * impact.influence @ weights) / (2 * precision**1.5)
+        precision**-0.5,
+        (squares - rows * precision / rows.sum() - 2 * impact.influence @ weights) / (2 * precision**1.5),
     )

@@ -12,11 +12,11 @@ from qbjax.empirical.var.drawn_target import responses_at
 from qbjax.empirical.var.ols import Regression, VARDraws
 from qbjax.empirical.var.sample import VARSample
 from qbjax.results.display import Result
-from qbjax.results.levels import band_columns, tails
+from qbjax.results.levels import band_columns, percent, tails
 from qbjax.results.status import Status, doubted
 from qbjax.results.wording import Paper
 from qbjax.statespace.decomposition import INITIAL, OTHERS, HistoricalDecomposition
-from qbjax.target import Target, describe_instrument, has_weak_instrument
+from qbjax.target import Target, describe_instrument, has_weak_instrument, with_draws
 
 EXOGENOUS = "exogenous"
 _NUMBERS_AT_ONCE = 2**23
@@ -31,7 +31,7 @@ class VARAnalysis(Result):
     Attributes
     ----------
     target : Target
-        The responses, which a model can match.
+        The responses, which a model can match. It keeps draws even for a `VAR`, so the bands are their percentiles.
     levels : tuple of float
         The probabilities within the bands.
     variance_decomposition : DataFrame
@@ -113,11 +113,37 @@ def analysis_of(
     parts, values = _history(model, shocks, selection.shocks, sample, regression)
     history = HistoricalDecomposition(sample.variables, parts, values, doubted([]), SamplePeriods(index))
     shares, notes = _variance_decomposition(target, selection, model, draws, regression.terms, levels)
+    if target.draws is None:
+        target = _with_bootstrap_draws(target, selection, draws, regression.terms)
+        notes.append(_describe_bias(target.to_frame(levels=levels), shares, levels))
     if sample.ordered_first:
         notes.append("Noise in the instrument makes its shock's part in both decompositions too small.")
     status = doubted([describe_instrument(target) * has_weak_instrument(target)])
     frame = pd.DataFrame(shocks, index.rename("period"), pd.Index(selection.shocks, name="shock"))
     return VARAnalysis(target, levels, shares, history, frame, status, title, tuple(notes))
+
+
+def _with_bootstrap_draws(target: Target, selection: ResponseSelection, draws: VARDraws, terms: int) -> Target:
+    """Percentile bands, unlike normal ones, are not blown up by a few extreme draws."""
+    values = responses_at([draws], terms, selection, True)
+    rows = [(selection.shocks.index(shock), selection.names.index(name), h) for shock, name, h in target.labels or ()]
+    kept = values[:, *np.transpose(rows)]
+    return with_draws(target, kept[np.isfinite(kept).all(1)])
+
+
+def _describe_bias(responses: pd.DataFrame, shares: pd.DataFrame, levels: tuple[float, ...]) -> str:
+    if not levels:
+        return ""
+    lower, upper = band_columns(levels[-1])
+    pairs = (responses, "estimate"), (shares, "share")
+    count = sum(
+        (~table[name].between(table[lower] - 1e-9, table[upper] + 1e-9) & table[name].notna()).sum()
+        for table, name in pairs
+    )
+    return (
+        f"{count} estimates lie outside their own {percent(levels[-1])} band. The bands are percentiles of the "
+        "bootstrap's draws, which repeat the estimator's bias, such as that towards too little persistence."
+    ) * bool(count)
 
 
 def _history(

@@ -84,7 +84,7 @@ def target_of_draws(
     target = with_draws(target, kept, set_identified=drawn.acceptance is not None, acceptance=drawn.acceptance)
     if is_traced(values):
         return target
-    return with_caveats(target, [*caveats_of(target), _describe_set(drawn, centre), _describe_tails(target)])
+    return with_caveats(target, [*caveats_of(target), _describe_set(drawn, centre), describe_tails(target, kept)])
 
 
 def nearest_draw(draws: Float[Any, "draw response"]) -> Any:
@@ -131,14 +131,16 @@ def _describe_set(drawn: Drawn, centre: str) -> str:
     )
 
 
-def _describe_tails(target: Target) -> str:
+@portable
+def describe_tails(target: Target, draws: np.ndarray) -> str:
+    """A caveat if the standard errors are far larger than the spread of most of these draws."""
     assert target.labels is not None
-    some = np.sort(target.draws[:: -(-len(target.draws) // 250)].T)
+    some = np.sort(draws[:: -(-len(draws) // 256)].T)
     ratios = target.se / ((some[:, 3 * some.shape[1] // 4] - some[:, some.shape[1] // 4]) / 1.349)
-    if not ratios.max() > _HEAVY or len(target.draws) < 100:
+    if not ratios.max() > _HEAVY or len(draws) < 100:
         return ""
     return (
         f"The draws have heavy tails: the standard deviation of {target.labels[ratios.argmax()]} is {ratios.max():.1f} "
-        "times what its quartiles suggest, so a few draws decide the covariance. Explosive draws can cause this, and "
-        "so can a normalisation on a response that is often near zero."
+        "times what its quartiles suggest, so a few draws decide the covariance and any weights. Explosive draws can "
+        "cause this, and so can a normalisation on a response that is often near zero."
     )

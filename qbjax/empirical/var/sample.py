@@ -1,8 +1,7 @@
 """What a user gives a VAR, checked: its series, exogenous regressors, left-out periods and instruments."""
 
 import dataclasses
-import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,13 @@ from qbjax.empirical.identification.instrument import align, align_instruments, 
 from qbjax.empirical.identification.internal import Internal, ordered_first
 from qbjax.empirical.identification.schemes import External, Identification, Recursive, check_scheme, shock_variables
 from qbjax.empirical.lags import Additions, Regressors
-from qbjax.empirical.periods import rows_of
+from qbjax.empirical.leaving_out import series_without
 from qbjax.empirical.var.bootstrap import Specification
 from qbjax.empirical.var.ols import VARData
-from qbjax.results.errors import InputError, warn
+from qbjax.results.errors import InputError
 from qbjax.runtime.parameters import replace_field
 from qbjax.runtime.tracing import is_traced, namespace
-from qbjax.tables.series import as_series, check_independent
+from qbjax.tables.series import check_independent
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,12 +43,7 @@ class VARSample:
     def read(
         cls, data: Any, regressors: Regressors, scheme: Identification | None, exogenous: Any, leave_out: Any
     ) -> "VARSample":
-        variables, values, index = as_series(data, missing=leave_out is not None)
-        left_out = None if leave_out is None else _left_out(leave_out, index)
-        if leave_out is not None:
-            values = values if left_out is None else namespace(values).where(left_out[:, None], 0.0, values)
-            if not is_traced(values):
-                as_series(pd.DataFrame(values, index, variables))
+        variables, values, index, left_out = series_without(data, leave_out)
         scheme = Recursive() if scheme is None else scheme
         if not isinstance(scheme, Identification):
             raise InputError("identification must come from qb.identification, such as Recursive() or LongRun().")
@@ -105,32 +99,28 @@ class VARSample:
                     f"The exogenous regressor {name!r} has no value at {self.index[missing[0]]}. Fill it in, or "
                     "shorten the sample."
                 )
+        if self.additions.names:
+            self._check_exogenous(lags, positions)
         if self.instruments:
             instruments = self.instrument[positions]
             for what, values in zip(self.instruments, instruments.T, strict=True):
                 check_varies(values, what)
             check_independent(np.nan_to_num(instruments - np.nanmean(instruments, 0)), self.instruments)
 
-
-def _left_out(leave_out: Any, index: pd.Index) -> np.ndarray | None:
-    """For each period whether it is left out, or None if none is."""
-    if isinstance(leave_out, tuple) and len(leave_out) == 2:
-        raise InputError(
-            f"leave_out={leave_out!r} could be a span or two periods. Write {[leave_out]!r} for the span, or "
-            f"{list(leave_out)!r} for the two."
-        )
-    dates = list(leave_out) if isinstance(leave_out, Iterable) and not isinstance(leave_out, str) else [leave_out]
-    left_out = np.zeros(len(index), bool)
-    if len(dates) > 2 and all(isinstance(flag, numbers.Real | np.bool_) and flag in (0, 1) for flag in dates):
-        flags = align(leave_out if isinstance(leave_out, pd.Series) else dates, index, "mask leave_out")
-        left_out, dates = flags == 1, []
-    if any(isinstance(date, bool | np.bool_) for date in dates):
-        raise InputError("leave_out must give dates, or a truth value for each period of the data.")
-    for date in dates:
-        if not len(rows := rows_of(index, date, "leave_out")):
-            warn(f"leave_out has {date}, but the sample runs from {index[0]} to {index[-1]}, so that has no effect.")
-        left_out[rows] = True
-    return left_out if left_out.any() else None
+    def _check_exogenous(self, lags: int, positions: np.ndarray) -> None:
+        """A prior would let a variable be regressed on itself, which least squares refuses."""
+        outside = self.regressors.outside(len(self.values), lags, self.additions)
+        names = [""] * (outside.shape[1] - len(self.additions.names)) + list(self.additions.names)
+        if len(outside) <= outside.shape[1]:
+            raise InputError(f"The sample has {len(outside)} periods, too few for its exogenous regressors.")
+        check_independent(outside, names)
+        basis, own = np.linalg.qr(outside)[0], self.values[positions]
+        left = np.linalg.norm(own - basis @ (basis.T @ own), axis=0)
+        for k in np.flatnonzero((left <= 1e-10 * np.linalg.norm(own, axis=0)) & (np.ptp(own, axis=0) > 0)):
+            raise InputError(
+                f"The exogenous regressors explain the variable {self.variables[k]!r} exactly. Leave it out of the "
+                "variables, or out of exogenous."
+            )
 
 
 def _exogenous(exogenous: Any, index: pd.Index) -> tuple[tuple[str, ...], Any]:

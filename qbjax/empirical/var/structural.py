@@ -155,7 +155,7 @@ class StructuralVAR(abc.ABC):
         Returns
         -------
         VARAnalysis
-            The tables, and the target that `target` makes with the same key.
+            The tables, and a target with the estimate and the covariance that `target` gives with the same key.
         """
         if is_traced(self._sample.arrays, key):
             raise InputError("analyse makes tables, so it cannot be traced. Under jit, use target or irf.")

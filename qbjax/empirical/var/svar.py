@@ -15,6 +15,7 @@ from qbjax.empirical.response_selection import ResponseSelection
 from qbjax.empirical.var.bootstrap import (
     DrawTotals,
     Specification,
+    bootstrap_draw,
     bootstrap_responses,
     bootstrap_selections,
     bootstrap_var,
@@ -22,7 +23,7 @@ from qbjax.empirical.var.bootstrap import (
     named_responses,
 )
 from qbjax.empirical.var.drawing import Drawn, VARSource, check_draws
-from qbjax.empirical.var.drawn_target import check_centre, check_room
+from qbjax.empirical.var.drawn_target import check_centre, check_room, describe_tails
 from qbjax.empirical.var.from_statsmodels import is_from_statsmodels, unpack
 from qbjax.empirical.var.influence import VARDerivation
 from qbjax.empirical.var.ols import VARData, VARDraws
@@ -38,7 +39,7 @@ from qbjax.results.levels import LEVEL, as_level
 from qbjax.runtime import progress as bar
 from qbjax.runtime.keys import as_key, as_stream, key_of
 from qbjax.runtime.tracing import is_traced
-from qbjax.target import Target, with_derivation, with_var
+from qbjax.target import Target, caveats_of, with_caveats, with_derivation, with_var
 
 _BATCH = 256
 
@@ -304,12 +305,21 @@ class VAR(StructuralVAR):
                 periods, frequency = numbered(self._sample.index)
                 derivation = VARDerivation(periods[self._sample.positions(self._lags)], frequency, provenance)
                 target = with_derivation(target, derivation)
+            if selection.normalisation and not traced:
+                target = self._with_tails(target, provenance, key)
             return with_var(target, estimator.parameters, estimator.largest_rank, provenance)
 
         if not (traced := is_traced(self._sample.arrays, key)):
             self._check_estimates(selections)
         drawn = zip(selections, self._on_sample(kernel, key), strict=True)
         return Estimated([finish(selection, *own) for selection, own in drawn], selections, draw)
+
+    def _with_tails(self, target: Target, provenance: Provenance, key: PRNGKeyArray) -> Target:
+        """Normalised responses are ratios, whose draws need have no variance."""
+        own = provenance.estimator
+        shared = own.specification, provenance.sample, self._fitted, own.selection, own.resampling, key
+        draws = np.asarray(bootstrap_draw(shared, np.arange(_BATCH))[0])[:, own.rows(target.labels or ())]
+        return with_caveats(target, [*caveats_of(target), describe_tails(target, draws[np.isfinite(draws).all(1)])])
 
     def _source(self, resampling: Resampling) -> VARSource:
         specification, sample = self._sample.at(self._lags)

@@ -48,6 +48,12 @@ class Narrative:
                     f"The restriction that {episode} needs a residual there. The residuals run from "
                     f"{index[positions[0]]} to {index[positions[-1]]}, less any periods that are left out."
                 )
+            if len(periods) > 1 and not (isinstance(episode.date, tuple) or " to " in str(episode.date)):
+                first, last = index[periods[0]], index[periods[-1]]
+                raise InputError(
+                    f"In a narrative restriction, {episode.date} covers {len(periods)} periods of the data. Name one, "
+                    f'such as "{first}", or write the span "{first} to {last}" if you mean them all.'
+                )
             spans.append(np.searchsorted(positions, periods))
             for period in periods if episode.sign else ():
                 if (other := signs.setdefault((episode.shock, period), episode)).sign != episode.sign:
