@@ -37,7 +37,7 @@ def test_nested_bands_are_quantiles_of_the_draws_in_their_own_panels():
     for band, tails in zip(axes[0].collections, ([0.16, 0.84], [0.05, 0.95]), strict=True):
         x, y = band.get_paths()[0].vertices.T
         np.testing.assert_allclose([y[x == 1].min(), y[x == 1].max()], np.quantile(draws[:, 1], tails))
-    np.testing.assert_array_equal(axes[1].lines[1].get_xydata(), np.c_[[1, 2], parts["lp"].estimate])
+    np.testing.assert_array_equal(axes[1].lines[1].get_xydata(), np.c_[[0, 1, 2], [2.0, *parts["lp"].estimate]])
 
 
 def test_a_saved_fit_keeps_its_target_whole_and_repeats_its_caveats(tmp_path):
