@@ -13,10 +13,11 @@ from jaxtyping import ArrayLike
 
 from qbjax.empirical.alignment import overlap
 from qbjax.empirical.cross_covariance import admissible_share, joint_errors
-from qbjax.empirical.periods import describe_step, describe_unlike_steps
-from qbjax.labels import InPart, Label, Pair, kind_of
+from qbjax.empirical.periods import describe_unlike_steps, step_of
+from qbjax.labels import InPart, kind_of
 from qbjax.results.errors import InputError, check_count, check_names, warn
 from qbjax.runtime.memory import check_memory
+from qbjax.runtime.parameters import check_flags
 from qbjax.target import (
     Target,
     caveats_of,
@@ -102,9 +103,7 @@ def join_targets(
     ([0.0, 0.0, 0.0001], ('The errors of the parts var and ratios are assumed to be independent, because ...',))
     """
     _check_parts(parts)
-    for name, value in (("independent", independent), ("aligned", aligned)):
-        if not isinstance(value, bool | np.bool_):
-            raise InputError(f"{name} must be True or False, not {value!r}.")
+    check_flags(independent=independent, aligned=aligned)
     hac_lags = None if hac_lags is None else check_count(hac_lags, "hac_lags", 0)
     stated = _stated_blocks(parts, covariances)
     with jax.core.eval_context():  # parts that are known stay so under jit
@@ -129,12 +128,7 @@ def join_targets(
 
 def _review_steps(parts: Mapping[str, Target]) -> str:
     """A caveat and no error, since a function of the user's may bridge the two frequencies."""
-    steps = {
-        name: describe_step(own.frequency, own.step)
-        for name, part in parts.items()
-        if kind_of(part.labels) in (Label, Pair) and (own := derivation_of(part)) is not None
-    }
-    if caveat := describe_unlike_steps(steps):
+    if caveat := describe_unlike_steps({name: step_of(part) for name, part in parts.items()}):
         warn(caveat := f"{caveat} Use qb.aggregate_target on the more frequent part.")
     return caveat
 

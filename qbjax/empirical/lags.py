@@ -4,7 +4,9 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jax.custom_batching import sequential_vmap
 
 from qbjax.results.errors import InputError, check_count, check_names, warn
 from qbjax.runtime.tracing import is_traced, namespace
@@ -132,6 +134,13 @@ class Regressors:
             names = [*[""] * DETERMINISTIC.index(self.deterministic), *additions.names, *list(variables) * (lags + 1)]
             check_independent(columns, names)
         return columns
+
+
+def at_chosen_lags(with_lags: Callable[[int], Callable[..., Any]], candidates: range, lags: Any, *operands: Any) -> Any:
+    """`with_lags(lags)(*operands)`, for a number of lags that is traced."""
+    # Under `vmap` a switch would run every candidate. In a loop, each sample runs only its own.
+    switch = sequential_vmap(lambda index, *own: jax.lax.switch(index, [*map(with_lags, candidates)], *own))
+    return switch(lags - candidates[0], *operands)
 
 
 def lagged(values: Any, lags: int) -> Any:

@@ -6,8 +6,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from qbjax.labels import Label, Pair, kind_of
 from qbjax.results.errors import InputError
 from qbjax.tables.dates import read_date
+from qbjax.target import Target, derivation_of
 
 _BY_MONTHS = {1: "M", 3: "Q", 12: "Y"}
 
@@ -34,6 +36,12 @@ def describe_step(frequency: str, periods: int = 1) -> str:
     """The length of so many periods in words, or nothing unless they are months, quarters or years."""
     months = periods * next((count for count, unit in _BY_MONTHS.items() if frequency.split("-")[0] == unit), 0)
     return {0: "", 1: "a month", 3: "a quarter", 12: "a year"}.get(months, f"{months} months")
+
+
+def step_of(target: Target) -> str:
+    """The same for one horizon or lag of a target, if it has any and knows its dates."""
+    own = derivation_of(target) if kind_of(target.labels) in (Label, Pair) else None
+    return "" if own is None else describe_step(own.frequency, own.step)
 
 
 def describe_unlike_steps(steps: Mapping[str, str]) -> str:

@@ -92,6 +92,12 @@ class ResponseSelection:
     def names(self) -> tuple[str, ...]:
         return self.responses.names or self.responses.variables
 
+    def rows(self, labels: Sequence[Any]) -> np.ndarray:
+        """Where these lie among all the responses, which include those fixed by assumption."""
+        places = [(self.shocks.index(shock), self.names.index(name), horizon) for shock, name, horizon in labels]
+        shape = len(self.shocks), len(self.names), self.max_horizon + 1
+        return np.asarray(np.ravel_multi_index(tuple(np.transpose(places)), shape))
+
     def unscaled(self, paths: Float[ArrayLike, "horizon variable shock"]) -> Float[Array, "shock name horizon"]:
         values = self.responses.evaluate(self.names, jnp.asarray(paths), {}).T
         for aggregation in self.aggregations:

@@ -15,6 +15,7 @@ from qbjax.expressions.formula import parse_formula
 from qbjax.labels import Steady
 from qbjax.linalg.hac import chosen_lags
 from qbjax.results.errors import InputError, check_count
+from qbjax.runtime.parameters import check_flags
 from qbjax.tables.series import as_series
 from qbjax.target import Target, with_caveats, with_derivation
 
@@ -67,8 +68,7 @@ def steady_state_target(
     """
     if not isinstance(entries, Mapping | pd.DataFrame) or not len(formulas := list(entries)):
         raise InputError(f"A steady-state target needs entries by formula, {_FORMS}.")
-    if not isinstance(independent, bool | np.bool_):
-        raise InputError(f"independent must be True or False, not {independent!r}.")
+    check_flags(independent=independent)
     for formula in formulas:
         if not parse_formula(formula).names:
             raise InputError(f"The formula {formula!r} uses no variable or parameter. Write it in terms of one.")

@@ -14,6 +14,11 @@ def chosen_lags(given: int | None, count: int) -> int:
     return lags
 
 
+def check_hac_lags(hac_lags: int | None, periods: int) -> None:
+    if hac_lags is not None and hac_lags >= periods:
+        raise InputError(f"hac_lags is {hac_lags}, and must be well below the {periods} periods. Lower it.")
+
+
 def newey_west(terms: Any, lags: int) -> Any:
     """The covariance of the sum of the rows of `terms`, which should have mean zero.
 

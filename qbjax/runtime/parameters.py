@@ -148,3 +148,9 @@ def replace_field(module: T, name: str, value: Any) -> T:
 
 def describe(params: Params) -> str:
     return ", ".join(f"{name}={float(value):.4g}" for name, value in params.items())
+
+
+def check_flags(**flags: object) -> None:
+    for name, value in flags.items():
+        if not isinstance(value, bool | np.bool_):
+            raise InputError(f"{name} must be True or False, not {value!r}.")

@@ -17,17 +17,15 @@ from qbjax.empirical.bayesian.minnesota import Minnesota
 from qbjax.empirical.data_selection import column
 from qbjax.empirical.identification.internal import Internal
 from qbjax.empirical.identification.schemes import shock_variables
-from qbjax.empirical.identification.signs.narrative import Narrative
-from qbjax.empirical.identification.signs.scheme import Signs, restrictions_of
-from qbjax.empirical.lags import Additions, Regressors
-from qbjax.empirical.leaving_out import series_without
+from qbjax.empirical.identification.signs.scheme import Signs
+from qbjax.empirical.lags import Regressors
 from qbjax.empirical.periods import describe_step, numbered
 from qbjax.empirical.projections.local_projections import LocalProjections
 from qbjax.empirical.response_selection import ResponseSelection
 from qbjax.empirical.var.drawing import check_draws
 from qbjax.empirical.var.drawn_target import check_centre
 from qbjax.empirical.var.resampling import Resampling
-from qbjax.empirical.var.structural import targets_at_horizons
+from qbjax.empirical.var.structural import check_narrative, targets_at_horizons
 from qbjax.empirical.var.svar import VAR
 from qbjax.results.errors import InputError, check_count, check_names
 from qbjax.runtime.compilation import compiled
@@ -98,13 +96,10 @@ class VARPlan(EstimatorPlan):
         return self.at_horizons(key, [self.selection.max_horizon])[0]
 
     def check(self) -> list[str]:
-        var, index = self.var, self.data.index
+        var = self.var
         if self.set_identified:
-            rows = Additions(left_out=series_without(self.data, self.arguments.get("leave_out"))[3]).rows(var.lags)
-            positions = np.arange(var.lags, len(index)) if rows is None else rows + var.lags
-            episodes = restrictions_of(self.arguments["identification"])[1]
             with self.section.blame():
-                Narrative.of(episodes, index, positions, var.shocks, var.variables)
+                check_narrative(var)
         elif self.selection.normalisation:
             self._check_normalisation(var.irf(self.selection.max_horizon))
         return [f"{var!r}, {self._describe_sample()}"]

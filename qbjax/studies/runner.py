@@ -10,8 +10,7 @@ from jaxtyping import PRNGKeyArray
 from qbjax.criteria.base import Criterion
 from qbjax.criteria.moments.minimum_distance import MinimumDistance
 from qbjax.criteria.moments.taper import tapered_weights
-from qbjax.empirical.periods import describe_step
-from qbjax.labels import Label, Pair, kind_of
+from qbjax.empirical.periods import step_of
 from qbjax.posterior.given_point import usable_start
 from qbjax.posterior.quasi_posterior import QuasiPosterior, with_priors
 from qbjax.report.resuming import JobRequest, Keeper, keeping
@@ -31,7 +30,7 @@ from qbjax.studies.study import Matching, Study, read_study
 from qbjax.studies.targets import make_targets
 from qbjax.studies.variants import Variant
 from qbjax.tables.text import PathLike
-from qbjax.target import Target, derivation_of
+from qbjax.target import Target
 from qbjax.workflows.estimation import estimate
 from qbjax.workflows.fit import Fit
 from qbjax.workflows.inference_result import Inference
@@ -185,8 +184,7 @@ def _posteriors(
     with bar.showing(not quiet and bool(matchings), "Target"):
         targets = make_targets((matching.make_target for matching in matchings.values()), key)
     for target in targets.values():
-        own = derivation_of(target) if kind_of(target.labels) in (Label, Pair) else None
-        step = "" if own is None else describe_step(own.frequency, own.step)
+        step = step_of(target)
         announce(repr(target) + f", so the model's period is {step}" * bool(step))
     for line in dict.fromkeys(str(variant.gmm) for variant in study.variants.values() if variant.gmm is not None):
         announce(line)

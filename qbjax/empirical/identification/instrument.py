@@ -7,7 +7,9 @@ import jax
 import numpy as np
 import pandas as pd
 
+from qbjax.empirical.var.ols import centred
 from qbjax.results.errors import InputError, warn
+from qbjax.runtime.portable import inverse
 from qbjax.runtime.tracing import namespace
 from qbjax.target import WEAK_F
 
@@ -112,7 +114,7 @@ def first_stage(instruments: np.ndarray, residuals: np.ndarray, names: Sequence[
     predict them all alike cannot tell their shocks apart.
     """
     seen = ~np.isnan(instruments).all(1)
-    basis = np.linalg.qr(np.nan_to_num(instruments - np.nanmean(instruments, 0))[seen])[0]
+    basis = np.linalg.qr(centred(instruments)[seen])[0]
     residuals, (periods, count) = residuals[seen] - residuals[seen].mean(0), basis.shape
     tested, freedom, rows = count - len(names) + 1, periods - count - 1, []
     for k in range(len(names)):
@@ -120,19 +122,18 @@ def first_stage(instruments: np.ndarray, residuals: np.ndarray, names: Sequence[
         x = residuals[:, k] - others @ np.linalg.lstsq(basis.T @ others, basis.T @ residuals[:, k])[0]
         slopes = basis.T @ x
         errors = x - basis @ slopes
-        scores = basis * errors[:, None]
         with np.errstate(divide="ignore"):
             plain = slopes @ slopes / (errors @ errors) * freedom / tested
-        wald = slopes @ np.linalg.lstsq(scores.T @ scores, slopes)[0] if errors.any() else np.inf
-        rows.append((plain, wald * freedom / periods / tested, slopes @ slopes / (x @ x), periods))
+        rows.append((plain, robust_wald(basis, x) * freedom / periods / tested, slopes @ slopes / (x @ x), periods))
     return pd.DataFrame(rows, pd.Index(names, name="variable"), ["f", "robust_f", "r_squared", "nobs"])
 
 
-def strength(z: np.ndarray, x: np.ndarray, regressors: int) -> float:
-    """The robust F statistic of one instrument, for series from which the other regressors have been removed."""
-    scores = z * (x - z * (z @ x) / (z @ z))
-    with np.errstate(divide="ignore"):
-        return float((z @ x) ** 2 / (scores @ scores) * (len(z) - regressors) / len(z))
+def robust_wald(instruments: np.ndarray, x: np.ndarray) -> float:
+    """That of the regression of x on the instruments, for series from which the other regressors have been removed."""
+    products = instruments.T @ x
+    scores = instruments * (x - instruments @ np.linalg.solve(instruments.T @ instruments, products))[:, None]
+    wald = products @ inverse(scores.T @ scores) @ products
+    return float(np.inf if np.isnan(wald) else wald)  # a perfect fit leaves no errors to divide by
 
 
 def warn_if_weak(statistic: float, variable: str) -> None:

@@ -17,7 +17,7 @@ from qbjax.empirical.projections.estimator import (
     project,
 )
 from qbjax.empirical.response_selection import ResponseSelection
-from qbjax.empirical.var.bootstrap import DrawTotals, covariance_of_draws
+from qbjax.empirical.var.bootstrap import DrawTotals, covariance_of_draws, warn_of_failures
 from qbjax.empirical.var.resampling import Resampling
 from qbjax.results.errors import InputError, warn
 from qbjax.runtime import progress
@@ -143,8 +143,4 @@ def _check_failures(totals: DrawTotals, replications: int) -> None:
             "The responses are not finite in most bootstrap draws. Check their formulas, and that the shocks or "
             "instruments have values in enough periods."
         )
-    if totals.failed:
-        warn(
-            f"{totals.failed} of {totals.made} bootstrap draws gave responses that are not finite, "
-            "and were drawn again."
-        )
+    warn_of_failures(totals)

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from qbjax.empirical.identification.instrument import strength
+from qbjax.empirical.identification.instrument import robust_wald
 from qbjax.empirical.projections.estimator import (
     ProjectedPaths,
     ProjectionData,
@@ -17,7 +17,7 @@ from qbjax.empirical.projections.estimator import (
 )
 from qbjax.empirical.projections.regressions import EXPLAINED
 from qbjax.results.errors import InputError
-from qbjax.runtime.portable import inverse, portable
+from qbjax.runtime.portable import portable
 
 
 def check_periods(specification: ProjectionSpecification, sample: ProjectionData, horizon: int) -> None:
@@ -69,14 +69,10 @@ def first_stage_f(specification: ProjectionSpecification, sample: ProjectionData
     projection = projection_of(specification, sample, specification.impulses[0])
     rows, number = projection.complete, sample.outside.shape[1]
     residuals = projection.partial(rows)
-    impulse, instruments, identified = projection.first_stage(rows, residuals)
+    impulse, _, identified = projection.first_stage(rows, residuals)
     _check_identified(specification, sample, identified.reshape(1, 1))
-    if number == 1:
-        return strength(residuals(projection.instruments)[rows, 0], impulse[rows], projection.controls + 1)
-    slopes = impulse @ instruments
-    scores = instruments * (impulse - instruments @ slopes)[:, None]
-    wald = slopes @ inverse(scores.T @ scores) @ slopes * (1 - (projection.controls + number) / rows.sum())
-    return float(np.inf if np.isnan(wald) else wald / number)  # a perfect fit leaves no errors to divide by
+    wald = robust_wald(residuals(projection.instruments)[rows], impulse[rows])
+    return float(wald * (1 - (projection.controls + number) / rows.sum()) / number)
 
 
 def passes_checks(specification: ProjectionSpecification, sample: ProjectionData) -> Any:

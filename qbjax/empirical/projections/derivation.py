@@ -39,8 +39,7 @@ class ProjectionEstimator:
 
     def rows(self, labels: Sequence[Label]) -> np.ndarray:
         """Where these lie among all the responses, which include those fixed by assumption."""
-        shocks, names, count = self.selection.shocks, self.selection.names, self.selection.max_horizon + 1
-        return np.array([(shocks.index(s) * len(names) + names.index(name)) * count + h for s, name, h in labels], int)
+        return self.selection.rows(labels)
 
     def in_population(
         self, autocovariances: Float[Array, "lag n n"] | None, responses: Float[Array, "lag n shock"], exist: Array

@@ -7,12 +7,11 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Float, PRNGKeyArray
 
 from qbjax.empirical.identification.instrument import check_varies, warn_if_weak
 from qbjax.empirical.identification.schemes import Identification
-from qbjax.empirical.lags import Additions, Regressors
+from qbjax.empirical.lags import Additions, Regressors, at_chosen_lags
 from qbjax.empirical.leaving_out import series_without
 from qbjax.empirical.periods import numbered
 from qbjax.empirical.projections.bootstrap import bootstrap_covariance
@@ -31,6 +30,7 @@ from qbjax.expressions.responses import Definitions
 from qbjax.results.errors import InputError, check_count
 from qbjax.runtime import progress as bar
 from qbjax.runtime.keys import as_key
+from qbjax.runtime.parameters import check_flags
 from qbjax.runtime.tracing import is_traced
 from qbjax.target import Target, with_derivation, with_instrument
 
@@ -119,9 +119,7 @@ class LocalProjections:
     ) -> None:
         if shocks is not None and identification is not None:
             raise InputError("Give either shocks, which are observed, or an identification, not both.")
-        for name, value in (("augment", augment), ("bias_correction", bias_correction)):
-            if not isinstance(value, bool | np.bool_):
-                raise InputError(f"{name} must be True or False, not {value!r}.")
+        check_flags(augment=augment, bias_correction=bias_correction)
         self.variables, values, self._index, left_out = series_without(data, leave_out)
         self._additions = Additions(left_out=left_out)
         self._regressors, self._augment = Regressors(lags, max_lags, deterministic, min_lags), bool(augment)
@@ -168,11 +166,7 @@ class LocalProjections:
         if isinstance(self.lags, int):
             return jax.jit(with_lags(self.lags))(self._series, arguments)
         candidates = self._regressors.candidates(len(self._index), len(self.variables), self._additions)
-        # Under `vmap` a switch would run every candidate. In a loop, each sample runs only its own.
-        switch = sequential_vmap(
-            lambda index, *operands: jax.lax.switch(index, [*map(with_lags, candidates)], *operands)
-        )
-        return switch(self.lags - candidates[0], self._series, arguments)
+        return at_chosen_lags(with_lags, candidates, self.lags, self._series, arguments)
 
     def _on_noise(self) -> tuple[ProjectionSpecification, ProjectionData]:
         """Where the data are not known yet, noise shows what their shape and the specification imply."""

@@ -17,6 +17,7 @@ from qbjax.empirical.projections.estimator import (
     project,
 )
 from qbjax.empirical.response_selection import ResponseSelection
+from qbjax.linalg.hac import check_hac_lags
 from qbjax.results.errors import InputError
 from qbjax.runtime.tracing import is_traced, namespace
 
@@ -45,7 +46,7 @@ def target_moments(
     nobs = complete_periods(specification, sample).sum()
     selection.check_size()
     if not (traced := is_traced(sample)):
-        _check_hac_lags(hac_lags, nobs)
+        check_hac_lags(hac_lags, nobs)
     named = linearised(selection, paths.responses)
     if not traced:
         selection.check(named.unscaled)
@@ -60,18 +61,13 @@ def target_moments(
     return mark * named.estimate, mark * covariance, xp.pad(mark * named.influence, ((specification.lags, 0), (0, 0)))
 
 
-def _check_hac_lags(hac_lags: int | None, nobs: int) -> None:
-    if hac_lags is not None and hac_lags >= nobs:
-        raise InputError(f"hac_lags is {hac_lags}, and must be well below the {nobs} periods. Lower it.")
-
-
 def free_responses(
     selection: ResponseSelection, hac_lags: int | None, specification: ProjectionSpecification, noise: ProjectionData
 ) -> np.ndarray:
     """Which responses the specification leaves free."""
     paths = checked_paths(specification, noise, selection.max_horizon)
     selection.check_size()
-    _check_hac_lags(hac_lags, len(noise.deterministic))
+    check_hac_lags(hac_lags, len(noise.deterministic))
     named = linearised(selection, paths.responses)
     # A formula such as a log may fail on noise and not on the data.
     selection.check(np.where(np.isfinite(named.unscaled), named.unscaled, 1.0))

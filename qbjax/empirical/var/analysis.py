@@ -126,8 +126,7 @@ def analysis_of(
 def _with_bootstrap_draws(target: Target, selection: ResponseSelection, draws: VARDraws, terms: int) -> Target:
     """Percentile bands, unlike normal ones, are not blown up by a few extreme draws."""
     values = responses_at([draws], terms, selection, True)
-    rows = [(selection.shocks.index(shock), selection.names.index(name), h) for shock, name, h in target.labels or ()]
-    kept = values[:, *np.transpose(rows)]
+    kept = values.reshape(len(values), -1)[:, selection.rows(target.labels or ())]
     return with_draws(target, kept[np.isfinite(kept).all(1)])
 
 

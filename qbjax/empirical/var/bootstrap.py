@@ -15,6 +15,7 @@ from qbjax.empirical.response_selection import ResponseSelection
 from qbjax.empirical.var.ols import FittedVAR, Regression, VARData
 from qbjax.empirical.var.resampling import Resampling
 from qbjax.linalg.stein import is_explosive, spectral_radius
+from qbjax.results.errors import warn
 from qbjax.runtime import progress
 from qbjax.runtime.compilation import batched, compiled
 from qbjax.runtime.lapack_guard import single_threaded_blas
@@ -22,7 +23,7 @@ from qbjax.runtime.tracing import is_traced, namespace, repeat
 from qbjax.statespace.responses import companion, var_responses
 
 _BATCH = 256
-_FEWEST_KEPT = 0.05  # the share of bootstrap draws below which redrawing gives up
+FEWEST_KEPT = 0.05  # the share of bootstrap draws below which redrawing gives up
 
 
 @dataclasses.dataclass(frozen=True)
@@ -191,13 +192,21 @@ def covariance_of_draws(
     return _covariance(totals, replications), totals
 
 
+def warn_of_failures(totals: DrawTotals) -> None:
+    if totals.failed:
+        warn(
+            f"{totals.failed} of {totals.made} bootstrap draws gave responses that are not finite, "
+            "and were drawn again."
+        )
+
+
 def _no_draws(size: int) -> DrawTotals:
     none = np.int64(0)
     return DrawTotals(none, none, none, np.zeros(size), np.zeros((size, size)))
 
 
 def _needs_more(now: DrawTotals, replications: int) -> Any:
-    return (now.kept < replications) & (now.kept >= _FEWEST_KEPT * now.made)
+    return (now.kept < replications) & (now.kept >= FEWEST_KEPT * now.made)
 
 
 def _with_batch(

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from qbjax.empirical.var.bootstrap import FEWEST_KEPT
 from qbjax.empirical.var.ols import VARDraws
 from qbjax.empirical.var.paths import by_lag
 from qbjax.linalg.stein import is_explosive
@@ -20,7 +21,6 @@ from qbjax.statespace.responses import companion
 
 T = TypeVar("T")
 
-_FEWEST_KEPT = 0.05  # the share of stable draws below which redrawing gives up
 MOST_BATCHES = 32  # in one round
 
 
@@ -92,7 +92,7 @@ def _is_explosive(_: tuple[()], coefficients: Array) -> Array:
 
 
 def check_stable(kept: int, made: int, count: int) -> None:
-    if kept < count and made >= 200 and kept < _FEWEST_KEPT * made:
+    if kept < count and made >= 200 and kept < FEWEST_KEPT * made:
         raise InputError(
             f'Only {kept} of {made} draws gave a stable VAR. Difference or detrend the data, or pass explosive="keep".'
         )

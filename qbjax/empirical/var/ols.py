@@ -105,7 +105,7 @@ class Regression(NamedTuple):
         return FittedVAR(slopes[: self.terms], coefficients, self.residuals(slopes), impact, root)
 
 
-def centred(instruments: Float[Array, "time instrument"]) -> Any:
+def centred(instruments: Float[Any, "time instrument"]) -> Any:
     """Each less its mean, and zero where it is missing, which keeps it uncorrelated with the other shocks."""
     xp = namespace(instruments)
     return xp.nan_to_num(instruments - xp.nanmean(instruments, 0))

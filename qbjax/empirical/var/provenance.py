@@ -63,9 +63,7 @@ class ResponseEstimator:
 
     def rows(self, labels: tuple[Label, ...]) -> np.ndarray:
         """Where these lie among all the responses, which include those fixed by assumption."""
-        shocks, names, last = self.selection.shocks, self.selection.names, self.selection.max_horizon
-        places = [(shocks.index(shock), names.index(name), horizon) for shock, name, horizon in labels]
-        return np.asarray(np.ravel_multi_index(tuple(np.transpose(places)), (len(shocks), len(names), last + 1)))
+        return self.selection.rows(labels)
 
     def in_population(self, autocovariances: Float[Array, "lag n n"], instrument: Array | None) -> Array:
         """All the responses, as a sample without end would give them."""

@@ -13,7 +13,7 @@ from qbjax.empirical.identification.schemes import External, Identification, Rec
 from qbjax.empirical.lags import Additions, Regressors
 from qbjax.empirical.leaving_out import series_without
 from qbjax.empirical.var.bootstrap import Specification
-from qbjax.empirical.var.ols import VARData
+from qbjax.empirical.var.ols import VARData, centred
 from qbjax.results.errors import InputError
 from qbjax.runtime.parameters import replace_field
 from qbjax.runtime.tracing import is_traced, namespace
@@ -105,7 +105,7 @@ class VARSample:
             instruments = self.instrument[positions]
             for what, values in zip(self.instruments, instruments.T, strict=True):
                 check_varies(values, what)
-            check_independent(np.nan_to_num(instruments - np.nanmean(instruments, 0)), self.instruments)
+            check_independent(centred(instruments), self.instruments)
 
     def _check_exogenous(self, lags: int, positions: np.ndarray) -> None:
         """A prior would let a variable be regressed on itself, which least squares refuses."""

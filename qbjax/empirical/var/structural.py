@@ -13,8 +13,9 @@ from jaxtyping import Float, PRNGKeyArray
 from qbjax.empirical.identification.instrument import first_stage, warn_if_weak
 from qbjax.empirical.identification.internal import describe_filling
 from qbjax.empirical.identification.schemes import shock_variables
+from qbjax.empirical.identification.signs.narrative import Narrative
 from qbjax.empirical.identification.signs.rotations import Rotator
-from qbjax.empirical.identification.signs.scheme import Signs
+from qbjax.empirical.identification.signs.scheme import Signs, restrictions_of
 from qbjax.empirical.response_selection import ResponseSelection
 from qbjax.empirical.var import drawn_target
 from qbjax.empirical.var.analysis import VARAnalysis, analysis_of
@@ -244,6 +245,14 @@ class StructuralVAR(abc.ABC):
             f"{len(self.variables)} variables, {self.lags} lags, nobs={self.nobs}, {scheme} shocks "
             f"{', '.join(self.shocks)}"
         )
+
+
+def check_narrative(var: StructuralVAR) -> None:
+    """Refuse, before any draw, narrative restrictions that its sample cannot carry."""
+    sample = var._sample
+    assert isinstance(sample.identification, Signs)
+    episodes = restrictions_of(sample.identification)[1]
+    Narrative.of(episodes, sample.index, sample.positions(var.lags), var.shocks, var.variables)
 
 
 def targets_at_horizons(var: StructuralVAR, key: PRNGKeyArray, horizons: Sequence[int], **options: Any) -> list[Target]:

@@ -3,13 +3,11 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal
 
-import jax
 import numpy as np
-from jax.custom_batching import sequential_vmap
 from jaxtyping import PRNGKeyArray
 
 from qbjax.empirical.identification.schemes import External, Identification
-from qbjax.empirical.lags import Regressors
+from qbjax.empirical.lags import Regressors, at_chosen_lags
 from qbjax.empirical.periods import numbered
 from qbjax.empirical.response_selection import ResponseSelection
 from qbjax.empirical.var.bootstrap import (
@@ -21,6 +19,7 @@ from qbjax.empirical.var.bootstrap import (
     bootstrap_var,
     estimate_var,
     named_responses,
+    warn_of_failures,
 )
 from qbjax.empirical.var.drawing import Drawn, VARSource, check_draws
 from qbjax.empirical.var.drawn_target import check_centre, check_room, describe_tails
@@ -33,6 +32,7 @@ from qbjax.empirical.var.sample import VARSample
 from qbjax.empirical.var.structural import Estimated, StructuralVAR
 from qbjax.empirical.var.weak_instrument import anderson_rubin_bands
 from qbjax.expressions.responses import Definitions
+from qbjax.linalg.hac import check_hac_lags
 from qbjax.results.bands import Bands
 from qbjax.results.errors import InputError, check_count, warn
 from qbjax.results.levels import LEVEL, as_level
@@ -52,11 +52,7 @@ def _check_totals(totals: DrawTotals, replications: int) -> None:
             f"Only {totals.kept} of {totals.made} bootstrap draws gave a stable VAR. Difference or detrend the "
             'data, or pass explosive="keep".'
         )
-    if totals.failed:
-        warn(
-            f"{totals.failed} of {totals.made} bootstrap draws gave responses that are not finite, "
-            "and were drawn again."
-        )
+    warn_of_failures(totals)
 
 
 class VAR(StructuralVAR):
@@ -138,16 +134,11 @@ class VAR(StructuralVAR):
         """`kernel(specification, sample, *arguments)`, at the chosen number of lags."""
         if isinstance(self._lags, int):
             return kernel(*self._sample.at(self._lags), *arguments)
-        candidates = self._sample.candidates
 
         def with_lags(lags: int) -> Callable[..., Any]:
             return lambda arrays, arguments: kernel(*self._sample.with_arrays(*arrays).at(lags), *arguments)
 
-        # Under `vmap` a switch would run every candidate. In a loop, each sample runs only its own.
-        switch = sequential_vmap(
-            lambda index, *operands: jax.lax.switch(index, [*map(with_lags, candidates)], *operands)
-        )
-        return switch(self._lags - candidates[0], self._sample.arrays, arguments)
+        return at_chosen_lags(with_lags, self._sample.candidates, self._lags, self._sample.arrays, arguments)
 
     def _apply(self, kernel: Callable[..., Any]) -> Any:
         return self._on_sample(lambda *problem: kernel(estimate_var(*problem)))
@@ -246,8 +237,7 @@ class VAR(StructuralVAR):
                 "These bands are a table, so they cannot be traced. Compute them for each sample in a loop."
             )
         selection = ResponseSelection.parse(self.variables, self.shocks, max_horizon, responses, normalisation)
-        if check_count(hac_lags, "hac_lags", 0) >= self.nobs:
-            raise InputError(f"hac_lags is {hac_lags}, and must be well below the {self.nobs} periods. Lower it.")
+        check_hac_lags(check_count(hac_lags, "hac_lags", 0), self.nobs)
         own, sign = self.variables.index(sample.instrumented[0]), -1.0 if sample.identification.flip else 1.0
         return anderson_rubin_bands(self._regression, self._fitted, selection, (own, sign), as_level(level), hac_lags)
 

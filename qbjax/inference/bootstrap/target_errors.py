@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from qbjax.criteria.moments.weighting import why_no_covariance
-from qbjax.empirical.var.bootstrap import bootstrap_draw
+from qbjax.empirical.var.bootstrap import FEWEST_KEPT, bootstrap_draw
 from qbjax.results.errors import InputError, check_names
 from qbjax.runtime import keys
 from qbjax.runtime.portable import portable
@@ -14,8 +14,6 @@ from qbjax.target import Target, provenance_of, require_point_identified, requir
 
 Resampler = Literal["auto", "bootstrap", "normal"]
 Errors = Float[np.ndarray, "resample moment"]
-
-_FEWEST_KEPT = 0.05
 
 
 def choose_resampler(target: Target, source: str) -> str:
@@ -55,7 +53,7 @@ def _from_bootstrap(target: Target, key: PRNGKeyArray, count: int) -> Errors:
     estimator, kept, made = provenance.estimator, np.empty((0, len(target))), 0
     shared = estimator.specification, provenance.sample, provenance.estimated(), estimator.selection
     while len(kept) < count:
-        if made > count / _FEWEST_KEPT:
+        if made > count / FEWEST_KEPT:
             raise InputError(f'Only {len(kept)} of {made} bootstrap samples gave a stable VAR. Pass source="normal".')
         draws, explosive = bootstrap_draw((*shared, estimator.resampling, key), made + np.arange(count))
         draws = draws[:, estimator.rows(target.labels)]

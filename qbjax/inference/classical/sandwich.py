@@ -16,7 +16,7 @@ from qbjax.inference.classical.worst_case import WorstCase, worst_case_variances
 from qbjax.results.errors import InputError
 from qbjax.results.status import Code, Status, inherited, name_direction, verdict
 from qbjax.runtime.compilation import compiled
-from qbjax.runtime.parameters import Params
+from qbjax.runtime.parameters import Params, check_flags
 from qbjax.runtime.portable import portable
 from qbjax.runtime.tracing import is_traced, namespace, to_python, traceable
 from qbjax.target import require_point_identified
@@ -70,8 +70,7 @@ def sandwich(criterion: Criterion, params: Params, *, worst_case: bool = False) 
     >>> round(qb.sandwich(criterion, {"mu": 1.0}, worst_case=True).se["mu"], 3)
     0.141
     """
-    if not isinstance(worst_case, bool | np.bool_):
-        raise InputError(f"worst_case must be True or False, not {worst_case!r}.")
+    check_flags(worst_case=worst_case)
     if not worst_case:
         check_sandwich(criterion)
         return from_derivatives(criterion, params, derivatives(criterion, params))
