@@ -18,6 +18,7 @@ from qbjax.dsge.analysis.variance_decomposition import VarianceDecomposition, va
 from qbjax.dsge.higher import tables
 from qbjax.dsge.higher.impulses import Disturbance, Kind, Place, Size, StartingPoint
 from qbjax.dsge.named_paths import responses_table, warn_of_start
+from qbjax.dsge.news_array import news_array
 from qbjax.dsge.solver import DecisionRules, without_message
 from qbjax.expressions.responses import NamedResponses
 from qbjax.results.bands import Bands
@@ -216,6 +217,38 @@ class Solution(Tabular):
             "shock": equations.shocks,
         }
         return labelled(paths, axes)
+
+    def news(self, shock: str, count: int, max_horizon: int) -> Float[Array, "horizon variable period"]:
+        """Compute the responses to news: the announcement at horizon 0 that a shock will be of size one in some period.
+
+        The solution must be of first order. Under an information restriction on the shock, only the variables that see
+        it move at horizon 0, and the others learn all the news at horizon 1.
+
+        Parameters
+        ----------
+        shock : str
+            The shock's name.
+        count : int
+            The number of periods in which it may come. They run from 0, which is the usual surprise, to `count - 1`.
+        max_horizon : int
+            The last horizon.
+
+        Returns
+        -------
+        array, [horizon, variable, period]
+            The responses at horizons 0 to `max_horizon`. Multiply by a path of the shock, with `@`, for the response
+            to the announcement of that path.
+
+        Examples
+        --------
+        >>> import qbjax as qb
+        >>> def equations(next, current, previous, shocks, params):
+        ...     return [current.y - params.beta * next.y - shocks.e]
+        >>> model = qb.Model(equations, variables=["y"], shocks=["e"], parameters={"beta": 0.5}, steady_state=0)
+        >>> model.solve().news("e", 3, 3)[:, 0, 2].round(3).tolist()
+        [0.25, 0.5, 1.0, 0.0]
+        """
+        return news_array(self._rules, shock, count, max_horizon)
 
     def responses(
         self,

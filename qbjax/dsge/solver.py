@@ -16,10 +16,12 @@ from qbjax.dsge.higher.impulses import Disturbance, Kind, Place, ShockSize, Size
 from qbjax.dsge.higher.perturbation import check_fits_in_memory
 from qbjax.dsge.higher.solving import check_order, exact_equations, expand, linear_expansion
 from qbjax.dsge.information import Restriction
+from qbjax.dsge.news import responses_to_news
 from qbjax.dsge.steady_state import SteadyState
 from qbjax.expressions.formula import steady_state_of
 from qbjax.linalg.doubling import STABLE_BELOW, StructuralForm
 from qbjax.linalg.first_order import determinacy_margin, first_order
+from qbjax.linalg.sparse_form import SparseForm
 from qbjax.results.errors import InputError, warn
 from qbjax.results.status import Code, Status
 from qbjax.runtime.parameters import Params, as_scalars
@@ -51,6 +53,8 @@ class DecisionRules(eqx.Module):
     """The terms of all orders, if more than the first was asked for."""
     singular: Any = None
     """For each equation, whether it lacks the derivatives for those."""
+    slopes: Any = None
+    """The entries of the equations' `SparseForm`, which responses to news need."""
 
     @property
     def ok(self) -> Array:
@@ -88,6 +92,19 @@ class DecisionRules(eqx.Module):
     def paths(self, max_horizon: int, size: ShockSize, rows: Sequence[int] | None = None) -> Array:
         """Responses in the solver's order, or its `rows`. They stay finite on failure, so that derivatives do."""
         return propagate(*self.system(size), max_horizon, rows)
+
+    def news_paths(self, shock: int, count: int, max_horizon: int, rows: Sequence[int] | None = None) -> Array:
+        """`[horizon, row, k]`: responses, as in `paths`, to learning at date 0 that the shock is one in period k."""
+        return responses_to_news(
+            SparseForm(self.slopes, self.solver.equations.structure.sparsity),
+            self.policy,
+            self.ok,
+            shock=shock,
+            restriction=next((one for one in self.solver.restrictions if one.shock == shock), None),
+            count=count,
+            max_horizon=max_horizon,
+            rows=rows,
+        )
 
     def in_declared_order(self, values: Array) -> Array:
         """With the rows in the model's order of variables, and NaN on failure."""
@@ -169,6 +186,7 @@ def _solve(solver: Solver, params: Params, margin: bool) -> DecisionRules:
     values, residuals, entries = jax.lax.stop_gradient((steady_state, residuals, sparse.entries))
     evidence = values, residuals, sparse._replace(entries=entries)
     at_rest = converged & jnp.all(solver.steady_state.holds(*evidence))
+    slopes = sparse.entries
     if solver.stable_below != STABLE_BELOW:
         sparse = sparse.discounted(solver.stable_below / STABLE_BELOW)
     policy, code = first_order(sparse)
@@ -201,6 +219,7 @@ def _solve(solver: Solver, params: Params, margin: bool) -> DecisionRules:
         solver,
         determinacy_margin(sparse.dense(), blocks, policy, code == int(Code.UNIQUE)) if margin else None,
         solver.steady_state.is_rough(*evidence),
+        slopes=slopes,
     )
 
 
