@@ -68,6 +68,7 @@ _HOMES = {
     "Run": "report.run",
     "Sandwich": "inference.classical.sandwich",
     "SaveError": "results.errors",
+    "SequenceSolution": "dsge.blocks.solution",
     "Solution": "dsge.solution",
     "StateSpace": "statespace.state_space",
     "Status": "results.status",
@@ -81,6 +82,7 @@ _HOMES = {
     "average": "workflows.averaging",
     "bands": "workflows.posterior_bands",
     "bayes_factor_set": "workflows.bayes_factor",
+    "cognitive_discounting": "sequence.expectations",
     "compare": "workflows.comparison",
     "configure": "runtime.devices",
     "covariance_target": "empirical.covariances",
@@ -118,10 +120,12 @@ _HOMES = {
     "save": "report.storage",
     "score_set": "inference.sets.score",
     "steady_state_target": "empirical.steady_state",
+    "sticky_expectations": "sequence.expectations",
     "tapered_weights": "criteria.moments.taper",
     "train_weights": "composite.training",
     "two_step": "workflows.two_step",
     "wald_set": "inference.sets.wald",
+    "with_expectations": "sequence.expectations",
 }
 
 __all__ = sorted(_HOMES)

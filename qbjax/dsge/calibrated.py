@@ -16,7 +16,7 @@ from qbjax.dsge.steady_state_review import doubt_of_closed_form
 from qbjax.expressions.formula import steady_state_of
 from qbjax.expressions.responses import Definitions, NamedResponses
 from qbjax.results.errors import InputError, check_names, warn
-from qbjax.results.status import Code
+from qbjax.results.status import Code, Status
 from qbjax.runtime.compilation import compiled
 from qbjax.runtime.parameters import Params, as_finite_scalars, as_scalars, replace_field
 from qbjax.runtime.tracing import same_values
@@ -78,6 +78,14 @@ class CalibratedModel(eqx.Module):
         return self.solver.equations.shocks
 
     @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return self.solver.equations.parameters
+
+    @property
+    def users_parameters(self) -> tuple[str, ...]:
+        return self.solver.equations.parameters[: self.declared_parameters]
+
+    @property
     def steady_state_rule(self) -> SteadyState | None:
         """The rule that gives the steady state, if it sets some parameters too."""
         return self.solver.steady_state if self.solver.steady_state.sets else None
@@ -85,13 +93,32 @@ class CalibratedModel(eqx.Module):
     def complete(self, params: Params | None) -> dict[str, Any]:
         """The calibration, overridden by `params`."""
         given = as_scalars({} if params is None else params)
-        check_names(given, self.solver.equations.parameters, "parameter")
-        return {name: given.get(name, self.calibration[name]) for name in self.solver.equations.parameters}
+        check_names(given, self.parameter_names, "parameter")
+        return {name: given.get(name, self.calibration[name]) for name in self.parameter_names}
+
+    def rules(self, params: Params, *, margin: bool = False, order: int = 1) -> DecisionRules:
+        """The pure kernel. `params` is complete."""
+        return self.solver.solve(params, margin=margin, order=order)
+
+    def solves_like(self, other: "CalibratedModel") -> bool:
+        """Whether one solution serves both."""
+        same_kind = type(self) is type(other) and self.solver == other.solver
+        return same_kind and same_values(self.calibration, other.calibration)
+
+    def checked_order(self, order: object) -> int:
+        """Refuse an order to which this model cannot be solved."""
+        return self.solver.checked_order(order)
+
+    def check_horizon(self, horizon: int) -> None:
+        """Refuse one that the solution does not reach."""
+
+    def review_truncation(self, f: Any, params: Params | None) -> None:
+        """Warn if the number of periods over which the model is solved moves the moments of this `Counterpart`."""
 
     def solve(self, params: Params | None, order: int = 1) -> DecisionRules:
         """At the calibration, overridden by `params`. Unless it is traced, a failure's status explains it."""
         complete = self.complete(params)
-        rules = _solve(self.solver, complete, order)
+        rules = self._run(complete, order)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((rules, complete))):
             return rules
         if rules.rough:
@@ -99,15 +126,19 @@ class CalibratedModel(eqx.Module):
         if rules.ok:
             return rules
         changed = {name: value for name, value in complete.items() if value is not self.calibration[name]}
-        if order > 1 and _solve(self.solver, complete, 1).ok:
-            status = diagnose_higher_order(self.solver, changed, order, rules.singular)
-        else:
-            status = diagnose(self.solver, complete, changed, Code(int(rules.status.code)))
-        return replace_field(rules, "status", status)
+        return replace_field(rules, "status", self._diagnose(rules, complete, changed))
+
+    def _run(self, params: Params, order: int) -> DecisionRules:
+        return _solve(self.solver, params, order)
+
+    def _diagnose(self, rules: DecisionRules, params: Params, changed: Params) -> Status:
+        if rules.order > 1 and self._run(params, 1).ok:
+            return diagnose_higher_order(self.solver, changed, rules.order, rules.singular)
+        return diagnose(self.solver, params, changed, Code(int(rules.status.code)))
 
     def review_steady_state(self, params: Params | None) -> None:
         """Warn if a closed form is wrong at the calibration, overridden by `params`, though its residuals are small."""
-        if doubt := doubt_of_closed_form(self.solver.steady_state, self.complete(params)):
+        if doubt := doubt_of_closed_form(self.solver.steady_state, self.solver.own(self.complete(params))):
             warn(doubt)
 
     def warn_of_constants(self, names: Collection[str]) -> None:

@@ -62,9 +62,11 @@ class Counterpart(ModelMoments):
 
     def check(self, names: Sequence[str]) -> None:
         self.calibrated.warn_of_constants(names)
+        self.calibrated.review_truncation(self, None)
 
     def review(self, params: Params) -> None:
         self.calibrated.review_steady_state(params)
+        self.calibrated.review_truncation(self, params)
 
     def status(self, params: Params | None = None) -> Status:
         status = self.calibrated.solve(params, self.order).status
@@ -82,5 +84,5 @@ class Counterpart(ModelMoments):
 
 @jit_by_model
 def _evaluate(f: Counterpart, params: Params, margin: bool) -> tuple[Array, Any]:
-    rules = f.calibrated.solver.solve(params, margin=margin, order=f.order)
+    rules = f.calibrated.rules(params, margin=margin, order=f.order)
     return f.at_solution(rules), rules.margin

@@ -16,7 +16,7 @@ _MOST_LISTED = 4
 
 def diagnose(solver: Solver, params: Params, changed: Params, code: Code) -> Status:
     """The status of a failure at `params`, of which `changed` differ from the calibration."""
-    place = _place(changed)
+    place = place_of(changed)
     if code == Code.UNDEFINED:
         return Status(code, f"The shocks' correlations {place} are not those of any distribution. Check their values.")
     residuals, holds, system = map(jax.device_get, _linearise(solver, dict(params)))
@@ -56,10 +56,10 @@ def diagnose_higher_order(solver: Solver, changed: Params, order: int, singular:
             "the expected effects of its nonlinear terms have no finite sum. A stable root lies too near an explosive "
             "one, or above one."
         )
-    return Status(Code.UNDEFINED, f"No solution of order {order} {_place(changed)}: {cause} Or use order=1.")
+    return Status(Code.UNDEFINED, f"No solution of order {order} {place_of(changed)}: {cause} Or use order=1.")
 
 
-def _place(changed: Params) -> str:
+def place_of(changed: Params) -> str:
     if not changed:
         return "at the calibration"
     return f"at {describe(changed)}" if len(changed) <= _MOST_LISTED else "at these parameters"

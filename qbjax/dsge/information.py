@@ -46,7 +46,7 @@ def parse_information(information: Information, equations: Equations, declared: 
     position = np.argsort(structure.order)
     for shock, seen in information.items():
         check_names(seen, equations.variables[:declared], "variable", f"the information on {shock!r}")
-        rows = tuple(_row(equation, structure.names) for equation in seen.values())
+        rows = tuple(row_of(equation, structure.names, "information") for equation in seen.values())
         if len(set(rows)) < len(rows):
             raise InputError(f"The information on {shock!r} names an equation twice. Give each variable its own.")
         index = equations.shocks.index(shock)
@@ -61,7 +61,8 @@ def parse_information(information: Information, equations: Equations, declared: 
     return tuple(restrictions)
 
 
-def _row(equation: str | int, names: tuple[str | int, ...]) -> int:
+def row_of(equation: str | int, names: tuple[str | int, ...], argument: str) -> int:
+    """Of an equation that `argument` gives by its name or position."""
     if isinstance(equation, int):
         if not 0 <= equation < len(names):
             raise InputError(f"There is no equation {equation}. Positions run from 0 to {len(names) - 1}.")
@@ -71,5 +72,5 @@ def _row(equation: str | int, names: tuple[str | int, ...]) -> int:
         raise InputError(
             f"No equation is named {equation!r}. Name it (by a dict key, or a name tag), or give its position."
         )
-    check_names([equation], named, "equation", "information")
+    check_names([equation], named, "equation", argument)
     return names.index(equation)

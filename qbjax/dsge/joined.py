@@ -24,7 +24,6 @@ from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.runtime.parameters import Params
 from qbjax.runtime.programs import jit_by_model
 from qbjax.runtime.snapshot import Snapshot
-from qbjax.runtime.tracing import same_values
 from qbjax.target import Target, joined_labels, of_part
 
 Function = Callable[[Any], Any]
@@ -62,7 +61,7 @@ class OwnMoments(Counterpart):
         self.labels = target.labels or tuple(range(len(target)))
         # A plain dataclass cannot be hashed, and compiled programs are looked up by hash.
         self.function = function if isinstance(function, eqx.Module | Hashable) else functools.partial(function)
-        names = calibrated.solver.equations.parameters
+        names = calibrated.parameter_names
         self.snapshot = Snapshot.take(_checked, names, self.function, len(target), name="f(params)")
 
     def at_solution(self, rules: DecisionRules) -> Float[Array, " moment"]:
@@ -129,7 +128,7 @@ class JoinedMoments(Counterpart):
 
 @jit_by_model
 def _failures(f: JoinedMoments, params: Params) -> list[Array]:
-    rules = f.calibrated.solver.solve(params, order=f.order)
+    rules = f.calibrated.rules(params, order=f.order)
     return [~jnp.isfinite(member.at_solution(rules)).all() for member in f.members]
 
 
@@ -155,7 +154,7 @@ def _member(
 
 def _check_fits(chosen: Counterpart, calibrated: CalibratedModel, part: Target) -> None:
     theirs = chosen.calibrated
-    if theirs.solver != calibrated.solver or not same_values(theirs.calibration, calibrated.calibration):
+    if not calibrated.solves_like(theirs):
         raise InputError(
             "Its counterpart belongs to another model or calibration, so the two cannot share a solution. Build it "
             "from this model."

@@ -8,6 +8,8 @@ import equinox as eqx
 import jax
 from jaxtyping import PRNGKeyArray
 
+from qbjax.dsge.blocks.model import BlockModel, with_block
+from qbjax.dsge.blocks.solution import SequenceSolution
 from qbjax.dsge.calibrated import CalibratedModel
 from qbjax.dsge.counterpart import Counterpart
 from qbjax.dsge.covariances import Covariances
@@ -146,6 +148,51 @@ class Model(StructuralModel):
             calibrated = calibrated.with_responses(responses)
         return replace_field(self, "_calibrated", calibrated)
 
+    def with_block(
+        self,
+        jacobians: Any,
+        *,
+        replaces: Sequence[str | int],
+        parameters: Params | None = None,
+        periods: int | None = None,
+    ) -> "Model":
+        """Replace some equations by Jacobians between whole paths, such as those of heterogeneous households.
+
+        The new model is solved to first order in the sequence space (Auclert, Bardóczy, Rognlie and Straub, 2021).
+        The replaced equations still set its steady state.
+
+        Parameters
+        ----------
+        jacobians : dict or callable
+            `{output: {input: J}}`, where `J[t, s]` is the derivative of the output in period t by the input in period
+            s, in the variables' own units. An output is a variable, and an input is a variable or a shock. It may be a
+            `JacobianDict` of sequence-jacobian, or a JAX function from a dict of the parameters to either.
+        replaces : sequence of str or int
+            One equation for each output, by its name or by its position from 0.
+        parameters : dict of str to float, optional
+            New parameters for that function, with their values.
+        periods : int, optional
+            The number of periods over which the model is solved. The default is the Jacobians' size.
+
+        Returns
+        -------
+        Model
+            A copy with the block, to which further blocks can be added. Its `solve` gives a `SequenceSolution`.
+
+        Examples
+        --------
+        >>> import qbjax as qb
+        >>> import numpy as np
+        >>> def equations(next, current, previous, shocks, params):
+        ...     return {"euler": current.c - next.c + current.r, "policy": current.r - 0.5 * previous.r - shocks.e}
+        >>> model = qb.Model(equations, variables=["c", "r"], shocks=["e"], parameters={}, steady_state=0)
+        >>> future_rates = -np.triu(np.ones((100, 100)))
+        >>> swapped = model.with_block({"c": {"r": future_rates}}, replaces=["euler"])
+        >>> swapped.solve().irf(2)[:, 0, 0].round(6).tolist()
+        [-2.0, -1.0, -0.5]
+        """
+        return as_model(with_block(self._calibrated, jacobians, replaces, parameters or {}, periods), self.file)
+
     @property
     def variables(self) -> tuple[str, ...]:
         """The variables' names, in their declared order."""
@@ -166,8 +213,7 @@ class Model(StructuralModel):
     def parameters(self) -> dict[str, Any]:
         """A copy of the calibration, as a dict of values by name."""
         calibrated = self._calibrated
-        names = calibrated.solver.equations.parameters[: calibrated.declared_parameters]
-        values = {name: calibrated.calibration[name] for name in names}
+        values = {name: calibrated.calibration[name] for name in calibrated.users_parameters}
         return {name: v if isinstance(v, jax.core.Tracer) else float(v) for name, v in values.items()}
 
     def solve(self, params: Params | None = None, *, order: int = 1) -> Solution:
@@ -186,7 +232,10 @@ class Model(StructuralModel):
             The steady state and the decision rules. If there is no unique stable solution, its `status` says why.
         """
         calibrated = self._calibrated
-        return Solution(calibrated.solve(params, calibrated.solver.checked_order(order)), calibrated.responses)
+        rules = calibrated.solve(params, calibrated.checked_order(order))
+        if isinstance(calibrated, BlockModel):
+            return SequenceSolution(rules, calibrated.responses, calibrated)
+        return Solution(rules, calibrated.responses)
 
     def responses(
         self,
@@ -233,7 +282,7 @@ class Model(StructuralModel):
             and `f.status(params)` says why.
         """
         solver = self._calibrated.solver
-        impulse = solver.impulse(size, kind, start, order := solver.checked_order(order))
+        impulse = solver.impulse(size, kind, start, order := self._calibrated.checked_order(order))
         return counterpart_of(self._calibrated, as_model, target, impulse, order, parts)
 
     def var_responses(self, target: Target, *, observables: Mapping[str, str] | None = None) -> VARResponses:
@@ -374,8 +423,9 @@ class Model(StructuralModel):
         return Measured(self._calibrated, series, observables)
 
     def __repr__(self) -> str:
-        parameters = self._calibrated.declared_parameters
-        return f"Model({len(self.variables)} variables, {len(self.shocks)} shocks, {parameters} parameters)"
+        calibrated = self._calibrated
+        counts = f"{len(self.variables)} variables, {len(self.shocks)} shocks, {len(self.parameters)} parameters"
+        return f"Model({counts}{f', {calibrated.describe()}' if isinstance(calibrated, BlockModel) else ''})"
 
 
 def as_model(calibrated: CalibratedModel, file: ModelFile | None = None) -> Model:

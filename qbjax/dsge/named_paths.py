@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from qbjax.dsge.analysis.impulse_responses import ImpulseResponses, without_rounding_error
-from qbjax.dsge.analysis.linear_solution import LinearSolution, chosen_names
+from qbjax.dsge.analysis.linear_solution import check_tabular, chosen_names
 from qbjax.dsge.higher.impulses import Disturbance
 from qbjax.dsge.higher.unit_roots import SHARED_TREND, shares_a_trend
 from qbjax.dsge.solver import DecisionRules, Solver, without_message
@@ -75,11 +75,13 @@ def responses_table(
     shocks: str | Sequence[str] | None,
 ) -> ImpulseResponses:
     """A variable comes before a named response of the same name."""
-    linear, order = LinearSolution.of(rules), rules.order
+    check_tabular(rules)
+    equations, order = rules.solver.equations, rules.order
     own = NamedResponses(named.variables, tuple(pair for pair in named.formulas if pair[0] not in named.variables))
-    asked = linear.variables[: linear.declared] if variables is None else variables
-    names, _ = chosen_names(asked, (*linear.variables, *own.names), "variable")
-    (shocks, columns), formulas = linear.chosen_shocks(shocks), own.narrowed(names, last + 1)
+    asked = equations.variables[: rules.solver.declared] if variables is None else variables
+    names, _ = chosen_names(asked, (*equations.variables, *own.names), "variable")
+    shocks, columns = chosen_names(equations.shocks if shocks is None else shocks, equations.shocks, "shock")
+    formulas = own.narrowed(names, last + 1)
     check_formulas(rules.solver, formulas, order)
     warn_of_start(rules, impulse, order)
     values = without_rounding_error(

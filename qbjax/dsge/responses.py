@@ -49,12 +49,13 @@ class Responses(Counterpart):
         check_names(shocks, calibrated.shocks, "shock", "the target, for this model")
         known = [*calibrated.responses.names, *calibrated.variables]
         check_names(variables, known, "response", "the target, for this model")
+        calibrated.check_horizon(max(horizons))
         numbers = (max(horizons) + 1) * len(calibrated.variables)
         check_memory(
             numbers, f"Responses up to horizon {max(horizons):,}", "Check the target's horizons.", on_device=True
         )
         self.calibrated, self.as_model = calibrated, as_model
-        self.labels, self.impulse, self._order = target.labels, impulse, calibrated.solver.checked_order(order)
+        self.labels, self.impulse, self._order = target.labels, impulse, calibrated.checked_order(order)
         self.formulas = calibrated.responses.narrowed(variables, max(horizons) + 1)
         check_formulas(calibrated.solver, self.formulas, order)
 
@@ -68,7 +69,7 @@ class Responses(Counterpart):
 
     def check(self, names: Sequence[str]) -> None:
         calibrated = self.calibrated
-        calibrated.warn_of_constants(names)
+        super().check(names)
         if self.order > 2 and not is_traced(calibrated):
             warn_of_start(calibrated.solve(None), self.impulse, self.order)
         for shock, sd in zip(calibrated.shocks, calibrated.solver.shock_sd, strict=True):
@@ -83,6 +84,7 @@ class Responses(Counterpart):
         last = max([*horizons, *(entry[2] for entry in self.normalisation)])
         every, matched = self.calibrated.shocks, [*shocks, *(entry[0] for entry in self.normalisation)]
         columns = [shock for shock in every if self.order == 1 or shock in matched]
+        rules = rules.for_shocks([every.index(shock) for shock in dict.fromkeys(matched)])
         paths = named_paths(
             rules, self.formulas, self.impulse, self.order, names, last, list(map(every.index, columns))
         )

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -106,6 +106,10 @@ class DecisionRules(eqx.Module):
             rows=rows,
         )
 
+    def for_shocks(self, shocks: Sequence[int]) -> "DecisionRules":
+        """Rules whose `paths` need be right only for the shocks in these positions."""
+        return self
+
     def in_declared_order(self, values: Array) -> Array:
         """With the rows in the model's order of variables, and NaN on failure."""
         ordered = values[..., np.argsort(self.solver.equations.structure.order), :]
@@ -116,6 +120,15 @@ class DecisionRules(eqx.Module):
 def without_message(rules: DecisionRules) -> DecisionRules:
     """A status's message is static, so each new one would compile a program."""
     return dataclasses.replace(rules, status=Status(rules.status.code))
+
+
+class Linearised(NamedTuple):
+    steady_state: Float[Array, " variable"]
+    params: Params
+    """With any that the steady state sets."""
+    system: SparseForm
+    at_rest: Array
+    rough: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -135,6 +148,34 @@ class Solver:
         """The pure kernel. `params` is complete."""
         rules = _solve(self, as_scalars(params), margin)
         return rules if order == 1 else _extend(rules, order)
+
+    def own(self, params: Params) -> dict[str, Any]:
+        """Those that the equations declare."""
+        return {name: params[name] for name in self.equations.parameters}
+
+    def linearised(self, params: Params) -> Linearised:
+        steady_state, params, converged = self.steady_state.candidate(params)
+        residuals, sparse = self.equations.linearise_sparsely(steady_state, params)
+        values, residuals, entries = jax.lax.stop_gradient((steady_state, residuals, sparse.entries))
+        evidence = values, residuals, sparse._replace(entries=entries)
+        at_rest = converged & jnp.all(self.steady_state.holds(*evidence))
+        levels = jnp.where(at_rest, steady_state, jnp.nan)
+        return Linearised(levels, dict(params), sparse, at_rest, self.steady_state.is_rough(*evidence))
+
+    def shock_sizes(self, params: Params, code: Array) -> tuple[Array, Array | None, Array]:
+        """The standard deviations, the root of any correlations, and `code` unless those are impossible."""
+
+        def value(given: Correlation) -> Array:
+            if isinstance(given, str):
+                return params[given]
+            return jnp.asarray(given(params) if callable(given) else given, float)
+
+        root, shocks = None, np.eye(len(self.shock_sd))
+        if self.shock_correlations:
+            upper = sum(value(given) * np.outer(shocks[i], shocks[j]) for i, j, given in self.shock_correlations)
+            root = jnp.linalg.cholesky(shocks * (1 + 1e-14) + upper + jnp.transpose(upper))
+            code = jnp.where(jnp.all(jnp.isfinite(root)), code, int(Code.UNDEFINED))
+        return jnp.stack([value(sd) for sd in self.shock_sd]), root, code
 
     def checked_order(self, order: object) -> int:
         """Refuse an order to which this model cannot be solved."""
@@ -181,11 +222,7 @@ class Solver:
 @jit_by_model
 def _solve(solver: Solver, params: Params, margin: bool) -> DecisionRules:
     blocks = solver.equations.structure.blocks
-    steady_state, params, converged = solver.steady_state.candidate(params)
-    residuals, sparse = solver.equations.linearise_sparsely(steady_state, params)
-    values, residuals, entries = jax.lax.stop_gradient((steady_state, residuals, sparse.entries))
-    evidence = values, residuals, sparse._replace(entries=entries)
-    at_rest = converged & jnp.all(solver.steady_state.holds(*evidence))
+    steady_state, params, sparse, at_rest, rough = solver.linearised(params)
     slopes = sparse.entries
     if solver.stable_below != STABLE_BELOW:
         sparse = sparse.discounted(solver.stable_below / STABLE_BELOW)
@@ -197,28 +234,18 @@ def _solve(solver: Solver, params: Params, margin: bool) -> DecisionRules:
             restricted = restriction.impact(sparse, policy, code == int(Code.UNIQUE))
             impact = jnp.where(np.arange(impact.shape[1]) == restriction.shock, restricted[:, None], impact)
         code = jnp.where((code == int(Code.UNIQUE)) & ~jnp.all(jnp.isfinite(impact)), int(Code.INDETERMINATE), code)
-
-    def value(given: Correlation) -> Array:
-        if isinstance(given, str):
-            return params[given]
-        return jnp.asarray(given(params) if callable(given) else given, float)
-
-    root, shocks = None, np.eye(len(solver.shock_sd))
-    if solver.shock_correlations:
-        upper = sum(value(given) * np.outer(shocks[i], shocks[j]) for i, j, given in solver.shock_correlations)
-        root = jnp.linalg.cholesky(shocks * (1 + 1e-14) + upper + jnp.transpose(upper))
-        code = jnp.where(jnp.all(jnp.isfinite(root)), code, int(Code.UNDEFINED))
+    shock_sd, root, code = solver.shock_sizes(params, code)
     return DecisionRules(
         Status(jnp.where(at_rest, code, int(Code.NO_STEADY_STATE))),
-        jnp.stack([value(sd) for sd in solver.shock_sd]),
-        jnp.where(at_rest, steady_state, jnp.nan),
+        shock_sd,
+        steady_state,
         policy[:, :states] * (solver.stable_below / STABLE_BELOW),
         impact,
         root,
         dict(params),
         solver,
         determinacy_margin(sparse.dense(), blocks, policy, code == int(Code.UNIQUE)) if margin else None,
-        solver.steady_state.is_rough(*evidence),
+        rough,
         slopes=slopes,
     )
 

@@ -38,13 +38,7 @@ class LinearSolution:
 
     @classmethod
     def of(cls, rules: DecisionRules) -> "LinearSolution":
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(rules)):
-            raise NotTraceableError(
-                "Labelled tables are computed in NumPy, so they do not work under jit, vmap or grad. Use the "
-                "solution's arrays there, such as irf(). For posterior bands of a table, use qb.bands."
-            )
-        if np.ndim(rules.ok):
-            raise InputError("This holds many solutions. Solve for one set of parameters to get a table.")
+        check_tabular(rules)
         equations = rules.solver.equations
         order = equations.structure.order
         rows, states = np.argsort(order), order[equations.structure.blocks.states]
@@ -118,6 +112,17 @@ class LinearSolution:
             now += self.policy @ previous[self.states]
             previous = now
         return path + self.steady_state
+
+
+def check_tabular(rules: DecisionRules) -> None:
+    """Refuse rules that are traced, or a batch of them."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(rules)):
+        raise NotTraceableError(
+            "Labelled tables are computed in NumPy, so they do not work under jit, vmap or grad. Use the "
+            "solution's arrays there, such as irf(). For posterior bands of a table, use qb.bands."
+        )
+    if np.ndim(rules.ok):
+        raise InputError("This holds many solutions. Solve for one set of parameters to get a table.")
 
 
 def chosen_names(names: str | Sequence[str], known: tuple[str, ...], kind: str) -> tuple[list[str], list[int]]:

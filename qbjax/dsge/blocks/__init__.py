@@ -1,0 +1,1 @@
+"""Models in which Jacobians between whole paths replace some equations."""

@@ -1,0 +1,70 @@
+"""One block of Jacobians: fixed arrays, or a function of the parameters."""
+
+import dataclasses
+import functools
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from qbjax.results.errors import InputError
+from qbjax.runtime.parameters import Params
+from qbjax.runtime.snapshot import Snapshot
+from qbjax.sequence.jacobians import FEWEST_PERIODS, Jacobians, as_jacobians, periods_of
+from qbjax.sequence.system import PathMap
+
+Maps = dict[str, dict[str, PathMap]]
+
+
+class Block(eqx.Module):
+    """Its arrays are data, those of a function that is an equinox module too."""
+
+    fixed: Maps | None
+    function: Any
+    snapshot: Snapshot | None = eqx.field(static=True)
+    inputs: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True)
+    """Of each output."""
+    rows: tuple[int, ...] = eqx.field(static=True)
+    """The equations that it replaces."""
+    periods: int = eqx.field(static=True)
+    cut_to: int | None = eqx.field(static=True)
+    """The `periods` that the function was traced with."""
+
+    @classmethod
+    def of(cls, given: Any, rows: Sequence[int], names: Sequence[str], periods: int | None) -> "Block":
+        """`names` are the parameters that a function may read."""
+        if callable(given):
+            # A plain dataclass cannot be hashed, and compiled programs are looked up by hash.
+            function = given if isinstance(given, eqx.Module | Hashable) else functools.partial(given)
+            snapshot = Snapshot.take(_evaluate, names, function, periods, name="The block's function")
+            jacobians = jax.eval_shape(lambda p: snapshot(p, function, periods), dict.fromkeys(names, 0.0))
+            fixed, size = None, jax.tree.leaves(jacobians)[0].shape[0]
+        else:
+            jacobians = as_jacobians(given, periods)
+            fixed, function, snapshot, size = _prepared(jacobians), None, None, periods_of(jacobians)
+        if size < FEWEST_PERIODS:
+            raise InputError(f"The Jacobians have {size} periods. Give at least {FEWEST_PERIODS}, and usually 300.")
+        inputs = tuple((output, tuple(sorted(jacobians[output]))) for output in sorted(jacobians))
+        return cls(fixed, function, snapshot, inputs, tuple(rows), size, periods)
+
+    def cut(self, periods: int) -> "Block":
+        if periods == self.periods:
+            return self
+        matrices = {o: {i: one.matrix for i, one in row.items()} for o, row in (self.fixed or {}).items()}
+        return dataclasses.replace(self, fixed=_prepared(matrices, periods) or None, periods=periods)
+
+    def maps(self, params: Params) -> Maps:
+        if self.snapshot is None:
+            assert self.fixed is not None
+            return self.fixed
+        own = {name: params[name] for name in self.snapshot.names}
+        return _prepared(self.snapshot(own, self.function, self.cut_to), self.periods)
+
+
+def _prepared(jacobians: Jacobians, periods: int | None = None) -> Maps:
+    return {o: {i: PathMap.of(x[:periods, :periods]) for i, x in row.items()} for o, row in jacobians.items()}
+
+
+def _evaluate(params: Params, function: Any, periods: int | None) -> Jacobians:
+    return as_jacobians(function(params), periods)

@@ -1,0 +1,224 @@
+"""A calibrated model in which blocks of Jacobians replace some equations."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from qbjax.dsge.blocks.block import Block
+from qbjax.dsge.blocks.diagnosis import diagnose_blocks, warn_of_shocks
+from qbjax.dsge.blocks.layout import check_restrictions, lay_out
+from qbjax.dsge.blocks.rules import SequenceRules, ShockSlopes
+from qbjax.dsge.blocks.truncation import review_moments
+from qbjax.dsge.calibrated import CalibratedModel
+from qbjax.dsge.diagnosis import diagnose
+from qbjax.dsge.higher.solving import check_order
+from qbjax.dsge.information import Information, row_of
+from qbjax.dsge.solver import DecisionRules, Linearised
+from qbjax.results.errors import InputError, warn
+from qbjax.results.status import Code, Status
+from qbjax.runtime.compilation import compiled
+from qbjax.runtime.memory import check_memory
+from qbjax.runtime.parameters import Params, as_finite_scalars, as_scalars, replace_field
+from qbjax.runtime.programs import jit_by_model
+from qbjax.runtime.tracing import is_traced, same_values
+from qbjax.sequence.elimination import Elimination
+from qbjax.sequence.structure import redundancy, typical_units
+from qbjax.sequence.system import Layout, StackedSystem
+
+
+class BlockModel(CalibratedModel):
+    blocks: tuple[Block, ...]
+    layout: Layout = eqx.field(static=True)
+    added: tuple[str, ...] = eqx.field(static=True)
+    """The parameters that only the blocks have."""
+    units: Float[np.ndarray, " variable"]
+    redundant: Any
+    """How many conditions are, by Walras's law."""
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return super().parameter_names + self.added
+
+    @property
+    def users_parameters(self) -> tuple[str, ...]:
+        return super().users_parameters + self.added
+
+    def describe(self) -> str:
+        outputs = [output for block in self.blocks for output, _ in block.inputs]
+        return f"Jacobians for {', '.join(outputs)} over {self.layout.periods} periods"
+
+    def with_information(self, information: Information) -> CalibratedModel:
+        restricted = super().with_information(information)
+        check_restrictions(restricted.solver, self.blocks, self.layout)
+        return restricted
+
+    def shortened(self) -> "BlockModel":
+        """Solved over fewer periods, to see what the truncation does."""
+        periods = self.layout.periods - self.layout.periods // 5
+        blocks = tuple(block.cut(periods) for block in self.blocks)
+        return dataclasses.replace(self, blocks=blocks, layout=self.layout._replace(periods=periods))
+
+    def stack(self, params: Params) -> tuple[Linearised, StackedSystem, ShockSlopes]:
+        """Variables are in the solver's order."""
+        linear, equations = self.solver.linearised(self.solver.own(params)), self.solver.equations
+        linear = linear._replace(params={**params, **linear.params})
+        form, (first_state, states_end, first_forward) = linear.system.dense(), equations.structure.blocks
+        size, names = len(form.current), [equations.variables[k] for k in equations.structure.order]
+        outputs = np.zeros((size, size))
+        outputs[tuple(np.transpose([(block.row, block.output) for block in self.layout.blocks]))] = 1
+        lead, current, lag, shocks = (
+            jnp.where(outputs.any(1, keepdims=True), 0.0, jnp.pad(matrix, ((0, 0), padding)))
+            for matrix, padding in zip(
+                form, [(first_forward, 0), (0, 0), (first_state, size - states_end), (0, 0)], strict=True
+            )
+        )
+        given = {output: row for block in self.blocks for output, row in block.maps(linear.params).items()}
+        own = [given[names[block.output]] for block in self.layout.blocks]
+        maps = tuple(
+            tuple(row[names[k]] for k in block.inputs) for block, row in zip(self.layout.blocks, own, strict=True)
+        )
+        by_shocks = {
+            (block.row, k): row[shock].matrix
+            for block, row in zip(self.layout.blocks, own, strict=True)
+            for k, shock in enumerate(equations.shocks)
+            if shock in row
+        }
+        return linear, StackedSystem(lead, current + outputs, lag, maps, self.layout), ShockSlopes(shocks, by_shocks)
+
+    def rules(self, params: Params, *, margin: bool = False, order: int = 1) -> SequenceRules:
+        """The winding number jumps, so the margin says nothing."""
+        rules = _solve(self, as_scalars(params))
+        return dataclasses.replace(rules, margin=jnp.ones(())) if margin else rules
+
+    def solves_like(self, other: CalibratedModel) -> bool:
+        return super().solves_like(other) and isinstance(other, BlockModel) and same_values(self.blocks, other.blocks)
+
+    def checked_order(self, order: object) -> int:
+        if (checked := check_order(order)) > 1:
+            raise InputError(
+                f"Jacobians are of first order, so a model with a block has no order {checked}. Use order=1."
+            )
+        return 1
+
+    def check_horizon(self, horizon: int) -> None:
+        if horizon >= self.layout.periods:
+            raise InputError(
+                f"The model is solved over {self.layout.periods} periods, so it has no response at horizon {horizon}. "
+                "Ask for a shorter horizon, or compute longer Jacobians."
+            )
+
+    def review_truncation(self, f: Any, params: Params | None) -> None:
+        if not is_traced(self, params):
+            review_moments(f, self, self.shortened(), params)
+
+    def _run(self, params: Params, order: int) -> DecisionRules:
+        return _solve_now(self, params)
+
+    def _diagnose(self, rules: DecisionRules, params: Params, changed: Params) -> Status:
+        assert isinstance(rules, SequenceRules)
+        code = Code(int(rules.status.code))
+        impossible = rules.shock_root is not None and not np.isfinite(rules.shock_root).all()
+        if code == Code.NO_STEADY_STATE or impossible:
+            return diagnose(self.solver, self.solver.own(params), changed, code)
+        return diagnose_blocks(rules, changed)
+
+
+def with_block(
+    model: CalibratedModel, jacobians: Any, replaces: Sequence[str | int], parameters: Params, periods: int | None
+) -> BlockModel:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((model, jacobians, parameters))):
+        raise InputError(
+            "with_block examines the model once, so it cannot take traced values. Call it outside jit, vmap and grad, "
+            "and give it a function from the parameters to the Jacobians."
+        )
+    equations, new = model.solver.equations, as_finite_scalars(parameters)
+    if taken := [name for name in new if name in (*model.parameter_names, *equations.variables, *equations.shocks)]:
+        raise InputError(
+            f"The model already has the name {taken[0]!r}, and parameters declares new ones. Choose another name, or "
+            "set that parameter with model.replace."
+        )
+    listed = [replaces] if isinstance(replaces, str | int) else list(replaces)
+    rows = [row_of(name, equations.structure.names[: model.solver.declared], "replaces") for name in listed]
+    earlier, added = (model.blocks, model.added) if isinstance(model, BlockModel) else ((), ())
+    with jax.core.eval_context():
+        block = Block.of(jacobians, rows, (*model.parameter_names, *new), periods)
+        for name in (name for name in new if block.snapshot is None or name not in block.snapshot.reads):
+            warn(f"The block never reads its parameter {name!r}. Give the Jacobians as a function that uses it.")
+        if earlier and earlier[0].periods != block.periods:
+            raise InputError(
+                f"This block has {block.periods} periods, and the model's other has {earlier[0].periods}. Give both "
+                f"periods={min(block.periods, earlier[0].periods)}."
+            )
+        layout = lay_out(model.solver, blocks := (*earlier, block))
+        check_restrictions(model.solver, blocks, layout)
+        unknowns = len(layout.dense) * layout.periods
+        check_memory(2 * unknowns**2, f"A dense system of {unknowns:,} unknowns", "Lower periods.", on_device=True)
+        fields = model.calibration | new, model.solver, model.responses, model.declared_parameters, model.computed_from
+        return _examined(
+            BlockModel(*fields, blocks, layout, (*added, *new), np.ones(len(equations.variables)), np.array(0))
+        )
+
+
+def _examined(model: BlockModel) -> BlockModel:
+    """With the units and the redundant conditions that it has at its calibration."""
+    at_rest, system, slopes = _stack(model)
+    if not (at_rest and _is_finite(system, slopes)):
+        raise InputError(
+            f"A block is added at the calibration, and the model fails there. {model.solve(None).status.message}"
+        )
+    units = typical_units(system)
+    found = redundancy(system, units, slopes.banded)
+    warn_of_shocks(model.solver, slopes, model.layout, found)
+    return replace_field(replace_field(model, "units", units), "redundant", np.array(found.conditions))
+
+
+def _is_finite(system: StackedSystem, slopes: ShockSlopes) -> Any:
+    """A sum is finite only if all its terms are. The weights of one wave are such sums over the periods."""
+    parts = system.lead, system.current, system.lag, *jax.tree.leaves(slopes)
+    sums = [x.sum() for x in parts] + [one.weights[:, 0, 0].sum() for maps in system.maps for one in maps]
+    return abs(sum(sums)) < np.inf
+
+
+@compiled
+def _stack(model: BlockModel) -> tuple[Array, StackedSystem, ShockSlopes]:
+    linear, system, slopes = model.stack(model.calibration)
+    return linear.at_rest, system, slopes
+
+
+@jit_by_model
+def _solve(model: BlockModel, params: Params) -> SequenceRules:
+    linear, system, slopes = model.stack(params)
+    elimination = Elimination.of(system, model.units)
+    turns = elimination.winding - model.redundant
+    code = jnp.select(
+        [~_is_finite(system, slopes), ~elimination.regular_symbol | (turns < 0), turns > 0, ~elimination.regular],
+        [int(Code.UNDEFINED), int(Code.INDETERMINATE), int(Code.EXPLOSIVE), int(Code.INDETERMINATE)],
+        int(Code.UNIQUE),
+    )
+    shock_sd, root, code = model.solver.shock_sizes(linear.params, code)
+    return SequenceRules(
+        Status(jnp.where(linear.at_rest, code, int(Code.NO_STEADY_STATE))),
+        shock_sd,
+        linear.steady_state,
+        jnp.zeros((0, 0)),
+        jnp.zeros((0, 0)),
+        root,
+        dict(linear.params),
+        model.solver,
+        rough=linear.rough,
+        stacked=system,
+        by_shocks=slopes,
+        elimination=elimination,
+        excess_turns=turns,
+    )
+
+
+@compiled
+def _solve_now(model: BlockModel, params: Params) -> SequenceRules:
+    return model.rules(params)
