@@ -54,6 +54,7 @@ _HOMES = {
     "ModeFit": "workflows.mode_fit",
     "Model": "dsge.model",
     "Moments": "dsge.analysis.moments",
+    "NewsDistance": "workflows.news_distance",
     "Panel": "composite.panel",
     "Paths": "statespace.paths",
     "HistoricalDecomposition": "statespace.decomposition",

@@ -5,7 +5,7 @@ The protocols' methods have an underscore, because any other name on a public cl
 
 import abc
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -118,6 +118,32 @@ def moments_and_margin(criterion: MatchesTarget, params: Params) -> tuple[Float[
 def weight_root_of(criterion: MatchesTarget) -> Any:
     """A lower-triangular R with R'R = W, or its diagonal if it is diagonal."""
     return criterion._weight_root()
+
+
+class FitsLinearTerms(MatchesTarget):
+    """Its moments hold terms that are fitted to the target by weighted least squares, and so change with the target.
+
+    Its distance is what that fit leaves. Its value also has the cost of integrating the terms out under their prior.
+    """
+
+    @abc.abstractmethod
+    def _classical(self) -> Self: ...
+
+    @abc.abstractmethod
+    def _centre_and_directions(self, params: Params) -> Float[Array, "term moment"]: ...
+
+
+def classical(criterion: Criterion) -> Criterion:
+    """The criterion without any prior that it holds. If it is a distance, its value is `perfect_fit` less that."""
+    return criterion._classical() if isinstance(criterion, FitsLinearTerms) else criterion
+
+
+def centre_and_directions(criterion: FitsLinearTerms, params: Params) -> Float[Array, "term moment"]:
+    """What gives its value at any target: a row m, and then rows D, none of which depend on the target's estimate.
+
+    With `e = R (estimate - m)`, the value is `perfect_fit - 1/2 e'e + 1/2 (De)'(De)`.
+    """
+    return criterion._centre_and_directions(params)
 
 
 class HasMomentConditions(WeightedDistance):

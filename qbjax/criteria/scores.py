@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
@@ -26,6 +27,12 @@ class LinearMoments(NamedTuple):
     """A lower-triangular R with R'R = W, or its diagonal if it is diagonal."""
     se: Any
     """Of the moments, or None if it is not known."""
+    terms: Any = None
+    """`[moment, term]`: further directions in which the moments are fitted, as by news, or None."""
+
+    def directions(self) -> np.ndarray:
+        """All in which the moments are fitted, the parameters' first."""
+        return np.asarray(self.jacobian) if self.terms is None else np.hstack([self.jacobian, self.terms])
 
 
 class Derivatives(NamedTuple):

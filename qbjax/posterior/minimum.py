@@ -8,13 +8,13 @@ import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from qbjax.criteria.base import scale_of
-from qbjax.criteria.protocols import perfect_fit
+from qbjax.criteria.protocols import FitsLinearTerms, classical, perfect_fit
 from qbjax.criteria.scale import Comparable
 from qbjax.posterior.mode import Mode, population_of, search_of, with_search
 from qbjax.posterior.optimize.annealing import anneal_likelihood
 from qbjax.posterior.optimize.classical import LikelihoodMaximum, maximise_likelihood
 from qbjax.posterior.protocols import why_no_minimum
-from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, density_of, variant_key
+from qbjax.posterior.quasi_posterior import QuasiPosterior, check_posterior, density_of, variant_key, with_criterion
 from qbjax.posterior.samplers.smc import explore_posterior
 from qbjax.results.errors import InputError
 from qbjax.results.status import Code, Status, verdict
@@ -126,14 +126,17 @@ def minimise(
     """
     check_posterior(posterior)
     for_mode, for_tempering, for_annealing = split(variant_key(posterior, key), 3)
-    density, criterion = density_of(posterior), posterior.criterion
+    density, criterion = density_of(with_criterion(posterior, classical)), posterior.criterion
     if reason := why_no_minimum(criterion):
         raise InputError(reason)
     with bar.showing(progress):
         mode = with_search(posterior, mode, for_mode)
-        maximum = maximise_likelihood(search_of(mode))
+        found, population = search_of(mode), population_of(mode)
+        if isinstance(criterion, FitsLinearTerms):  # the mode's search counted their prior
+            found, population = found._replace(objective=found.objective._replace(density=density)), None
+        maximum = maximise_likelihood(found)
         if not is_traced() and not maximum.converged:
-            population = population_of(mode) or explore_posterior(density, for_tempering)
+            population = population or explore_posterior(density, for_tempering)
             last = population.points.take(np.s_[:, -1])
             maximum = anneal_likelihood(density, last, population.moves, maximum, for_annealing)
     unsettled = "The search for the criterion's minimum did not settle, so the figure is only an upper bound."

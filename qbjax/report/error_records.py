@@ -27,6 +27,8 @@ def sensitivity_arrays(errors: Sandwich | None, suffix: str = "") -> Arrays:
         arrays["residual"] = (("moment",), linear.gap)
         arrays["jacobian"] = (("moment", "parameter"), linear.jacobian)
         arrays["weight_root"] = (("moment", "moment_2")[: linear.root.ndim], linear.root)
+        if linear.terms is not None:
+            arrays["fitted_terms"] = (("moment", "term"), linear.terms)
     return arrays
 
 
@@ -41,6 +43,8 @@ def read_sandwich(arrays: Any, params: Mapping[str, float], labels: Any, suffix:
 
 def read_worst_case(arrays: Any, params: Mapping[str, float], labels: Any) -> WorstCase:
     linear = LinearMoments(*(np.array(arrays[x], float) for x in ("residual", "jacobian", "weight_root", "moment_se")))
+    if "fitted_terms" in arrays:
+        linear = linear._replace(terms=np.array(arrays["fitted_terms"], float))
     sensitivity = np.array(arrays["sensitivity"], float)
     return WorstCase(
         tuple(params),

@@ -137,6 +137,7 @@ def write_fit(fit: Fit) -> tuple[Record, xr.DataTree]:
         "local_modes": write_local_modes(fit.mode),
         "order": details.approximation.order,
         "approximation": details.approximation.words,
+        **({"has_news": True} if details.approximation.has_news else {}),
         "weighting": fit.weighting,
         "target": fit.target and write_target(fit.target),
         "sandwiches": {point: {"params": one.params, "se": one.se} for point, one in fit.sandwiches.items()},
@@ -242,7 +243,7 @@ def read_fit(record: Record, tree: xr.DataTree) -> Fit:
         record.get("no_modified", ""),
         record.get("no_worst_case", ""),
         record.get("conditions", 0),
-        Approximation(record.get("order"), record.get("approximation", "")),
+        Approximation(record.get("order"), record.get("approximation", ""), record.get("has_news", False)),
     )
     fit = Fit(
         Mode(names, summary["hessian"].values, modes),

@@ -7,7 +7,7 @@ import numpy as np
 from qbjax.inference.classical.residual_tests import describe_joint_test
 from qbjax.inference.classical.sensitivity import sensitivity_grid
 from qbjax.inference.classical.standard_errors import Sandwich
-from qbjax.inference.classical.worst_case import WorstCase
+from qbjax.inference.classical.worst_case import WorstCase, linear_moments_of
 
 REACH = 12  # from the middle of a cell to the end of the longest bar, in whole steps so that the page stays small
 _MOST_TESTED = 600  # moments; the time of the joint test grows with their cube
@@ -53,7 +53,8 @@ def _path(steps: np.ndarray) -> str:
 
 def joint_test(errors: WorstCase) -> str:
     """A sentence on the overidentification test, if there is one."""
-    if (count := errors.sensitivity.shape[1]) <= len(errors.names):
+    count, size = linear_moments_of(errors).directions().shape
+    if count <= size:
         return ""
     if count > _MOST_TESTED:
         return f"With {count} moments the overidentification test is slow. Call worst_case.overidentification()."

@@ -1,4 +1,4 @@
-"""The two programs that hold a model against many targets at once: its posterior kernel, and a rough search.
+"""The programs that hold a model against many targets at once: its posterior kernel, and a rough search.
 
 Each row names its target by an index. The weights stay those of the criterion.
 """
@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from qbjax.criteria.base import all_values
-from qbjax.criteria.protocols import MatchesTarget, moments_and_margin
+from qbjax.criteria.protocols import FitsLinearTerms, MatchesTarget, centre_and_directions, moments_and_margin
 from qbjax.linalg.levenberg_marquardt import QuadraticModel, SearchState, first_state, is_unfinished, next_state
 from qbjax.posterior.density import Density, Vector
 from qbjax.posterior.optimize.classical import gauss_newton, search_weights
@@ -69,6 +69,14 @@ def _log_kernel(shared: tuple[Density, Array], z: Vector, target: Array) -> Any:
     return replace_field(density, "criterion", with_estimate(density.criterion, estimates[target])).at(z).log_kernel
 
 
+@batched(cpu_rows=32, pad=True, polish=Polish.NONE)
+def terms_at(density: Density, x: Vector) -> Array:
+    """What stands in for the moments, where those change with the target."""
+    criterion = density.criterion
+    assert isinstance(criterion, FitsLinearTerms)
+    return centre_and_directions(criterion, all_values(criterion, density.params(x)))
+
+
 def find_modes(density: Density, estimates: Estimates, starts: np.ndarray, targets: np.ndarray) -> SearchEnd:
     """Of the posteriors on the real line. They only place proposals, so they need not be exact."""
     assert isinstance(density.criterion, MatchesTarget)
@@ -102,7 +110,9 @@ def _expand(problem: _Problem, target: Array, position: Vector) -> QuadraticMode
 
     def moments(position: Vector) -> tuple[Array, Array]:
         x = jnp.where(with_prior, density.constrain(jnp.where(with_prior, position, 0.0)), position)
-        return moments_and_margin(criterion, all_values(criterion, density.params(x)))
+        return moments_and_margin(
+            with_estimate(criterion, problem.estimates[target]), all_values(criterion, density.params(x))
+        )
 
     def log_priors(z: Vector) -> Any:
         return jax.jvp(density.log_priors_unconstrained, (z,), (jnp.ones_like(z),))

@@ -71,18 +71,21 @@ class Landmarks(NamedTuple):
 
     draws: np.ndarray
     moments: np.ndarray
-    """The model's, at `draws`."""
+    """The model's, at `draws`. If it fits linear terms, each draw has the rows of `centre_and_directions`."""
     modes: np.ndarray
     log_qml: float
     """Not renormalised, and by an estimator that has no error of approximation."""
 
 
 def closeness(root: np.ndarray, estimates: Estimates, moments: np.ndarray) -> np.ndarray:
-    """`-1/2 d'Wd`, as `[target, point]`."""
+    """`-1/2 d'Wd`, as `[target, point]`. Linear terms are fitted anew to each target, and integrated out."""
+    moments, *directions = [moments] if moments.ndim == 2 else moments.swapaxes(0, 1)
     near, far = (
         (x - estimates[0]) * root if root.ndim == 1 else (x - estimates[0]) @ root.T for x in (estimates, moments)
     )
     values = near @ far.T - (near**2).sum(1)[:, None] / 2 - (far**2).sum(1) / 2
+    for direction in directions:
+        values += (near @ direction.T - (far * direction).sum(1)) ** 2 / 2
     return np.where(np.isnan(values), -np.inf, values)
 
 

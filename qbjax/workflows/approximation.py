@@ -13,6 +13,7 @@ from qbjax.dsge.counterpart import Counterpart
 from qbjax.dsge.covariances import Covariances
 from qbjax.dsge.joined import JoinedMoments, OwnMoments
 from qbjax.dsge.matched_irfs import TransformedResponses
+from qbjax.dsge.news_responses import NewsResponses
 from qbjax.dsge.product_moments import ProductMoments
 from qbjax.dsge.responses import Responses
 from qbjax.dsge.simulated import Simulated
@@ -22,6 +23,7 @@ from qbjax.dsge.steady_values import SteadyValues
 from qbjax.runtime.compilation import compiled
 from qbjax.runtime.parameters import replace_field
 from qbjax.workflows.fit import Approximation, Fit, details_of
+from qbjax.workflows.news_distance import NewsDistance
 
 _ORDINALS = {1: "first", 2: "second", 3: "third"}
 _ROUNDING = 1e-11  # a formula such as 400*log(y) is taken of two levels, and leaves up to 1e-13 between equal ones
@@ -31,6 +33,8 @@ def approximation_of(criterion: Criterion) -> Approximation:
     """Its order is None unless it is known to solve a model. At first order only a simulation needs words."""
     if isinstance(criterion, Filtering):
         return Approximation(None if kalman_problem(criterion).source.defaults is None else 1)
+    if isinstance(criterion, NewsDistance):
+        return Approximation(1, f"{describe_news(criterion.f)} {_cost_of_news(criterion)}".strip(), has_news=True)
     if not isinstance(criterion, MinimumDistance) or not isinstance(f := criterion.f, Counterpart):
         return Approximation()
     return Approximation(f.order, describe_counterpart(f))
@@ -47,12 +51,33 @@ def joint_approximation(models: Mapping[str, Approximation]) -> Approximation:
 
 def describe_approximation(fit: Fit) -> str:
     """Also at first order."""
-    order, words = details_of(fit).approximation
+    order, words, _ = details_of(fit).approximation
     return words or (solved_to(order) if order else "")
 
 
 def solved_to(order: int, *, pruned: bool = True) -> str:
     return f"The model is solved to {_ORDINALS[order]} order{', and pruned' * (pruned and order > 1)}."
+
+
+def describe_news(f: NewsResponses) -> str:
+    paths = (
+        f"{x.identified} to {x.periods} period{'s' * (x.periods > 1)} of news of the model's shock {x.shock}"
+        + ", under its normalisation" * (x.normalisation is not None)
+        for x in f.paths
+    )
+    return (
+        f"Paths of news are fitted by weighted least squares, which matches the target's shock {'; and '.join(paths)}."
+    )
+
+
+def _cost_of_news(criterion: NewsDistance) -> str:
+    if not (free := criterion.f.free):
+        return ""
+    g = float(criterion.g)
+    return (
+        f"The QML integrates the news out under a g-prior with g = {g:g}, so their count of {free} costs "
+        f"{free / 2 * np.log1p(g):.2f} log points. The fitted bands leave out the error of the news themselves."
+    )
 
 
 def describe_counterpart(f: Counterpart) -> str:
@@ -105,6 +130,8 @@ class Silence(NamedTuple):
 
 
 def own_responses(f: Counterpart) -> list[Responses]:
+    if isinstance(f, NewsResponses):
+        return [f.usual] if f.usual else []
     return [one for one in (f.members if isinstance(f, JoinedMoments) else [f]) if isinstance(one, Responses)]
 
 

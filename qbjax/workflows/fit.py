@@ -50,6 +50,8 @@ class Approximation(NamedTuple):
     """None if it has no model, or if that is hidden in a function of the user's."""
     words: str = ""
     """Sentences for the reader. A plain first-order solution has none."""
+    has_news: bool = False
+    """Whether it fits news, so that its moments change with the target."""
 
 
 class FitDetails(eqx.Module):

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from qbjax.criteria.moments.weighting import weight_root
-from qbjax.criteria.protocols import MatchesTarget
+from qbjax.criteria.protocols import FitsLinearTerms, MatchesTarget
 from qbjax.inference.bootstrap.target_errors import choose_resampler, draw_errors
 from qbjax.posterior.quasi_posterior import density_of
 from qbjax.results.errors import InputError
@@ -20,6 +20,7 @@ from qbjax.results.levels import as_level
 from qbjax.runtime import keys, progress
 from qbjax.runtime.lapack_guard import single_threaded_blas
 from qbjax.selection import reliability
+from qbjax.selection.other_targets import terms_at
 from qbjax.selection.resampled_qml import FEW, ROUGH, Changes, Landmarks, ResampledQML, Way, from_draws_alone
 from qbjax.target import Target, simulation_noise_of
 from qbjax.workflows.estimation import fitted_moments
@@ -109,6 +110,11 @@ def resample(
     target, (for_errors, for_models) = common_target(fits), keys.split(keys.as_key(key))
     source, saved = choose_resampler(target, source), [name for name, fit in fits.items() if posterior_of(fit) is None]
     for name in saved:
+        if details_of(fits[name]).approximation.has_news:
+            raise InputError(
+                f"{name} was loaded from a file, which does not hold its model, and each resample needs that to fit "
+                "the news again. Estimate it again in this process."
+            )
         if modified or fits[name].weighting == "matrix":
             raise InputError(
                 f"{name} was loaded from a file, which holds neither its model nor a matrix of weights. Resampling "
@@ -184,6 +190,8 @@ def _engine(fit: Fit, estimates: np.ndarray, key: PRNGKeyArray) -> ResampledQML:
     draws, slots = rows_of(posterior, fit.draws.params, _DRAWS), density_of(posterior).names
 
     def moments_at(x: np.ndarray) -> np.ndarray:
+        if isinstance(posterior.criterion, FitsLinearTerms):
+            return np.asarray(terms_at(density_of(posterior), x))
         return fitted_moments(posterior, dict(zip(slots, x.T, strict=True)))
 
     best, *others = fit.mode.local_modes

@@ -52,7 +52,12 @@ def linearise(
     moments: Callable[[Params], Array], params: Params, names: Sequence[str], root: Array, covariance: Array | None
 ) -> Derivatives:
     """`covariance` is the sampling covariance of the moments."""
+    return from_slopes(*differentiate_moments(moments, params, names), root, covariance)
 
+
+def differentiate_moments(
+    moments: Callable[[Params], Array], params: Params, names: Sequence[str]
+) -> tuple[Float[Array, " moment"], Float[Array, "parameter moment"]]:
     def of_free(free: Array) -> Array:
         return moments({**params, **dict(zip(names, jnp.unstack(free), strict=True))})
 
@@ -60,6 +65,10 @@ def linearise(
         lambda direction: jax.jvp(of_free, (jnp.stack([params[name] for name in names]),), (direction,)),
         out_axes=(None, 0),
     )(jnp.eye(len(names)))
+    return values, slopes
+
+
+def from_slopes(values: Array, slopes: Array, root: Array, covariance: Array | None) -> Derivatives:
     slopes = jnp.where(jnp.isfinite(values), slopes, jnp.nan)
     whitened = slopes * root if root.ndim == 1 else slopes @ root.T
     weighted = whitened * root if root.ndim == 1 else whitened @ root

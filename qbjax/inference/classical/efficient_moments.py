@@ -113,7 +113,8 @@ def select_moments(
     names, defined = np.array(list(rows)), np.isfinite(values) & np.isfinite(gradients).all(1)
     loadings = np.full((len(rows), len(linear.se)), np.nan)
     if first.ok or first == "unreliable":
-        basis, triangle = np.linalg.qr(linear.jacobian / linear.se[:, None])
+        basis, triangle = np.linalg.qr(linear.directions() / linear.se[:, None])
+        gradients = np.pad(gradients, ((0, 0), (0, len(triangle) - gradients.shape[1])))
         for k in np.flatnonzero(defined):
             wanted = scipy.linalg.solve_triangular(triangle, gradients[k], trans="T")
             loadings[k] = _least_absolute_sum(basis, wanted) / linear.se

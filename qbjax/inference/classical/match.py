@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 from qbjax.criteria.base import all_values, fixed_values, pinned, scale_of
 from qbjax.criteria.moments.minimum_distance import MinimumDistance
 from qbjax.criteria.moments.weighting import validity
-from qbjax.criteria.protocols import why_no_sandwich
+from qbjax.criteria.protocols import FitsLinearTerms, why_no_sandwich
 from qbjax.inference.classical.derivatives import derivatives
 from qbjax.inference.classical.distance import MomentFunction, minimise_distance
 from qbjax.inference.classical.sandwich import from_derivatives, needs_worst_case, worst_case_from
@@ -140,6 +140,11 @@ def match_details(result: Match) -> MatchDetails:
 
 def check_distance(criterion: object) -> MinimumDistance:
     """The criterion itself, if `match` can minimise it."""
+    if isinstance(criterion, FitsLinearTerms):
+        raise InputError(
+            "The tests, sets and bootstrap of match do not allow for fitted news. Use qb.minimise for the classical "
+            "estimate, and qb.sandwich for its errors."
+        )
     if not isinstance(criterion, MinimumDistance):
         raise InputError(
             f"match needs a qb.MinimumDistance, not a {type(criterion).__name__}. For others, see minimise."

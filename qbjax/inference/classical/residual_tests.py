@@ -124,12 +124,12 @@ def describe_joint_test(test: ResidualTests) -> str:
 @portable
 def judge_residuals(linear: LinearMoments, moments: MatchedMoments, first: Status) -> ResidualTests:
     """`first` is the status of the worst-case errors."""
-    count, size = linear.jacobian.shape
+    count, size = linear.directions().shape
     if first.failed and first != "unreliable":
         return ResidualTests(np.nan, np.nan, np.nan, first, np.full(count, np.nan), np.full(count, np.nan), moments)
     root = np.diag(linear.root) if linear.root.ndim == 1 else linear.root
     # The weighted combinations of the moments that no change of the parameters can fit.
-    unfitted = np.linalg.qr(root @ linear.jacobian, mode="complete")[0][:, size:]
+    unfitted = np.linalg.qr(root @ linear.directions(), mode="complete")[0][:, size:]
     restrictions = unfitted.T @ root
     residual_maker = scipy.linalg.solve_triangular(root, unfitted, lower=True) @ restrictions
     bounds = largest_trace((restrictions * linear.se).T @ (restrictions * linear.se))

@@ -94,7 +94,7 @@ class WorstCase(Sandwich):
             The joint statistic with its p-value, and a table of the moments' own tests.
         """
         self._check_single("overidentification")
-        count, size = self._linear.jacobian.shape
+        count, size = self._linear.directions().shape
         if count <= size:
             raise InputError(f"With {count} moments for {size} parameters there is nothing left to test. Match more.")
         return judge_residuals(self._linear, moments_of(self), self.status)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from qbjax.criteria.base import all_values
-from qbjax.criteria.protocols import MatchesTarget, moments_and_margin, perfect_fit, weight_root_of
+from qbjax.criteria.protocols import FitsLinearTerms, MatchesTarget, moments_and_margin, perfect_fit, weight_root_of
 from qbjax.linalg.levenberg_marquardt import (
     BoundedMinimum,
     QuadraticModel,
@@ -79,7 +79,7 @@ def maximise_likelihood(found: Multistart) -> LikelihoodMaximum:
     """Search from each distinct mode that was found, and from draws of the prior."""
     density, (lower, upper, spread), mode = found.objective.density, found.box, found.best
     at_mode = _less_priors(density, mode.x, mode.value, np.float64(1))
-    if _has_flat_prior(density):
+    if _is_at_the_mode(density):
         stalled = (mode.code == int(Code.NOT_CONVERGED)) | (mode.code == int(Code.UNDEFINED))
         return LikelihoodMaximum(mode.x, at_mode, ~stalled, mode.code == int(Code.OK))
 
@@ -111,12 +111,15 @@ def maximise_likelihood(found: Multistart) -> LikelihoodMaximum:
 
 def compile_least_squares(density: Density) -> None:
     """The program that `maximise_likelihood` needs for a distance to a target."""
-    if isinstance(density.criterion, MatchesTarget) and not _has_flat_prior(density):
+    if isinstance(density.criterion, MatchesTarget) and not _is_at_the_mode(density):
         x = typical_row(density)
         _least_squares(Held((density, search_weights(density.criterion)[0])), x)
 
 
-def _has_flat_prior(density: Density) -> bool:
+def _is_at_the_mode(density: Density) -> bool:
+    """Whether the priors are flat. A criterion that fits linear terms has a prior for them, which is not."""
+    if isinstance(density.criterion, FitsLinearTerms):
+        return False
     return density.joint_prior is None and all(isinstance(family, Flat | Uniform) for family in density.families)
 
 
