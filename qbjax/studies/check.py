@@ -11,6 +11,7 @@ from qbjax.dsge.counterpart import Counterpart
 from qbjax.dsge.file import estimation_blocks_of
 from qbjax.dsge.higher.impulses import ShockSize
 from qbjax.dsge.model import Model, calibrated_model_of
+from qbjax.dsge.news_responses import NewsResponses
 from qbjax.dsge.solution import Solution
 from qbjax.inference.classical.rank import flat_directions
 from qbjax.results.errors import InputError
@@ -19,7 +20,7 @@ from qbjax.runtime.parameters import replace_field
 from qbjax.studies.review import describe_silence, solve_at_a_typical_point
 from qbjax.studies.study import Study
 from qbjax.studies.variants import Variant
-from qbjax.workflows.approximation import solved_to
+from qbjax.workflows.approximation import describe_news, solved_to
 
 _MAX_HORIZON = 20
 _MOST_LISTED = 12
@@ -40,6 +41,7 @@ def describe_study(study: Study) -> Iterator[str]:
         yield f"Model {name}: estimates {', '.join(free)}"
         order = max((f.order for f in matched), default=variant.order)
         yield from [f"  {solved_to(order)}"] * (order > 1 and (variant.gmm is None or bool(variant.gmm.function.means)))
+        yield from (f"  {describe_news(f)}" for f in matched if isinstance(f, NewsResponses))
         for caution in _cautions(variant, matched, order):
             doubted = True
             yield f"  Warning: {caution}"

@@ -7,10 +7,12 @@ from typing import Any
 from qbjax.dsge.model import Model, calibrated_model_of
 from qbjax.results.errors import InputError, check_count, check_names, check_seed
 from qbjax.studies.section import Section
+from qbjax.workflows.news_distance import checked_g
 
 COUNTERPARTS = ("model", "var", "projections", "simulated")
 OF_IMPULSES = {"kind": str, "start": (str, dict), "size": (str, float, dict)}
 OF_COVARIANCES = {"counterpart": str, "simulation": dict}
+OF_NEWS = {"news": dict, "news_g": float}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +31,11 @@ class Recipe:
     def impulse(self) -> dict[str, Any]:
         """The options of `Model.responses`."""
         return self.section.given(*OF_IMPULSES)
+
+    @property
+    def news(self) -> dict[str, Any]:
+        """The options of `NewsDistance` that shape the model's side, or nothing if there are no news."""
+        return self.section.given("news", "size") if self.section.values.get("news") else {}
 
     @property
     def simulation(self) -> dict[str, Any]:
@@ -52,11 +59,11 @@ def inherited_keys(base: Section, own: Section) -> Section:
     """A variant's keys over the study's. Another counterpart or kind drops the keys that went with the study's."""
     dropped = ["start"] * (own.values.get("kind") == "average")
     if "counterpart" in own and own["counterpart"] != base.values.get("counterpart", "model"):
-        dropped += [*OF_IMPULSES, "simulation"]
+        dropped += [*OF_IMPULSES, *OF_NEWS, "simulation"]
     values = {key: value for key, value in base.values.items() if key not in dropped} | dict(own.values)
     if isinstance(values.get("simulation"), dict) and isinstance(base.values.get("simulation"), dict):
         values["simulation"] = base["simulation"] | values["simulation"]
-    return dataclasses.replace(own if own.given(*OF_IMPULSES, *OF_COVARIANCES) else base, values=values)
+    return dataclasses.replace(own if own.given(*OF_IMPULSES, *OF_COVARIANCES, *OF_NEWS) else base, values=values)
 
 
 def read_recipe(section: Section, order: int = 1) -> Recipe:
@@ -70,6 +77,7 @@ def read_recipe(section: Section, order: int = 1) -> Recipe:
             f"In {section.place}, {next(iter(recipe.impulse))} belongs to the model's own responses. Leave it out, or "
             "leave out counterpart."
         )
+    _check_news(recipe)
     if "simulation" in section and recipe.counterpart != "simulated":
         raise InputError(f'In {section.place}, simulation needs counterpart = "simulated". Add that, or leave it out.')
     simulation = section.section("simulation").expect({}, dict.fromkeys(("periods", "burn_in", "seed"), int))
@@ -78,6 +86,20 @@ def read_recipe(section: Section, order: int = 1) -> Recipe:
         check_count(simulation.values.get("burn_in", 0), "burn_in", 0)
         check_seed(simulation.values.get("seed", 0))
     return recipe
+
+
+def _check_news(recipe: Recipe) -> None:
+    section = recipe.section
+    dataclasses.replace(section, values=section.given(*OF_NEWS)).expect({}, OF_NEWS)
+    section.section("news").each((int, list))
+    with section.blame():
+        checked_g(section.values.get("news_g", 1))
+        if not recipe.news:
+            return
+        if recipe.order > 1:
+            raise InputError(f"News are known at first order only, and order is {recipe.order}. Write order = 1.")
+        if recipe.counterpart != "model":
+            raise InputError("News are fitted to the model's own responses. Leave out news, or leave out counterpart.")
 
 
 def _check_impulse(section: Section) -> None:

@@ -36,6 +36,7 @@ from qbjax.workflows.approximation import joint_approximation
 from qbjax.workflows.estimation import estimate
 from qbjax.workflows.fit import Fit
 from qbjax.workflows.inference_result import Inference
+from qbjax.workflows.news_distance import NewsDistance
 from qbjax.workflows.origins import remember
 
 
@@ -237,4 +238,7 @@ def _distance(variant: Variant, matching: Matching, target: Target, key: PRNGKey
         f = matching.make_target.moments(variant.model, target, recipe, variant.observables)
         if isinstance(weighting := matching.weighting, dict):
             weighting = tapered_weights(MinimumDistance(f, target).target, **weighting)  # with a simulation's noise
+        if recipe.news:
+            g = recipe.section.values.get("news_g")
+            return NewsDistance(variant.model, target, weighting=weighting, g=g, **recipe.news)
         return MinimumDistance(f, target, weighting=weighting)

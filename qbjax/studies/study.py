@@ -20,7 +20,7 @@ from qbjax.studies.gmm_weights import sources_of_weights
 from qbjax.studies.inference import InferenceSettings, read_inference_settings
 from qbjax.studies.orders import refuse_misplaced
 from qbjax.studies.parts import JoinedPlan, plan_parts
-from qbjax.studies.recipe import OF_COVARIANCES, OF_IMPULSES, Recipe, inherited_keys, read_recipe
+from qbjax.studies.recipe import OF_COVARIANCES, OF_IMPULSES, OF_NEWS, Recipe, inherited_keys, read_recipe
 from qbjax.studies.section import TARGET_TABLES, Section
 from qbjax.studies.target_plan import KnownTarget, TargetPlan
 from qbjax.studies.targets import plan_target
@@ -124,13 +124,14 @@ def read_study(file: Path) -> Study:
 def _matchings(root: Section, variants: Mapping[str, Variant]) -> dict[str, Matching]:
     base, model, matchings = root.section("target"), next(iter(variants.values())).model, {}
     plans: dict[int | None, TargetPlan] = {}
+    _refuse_news(root, [base, *(variant.section.section("target") for variant in variants.values())])
     if "parts" in root:
         plans[None] = plan_parts(root)
     elif "covariances" in root:
         plans[None] = plan_matched_covariances(root, variants.values())
     for name, variant in variants.items():
         own = variant.section.section("target").expect(
-            {}, {"max_horizon": int, "weighting": (str, dict), **OF_COVARIANCES, **OF_IMPULSES}
+            {}, {"max_horizon": int, "weighting": (str, dict), **OF_COVARIANCES, **OF_IMPULSES, **OF_NEWS}
         )
         for section in (base, own):
             _check_weighting(section)
@@ -150,6 +151,23 @@ def _matchings(root: Section, variants: Mapping[str, Variant]) -> dict[str, Matc
     return matchings
 
 
+def _refuse_news(root: Section, sections: Sequence[Section]) -> None:
+    """`sections` are the tables called target."""
+    with_news = [section for section in sections if section.values.get("news")]
+    if not with_news and (stray := [section for section in sections if "news_g" in section]):
+        raise InputError(f"In {stray[0].place}, news_g needs news. Add those, or leave it out.")
+    if with_news and (others := list(root.given("parts", "covariances"))):
+        raise InputError(
+            f"In {with_news[0].place}, news need one target of responses, and do not go with [{others[0]}]. Leave "
+            "them out."
+        )
+    if with_news and "inference" in root:
+        raise InputError(
+            f"In {root.place}, the tests, sets and bootstrap of [inference] do not allow for fitted news. Leave it "
+            "out: the report has sandwich errors."
+        )
+
+
 def _check_weighting(section: Section) -> None:
     """A table holds the options of `tapered_weights`."""
     if isinstance(weighting := section.values.get("weighting", "diagonal"), str):
@@ -167,7 +185,7 @@ def _plan_target(root: Section, model: Model) -> TargetPlan:
     has_source = root.given("var", "projections") or "file" in section
     if has_source or model.file is None or not estimation_blocks_of(model.file).matched_irfs:
         return plan_target(root)
-    section.expect({}, {"nobs": int, "weighting": (str, dict), "counterpart": str, **OF_IMPULSES})
+    section.expect({}, {"nobs": int, "weighting": (str, dict), "counterpart": str, **OF_IMPULSES, **OF_NEWS})
     with section.blame():
         target = model.file.target(**section.given("nobs"))
     return KnownTarget(section, target)

@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from qbjax.dsge.counterpart import Counterpart
 from qbjax.dsge.model import Model
+from qbjax.dsge.news_responses import NewsResponses
 from qbjax.empirical.aggregation import aggregate_target
 from qbjax.labels import Pair, kind_of
 from qbjax.results.errors import InputError, check_names
@@ -87,6 +88,8 @@ class TargetPlan(abc.ABC):
 
     def moments(self, model: Model, target: Target, recipe: Recipe, observables: Mapping[str, str] | None) -> Any:
         """The model's side of the match."""
+        if recipe.news:
+            return NewsResponses(model, target, **recipe.news)
         if recipe.counterpart == "var":
             return model.var_responses(target, observables=observables)
         if recipe.counterpart == "projections":

@@ -9,7 +9,7 @@ from qbjax.empirical.target_file import read_target
 from qbjax.results.errors import InputError, check_count, check_names
 from qbjax.studies.data import FORMAT
 from qbjax.studies.estimators import EstimatorPlan, VARPlan, plan_estimator
-from qbjax.studies.recipe import OF_IMPULSES
+from qbjax.studies.recipe import OF_IMPULSES, OF_NEWS
 from qbjax.studies.section import Section
 from qbjax.studies.target_plan import KnownTarget, TargetPlan
 from qbjax.target import Target
@@ -32,7 +32,9 @@ def make_targets(plans: Iterable[TargetPlan], key: PRNGKeyArray) -> dict[TargetP
 
 def plan_target(root: Section, *, has_model: bool = True) -> TargetPlan:
     """Check the keys and read the data now, and leave the computation for later."""
-    section = root.section("target").expect({}, {"weighting": (str, dict), **OF_RESPONSES, **OF_TABLES})
+    section = root.section("target").expect({}, {"weighting": (str, dict), **OF_RESPONSES, **OF_TABLES, **OF_NEWS})
+    if not has_model and (stray := list(section.given(*OF_NEWS))):
+        raise InputError(f"In {section.place}, {stray[0]} needs a model. Add [model], or leave it out.")
     if len(root.given(*ESTIMATORS)) + ("file" in section) != 1:
         raise InputError(
             f"{root.place} needs one source of responses: [var], [projections], or file in [target]. "
