@@ -23,7 +23,7 @@ from qbjax.runtime.parameters import Params, replace_field
 _ABSORBED = 1e-10  # of a parameter's effect on the moments; what the terms leave of it is then rounding error
 
 
-class _Regression(NamedTuple):
+class _FittedTerms(NamedTuple):
     """It is finite even where it is not `ok`, so that derivatives are."""
 
     matrix: Array
@@ -43,8 +43,8 @@ class ProjectedDistance(MinimumDistance, FitsLinearTerms):
     _prior_weight: Any
     """`1 / (1 + g)`, or zero for the classical criterion. It is data, so the two share their programs."""
 
-    def _regress(self, params: Params) -> _Regression:
-        regression: _Regression = _regress(self.f(params), self.target.estimate, self._root)
+    def _regress(self, params: Params) -> _FittedTerms:
+        regression: _FittedTerms = _regress(self.f(params), self.target.estimate, self._root)
         return regression
 
     def _all_rows(self, params: Params) -> Array:
@@ -94,7 +94,7 @@ def _weighted(root: Array, columns: Array) -> Array:
 
 
 @jax.jit
-def _regress(matrix: Array, estimate: Array, root: Array) -> _Regression:
+def _regress(matrix: Array, estimate: Array, root: Array) -> _FittedTerms:
     is_finite = jnp.isfinite(matrix)
     matrix = jnp.where(is_finite, matrix, 0.0)
     usual, fixed, terms = jnp.split(_weighted(root, matrix[: len(estimate)]), [1, 2], 1)
@@ -102,8 +102,8 @@ def _regress(matrix: Array, estimate: Array, root: Array) -> _Regression:
     residual, fitted = gap - fixed - space.project(gap - fixed), space.project(gap)
     coefficients = jnp.concatenate([jnp.ones(2), space.coefficients(gap - fixed)[:, 0]])
     ok = is_finite.all() & space.is_independent
-    return _Regression(matrix, space, coefficients, (residual**2).sum(), (fitted**2).sum(), ok)
+    return _FittedTerms(matrix, space, coefficients, (residual**2).sum(), (fitted**2).sum(), ok)
 
 
-def _fitted(found: _Regression) -> Array:
+def _fitted(found: _FittedTerms) -> Array:
     return jnp.where(found.ok, found.matrix @ found.coefficients, jnp.nan)
