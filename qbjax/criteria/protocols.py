@@ -127,10 +127,18 @@ class FitsLinearTerms(MatchesTarget):
     """
 
     @abc.abstractmethod
+    def _term_count(self) -> int: ...
+
+    @abc.abstractmethod
     def _classical(self) -> Self: ...
 
     @abc.abstractmethod
     def _centre_and_directions(self, params: Params) -> Float[Array, "term moment"]: ...
+
+
+def term_count(criterion: Criterion) -> int:
+    """How many coefficients it fits besides its parameters."""
+    return criterion._term_count() if isinstance(criterion, FitsLinearTerms) else 0
 
 
 def classical(criterion: Criterion) -> Criterion:

@@ -19,6 +19,7 @@ from qbjax.expressions.responses import NamedResponses
 from qbjax.labels import Label, Normalisation, kind_of
 from qbjax.results.errors import InputError, check_count, check_names, warn
 from qbjax.runtime.compilation import compiled
+from qbjax.runtime.parameters import Params
 from qbjax.target import Target
 
 News = Mapping[str, int | tuple[str, int]]
@@ -67,6 +68,7 @@ class NewsResponses(Counterpart):
         self.calibrated, self.as_model, self.labels = calibrated_model_of(model), as_model, target.labels
         self.paths = _parse(news, target, model.shocks)
         names, last = self._needed()
+        self.calibrated.check_horizon(last)
         check_names(names, [*self.calibrated.responses.names, *model.variables], "response", "the target")
         self.formulas = self.calibrated.responses.narrowed(names, last + 1)
         _check_linear(self.formulas, names, last, formula_constants(self.calibrated.solver.equations))
@@ -100,6 +102,10 @@ class NewsResponses(Counterpart):
                     "criterion. Give it no prior."
                 )
 
+    def review(self, params: Params) -> None:
+        """A truncation is judged by the fitted responses, which only the criterion knows."""
+        self.calibrated.review_steady_state(params)
+
     def at_solution(self, rules: DecisionRules) -> Float[Array, "row column"]:
         shocks = dict.fromkeys(path.shock for path in self.paths)
         responses, names = {shock: self._responses_to(shock, rules) for shock in shocks}, self._needed()[0]
@@ -125,7 +131,7 @@ class NewsResponses(Counterpart):
         ordered, index = [equations.variables[k] for k in equations.structure.order], equations.shocks.index(shock)
         count = max(path.periods for path in self.paths if path.shock == shock)
         paths = rules.news_paths(index, count, last, list(map(ordered.index, self.formulas.variables)))
-        is_rounding = abs(paths).max() < _ROUNDING * abs(rules.paths(0, "unit")[..., index]).max()
+        is_rounding = abs(paths).max() < _ROUNDING * abs(rules.for_shocks([index]).paths(0, "unit")[..., index]).max()
         return self.formulas.evaluate(names, jnp.where(is_rounding, 0.0, paths), rules.constants())
 
 

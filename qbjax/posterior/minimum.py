@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from qbjax.criteria.base import scale_of
-from qbjax.criteria.protocols import FitsLinearTerms, classical, perfect_fit
+from qbjax.criteria.protocols import FitsLinearTerms, classical, perfect_fit, term_count
 from qbjax.criteria.scale import Comparable
 from qbjax.posterior.mode import Mode, population_of, search_of, with_search
 from qbjax.posterior.optimize.annealing import anneal_likelihood
@@ -30,6 +30,7 @@ class Optimum(Comparable):
     names: tuple[str, ...] = eqx.field(static=True)
     _estimates: tuple[Any, ...]
     status: Status
+    _terms: int = eqx.field(static=True, default=0, kw_only=True)
 
     @property
     def params(self) -> dict[str, float]:
@@ -38,6 +39,11 @@ class Optimum(Comparable):
 
     def to_frame(self) -> pd.DataFrame:
         return pd.DataFrame({"estimate": self.params})
+
+
+def parameter_count(optimum: Optimum) -> int:
+    """With those that the criterion fits itself, such as news."""
+    return len(optimum.names) + optimum._terms
 
 
 def estimates_at(posterior: QuasiPosterior, maximum: LikelihoodMaximum) -> tuple[Any, ...]:
@@ -147,4 +153,5 @@ def minimise(
         to_python(perfect_fit(criterion, posterior.names) - maximum.log_likelihood),
         to_python(maximum.interior),
         _scale=scale_of(criterion, posterior.names),
+        _terms=term_count(criterion),
     )

@@ -14,7 +14,7 @@ from qbjax.composite.weights import ModelWeights
 from qbjax.criteria.scale import Scale, scale_of_result
 from qbjax.inference.classical.identifiability import MOVEMENT, Identifiability
 from qbjax.posterior.draws import Draws, SamplerRecord, as_datasets, record_of, stored_names
-from qbjax.posterior.minimum import Minimum
+from qbjax.posterior.minimum import Minimum, parameter_count
 from qbjax.posterior.mode import LocalMode, Mode
 from qbjax.report.error_records import Arrays, read_sandwich, read_worst_case, sensitivity_arrays
 from qbjax.report.target_records import read_target_record, target_groups, write_target
@@ -55,6 +55,8 @@ def write_figure(figure: Figure | Evidence) -> Record:
 
 def _minimum(minimum: Minimum, modification: float | None) -> Record:
     fields = {name: getattr(minimum, name) for name in ("value", "params", "interior")}
+    if terms := parameter_count(minimum) - len(minimum.names):
+        fields["fitted_terms"] = terms
     return fields | {"modification": modification} | write_status(minimum.status)
 
 
@@ -75,6 +77,7 @@ def _read_minimum(record: Record, names: tuple[str, ...]) -> tuple[Minimum | Non
         read_number(entry["value"]),
         entry["interior"],
         _scale=Scale(*record["scale"]),
+        _terms=entry.get("fitted_terms", 0),
     )
     return minimum, read_number(entry["modification"])
 

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Mapping
 
+from qbjax.posterior.minimum import parameter_count
 from qbjax.selection.result import Evidence, Figure
 
 _WORSE = 3.0  # log points, which is strong evidence on the usual scale
@@ -40,7 +41,7 @@ def describe_odd_lead(results: Mapping[str, Evidence], leader: str, rival: str) 
     ours, theirs = results[leader].minimum, results[rival].minimum
     if ours is None or theirs is None or lead_of(results[rival], results[leader]) <= 0:
         return ""
-    if len(ours.names) < len(theirs.names) or not ours.value > theirs.value + _WORSE:
+    if parameter_count(ours) < parameter_count(theirs) or not ours.value > theirs.value + _WORSE:
         return ""
     return (
         f"{leader} has no fewer parameters than {rival} and fits worse, with a least distance of {2 * ours.value:.1f} "

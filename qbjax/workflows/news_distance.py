@@ -3,17 +3,20 @@
 import numbers
 from typing import Any, Literal
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from qbjax.criteria.base import all_values
+from qbjax.criteria.base import all_values, for_kernels
 from qbjax.criteria.moments.minimum_distance import MinimumDistance
-from qbjax.criteria.moments.projected_distance import ProjectedDistance
+from qbjax.criteria.moments.projected_distance import ProjectedDistance, fitted_to_target
 from qbjax.dsge.higher.impulses import Size
 from qbjax.dsge.model import Model
 from qbjax.dsge.news_responses import News, NewsResponses
+from qbjax.dsge.solver import DecisionRules
+from qbjax.labels import Label
 from qbjax.results.errors import InputError
 from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.runtime.parameters import Params
@@ -137,6 +140,13 @@ class NewsDistance(ProjectedDistance):
         """
         return self._moments(all_values(self, params))
 
+    def _term_count(self) -> int:
+        return self.f.free
+
+    def _review_estimate(self, params: Params) -> None:
+        super()._review_estimate(params)
+        self.f.calibrated.review_truncation(_UnderFittedNews(for_kernels(self)), {**params, **self._fixed})
+
     def _status_at(self, params: Params) -> Status:
         is_dependent = ~self._regress(params).ok
         return verdict(inherited(self.f.status(params)), (is_dependent, Code.NOT_IDENTIFIED, _DEPENDENT))
@@ -145,6 +155,19 @@ class NewsDistance(ProjectedDistance):
         news = {x.identified: x.periods if x.shock == x.identified else (x.shock, x.periods) for x in self.f.paths}
         fixed = f", fixed={list(self._fixed)}" if self._fixed else ""
         return f"NewsDistance({self.target!r}, news={news}, weighting={self.weighting!r}{fixed})"
+
+
+class _UnderFittedNews(eqx.Module):
+    """The fitted responses, in the form of a `Counterpart`."""
+
+    criterion: NewsDistance
+
+    @property
+    def labels(self) -> tuple[Label, ...]:
+        return self.criterion.f.labels
+
+    def at_solution(self, rules: DecisionRules) -> Float[Array, " moment"]:
+        return fitted_to_target(self.criterion, self.criterion.f.at_solution(rules))
 
 
 def checked_g(g: Any) -> Any:

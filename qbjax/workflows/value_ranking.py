@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from qbjax.posterior.minimum import Minimum
+from qbjax.posterior.minimum import Minimum, parameter_count
 from qbjax.selection.hong_preston import HongPreston
 from qbjax.workflows.ranking import RankedModels, order_models
 
@@ -48,7 +48,7 @@ class Ranking(RankedModels):
     def to_frame(self) -> pd.DataFrame:
         values = pd.Series([result.value for result in self._results], pd.Index(self.models, name="model"))
         return pd.DataFrame({"value": values, "difference": values - values[self.reference]}).assign(
-            parameters=[len(result.names) for result in self._results],
+            parameters=[parameter_count(result) for result in self._results],
             status=[result.status.name for result in self._results],
         )
 
@@ -67,7 +67,7 @@ def rank_by_value(results: Mapping[str, Minimum | HongPreston], reference: str |
     def loss(name: str) -> tuple[float, int]:
         result = results[name]
         value = result.value if isinstance(result, Minimum) else -result.value
-        return np.inf if np.isnan(value) else np.round(value / _TIED), len(result.names)
+        return np.inf if np.isnan(value) else np.round(value / _TIED), parameter_count(result)
 
     statuses = {name: result.status for name, result in results.items()}
     names, base, doubts = order_models(results, statuses, loss, reference)

@@ -10,7 +10,7 @@ from scipy import linalg, stats
 from scipy.special import logsumexp
 
 import qbjax as qb
-from qbjax.criteria.protocols import centre_and_directions, perfect_fit, weight_root_of
+from qbjax.criteria.protocols import centre_and_directions, perfect_fit, review_estimate, weight_root_of
 from qbjax.inference.classical.worst_case import linear_moments_of
 from qbjax.selection.resampled_qml import ROUGH, closeness
 from qbjax.studies.check import describe_study
@@ -182,6 +182,18 @@ def test_a_prior_on_the_size_of_the_shock_is_warned_of():
         qb.QuasiPosterior(criterion, {"sd": qb.priors.Gamma(1.0, 0.5)})
 
 
+@pytest.mark.slow
+def test_a_model_with_a_block_of_jacobians_gives_the_same_value(model):
+    def prices(periods):
+        discounted = np.triu(0.9 ** (np.arange(periods) - np.arange(periods)[:, None]))
+        return model.with_block({"pi": {"y": 0.25 * discounted, "u": discounted}}, replaces=[1])
+
+    long, short = (qb.NewsDistance(prices(periods), TARGET, news={"m": 3}) for periods in (40, 10))
+    assert float(long.log_likelihood({"h": 0.45})) == pytest.approx(marginal(TARGET.estimate, 0.25, 0.45, 3), abs=1e-6)
+    with pytest.warns(qb.QbjaxWarning, match="truncation at 10 periods"):
+        review_estimate(short, {"h": 0.45})
+
+
 def study(folder, target, rest=""):
     (path := folder / "s.toml").write_text(
         'model = { file = "m.mod" }\npriors.kappa = { distribution = "Uniform", lower = 0.05, upper = 0.6 }\n'
@@ -225,6 +237,7 @@ def test_a_study_its_minima_and_its_resamples_agree_with_quadrature(folder, monk
 
     assert "count of 3 costs 6.59 log points" in (folder / "run" / "report.html").read_text()
     loaded = qb.load(folder / "run")
+    assert qb.compare({name: loaded[name].evidence.minimum for name in "ab"}).to_frame()["parameters"]["a"] == 1 + 3
     assert linear_moments_of(loaded["a"].worst_case).terms.shape == (len(TARGET), 3)
     with pytest.raises(qb.InputError, match="fit the news again"):
         resample(loaded.fits, jax.random.key(0), len(errors), "normal", modified=False)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from qbjax.criteria.moments.minimum_distance import MinimumDistance
 from qbjax.criteria.moments.quadratic import differentiate_moments, from_slopes
-from qbjax.criteria.protocols import FitsLinearTerms
+from qbjax.criteria.protocols import FitsLinearTerms, weight_root_of
 from qbjax.criteria.scores import Derivatives
 from qbjax.linalg.column_space import ColumnSpace
 from qbjax.model_protocol import ModelMoments
@@ -55,7 +55,7 @@ class ProjectedDistance(MinimumDistance, FitsLinearTerms):
 
     def _moments_and_margin(self, params: Params) -> tuple[Float[Array, " moment"], Array]:
         matrix, margin = self.f.with_margin(params)
-        return _fitted(_regress(matrix, self.target.estimate, self._root))[: len(self.target)], margin
+        return fitted_to_target(self, matrix), margin
 
     def _distance(self, params: Params) -> Float[Array, ""]:
         found = self._regress(params)
@@ -87,6 +87,12 @@ class ProjectedDistance(MinimumDistance, FitsLinearTerms):
         parts = from_slopes(jnp.where(found.ok, values, jnp.nan), left.T, self._root, self.target.covariance)
         assert parts.moments is not None
         return parts._replace(moments=parts.moments._replace(terms=terms if terms.size else None))
+
+
+def fitted_to_target(criterion: ProjectedDistance, matrix: Array) -> Float[Array, " moment"]:
+    """The moments, from a value of the criterion's `f`."""
+    target = criterion.target
+    return _fitted(_regress(matrix, target.estimate, weight_root_of(criterion)))[: len(target)]
 
 
 def _weighted(root: Array, columns: Array) -> Array:
