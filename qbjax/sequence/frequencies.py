@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from qbjax.linalg.wedges import PADDED_TO
+
 MARGIN = 1e-4
 """A root counts as stable unless its modulus exceeds one by this."""
 
@@ -20,42 +22,31 @@ _NEAR_ONE = 14
 
 
 class Waves:
-    """Those that span the paths of so many periods."""
+    """Those that span the paths of so many periods, and idle copies of the last that fill a vector register."""
 
     def __init__(self, periods: int) -> None:
-        self.periods, self.count = periods, (periods + 1) // 2
-        angles = (2 * np.arange(self.count) + 1) * np.pi / periods
-        self.angles = np.r_[angles, 0.0, np.geomspace(MARGIN / 2, 2 * np.pi / periods, _NEAR_ONE), np.pi]
+        self.periods, live = periods, (periods + 1) // 2
+        self.count = live + -live % PADDED_TO
+        wave = np.minimum(np.arange(self.count), live - 1)
+        # With an even number of periods, the points of every other wave fill the circle and need half the transform.
+        steps = 2 * wave + 1 if periods % 2 else 4 * wave + 1
+        own = steps * np.pi / periods
+        self.angles = np.r_[own, 0.0, np.geomspace(MARGIN / 2, 2 * np.pi / periods, _NEAR_ONE), np.pi]
         """The waves', and then those that the winding number needs too."""
         self.points = RADIUS * np.exp(1j * self.angles)
-        self._shares = np.where(2 * np.arange(self.count) + 1 == periods, 1.0, 2.0) / periods
-        self._twist = self.points[0] ** np.arange(periods)
+        dates, is_live = np.arange(-1, periods + 1)[:, None], np.arange(self.count) < live
+        readings = parts_of(RADIUS**-dates * np.exp(1j * dates * own)) * is_live
+        shares = np.where(steps == periods, 1.0, 2.0) / periods * is_live
+        self.basis, self.decay = readings[1:-1], RADIUS ** (2 * np.arange(periods))
+        self.ends = np.stack([[shares, shares], readings[0], readings[-1]])
 
-    def _powers(self, exponent: Any) -> np.ndarray:
-        return RADIUS**exponent * np.exp(1j * exponent * self.angles[: self.count])
-
-    def blip(self, period: int) -> Float[np.ndarray, "2 wave"]:
-        """The coefficients of a path that is one in this period."""
-        return parts_of(self._shares * self._powers(period))
-
-    def reading(self, period: Any) -> Float[np.ndarray, "*periods 2 wave"]:
-        """The weights on coefficients that give a path's value in this period, which may lie beyond either end."""
-        return parts_of(self._powers(-np.asarray(period)[..., None]).conj())
-
-    @functools.cached_property
-    def identity(self) -> Float[np.ndarray, "period 2 wave"]:
-        return self.reading(np.arange(self.periods))
-
-    def weights(self, matrix: Float[Array, "row period"]) -> Float[Array, "row 2 wave"]:
+    def weights(self, matrix: Float[Array, "*rows period"]) -> Float[Array, "*rows 2 wave"]:
         """Those on a path's coefficients that give the matrix times the path."""
-        return parts_of(library_of(matrix).fft.fft(matrix / self._twist)[..., : self.count].conj())
-
-    def coefficients(self, paths: Float[Array, "*axes period"]) -> Float[Array, "*axes 2 wave"]:
-        return parts_of(jnp.fft.ifft(paths * self._twist)[..., : self.count]) * (self._shares * self.periods)
-
-    def paths(self, coefficients: Float[Array, "*axes 2 wave"]) -> Float[Array, "*axes period"]:
-        waves = coefficients[..., 0, :] + 1j * coefficients[..., 1, :]
-        return (jnp.fft.fft(waves, self.periods) / self._twist).real
+        xp, live = library_of(matrix), (self.periods + 1) // 2
+        twisted = matrix * self.points[0] ** -np.arange(self.periods)
+        folded = twisted if self.periods % 2 else twisted[..., :live] + twisted[..., live:]
+        parts = parts_of(xp.fft.fft(folded)[..., :live].conj())
+        return xp.pad(parts, [(0, 0)] * (parts.ndim - 1) + [(0, self.count - live)])
 
 
 @functools.lru_cache(maxsize=8)
@@ -70,9 +61,3 @@ def library_of(values: Any) -> Any:
 
 def parts_of(values: Any) -> Any:
     return library_of(values).stack([values.real, values.imag], -2)
-
-
-def times(first: Any, second: Any) -> Any:
-    """The product of complex numbers that are given by their parts."""
-    (a, b), (c, d) = ((x[..., 0, :], x[..., 1, :]) for x in (first, second))
-    return jnp.stack([a * c - b * d, a * d + b * c], -2)

@@ -35,18 +35,20 @@ def with_feedback(uses: Bool[np.ndarray, "equation variable"], blocks: Sequence[
     owners, inputs = matching(uses), {variable for block in blocks for variable in block.inputs}
     moves = scipy.sparse.csr_array(uses[owners].T)
 
-    def feeds_back(block: BlockRow) -> bool:
-        reached = breadth_first_order(moves, block.output, return_predecessors=False)
-        return bool(owners[block.output] != block.row or inputs & set(reached.tolist()))
+    def marked(block: BlockRow) -> BlockRow:
+        reached = breadth_first_order(moves, block.output, return_predecessors=False).tolist()
+        if owners[block.output] != block.row or inputs & set(reached):
+            return block
+        return block._replace(feeds_back=False, moves=tuple(reached))
 
-    return tuple(block._replace(feeds_back=feeds_back(block)) for block in blocks)
+    return tuple(map(marked, blocks))
 
 
 def typical_units(system: StackedSystem) -> Float[np.ndarray, " n"]:
     """Powers of two that bring the largest slope in each row and column near one."""
     sizes = np.abs(system.lead) + np.abs(system.current) + np.abs(system.lag)
-    for block, maps in zip(system.layout.blocks, system.maps, strict=True):
-        sizes[block.row, list(block.inputs)] += [np.abs(one.matrix).max() for one in maps]
+    for block in system.layout.blocks:
+        sizes[block.row, list(block.inputs)] += [np.abs(system.maps.matrices[k]).max() for k in block.maps]
     units = np.ones(len(sizes))
     for _ in range(20):
         rows, columns = (np.where(x > 0, x, 1.0) ** -0.5 for x in (sizes.max(1), sizes.max(0)))
@@ -64,8 +66,8 @@ class Redundancy(NamedTuple):
     """The shocks that do not vanish in them."""
 
 
-def redundancy(system: StackedSystem, units: np.ndarray, shocks: Any) -> Redundancy:
-    """`shocks` are the equations' slopes on them. Only sums that include a block count."""
+def redundancy(system: StackedSystem, units: np.ndarray) -> Redundancy:
+    """Only sums that include a block count."""
     if not system.layout.dense:
         return Redundancy()
     values = _PresentValues(system, units)
@@ -75,9 +77,10 @@ def redundancy(system: StackedSystem, units: np.ndarray, shocks: Any) -> Redunda
         rate = scipy.optimize.minimize_scalar(lambda x: values.gaps(x)[0][-1], bounds=bounds, options=options).x
         found, weights = values.gaps(rate)
         if 1 / (1 + rate) < RADIUS and (count := int(np.sum(found < _BALANCED))):
-            slopes = values.rows[:, None] * shocks
+            slopes = values.rows[:, None] * np.asarray(system.shock)
             left = np.abs(weights[-count:] @ slopes[values.banded]).max(0)
-            others = ~shocks[[block.row for block in system.layout.blocks]].any(0)
+            inputs = [shock for block in system.layout.blocks for shock, _ in block.shocks]
+            others = ~np.isin(np.arange(len(left)), inputs)
             breaking = others & (left > 10 * _BALANCED * np.abs(slopes).max(0))
             return Redundancy(count, float(rate), tuple(np.flatnonzero(breaking).tolist()))
     return Redundancy()
@@ -100,19 +103,18 @@ class _PresentValues:
         discount, layout, (lead, current, lag) = 1 / (1 + rate), self._system.layout, self._matrices
         banded = lead / discount * (self._dates > 0)[:, None, None] + current + lag * discount
         blocks = np.zeros((*banded.shape[:2], len(layout.dense)))
-        for column, k in enumerate(layout.dense):
-            block = layout.blocks[k]
+        for column, block in enumerate(layout.dense):
             blocks[:, block.output, column] = 1
-            for variable, one in zip(block.inputs, self._system.maps[k], strict=True):
+            for variable, k in zip(block.inputs, block.maps, strict=True):
                 size = self._units[variable] / self._units[block.output]
-                blocks[:, variable, column] -= size * self._discounted(np.asarray(one.matrix), discount)
+                blocks[:, variable, column] -= size * self._discounted(self._system.maps.matrices[k], discount)
         scale = np.maximum(np.abs(blocks).max((0, 2)), 1.0)[:, None] * len(blocks) ** 0.5
         banded, blocks = ((x / scale).reshape(x.shape[0] * x.shape[1], -1) for x in (banded, blocks))
         weights = np.linalg.lstsq(banded, blocks)[0]
         _, gaps, sums = np.linalg.svd(blocks - banded @ weights, full_matrices=False)
         return gaps, sums @ weights.T
 
-    def _discounted(self, matrix: np.ndarray, discount: float) -> Any:
+    def _discounted(self, matrix: Any, discount: float) -> Any:
         """Each column's value at its own date, with a geometric tail after the last period."""
         columns, step = matrix[:, self._dates], max(len(matrix) // 16, 1)
         last, before = columns[-1], columns[-1 - step]

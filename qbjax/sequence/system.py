@@ -1,5 +1,7 @@
 """Equations with one lead and one lag, some of which are replaced by Jacobians, stacked over a number of periods."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,21 +11,26 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from qbjax.sequence.frequencies import waves_of
-from qbjax.sequence.winding import symbol
+from qbjax.sequence.winding import symbols
 
 
-class PathMap(NamedTuple):
-    """A Jacobian with what the solver needs of it. For a fixed one that is computed once."""
+class PathMaps(NamedTuple):
+    """Jacobians, with what the solver needs of them. For fixed ones that is computed once."""
 
-    matrix: Float[Array, "period period"]
-    weights: Float[Array, "period 2 wave"]
-    symbol: Float[Array, "2 point"]
+    matrices: tuple[Float[Array, "period period"], ...]
+    weights: Float[Array, "map period 2 wave"]
+    symbols: Float[Array, "map 2 point"]
 
     @classmethod
-    def of(cls, matrix: Any) -> "PathMap":
-        waves = waves_of(len(matrix))
-        held: Any = matrix if isinstance(matrix, np.ndarray) else lax.stop_gradient(matrix)
-        return cls(matrix, waves.weights(held), symbol(held, waves))
+    def of(cls, matrices: Sequence[Any]) -> "PathMaps":
+        waves, fixed = waves_of(len(matrices[0])), all(isinstance(matrix, np.ndarray) for matrix in matrices)
+        held: Any = np.stack(matrices) if fixed else lax.stop_gradient(jnp.stack(matrices))
+        return cls(tuple(matrices), waves.weights(held), symbols(held, waves))
+
+    @classmethod
+    def joined(cls, parts: Sequence["PathMaps"]) -> "PathMaps":
+        matrices, weights, values = zip(*parts, strict=True)
+        return cls(sum(matrices, ()), jnp.concatenate(weights), jnp.concatenate(values))
 
 
 class BlockRow(NamedTuple):
@@ -32,8 +39,14 @@ class BlockRow(NamedTuple):
     row: int
     output: int
     inputs: tuple[int, ...]
+    maps: tuple[int, ...]
+    """The places of the inputs' Jacobians."""
+    shocks: tuple[tuple[int, int], ...] = ()
+    """Each shock that is an input too, with its Jacobian's place."""
     feeds_back: bool = True
     """Whether the output moves an input of any block. If not, it is computed afterwards."""
+    moves: tuple[int, ...] = ()
+    """The variables that then depend on it."""
 
 
 class Layout(NamedTuple):
@@ -46,34 +59,55 @@ class Layout(NamedTuple):
     leading: tuple[int, ...]
 
     @property
-    def dense(self) -> list[int]:
-        """The positions of the blocks' rows that meet the dense solve."""
-        return [k for k, block in enumerate(self.blocks) if block.feeds_back]
+    def dense(self) -> list[BlockRow]:
+        """Those that meet the dense solve."""
+        return [block for block in self.blocks if block.feeds_back]
 
 
 class StackedSystem(eqx.Module):
-    """`lead @ x(t+1) + current @ x(t) + lag @ x(t-1)`, less the Jacobians' terms, with x zero outside the periods.
+    """`lead @ x(t+1) + current @ x(t) + lag @ x(t-1) + shock @ e(t)`, less the Jacobians' terms, is zero.
 
-    In a block's row, the three matrices hold only a one for its output.
+    x is zero outside the periods. In a block's row, the four matrices hold only a one for its output.
     """
 
     lead: Float[Array, "n n"]
     current: Float[Array, "n n"]
     lag: Float[Array, "n n"]
-    maps: tuple[tuple[PathMap, ...], ...]
-    """For each of the layout's blocks, by its inputs."""
+    shock: Float[Array, "n shock"]
+    maps: PathMaps
     layout: Layout = eqx.field(static=True)
 
-    def residuals(self, paths: Float[Array, "column n period"]) -> Float[Array, "column n period"]:
-        later, earlier = (lax.pad(paths, 0.0, [(0, 0, 0), (0, 0, 0), (by, -by, 0)]) for by in (-1, 1))
-        banded = self.lead @ later + self.current @ paths + self.lag @ earlier
-        return banded - self.block_terms(paths, range(len(self.maps)))
+    @property
+    def is_finite(self) -> Any:
+        """A sum is finite only if all its terms are. The weights of one wave are such sums over the periods."""
+        parts = self.lead, self.current, self.lag, self.shock, self.maps.weights[..., 0]
+        total: Any = sum(part.sum() for part in parts)
+        return abs(total) < np.inf
 
-    def block_terms(self, paths: Float[Array, "column n period"], chosen: Any) -> Float[Array, "column n period"]:
+    def for_variables(self, variables: Sequence[int]) -> "StackedSystem":
+        """Without the Jacobians of outputs that do not matter for these."""
+        kept = tuple(block for block in self.layout.blocks if block.feeds_back or set(block.moves) & set(variables))
+        return dataclasses.replace(self, layout=self.layout._replace(blocks=kept))
+
+    def push(self, shock: int, period: int) -> Float[Array, "n period"]:
+        """The residuals that the paths must have if the shock is one in this period."""
+        push = -self.shock[:, shock, None] * np.eye(1, self.layout.periods, period)
+        for block in self.layout.blocks:
+            if (k := dict(block.shocks).get(shock)) is not None:
+                push += np.eye(len(push), 1, -block.row) * self.maps.matrices[k][:, period]
+        return push
+
+    def residuals(self, paths: Float[Array, "column n period"]) -> Float[Array, "column n period"]:
+        """Without shocks."""
+        later, earlier = (lax.pad(paths, 0.0, [(0, 0, 0), (0, 0, 0), (by, -by, 0)]) for by in (-1, 1))
+        banded = jnp.concatenate([self.lead, self.current, self.lag], 1) @ jnp.concatenate([later, paths, earlier], 1)
+        return banded - self.block_terms(paths, self.layout.blocks)
+
+    def block_terms(self, paths: Float[Array, "column n period"], chosen: Sequence[BlockRow]) -> Array:
         """The Jacobians times their inputs, in the rows of the `chosen` blocks."""
-        rows = [jnp.zeros((len(paths), self.layout.periods))] * paths.shape[1]
-        for k in chosen:
-            block = self.layout.blocks[k]
-            for variable, one in zip(block.inputs, self.maps[k], strict=True):
-                rows[block.row] = rows[block.row] + paths[:, variable] @ one.matrix.T
-        return jnp.stack(rows, 1)
+        terms = jnp.zeros(paths.shape)
+        for block in chosen:
+            for variable, k in zip(block.inputs, block.maps, strict=True):
+                product = jnp.einsum("cs,ts->ct", paths[:, variable], self.maps.matrices[k])
+                terms += np.eye(paths.shape[1], 1, -block.row) * product[:, None]
+        return terms

@@ -17,53 +17,55 @@ _SECOND_RATE = 1e-7  # less evidence of one is rounding error
 _MATERIAL = 1e-3  # a smaller tail may be the error of a numerical derivative, which does not fade
 
 
-def symbol(matrix: Float[Array, "period period"], waves: Waves) -> Float[Array, "2 point"]:
+def symbols(matrices: Float[Array, "map period period"], waves: Waves) -> Float[Array, "map 2 point"]:
     """At all the points of `waves`. Half of the diagonals are read, and the rest follow as geometric tails."""
-    xp, periods = library_of(matrix), waves.periods
+    xp, periods, z = library_of(matrices), waves.periods, waves.points
     step = max(periods // 20, 1)
-    reach = min(periods // 2, periods - 1 - 4 * step)
-    lags, leads = (_limits(x, reach, step) for x in (matrix, matrix.T))
-    peak, z = xp.maximum(xp.abs(lags).max(), xp.abs(leads).max()), waves.points
-    powers = z ** np.arange(1, reach + 1)[:, None]
-    inner = xp.concatenate([lags[1:], leads[1:]]) @ parts_of(np.r_[powers, 1 / powers]).reshape(2 * reach, -1)
-    # Lags that never fade are a unit root, which counts as stable. Leads that never fade are a sum over the future.
-    back = _rate(lags, step, peak, 1.0, periods) * z
-    ahead = _rate(leads, step, peak, 1 - 2 * MARGIN, periods) / z
-    tails = lags[-1] * powers[-1] * back / (1 - back) + leads[-1] / powers[-1] * ahead / (1 - ahead)
-    return inner.reshape(2, -1) + parts_of(lags[0] + tails)
+    reach, ends = min(periods // 2, periods - 1 - 4 * step), periods - 1 - step * np.arange(5)[::-1, None, None]
+    earlier = ends - np.array([[[0], [1]], [[1], [0]]])[:, None] * np.arange(reach + 1)
+    terms = _limits(matrices.reshape(len(matrices), -1)[:, earlier[0] * periods + earlier[1]])  # [map, lag or lead, k]
+    powers = np.stack([z, 1 / z])[:, None] ** np.arange(reach + 1)[:, None]
+    powers[1, 0] = 0  # the main diagonal counts once
+    inner = xp.tensordot(terms, parts_of(powers), 2)
+    ratios = _rates(terms, step, periods)[..., None] * powers[:, 1]
+    return inner + parts_of((terms[..., -1:] * powers[:, -1] * ratios / (1 - ratios)).sum(1))
 
 
 def winding_number(direction: Float[Array, "2 point"], waves: Waves) -> Array:
     """`direction` is the determinant's. The lower half of the circle mirrors the upper."""
-    x, y = direction[:, np.argsort(waves.angles)]
+    order = np.argsort(np.minimum(waves.angles, 2 * np.pi - waves.angles))
+    x, y = direction[0, order], direction[1, order] * np.where(waves.angles[order] > np.pi, -1.0, 1.0)
     turns = jnp.arctan2(x[:-1] * y[1:] - y[:-1] * x[1:], x[:-1] * x[1:] + y[:-1] * y[1:])
     return jnp.round(turns.sum() / np.pi)
 
 
-def _limits(matrix: Any, reach: int, step: int) -> Any:
-    """Of the main diagonal and those below it, from five readings near the end of each (Shanks, 1955).
+def _limits(readings: Any) -> Any:
+    """Of the diagonals, from five readings near the end of each, on the second axis (Shanks, 1955).
 
     A representative agent's settle only at the rate of discount, and sticky expectations add a rate of their own. So
     the changes between readings are continued as a sum of two geometric series, or else of one.
     """
-    xp, ends = library_of(matrix), len(matrix) - 1 - step * np.arange(5)[::-1]
-    readings = xp.stack([matrix[end, end - reach : end + 1][::-1] for end in ends])
-    a, b, c, d = readings[1:] - readings[:-1]
+    xp = library_of(readings)
+    a, b, c, d = (readings[:, k + 1] - readings[:, k] for k in range(4))
 
     def ratio(top: Any, bottom: Any, sound: Any) -> Any:
         return xp.where(sound, top / xp.where(sound, bottom, 1.0), 0.0)
 
     by_one = ratio(d * d, c - d, (c * d > 0) & (xp.abs(d) < _SLOWEST_STEP * xp.abs(c)))
-    distinct = xp.abs(b * b - a * c) > _SECOND_RATE * b * b + 1e-26 * xp.abs(readings).max() ** 2
+    distinct = (
+        xp.abs(b * b - a * c) > _SECOND_RATE * b * b + 1e-26 * xp.abs(readings).max((1, 2, 3))[:, None, None] ** 2
+    )
     total, product = ratio(b * c - a * d, b * b - a * c, distinct), ratio(c * c - b * d, b * b - a * c, distinct)
     spread = total**2 - 4 * product
     two = (product > 0) & (total > 0) & (spread > -_SECOND_RATE) & (total + xp.abs(spread) ** 0.5 < 2 * _SLOWEST_STEP)
-    return readings[-1] + xp.where(two, ratio(total * d - product * (c + d), 1 - total + product, two), by_one)
+    return readings[:, -1] + xp.where(two, ratio(total * d - product * (c + d), 1 - total + product, two), by_one)
 
 
-def _rate(terms: Any, step: int, peak: Any, most: float, periods: int) -> Any:
-    """At which they fade at their end, or zero if they grow or change sign there."""
-    xp, last, before = library_of(terms), terms[-1], terms[-1 - step]
+def _rates(terms: Any, step: int, periods: int) -> Any:
+    """At which the lags and the leads fade at their end, or zero if they grow or change sign there."""
+    xp, last, before = library_of(terms), terms[..., -1], terms[..., -1 - step]
     fades = (last * before > 0) & (xp.abs(last) < 1.01 * xp.abs(before))
-    rate = xp.where(fades, last / xp.where(fades, before, 1.0), 0.0) ** (1 / step)
-    return xp.minimum(rate, xp.where(xp.abs(last) > _MATERIAL * peak, most, 1 - 2 / periods))
+    rates = xp.where(fades, last / xp.where(fades, before, 1.0), 0.0) ** (1 / step)
+    # Lags that never fade are a unit root, which counts as stable. Leads that never fade are a sum over the future.
+    material = xp.abs(last) > _MATERIAL * xp.abs(terms).max((1, 2))[:, None]
+    return xp.minimum(rates, xp.where(material, np.array([1.0, 1 - 2 * MARGIN]), 1 - 2 / periods))

@@ -12,19 +12,17 @@ from qbjax.results.errors import InputError
 from qbjax.runtime.parameters import Params
 from qbjax.runtime.snapshot import Snapshot
 from qbjax.sequence.jacobians import FEWEST_PERIODS, Jacobians, as_jacobians, periods_of
-from qbjax.sequence.system import PathMap
-
-Maps = dict[str, dict[str, PathMap]]
+from qbjax.sequence.system import PathMaps
 
 
 class Block(eqx.Module):
     """Its arrays are data, those of a function that is an equinox module too."""
 
-    fixed: Maps | None
+    fixed: PathMaps | None
     function: Any
     snapshot: Snapshot | None = eqx.field(static=True)
     inputs: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True)
-    """Of each output."""
+    """Of each output, in the order of the Jacobians."""
     rows: tuple[int, ...] = eqx.field(static=True)
     """The equations that it replaces."""
     periods: int = eqx.field(static=True)
@@ -51,10 +49,10 @@ class Block(eqx.Module):
     def cut(self, periods: int) -> "Block":
         if periods == self.periods:
             return self
-        matrices = {o: {i: one.matrix for i, one in row.items()} for o, row in (self.fixed or {}).items()}
-        return dataclasses.replace(self, fixed=_prepared(matrices, periods) or None, periods=periods)
+        fixed = self.fixed and PathMaps.of([matrix[:periods, :periods] for matrix in self.fixed.matrices])
+        return dataclasses.replace(self, fixed=fixed, periods=periods)
 
-    def maps(self, params: Params) -> Maps:
+    def maps(self, params: Params) -> PathMaps:
         if self.snapshot is None:
             assert self.fixed is not None
             return self.fixed
@@ -62,8 +60,8 @@ class Block(eqx.Module):
         return _prepared(self.snapshot(own, self.function, self.cut_to), self.periods)
 
 
-def _prepared(jacobians: Jacobians, periods: int | None = None) -> Maps:
-    return {o: {i: PathMap.of(x[:periods, :periods]) for i, x in row.items()} for o, row in jacobians.items()}
+def _prepared(jacobians: Jacobians, periods: int | None = None) -> PathMaps:
+    return PathMaps.of([matrix[:periods, :periods] for matrix in jax.tree.leaves(jacobians)])
 
 
 def _evaluate(params: Params, function: Any, periods: int | None) -> Jacobians:

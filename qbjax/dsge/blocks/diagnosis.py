@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qbjax.dsge.blocks.rules import SequenceRules, ShockSlopes
+from qbjax.dsge.blocks.rules import SequenceRules
 from qbjax.dsge.diagnosis import place_of
 from qbjax.dsge.solver import Solver
 from qbjax.results.errors import warn
@@ -17,7 +17,7 @@ def diagnose_blocks(rules: SequenceRules, changed: Params) -> Status:
     code, place, elimination = Code(int(rules.status.code)), place_of(changed), rules.elimination
     if code == Code.UNDEFINED:
         system, names = rules.stacked, rules.solver.equations.structure.names
-        finite = np.isfinite(np.c_[system.lead, system.current, system.lag, rules.by_shocks.banded]).all(1)
+        finite = np.isfinite(np.c_[system.lead, system.current, system.lag, system.shock]).all(1)
         if not finite.all():
             return Status(
                 code,
@@ -48,9 +48,9 @@ def diagnose_blocks(rules: SequenceRules, changed: Params) -> Status:
     )
 
 
-def warn_of_shocks(solver: Solver, slopes: ShockSlopes, layout: Layout, redundancy: Redundancy) -> None:
+def warn_of_shocks(solver: Solver, layout: Layout, redundancy: Redundancy) -> None:
     structure, replaced = solver.equations.structure, [block.row for block in layout.blocks]
-    uses, inputs = structure.pattern[:, structure.splits[-1] :], {shock for _, shock in slopes.of_blocks}
+    uses, inputs = structure.pattern[:, structure.splits[-1] :], {k for block in layout.blocks for k, _ in block.shocks}
     for k, shock in enumerate(solver.equations.shocks):
         if uses[replaced, k].any() and not np.delete(uses[:, k], replaced).any() and k not in inputs:
             warn(

@@ -1,5 +1,6 @@
 """Places the blocks' Jacobians among a model's equations, and refuses what cannot be solved at any parameters."""
 
+import itertools
 from collections import Counter
 from collections.abc import Sequence
 
@@ -19,11 +20,13 @@ def lay_out(solver: Solver, blocks: Sequence[Block]) -> Layout:
     equations, structure = solver.equations, solver.equations.structure
     names = [equations.variables[k] for k in structure.order]
     _check_names(solver, blocks)
-    rows = [
-        BlockRow(row, names.index(output), tuple(names.index(name) for name in inputs if name not in equations.shocks))
-        for block in blocks
-        for row, (output, inputs) in zip(block.rows, block.inputs, strict=True)
-    ]
+    rows, count = [], itertools.count()
+    for one in blocks:
+        for row, (output, inputs) in zip(one.rows, one.inputs, strict=True):
+            places = {name: next(count) for name in inputs}
+            shocks = tuple((k, places.pop(name)) for k, name in enumerate(equations.shocks) if name in places)
+            variables = tuple(map(names.index, places))
+            rows.append(BlockRow(row, names.index(output), variables, tuple(places.values()), shocks))
     pattern = structure.pattern.copy()
     pattern[[block.row for block in rows]] = False
     lead, uses, lag, _ = np.split(pattern, structure.splits, 1)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from qbjax.dsge.blocks.block import Block
 from qbjax.dsge.blocks.diagnosis import diagnose_blocks, warn_of_shocks
 from qbjax.dsge.blocks.layout import check_restrictions, lay_out
-from qbjax.dsge.blocks.rules import SequenceRules, ShockSlopes
+from qbjax.dsge.blocks.rules import SequenceRules
 from qbjax.dsge.blocks.truncation import review_moments
 from qbjax.dsge.calibrated import CalibratedModel
 from qbjax.dsge.diagnosis import diagnose
@@ -29,7 +29,7 @@ from qbjax.runtime.programs import jit_by_model
 from qbjax.runtime.tracing import is_traced, same_values
 from qbjax.sequence.elimination import Elimination
 from qbjax.sequence.structure import redundancy, typical_units
-from qbjax.sequence.system import Layout, StackedSystem
+from qbjax.sequence.system import Layout, PathMaps, StackedSystem
 
 
 class BlockModel(CalibratedModel):
@@ -64,12 +64,12 @@ class BlockModel(CalibratedModel):
         blocks = tuple(block.cut(periods) for block in self.blocks)
         return dataclasses.replace(self, blocks=blocks, layout=self.layout._replace(periods=periods))
 
-    def stack(self, params: Params) -> tuple[Linearised, StackedSystem, ShockSlopes]:
+    def stack(self, params: Params) -> tuple[Linearised, StackedSystem]:
         """Variables are in the solver's order."""
         linear, equations = self.solver.linearised(self.solver.own(params)), self.solver.equations
         linear = linear._replace(params={**params, **linear.params})
         form, (first_state, states_end, first_forward) = linear.system.dense(), equations.structure.blocks
-        size, names = len(form.current), [equations.variables[k] for k in equations.structure.order]
+        size = len(form.current)
         outputs = np.zeros((size, size))
         outputs[tuple(np.transpose([(block.row, block.output) for block in self.layout.blocks]))] = 1
         lead, current, lag, shocks = (
@@ -78,18 +78,8 @@ class BlockModel(CalibratedModel):
                 form, [(first_forward, 0), (0, 0), (first_state, size - states_end), (0, 0)], strict=True
             )
         )
-        given = {output: row for block in self.blocks for output, row in block.maps(linear.params).items()}
-        own = [given[names[block.output]] for block in self.layout.blocks]
-        maps = tuple(
-            tuple(row[names[k]] for k in block.inputs) for block, row in zip(self.layout.blocks, own, strict=True)
-        )
-        by_shocks = {
-            (block.row, k): row[shock].matrix
-            for block, row in zip(self.layout.blocks, own, strict=True)
-            for k, shock in enumerate(equations.shocks)
-            if shock in row
-        }
-        return linear, StackedSystem(lead, current + outputs, lag, maps, self.layout), ShockSlopes(shocks, by_shocks)
+        maps = PathMaps.joined([block.maps(linear.params) for block in self.blocks])
+        return linear, StackedSystem(lead, current + outputs, lag, shocks, maps, self.layout)
 
     def rules(self, params: Params, *, margin: bool = False, order: int = 1) -> SequenceRules:
         """The winding number jumps, so the margin says nothing."""
@@ -167,37 +157,30 @@ def with_block(
 
 def _examined(model: BlockModel) -> BlockModel:
     """With the units and the redundant conditions that it has at its calibration."""
-    at_rest, system, slopes = _stack(model)
-    if not (at_rest and _is_finite(system, slopes)):
+    at_rest, system = _stack(model)
+    if not (at_rest and system.is_finite):
         raise InputError(
             f"A block is added at the calibration, and the model fails there. {model.solve(None).status.message}"
         )
     units = typical_units(system)
-    found = redundancy(system, units, slopes.banded)
-    warn_of_shocks(model.solver, slopes, model.layout, found)
+    found = redundancy(system, units)
+    warn_of_shocks(model.solver, model.layout, found)
     return replace_field(replace_field(model, "units", units), "redundant", np.array(found.conditions))
 
 
-def _is_finite(system: StackedSystem, slopes: ShockSlopes) -> Any:
-    """A sum is finite only if all its terms are. The weights of one wave are such sums over the periods."""
-    parts = system.lead, system.current, system.lag, *jax.tree.leaves(slopes)
-    sums = [x.sum() for x in parts] + [one.weights[:, 0, 0].sum() for maps in system.maps for one in maps]
-    return abs(sum(sums)) < np.inf
-
-
 @compiled
-def _stack(model: BlockModel) -> tuple[Array, StackedSystem, ShockSlopes]:
-    linear, system, slopes = model.stack(model.calibration)
-    return linear.at_rest, system, slopes
+def _stack(model: BlockModel) -> tuple[Array, StackedSystem]:
+    linear, system = model.stack(model.calibration)
+    return linear.at_rest, system
 
 
 @jit_by_model
 def _solve(model: BlockModel, params: Params) -> SequenceRules:
-    linear, system, slopes = model.stack(params)
+    linear, system = model.stack(params)
     elimination = Elimination.of(system, model.units)
     turns = elimination.winding - model.redundant
     code = jnp.select(
-        [~_is_finite(system, slopes), ~elimination.regular_symbol | (turns < 0), turns > 0, ~elimination.regular],
+        [~system.is_finite, ~elimination.regular_symbol | (turns < 0), turns > 0, ~elimination.regular],
         [int(Code.UNDEFINED), int(Code.INDETERMINATE), int(Code.EXPLOSIVE), int(Code.INDETERMINATE)],
         int(Code.UNIQUE),
     )
@@ -213,7 +196,6 @@ def _solve(model: BlockModel, params: Params) -> SequenceRules:
         model.solver,
         rough=linear.rough,
         stacked=system,
-        by_shocks=slopes,
         elimination=elimination,
         excess_turns=turns,
     )

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple, NoReturn
+from typing import NoReturn
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,17 +20,10 @@ Event = tuple[int, int]
 """A shock's position, and the period in which it is of size one. That is known from period 0."""
 
 
-class ShockSlopes(NamedTuple):
-    banded: Float[Array, "equation shock"]
-    of_blocks: dict[tuple[int, int], Float[Array, "period period"]]
-    """The Jacobians by shocks, by the equation's row and the shock's position."""
-
-
 class SequenceRules(DecisionRules):
     """It has no `policy` or `impact`, and solves for the paths that are asked for."""
 
     stacked: StackedSystem = eqx.field(kw_only=True)
-    by_shocks: ShockSlopes = eqx.field(kw_only=True)
     elimination: Elimination = eqx.field(kw_only=True)
     excess_turns: Array = eqx.field(kw_only=True)
     """The winding number, less the turns of redundant conditions."""
@@ -53,7 +46,7 @@ class SequenceRules(DecisionRules):
         """Horizons beyond the periods are NaN."""
         every = range(len(self.shock_sd))
         wanted = list(self.wanted or every)
-        paths = self._chosen(self._after([(shock, 0) for shock in wanted]), max_horizon, rows)
+        paths = self._chosen(self._after([(shock, 0) for shock in wanted], rows), max_horizon, rows)
         if wanted != list(every):  # a stand-in of zeros could make a formula's derivatives NaN
             paths = paths[..., np.array([wanted.index(shock) if shock in wanted else 0 for shock in every])]
         if size != "sd":
@@ -63,22 +56,23 @@ class SequenceRules(DecisionRules):
     def news_paths(self, shock: int, count: int, max_horizon: int, rows: Sequence[int] | None = None) -> Array:
         if count > self.periods:
             raise InputError(f"The Jacobians have {self.periods} periods, too few for news of {count}. Ask for less.")
-        return self._chosen(self._after([(shock, period) for period in range(count)]), max_horizon, rows)
+        return self._chosen(self._after([(shock, period) for period in range(count)], rows), max_horizon, rows)
 
     def _chosen(self, paths: Float[Array, "event n period"], last: int, rows: Sequence[int] | None) -> Array:
         chosen = (paths if rows is None else paths[:, np.array(rows, int)])[..., : last + 1].T
         return jnp.pad(chosen, ((0, last + 1 - len(chosen)), (0, 0), (0, 0)), constant_values=np.nan)
 
-    def _after(self, events: Sequence[Event]) -> Float[Array, "event n period"]:
+    def _after(self, events: Sequence[Event], rows: Sequence[int] | None) -> Float[Array, "event n period"]:
         """Under an information restriction the periods are counted from 1, when all learn of the shock."""
         restricted = {one.shock: one for one in self.solver.restrictions if one.shock in dict(events)}
         lagged = self.solver.equations.structure.blocks.states
         states = sorted({k for one in restricted.values() for k in one.columns if lagged.start <= k < lagged.stop})
         dated = [(shock, period - (shock in restricted)) for shock, period in events]
-        pushes = {event: self._push(*event) for event in dated if event[1] >= 0}
-        first = np.eye(self.periods)[0]
+        pushes = {event: self.stacked.push(*event) for event in dated if event[1] >= 0}
+        first = np.eye(1, self.periods)
         columns = [*pushes.values(), *(-self.stacked.lag[:, k, None] * first for k in states)]
-        solved = list(self.elimination.solve(self.stacked, jnp.stack(columns), self.ok)) if columns else []
+        system = self.stacked if rows is None or restricted else self.stacked.for_variables(rows)
+        solved = list(self.elimination.solve(system, jnp.stack(columns), self.ok)) if columns else []
         foreseen, inherited = (
             dict(zip(pushes, solved, strict=False)),
             dict(zip(states, solved[len(pushes) :], strict=True)),
@@ -92,18 +86,11 @@ class SequenceRules(DecisionRules):
             ]
         )
 
-    def _push(self, shock: int, period: int) -> Float[Array, "n period"]:
-        push = -self.by_shocks.banded[:, shock, None] * np.eye(self.periods)[period]
-        for (row, own), matrix in self.by_shocks.of_blocks.items():
-            if own == shock:
-                push += np.eye(len(push))[:, row, None] * matrix[:, period]
-        return push
-
     def _with_impact(self, restriction: Restriction, later: Array | None, inherited: dict[int, Array]) -> Array:
         """`later` is the effect of the news alone from period 1 on, or None if the shock hits in period 0."""
         system, rows, columns = self.stacked, np.array(restriction.rows, int), np.array(restriction.columns, int)
         nothing = jnp.zeros((len(system.current), self.periods))
-        direct = self.by_shocks.banded[:, restriction.shock] if later is None else system.lead @ later[:, 0]
+        direct = system.shock[:, restriction.shock] if later is None else system.lead @ later[:, 0]
         later, impact = nothing if later is None else later, nothing[:, 0]
         if restriction.rows:
             effects = jnp.stack([inherited.get(k, nothing) for k in restriction.columns])

@@ -1,49 +1,21 @@
-// The LU factors of a matrix with hundreds of rows, by recursion on its columns, and the solves that use them.
-#include "batch.h"
+#include "large_lu.h"
 
 namespace qbjax {
 namespace {
 
-constexpr Index kPanel = 8;  // whole vectors for any width, and the multiple to which the factors' rows are padded
+constexpr Index kPanel = kLargePanel;
 constexpr int kPanelVectors = kPanel / kWidth;
-
-inline Vec& vector_at(double* x) { return *reinterpret_cast<Vec*>(x); }
-inline const Vec& vector_at(const double* x) { return *reinterpret_cast<const Vec*>(x); }
 
 inline Index halfway(Index first, Index last) { return first + ((last - first) / 2 + kPanel - 1) / kPanel * kPanel; }
 
-void require_factors(const Array& factors, const Array& order) {
-  require(factors.type == Type::kDouble && order.type == Type::kInt32 && order.size == factors.rows &&
-              factors.columns >= factors.rows && factors.columns % kPanel == 0,
-          "LU factors need rows of doubles that are padded to eight, and the rows' order as 32-bit integers.");
-}
-
-class LargeLU {
- public:
-  LargeLU(const Call& call, Workspace&) : size_(call.result(0).rows), stride_(call.result(0).columns) {
-    require_factors(call.result(0), call.result(1));
-    require(call.operand(0).type == Type::kDouble && call.operand(0).size == size_ * size_,
-            "LU factors need a square matrix of doubles.");
-  }
-
-  void operator()(const Draws<double>& draws) {
-    a_ = {draws.result(0), size_, size_, stride_};
-    order_ = draws.result<std::int32_t>(1);
-    for (Index i = 0; i < size_; ++i) {
-      __builtin_memcpy(a_.row(i), draws.operand(0) + i * size_, size_ * sizeof(double));
-      for (Index j = size_; j < stride_; ++j) a_(i, j) = 0;
-      order_[i] = static_cast<std::int32_t>(i);
-    }
-    factorise(0, size_);
-  }
-
- private:
-  void factorise(Index first, Index last) {
+// Recursion on the columns leaves nearly all the work to large products.
+struct Recursion {
+  void factorise(Index first, Index last) const {
     if (last - first <= kPanel) return panel(first, last);
     const Index middle = halfway(first, last), depth = middle - first, width = last - middle;
     factorise(first, middle);
     substitute(first, middle, a_.column_block(middle, width));
-    const Matrix<double> rest = a_.block(middle, middle, size_ - middle, width);
+    const Matrix<double> rest = a_.block(middle, middle, a_.rows - middle, width);
     multiply_subtract(rest, rest, a_.block(middle, first, rest.rows, depth), a_.block(first, middle, depth, width));
     factorise(middle, last);
   }
@@ -72,7 +44,7 @@ class LargeLU {
     }
   }
 
-  void panel(Index first, Index last) {
+  void panel(Index first, Index last) const {
     const Matrix<double> a = a_;
     for (Index k = first; k < last; ++k) {
       exchange(k);
@@ -93,7 +65,7 @@ class LargeLU {
     }
   }
 
-  void exchange(Index k) {
+  void exchange(Index k) const {
     const Matrix<double> a = a_;
     Index where = k;
     double best = abs(a(k, k));
@@ -108,81 +80,27 @@ class LargeLU {
     }
   }
 
-  Index size_, stride_;
   Matrix<double> a_;
-  std::int32_t* order_ = nullptr;
+  std::int32_t* order_;
 };
-
-inline double dot(const double* x, const double* y, Index count) {
-  Lanes even{}, odd{};
-  Index k = 0;
-  for (; k + 2 * kWidth <= count; k += 2 * kWidth) {
-    even += vector_at(x + k) * vector_at(y + k);
-    odd += vector_at(x + k + kWidth) * vector_at(y + k + kWidth);
-  }
-  double total = total_of<double>(even + odd);
-  for (; k < count; ++k) total += x[k] * y[k];
-  return total;
-}
-
-inline void subtract(double* x, double factor, const double* y, Index count) {
-  Index k = 0;
-  for (; k + kWidth <= count; k += kWidth) vector_at(x + k) -= factor * vector_at(y + k);
-  for (; k < count; ++k) x[k] -= factor * y[k];
-}
-
-// Each row of the last operand is a right-hand side.
-class LargeSolve {
- public:
-  LargeSolve(const Call& call, Workspace& space)
-      : transposed_(call.integer("transposed")),
-        size_(call.operand(0).rows),
-        stride_(call.operand(0).columns),
-        x_(space, call.result(0).rows, size_) {
-    require_factors(call.operand(0), call.operand(1));
-    require(call.operand(2).type == Type::kDouble && call.operand(2).size == x_.rows * size_ &&
-                call.result(0).columns == size_,
-            "A solve needs right-hand sides of doubles that fit the factors.");
-  }
-
-  void operator()(const Draws<double>& draws) const {
-    const double *lu = draws.operand(0), *b = draws.operand(2);
-    const std::int32_t* order = draws.operand<std::int32_t>(1);
-    const Matrix<double> x = x_;
-    const Index size = size_;
-    for (Index i = 0; i < size; ++i) require(0 <= order[i] && order[i] < size, "A row's place is out of range.");
-    for (Index c = 0; c < x.rows; ++c)
-      for (Index i = 0; i < size; ++i) x(c, i) = b[c * size + (transposed_ ? i : order[i])];
-    for (Index i = 0; i < size; ++i) {
-      const double* row = lu + i * stride_;
-      for (Index c = 0; c < x.rows; ++c) {
-        if (transposed_)
-          subtract(x.row(c) + i + 1, x(c, i) /= row[i], row + i + 1, size - i - 1);
-        else
-          x(c, i) -= dot(row, x.row(c), i);
-      }
-    }
-    for (Index i = size - 1; i >= 0; --i) {
-      const double* row = lu + i * stride_;
-      for (Index c = 0; c < x.rows; ++c) {
-        if (transposed_)
-          subtract(x.row(c), x(c, i), row, i);
-        else
-          x(c, i) = (x(c, i) - dot(row + i + 1, x.row(c) + i + 1, size - i - 1)) / row[i];
-      }
-    }
-    for (Index c = 0; c < x.rows; ++c)
-      for (Index i = 0; i < size; ++i) draws.result(0)[c * size + (transposed_ ? order[i] : i)] = x(c, i);
-  }
-
- private:
-  bool transposed_;
-  Index size_, stride_;
-  Matrix<double> x_;
-};
-
-const Registration large_lu("large_lu", [](const Call& call) { run_as<LargeLU, double>(Batch(call, 1)); });
-const Registration large_solve("large_solve", [](const Call& call) { run_as<LargeSolve, double>(Batch(call, 2)); });
 
 }  // namespace
+
+void factorise_large(const Matrix<double>& a, std::int32_t* order) {
+  for (Index i = 0; i < a.rows; ++i) order[i] = static_cast<std::int32_t>(i);
+  Recursion{a, order}.factorise(0, a.rows);
+}
+
+void solve_large(const Matrix<double>& lu, const std::int32_t* order, bool transposed, double* b, double* x) {
+  const Index size = lu.rows;
+  if (transposed) {
+    for (Index i = 0; i < size; ++i) subtract_multiple(b + i + 1, b[i] /= lu(i, i), lu.row(i) + i + 1, size - i - 1);
+    for (Index i = size - 1; i >= 0; --i) subtract_multiple(b, x[order[i]] = b[i], lu.row(i), i);
+    return;
+  }
+  for (Index i = 0; i < size; ++i) x[i] = b[order[i]] - dot_product(lu.row(i), x, i);
+  for (Index i = size - 1; i >= 0; --i)
+    x[i] = (x[i] - dot_product(lu.row(i) + i + 1, x + i + 1, size - i - 1)) / lu(i, i);
+}
+
 }  // namespace qbjax
