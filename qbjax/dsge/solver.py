@@ -122,7 +122,7 @@ def without_message(rules: DecisionRules) -> DecisionRules:
     return dataclasses.replace(rules, status=Status(rules.status.code))
 
 
-class Linearised(NamedTuple):
+class LinearisedModel(NamedTuple):
     steady_state: Float[Array, " variable"]
     params: Params
     """With any that the steady state sets."""
@@ -153,14 +153,14 @@ class Solver:
         """Those that the equations declare."""
         return {name: params[name] for name in self.equations.parameters}
 
-    def linearised(self, params: Params) -> Linearised:
+    def linearised(self, params: Params) -> LinearisedModel:
         steady_state, params, converged = self.steady_state.candidate(params)
         residuals, sparse = self.equations.linearise_sparsely(steady_state, params)
         values, residuals, entries = jax.lax.stop_gradient((steady_state, residuals, sparse.entries))
         evidence = values, residuals, sparse._replace(entries=entries)
         at_rest = converged & jnp.all(self.steady_state.holds(*evidence))
         levels = jnp.where(at_rest, steady_state, jnp.nan)
-        return Linearised(levels, dict(params), sparse, at_rest, self.steady_state.is_rough(*evidence))
+        return LinearisedModel(levels, dict(params), sparse, at_rest, self.steady_state.is_rough(*evidence))
 
     def shock_sizes(self, params: Params, code: Array) -> tuple[Array, Array | None, Array]:
         """The standard deviations, the root of any correlations, and `code` unless those are impossible."""

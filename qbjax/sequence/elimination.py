@@ -19,10 +19,10 @@ from qbjax.linalg.circle_inverse import circle_inverse
 from qbjax.linalg.wedges import WedgeFactors, WedgePlaces, WedgeSystem, factorise_wedges, solve_with_wedges
 from qbjax.runtime.row_blocks import marked_as_large
 from qbjax.sequence.frequencies import parts_of, waves_of
-from qbjax.sequence.system import Layout, StackedSystem
+from qbjax.sequence.system import StackedLayout, StackedSystem
 from qbjax.sequence.winding import winding_number
 
-_SINGULAR = 1e-13  # a pivot, with rows and variables scaled to one
+_SINGULAR = 1e-10  # a pivot, with rows and variables scaled to one
 
 
 class Elimination(eqx.Module):
@@ -36,6 +36,8 @@ class Elimination(eqx.Module):
     winding: Array
     regular_symbol: Array
     """Whether the small matrices are not singular. If they are, the winding number means nothing."""
+    explosive_process: Array
+    """Whether an exogenous one is. In the winding number its turn could cancel that of an indeterminacy."""
 
     @classmethod
     def of(cls, system: StackedSystem, units: Any) -> "Elimination":
@@ -54,7 +56,12 @@ class Elimination(eqx.Module):
         wedges = WedgeSystem(small.inverse, lead, lag, factors, maps.weights, waves.basis, waves.ends, waves.decay)
         lu, order = factorise_wedges(wedges, _places(layout))
         winding, regular = winding_number(small.direction, waves), small.smallest_pivot[: waves.count].min() > _SINGULAR
-        return cls(rows, units, wedges, WedgeFactors(marked_as_large(lu), order), winding, regular)
+        explosive = jnp.array(False)
+        if any(row in layout.lagging for row, _ in layout.exogenous):
+            own = np.ix_(*zip(*layout.exogenous, strict=True))
+            alone = circle_inverse((lead[own], current[own], lag[own]), points, entries[:0], (), 1)
+            explosive = winding_number(alone.direction, waves) > 0
+        return cls(rows, units, wedges, WedgeFactors(marked_as_large(lu), order), winding, regular, explosive)
 
     @property
     def regular(self) -> Array:
@@ -84,7 +91,7 @@ class Elimination(eqx.Module):
         return paths
 
 
-def _places(layout: Layout) -> WedgePlaces:
+def _places(layout: StackedLayout) -> WedgePlaces:
     dense = layout.dense
     inputs = [(k, *pair) for k, block in enumerate(dense) for pair in zip(block.inputs, block.maps, strict=True)]
     rows, outputs = tuple(block.row for block in dense), tuple(block.output for block in dense)

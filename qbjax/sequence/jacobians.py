@@ -21,7 +21,9 @@ def as_jacobians(given: Any, periods: int | None = None) -> Jacobians:
     """Square arrays of one size, from nested dicts or the `JacobianDict` of sequence-jacobian. Tracers pass through."""
     nested = getattr(given, "nesteddict", given)
     if not isinstance(nested, Mapping) or not nested:
-        raise InputError(f"{_FORM}, not {'an empty dict' if nested == {} else f'a {type(given).__name__}'}.")
+        raise InputError(
+            f"{_FORM}, not {'an empty dict' if isinstance(nested, Mapping) else f'a {type(given).__name__}'}."
+        )
     for output, row in nested.items():
         if not isinstance(row, Mapping) or not row or not all(isinstance(name, str) for name in (output, *row)):
             raise InputError(f"The output {output!r} has no Jacobians by the names of inputs. {_FORM}.")

@@ -44,6 +44,17 @@ def with_feedback(uses: Bool[np.ndarray, "equation variable"], blocks: Sequence[
     return tuple(map(marked, blocks))
 
 
+def exogenous_processes(
+    uses: Bool[np.ndarray, "equation variable"], others: Sequence[int]
+) -> tuple[tuple[int, int], ...]:
+    """Each equation and its variable, where those do not depend on the equations in `others`."""
+    owners = matching(uses)
+    touched = np.isin(owners, others)
+    for _ in owners:
+        touched |= uses[owners][:, touched].any(1)
+    return tuple((int(owners[k]), int(k)) for k in np.flatnonzero(~touched))
+
+
 def typical_units(system: StackedSystem) -> Float[np.ndarray, " n"]:
     """Powers of two that bring the largest slope in each row and column near one."""
     sizes = np.abs(system.lead) + np.abs(system.current) + np.abs(system.lag)

@@ -49,7 +49,7 @@ class BlockRow(NamedTuple):
     """The variables that then depend on it."""
 
 
-class Layout(NamedTuple):
+class StackedLayout(NamedTuple):
     """What holds for a stacked system at any parameters."""
 
     periods: int
@@ -57,6 +57,8 @@ class Layout(NamedTuple):
     lagging: tuple[int, ...]
     """The other equations that have a lag."""
     leading: tuple[int, ...]
+    exogenous: tuple[tuple[int, int], ...] = ()
+    """The equation and the variable of each process that follows from shocks and the past alone."""
 
     @property
     def dense(self) -> list[BlockRow]:
@@ -75,7 +77,7 @@ class StackedSystem(eqx.Module):
     lag: Float[Array, "n n"]
     shock: Float[Array, "n shock"]
     maps: PathMaps
-    layout: Layout = eqx.field(static=True)
+    layout: StackedLayout = eqx.field(static=True)
 
     @property
     def is_finite(self) -> Any:

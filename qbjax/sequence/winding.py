@@ -1,4 +1,4 @@
-"""Determinacy by the winding number (Onatski, 2006; Auclert, Rognlie and Straub, 2023).
+"""Determinacy by the winding number (Onatski, 2006; Auclert, Majic, Rognlie and Straub, 2025).
 
 Far from period 0 a Jacobian has constant diagonals. With j(k) on the one that lags by k periods, its symbol is the sum
 of j(k) z^k. The winding number counts the turns that the determinant of the system's symbol makes around zero.

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from qbjax.sequence.elimination import Elimination
-from qbjax.sequence.system import BlockRow, Layout, PathMaps, StackedSystem
+from qbjax.sequence.system import BlockRow, StackedLayout, PathMaps, StackedSystem
 from tests.kernels import VARIANTS, assert_close, on
 
 
@@ -22,7 +22,9 @@ def random_system(periods, size):
     fading = 0.6 ** abs(np.subtract.outer(*[np.arange(periods)] * 2))
     maps = PathMaps.of(list(0.3 * fading * random.normal(size=(4, periods, periods))))
     lagging, leading = (tuple(np.flatnonzero(matrix.any(1)).tolist()) for matrix in (lag, lead))
-    return StackedSystem(lead, current, lag, np.zeros((size, 1)), maps, Layout(periods, blocks, lagging, leading))
+    return StackedSystem(
+        lead, current, lag, np.zeros((size, 1)), maps, StackedLayout(periods, blocks, lagging, leading)
+    )
 
 
 def in_full(system):

@@ -15,7 +15,7 @@ from qbjax.sequence.jacobians import FEWEST_PERIODS, Jacobians, as_jacobians, pe
 from qbjax.sequence.system import PathMaps
 
 
-class Block(eqx.Module):
+class JacobianBlock(eqx.Module):
     """Its arrays are data, those of a function that is an equinox module too."""
 
     fixed: PathMaps | None
@@ -30,23 +30,21 @@ class Block(eqx.Module):
     """The `periods` that the function was traced with."""
 
     @classmethod
-    def of(cls, given: Any, rows: Sequence[int], names: Sequence[str], periods: int | None) -> "Block":
+    def of(cls, given: Any, rows: Sequence[int], names: Sequence[str], periods: int | None) -> "JacobianBlock":
         """`names` are the parameters that a function may read."""
         if callable(given):
             # A plain dataclass cannot be hashed, and compiled programs are looked up by hash.
             function = given if isinstance(given, eqx.Module | Hashable) else functools.partial(given)
             snapshot = Snapshot.take(_evaluate, names, function, periods, name="The block's function")
             jacobians = jax.eval_shape(lambda p: snapshot(p, function, periods), dict.fromkeys(names, 0.0))
-            fixed, size = None, jax.tree.leaves(jacobians)[0].shape[0]
         else:
-            jacobians = as_jacobians(given, periods)
-            fixed, function, snapshot, size = _prepared(jacobians), None, None, periods_of(jacobians)
-        if size < FEWEST_PERIODS:
+            jacobians, function, snapshot = as_jacobians(given, periods), None, None
+        if (size := periods_of(jacobians)) < FEWEST_PERIODS:
             raise InputError(f"The Jacobians have {size} periods. Give at least {FEWEST_PERIODS}, and usually 300.")
         inputs = tuple((output, tuple(sorted(jacobians[output]))) for output in sorted(jacobians))
-        return cls(fixed, function, snapshot, inputs, tuple(rows), size, periods)
+        return cls(None if snapshot else _prepared(jacobians), function, snapshot, inputs, tuple(rows), size, periods)
 
-    def cut(self, periods: int) -> "Block":
+    def cut(self, periods: int) -> "JacobianBlock":
         if periods == self.periods:
             return self
         fixed = self.fixed and PathMaps.of([matrix[:periods, :periods] for matrix in self.fixed.matrices])

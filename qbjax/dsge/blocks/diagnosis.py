@@ -9,7 +9,7 @@ from qbjax.results.errors import warn
 from qbjax.results.status import Code, Status
 from qbjax.runtime.parameters import Params
 from qbjax.sequence.structure import Redundancy
-from qbjax.sequence.system import Layout
+from qbjax.sequence.system import StackedLayout
 
 
 def diagnose_blocks(rules: SequenceRules, changed: Params) -> Status:
@@ -29,6 +29,8 @@ def diagnose_blocks(rules: SequenceRules, changed: Params) -> Status:
             f"A block's Jacobians are not finite {place}. Check its function, and that no parameter lies outside a "
             "grid of Jacobians.",
         )
+    if elimination.explosive_process:
+        return Status(code, f"No stable solution {place}: an exogenous process explodes. Check its persistence.")
     if not elimination.regular_symbol or rules.excess_turns == 0:
         return Status(
             code,
@@ -48,7 +50,7 @@ def diagnose_blocks(rules: SequenceRules, changed: Params) -> Status:
     )
 
 
-def warn_of_shocks(solver: Solver, layout: Layout, redundancy: Redundancy) -> None:
+def warn_of_shocks(solver: Solver, layout: StackedLayout, redundancy: Redundancy) -> None:
     structure, replaced = solver.equations.structure, [block.row for block in layout.blocks]
     uses, inputs = structure.pattern[:, structure.splits[-1] :], {k for block in layout.blocks for k, _ in block.shocks}
     for k, shock in enumerate(solver.equations.shocks):

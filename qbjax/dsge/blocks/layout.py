@@ -6,16 +6,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qbjax.dsge.blocks.block import Block
+from qbjax.dsge.blocks.block import JacobianBlock
 from qbjax.dsge.solver import Solver
 from qbjax.results.errors import InputError, suggest
-from qbjax.sequence.structure import undetermined, with_feedback
-from qbjax.sequence.system import BlockRow, Layout
+from qbjax.sequence.structure import exogenous_processes, undetermined, with_feedback
+from qbjax.sequence.system import BlockRow, StackedLayout
 
 _RENAME = "To choose and rename Jacobians, use qb.read_jacobians."
 
 
-def lay_out(solver: Solver, blocks: Sequence[Block]) -> Layout:
+def lay_out(solver: Solver, blocks: Sequence[JacobianBlock]) -> StackedLayout:
     """Only the last block is new."""
     equations, structure = solver.equations, solver.equations.structure
     names = [equations.variables[k] for k in structure.order]
@@ -43,10 +43,11 @@ def lay_out(solver: Solver, blocks: Sequence[Block]) -> Layout:
             "block stands for, and that the block has all its inputs."
         )
     lagging, leading = (tuple(np.flatnonzero(part.any(1)).tolist()) for part in (lag, lead))
-    return Layout(blocks[0].periods, with_feedback(uses, rows), lagging, leading)
+    exogenous = exogenous_processes(uses, [*leading, *(block.row for block in rows)])
+    return StackedLayout(blocks[0].periods, with_feedback(uses, rows), lagging, leading, exogenous)
 
 
-def check_restrictions(solver: Solver, blocks: Sequence[Block], layout: Layout) -> None:
+def check_restrictions(solver: Solver, blocks: Sequence[JacobianBlock], layout: StackedLayout) -> None:
     """A block's agents learn of a restricted shock in period 1, so nothing that they see or do may move before."""
     equations = solver.equations
     names = [equations.variables[k] for k in equations.structure.order]
@@ -66,7 +67,7 @@ def check_restrictions(solver: Solver, blocks: Sequence[Block], layout: Layout) 
             )
 
 
-def _check_names(solver: Solver, blocks: Sequence[Block]) -> None:
+def _check_names(solver: Solver, blocks: Sequence[JacobianBlock]) -> None:
     block, variables = blocks[-1], solver.equations.variables[: solver.declared]
     known = (*variables, *solver.equations.shocks)
     for output, inputs in block.inputs:

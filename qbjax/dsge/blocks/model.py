@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from qbjax.dsge.blocks.block import Block
+from qbjax.dsge.blocks.block import JacobianBlock
 from qbjax.dsge.blocks.diagnosis import diagnose_blocks, warn_of_shocks
 from qbjax.dsge.blocks.layout import check_restrictions, lay_out
 from qbjax.dsge.blocks.rules import SequenceRules
@@ -19,9 +19,9 @@ from qbjax.dsge.calibrated import CalibratedModel
 from qbjax.dsge.diagnosis import diagnose
 from qbjax.dsge.higher.solving import check_order
 from qbjax.dsge.information import Information, row_of
-from qbjax.dsge.solver import DecisionRules, Linearised
+from qbjax.dsge.solver import DecisionRules, LinearisedModel
 from qbjax.results.errors import InputError, warn
-from qbjax.results.status import Code, Status
+from qbjax.results.status import Code, Status, verdict
 from qbjax.runtime.compilation import compiled
 from qbjax.runtime.memory import check_memory
 from qbjax.runtime.parameters import Params, as_finite_scalars, as_scalars, replace_field
@@ -29,12 +29,12 @@ from qbjax.runtime.programs import jit_by_model
 from qbjax.runtime.tracing import is_traced, same_values
 from qbjax.sequence.elimination import Elimination
 from qbjax.sequence.structure import redundancy, typical_units
-from qbjax.sequence.system import Layout, PathMaps, StackedSystem
+from qbjax.sequence.system import StackedLayout, PathMaps, StackedSystem
 
 
 class BlockModel(CalibratedModel):
-    blocks: tuple[Block, ...]
-    layout: Layout = eqx.field(static=True)
+    blocks: tuple[JacobianBlock, ...]
+    layout: StackedLayout = eqx.field(static=True)
     added: tuple[str, ...] = eqx.field(static=True)
     """The parameters that only the blocks have."""
     units: Float[np.ndarray, " variable"]
@@ -64,7 +64,7 @@ class BlockModel(CalibratedModel):
         blocks = tuple(block.cut(periods) for block in self.blocks)
         return dataclasses.replace(self, blocks=blocks, layout=self.layout._replace(periods=periods))
 
-    def stack(self, params: Params) -> tuple[Linearised, StackedSystem]:
+    def stack(self, params: Params) -> tuple[LinearisedModel, StackedSystem]:
         """Variables are in the solver's order."""
         linear, equations = self.solver.linearised(self.solver.own(params)), self.solver.equations
         linear = linear._replace(params={**params, **linear.params})
@@ -137,7 +137,7 @@ def with_block(
     rows = [row_of(name, equations.structure.names[: model.solver.declared], "replaces") for name in listed]
     earlier, added = (model.blocks, model.added) if isinstance(model, BlockModel) else ((), ())
     with jax.core.eval_context():
-        block = Block.of(jacobians, rows, (*model.parameter_names, *new), periods)
+        block = JacobianBlock.of(jacobians, rows, (*model.parameter_names, *new), periods)
         for name in (name for name in new if block.snapshot is None or name not in block.snapshot.reads):
             warn(f"The block never reads its parameter {name!r}. Give the Jacobians as a function that uses it.")
         if earlier and earlier[0].periods != block.periods:
@@ -179,11 +179,14 @@ def _solve(model: BlockModel, params: Params) -> SequenceRules:
     linear, system = model.stack(params)
     elimination = Elimination.of(system, model.units)
     turns = elimination.winding - model.redundant
-    code = jnp.select(
-        [~system.is_finite, ~elimination.regular_symbol | (turns < 0), turns > 0, ~elimination.regular],
-        [int(Code.UNDEFINED), int(Code.INDETERMINATE), int(Code.EXPLOSIVE), int(Code.INDETERMINATE)],
-        int(Code.UNIQUE),
-    )
+    code = verdict(
+        (~system.is_finite, Code.UNDEFINED, ""),
+        (elimination.explosive_process, Code.EXPLOSIVE, ""),
+        (~elimination.regular_symbol | (turns < 0), Code.INDETERMINATE, ""),
+        (turns > 0, Code.EXPLOSIVE, ""),
+        (~elimination.regular, Code.INDETERMINATE, ""),
+        (True, Code.UNIQUE, ""),
+    ).code
     shock_sd, root, code = model.solver.shock_sizes(linear.params, code)
     return SequenceRules(
         Status(jnp.where(linear.at_rest, code, int(Code.NO_STEADY_STATE))),

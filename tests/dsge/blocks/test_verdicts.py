@@ -1,0 +1,101 @@
+"""What a model with blocks refuses, warns of, and gives as a status."""
+
+import jax
+import numpy as np
+import pytest
+
+import qbjax as qb
+from tests.dsge.blocks.economy import BETA, FORMS, NONE, PERIODS, S, aggregate, target_of, with_household
+
+ONE = np.eye(PERIODS)
+
+
+@pytest.mark.parametrize(
+    ("jacobians", "options", "message"),
+    [
+        ({"c": {"r": ONE[:50]}}, {}, r"Jacobian of c by r has shape \(50, 100\). It must be square"),
+        ({"c": {"r": ONE, "y": ONE[:50, :50]}}, {}, "that of c by r has 100, and that of c by y has 50"),
+        ({"c": {"r": ONE * np.nan}}, {}, "is nan in row 0 and column 0"),
+        ({"c": ONE}, {}, "no Jacobians by the names of inputs"),
+        (ONE, {}, "by output and then by input"),
+        (lambda params: {"c": {"r": params["phi"] * ONE[0]}}, {}, r"has shape \(100,\)"),
+        (lambda params: {"c": {"r": params["theta"] * ONE}}, {}, "reads the parameter 'theta'"),
+        ({"C": {"r": ONE}}, {}, "output 'C' is not a variable of the model. Did you mean 'c'"),
+        ({"c": {"rate": ONE}}, {}, "input 'rate' is not a variable or a shock"),
+        ({"c": {"r": ONE}}, {"replaces": ["eular"]}, "Did you mean 'euler'"),
+        ({"c": {"r": ONE}}, {"replaces": ["euler", "goods"]}, r"1 outputs \(c\), and replaces 2 equations"),
+        ({"c": {"r": ONE}, "y": {"r": ONE}}, {"replaces": ["euler", 0]}, "'euler' is replaced twice"),
+        ({"c": {"r": ONE}}, {"replaces": ["price level"]}, "singular: level appears in no equation"),
+        ({"c": {"r": ONE}}, {"periods": 200}, "has only 100"),
+        ({"c": {"r": ONE[:5, :5]}}, {}, "have 5 periods"),
+        ({"c": {"r": ONE}}, {"parameters": {"phi": 1.0}}, "already has the name 'phi'"),
+    ],
+)
+def test_bad_blocks(jacobians, options, message):
+    with pytest.raises(qb.InputError, match=message):
+        aggregate().with_block(jacobians, **{"replaces": ["euler"]} | options)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda model: model.solve(order=2), "has no order 2"),
+        (lambda model: model.solve().irf(PERIODS), "no response at horizon 100"),
+        (lambda model: model.solve().transition, "needs decision rules"),
+        (lambda model: model.replace(information={"m": {"r": "policy"}}), "r moves on impact"),
+        (lambda model: model.replace(information={"m": {"i": "policy", "pi": "euler"}}), "which a block replaces"),
+        (lambda model: jax.jit(lambda x: model.with_block({"u": {"e": x}}, replaces="cost"))(ONE), "traced values"),
+    ],
+)
+def test_bad_requests(call, message):
+    with pytest.raises(qb.InputError, match=message):
+        call(with_household())
+
+
+def status_with(r, y):
+    return aggregate().with_block({"c": {"r": r, "y": y}}, replaces=["euler"]).solve().status
+
+
+def test_a_block_that_repeats_another_equation_is_singular():
+    status = status_with(NONE, ONE)
+    assert status == "indeterminate"
+    assert "The system is singular" in status.message
+
+
+def test_interest_that_nobody_pays_has_no_stable_solution():
+    """Households with wealth gain from a higher rate. Without a tax to match, their wealth grows without end."""
+    household = FORMS["consumption function"]
+    status = status_with(household["r"] + 4 * (1 - BETA) * BETA ** (S + 1), household["y"])
+    assert status == "explosive"
+    assert "winding number is 1, where a unique solution needs 0" in status.message
+
+
+def test_a_truncation_that_moves_the_responses_is_reported_with_its_remedy():
+    model, params = with_household(), {"rho": 0.97, "kappa": 0.0002}
+    with pytest.warns(qb.QbjaxWarning, match="truncation at 100 periods moves the results .* over more periods"):
+        found = model.solve(params).irf(20)
+    assert np.abs(found[:, 0, 0] / aggregate().solve(params).irf(20)[:, 0, 0] - 1).max() > 1e-3
+
+
+@pytest.mark.slow
+def test_a_posterior_warns_of_the_truncation():
+    model, target = (
+        with_household(model=aggregate().replace(parameters={"rho": 0.97, "kappa": 0.0002})),
+        target_of(aggregate()),
+    )
+    with pytest.warns(qb.QbjaxWarning, match="truncation at 100 periods moves the results at the calibration"):
+        qb.QuasiPosterior(qb.MinimumDistance(model.responses(target), target), {"phi": qb.priors.Gamma(mean=2, sd=0.2)})
+
+
+@pytest.mark.slow
+def test_shocks_that_a_block_drops_or_that_break_its_budget_are_reported():
+    def equations(next, now, before, shocks, p):
+        return [now.c - next.c + 0.5 * now.r - shocks.taste, now.y - now.c - shocks.gift, now.r - now.y]
+
+    model = qb.Model(equations, variables=["c", "y", "r"], shocks=["taste", "gift"], parameters={}, steady_state=0)
+    with pytest.warns(qb.QbjaxWarning) as caught:
+        model.with_block({"c": FORMS["consumption function"]}, replaces=[0])
+    dropped, breaking = (str(one.message) for one in caught)
+    assert "taste appears only in an equation that a block replaces" in dropped
+    assert "gift adds to demand" in breaking
+    assert "1.01% a period" in breaking
