@@ -13,7 +13,6 @@ from qbjax.runtime.parameters import Jittable, as_scalars
 from qbjax.runtime.tracing import namespace
 from qbjax.sequence.jacobians import as_jacobians
 
-TOLERANCE = 0.01
 _DEGREE = 3
 
 
@@ -59,7 +58,7 @@ class JacobianGrid(Jittable):
     _pieces: np.ndarray
     """[interval, power, point]: each point's weight, as a polynomial in the distance from the interval's start."""
 
-    def __init__(self, values: Sequence[float], jacobians: Sequence[Any], *, tolerance: float = TOLERANCE) -> None:
+    def __init__(self, values: Sequence[float], jacobians: Sequence[Any], *, tolerance: float = 0.01) -> None:
         points = _as_points(values)
         if not isinstance(jacobians, list | tuple) or len(jacobians) != len(points):
             raise InputError(f"The grid has {len(points)} values. Give a list with the Jacobians at each of them.")
@@ -70,8 +69,7 @@ class JacobianGrid(Jittable):
         self._stacks = _stack(self.values, [as_jacobians(jacobians[k]) for k in order])
         basis = _basis(self.values)
         self._pieces = np.stack([basis(self.values[:-1], nu=k) / math.factorial(k) for k in range(_DEGREE + 1)], 1)
-        if doubt := doubt_of_grid(self, tolerance):
-            warn(doubt)
+        _warn_if_coarse(self.values, self._stacks, tolerance)
 
     def __call__(self, value: Any) -> dict[str, dict[str, Any]]:
         """Interpolate. This works under `jit`, `vmap` and `grad`.
@@ -103,23 +101,15 @@ class JacobianGrid(Jittable):
         return f"JacobianGrid({len(self.values)} values, outputs {', '.join(self._stacks)})"
 
 
-def doubt_of_grid(grid: JacobianGrid, tolerance: float) -> str:
-    """A message if the interpolation error is above the tolerance, and otherwise none."""
-    if math.isinf(tolerance):
-        return ""
-    changes = {
-        (output, name): _changes(grid.values, stack)
-        for output, row in grid._stacks.items()
-        for name, stack in row.items()
-    }
+def _warn_if_coarse(points: np.ndarray, stacks: dict[str, dict[str, np.ndarray]], tolerance: float) -> None:
+    changes = {(output, name): _changes(points, x) for output, row in stacks.items() for name, x in row.items()}
     (output, name), worst = max(changes.items(), key=lambda item: item[1].max())
-    if worst.max() <= tolerance:
-        return ""
-    lower, upper = grid.values[worst.argmax() :][:2]
-    return (
-        f"The interpolated Jacobian of {output} with respect to {name} may be off by {100 * worst.max():.2g}% of its "
-        f"largest entry, most of all between {lower:g} and {upper:g}. Add points to the grid there, or narrow it."
-    )
+    if worst.max() > tolerance:
+        lower, upper = points[worst.argmax() :][:2]
+        warn(
+            f"The interpolated Jacobian of {output} with respect to {name} may be off by {100 * worst.max():.1f}% of "
+            f"its largest entry, most of all between {lower:g} and {upper:g}. Add points to the grid there."
+        )
 
 
 def _basis(points: np.ndarray, degree: int = _DEGREE) -> Any:
