@@ -51,7 +51,7 @@ def describe_study(study: Study) -> Iterator[str]:
 
 
 def _cautions(variant: Variant, matched: Sequence[Counterpart], order: int) -> Iterator[str]:
-    yield from filter(None, [variant.caution])
+    yield from variant.cautions
     if variant.gmm is not None and not variant.gmm.function.means:  # its model need not have a solution
         return
     if not (rules := solve_at_a_typical_point(variant, order)).ok:

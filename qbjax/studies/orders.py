@@ -19,7 +19,7 @@ def read_order(section: Section, model: Model | None = None) -> int:
         )
     with section.blame():
         order = check_order(section.values.get("order", 1))
-        return order if model is None else calibrated_model_of(model).solver.checked_order(order)
+        return order if model is None else calibrated_model_of(model).checked_order(order)
 
 
 def refuse_misplaced(root: Section) -> None:

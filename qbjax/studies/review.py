@@ -1,4 +1,4 @@
-"""What a study's user must know of the order to which a variant is solved, both before a run and in its results."""
+"""What a study's user must know of how a variant is solved, both before a run and in its results."""
 
 import contextlib
 import dataclasses
@@ -44,10 +44,10 @@ def describe_silence(matched: Sequence[Counterpart], rules: DecisionRules) -> li
 
 
 def cautions_of(variant: Variant, posterior: QuasiPosterior) -> list[str]:
-    cautions, f = [variant.caution], getattr(posterior.criterion, "f", None)
+    cautions, f = variant.cautions, getattr(posterior.criterion, "f", None)
     if variant.matches_target and isinstance(f, Counterpart) and own_responses(f):
         cautions += describe_silence([f], solve_at_a_typical_point(variant, f.order))
-    return list(filter(None, cautions))
+    return cautions
 
 
 def approximation_in(variant: Variant, posterior: QuasiPosterior) -> Approximation:

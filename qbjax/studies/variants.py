@@ -13,6 +13,7 @@ from qbjax.dsge.model import Model, calibrated_model_of
 from qbjax.modfile.reader import read_mod
 from qbjax.posterior.quasi_posterior import QuasiPosterior
 from qbjax.results.errors import InputError, check_names
+from qbjax.studies.blocks import BlockLimits, blocks_in, merge_blocks, with_blocks
 from qbjax.studies.gmm import MomentProblem, read_gmm, refuse_idle
 from qbjax.studies.likelihood import Likelihoods
 from qbjax.studies.orders import OF_ORDERS, read_order, refuse_likelihood, unstated_order
@@ -42,6 +43,13 @@ class Variant:
     order: int = 1
     caution: str = ""
     """Where that order is not what the user may think."""
+    limits: BlockLimits = dataclasses.field(default_factory=BlockLimits)
+
+    @property
+    def cautions(self) -> list[str]:
+        """What its user must know, both before a run and in the results."""
+        free = {name: prior for name, prior in self.priors.items() if name not in self.fixed}
+        return list(filter(None, [self.caution, *self.limits.cautions(free)]))
 
     @property
     def model(self) -> Model:
@@ -71,8 +79,9 @@ def read_variants(root: Section) -> dict[str, Variant]:
             raise InputError(f"{section.place} has options of a likelihood, and the study has no [likelihood].")
     by_gmm = _gmm_variants(root, sections)
     of_base = [name for name, x in sections.items() if "model" not in x and ("model" in root or name not in by_gmm)]
-    chosen = dict.fromkeys(of_base, _model(base)) if of_base else {}
-    chosen |= {name: _model(_inherit(base, x.section("model"))) for name, x in sections.items() if "model" in x}
+    built = dict.fromkeys(of_base, _model(base)) if of_base else {}
+    built |= {name: _model(_inherit(base, x.section("model"))) for name, x in sections.items() if "model" in x}
+    chosen = {name: model for name, (model, _) in built.items()}
     orders = {name: read_order(_stating_order(base, sections[name]), model) for name, model in chosen.items()}
     likelihoods, bare = Likelihoods(root) if "likelihood" in root else None, {}
     for name, section in sections.items():
@@ -90,7 +99,10 @@ def read_variants(root: Section) -> dict[str, Variant]:
                 likelihood = likelihoods.of(section, model, observables)
             is_stated = "order" in keys or (likelihood is None and _every_part_has_an_order(root))
             caution = "" if is_stated else unstated_order(model, has_choice=likelihood is None)
-            bare[name] = Variant(model, {}, {}, observables, section, likelihood, order=order, caution=caution)
+            variant = Variant(model, {}, {}, observables, section, likelihood, order=order, caution=caution)
+            bare[name] = dataclasses.replace(variant, limits=built[name][1])
+        elif blocks_in(keys):
+            raise InputError(f"In {section.place}, the model's blocks play no part in GMM. Leave them out.")
     if "gmm" in root:
         stated = {name: (sections[name], chosen.get(name)) for name in by_gmm if name not in bare}
         bare |= _with_conditions(root, stated, orders, alone=not bare)
@@ -160,7 +172,8 @@ def _own_command(root: Section, variant: Section, keys: Section, model: Model) -
     stated = root.given(*_CRITERIA) or variant.given(*_CRITERIA)
     if "command" not in keys and (stated or model.file is None or not estimation_blocks_of(model.file).commands):
         return None
-    if clash := [*variant.given(*_CRITERIA), *keys.given("observables"), *root.given("inference", "composite")]:
+    clash = [*variant.given(*_CRITERIA), *keys.given("observables"), *root.given("inference", "composite")]
+    if clash := clash + ["blocks"] * bool(blocks_in(keys)):
         raise InputError(
             f"{variant.place} is a file's own estimation, which does not go with {clash[0]!r}. Leave that out, or "
             "state the criterion in [target] or [likelihood] and leave out command."
@@ -193,11 +206,18 @@ def _inherit(base: Section, own: Section) -> Section:
         for key in ("macros", "parameters", "responses", "observables")
         if key in kept and isinstance(own.values.get(key), dict) and isinstance(kept[key], dict)
     }
+    if isinstance(own.values.get("blocks"), dict) and isinstance(inherited := kept.get("blocks", {}), dict):
+        with own.blame():
+            merged["blocks"] = merge_blocks(inherited, own["blocks"])
     return dataclasses.replace(own, values={**kept, **own.values, **merged})
 
 
-def _model(section: Section) -> Model:
-    of_any = _OF_ANY_MODEL | OF_ORDERS | {"observables": dict}
+def _model(section: Section) -> tuple[Model, BlockLimits]:
+    return with_blocks(_aggregate_model(section), section)
+
+
+def _aggregate_model(section: Section) -> Model:
+    of_any = _OF_ANY_MODEL | OF_ORDERS | {"observables": dict, "blocks": dict}
     section.expect({}, {"name": str, "file": str, "command": int, **of_any, **_OF_FILES})
     section.section("observables").each(str)
     section.section("responses").each(str)
@@ -221,6 +241,7 @@ def _with_priors(variant: Variant, common: Mapping[str, priors.Prior]) -> Varian
         section.section("priors"), known
     )
     with section.blame():
+        variant.limits.check(fixed.values)
         # Measurement errors play no part in impulse responses, and a study's own replace the file's.
         used = [] if variant.likelihood is None else kalman_problem(variant.likelihood).errors.parameters
         blocks = estimation_blocks_of(model.file) if model and model.file else None
