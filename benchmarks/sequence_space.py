@@ -79,10 +79,10 @@ def examples() -> dict[str, Example]:
         {"asset_mkt": 0.0, "NE": 1.0},
         solver="broyden_custom",
     )
-    block = ["r", "w", "Div", "Tax"], replaces | {"NE": "labour"}
-    shock = "rstar", -0.0025, 0.61
+    replaces, inputs, found = replaces | {"NE": "labour"}, ["r", "w", "Div", "Tax"], dag.steady_state(found)
+    estimated = ["kappa", "phi", "rho"]
     second = Example(
-        "one_asset_hank.mod", dag, dag.steady_state(found), unknowns, targets, *block, *shock, ["kappa", "phi", "rho"]
+        "one_asset_hank.mod", dag, found, unknowns, targets, inputs, replaces, "rstar", -0.0025, 0.61, estimated
     )
     return {"Krusell-Smith": first, "One-asset HANK": second}
 
@@ -126,7 +126,7 @@ def measure(name: str, example: Example) -> None:
 
 
 def store(chosen: dict[str, Example]) -> None:
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for example in chosen.values():
         stem, jacobians = Path(example.file).stem, example.jacobians(STORED_PERIODS)
         arrays |= {f"{stem} {o} {i}": jacobians[o][i] for o in example.replaces for i in example.inputs}

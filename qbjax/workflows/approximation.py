@@ -9,6 +9,7 @@ from jaxtyping import Array
 from qbjax.criteria.base import Criterion
 from qbjax.criteria.likelihood.filtering import Filtering, kalman_problem
 from qbjax.criteria.moments.minimum_distance import MinimumDistance
+from qbjax.dsge.blocks.model import BlockModel
 from qbjax.dsge.counterpart import Counterpart
 from qbjax.dsge.covariances import Covariances
 from qbjax.dsge.joined import JoinedMoments, OwnMoments
@@ -32,12 +33,16 @@ _ROUNDING = 1e-11  # a formula such as 400*log(y) is taken of two levels, and le
 def approximation_of(criterion: Criterion) -> Approximation:
     """Its order is None unless it is known to solve a model. At first order only a simulation needs words."""
     if isinstance(criterion, Filtering):
-        return Approximation(None if kalman_problem(criterion).source.defaults is None else 1)
+        source = kalman_problem(criterion).source
+        return Approximation(
+            None if source.defaults is None else 1, describe_blocks(getattr(source, "calibrated", None))
+        )
     if isinstance(criterion, NewsDistance):
-        return Approximation(1, f"{describe_news(criterion.f)} {_cost_of_news(criterion)}".strip(), has_news=True)
+        sentences = describe_blocks(criterion.f.calibrated), describe_news(criterion.f), _cost_of_news(criterion)
+        return Approximation(1, " ".join(filter(None, sentences)), has_news=True)
     if not isinstance(criterion, MinimumDistance) or not isinstance(f := criterion.f, Counterpart):
         return Approximation()
-    return Approximation(f.order, describe_counterpart(f))
+    return Approximation(f.order, describe_blocks(f.calibrated) or describe_counterpart(f))
 
 
 def joint_approximation(models: Mapping[str, Approximation]) -> Approximation:
@@ -57,6 +62,12 @@ def describe_approximation(fit: Fit) -> str:
 
 def solved_to(order: int, *, pruned: bool = True) -> str:
     return f"The model is solved to {_ORDINALS[order]} order{', and pruned' * (pruned and order > 1)}."
+
+
+def describe_blocks(model: object) -> str:
+    return (
+        f"The model is solved in the sequence space, with {model.describe()}." if isinstance(model, BlockModel) else ""
+    )
 
 
 def describe_news(f: NewsResponses) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from qbjax.sequence.elimination import Elimination
-from qbjax.sequence.system import BlockRow, StackedLayout, PathMaps, StackedSystem
+from qbjax.sequence.system import BlockRow, PathMaps, StackedLayout, StackedSystem
 from tests.kernels import VARIANTS, assert_close, on
 
 

@@ -29,7 +29,7 @@ from qbjax.runtime.programs import jit_by_model
 from qbjax.runtime.tracing import is_traced, same_values
 from qbjax.sequence.elimination import Elimination
 from qbjax.sequence.structure import redundancy, typical_units
-from qbjax.sequence.system import StackedLayout, PathMaps, StackedSystem
+from qbjax.sequence.system import PathMaps, StackedLayout, StackedSystem
 
 
 class BlockModel(CalibratedModel):
@@ -107,6 +107,20 @@ class BlockModel(CalibratedModel):
         if not is_traced(self, params):
             review_moments(f, self, self.shortened(), params)
 
+    def review_steady_state(self, params: Params | None) -> None:
+        """Also warn if Walras's law holds at only one of these parameters and the calibration."""
+        super().review_steady_state(params)
+        if not params or is_traced(self, params):
+            return
+        at_rest, system = _stack(self, self.complete(params))
+        if at_rest and system.is_finite and redundancy(system, self.units).conditions != self.redundant:
+            here, there = ("fails", "holds") if self.redundant else ("holds", "fails")
+            warn(
+                f"Walras's law {there} at the calibration and {here} at the estimate, so determinacy is judged wrongly "
+                "there. An estimated parameter changes the income or the interest that the model pays, and not the "
+                "Jacobians. Fix that parameter, or let the Jacobians depend on it."
+            )
+
     def _run(self, params: Params, order: int) -> DecisionRules:
         return _solve_now(self, params)
 
@@ -157,7 +171,7 @@ def with_block(
 
 def _examined(model: BlockModel) -> BlockModel:
     """With the units and the redundant conditions that it has at its calibration."""
-    at_rest, system = _stack(model)
+    at_rest, system = _stack(model, model.calibration)
     if not (at_rest and system.is_finite):
         raise InputError(
             f"A block is added at the calibration, and the model fails there. {model.solve(None).status.message}"
@@ -169,8 +183,8 @@ def _examined(model: BlockModel) -> BlockModel:
 
 
 @compiled
-def _stack(model: BlockModel) -> tuple[Array, StackedSystem]:
-    linear, system = model.stack(model.calibration)
+def _stack(model: BlockModel, params: Params) -> tuple[Array, StackedSystem]:
+    linear, system = model.stack(params)
     return linear.at_rest, system
 
 

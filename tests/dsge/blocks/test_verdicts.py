@@ -99,3 +99,13 @@ def test_shocks_that_a_block_drops_or_that_break_its_budget_are_reported():
     assert "taste appears only in an equation that a block replaces" in dropped
     assert "gift adds to demand" in breaking
     assert "1.01% a period" in breaking
+
+
+@pytest.mark.slow
+def test_an_estimate_at_which_the_budget_no_longer_holds_is_reported():
+    def household(params):
+        return {"c": FORMS["consumption function"] | {"y": params["share"] * FORMS["consumption function"]["y"]}}
+
+    model = aggregate().with_block(household, replaces=["euler"], parameters={"share": 1.0})
+    with pytest.warns(qb.QbjaxWarning, match="Walras's law holds at the calibration and fails at the estimate"):
+        model.responses(target_of(aggregate())).review({"share": 0.8})
