@@ -2,6 +2,8 @@
 
 from qbjax.modfile.support.entries import Entries, applied, harmless, omitted, refused, tuning
 
+_JACOBIANS = "Heterogeneous households are not solved here. Compute their Jacobians, and use model.with_block."
+
 _FILTERING = "estimation calib_smoother shock_decomposition"
 _NO_FORESIGHT = "There are no deterministic simulations. Use stoch_simul for responses to surprises."
 
@@ -65,12 +67,12 @@ REFUSED_COMMANDS = (
     | omitted(
         """bvar_density bvar_forecast bvar_irf sbvar ms_estimation ms_simulation ms_compute_mdd ms_irf ms_forecast
         ms_compute_probabilities ms_variance_decomposition""",
-        "Use qb.VAR for a vector autoregression.",
+        "Use qb.VAR or qb.BVAR for a vector autoregression.",
     )
     | omitted(
         """heterogeneity_load_steady_state heterogeneity_compute_steady_state heterogeneity_solve
         heterogeneity_simulate""",
-        "Models with heterogeneous agents are not solved.",
+        _JACOBIANS,
     )
 )
 """They compute results, so each has its place among a run's commands."""
@@ -78,7 +80,7 @@ REFUSED_COMMANDS = (
 _MODEL = applied("linear balanced_growth_test_tol") | harmless(
     "use_dll block bytecode cutoff mfs static_mfs no_static differentiate_forward_vars parallel_local_files"
 )
-_NO_AGENTS = refused("heterogeneity", "Models with heterogeneous agents are not solved.")
+_NO_AGENTS = refused("heterogeneity", _JACOBIANS)
 
 STATEMENT_OPTIONS: dict[str, Entries] = {
     "var": applied("log deflator log_deflator") | _NO_AGENTS,
