@@ -6,13 +6,15 @@ to know more of it.
 
 import abc
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from qbjax.results.errors import InputError
 from qbjax.results.status import Status
 from qbjax.runtime.parameters import Jittable, Params
+from qbjax.sequence.moving_average import MovingAverage
 from qbjax.statespace.source import Setup, Source
 from qbjax.target import Target
 
@@ -56,6 +58,34 @@ class ModelMoments(Jittable):
     @abc.abstractmethod
     def steady_state_rule(self) -> Callable[[Params], tuple[Any, Params]] | None:
         """If the steady state sets some parameters: the function from parameters to it and to their new values."""
+
+
+class MovingAverageSource(Source):
+    """What a model gives a likelihood if it has responses over some periods, and no state space."""
+
+    @abc.abstractmethod
+    def moving_average(self, params: Params) -> tuple[MovingAverage, Float[Array, " series"]]:
+        """The series less their means, and those means."""
+
+    @property
+    @abc.abstractmethod
+    def periods(self) -> int: ...
+
+    @abc.abstractmethod
+    def shortened(self) -> "MovingAverageSource":
+        """Over a fifth fewer periods, to see what the truncation does."""
+
+    def refuse(self, what: str) -> NoReturn:
+        raise InputError(
+            f"{what} needs a state space, and a model with a block of Jacobians has none. Use the model without its "
+            "block for this. With it, qb.Likelihood serves estimate, compare and qb.Composite."
+        )
+
+    def dynamics(self, params: Params, *, margin: bool = False) -> NoReturn:
+        self.refuse("This use of the likelihood")
+
+    def expanded(self, params: Params) -> NoReturn:
+        self.refuse("Smoothing, filtering or forecasting")
 
 
 class StructuralModel(Jittable):

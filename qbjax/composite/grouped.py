@@ -12,6 +12,7 @@ from qbjax.composite.weights import digest_shares, weighted_sum
 from qbjax.criteria.likelihood.filtering import Filtering
 from qbjax.criteria.scale import Scale, digest
 from qbjax.criteria.scores import Derivatives, differentiate
+from qbjax.model_protocol import MovingAverageSource
 from qbjax.results.errors import InputError
 from qbjax.runtime.parameters import Params
 from qbjax.statespace.initial import Start
@@ -36,6 +37,8 @@ class Grouped(Filtering, CompositeLikelihood):
     def _grouping(self) -> str: ...
 
     def _check_setup(self) -> None:
+        if isinstance(source := self._problem.source, MovingAverageSource):
+            source.refuse(f"qb.{type(self).__name__}")
         if self._problem.initial.kind == "riccati" or not self._problem.source.is_stationary:
             raise InputError(
                 f'qb.{type(self).__name__} does not take initial="riccati", or a file with observation_trends, '

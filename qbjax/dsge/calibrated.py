@@ -1,7 +1,7 @@
 """A model's solver, calibration and named responses: what the public `Model` wraps, and what its kernels take."""
 
 import dataclasses
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -47,7 +47,7 @@ class CalibratedModel(eqx.Module):
     ) -> "CalibratedModel":
         """A model without information restrictions or named responses. `rule` brings the equations."""
         solver = _make_solver(rule, shock_sd, shock_correlations, declared_variables)
-        responses = _parse_responses(solver.equations, {})
+        responses = _parse_responses(solver.equations, {}, ())
         return cls(as_scalars(calibration), solver, responses, declared_parameters, tuple(computed_from.items()))
 
     def with_parameters(self, parameters: Params) -> "CalibratedModel":
@@ -66,7 +66,7 @@ class CalibratedModel(eqx.Module):
         return replace_field(self, "solver", dataclasses.replace(self.solver, stable_below=modulus))
 
     def with_responses(self, responses: Definitions) -> "CalibratedModel":
-        return replace_field(self, "responses", _parse_responses(self.solver.equations, responses))
+        return replace_field(self, "responses", _parse_responses(self.solver.equations, responses, self.constants))
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -84,6 +84,11 @@ class CalibratedModel(eqx.Module):
     @property
     def users_parameters(self) -> tuple[str, ...]:
         return self.solver.equations.parameters[: self.declared_parameters]
+
+    @property
+    def constants(self) -> list[str]:
+        """The names that a formula may use besides variables: the parameters, and the variables' steady states."""
+        return [*self.parameter_names, *map(steady_state_of, self.solver.equations.variables)]
 
     @property
     def steady_state_rule(self) -> SteadyState | None:
@@ -153,11 +158,6 @@ class CalibratedModel(eqx.Module):
                 )
 
 
-def formula_constants(equations: Equations) -> list[str]:
-    """The names that a formula may use besides variables: the parameters, and the variables' steady states."""
-    return [*equations.parameters, *map(steady_state_of, equations.variables)]
-
-
 @compiled
 def _solve(solver: Solver, params: Params, order: int) -> DecisionRules:
     return solver.solve(params, order=order)
@@ -199,6 +199,6 @@ def _make_solver(
     return Solver(rule.equations, rule, (), shock_sd, tuple((*pair, value) for pair, value in pairs.items()), declared)
 
 
-def _parse_responses(equations: Equations, responses: Definitions) -> NamedResponses:
+def _parse_responses(equations: Equations, responses: Definitions, constants: Sequence[str]) -> NamedResponses:
     variables = [equations.variables[k] for k in equations.structure.order]
-    return NamedResponses.parse(responses, variables, formula_constants(equations)).watched()
+    return NamedResponses.parse(responses, variables, constants).watched()

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from qbjax.dsge.blocks.model import BlockModel
 from qbjax.dsge.calibrated import CalibratedModel
 from qbjax.dsge.solver import DecisionRules
 from qbjax.dsge.steady_state import SteadyState
@@ -15,6 +16,7 @@ from qbjax.model_protocol import ModelMoments
 from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.runtime.parameters import Params
 from qbjax.runtime.programs import jit_by_model
+from qbjax.sequence.moving_average import not_faded
 
 UNIT_ROOT = "The model has a unit root, so it has no covariances. Write it in stationary variables."
 
@@ -72,7 +74,7 @@ class Counterpart(ModelMoments):
         status = self.calibrated.solve(params, self.order).status
         if not self.why_undefined:
             return status
-        return verdict(inherited(status), (jnp.isnan(self(params)).any(), Code.UNDEFINED, self.why_undefined))
+        return verdict(inherited(status), (jnp.isnan(self(params)).any(), Code.UNDEFINED, cause_of_nan(self)))
 
     def _text(self) -> str:
         return f"{type(self).__name__}({len(self.labels)} entries of {self.model!r})"
@@ -80,6 +82,13 @@ class Counterpart(ModelMoments):
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         cls.__repr__ = Counterpart._text  # type: ignore[method-assign, assignment]
+
+
+def cause_of_nan(f: Counterpart) -> str:
+    """Its `why_undefined`. A model with blocks knows no roots, and asks instead that responses fade."""
+    if not isinstance(f.calibrated, BlockModel):
+        return f.why_undefined
+    return f.why_undefined.replace(UNIT_ROOT, not_faded("some series", f.calibrated.layout.periods))
 
 
 @jit_by_model

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from qbjax.dsge.blocks.process import moving_average_of
+from qbjax.dsge.blocks.rules import SequenceRules
 from qbjax.dsge.calibrated import CalibratedModel
 from qbjax.dsge.counterpart import UNIT_ROOT, AsModel, Counterpart
 from qbjax.dsge.higher.moments import check_moments_fit_in_memory, pruned_moments
@@ -34,7 +36,8 @@ class Covariances(Counterpart):
         names = [name for pair in target.labels for name in pair[:2]]
         check_names(names, calibrated.variables, "variable", "the target, for this model")
         self.calibrated, self.as_model = calibrated, as_model
-        self.labels, self._order = target.labels, calibrated.solver.checked_order(order)
+        self.labels, self._order = target.labels, calibrated.checked_order(order)
+        calibrated.check_horizon(max(pair.lag for pair in target.labels))
         check_moments_fit_in_memory(calibrated.solver.equations, self._order)
 
     @property
@@ -43,9 +46,12 @@ class Covariances(Counterpart):
 
     def at_solution(self, rules: DecisionRules) -> Float[Array, " moment"]:
         solver, (firsts, seconds, lags) = self.calibrated.solver, zip(*self.labels, strict=True)
-        if self.order > 1:
+        if self.order > 1 or isinstance(rules, SequenceRules):
             names = list(dict.fromkeys(firsts + seconds))
-            _, matrices, exist = pruned_moments(rules.expansion(self.order), names, max(lags))
+            if isinstance(rules, SequenceRules):
+                matrices, exist = moving_average_of(rules, names).autocovariances(max(lags))
+            else:
+                _, matrices, exist = pruned_moments(rules.expansion(self.order), names, max(lags))
             position = lags, list(map(names.index, firsts)), list(map(names.index, seconds))
             return jnp.where(rules.ok & exist.all(), matrices[tuple(np.array(position))], jnp.nan)
         order = [solver.equations.variables[k] for k in solver.equations.structure.order]

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 from qbjax.dsge.matched_irfs import MatchedIrfs
 from qbjax.priors import Prior
@@ -181,6 +181,20 @@ class ModelFile:
 def estimation_blocks_of(file: ModelFile) -> EstimationBlocks:
     """The file's priors, observables, matched responses and likelihood options, as they were read."""
     return file._estimation
+
+
+def beside_a_block(file: ModelFile) -> ModelFile:
+    """The file as a model with a block has it. Its commands hold the model without the block, so they are refused."""
+    commands = tuple(command._replace(posterior=_refuse_posterior) for command in file._estimation.commands)
+    return dataclasses.replace(file, _estimation=dataclasses.replace(file._estimation, commands=commands))
+
+
+def _refuse_posterior() -> NoReturn:
+    raise InputError(
+        "The file's own estimation is of the model without its block of Jacobians. To estimate the model with it, give "
+        "qb.QuasiPosterior a criterion of that model, such as qb.Likelihood(model), and model.file.priors. In a study, "
+        "write [likelihood] or [target]."
+    )
 
 
 def _readable(part: T | InputError) -> T:

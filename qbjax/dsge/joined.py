@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from qbjax.dsge.calibrated import CalibratedModel
-from qbjax.dsge.counterpart import AsModel, Counterpart
+from qbjax.dsge.counterpart import AsModel, Counterpart, cause_of_nan
 from qbjax.dsge.covariances import Covariances
 from qbjax.dsge.higher.impulses import Disturbance
 from qbjax.dsge.responses import Responses
@@ -120,7 +120,7 @@ class JoinedMoments(Counterpart):
 
     def status(self, params: Params | None = None) -> Status:
         rules = self.calibrated.solve(params, self.order)
-        reasons = (member.why_undefined or "Its moments are not finite." for member in self.members)
+        reasons = (cause_of_nan(member) or "Its moments are not finite." for member in self.members)
         failed = _failures(self, self.calibrated.complete(params))
         checks = zip(failed, itertools.repeat(Code.UNDEFINED), map(of_part, self.names, reasons))
         return verdict(inherited(rules.status), *checks)

@@ -69,7 +69,7 @@ class Measured(Source):
         return not self.trends and not self.initial_state and self.shock_scales is None
 
     def _solve(self, params: Params, margin: bool = False) -> DecisionRules:
-        return self.calibrated.solver.solve({name: params[name] for name in self.calibrated.calibration}, margin=margin)
+        return self.calibrated.rules({name: params[name] for name in self.calibrated.calibration}, margin=margin)
 
     def _units(self, rules: DecisionRules) -> Any:
         """The change in each variable that counts as one, in the solver's order. A lagged shock has no log."""

@@ -8,13 +8,14 @@ import equinox as eqx
 import jax
 from jaxtyping import PRNGKeyArray
 
+from qbjax.dsge.blocks.measured import MeasuredInSequence
 from qbjax.dsge.blocks.model import BlockModel, with_block
 from qbjax.dsge.blocks.solution import SequenceSolution
 from qbjax.dsge.calibrated import CalibratedModel
 from qbjax.dsge.counterpart import Counterpart
 from qbjax.dsge.covariances import Covariances
 from qbjax.dsge.equations import Equations
-from qbjax.dsge.file import ModelFile, estimation_blocks_of
+from qbjax.dsge.file import ModelFile, beside_a_block, estimation_blocks_of
 from qbjax.dsge.higher.impulses import Kind, Place, Size
 from qbjax.dsge.information import Information
 from qbjax.dsge.joined import counterpart_of
@@ -191,7 +192,8 @@ class Model(StructuralModel):
         >>> swapped.solve().irf(2)[:, 0, 0].round(6).tolist()
         [-2.0, -1.0, -0.5]
         """
-        return as_model(with_block(self._calibrated, jacobians, replaces, parameters or {}, periods), self.file)
+        calibrated = with_block(self._calibrated, jacobians, replaces, parameters or {}, periods)
+        return as_model(calibrated, self.file and beside_a_block(self.file))
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -420,6 +422,8 @@ class Model(StructuralModel):
         return Setup() if self.file is None else estimation_blocks_of(self.file).likelihood_setup()
 
     def _state_space_source(self, series: Sequence[str], observables: Mapping[str, str] | None) -> Measured:
+        if isinstance(self._calibrated, BlockModel):
+            return MeasuredInSequence(self._calibrated, series, observables)
         return Measured(self._calibrated, series, observables)
 
     def __repr__(self) -> str:

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from qbjax.dsge.calibrated import formula_constants
 from qbjax.dsge.counterpart import Counterpart
 from qbjax.dsge.higher.impulses import Size
 from qbjax.dsge.model import Model, as_model, calibrated_model_of
@@ -71,7 +70,7 @@ class NewsResponses(Counterpart):
         self.calibrated.check_horizon(last)
         check_names(names, [*self.calibrated.responses.names, *model.variables], "response", "the target")
         self.formulas = self.calibrated.responses.narrowed(names, last + 1)
-        _check_linear(self.formulas, names, last, formula_constants(self.calibrated.solver.equations))
+        _check_linear(self.formulas, names, last, self.calibrated.constants)
         self.usual = None
         if others := [label for label in self.labels if label.shock not in news]:
             ones, scales = np.ones(len(others)), [entry for entry in target.normalisation if entry.shock not in news]

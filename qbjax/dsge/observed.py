@@ -10,13 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from qbjax.dsge.calibrated import CalibratedModel, formula_constants
+from qbjax.dsge.blocks.process import moving_sums
+from qbjax.dsge.blocks.rules import SequenceRules
+from qbjax.dsge.calibrated import CalibratedModel
 from qbjax.dsge.solver import DecisionRules
 from qbjax.expressions.formula import Formula
 from qbjax.expressions.responses import NamedResponses
 from qbjax.results.errors import InputError, check_names, suggest
 from qbjax.runtime.compilation import compiled
+from qbjax.sequence.moving_average import MovingAverage
 from qbjax.statespace.moments import autocovariances, simulate
+from qbjax.statespace.responses import propagate
 
 _LONGEST_MEMORY = 400
 _UNKNOWN_MEMORY = (
@@ -45,6 +49,19 @@ class Process(eqx.Module):
         matrices = jnp.einsum("aiv,kavj->kij", self.weights, mixed[np.arange(max_lag + 1)[:, None] + lags[::-1]])
         return matrices, self.ok & stationary
 
+    def on_impact(self, shocks: Sequence[int]) -> Float[Array, "series shock"]:
+        return self.weights[0] @ self.impact[:, np.array(shocks)]
+
+    def responses(self, shocks: Sequence[int], max_horizon: int) -> Float[Array, "horizon series shock"]:
+        """They are also the series' covariances with those shocks, whose variances are one."""
+        if not shocks:
+            return jnp.zeros((max_horizon + 1, self.weights.shape[1], 0))
+        memory = len(self.weights)
+        paths = propagate(self.policy, self.impact[:, np.array(shocks)], self.first_state, max_horizon)
+        paths = jnp.pad(paths, ((memory, 0), (0, 0), (0, 0)))
+        horizon, lag = np.ogrid[: max_horizon + 1, :memory]
+        return jnp.einsum("kiv,hkvs->his", self.weights, paths[memory + horizon - lag])
+
     def simulate(self, key: PRNGKeyArray, periods: int) -> Float[Array, "period series"]:
         memory = len(self.weights) - 1
         path = simulate(self.policy, self.impact, self.first_state, key, periods + memory)
@@ -65,7 +82,7 @@ class Observed:
     ) -> "Observed":
         """For a VAR, whose slopes depend only on deviations."""
         observed = cls.for_var(calibrated, series, observables)
-        observed._check_filters(formula_constants(calibrated.solver.equations))
+        observed._check_filters(calibrated.constants)
         return observed
 
     @classmethod
@@ -87,7 +104,7 @@ class Observed:
     ) -> "Observed":
         """In deviations too. Local projections may have more series than the model has shocks."""
         observed = cls._parse(calibrated, series, observables, "the projections")
-        observed._check_filters(formula_constants(calibrated.solver.equations))
+        observed._check_filters(calibrated.constants)
         return observed
 
     @classmethod
@@ -99,7 +116,7 @@ class Observed:
         if not observed._is_plain:
             noise = np.random.default_rng(0).uniform
             levels = noise(0.8, 1.2, len(observed.responses.variables))
-            values = {name: np.array(noise(0.3, 0.7)) for name in formula_constants(calibrated.solver.equations)}
+            values = {name: np.array(noise(0.3, 0.7)) for name in calibrated.constants}
             with jax.core.eval_context():
                 observed.check_forgetting(compiled(Observed._linearise)(observed, levels, values, 1)[0])
         return observed
@@ -120,9 +137,7 @@ class Observed:
                 )
         if functions := [name for name, formula in given.items() if callable(formula)]:
             raise InputError(f"The observable {functions[0]!r} is a function, {_UNKNOWN_MEMORY}")
-        parsed = NamedResponses.parse(
-            {name: given.get(name, name) for name in series}, known, formula_constants(calibrated.solver.equations)
-        )
+        parsed = NamedResponses.parse({name: given.get(name, name) for name in series}, known, calibrated.constants)
         used = tuple(dict.fromkeys(name for _, formula in parsed.formulas for name in formula.names if name in known))
         needed = dataclasses.replace(calibrated.responses.narrowed(used), variables=calibrated.responses.variables)
         if needed.functions:
@@ -232,8 +247,10 @@ class Observed:
                     "the data, and use diff(...) here."
                 )
 
-    def as_process(self, rules: DecisionRules) -> Process:
+    def as_process(self, rules: DecisionRules) -> Process | MovingAverage:
         """The stochastic process that the series follow under these decision rules."""
-        policy, impact, first_state = rules.system()
         weights = self._evaluate(self._impulses(spare=0), rules.constants())
+        if isinstance(rules, SequenceRules):
+            return moving_sums(rules, sorted(set(self.variables_used)), weights)
+        policy, impact, first_state = rules.system()
         return Process(policy, impact, weights, rules.ok, first_state)

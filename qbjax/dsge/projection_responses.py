@@ -10,10 +10,9 @@ from jaxtyping import Array, Float
 
 from qbjax.dsge.calibrated import CalibratedModel
 from qbjax.dsge.counterpart import UNIT_ROOT, AsModel, Counterpart
-from qbjax.dsge.observed import Observed, Process
+from qbjax.dsge.observed import Observed
 from qbjax.dsge.solver import DecisionRules
 from qbjax.results.errors import InputError, check_names
-from qbjax.statespace.responses import propagate
 from qbjax.target import Label, Target, derivation_of
 
 
@@ -47,6 +46,7 @@ class ProjectionResponses(Counterpart):
             )
         assert target.labels is not None
         check_names(self.estimator.measured_shocks, calibrated.shocks, "shock", "the projections, for this model")
+        calibrated.check_horizon(self.estimator.reach)
         self.calibrated, self.as_model, self.labels = calibrated, as_model, target.labels
         self.observed = Observed.for_projections(calibrated, self.estimator.specification.variables, observables)
 
@@ -58,18 +58,7 @@ class ProjectionResponses(Counterpart):
             white_noise = np.eye(len(matrices), 1)[..., None] * np.eye(matrices.shape[1])  # keeps derivatives finite
             matrices = jnp.where(exist, matrices, white_noise)
         shocks = [self.calibrated.shocks.index(name) for name in estimator.measured_shocks]
-        responses = jnp.where(exist, _true_responses(process, shocks, estimator.reach), 0.0)
+        responses = jnp.where(exist, process.responses(shocks, estimator.reach), 0.0)
         projected, defined = estimator.in_population(matrices, responses, exist)
         picked = projected[estimator.rows(self.labels)]
         return jnp.where(defined & jnp.isfinite(picked).all(), picked, jnp.nan)
-
-
-def _true_responses(process: Process, shocks: list[int], max_horizon: int) -> Float[Array, "horizon series shock"]:
-    """They are also the series' covariances with those shocks, whose variances are one."""
-    if not shocks:
-        return jnp.zeros((max_horizon + 1, process.weights.shape[1], 0))
-    memory = len(process.weights)
-    paths = propagate(process.policy, process.impact[:, np.array(shocks)], process.first_state, max_horizon)
-    paths = jnp.pad(paths, ((memory, 0), (0, 0), (0, 0)))
-    horizon, lag = np.ogrid[: max_horizon + 1, :memory]
-    return jnp.einsum("kiv,hkvs->his", process.weights, paths[memory + horizon - lag])

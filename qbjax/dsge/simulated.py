@@ -12,6 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from qbjax.dsge.blocks.model import BlockModel
+from qbjax.dsge.blocks.process import moving_average_of
+from qbjax.dsge.blocks.rules import SequenceRules
 from qbjax.dsge.calibrated import CalibratedModel
 from qbjax.dsge.counterpart import UNIT_ROOT, AsModel, Counterpart
 from qbjax.dsge.higher.expansion import Expansion
@@ -25,6 +28,7 @@ from qbjax.runtime import keys
 from qbjax.runtime.memory import check_memory
 from qbjax.runtime.snapshot import Snapshot
 from qbjax.runtime.tracing import namespace
+from qbjax.sequence.moving_average import convolve
 from qbjax.simulation_noise import NO_SAMPLE_SIZE
 from qbjax.target import Target, derivation_of
 
@@ -50,7 +54,7 @@ class Simulated(Counterpart):
             raise InputError("The target's nobs is being traced, so it cannot set the length. Give periods.")
         self.labels = target.labels or tuple(range(len(target)))
         self.periods = _MULTIPLE * int(target.nobs) if periods is None else check_count(periods, "periods", 3)
-        self.burn_in, self._order = check_count(burn_in, "burn_in", 0), self.calibrated.solver.checked_order(order)
+        self.burn_in, self._order = check_count(burn_in, "burn_in", 0), self.calibrated.checked_order(order)
         length, shocks = self.burn_in + lag + self.periods, self.calibrated.shocks
         check_memory(2 * length * len(shocks), f"Simulating {length:,} periods", "Lower periods.", on_device=True)
         self.noise = standard_shocks(key, shocks, length)
@@ -66,6 +70,12 @@ class Simulated(Counterpart):
     def _levels(self, expansion: Expansion, names: Sequence[str]) -> Float[Array, "period name"]:
         deviations = self._deviations(expansion, self.noise @ expansion.shock_root.T)
         return (expansion.steady_state + deviations)[self.burn_in :, expansion.positions(names)]
+
+    def _levels_in_sequence(self, rules: SequenceRules, names: Sequence[str]) -> tuple[Array, Array]:
+        """And whether the responses have faded, without which a simulation longer than they are is unknown."""
+        process, rows = moving_average_of(rules, names), np.array(list(map(self.calibrated.variables.index, names)))
+        levels = rules.steady_state[rows] + convolve(process.coefficients, self.noise)[self.burn_in :]
+        return levels, process.faded.all()
 
     def _deviations(self, expansion: Expansion, shocks: Float[Array, "period shock"]) -> Float[Array, "period row"]:
         """From the steady state. A draw from the stationary law would not be smooth where that law is singular."""
@@ -106,8 +116,11 @@ class SimulatedCovariances(Simulated):
     def at_solution(self, rules: DecisionRules) -> Float[Array, " moment"]:
         firsts, seconds, lags = zip(*self.labels, strict=True)
         names, distinct = list(dict.fromkeys(firsts + seconds)), sorted(set(lags))
-        expansion, exist = stationary_part(rules.expansion(self.order).narrowed(names))
-        levels = self._levels(expansion, names)
+        if isinstance(rules, SequenceRules):
+            levels, exist = self._levels_in_sequence(rules, names)
+        else:
+            expansion, stationary = stationary_part(rules.expansion(self.order).narrowed(names))
+            levels, exist = self._levels(expansion, names), stationary[expansion.positions(names)].all()
 
         def lagged(lag: int) -> Array:
             series = levels[distinct[-1] - lag :][: self.periods]
@@ -115,9 +128,7 @@ class SimulatedCovariances(Simulated):
 
         matrices = jnp.stack([lagged(0).T @ lagged(lag) for lag in distinct]) / self.periods
         position = [list(map(distinct.index, lags)), *(list(map(names.index, x)) for x in (firsts, seconds))]
-        return jnp.where(
-            rules.ok & exist[expansion.positions(names)].all(), matrices[tuple(np.array(position))], jnp.nan
-        )
+        return jnp.where(rules.ok & exist, matrices[tuple(np.array(position))], jnp.nan)
 
 
 class SimulatedStatistic(Simulated):
@@ -131,7 +142,10 @@ class SimulatedStatistic(Simulated):
     used: tuple[str, ...] = eqx.field(static=True)
     """The variables that it reads. The others are not simulated."""
 
-    why_undefined = "The statistic of the simulated series is not finite at these parameters."
+    @property
+    def why_undefined(self) -> str:  # type: ignore[override]
+        opening = f"{UNIT_ROOT} Or the" if isinstance(self.calibrated, BlockModel) else "The"
+        return f"{opening} statistic of the simulated series is not finite at these parameters."
 
     def __init__(
         self,
@@ -157,11 +171,15 @@ class SimulatedStatistic(Simulated):
             raise InputError('statistic uses none of the series. Write it in terms of them, as in series["y"].mean().')
 
     def at_solution(self, rules: DecisionRules) -> Float[Array, " moment"]:
-        levels = self._levels(rules.expansion(self.order).narrowed(self.used), self.used)
+        if isinstance(rules, SequenceRules):
+            levels, faded = self._levels_in_sequence(rules, self.used)
+            ok = rules.ok & faded
+        else:
+            levels, ok = self._levels(rules.expansion(self.order).narrowed(self.used), self.used), rules.ok
         series = dict.fromkeys(self.calibrated.variables, jnp.zeros(self.periods))
         series |= dict(zip(self.used, jnp.unstack(levels, axis=1), strict=True))
         values = self.snapshot({}, series, self.statistic, len(self.labels))
-        return jnp.where(rules.ok & jnp.isfinite(values).all(), values, jnp.nan)
+        return jnp.where(ok & jnp.isfinite(values).all(), values, jnp.nan)
 
 
 def simulated_counterpart(

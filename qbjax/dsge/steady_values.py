@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from qbjax.dsge.calibrated import CalibratedModel, formula_constants
+from qbjax.dsge.calibrated import CalibratedModel
 from qbjax.dsge.counterpart import AsModel, Counterpart
 from qbjax.dsge.solver import DecisionRules
 from qbjax.expressions.formula import Formula, parse_formula, steady_state_of
@@ -36,7 +36,7 @@ class SteadyValues(Counterpart):
         assert target.labels is not None
         self.calibrated, self.as_model, self.labels = calibrated, as_model, target.labels
         self.formulas = tuple(parse_formula(label.formula) for label in self.labels)
-        known = [*calibrated.variables, *formula_constants(calibrated.solver.equations)]
+        known = [*calibrated.variables, *calibrated.constants]
         for formula in self.formulas:
             check_names(formula.names, known, "variable or parameter", f"the target's formula {formula.text!r}")
             try:

@@ -53,10 +53,8 @@ class VARResponses(Counterpart):
         instrument = None
         if shocks := estimator.instrumented_shocks:
             # A valid instrument covaries with the residuals as the shock itself does.
-            impact = process.impact[:, np.array([self.calibrated.shocks.index(shock) for shock in shocks])]
-            instrument = jnp.where(
-                exist, process.weights[0] @ impact, np.vander(np.arange(len(matrices[0])) + 1.0, len(shocks))
-            ).T
+            impact = process.on_impact([self.calibrated.shocks.index(shock) for shock in shocks])
+            instrument = jnp.where(exist, impact, np.vander(np.arange(len(matrices[0])) + 1.0, len(shocks))).T
         white_noise = np.eye(len(matrices), 1)[..., None] * np.eye(matrices.shape[1])  # keeps derivatives finite
         responses = estimator.in_population(jnp.where(exist, matrices, white_noise), instrument)
         return jnp.where(exist, responses[estimator.rows(self.labels)], jnp.nan)

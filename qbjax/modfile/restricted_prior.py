@@ -36,7 +36,7 @@ class RestrictedPrior(JointPrior):
 
     def _solve(self, params: Params) -> DecisionRules:
         calibration = self.calibrated.calibration
-        return self.calibrated.solver.solve({name: params.get(name, value) for name, value in calibration.items()})
+        return self.calibrated.rules({name: params.get(name, value) for name, value in calibration.items()})
 
     def log_ratio(self, params: Params, marginals: Mapping[str, Array]) -> Array:
         total: Any = 0.0 if self.endogenous is None else self.endogenous.log_density(params)

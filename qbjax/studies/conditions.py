@@ -42,7 +42,7 @@ class FormulaMoments(eqx.Module):
         values = {name: params[name] for name in self.parameters}
         if self.model is not None:
             own = {name: params.get(name, value) for name, value in self.model.calibration.items()}
-            rules = self.model.solver.solve(own, order=self.order if self.means else 1)
+            rules = self.model.rules(own, order=self.order if self.means else 1)
             exists = jnp.isfinite(rules.steady_state).all()
             values |= {name: jnp.where(exists, value, jnp.nan) for name, value in rules.constants().items()}
             if self.means:

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from qbjax.criteria.moments.gmm import GMM
-from qbjax.dsge.calibrated import formula_constants
 from qbjax.dsge.model import Model, calibrated_model_of
 from qbjax.empirical.data_selection import select
 from qbjax.expressions.dated import ergodic_mean_of
@@ -133,7 +132,7 @@ def _on_one_sample(
         section, model = variants[name]
         tables = root.section("priors"), section.section("priors"), section.section("fix")
         constants = [*(x for table in tables for x in table.values), *settings.values["parameters"]]
-        constants += formula_constants(calibrated_model_of(model).solver.equations) if model else []
+        constants += calibrated_model_of(model).constants if model else []
         constants += map(ergodic_mean_of, model.variables if model else ())
         vocabulary = Vocabulary(frame, "variables" not in source, constants)
         moments[name] = read_moments(settings.at("conditions"), settings.at("instruments"), vocabulary)
@@ -162,7 +161,7 @@ def _problem(
     if model is not None:
         calibrated = calibrated_model_of(model)
         values = {name: float(value) for name, value in calibrated.calibration.items() if np.isfinite(value)}
-        derived = set(formula_constants(calibrated.solver.equations)) - calibrated.calibration.keys()
+        derived = set(calibrated.constants) - calibrated.calibration.keys()
         derived |= {*calibrated.solver.steady_state.sets, *map(ergodic_mean_of, means)}
         if derived.intersection(named):
             solved, named = calibrated, [name for name in named if name not in derived]

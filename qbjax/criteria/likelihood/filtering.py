@@ -12,12 +12,19 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from qbjax.criteria.base import all_values, with_fixed
-from qbjax.criteria.likelihood.kalman_problem import REMEDIES, KalmanProblem
+from qbjax.criteria.likelihood.kalman_problem import HIDDEN_GAPS, KalmanProblem
 from qbjax.criteria.likelihood.observations import MeasurementErrors, Periods, make_sample, most_at_once, read_series
+from qbjax.criteria.likelihood.toeplitz_problem import ToeplitzProblem
 from qbjax.criteria.protocols import HasSandwich, ReviewsEstimate
 from qbjax.criteria.scores import Calendar
 from qbjax.linalg.hac import chosen_lags
-from qbjax.model_protocol import ModelMoments, StructuralModel, likelihood_setup, state_space_source
+from qbjax.model_protocol import (
+    ModelMoments,
+    MovingAverageSource,
+    StructuralModel,
+    likelihood_setup,
+    state_space_source,
+)
 from qbjax.results.errors import InputError, check_count, check_number, warn
 from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.runtime.keys import as_key
@@ -35,9 +42,6 @@ _UNIT_ROOT = (
     'Write it in stationary variables, or pass initial="diffuse", which in a .mod file is the option diffuse_filter.'
 )
 _NOT_FINITE = "A trend or an initial state that the file gives is not finite at these parameters."
-SINGULAR = (
-    f"The likelihood is singular: in the model, some series are exact functions of the others and the past. {REMEDIES}"
-)
 
 
 class Filtering(HasSandwich, ReviewsEstimate):
@@ -97,7 +101,11 @@ class Filtering(HasSandwich, ReviewsEstimate):
         )
         origin = np.array((1 - periods) / 2 if demean else first_obs, float) if setup.trends else None
         most = min(self._most_series(series), most_at_once(sample.values))
-        self._problem = KalmanProblem(series, demean, most, source, errors, sample, start, origin)
+        if isinstance(source, MovingAverageSource):
+            missing = int(np.isnan(values).sum()) if isinstance(values, np.ndarray) else None if sequential else 0
+            self._problem = ToeplitzProblem(series, demean, most, source, errors, sample, start, None, missing)
+        else:
+            self._problem = KalmanProblem(series, demean, most, source, errors, sample, start, origin)
         self.hac_lags = None if hac_lags is None else chosen_lags(check_count(hac_lags, "hac_lags", 0), self.nobs)
         for notice in setup.notices:
             warn(notice)
@@ -164,7 +172,7 @@ class Filtering(HasSandwich, ReviewsEstimate):
         check_memory(
             count * len(self._problem.series), f"Simulating {count:,} periods", "Lower periods.", on_device=True
         )
-        return self._problem.run(KalmanProblem.simulate, all_values(self, params), as_key(key), count)
+        return self._problem.run(type(self._problem).simulate, all_values(self, params), as_key(key), count)
 
     def evaluate(self, params: Params) -> Float[Array, ""]:
         params, problem = self._with_fixed_values(params), self._problem
@@ -196,14 +204,15 @@ class Filtering(HasSandwich, ReviewsEstimate):
 
     def _status_at(self, params: Params) -> Status:
         problem = self._problem
+        if isinstance(problem, ToeplitzProblem):
+            return verdict(inherited(problem.source.status(problem.with_defaults(params))), *problem.checks(params))
         stated, exists, finite, gaps = problem.run(Filtering._diagnose, params, on=self._bare())
-        hidden = "The data are traced and have missing values. Pass sequential=True."
         return verdict(
             inherited(problem.source.status(problem.with_defaults(params))),
             (~stated, Code.UNDEFINED, _NOT_FINITE),
             (~exists, Code.UNDEFINED, _UNIT_ROOT),
-            (gaps, Code.UNDEFINED, hidden),
-            (~finite, Code.UNDEFINED, SINGULAR),
+            (gaps, Code.UNDEFINED, HIDDEN_GAPS),
+            (~finite, Code.UNDEFINED, problem.why_singular),
         )
 
     def _diagnose(self, params: Params) -> tuple[Array, Array, Array, Array]:
@@ -215,12 +224,12 @@ class Filtering(HasSandwich, ReviewsEstimate):
     def _review_estimate(self, params: Params) -> None:
         if is_traced(self, params):
             return
-        self._problem.source.review(all_values(self, params))
+        self._problem.review(all_values(self, params))
         if not self._problem.is_stationary:
             return
         values = self._problem.sample.values.reshape(-1, len(self.series))
         distant = np.abs(np.nanmean(values, 0)) > 1.5 * np.nanstd(values, 0)
-        if distant.any() and (without_mean := distant & (self.state_space(params).constant == 0)).any():
+        if distant.any() and (without_mean := distant & (self._problem.means(all_values(self, params)) == 0)).any():
             listed = ", ".join(np.array(self.series)[without_mean])
             warn(
                 f"The model gives {listed} a mean of zero, and the data are far from that. It can fit them only "

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from qbjax.criteria.base import all_values
-from qbjax.criteria.likelihood.filtering import SINGULAR, Filtering, kalman_problem
+from qbjax.criteria.likelihood.filtering import Filtering, kalman_problem
 from qbjax.criteria.likelihood.kalman_problem import KalmanProblem
 from qbjax.criteria.likelihood.observations import Periods
+from qbjax.criteria.likelihood.toeplitz_problem import ToeplitzProblem
 from qbjax.criteria.scale import Scale, digest
 from qbjax.criteria.scores import Derivatives, differentiate, long_run
 from qbjax.results.errors import check_count
@@ -29,6 +30,9 @@ class Likelihood(Filtering):
 
     For a model from a `.mod` file, an argument that is left out follows the file's `varobs`, `shocks` and `estimation`.
     The defaults below hold otherwise.
+
+    A model from `Model.with_block` has no state space. Its likelihood comes from the series' autocovariances, has only
+    the stationary start, and gives no smoothed paths or forecasts.
 
     Parameters
     ----------
@@ -97,7 +101,7 @@ class Likelihood(Filtering):
         array
             One term for each period. They add up to the log likelihood.
         """
-        return self._problem.run(KalmanProblem.contributions, all_values(self, params))
+        return self._problem.run(type(self._problem).contributions, all_values(self, params))
 
     def smooth(self, params: Params) -> Paths:
         """Estimate the model's variables and shocks in each period, given the whole sample.
@@ -195,6 +199,9 @@ class Likelihood(Filtering):
         belief = Belief(*(part[-len(future) :] for part in history.in_hindsight()))
         return _paths("Forecasts", belief, places, status, Periods(self._periods.after(len(future))))
 
+    def _value(self, params: Params) -> Array:
+        return self._problem.value(params)
+
     def _value_of(self, dynamics: Dynamics) -> Array:
         return self._problem.log_likelihood(dynamics)
 
@@ -205,11 +212,15 @@ class Likelihood(Filtering):
     def _derivatives(self, params: Params, names: Sequence[str]) -> Derivatives:
         """The curvature is the exact Hessian, since the model may be wrong."""
         problem = self._problem
+        has_states = not isinstance(problem, ToeplitzProblem)
         (terms, system), (scores, changes), curvature = differentiate(
-            lambda at: (problem.contributions(at), problem.dynamics(at).system), self._value, params, names
+            lambda at: (problem.contributions(at), problem.dynamics(at).system if has_states else None),
+            self._value,
+            params,
+            names,
         )
         undefined = jnp.where(jnp.isfinite(terms).all(), 0.0, jnp.nan)
-        if problem.source.is_stationary and problem.initial.kind != "diffuse":
+        if has_states and problem.source.is_stationary and problem.initial.kind != "diffuse":
             root = information_root(system, changes, self.nobs)
         else:  # the spectral density would miss a trend, and see a mean that a unit root hides
             root = jnp.linalg.qr(scores.T, mode="r")
@@ -231,7 +242,8 @@ def history_of(
     history = kalman_problem(likelihood).run(KalmanProblem.history, all_values(likelihood, params), future, variances)
     if not is_traced(history) and history.ok:  # the diagnosis is a program of its own
         return history, Status(Code.OK)
-    return history, verdict(inherited(likelihood.status(params)), (~history.regular, Code.UNDEFINED, SINGULAR))
+    singular = ~history.regular, Code.UNDEFINED, kalman_problem(likelihood).why_singular
+    return history, verdict(inherited(likelihood.status(params)), singular)
 
 
 def _places(history: History) -> dict[str, int]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -26,10 +26,11 @@ from qbjax.statespace.state_space import StateSpace, state_space_of
 from qbjax.statespace.system import Belief, Dynamics, draw
 from qbjax.statespace.univariate import estimate_rows, run_univariate
 
-REMEDIES = (
+_REMEDIES = (
     "Add measurement error to some series with measurement_error=, add shocks, or drop series. Or use a composite "
-    "likelihood of smaller blocks of them, with qb.Blocks."
+    "likelihood of smaller blocks of them, with {}."
 )
+HIDDEN_GAPS = "The data are traced and have missing values. Pass sequential=True."
 
 
 class KalmanProblem(eqx.Module):
@@ -45,6 +46,14 @@ class KalmanProblem(eqx.Module):
     initial: Initial
     origin: Any
     """The value of time in the first period, if there are trends."""
+
+    composite: ClassVar[str] = "qb.Blocks"
+    """What joins likelihoods of some of the series."""
+
+    @property
+    def why_singular(self) -> str:
+        cause = "The likelihood is singular: in the model, some series are exact functions of the others and the past."
+        return f"{cause} {_REMEDIES.format(self.composite)}"
 
     @property
     def is_stationary(self) -> bool:
@@ -87,7 +96,7 @@ class KalmanProblem(eqx.Module):
             raise InputError(
                 f"The likelihood is singular: there are {self.most_series} series, and only {shocks} shocks and "
                 f"{errors} measurement errors that are not zero. Some combination of the series could never move. "
-                + REMEDIES
+                + _REMEDIES.format(self.composite)
             )
 
     def run(self, method: Callable[..., Any], params: Params, *arguments: Any, on: Any = None) -> Any:
@@ -120,6 +129,17 @@ class KalmanProblem(eqx.Module):
         first, sound = self.start(dynamics)
         value = self._detrended(dynamics).log_likelihood(dynamics.system, first, dynamics.noises)
         return jnp.where(sound, value, -jnp.inf)
+
+    def value(self, params: Params) -> Array:
+        return self.log_likelihood(self.dynamics(params))
+
+    def means(self, params: Params) -> Any:
+        """Those that the model gives the series. It compiles its own program."""
+        return self.run(KalmanProblem.state_space, params).constant
+
+    def review(self, params: Params) -> None:
+        """Warn of a fault of the model that shows at an estimate, which `params` is."""
+        self.source.review(params)
 
     def contributions(self, params: Params) -> Float[Array, " period"]:
         first, sound = self.start(dynamics := self.dynamics(params))

@@ -72,12 +72,7 @@ def _filtered(
     a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray, lags: int, cycle: TwoSidedFilter
 ) -> tuple[np.ndarray, np.ndarray]:
     """The spectral density times the squared gain, summed over an even grid. The gain at frequency zero is zero."""
-    if 2 * lags >= cycle.frequencies:
-        raise InputError(f"Filtered moments on {cycle.frequencies} frequencies need under half as many lags.")
-    cycles = np.arange(1, cycle.frequencies // 2 + 1)
-    # Each frequency also stands for its mirror image, except pi.
-    weights = cycle.gain(cycles) ** 2 * np.where(2 * cycles == cycle.frequencies, 1, 2) / cycle.frequencies
-    points, weights = np.exp(2j * np.pi * cycles[weights > 0] / cycle.frequencies), weights[weights > 0]
+    points, weights = kept_frequencies(cycle, lags)
     # In the Schur basis, one back substitution solves (z - a) x = b at every point z.
     triangle, basis = scipy.linalg.schur(a, output="complex")
     gaps = points - np.diag(triangle)[:, None]
@@ -86,9 +81,26 @@ def _filtered(
     pushes, states = basis.conj().T @ b, np.zeros((len(a), len(points), b.shape[1]), complex)
     for k in reversed(range(len(a))):
         states[k] = (pushes[k] + np.tensordot(triangle[k, k + 1 :], states[k + 1 :], 1)) / gaps[k, :, None]
-    transfer = (np.tensordot(c @ basis, states, 1) + d[:, None]) * np.sqrt(weights)[:, None]
-    conjugate = transfer.reshape(len(c), -1).conj().T
-    shifted = ((transfer * points[:, None] ** lag).reshape(len(c), -1) for lag in range(lags + 1))
+    return sums_over_frequencies(np.tensordot(c @ basis, states, 1) + d[:, None], points, weights, lags)
+
+
+def kept_frequencies(cycle: TwoSidedFilter, lags: int) -> tuple[np.ndarray, np.ndarray]:
+    """As points on the unit circle, with their weights in a variance."""
+    if 2 * lags >= cycle.frequencies:
+        raise InputError(f"Filtered moments on {cycle.frequencies} frequencies need under half as many lags.")
+    cycles = np.arange(1, cycle.frequencies // 2 + 1)
+    # Each frequency also stands for its mirror image, except pi.
+    weights = cycle.gain(cycles) ** 2 * np.where(2 * cycles == cycle.frequencies, 1, 2) / cycle.frequencies
+    return np.exp(2j * np.pi * cycles[weights > 0] / cycle.frequencies), weights[weights > 0]
+
+
+def sums_over_frequencies(
+    transfer: np.ndarray, points: np.ndarray, weights: np.ndarray, lags: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The autocovariances and each shock's variances, from `transfer[variable, point, shock]`."""
+    transfer = transfer * np.sqrt(weights)[:, None]
+    conjugate = transfer.reshape(len(transfer), -1).conj().T
+    shifted = ((transfer * points[:, None] ** lag).reshape(len(transfer), -1) for lag in range(lags + 1))
     return np.array([(one @ conjugate).real for one in shifted]), (np.abs(transfer) ** 2).sum(1)
 
 

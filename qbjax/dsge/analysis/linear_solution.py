@@ -39,7 +39,7 @@ class LinearSolution:
     @classmethod
     def of(cls, rules: DecisionRules) -> "LinearSolution":
         check_tabular(rules)
-        equations = rules.solver.equations
+        equations, (policy, impact, _) = rules.solver.equations, rules.system("unit")
         order = equations.structure.order
         rows, states = np.argsort(order), order[equations.structure.blocks.states]
         undefined = 0.0 if rules.ok else np.nan
@@ -51,8 +51,8 @@ class LinearSolution:
             equations.shocks,
             np.sort(states),
             np.asarray(rules.steady_state),
-            np.asarray(rules.policy)[rows][:, np.argsort(states)] + undefined,
-            np.asarray(rules.impact)[rows] + undefined,
+            np.asarray(policy)[rows][:, np.argsort(states)] + undefined,
+            np.asarray(impact)[rows] + undefined,
             root @ root.T,
             np.zeros(len(order), bool),
             rules.status,

@@ -17,6 +17,7 @@ from qbjax.results.wording import Paper
 from qbjax.runtime.memory import check_memory
 
 MEASUREMENT_ERROR = "measurement error"
+ORTHOGONAL = " Correlated shocks are made orthogonal in their declared order."
 
 
 class VarianceDecomposition(Result):
@@ -84,17 +85,11 @@ def variance_decomposition(
 ) -> VarianceDecomposition:
     """`errors` gives the variances of measurement errors by variable, which then get a column."""
     variables, rows = solution.chosen_variables(variables)
-    if periods is None:
+    ahead, title = periods_and_title(periods, cycle)
+    if ahead is None:
         _, variances, exist = second_moments(solution, rows, 0, cycle)
-        title, ahead = "Variance decomposition, in percent" + (f" ({cycle})" if cycle else ""), None
     else:
-        if cycle is not None:
-            raise InputError("Forecast errors are not filtered. Give either periods or a filter.")
-        ahead = tuple(sorted({check_count(period, "Each of periods") for period in np.ravel(periods).tolist()}))
-        if not ahead:
-            raise InputError("periods is empty. Give some, such as [1, 4, 8], or leave it out.")
         variances, exist = _of_forecast_errors(solution, rows, ahead), np.ones(len(rows), bool)
-        title = "Variance decomposition of forecast errors, in percent"
     shocks = solution.shocks
     if errors is not None:
         added = np.repeat([errors.get(name, 0.0) for name in variables], len(variances) // len(rows))
@@ -102,8 +97,22 @@ def variance_decomposition(
     covariance = solution.shock_covariance
     correlated = np.abs(np.triu(covariance, 1)).max() > 0
     note = unit_root_note(variables, exist, solution)
-    note += " Correlated shocks are made orthogonal in their declared order." * bool(correlated)
+    note += ORTHOGONAL * bool(correlated)
     return VarianceDecomposition(variances, tuple(variables), ahead, shocks, title, note.strip(), solution.status)
+
+
+def periods_and_title(
+    periods: int | Sequence[int] | None, cycle: TwoSidedFilter | None
+) -> tuple[tuple[int, ...] | None, str]:
+    """The periods are checked and sorted."""
+    if periods is None:
+        return None, "Variance decomposition, in percent" + (f" ({cycle})" if cycle else "")
+    if cycle is not None:
+        raise InputError("Forecast errors are not filtered. Give either periods or a filter.")
+    ahead = tuple(sorted({check_count(period, "Each of periods") for period in np.ravel(periods).tolist()}))
+    if not ahead:
+        raise InputError("periods is empty. Give some, such as [1, 4, 8], or leave it out.")
+    return ahead, "Variance decomposition of forecast errors, in percent"
 
 
 def _of_forecast_errors(solution: LinearSolution, rows: list[int], ahead: tuple[int, ...]) -> np.ndarray:

@@ -39,6 +39,9 @@ class SequenceRules(DecisionRules):
             "without its block, or work with the responses."
         )
 
+    def expansion(self, order: int | None = None) -> NoReturn:
+        self.system()
+
     def for_shocks(self, shocks: Sequence[int]) -> "SequenceRules":
         return dataclasses.replace(self, wanted=tuple(shocks) if self.shock_root is None else None)
 

@@ -28,11 +28,12 @@ from qbjax.results.status import Code, Status, verdict
 from qbjax.runtime.compilation import compiled, optimised
 from qbjax.runtime.parameters import Params
 from qbjax.runtime.tracing import is_traced, same_values
+from qbjax.sequence.moving_average import MovingAverage, not_faded
 from qbjax.statespace.responses import companion
 from qbjax.target import Target, require_provenance
 
 Source = Literal["var", "model"]
-_Simulated = Process | PrunedProcess
+_Simulated = Process | MovingAverage | PrunedProcess
 
 _MOST_TRIES = 100
 _MOST_UNLIKE = 2.0  # in standard errors
@@ -123,6 +124,8 @@ def _response_gap_status(dgp: DataGeneratingProcess, match: Match, centre: Any) 
     gap = (((dgp.true_responses(target) - fitted) / target.se) ** 2).mean() ** 0.5
     if not is_traced(gap) and np.isnan(gap):
         cause = UNIT_ROOT + " Or a formula is not finite in some period." * isinstance(dgp.source, PrunedProcess)
+        if isinstance(dgp.source, MovingAverage):
+            cause = not_faded("some series", len(dgp.source.coefficients))
         raise InputError(f'The model cannot be simulated at the estimate. {cause} Or use source="var".')
 
     def unlike() -> str:
@@ -180,7 +183,7 @@ def _specification(match: Match) -> tuple[Any, ...]:
 
 
 @compiled
-def _process(observed: Observed, calibrated: CalibratedModel, params: Params) -> Process:
+def _process(observed: Observed, calibrated: CalibratedModel, params: Params) -> Process | MovingAverage:
     return observed.as_process(calibrated.solve(params))
 
 

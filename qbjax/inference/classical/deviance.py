@@ -12,6 +12,7 @@ from qbjax.criteria.base import all_values, fixed_values, for_kernels, pinned
 from qbjax.criteria.likelihood.filtering import kalman_problem
 from qbjax.criteria.likelihood.gaussian import Likelihood
 from qbjax.linalg.levenberg_marquardt import BoundedMinimum, QuadraticModel, Vector, levenberg_marquardt
+from qbjax.model_protocol import MovingAverageSource
 from qbjax.posterior.optimize.parameter_space import Bounds, Space
 from qbjax.results.errors import InputError
 from qbjax.runtime.compilation import Polish, batched
@@ -76,6 +77,8 @@ def check_likelihood(likelihood: Any, caller: str) -> Likelihood:
         raise InputError(
             f"{caller} needs a qb.Likelihood, not a {type(likelihood).__name__}. For a distance, see wald_set."
         )
+    if isinstance(source := kalman_problem(likelihood).source, MovingAverageSource):
+        source.refuse(caller)
     if not kalman_problem(likelihood).is_stationary:
         raise InputError(
             f"{caller} needs a stationary start, since any other depends on how the states are written. Build the "
