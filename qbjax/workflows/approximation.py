@@ -27,6 +27,10 @@ from qbjax.workflows.fit import Approximation, Fit, details_of
 from qbjax.workflows.news_distance import NewsDistance
 
 _ORDINALS = {1: "first", 2: "second", 3: "third"}
+_MUST_FADE = (
+    "Parameters at which a series has not faded within those periods count as having no stable solution, so very "
+    "persistent shocks need longer Jacobians."
+)
 _ROUNDING = 1e-11  # a formula such as 400*log(y) is taken of two levels, and leaves up to 1e-13 between equal ones
 
 
@@ -34,9 +38,8 @@ def approximation_of(criterion: Criterion) -> Approximation:
     """Its order is None unless it is known to solve a model. At first order only a simulation needs words."""
     if isinstance(criterion, Filtering):
         source = kalman_problem(criterion).source
-        return Approximation(
-            None if source.defaults is None else 1, describe_blocks(getattr(source, "calibrated", None))
-        )
+        words = describe_blocks(getattr(source, "calibrated", None))
+        return Approximation(None if source.defaults is None else 1, words and f"{words} {_MUST_FADE}")
     if isinstance(criterion, NewsDistance):
         sentences = describe_blocks(criterion.f.calibrated), describe_news(criterion.f), _cost_of_news(criterion)
         return Approximation(1, " ".join(filter(None, sentences)), has_news=True)
