@@ -32,6 +32,8 @@ class WedgeSystem(NamedTuple):
     inverse: Float[Array, "n n 2 wave"]
     lead: Float[Array, "n n"]
     lag: Float[Array, "n n"]
+    terminal: Float[Array, "n n"]
+    """Further slopes on the current values in the last period, in the rows of blocks and the leading ones."""
     factors: Float[Array, " map"]
     weights: Float[Array, "map period 2 wave"]
     """Those on a path's coefficients that give each Jacobian times the path."""
@@ -85,6 +87,11 @@ class _InJAX:
             found[block].append((system.weights[k], system.factors[k] * waves[:, variable, None]))
         for slopes, rows, end in (system.lag, places.lagging, 1), (system.lead, places.leading, 2):
             found.append([(system.ends[end, None], -jnp.einsum("iv,cvpf->cipf", slopes[np.array(rows, int)], waves))])
+        last = np.eye(self.periods)[-1][:, None, None] * system.basis[-1]
+        for terms, row in zip(found, places.rows, strict=False):
+            terms.append((last, jnp.einsum("v,cvpf->cpf", system.terminal[row], waves)[:, None]))
+        at_end = jnp.einsum("iv,cvpf->cipf", system.terminal[np.array(places.leading, int)], waves)
+        found[-1].append((system.basis[-1:], at_end))
         return found
 
     def read(self, waves: Float[Array, "column n 2 wave"]) -> Float[Array, "column unknown"]:
@@ -141,7 +148,7 @@ def _factors_shapes(*shapes: Any, rows: Any, lagging: Any, leading: Any, **_: An
     return [(size, size + -size % PADDED_TO), jax.ShapeDtypeStruct((size,), np.int32)]
 
 
-_RANKS = [4, 2, 2, 1, 4, 3, 3, 1]
+_RANKS = [4, 2, 2, 2, 1, 4, 3, 3, 1]
 _factorise = Kernel("wedge_factors", _RANKS, _factors_shapes, _factorise_in_jax)
 _solve = Kernel("wedge_solve", [*_RANKS, 2, 1, 3], lambda *shapes, **_: [shapes[-1]], _solve_in_jax)
 

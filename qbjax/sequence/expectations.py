@@ -125,11 +125,11 @@ def _fake_news(matrix: Array) -> Array:
 
 
 def _share(value: Any, name: str) -> Any:
-    """A traced value is taken as it is, since a derivative at an end of the range looks beyond it."""
+    """A traced value outside the range gives NaN, but for the step that a finite difference takes at either end."""
     share = as_scalars({name: value}, "argument")[name]
     if isinstance(share, np.ndarray) and not 0 <= share <= 1:
         raise InputError(f"{name} is {float(share):g}. It must lie between 0 and 1.")
-    return share
+    return share if isinstance(share, np.ndarray) else share + jnp.where(abs(share - 0.5) > 0.501, np.nan, 0.0)
 
 
 def _check_beliefs(beliefs: Any, shape: tuple[int, ...]) -> None:

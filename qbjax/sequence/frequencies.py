@@ -18,7 +18,7 @@ MARGIN = 1e-4
 
 RADIUS = 1 - MARGIN
 
-_NEAR_ONE = 14
+_NEAR_ONE = 22
 
 
 class Waves:
@@ -31,7 +31,7 @@ class Waves:
         # With an even number of periods, the points of every other wave fill the circle and need half the transform.
         steps = 2 * wave + 1 if periods % 2 else 4 * wave + 1
         own = steps * np.pi / periods
-        self.angles = np.r_[own, 0.0, np.geomspace(MARGIN / 2, 2 * np.pi / periods, _NEAR_ONE), np.pi]
+        self.angles = np.r_[own, 0.0, np.geomspace(MARGIN / 8, 0.3, _NEAR_ONE), np.pi]
         """The waves', and then those that the winding number needs too."""
         self.points = RADIUS * np.exp(1j * self.angles)
         dates, is_live = np.arange(-1, periods + 1)[:, None], np.arange(self.count) < live

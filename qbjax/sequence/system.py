@@ -49,6 +49,16 @@ class BlockRow(NamedTuple):
     """The variables that then depend on it."""
 
 
+class SystemPart(NamedTuple):
+    """Equations that must be solved together, and their variables."""
+
+    rows: tuple[int, ...]
+    variables: tuple[int, ...]
+    reach: tuple[int, ...]
+    """Its own rows, and those of all the parts that it depends on."""
+    is_dynamic: bool
+
+
 class StackedLayout(NamedTuple):
     """What holds for a stacked system at any parameters."""
 
@@ -57,8 +67,13 @@ class StackedLayout(NamedTuple):
     lagging: tuple[int, ...]
     """The other equations that have a lag."""
     leading: tuple[int, ...]
-    exogenous: tuple[tuple[int, int], ...] = ()
-    """The equation and the variable of each process that follows from shocks and the past alone."""
+    parts: tuple[SystemPart, ...]
+    """Each comes before those that it depends on."""
+
+    @property
+    def dynamic_parts(self) -> list[SystemPart]:
+        """Those that have a winding number of their own."""
+        return [part for part in self.parts if part.is_dynamic]
 
     @property
     def dense(self) -> list[BlockRow]:

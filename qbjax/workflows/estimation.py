@@ -46,6 +46,7 @@ from qbjax.workflows.approximation import approximation_of
 from qbjax.workflows.fit import BAND, Fit, FitDetails, PriorCurve, spaced_draws, with_details
 from qbjax.workflows.origins import remember
 from qbjax.workflows.protocols import extend_fit
+from qbjax.workflows.truncation import with_doubt_of_truncation
 
 _GRID = 200
 
@@ -162,6 +163,7 @@ def estimate(
             return fit
         remember(fit, posterior)
         review_estimate(criterion, mode.params)
+        fit = dataclasses.replace(fit, evidence=(qml := with_doubt_of_truncation(qml, criterion, mode.params)))
         fit = with_details(fit, prior_curves=_prior_curves(posterior, sampled, for_prior))
         if isinstance(criterion, WeightedDistance):
             fit = dataclasses.replace(fit, weighting=criterion.weighting)

@@ -9,7 +9,7 @@ import numpy as np
 from qbjax.dsge.blocks.block import JacobianBlock
 from qbjax.dsge.solver import Solver
 from qbjax.results.errors import InputError, suggest
-from qbjax.sequence.structure import exogenous_processes, undetermined, with_feedback
+from qbjax.sequence.structure import parts_in, undetermined, with_feedback
 from qbjax.sequence.system import BlockRow, StackedLayout
 
 _RENAME = "To choose and rename Jacobians, use qb.read_jacobians."
@@ -43,8 +43,9 @@ def lay_out(solver: Solver, blocks: Sequence[JacobianBlock]) -> StackedLayout:
             "block stands for, and that the block has all its inputs."
         )
     lagging, leading = (tuple(np.flatnonzero(part.any(1)).tolist()) for part in (lag, lead))
-    exogenous = exogenous_processes(uses, [*leading, *(block.row for block in rows)])
-    return StackedLayout(blocks[0].periods, with_feedback(uses, rows), lagging, leading, exogenous)
+    marked = with_feedback(uses, rows, {*lagging, *leading})
+    parts = parts_in(uses, {*lagging, *leading, *(block.row for block in marked if block.feeds_back)})
+    return StackedLayout(blocks[0].periods, marked, lagging, leading, parts)
 
 
 def check_restrictions(solver: Solver, blocks: Sequence[JacobianBlock], layout: StackedLayout) -> None:

@@ -8,15 +8,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from qbjax.dsge.blocks.block import JacobianBlock
-from qbjax.dsge.blocks.diagnosis import diagnose_blocks, warn_of_shocks
+from qbjax.dsge.blocks.diagnosis import diagnose_blocks, warn_of_budget, warn_of_shocks
 from qbjax.dsge.blocks.layout import check_restrictions, lay_out
 from qbjax.dsge.blocks.rules import SequenceRules
-from qbjax.dsge.blocks.truncation import review_moments
+from qbjax.dsge.blocks.truncation import review_moments, warn_of_growth
 from qbjax.dsge.calibrated import CalibratedModel
-from qbjax.dsge.diagnosis import diagnose
+from qbjax.dsge.diagnosis import diagnose, place_of
 from qbjax.dsge.higher.solving import check_order
 from qbjax.dsge.information import Information, row_of
 from qbjax.dsge.solver import DecisionRules, LinearisedModel
@@ -28,8 +28,9 @@ from qbjax.runtime.parameters import Params, as_finite_scalars, as_scalars, repl
 from qbjax.runtime.programs import jit_by_model
 from qbjax.runtime.tracing import is_traced, same_values
 from qbjax.sequence.elimination import Elimination
-from qbjax.sequence.structure import redundancy, typical_units
+from qbjax.sequence.structure import Scales, typical_scales
 from qbjax.sequence.system import PathMaps, StackedLayout, StackedSystem
+from qbjax.sequence.walras import Redundancy, redundancies, redundant_turns
 
 
 class BlockModel(CalibratedModel):
@@ -37,9 +38,9 @@ class BlockModel(CalibratedModel):
     layout: StackedLayout = eqx.field(static=True)
     added: tuple[str, ...] = eqx.field(static=True)
     """The parameters that only the blocks have."""
-    units: Float[np.ndarray, " variable"]
+    scales: Scales
     redundant: Any
-    """How many conditions are, by Walras's law."""
+    """For each dynamic part, how many of its conditions are, by Walras's law."""
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -52,6 +53,11 @@ class BlockModel(CalibratedModel):
     def describe(self) -> str:
         outputs = [output for block in self.blocks for output, _ in block.inputs]
         return f"Jacobians for {', '.join(outputs)} over {self.layout.periods} periods"
+
+    def with_parameters(self, parameters: Params) -> CalibratedModel:
+        changed = super().with_parameters(parameters)
+        assert isinstance(changed, BlockModel)
+        return changed if not parameters or is_traced(changed) else _examined(changed)[0]
 
     def with_information(self, information: Information) -> CalibratedModel:
         restricted = super().with_information(information)
@@ -105,20 +111,23 @@ class BlockModel(CalibratedModel):
 
     def review_truncation(self, f: Any, params: Params | None) -> None:
         if not is_traced(self, params):
+            if params is None:
+                warn_of_growth(self._run(self.calibration, 1), "at the calibration")
             review_moments(f, self, self.shortened(), params)
 
     def review_steady_state(self, params: Params | None) -> None:
-        """Also warn if Walras's law holds at only one of these parameters and the calibration."""
+        """Also warn of growing paths, and if Walras's law holds at only one of these and the calibration."""
         super().review_steady_state(params)
         if not params or is_traced(self, params):
             return
-        at_rest, system = _stack(self, self.complete(params))
-        if at_rest and system.is_finite and redundancy(system, self.units).conditions != self.redundant:
-            here, there = ("fails", "holds") if self.redundant else ("holds", "fails")
+        complete = self.complete(params)
+        warn_of_growth(self._run(complete, 1), place_of(params))
+        if change := (_examined(replace_field(self, "calibration", complete))[0].redundant - self.redundant).sum():
+            here, there = ("fails", "holds") if change < 0 else ("holds", "fails")
             warn(
                 f"Walras's law {there} at the calibration and {here} at the estimate, so determinacy is judged wrongly "
-                "there. An estimated parameter changes the income or the interest that the model pays, and not the "
-                "Jacobians. Fix that parameter, or let the Jacobians depend on it."
+                "there. An estimated parameter moves the steady interest rate across zero, or changes what the model "
+                "pays and not the Jacobians. Fix it or bound it, or clear the asset market instead."
             )
 
     def _run(self, params: Params, order: int) -> DecisionRules:
@@ -164,22 +173,23 @@ def with_block(
         unknowns = len(layout.dense) * layout.periods
         check_memory(2 * unknowns**2, f"A dense system of {unknowns:,} unknowns", "Lower periods.", on_device=True)
         fields = model.calibration | new, model.solver, model.responses, model.declared_parameters, model.computed_from
-        return _examined(
-            BlockModel(*fields, blocks, layout, (*added, *new), np.ones(len(equations.variables)), np.array(0))
-        )
+        scales, redundant = Scales(*np.ones((2, len(equations.variables)))), np.zeros(len(layout.dynamic_parts), int)
+        examined, found = _examined(BlockModel(*fields, blocks, layout, (*added, *new), scales, redundant))
+        if found is None:
+            cause = examined.solve(None).status.message
+            raise InputError(f"A block is added at the calibration, and the model fails there. {cause}")
+        warn_of_shocks(model.solver, layout, found)
+        warn_of_budget(model.solver, _stack(examined, examined.calibration)[1], examined.scales.units, found)
+    return examined
 
 
-def _examined(model: BlockModel) -> BlockModel:
-    """With the units and the redundant conditions that it has at its calibration."""
+def _examined(model: BlockModel) -> tuple[BlockModel, list[Redundancy] | None]:
+    """With the scales and the redundant conditions of its calibration, or as it is if it has no derivatives there."""
     at_rest, system = _stack(model, model.calibration)
     if not (at_rest and system.is_finite):
-        raise InputError(
-            f"A block is added at the calibration, and the model fails there. {model.solve(None).status.message}"
-        )
-    units = typical_units(system)
-    found = redundancy(system, units)
-    warn_of_shocks(model.solver, model.layout, found)
-    return replace_field(replace_field(model, "units", units), "redundant", np.array(found.conditions))
+        return model, None
+    found = redundancies(system, (scales := typical_scales(system)).units)
+    return dataclasses.replace(model, scales=scales, redundant=redundant_turns(system, found)), found
 
 
 @compiled
@@ -191,14 +201,12 @@ def _stack(model: BlockModel, params: Params) -> tuple[Array, StackedSystem]:
 @jit_by_model
 def _solve(model: BlockModel, params: Params) -> SequenceRules:
     linear, system = model.stack(params)
-    elimination = Elimination.of(system, model.units)
-    turns = elimination.winding - model.redundant
+    elimination = Elimination.of(system, model.scales, model.redundant)
     code = verdict(
         (~system.is_finite, Code.UNDEFINED, ""),
-        (elimination.explosive_process, Code.EXPLOSIVE, ""),
-        (~elimination.regular_symbol | (turns < 0), Code.INDETERMINATE, ""),
-        (turns > 0, Code.EXPLOSIVE, ""),
-        (~elimination.regular, Code.INDETERMINATE, ""),
+        (~elimination.regular_symbol, Code.INDETERMINATE, ""),
+        (elimination.explodes(model.layout), Code.EXPLOSIVE, ""),
+        ((elimination.turns.sum() < 0) | ~elimination.regular, Code.INDETERMINATE, ""),
         (True, Code.UNIQUE, ""),
     ).code
     shock_sd, root, code = model.solver.shock_sizes(linear.params, code)
@@ -214,7 +222,6 @@ def _solve(model: BlockModel, params: Params) -> SequenceRules:
         rough=linear.rough,
         stacked=system,
         elimination=elimination,
-        excess_turns=turns,
     )
 
 

@@ -25,8 +25,6 @@ class SequenceRules(DecisionRules):
 
     stacked: StackedSystem = eqx.field(kw_only=True)
     elimination: Elimination = eqx.field(kw_only=True)
-    excess_turns: Array = eqx.field(kw_only=True)
-    """The winding number, less the turns of redundant conditions."""
     wanted: tuple[int, ...] | None = eqx.field(static=True, default=None)
 
     @property

@@ -18,7 +18,7 @@ from qbjax.dsge.blocks.model import BlockModel
 from qbjax.dsge.blocks.process import moving_average_of
 from qbjax.dsge.blocks.rules import SequenceRules
 from qbjax.dsge.blocks.tables import chosen_variables, moments_of, second_moments_of, shares_of
-from qbjax.dsge.blocks.truncation import response_name, warn_of_truncation
+from qbjax.dsge.blocks.truncation import response_name, warn_of_growth, warn_of_truncation
 from qbjax.dsge.higher.impulses import Kind, Place, Size, StartingPoint
 from qbjax.dsge.higher.tables import as_shocks
 from qbjax.dsge.named_paths import responses_table
@@ -76,7 +76,7 @@ class SequenceSolution(Solution):
     @property
     def winding_number(self) -> Array:
         """Zero if the solution is unique, negative if there are many, and positive if none is stable."""
-        return self._sequence.excess_turns
+        return self._sequence.elimination.turns.sum(-1)
 
     @property
     def impact(self) -> Float[Array, "variable shock"]:
@@ -204,6 +204,7 @@ class SequenceSolution(Solution):
     def _review(self, last: int) -> None:
         self._model.check_horizon(last)
         if (short := self._shortened()) is not None:
+            warn_of_growth(self._rules, "here")
             model, last = self._model, min(last, short.periods - 1)
             values, others = (np.ravel(Solution.irf(one, last)) for one in (self, short))
             names = list(itertools.starmap(response_name, itertools.product(model.variables, model.shocks)))

@@ -1,4 +1,4 @@
-"""Checks whether the number of periods moves a result, by solving again over a fifth fewer."""
+"""Checks whether the truncation spoils a result: by solving again over a fifth fewer periods, and by the late paths."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -39,15 +39,41 @@ def warn_of_truncation(values: Any, others: Any, groups: Sequence[Hashable], per
         return
     opening = f"The truncation at {periods} periods"
     if not np.isfinite(others).all():
-        warn(f"{opening} may move the results {place}: with a fifth fewer, the model does not give them. {_REMEDY}")
+        warn(
+            f"{opening} may move the results {place}: they could not be checked, since over a fifth fewer the "
+            f"model has no solution or does not reach their horizon. {_REMEDY}"
+        )
         return
     peaks = pd.Series(np.abs(values)).groupby(pd.factorize(pd.Series(groups))[0]).transform("max").to_numpy()
     moved = np.abs(values - others) / np.where(peaks > _NEGLIGIBLE * peaks.max(), peaks, np.inf)
     if moved.max() > TOLERANCE:
         warn(
             f"{opening} moves the results {place}: with a fifth fewer, {groups[int(moved.argmax())]} changes by "
-            f"{100 * moved.max():.2g}% of its largest size. {_REMEDY}"
+            f"{moved.max():.1%} of its largest size. {_REMEDY}"
         )
+
+
+def warn_of_growth(rules: Any, place: str) -> None:
+    """Of `SequenceRules` whose paths speed up long after the shock. Fewer periods would give the same wrong paths."""
+    if not rules.ok:
+        return
+    equations, dates = rules.solver.equations, np.array([2, 3, 4]) * rules.periods // 5
+    paths = _unit_paths(without_message(rules))[: dates[-1] + 1] / np.asarray(rules.elimination.units)[:, None]
+    (first, second), last, peaks = np.diff(np.abs(paths[dates]), axis=0), np.abs(paths[-1]), np.abs(paths).max(0)
+    growing = (first > 1e-6 * peaks.max(0)) & (second > 1.01 * first * np.diff(dates)[1] / np.diff(dates)[0])
+    for variable, shock in np.argwhere(growing & (last > peaks / 2))[:1]:
+        name = response_name(equations.variables[equations.structure.order[variable]], equations.shocks[shock])
+        warn(
+            f"The responses {place} are not those of a stable solution: {name} grows ever faster. Check that taxes "
+            "repay debt, and that every budget constraint holds. Under active fiscal policy, let Ricardian households "
+            "respond only to the variables that matter to them, such as output and the real rate."
+        )
+
+
+@compiled
+def _unit_paths(rules: Any) -> Array:
+    paths: Array = rules.paths(rules.periods - 1, "unit")
+    return paths
 
 
 def response_name(variable: str, shock: str) -> str:

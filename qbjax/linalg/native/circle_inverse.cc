@@ -21,37 +21,51 @@ class CircleInverse {
         points_(call.operand(3).columns),
         kept_(call.result(0).columns),
         places_(call.integers("places")),
+        rows_(call.integers("rows")),
+        columns_(call.integers("columns")),
+        groups_(call.integers("groups")),
+        row_at_(space.array<Index>(size_)),
+        column_at_(space.array<Index>(size_)),
         table_(space.array<Complex>(2 * size_ * size_)),
         used_(space.array<Index>(2 * size_)) {
     for (int k = 0; k < 5; ++k) require(call.operand(k).type == Type::kDouble, "An inverse on a circle needs doubles.");
     require(call.operand(1).size == size_ * size_ && call.operand(2).size == size_ * size_ &&
                 call.operand(0).size == size_ * size_ && call.operand(3).rows == 2 && kept_ <= points_ &&
                 call.operand(4).size == places_.size * 2 * points_ &&
-                call.result(0).size == size_ * size_ * 2 * kept_ && call.result(1).size == 2 * points_ &&
+                call.result(0).size == size_ * size_ * 2 * kept_ && call.result(1).size % (2 * points_) == 0 &&
+                rows_.size == size_ && columns_.size == size_ && groups_.size == size_ &&
                 call.result(2).size == points_,
             "The arrays of an inverse on a circle do not fit each other.");
     for (Index k = 0; k < places_.size; ++k)
       require(0 <= places_[k] && places_[k] < size_ * size_, "An entry lies outside its matrix.");
+    for (Index k = 0; k < size_; ++k) {
+      require(0 <= min(rows_[k], columns_[k]) && max(rows_[k], columns_[k]) < size_ &&
+                  groups_[k] < call.result(1).size / (2 * points_),
+              "A row, a column or a group is out of range.");
+      row_at_[rows_[k]] = column_at_[columns_[k]] = k;
+    }
   }
 
   void operator()(const Draws<double>& draws) {
     for (first_ = 0; first_ < points_; first_ += kWidth) {
       const bool inverting = first_ < kept_;
       fill(draws);
-      Complex determinant{splat<Lanes>(1), Lanes{}};
+      Complex determinant{};
       Lanes least = splat<Lanes>(kInfinity);
       for (Index k = 0; k < size_; ++k) {
+        if (!k || groups_[k] != groups_[k - 1]) determinant = {splat<Lanes>(1), Lanes{}};
         const Lanes sign = exchange(k), square = squared(at(k, k));
         const Complex product = determinant * at(k, k);
         const Lanes scale = sign / (abs(product.re) + abs(product.im));
         determinant = {product.re * scale, product.im * scale};
+        if (groups_[k] >= 0) write(draws.result(1) + groups_[k] * 2 * points_, points_, determinant);
         least = least != least ? least : min(least, square);
         eliminate(k, inverting);
       }
-      write(draws.result(1), points_, determinant);
       write(draws.result(2), points_, each_lane(least, [](double x) { return __builtin_sqrt(x); }));
       for (Index i = 0; inverting && i < size_; ++i)
-        for (Index j = 0; j < size_; ++j) write(draws.result(0) + (i * size_ + j) * 2 * kept_, kept_, at(i, size_ + j));
+        for (Index j = 0; j < size_; ++j)
+          write(draws.result(0) + (columns_[i] * size_ + rows_[j]) * 2 * kept_, kept_, at(i, size_ + j));
     }
   }
 
@@ -77,18 +91,19 @@ class CircleInverse {
     write(rows + length, length, x.im);
   }
 
-  // The matrix, and the identity to its right.
+  // The matrix in its triangular order, and the identity to its right.
   void fill(const Draws<double>& draws) const {
     const double *lead = draws.operand(0), *current = draws.operand(1), *lag = draws.operand(2);
     const Complex z = read(draws.operand(3)), inverse{z.re / squared(z), -z.im / squared(z)};
-    for (Index i = 0, k = 0; i < size_; ++i)
-      for (Index j = 0; j < size_; ++j, ++k) {
+    for (Index i = 0; i < size_; ++i)
+      for (Index j = 0; j < size_; ++j) {
+        const Index k = rows_[i] * size_ + columns_[j];
         at(i, j) = {lead[k] * inverse.re + current[k] + lag[k] * z.re, lead[k] * inverse.im + lag[k] * z.im};
         at(i, size_ + j) = {splat<Lanes>(i == j), Lanes{}};
       }
     for (Index k = 0; k < places_.size; ++k) {
       const Complex added = read(draws.operand(4) + k * 2 * points_);
-      Complex& entry = at(places_[k] / size_, places_[k] % size_);
+      Complex& entry = at(row_at_[places_[k] / size_], column_at_[places_[k] % size_]);
       entry = {entry.re + added.re, entry.im + added.im};
     }
   }
@@ -137,7 +152,8 @@ class CircleInverse {
   }
 
   Index size_, points_, kept_, first_ = 0;
-  Integers places_;
+  Integers places_, rows_, columns_, groups_;
+  Index *row_at_, *column_at_;
   Complex* table_;
   Index* used_;
 };

@@ -5,7 +5,7 @@
 namespace qbjax {
 namespace {
 
-enum Operand { kInverse, kLead, kLag, kFactors, kWeights, kBasis, kEnds, kDecay, kLU, kOrder, kRight };
+enum Operand { kInverse, kLead, kLag, kTerminal, kFactors, kWeights, kBasis, kEnds, kDecay, kLU, kOrder, kRight };
 
 // Some rows of the dense system read the waves of one variable, with these weights times a factor.
 struct Term {
@@ -46,13 +46,13 @@ class Wedges {
         seam_(lagging_.size + leading_.size),
         size_(rows_.size * periods_ + seam_),
         stride_(lu.columns),
-        terms_(space.array<Term>(rows_.size + inputs_.size / 3 + seam_ * n_)),
+        terms_(space.array<Term>(rows_.size + inputs_.size / 3 + (rows_.size + 2 * seam_) * n_)),
         blips_(space, 2, both_) {
     const Index maps = call.operand(kFactors).size;
     for (int k = 0; k <= kDecay; ++k) require(call.operand(k).type == Type::kDouble, "Wedges need doubles.");
     require(width_ % kLargePanel == 0 && width_ >= real_ && call.operand(kInverse).size == n_ * n_ * both_ &&
                 call.operand(kLead).size == n_ * n_ && call.operand(kLag).size == n_ * n_ &&
-                call.operand(kWeights).size == maps * periods_ * both_ &&
+                call.operand(kTerminal).size == n_ * n_ && call.operand(kWeights).size == maps * periods_ * both_ &&
                 call.operand(kBasis).size == periods_ * both_ && call.operand(kEnds).size == 3 * both_ &&
                 lu.type == Type::kDouble && lu.rows == size_ && stride_ >= size_ && stride_ % kLargePanel == 0 &&
                 order.type == Type::kInt32 && order.size == size_ && outputs_.size == rows_.size,
@@ -78,16 +78,24 @@ class Wedges {
         if (const Index map = inputs_[k + 2]; inputs_[k] == block)
           terms_[count_++] = {block * periods_, periods_, inputs_[k + 1], draws.operand(kFactors)[map],
                               draws.operand(kWeights) + map * periods_ * both_};
+      add_terminal(draws, rows_[block], (block + 1) * periods_ - 1);
     }
     for (Index k = 0; k < seam_; ++k) {
       const bool lags = k < lagging_.size;
       const double* slopes = draws.operand(lags ? kLag : kLead) + seam_row(k) * n_;
       for (Index v = 0; v < n_; ++v)
         if (slopes[v] != 0) terms_[count_++] = {size_ - seam_ + k, 1, v, -slopes[v], shares_ + (lags ? 1 : 2) * both_};
+      if (!lags) add_terminal(draws, seam_row(k), size_ - seam_ + k);
     }
     for (Index end = 0; end < 2; ++end)
       for (Index j = 0, t = end * (periods_ - 1); j < both_; ++j)
         blips_(end, j) = basis_[t * both_ + j] * shares_[j] * decay_[t];
+  }
+
+  void add_terminal(const Draws<double>& draws, Index row, Index place) {
+    const double* slopes = draws.operand(kTerminal) + row * n_;
+    for (Index v = 0; v < n_; ++v)
+      if (slopes[v] != 0) terms_[count_++] = {place, 1, v, slopes[v], basis_ + (periods_ - 1) * both_};
   }
 
   Index n_, periods_, width_, both_, real_;

@@ -65,9 +65,15 @@ def test_a_block_that_repeats_another_equation_is_singular():
 def test_interest_that_nobody_pays_has_no_stable_solution():
     """Households with wealth gain from a higher rate. Without a tax to match, their wealth grows without end."""
     household = FORMS["consumption function"]
-    status = status_with(household["r"] + 4 * (1 - BETA) * BETA ** (S + 1), household["y"])
+    with pytest.warns(qb.QbjaxWarning, match="keep a budget at an interest rate of 1.01%, and the model does not pay"):
+        status = status_with(household["r"] + 4 * (1 - BETA) * BETA ** (S + 1), household["y"])
     assert status == "explosive"
-    assert "winding number is 1, where a unique solution needs 0" in status.message
+    assert "winding number is 1, where a unique solution has 0" in status.message
+
+
+def test_transposed_jacobians_are_reported():
+    with pytest.warns(qb.QbjaxWarning, match="keep a budget only if they are transposed"):
+        status_with(*(FORMS["consumption function"][name].T for name in "ry"))
 
 
 def test_a_truncation_that_moves_the_responses_is_reported_with_its_remedy():
@@ -75,16 +81,6 @@ def test_a_truncation_that_moves_the_responses_is_reported_with_its_remedy():
     with pytest.warns(qb.QbjaxWarning, match="truncation at 100 periods moves the results .* over more periods"):
         found = model.solve(params).irf(20)
     assert np.abs(found[:, 0, 0] / aggregate().solve(params).irf(20)[:, 0, 0] - 1).max() > 1e-3
-
-
-@pytest.mark.slow
-def test_a_posterior_warns_of_the_truncation():
-    model, target = (
-        with_household(model=aggregate().replace(parameters={"rho": 0.97, "kappa": 0.0002})),
-        target_of(aggregate()),
-    )
-    with pytest.warns(qb.QbjaxWarning, match="truncation at 100 periods moves the results at the calibration"):
-        qb.QuasiPosterior(qb.MinimumDistance(model.responses(target), target), {"phi": qb.priors.Gamma(mean=2, sd=0.2)})
 
 
 @pytest.mark.slow
@@ -109,3 +105,16 @@ def test_an_estimate_at_which_the_budget_no_longer_holds_is_reported():
     model = aggregate().with_block(household, replaces=["euler"], parameters={"share": 1.0})
     with pytest.warns(qb.QbjaxWarning, match="Walras's law holds at the calibration and fails at the estimate"):
         model.responses(target_of(aggregate())).review({"share": 0.8})
+
+
+@pytest.mark.slow
+def test_a_qml_that_the_truncation_shapes_is_unreliable():
+    model = aggregate().replace(parameters={"rho": 0.97, "kappa": 0.0002})
+    target = target_of(model)
+    criterion = qb.MinimumDistance(with_household(model=model).responses(target), target)
+    with pytest.warns(qb.QbjaxWarning, match="truncation at 100 periods moves the results at the calibration"):
+        posterior = qb.QuasiPosterior(criterion, {"phi": qb.priors.Gamma(mean=1.5, sd=0.02)})
+    with pytest.warns(qb.QbjaxWarning, match="truncation at 100 periods moves the results"):
+        fit = qb.estimate(posterior, 0, draws=100)
+    assert fit.evidence.status == "unreliable"
+    assert "the truncation shapes the posterior" in fit.evidence.status.message
