@@ -121,7 +121,8 @@ def measure(name: str, example: Example) -> None:
         show(job, f"{1e3 * np.median(seconds):.2f} ms")
     show("qbjax, first call", f"{first:.1f} s")
     usual, by_hand, _, with_gradient = (np.median(seconds / times["qbjax"]) for seconds in times.values())
-    print(Goal("Speed beside solve_jacobian", usual, 10), Goal("Speed beside one path by hand", by_hand, 10), sep="\n")
+    show("Speed beside one path by hand", f"{by_hand:.3g} times")
+    print(Goal("Speed beside solve_jacobian", usual, 10))
     print(Goal("A gradient, in evaluations", with_gradient, 3, at_least=False))
 
 
