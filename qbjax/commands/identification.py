@@ -119,8 +119,7 @@ def _expand(step: Step, params: dict[str, float]) -> _Point | None:
     tangents, unsettling = found
     if lost := [name for k, name in enumerate(params) if not all(np.isfinite(x[k]).all() for x in tangents.slopes)]:
         raise step.line.error(f"The solution has no derivative by {', '.join(lost)} at these values. Test at others.")
-    order = [equations.variables[k] for k in equations.structure.order]
-    system = tangents.observed([order.index(name) for name in step.space.observables])
+    system = tangents.observed(list(map(equations.ordered.index, step.space.observables)))
     return _Point(params, tangents, system, unsettling)
 
 

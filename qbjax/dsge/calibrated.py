@@ -200,5 +200,4 @@ def _make_solver(
 
 
 def _parse_responses(equations: Equations, responses: Definitions, constants: Sequence[str]) -> NamedResponses:
-    variables = [equations.variables[k] for k in equations.structure.order]
-    return NamedResponses.parse(responses, variables, constants).watched()
+    return NamedResponses.parse(responses, equations.ordered, constants).watched()

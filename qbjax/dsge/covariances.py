@@ -54,7 +54,7 @@ class Covariances(Counterpart):
                 _, matrices, exist = pruned_moments(rules.expansion(self.order), names, max(lags))
             position = lags, list(map(names.index, firsts)), list(map(names.index, seconds))
             return jnp.where(rules.ok & exist.all(), matrices[tuple(np.array(position))], jnp.nan)
-        order = [solver.equations.variables[k] for k in solver.equations.structure.order]
+        order = solver.equations.ordered
         matrices, stationary = autocovariances(*rules.system(), max(lags))
         rows, columns = (np.array([order.index(name) for name in names]) for names in (firsts, seconds))
         return jnp.where(rules.ok & stationary, matrices[np.array(lags), rows, columns], jnp.nan)

@@ -49,6 +49,11 @@ class Equations:
         object.__setattr__(self, "snapshot", snapshot)
         object.__setattr__(self, "structure", _analyse(self, *_incidence(snapshot, len(arguments[0]))))
 
+    @property
+    def ordered(self) -> list[str]:
+        """The variables in the solver's order."""
+        return [self.variables[k] for k in self.structure.order]
+
     def _arguments(self, inputs: Sequence[Any], steady: Sequence[Any] | None) -> tuple[Any, ...]:
         extra = [steady and list(steady)] if self.sees_steady_state else []
         return list(inputs), extra, _Declared(self.function, self.variables, self.shocks)

@@ -1,8 +1,7 @@
 """A model's counterpart of a joined target: those of its parts, from one solution."""
 
-import functools
 import itertools
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -23,7 +22,7 @@ from qbjax.results.errors import InputError, check_names
 from qbjax.results.status import Code, Status, inherited, verdict
 from qbjax.runtime.parameters import Params
 from qbjax.runtime.programs import jit_by_model
-from qbjax.runtime.snapshot import Snapshot
+from qbjax.runtime.snapshot import Snapshot, hashable
 from qbjax.target import Target, joined_labels, of_part
 
 Function = Callable[[Any], Any]
@@ -59,8 +58,7 @@ class OwnMoments(Counterpart):
     def __init__(self, calibrated: CalibratedModel, as_model: AsModel, target: Target, function: Function) -> None:
         self.calibrated, self.as_model = calibrated, as_model
         self.labels = target.labels or tuple(range(len(target)))
-        # A plain dataclass cannot be hashed, and compiled programs are looked up by hash.
-        self.function = function if isinstance(function, eqx.Module | Hashable) else functools.partial(function)
+        self.function = hashable(function)
         names = calibrated.parameter_names
         self.snapshot = Snapshot.take(_checked, names, self.function, len(target), name="f(params)")
 

@@ -29,9 +29,9 @@ def named_paths(
 ) -> Float[Array, "horizon name shock"]:
     """Up to horizon `last`. `formulas` is narrowed to the `names`. At first order all shocks must be asked for."""
     if order == 1:
-        equations = rules.solver.equations
-        ordered = [equations.variables[k] for k in equations.structure.order]
-        deviations = rules.paths(last, impulse.units, list(map(ordered.index, formulas.variables)))
+        deviations = rules.paths(
+            last, impulse.units, list(map(rules.solver.equations.ordered.index, formulas.variables))
+        )
         return formulas.evaluate(names, impulse.scaled(deviations), rules.constants())
     expansion = rules.expansion(order).narrowed(formulas.variables)
     before, paths = impulse.paths(expansion, last + 1, shocks)

@@ -127,9 +127,9 @@ class NewsResponses(Counterpart):
     def _responses_to(self, shock: str, rules: DecisionRules) -> Float[Array, "horizon name news"]:
         """Fitting would scale rounding error up to a response, so news that move nothing give exact zeros."""
         (names, last), equations = self._needed(), rules.solver.equations
-        ordered, index = [equations.variables[k] for k in equations.structure.order], equations.shocks.index(shock)
+        index = equations.shocks.index(shock)
         count = max(path.periods for path in self.paths if path.shock == shock)
-        paths = rules.news_paths(index, count, last, list(map(ordered.index, self.formulas.variables)))
+        paths = rules.news_paths(index, count, last, list(map(equations.ordered.index, self.formulas.variables)))
         is_rounding = abs(paths).max() < _ROUNDING * abs(rules.for_shocks([index]).paths(0, "unit")[..., index]).max()
         return self.formulas.evaluate(names, jnp.where(is_rounding, 0.0, paths), rules.constants())
 

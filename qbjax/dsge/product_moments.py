@@ -50,9 +50,8 @@ class Series(eqx.Module):
 
     def __init__(self, calibrated: CalibratedModel, names: Sequence[str]) -> None:
         equations = calibrated.solver.equations
-        order = [equations.variables[k] for k in equations.structure.order]
         self.names = tuple(dict.fromkeys(names))
-        self._rows = tuple(order.index(name) for name in self.names)
+        self._rows = tuple(map(equations.ordered.index, self.names))
         self._states = needed_states(equations, self._rows, calibrated.calibration)
 
     def means(self, rules: DecisionRules) -> Float[Array, " series"]:

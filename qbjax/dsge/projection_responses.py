@@ -5,7 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from qbjax.dsge.calibrated import CalibratedModel
@@ -13,6 +12,7 @@ from qbjax.dsge.counterpart import UNIT_ROOT, AsModel, Counterpart
 from qbjax.dsge.observed import Observed
 from qbjax.dsge.solver import DecisionRules
 from qbjax.results.errors import InputError, check_names
+from qbjax.statespace.moments import or_white_noise
 from qbjax.target import Label, Target, derivation_of
 
 
@@ -55,8 +55,7 @@ class ProjectionResponses(Counterpart):
         matrices, exist = None, rules.ok
         if estimator.needs_covariances:
             matrices, exist = process.autocovariances(estimator.reach)
-            white_noise = np.eye(len(matrices), 1)[..., None] * np.eye(matrices.shape[1])  # keeps derivatives finite
-            matrices = jnp.where(exist, matrices, white_noise)
+            matrices = or_white_noise(matrices, exist)
         shocks = [self.calibrated.shocks.index(name) for name in estimator.measured_shocks]
         responses = jnp.where(exist, process.responses(shocks, estimator.reach), 0.0)
         projected, defined = estimator.in_population(matrices, responses, exist)

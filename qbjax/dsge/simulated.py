@@ -1,9 +1,8 @@
 """Moments of one long simulation, as a function of a model's parameters."""
 
-import functools
 import itertools
 import zlib
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -26,7 +25,7 @@ from qbjax.labels import Pair, kind_of
 from qbjax.results.errors import InputError, check_count, check_names, suggest
 from qbjax.runtime import keys
 from qbjax.runtime.memory import check_memory
-from qbjax.runtime.snapshot import Snapshot
+from qbjax.runtime.snapshot import Snapshot, hashable
 from qbjax.runtime.tracing import namespace
 from qbjax.sequence.moving_average import convolve
 from qbjax.simulation_noise import NO_SAMPLE_SIZE
@@ -162,8 +161,7 @@ class SimulatedStatistic(Simulated):
             raise InputError(f"statistic must be a function from a dict of series to a vector, not {statistic!r}.")
         self.calibrated, self.as_model = calibrated, as_model
         self._draw(target, key, order, periods, burn_in, 0)
-        # A plain dataclass cannot be hashed, and compiled programs are looked up by hash.
-        self.statistic = statistic if isinstance(statistic, eqx.Module | Hashable) else functools.partial(statistic)
+        self.statistic = hashable(statistic)
         shapes = dict.fromkeys(calibrated.variables, jax.ShapeDtypeStruct((self.periods,), float))
         self.snapshot = Snapshot.take(_checked, (), shapes, self.statistic, len(target), name="statistic(series)")
         self.used = tuple(itertools.compress(sorted(shapes), self.snapshot.inputs_used))

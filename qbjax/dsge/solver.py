@@ -24,6 +24,7 @@ from qbjax.linalg.first_order import determinacy_margin, first_order
 from qbjax.linalg.sparse_form import SparseForm
 from qbjax.results.errors import InputError, warn
 from qbjax.results.status import Code, Status
+from qbjax.runtime.compilation import compiled
 from qbjax.runtime.parameters import Params, as_scalars
 from qbjax.runtime.programs import jit_by_model
 from qbjax.statespace.responses import propagate
@@ -120,6 +121,13 @@ class DecisionRules(eqx.Module):
 def without_message(rules: DecisionRules) -> DecisionRules:
     """A status's message is static, so each new one would compile a program."""
     return dataclasses.replace(rules, status=Status(rules.status.code))
+
+
+@compiled
+def moments_at(f: Any, rules: DecisionRules) -> Array:
+    """Those of a `Counterpart`, under rules that are already solved."""
+    values: Array = f.at_solution(rules)
+    return values
 
 
 class LinearisedModel(NamedTuple):

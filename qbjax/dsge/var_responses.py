@@ -13,6 +13,7 @@ from qbjax.dsge.counterpart import UNIT_ROOT, AsModel, Counterpart
 from qbjax.dsge.observed import Observed
 from qbjax.dsge.solver import DecisionRules
 from qbjax.results.errors import InputError, check_names
+from qbjax.statespace.moments import or_white_noise
 from qbjax.target import Label, Target, require_provenance
 
 
@@ -55,6 +56,5 @@ class VARResponses(Counterpart):
             # A valid instrument covaries with the residuals as the shock itself does.
             impact = process.on_impact([self.calibrated.shocks.index(shock) for shock in shocks])
             instrument = jnp.where(exist, impact, np.vander(np.arange(len(matrices[0])) + 1.0, len(shocks))).T
-        white_noise = np.eye(len(matrices), 1)[..., None] * np.eye(matrices.shape[1])  # keeps derivatives finite
-        responses = estimator.in_population(jnp.where(exist, matrices, white_noise), instrument)
+        responses = estimator.in_population(or_white_noise(matrices, exist), instrument)
         return jnp.where(exist, responses[estimator.rows(self.labels)], jnp.nan)

@@ -6,7 +6,7 @@ in between, so the object keeps the function's trace and replays that.
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -166,6 +166,11 @@ class Snapshot:
 def apply(snapshot: Snapshot | None, call: Callable[..., Any], params: Params, *arguments: Any) -> Any:
     """Through the snapshot if there is one. Without one the user's function reads its globals as they are now."""
     return call(WatchedParams(params), *arguments) if snapshot is None else snapshot(params, *arguments)
+
+
+def hashable(function: Any) -> Any:
+    """A plain dataclass cannot be hashed, and compiled programs are looked up by hash."""
+    return function if isinstance(function, eqx.Module | Hashable) else functools.partial(function)
 
 
 def _is_shape(leaf: Any) -> bool:

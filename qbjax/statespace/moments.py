@@ -5,6 +5,7 @@ The states are a run of y, from `first_state`.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -42,3 +43,8 @@ def simulate(
 
     pushes = jax.random.normal(for_shocks, (periods, impact.shape[1])) @ impact.T
     return lax.scan(step, jnp.where(stationary, start, 0.0), pushes)[1]
+
+
+def or_white_noise(matrices: Float[Array, "lag n n"], exist: Array) -> Float[Array, "lag n n"]:
+    """These autocovariances if they exist. The stand-in keeps derivatives finite."""
+    return jnp.where(exist, matrices, np.eye(len(matrices), 1)[..., None] * np.eye(matrices.shape[1]))

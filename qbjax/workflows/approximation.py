@@ -1,10 +1,9 @@
 """The order to which a criterion solves its model, in words, and the responses which that order leaves at zero."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array
 
 from qbjax.criteria.base import Criterion
 from qbjax.criteria.likelihood.filtering import Filtering, kalman_problem
@@ -19,9 +18,8 @@ from qbjax.dsge.product_moments import ProductMoments
 from qbjax.dsge.responses import Responses
 from qbjax.dsge.simulated import Simulated
 from qbjax.dsge.simulated_products import SimulatedProducts
-from qbjax.dsge.solver import DecisionRules, without_message
+from qbjax.dsge.solver import DecisionRules, moments_at, without_message
 from qbjax.dsge.steady_values import SteadyValues
-from qbjax.runtime.compilation import compiled
 from qbjax.runtime.parameters import replace_field
 from qbjax.workflows.fit import Approximation, Fit, details_of
 from qbjax.workflows.news_distance import NewsDistance
@@ -154,15 +152,9 @@ def silent_shocks(f: Counterpart, rules: DecisionRules) -> list[Silence]:
     found, sds = [], dict(zip(f.calibrated.shocks, np.asarray(rules.shock_sd), strict=True))
     for member in own_responses(f):
         # A normalisation would scale rounding error up to a response.
-        sizes = np.abs(_at_solution(replace_field(member, "normalisation", ()), without_message(rules)))
+        sizes = np.abs(moments_at(replace_field(member, "normalisation", ()), without_message(rules)))
         for shock in dict.fromkeys(label.shock for label in member.labels):
             own = sizes[np.array([label.shock == shock for label in member.labels]) & np.isfinite(sizes)]
             if sds[shock] and len(own) and own.max() < _ROUNDING:
                 found.append(Silence(shock, member.order))
     return list(dict.fromkeys(found))
-
-
-@compiled
-def _at_solution(f: Any, rules: DecisionRules) -> Array:
-    values: Array = f.at_solution(rules)
-    return values

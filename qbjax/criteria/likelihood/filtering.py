@@ -2,8 +2,7 @@
 
 import abc
 import dataclasses
-import functools
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self
 
 import equinox as eqx
@@ -31,6 +30,7 @@ from qbjax.runtime.keys import as_key
 from qbjax.runtime.memory import check_memory
 from qbjax.runtime.parameters import Params, replace_field
 from qbjax.runtime.programs import jit_by_model
+from qbjax.runtime.snapshot import hashable
 from qbjax.runtime.tracing import is_traced
 from qbjax.statespace.initial import Initial
 from qbjax.statespace.source import Setup, check_first_order, check_not_higher
@@ -82,8 +82,7 @@ class Filtering(HasSandwich, ReviewsEstimate):
             formulas = {name: f"log(`{name}`)" for name in series if setup.in_logs}
             source = state_space_source(model, series, observables if isinstance(observables, Mapping) else formulas)
         else:
-            hashable: Any = model if isinstance(model, eqx.Module | Hashable) else functools.partial(model)
-            source = Written(hashable, len(series))
+            source = Written(hashable(model), len(series))
         errors = MeasurementErrors(series, measurement_error, setup)
         start = _initial(initial, setup)
         demean = bool(setup.demean if demean is None else demean)

@@ -15,6 +15,7 @@ from qbjax.results.status import Check, Code
 from qbjax.runtime.parameters import Params
 from qbjax.sequence.moving_average import MovingAverage, not_faded
 from qbjax.sequence.toeplitz import Gaps, Lagged, log_densities, log_density
+from qbjax.statespace.moments import or_white_noise
 
 _TRUNCATION = 0.1  # in the log likelihood, and so about as much in a log marginal likelihood
 _NOT_FINITE = "A series' formula has no finite value or slope at the steady state. Check its logs and divisions."
@@ -50,8 +51,7 @@ class ToeplitzProblem(KalmanProblem):
 
     def _moments(self, process: MovingAverage, means: Array) -> tuple[Lagged, Gaps]:
         values = self.sample.values
-        white_noise = np.eye(len(values), 1)[..., None] * np.eye(len(self.series))  # keeps derivatives finite
-        return jnp.where(process.ok, process.autocovariances(len(values) - 1)[0], white_noise), values - means
+        return or_white_noise(process.autocovariances(len(values) - 1)[0], process.ok), values - means
 
     def _value_under(self, process: MovingAverage, means: Array) -> Array:
         covariances, gaps = self._moments(process, means)

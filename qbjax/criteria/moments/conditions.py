@@ -1,7 +1,6 @@
 """Moment conditions for each observation, with the data that they are evaluated on."""
 
-import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -14,7 +13,7 @@ from jaxtyping import Array, Float
 from qbjax.criteria.scale import digest
 from qbjax.results.errors import InputError
 from qbjax.runtime.parameters import Params, replace_field
-from qbjax.runtime.snapshot import Snapshot, apply
+from qbjax.runtime.snapshot import Snapshot, apply, hashable
 from qbjax.runtime.user_code import SCALAR, names_read
 
 SIGNATURE = "moments(params, data)"
@@ -29,7 +28,7 @@ class Conditions(eqx.Module):
         if not callable(function):
             raise InputError(f"moments must be a function {SIGNATURE}, which gives a row for each observation.")
         self.snapshot = None
-        self.function = function if isinstance(function, eqx.Module | Hashable) else functools.partial(function)
+        self.function = hashable(function)
         if isinstance(data, pd.DataFrame):
             if not data.columns.is_unique:
                 raise InputError("data needs a different name for each column.")

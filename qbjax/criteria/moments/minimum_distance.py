@@ -1,7 +1,6 @@
 """The public `MinimumDistance`: the weighted distance between a target and a model's counterpart of it."""
 
-import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, Self
 
 import equinox as eqx
@@ -18,7 +17,7 @@ from qbjax.model_protocol import ModelMoments
 from qbjax.results.errors import InputError, check_names
 from qbjax.results.status import Code, Status, verdict
 from qbjax.runtime.parameters import Params, replace_field
-from qbjax.runtime.snapshot import Snapshot, apply
+from qbjax.runtime.snapshot import Snapshot, apply, hashable
 from qbjax.runtime.user_code import names_read
 from qbjax.simulation_noise import with_simulation_noise
 from qbjax.target import SET_IDENTIFIED, Target, numbers_only, simulation_noise_of
@@ -83,8 +82,7 @@ class MinimumDistance(Quadratic, MatchesTarget, ReviewsEstimate):
         if isinstance(f, ModelMoments):
             _check_alignment(f.labels, target)
             target = with_simulation_noise(target, f.simulated_periods)
-        # A plain dataclass cannot be hashed, and compiled programs are looked up by hash.
-        self.f = f if isinstance(f, eqx.Module | Hashable) else functools.partial(f)
+        self.f = hashable(f)
         self.target, self._f_as = target, None
         self.weighting = weighting if isinstance(weighting, str) else "matrix"
         self._root = weight_root(weighting, target)

@@ -1,8 +1,7 @@
 """One block of Jacobians: fixed arrays, or a function of the parameters."""
 
 import dataclasses
-import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +9,7 @@ import jax
 
 from qbjax.results.errors import InputError
 from qbjax.runtime.parameters import Params
-from qbjax.runtime.snapshot import Snapshot
+from qbjax.runtime.snapshot import Snapshot, hashable
 from qbjax.sequence.jacobians import FEWEST_PERIODS, Jacobians, as_jacobians, periods_of
 from qbjax.sequence.system import PathMaps
 
@@ -33,8 +32,7 @@ class JacobianBlock(eqx.Module):
     def of(cls, given: Any, rows: Sequence[int], names: Sequence[str], periods: int | None) -> "JacobianBlock":
         """`names` are the parameters that a function may read."""
         if callable(given):
-            # A plain dataclass cannot be hashed, and compiled programs are looked up by hash.
-            function = given if isinstance(given, eqx.Module | Hashable) else functools.partial(given)
+            function = hashable(given)
             snapshot = Snapshot.take(_evaluate, names, function, periods, name="The block's function")
             jacobians = jax.eval_shape(lambda p: snapshot(p, function, periods), dict.fromkeys(names, 0.0))
         else:
@@ -45,8 +43,6 @@ class JacobianBlock(eqx.Module):
         return cls(None if snapshot else _prepared(jacobians), function, snapshot, inputs, tuple(rows), size, periods)
 
     def cut(self, periods: int) -> "JacobianBlock":
-        if periods == self.periods:
-            return self
         fixed = self.fixed and PathMaps.of([matrix[:periods, :periods] for matrix in self.fixed.matrices])
         return dataclasses.replace(self, fixed=fixed, periods=periods)
 

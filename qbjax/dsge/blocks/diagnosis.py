@@ -40,11 +40,10 @@ def diagnose_blocks(rules: SequenceRules, changed: Params) -> Status:
             "rate is high, clear the asset market and not the goods market.",
         )
     if code == Code.EXPLOSIVE and turns.sum() <= 0:
-        equations = rules.solver.equations
         variables = [
             k for part, own in zip(layout.dynamic_parts, turns, strict=True) if own > 0 for k in part.variables
         ]
-        listed = ", ".join(equations.variables[k] for k in equations.structure.order[variables[:4]])
+        listed = ", ".join(rules.solver.equations.ordered[k] for k in variables[:4])
         return Status(
             code,
             f"No stable solution {place}: {listed} would explode, and nothing that looks ahead can offset that. Check "
@@ -71,7 +70,7 @@ def warn_of_budget(solver: Solver, system: StackedSystem, units: np.ndarray, fou
     """Jacobians that keep a budget are a household's, and a closed economy must then obey Walras's law."""
     # With several outputs, such as hours too, spending alone may nearly keep a budget that the model need not.
     for block in () if found or len(system.layout.dense) > 1 else system.layout.dense:
-        output = solver.equations.variables[solver.equations.structure.order[block.output]]
+        output = solver.equations.ordered[block.output]
         if (rate := own_budget(system, units, block)) is not None:
             warn(
                 f"The Jacobians of {output} keep a budget at an interest rate of {rate:.2%}, and the model does not "

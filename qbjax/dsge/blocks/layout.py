@@ -18,7 +18,7 @@ _RENAME = "To choose and rename Jacobians, use qb.read_jacobians."
 def lay_out(solver: Solver, blocks: Sequence[JacobianBlock]) -> StackedLayout:
     """Only the last block is new."""
     equations, structure = solver.equations, solver.equations.structure
-    names = [equations.variables[k] for k in structure.order]
+    names = equations.ordered
     _check_names(solver, blocks)
     rows, count = [], itertools.count()
     for one in blocks:
@@ -50,8 +50,7 @@ def lay_out(solver: Solver, blocks: Sequence[JacobianBlock]) -> StackedLayout:
 
 def check_restrictions(solver: Solver, blocks: Sequence[JacobianBlock], layout: StackedLayout) -> None:
     """A block's agents learn of a restricted shock in period 1, so nothing that they see or do may move before."""
-    equations = solver.equations
-    names = [equations.variables[k] for k in equations.structure.order]
+    equations, names = solver.equations, solver.equations.ordered
     involved = {name for block in blocks for output, inputs in block.inputs for name in (output, *inputs)}
     for restriction in solver.restrictions:
         shock = equations.shocks[restriction.shock]

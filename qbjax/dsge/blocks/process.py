@@ -29,6 +29,4 @@ def moving_sums(
 
 
 def moving_average_of(rules: SequenceRules, names: Sequence[str], size: ShockSize = "sd") -> MovingAverage:
-    equations = rules.solver.equations
-    ordered = [equations.variables[k] for k in equations.structure.order]
-    return moving_sums(rules, list(map(ordered.index, names)), size=size)
+    return moving_sums(rules, list(map(rules.solver.equations.ordered.index, names)), size=size)

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from qbjax.dsge.calibrated import CalibratedModel
 from qbjax.dsge.diagnosis import place_of
-from qbjax.dsge.solver import DecisionRules, without_message
+from qbjax.dsge.solver import moments_at, without_message
 from qbjax.labels import InPart, Label, Pair
 from qbjax.results.errors import warn
 from qbjax.runtime.compilation import compiled
@@ -28,7 +28,7 @@ _REMEDY = (
 def review_moments(f: Any, whole: CalibratedModel, short: CalibratedModel, params: Params | None) -> None:
     """`f` is a `Counterpart`."""
     if (rules := whole.solve(params)).ok:
-        values, others = (_at_solution(f, without_message(one)) for one in (rules, short.solve(params)))
+        values, others = (moments_at(f, without_message(one)) for one in (rules, short.solve(params)))
         groups = [_path_of(label) for label in f.labels]
         warn_of_truncation(values, others, groups, rules.periods, place_of(params or {}))  # type: ignore[attr-defined]
 
@@ -62,7 +62,7 @@ def warn_of_growth(rules: Any, place: str) -> None:
     (first, second), last, peaks = np.diff(np.abs(paths[dates]), axis=0), np.abs(paths[-1]), np.abs(paths).max(0)
     growing = (first > 1e-6 * peaks.max(0)) & (second > 1.01 * first * np.diff(dates)[1] / np.diff(dates)[0])
     for variable, shock in np.argwhere(growing & (last > peaks / 2))[:1]:
-        name = response_name(equations.variables[equations.structure.order[variable]], equations.shocks[shock])
+        name = response_name(equations.ordered[variable], equations.shocks[shock])
         warn(
             f"The responses {place} are not those of a stable solution: {name} grows ever faster. Check that taxes "
             "repay debt, and that every budget constraint holds. Under active fiscal policy, let Ricardian households "
@@ -85,9 +85,3 @@ def _path_of(label: Any) -> str:
     if isinstance(own, Label):
         return response_name(own.variable, own.shock)
     return f"the covariance of {own.first} and {own.second}" if isinstance(own, Pair) else f"the entry {own}"
-
-
-@compiled
-def _at_solution(f: Any, rules: DecisionRules) -> Array:
-    values: Array = f.at_solution(rules)
-    return values

@@ -83,7 +83,7 @@ class CircleInverse {
   }
 
   void write(double* row, Index length, Lanes x) const {
-    if (first_ + kWidth <= length) *reinterpret_cast<Vec*>(row + first_) = x;
+    if (first_ + kWidth <= length) vector_at(row + first_) = x;
     for (Index l = 0; first_ + kWidth > length && first_ + l < length; ++l) row[first_ + l] = x[l];
   }
   void write(double* rows, Index length, const Complex& x) const {

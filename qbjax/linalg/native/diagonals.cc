@@ -27,8 +27,7 @@ class Diagonals {
       y[edge] = x[edge];
       Index s = 0;
       for (; s + kWidth <= count; s += kWidth)
-        *reinterpret_cast<Vec*>(y + own + s) =
-            *reinterpret_cast<const Vec*>(x + own + s) + rate * *reinterpret_cast<const Vec*>(before + s);
+        vector_at(y + own + s) = vector_at(x + own + s) + rate * vector_at(before + s);
       for (; s < count; ++s) y[own + s] = x[own + s] + rate * before[s];
     }
   }

@@ -7,9 +7,6 @@ namespace qbjax {
 
 constexpr Index kLargePanel = 8;  // whole vectors for any width
 
-inline Vec& vector_at(double* x) { return *reinterpret_cast<Vec*>(x); }
-inline const Vec& vector_at(const double* x) { return *reinterpret_cast<const Vec*>(x); }
-
 inline double dot_product(const double* x, const double* y, Index count) {
   Lanes even{}, odd{};
   Index k = 0;

@@ -21,6 +21,9 @@ typedef double Vec __attribute__((vector_size(8 * kWidth), aligned(8), may_alias
 typedef double Lanes __attribute__((vector_size(8 * kWidth)));
 using LaneMask = decltype(Lanes{} < Lanes{});
 
+inline Vec& vector_at(double* x) { return *reinterpret_cast<Vec*>(x); }
+inline const Vec& vector_at(const double* x) { return *reinterpret_cast<const Vec*>(x); }
+
 template <class T>
 constexpr int kLanes = sizeof(T) / sizeof(double);
 
