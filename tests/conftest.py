@@ -5,6 +5,7 @@ other programs that run very often are optimised, unless a test has the mark `op
 """
 
 import gc
+import importlib.util
 import os
 from pathlib import Path
 
@@ -39,6 +40,10 @@ if jax.__version_info__ < (0, 11) and FLAGS not in os.environ.get("XLA_FLAGS", "
 gc.set_threshold(200_000, 20, 100)
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 jax.config.update("jax_traceback_in_locations_limit", 0)
+
+# The extra `sequence` brings Numba, with which ArviZ's Monte Carlo errors fail under a recent NumPy.
+if importlib.util.find_spec("numba"):
+    importlib.import_module("arviz").Numba.disable_numba()
 
 matplotlib.use("agg")
 qb.configure(cpu_devices=2, cache=False)
