@@ -117,6 +117,25 @@ def blocks_in(keys: Section) -> list[str]:
     return [name for name, block in keys.section("blocks").values.items() if block is not False]
 
 
+def describe_sources(keys: Section) -> tuple[str, ...]:
+    """A sentence for each block of a table that `with_blocks` has read. A variant may have inherited any of it."""
+    return tuple(_describe_source(name, keys.section("blocks").section(name)) for name in blocks_in(keys))
+
+
+def _describe_source(name: str, section: Section) -> str:
+    replaced = section["replaces"] if isinstance(section["replaces"], list) else [section["replaces"]]
+    equations = f"the equation{'s' * (len(replaced) > 1)} {', '.join(map(str, replaced))}"
+    if "file" in section:
+        source = f"the Jacobians in {section['file']}"
+    else:
+        grid = section["grid"]
+        source = f"a spline in {grid['parameter']} through the Jacobians in {', '.join(grid['files'])}"
+    friction, degree = _friction(section)
+    amount = f"set by the parameter {degree}" if isinstance(degree, str) else f"of {degree:g}"
+    with_friction = f", with {friction.replace('_', ' ')} {amount}" if friction else ""
+    return f"The block {name} replaces {equations} by {source}{with_friction}."
+
+
 def _with_block(model: Model, section: Section) -> tuple[Model, Ranges]:
     section.expect({"replaces": (list, str)}, _OPTIONAL | _OF_READING | dict.fromkeys(_FRICTIONS, (float, str, bool)))
     (friction, degree), (source, along) = _friction(section), _source(section)

@@ -39,6 +39,7 @@ def describe_study(study: Study) -> Iterator[str]:
                 matched = matching.make_target.check_model(variant.model, matching.recipe, variant.observables)
         free = [parameter for parameter in variant.priors if parameter not in variant.fixed]
         yield f"Model {name}: estimates {', '.join(free)}"
+        yield from (f"  {source}" for source in variant.sources)
         order = max((f.order for f in matched), default=variant.order)
         yield from [f"  {solved_to(order)}"] * (order > 1 and (variant.gmm is None or bool(variant.gmm.function.means)))
         yield from (f"  {describe_news(f)}" for f in matched if isinstance(f, NewsResponses))

@@ -51,9 +51,10 @@ def cautions_of(variant: Variant, posterior: QuasiPosterior) -> list[str]:
 
 
 def approximation_in(variant: Variant, posterior: QuasiPosterior) -> Approximation:
-    """Only the study knows what its moment conditions do with the model."""
+    """Only the study knows the files of its blocks, and what its moment conditions do with the model."""
     if variant.gmm is None or not variant.gmm.function.means:
-        return approximation_of(posterior.criterion)
+        found = approximation_of(posterior.criterion)
+        return found._replace(words=" ".join(filter(None, [*variant.sources, found.words])))
     words = f"{solved_to(variant.order)} The conditions use its ergodic means."
     return Approximation(variant.order, words * (variant.order > 1))
 

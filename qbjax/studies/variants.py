@@ -13,7 +13,7 @@ from qbjax.dsge.model import Model, calibrated_model_of
 from qbjax.modfile.reader import read_mod
 from qbjax.posterior.quasi_posterior import QuasiPosterior
 from qbjax.results.errors import InputError, check_names
-from qbjax.studies.blocks import BlockLimits, blocks_in, merge_blocks, with_blocks
+from qbjax.studies.blocks import BlockLimits, blocks_in, describe_sources, merge_blocks, with_blocks
 from qbjax.studies.gmm import MomentProblem, read_gmm, refuse_idle
 from qbjax.studies.likelihood import Likelihoods
 from qbjax.studies.orders import OF_ORDERS, read_order, refuse_likelihood, unstated_order
@@ -44,6 +44,8 @@ class Variant:
     caution: str = ""
     """Where that order is not what the user may think."""
     limits: BlockLimits = dataclasses.field(default_factory=BlockLimits)
+    sources: tuple[str, ...] = ()
+    """Where its blocks come from, in words."""
 
     @property
     def cautions(self) -> list[str]:
@@ -100,7 +102,7 @@ def read_variants(root: Section) -> dict[str, Variant]:
             is_stated = "order" in keys or (likelihood is None and _every_part_has_an_order(root))
             caution = "" if is_stated else unstated_order(model, has_choice=likelihood is None)
             variant = Variant(model, {}, {}, observables, section, likelihood, order=order, caution=caution)
-            bare[name] = dataclasses.replace(variant, limits=built[name][1])
+            bare[name] = dataclasses.replace(variant, limits=built[name][1], sources=describe_sources(keys))
         elif blocks_in(keys):
             raise InputError(f"In {section.place}, the model's blocks play no part in GMM. Leave them out.")
     if "gmm" in root:

@@ -43,7 +43,7 @@ def approximation_of(criterion: Criterion) -> Approximation:
         return Approximation(1, " ".join(filter(None, sentences)), has_news=True)
     if not isinstance(criterion, MinimumDistance) or not isinstance(f := criterion.f, Counterpart):
         return Approximation()
-    return Approximation(f.order, describe_blocks(f.calibrated) or describe_counterpart(f))
+    return Approximation(f.order, " ".join(filter(None, [describe_blocks(f.calibrated), describe_counterpart(f)])))
 
 
 def joint_approximation(models: Mapping[str, Approximation]) -> Approximation:

@@ -27,6 +27,7 @@ inputs = { y = "Y" }
 """
 POINTS = [0.1, 0.3, 0.5, 0.7]
 GRID = f'grid = {{ parameter = "m", values = {POINTS}, files = {[f"{point}.npz" for point in POINTS]} }}'
+SPLINE = "by a spline in m through the Jacobians in 0.1.npz, 0.3.npz, 0.5.npz, 0.7.npz."
 INCOME = 0.5 ** np.arange(6)
 
 
@@ -68,6 +69,14 @@ def test_variants_inherit_override_and_drop_a_block(study):
     for name in ("none", "other"):
         np.testing.assert_allclose(path_of(variants[name]), INCOME)
     assert [name for name, variant in variants.items() if "theta" in variant.parameters] == ["base"]
+    opening = "The block households replaces the equation spending by the Jacobians in"
+    assert {name: variant.sources for name, variant in variants.items()} == {
+        "base": (f"{opening} 0.5.npz, with sticky expectations set by the parameter theta.",),
+        "rational": (f"{opening} 0.7.npz.",),
+        "myopic": (f"{opening} 0.5.npz, with cognitive discounting of 0.8.",),
+        "none": (),
+        "other": (),
+    }
 
 
 def test_a_second_block_takes_the_output_of_the_first(study):
@@ -85,6 +94,7 @@ def test_a_grid_is_interpolated_and_its_doubts_reach_the_check(study):
     lines = "\n".join(describe_study(found))
     assert "Warning: The interpolated Jacobian of c with respect to y" in lines
     assert "Add truncated = [0.1, 0.7]" in lines
+    assert SPLINE in lines
     mended = text.replace('parameter = "m"', 'tolerance = 0.2, parameter = "m"') + "truncated = [0.1, 0.7]"
     assert not study(text=mended).variants["v"].cautions
 
@@ -156,7 +166,9 @@ def test_a_run_reports_a_coarse_grid_and_has_the_qml_of_quadrature(study, tmp_pa
     study(block(GRID + "\nparameters = { m = 0.4 }") + prior, STUDY.replace("priors.rho", "# priors.rho"))
     with pytest.warns(qb.QbjaxWarning, match="v: The interpolated Jacobian"):
         run = qb.run_study(tmp_path / "s.toml", out=tmp_path / "out", progress=False)
-    assert "The interpolated Jacobian" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    report = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert "The interpolated Jacobian" in report
+    assert f"{SPLINE} The model is solved in the sequence space" in report
     excess = 0.5 * np.polyval(np.polyfit(POINTS, np.power(POINTS, 4), 3), np.linspace(0.1, 0.7, 20001))
     evidence = run["v"].evidence
     exact = np.log(np.mean(np.exp(-0.5 * 1.25 * excess**2 / 0.01))) - np.log(2 * np.pi * 0.01)

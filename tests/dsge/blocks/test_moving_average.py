@@ -6,6 +6,7 @@ import pytest
 
 import qbjax as qb
 from qbjax.criteria.likelihood.filtering import kalman_problem
+from qbjax.workflows.approximation import approximation_of
 
 FILE = """
 var y r u p; varexo m e; parameters rho kappa level;
@@ -123,6 +124,9 @@ def test_covariances_and_population_responses_are_those_of_the_state_space(block
     ours = moments(block, "diff(p)")
     assert_same(ours(), moments(stationary, "p")())
     assert np.isnan(ours({"rho": 0.995})).all()
+    words = approximation_of(qb.MinimumDistance(ours, target)).words
+    assert "in the sequence space" in words
+    assert "simulation of 100 periods" in words
 
 
 @pytest.mark.slow
